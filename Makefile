@@ -1,0 +1,33 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+SHARED ?= ../shared
+CASES ?= core real
+
+.PHONY: demo test lint reference bench
+
+demo: $(VENV)/.run
+	$(BIN)/akmboot run configs/demo.yaml
+
+test: $(VENV)/.test
+	$(BIN)/python -m pytest -q
+
+lint: $(VENV)/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+reference: $(VENV)/.run
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python $(SHARED)/tools/check_reference.py $(CASES)
+
+bench: $(VENV)/.bench
+	$(BIN)/python benchmarks/run.py --make-panel $(SHARED)/tools/make_panel.py $(SUITES)
+
+$(VENV)/.run: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install -q -e .
+	touch $@
+
+$(VENV)/.test $(VENV)/.lint $(VENV)/.bench: $(VENV)/.%: $(VENV)/.run
+	$(BIN)/python -m pip install -q -e ".[$*]"
+	touch $@

@@ -1,0 +1,3 @@
+from akmboot.cli import main
+
+main(prog_name="akmboot")

@@ -1,0 +1,201 @@
+"""Every config key, with its reader and its default. docs/config.md describes them."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+from akmboot.config.values import (
+    choice,
+    list_of,
+    mapping_of,
+    names,
+    number,
+    option,
+    positive,
+    section,
+    text,
+    unavailable,
+    whole,
+)
+from akmboot.errors import ConfigError
+
+MAX_DRAWS = 1_000_000
+MAX_DEGREE = 10
+CLUSTER_KEYWORDS = ("observation", "match", "worker")
+SELECTIONS = ("connected", "observation", "match", "worker", "cluster")
+VALUE_COLUMNS = ("plugin", "bias", "corrected", "mc_se")
+COUNT_COLUMNS = ("rows", "workers", "firms", "movers")
+RESERVED_COLUMNS = ("moment", *VALUE_COLUMNS, *COUNT_COLUMNS, "se", "ci_low", "ci_high")
+
+Cluster = str | tuple[str, ...]
+"""A keyword, or the columns whose combinations are the clusters."""
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What an estimator of the error covariance uses."""
+
+    clusters: bool = False
+    leverages: bool = False
+    centering: bool = False
+
+
+ESTIMATOR_NEEDS = {
+    "leave_out": Needs(clusters=True, leverages=True, centering=True),
+    "homoscedastic": Needs(),
+    "hc0": Needs(),
+    "hc1": Needs(),
+    "hc2": Needs(leverages=True),
+    "wild_block": Needs(clusters=True),
+}
+
+
+def _cluster(value: Any, key: str) -> Cluster:
+    return str(value) if value in CLUSTER_KEYWORDS else names(value, key)
+
+
+@dataclass(frozen=True)
+class Data:
+    worker: tuple[str, ...] = option(names)
+    firm: tuple[str, ...] = option(names)
+    outcome: str = option(text)
+    path: tuple[str, ...] | None = option(names, None)
+    period: str | None = option(text, None)
+    weight: str | None = option(text, None)
+    column_names: tuple[str, ...] | None = option(names, None)
+    derive: dict[str, str] = option(mapping_of(text), {})
+    where: str | None = option(text, None)
+    main_job: None = option(unavailable, None)
+    drop_workers_where: None = option(unavailable, None)
+
+    def __post_init__(self) -> None:
+        if set(self.worker) == set(self.firm):
+            raise ConfigError("data.worker and data.firm name the same column.", "Give each its own identifier.")
+
+
+@dataclass(frozen=True)
+class Polynomial:
+    column: str = option(text)
+    degree: int = option(whole(1, MAX_DEGREE))
+    flat_at: float | None = option(number, None)
+
+    def __post_init__(self) -> None:
+        if self.flat_at is not None and self.degree < 2:
+            raise ConfigError(
+                f"The polynomial in {self.column} has no term, because flat_at leaves out the linear one.",
+                "Raise its degree to 2 or more, or remove flat_at.",
+            )
+
+
+@dataclass(frozen=True)
+class Controls:
+    numeric: tuple[str, ...] = option(list_of(text), ())
+    categorical: tuple[tuple[str, ...], ...] = option(list_of(names), ())
+    polynomial: tuple[Polynomial, ...] = option(list_of(section(Polynomial)), ())
+    treatment: str = option(choice("residualize", "joint"), "residualize")
+
+    @property
+    def label_columns(self) -> tuple[str, ...]:
+        return tuple(column for term in self.categorical for column in term)
+
+    @property
+    def number_columns(self) -> tuple[str, ...]:
+        return (*self.numeric, *(term.column for term in self.polynomial))
+
+    @property
+    def joint(self) -> bool:
+        return self.treatment == "joint" and bool(self.label_columns or self.number_columns)
+
+
+@dataclass(frozen=True)
+class SampleOptions:
+    selection: str | None = option(choice(*SELECTIONS), None)
+    stayers: str = option(choice("keep", "drop"), "keep")
+    pool_firms_below: int | None = option(whole(1, 10**9), None)
+
+
+@dataclass(frozen=True)
+class Errors:
+    estimator: str = option(choice(*ESTIMATOR_NEEDS), "leave_out")
+    cluster: Cluster = option(_cluster, "match")
+    center: str = option(choice("mean", "none", "kss"), "mean")
+
+    @property
+    def needs(self) -> Needs:
+        return ESTIMATOR_NEEDS[self.estimator]
+
+
+@dataclass(frozen=True)
+class Correction:
+    method: str = option(choice("bootstrap", "exact"), "bootstrap")
+    draws: int = option(whole(1, MAX_DRAWS), 300)
+    leverage_draws: int = option(whole(1, MAX_DRAWS), 300)
+    precision: float | None = option(positive, None)
+    max_draws: int = option(whole(1, MAX_DRAWS), 10_000)
+    seed: int = option(whole(0, 2**53 - 1), 0)
+
+    def __post_init__(self) -> None:
+        if self.precision is not None and self.max_draws < self.draws:
+            raise ConfigError("correction.max_draws is below correction.draws.", "Raise it, or lower the draws.")
+
+    @property
+    def exact(self) -> bool:
+        return self.method == "exact"
+
+
+@dataclass(frozen=True)
+class Compute:
+    threads: int | None = option(whole(1, 1024), None)
+    checkpoint: None = option(unavailable, None)
+    scheduler: None = option(unavailable, None)
+
+
+@dataclass(frozen=True)
+class Output:
+    dir: str | None = option(text, None)
+    effects: None = option(unavailable, None)
+
+
+def _groups(value: Any, key: str) -> dict[str, tuple[str, ...]]:
+    groups = mapping_of(names)(value, key)
+    for name, columns in groups.items():
+        if not re.fullmatch(r"\w[\w-]{0,63}", name):
+            raise ConfigError(
+                f"The grouping '{name}' cannot be part of a file name.",
+                "Name it with up to 64 letters, digits, underscores and hyphens.",
+            )
+        if clashes := [column for column in columns if column in RESERVED_COLUMNS]:
+            raise ConfigError(
+                f"groups.{name} uses the column '{clashes[0]}', which is also the name of a result column.",
+                f"Copy it under another name with data.derive, such as {{{clashes[0]}_group: '\"{clashes[0]}\"'}}.",
+            )
+    if len({name.casefold() for name in groups}) < len(groups):
+        raise ConfigError(
+            "Two groupings have names that differ only in case, so on Windows they would share a file.", "Rename one."
+        )
+    return groups
+
+
+@dataclass(frozen=True)
+class Config:
+    data: Data = option(section(Data))
+    controls: Controls = option(section(Controls), Controls())
+    sample: SampleOptions = option(section(SampleOptions), SampleOptions())
+    errors: Errors = option(section(Errors), Errors())
+    correction: Correction = option(section(Correction), Correction())
+    groups: dict[str, tuple[str, ...]] = option(_groups, {})
+    moments: None = option(unavailable, None)
+    compute: Compute = option(section(Compute), Compute())
+    output: Output = option(section(Output), Output())
+    given: frozenset[str] = frozenset()
+    """The `section.key` names that the user set."""
+
+    @property
+    def cluster(self) -> Cluster:
+        """The configured cluster where the estimator or the selection uses it, and otherwise the single row."""
+        used = self.errors.needs.clusters or self.sample.selection == "cluster"
+        return self.errors.cluster if used else "observation"
+
+    @property
+    def cluster_columns(self) -> tuple[str, ...]:
+        return () if isinstance(self.cluster, str) else self.cluster

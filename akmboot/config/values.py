@@ -1,0 +1,130 @@
+"""Readers of single config values. Each takes the value and its key, and accepts YAML's text or Python's types."""
+
+import dataclasses
+import math
+import os
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
+
+from akmboot.errors import ConfigError, suggest
+
+T = TypeVar("T")
+Reader = Callable[[Any, str], T]
+
+
+def option(reader: Reader[Any], default: Any = dataclasses.MISSING) -> Any:
+    """A dataclass field that `section` fills with `reader`."""
+    if isinstance(default, dict):
+        return dataclasses.field(default_factory=dict, metadata={"reader": reader})
+    return dataclasses.field(default=default, metadata={"reader": reader})
+
+
+def _describe(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return "a mapping"
+    if isinstance(value, list | tuple):
+        return "a list" if value else "an empty list"
+    return "empty" if value is None or value == "" else f"'{value}'"
+
+
+def wrong(value: Any, key: str, expected: str) -> ConfigError:
+    return ConfigError(f"{key} is {_describe(value)}.", f"It must be {expected}.")
+
+
+def text(value: Any, key: str) -> str:
+    if isinstance(value, os.PathLike):
+        return os.fsdecode(value)
+    if isinstance(value, bool) or not isinstance(value, str | int) or value == "":
+        raise wrong(value, key, "a single piece of text")
+    return str(value)
+
+
+def number(value: Any, key: str) -> float:
+    try:
+        result = math.nan if isinstance(value, bool) else float(value)
+    except (TypeError, ValueError, OverflowError):
+        result = math.nan
+    if not math.isfinite(result):
+        raise wrong(value, key, "a number")
+    return result
+
+
+def positive(value: Any, key: str) -> float:
+    if (result := number(value, key)) <= 0:
+        raise wrong(value, key, "a number above 0")
+    return result
+
+
+def whole(low: int, high: int) -> Reader[int]:
+    def read(value: Any, key: str) -> int:
+        result = number(value, key)
+        if not (result.is_integer() and low <= result <= high):
+            raise wrong(value, key, f"a whole number from {low:,} to {high:,}")
+        return int(result)
+
+    return read
+
+
+def choice(*choices: str) -> Reader[str]:
+    def read(value: Any, key: str) -> str:
+        if value not in choices:
+            hint = suggest(value, choices, "") if isinstance(value, str) else ""
+            raise ConfigError(f"{key} is {_describe(value)}.", f"Choose from {', '.join(choices)}. {hint}".strip())
+        return str(value)
+
+    return read
+
+
+def list_of(reader: Reader[T], *, allow_empty: bool = True) -> Reader[tuple[T, ...]]:
+    """A list, for which a single item may stand."""
+
+    def read(value: Any, key: str) -> tuple[T, ...]:
+        items = tuple(reader(item, key) for item in (value if isinstance(value, list | tuple) else [value]))
+        if not items and not allow_empty:
+            raise wrong(value, key, "a name or a list of names")
+        if len(set(items)) < len(items):
+            raise ConfigError(f"{key} lists an item twice.", "Remove the repeat.")
+        return items
+
+    return read
+
+
+def mapping_of(reader: Reader[T]) -> Reader[dict[str, T]]:
+    def read(value: Any, key: str) -> dict[str, T]:
+        if not isinstance(value, Mapping):
+            raise wrong(value, key, "a mapping, such as {name: value}")
+        return {text(name, f"A name in {key}"): reader(item, f"{key}.{name}") for name, item in value.items()}
+
+    return read
+
+
+def section(kind: type[T]) -> Reader[T]:
+    """A mapping whose keys are the options of the dataclass `kind`. A null value means the default."""
+    options = {field.name: field for field in dataclasses.fields(kind) if field.metadata}  # type: ignore[arg-type]
+
+    def read(value: Any, key: str) -> T:
+        if not isinstance(value, Mapping):
+            raise wrong(value, key or "The config", f"a mapping with keys among {', '.join(options)}")
+        prefix = f"{key}." if key else ""
+        for name in value:
+            if name not in options:
+                remedy = suggest(str(name), options, f"The keys here are {', '.join(options)}.")
+                raise ConfigError(f"Unknown key '{prefix}{name}'.", remedy)
+        values = {}
+        for name, field in options.items():
+            if value.get(name) is not None:
+                values[name] = field.metadata["reader"](value[name], prefix + name)
+            elif field.default is dataclasses.MISSING and field.default_factory is dataclasses.MISSING:
+                raise ConfigError(f"{prefix}{name} is missing.", "Add it to the config.")
+        return kind(**values)
+
+    return read
+
+
+def unavailable(value: Any, key: str) -> None:
+    """A reserved key: its empty default is accepted, and any other value is refused rather than ignored."""
+    if value not in ([], ()):
+        raise ConfigError(f"{key} is not available in this version of akmboot.", "Remove it from the config.")
+
+
+names = list_of(text, allow_empty=False)

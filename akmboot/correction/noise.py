@@ -1,0 +1,56 @@
+"""Regressing the errors' terms on X, a block of columns at a time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from akmboot.covariance.terms import Terms
+from akmboot.kernels.jit import Floats, Ints
+from akmboot.kernels.lanes import Block
+from akmboot.kernels.segments import segment_totals
+from akmboot.model.cg import Accuracy
+from akmboot.model.columns import Columns
+from akmboot.model.design import Design, score, subtract_worker_means
+from akmboot.model.fit import Model
+
+
+@dataclass(frozen=True)
+class Effects:
+    """A block of estimates from pure noise."""
+
+    coefficients: Block
+    """ψ, and under `joint` then γ."""
+    worker: Block
+    """θ of each simulated worker; then, for each firm, the part of θ that its folded stayers share: −ψ."""
+
+
+@dataclass(frozen=True)
+class Noise:
+    """Stayers whose errors move only their own θ are *folded*: left out of the draws, and done in closed form."""
+
+    model: Model
+    design: Design
+    """Of the simulated workers, who come first."""
+    unit: Ints
+    parts: tuple[tuple[float, Floats], ...]
+    """The sign and the loadings of V₊ and of V₋, unless it is zero."""
+    own_variance: Floats
+    """For each folded stayer, the variance of θ that comes from their own errors."""
+
+    @classmethod
+    def of(cls, model: Model, terms: Terms) -> "Noise":
+        whole, end = model.design, model.active.n_cells
+        alone = np.array_equal(terms.unit[end:], np.arange(end, whole.n_cells))
+        design = model.active if alone else whole
+        end, start = design.n_cells, whole.start[design.n_workers :]
+        variance = segment_totals(start, terms.plus**2 - terms.minus**2) / segment_totals(start, whole.weight) ** 2
+        parts = tuple((sign, part[:end]) for sign, part in ((1.0, terms.plus), (-1.0, terms.minus)) if part[:end].any())
+        return cls(model, design, terms.unit[:end], parts, variance)
+
+    def regress(self, loading: Floats, columns: Columns, accuracy: Accuracy) -> Effects:
+        n_firms = self.model.n_firms
+        rhs, worker = score(self.design, loading, self.unit, columns, accuracy.dtype, spare_rows=n_firms)
+        coefficients = self.model.system.solve(rhs, accuracy.tolerance)
+        subtract_worker_means(self.design, coefficients, worker)
+        np.negative(coefficients[:n_firms], out=worker[-n_firms:])
+        return Effects(coefficients, worker)

@@ -1,0 +1,59 @@
+"""The clusters of the errors in the estimation sample."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from akmboot.config.schema import Errors
+from akmboot.execution.runtime import Runtime
+from akmboot.kernels.jit import Ints
+from akmboot.kernels.segments import renumber
+from akmboot.sample.build import Sample
+from akmboot.sample.select import Careers
+
+_LARGE_FALLBACK = 0.1
+
+
+@dataclass(frozen=True)
+class Clusters:
+    unit: str
+    """A keyword, or "cluster" for columns."""
+    of_cell: Ints
+    """−1 where each of the cell's rows is a cluster of its own."""
+    count: int
+    """With those rows."""
+    fallback: dict[str, float | None] | None
+    """The shares of movers' and of stayers' rows that fell back to clusters of one row."""
+
+
+def _report(fallback: dict[str, float | None], unit: str, runtime: Runtime) -> None:
+    shares = " and ".join(f"{share:.1%} of {who}' rows" for who, share in fallback.items() if share is not None)
+    message = f"A worker who lies wholly in one {unit} cannot be left out, so {shares} count as clusters of one row."
+    if (fallback["movers"] or 0.0) > _LARGE_FALLBACK:
+        runtime.warn(
+            f"{message} If their errors are correlated, every moment keeps part of its bias. "
+            "Compare with errors.cluster: match."
+        )
+    else:
+        runtime.note(message)
+
+
+def find_clusters(sample: Sample, errors: Errors, runtime: Runtime) -> Clusters:
+    cells, unit = sample.cells, sample.unit if errors.needs.clusters else "observation"
+    cluster, sizes, fallback = cells.cluster_of(unit), cells.sizes, None
+    if unit == "cluster" and len(errors.cluster) > 1:
+        runtime.note(
+            f"Each combination of {' and '.join(errors.cluster)} is one cluster. This is not multi-way clustering."
+        )
+    if errors.needs.leverages and unit in ("match", "cluster"):
+        # AZ section 5.2: such a worker's effect would be lost with the cluster.
+        falls_back = Careers.of(cells, cluster, np.ones(len(cluster), np.bool_)).in_one_cluster[cells.worker]
+        cluster = np.where(falls_back, np.int32(-1), cluster)
+        split = cells.cell_start[sample.layout.n_movers]
+        fallback = {
+            who: float(sizes[part][falls_back[part]].sum() / sizes[part].sum()) if len(sizes[part]) else None
+            for who, part in {"movers": slice(split), "stayers": slice(split, None)}.items()
+        }
+        _report(fallback, unit, runtime)
+    cluster, count = renumber(cluster, int(cluster.max()) + 1)
+    return Clusters(unit, cluster, count + int(sizes[cluster < 0].sum()), fallback)

@@ -1,0 +1,72 @@
+"""The stage's entry point: V̂ for the fitted model."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from akmboot.config.schema import Correction, Errors
+from akmboot.covariance.clusters import find_clusters
+from akmboot.covariance.estimators import Regression, estimate_factors
+from akmboot.covariance.residuals import leave_out_residuals
+from akmboot.covariance.terms import Terms, signed_terms
+from akmboot.execution.runtime import Runtime
+from akmboot.kernels.jit import Floats
+from akmboot.kernels.segments import segment_sums, segment_totals, spread
+from akmboot.model.design import demean
+from akmboot.model.fit import Fit
+from akmboot.sample.build import Sample
+
+
+@dataclass(frozen=True)
+class Covariance:
+    terms: Terms
+    covers_workers: bool
+    """False if V̂ says nothing about the noise in the worker effects."""
+    diagnostics: dict[str, Any]
+
+
+def _centered(sample: Sample, outcome: Floats, center: str, unit: str) -> Floats:
+    if unit == "worker":
+        demean(sample.worker_start, sample.weight, centered := outcome.copy())
+        return centered
+    if center == "none":
+        return outcome
+    if center == "kss" and unit == "match":
+        cells = sample.cells
+        start = cells.row_start[np.r_[cells.opens_match, True]]
+        root = np.sqrt(segment_totals(start, sample.weight))
+        shift: Floats = spread(np.mean(segment_sums(start, sample.weight, outcome) / root) / root, start)
+        return outcome - shift
+    return outcome - float(np.einsum("i,i", sample.weight, outcome) / sample.weight.sum())
+
+
+def estimate_covariance(
+    sample: Sample, fit: Fit, errors: Errors, correction: Correction, runtime: Runtime
+) -> Covariance:
+    clusters = find_clusters(sample, errors, runtime)
+    diagnostics: dict[str, Any] = {"cluster": clusters.unit, "clusters": clusters.count}
+    diagnostics |= {"fallback_share": clusters.fallback, "leverages": None}
+
+    def leave_out() -> Floats:
+        residual, diagnostics["leverages"] = leave_out_residuals(sample, fit, clusters, correction, runtime)
+        return residual
+
+    outcome = sample.outcome if fit.model.joint else fit.net_outcome
+    regression = Regression(
+        fit.residual,
+        sample.weight,
+        fit.degrees_of_freedom,
+        clusters.count,
+        centered_outcome=lambda: _centered(sample, outcome, errors.center, clusters.unit),
+        leave_out_residual=leave_out,
+    )
+    factors = estimate_factors(errors.estimator, regression)
+    covers_workers = not (errors.needs.leverages and clusters.unit == "worker")
+    if not covers_workers:
+        runtime.warn(
+            "A worker's effect cannot be estimated without the worker, so errors.cluster: worker corrects var_firm "
+            "and share_firm only. The other corrected values that involve the effects are empty."
+        )
+    terms = signed_terms(factors, sample.cells.row_start, sample.weight, clusters.of_cell)
+    return Covariance(terms, covers_workers, diagnostics)

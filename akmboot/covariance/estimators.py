@@ -1,0 +1,60 @@
+"""The estimators of V̂. Each is a formula in the residuals of any linear regression."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from akmboot.covariance.terms import Factors
+from akmboot.errors import DataError
+from akmboot.kernels.jit import Floats
+
+
+@dataclass(frozen=True)
+class Regression:
+    """What an estimator may use, by row and not scaled by √weight. The costly parts are computed on demand."""
+
+    residual: Floats
+    weight: Floats
+    degrees_of_freedom: int
+    n_clusters: int
+    centered_outcome: Callable[[], Floats]
+    """ỹ."""
+    leave_out_residual: Callable[[], Floats]
+    """u = M_cc⁻¹ e, each cluster's prediction error when it is left out."""
+
+    @property
+    def inflation(self) -> float:
+        """n / (n − k)."""
+        return len(self.residual) / self.degrees_of_freedom
+
+
+def _homoscedastic(fit: Regression) -> Factors:
+    variance = np.einsum("i,i,i", fit.weight, fit.residual, fit.residual) / fit.degrees_of_freedom
+    spread = fit.weight**-0.5
+    return Factors(spread, spread, float(variance))
+
+
+def _wild_block(fit: Regression) -> Factors:
+    if fit.n_clusters < 2:
+        raise DataError("errors.cluster puts all rows in one cluster.", "Choose a finer one.")
+    return Factors(fit.residual, fit.residual, fit.inflation * fit.n_clusters / (fit.n_clusters - 1))
+
+
+_ESTIMATORS: dict[str, Callable[[Regression], Factors]] = {
+    "homoscedastic": _homoscedastic,
+    "hc0": lambda fit: Factors(fit.residual, fit.residual),
+    "hc1": lambda fit: Factors(fit.residual, fit.residual, fit.inflation),
+    "hc2": lambda fit: Factors(fit.residual, fit.leave_out_residual()),
+    "wild_block": _wild_block,
+    "leave_out": lambda fit: Factors(right=fit.leave_out_residual(), left=fit.centered_outcome()),
+}
+
+
+def estimate_factors(estimator: str, fit: Regression) -> Factors:
+    if fit.degrees_of_freedom <= 0:
+        raise DataError(
+            "The model has as many parameters as rows, so nothing is left to estimate the errors from.",
+            "Use more rows or fewer controls.",
+        )
+    return _ESTIMATORS[estimator](fit)

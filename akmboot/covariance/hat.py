@@ -1,0 +1,166 @@
+"""The AKM model's P, beyond the workers' part: by random projection, or by a solve for each cell or cluster."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from akmboot.covariance.leave_out import SINGULAR
+from akmboot.covariance.projection import N_SUMS, Blocks, Projection, Sums, record_block, record_cell
+from akmboot.errors import DataError
+from akmboot.execution.runtime import Runtime
+from akmboot.kernels import lanes
+from akmboot.kernels.jit import Flags, Floats, Ints, Longs, kernel
+from akmboot.kernels.lanes import Block, Words, choose, like, load, store
+from akmboot.kernels.segments import count_up, owners, sort_by_key, take_segments
+from akmboot.model.cg import PRECISE, Accuracy, NotConverged, as_operator, conjugate_gradients, dot
+from akmboot.model.columns import Columns, RandomSigns, UnitVectors
+from akmboot.model.design import (
+    Design,
+    apply,
+    fitted,
+    mean_fitted,
+    own_lane_deviations,
+    score,
+    subtract_worker_means,
+    white_noise,
+)
+from akmboot.model.fit import Model
+
+RightSide = Callable[[DTypeLike], Block]
+
+
+@dataclass(frozen=True)
+class TwoWayHat:
+    model: Model
+    runtime: Runtime
+
+    @property
+    def for_draws(self) -> Accuracy:
+        return self.model.system.for_draws
+
+    def project_signs(self, blocks: Blocks, signs: RandomSigns, accuracy: Accuracy) -> Projection:
+        design = self.model.active
+        root, unit = np.sqrt(design.weight), count_up(design.n_cells)
+        members = blocks.cells, owners(design.start)[blocks.cells], blocks.start, blocks.storage
+        largest = int(np.diff(blocks.start).max(initial=0))
+
+        def one_block(index: int) -> Sums:
+            columns = signs.block(index)
+            rhs, noise = score(design, root, unit, columns, accuracy.dtype)
+            x = self.model.system.solve(rhs, accuracy.tolerance)
+            by_cell, by_block = np.empty((design.n_cells, N_SUMS), x.dtype), np.empty(blocks.storage[-1], x.dtype)
+            _cell_sums(design, root, columns.words, noise, x, by_cell)
+            if largest:
+                subtract_worker_means(design, x, offset := lanes.zeros(design.n_workers, x.dtype))
+                scratch = lanes.empty(largest, x.dtype), lanes.empty(largest, x.dtype)
+                _block_sums(design, root, columns.words, noise, offset, x, *members, *scratch, by_block)
+            return by_cell, by_block
+
+        return Projection.add_up(self.runtime.blocks(one_block, signs.n_blocks), signs.draws)
+
+    def leverages(self, cells: Ints, room: Floats) -> Floats:
+        """A cell's leverage is its own fitted value when its indicator is the outcome (AZ Proposition 11)."""
+        design = self.model.active
+
+        def solve(right_side: RightSide, columns: Columns) -> Block:
+            x = self.model.system.solve(right_side(np.float64), PRECISE.tolerance)
+            if self.model.joint:
+                members = np.flatnonzero(columns.words)
+                leverage = dot(x, right_side(np.float64))[: len(members)] / design.weight[members]
+                self._check_identified(x, leverage > (1 - SINGULAR) * room[members])
+            return x
+
+        return self._own_deviations(count_up(design.n_cells), cells, design.weight, solve)[cells]
+
+    def shift_without(self, cluster: Ints, chosen: Ints, error: Floats, accuracy: Accuracy) -> Floats:
+        design, system = self.model.active, self.model.system
+        precondition = as_operator(system.approximate)
+        typical = system.solve(white_noise(design), accuracy.tolerance) if self.model.joint else None
+
+        def solve(right_side: RightSide, columns: Columns) -> Block:
+            def multiply(x: Block, out: Block) -> Floats:
+                return dot(x, apply(design, x, out, cluster, columns.words))
+
+            if typical is not None:
+                # Random coefficients are recovered without the cluster only if M_cc is not singular.
+                multiply(typical, rhs := lanes.empty(design.size))
+                lost = typical - conjugate_gradients(multiply, precondition, rhs, PRECISE.tolerance)[0]
+                self._check_identified(lost, dot(lost, apply(design, lost, rhs)) > SINGULAR)
+            try:
+                return conjugate_gradients(multiply, precondition, right_side(accuracy.dtype), accuracy.tolerance)[0]
+            except NotConverged:
+                if accuracy.dtype is np.float64:
+                    raise
+            return conjugate_gradients(multiply, precondition, right_side(np.float64), accuracy.tolerance)[0]
+
+        return self._own_deviations(cluster, chosen, design.weight * error, solve)
+
+    def _own_deviations(
+        self, unit: Ints, chosen: Ints, loading: Floats, solve: Callable[[RightSide, Columns], Block]
+    ) -> Floats:
+        """For each chosen unit, solve for its cells' loadings alone, and give Zx at those cells; 0 at all others."""
+        design, out = self.model.active, np.zeros(len(unit))
+        source, worker = UnitVectors(int(unit.max()) + 1, chosen), owners(design.start)
+        by_unit, start = sort_by_key(unit, source.n_units)
+
+        def one_block(index: int) -> tuple[Ints, Floats]:
+            columns = source.block(index)
+            x = solve(lambda dtype: score(design, loading, unit, columns, dtype)[0], columns)
+            items, lane_start = take_segments(start, source.members(index))
+            cells = by_unit[items]
+            return cells, own_lane_deviations(design, x, cells, owners(lane_start), worker[cells])
+
+        for cells, deviations in self.runtime.blocks(one_block, source.n_blocks):
+            out[cells] = deviations
+        return out
+
+    def _check_identified(self, direction: Block, lost: Flags) -> None:
+        """Name the control behind a lane's `direction` of the coefficients, if that lane's cluster alone fixes it."""
+        if lost.any():
+            weight = direction * apply(self.model.active, direction, lanes.empty(len(direction)))
+            control = self.model.controls[np.argmax(np.abs(weight[self.model.n_firms :, np.argmax(lost)]))]
+            raise DataError(
+                f"Under controls.treatment: joint, a coefficient of the control '{control}' rests on a single cluster, "
+                "so that cluster cannot be left out.",
+                "Set controls.treatment: residualize, or merge the control's rare levels.",
+            )
+
+
+@kernel
+def _cell_sums(design: Design, root: Floats, words: Words, noise: Block, x: Block, out: NDArray[Any]) -> None:
+    high, low = like(x, 1.0), like(x, -1.0)
+    for worker in range(len(design.start) - 1):
+        mean = mean_fitted(design, worker, x)
+        for cell in range(design.start[worker], design.start[worker + 1]):
+            part = root[cell] * (fitted(design, cell, x) - mean)
+            record_cell(part, choose(words[cell], high, low) - root[cell] * load(noise, worker) - part, out, cell)
+
+
+@kernel
+def _block_sums(
+    design: Design,
+    root: Floats,
+    words: Words,
+    noise: Block,
+    offset: Block,
+    x: Block,
+    cells: Ints,
+    worker: Ints,
+    start: Ints,
+    storage: Longs,
+    parts: Block,
+    rests: Block,
+    out: NDArray[Any],
+) -> None:
+    high, low = like(x, 1.0), like(x, -1.0)
+    for block in range(len(start) - 1):
+        size = start[block + 1] - start[block]
+        for place in range(size):
+            cell, owner = cells[start[block] + place], worker[start[block] + place]
+            part = root[cell] * (fitted(design, cell, x) + load(offset, owner))
+            store(parts, place, part)
+            store(rests, place, choose(words[cell], high, low) - root[cell] * load(noise, owner) - part)
+        record_block(parts, rests, size, out, storage[block])

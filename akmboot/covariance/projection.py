@@ -1,0 +1,117 @@
+"""Leverages by random projection: regress random signs on X, and compare the fitted part with the residual.
+
+Only what is not known is simulated. A cell's entry in the known part Q of M is its *room*: 1 − w/W for a cell with
+weight w of its worker's W. P takes some of that, and M keeps the share called *slack*.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from akmboot.kernels.jit import Flags, Floats, Ints, Longs, inline, kernel
+from akmboot.kernels.lanes import Block, load, total
+
+N_SUMS = 5
+Sums = tuple[NDArray[Any], NDArray[Any]]
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """Clusters of a few cells, sorted by size, whose blocks of P and M are estimated whole."""
+
+    cells: Ints
+    start: Ints
+
+    @cached_property
+    def storage(self) -> Longs:
+        """Where each cluster's c × (c + 1) array starts. It holds the lower triangle of P̂ and the upper one of M̂."""
+        size = np.diff(self.start).astype(np.int64)
+        return np.r_[0, np.cumsum(size * (size + 1))]  # type: ignore[no-any-return]
+
+
+@dataclass(frozen=True)
+class Projection:
+    """Sums over the draws."""
+
+    draws: int
+    by_cell: Floats
+    """With p the squared fitted part and m the squared residual: Σp, Σm, Σp², Σm², Σpm."""
+    by_block: Floats
+
+    @classmethod
+    def add_up(cls, parts: Iterable[Sums], draws: int) -> "Projection":
+        rest = iter(parts)
+        by_cell, by_block = (part.astype(np.float64) for part in next(rest))
+        for cell_part, block_part in rest:
+            by_cell += cell_part
+            by_block += block_part
+        return cls(draws, by_cell, by_block)
+
+
+@inline
+def record_cell(part: Any, rest: Any, out: NDArray[Any], cell: int) -> None:
+    """Store a cell's sums over the lanes of its fitted part and its residual."""
+    p, m = part * part, rest * rest
+    out[cell, 0], out[cell, 1] = total(p), total(m)
+    out[cell, 2], out[cell, 3], out[cell, 4] = total(p * p), total(m * m), total(p * m)
+
+
+@inline
+def record_block(parts: Block, rests: Block, size: int, out: NDArray[Any], first: int) -> None:
+    """Likewise for a cluster, whose cells are the first `size` rows of the two blocks."""
+    for i in range(size):
+        part, rest = load(parts, i), load(rests, i)
+        for j in range(i + 1):
+            out[first + i * (size + 1) + j] = total(part * load(parts, j))
+            out[first + j * (size + 1) + i + 1] = total(rest * load(rests, j))
+
+
+def estimate_slack(projection: Projection) -> Floats:
+    """For each cell M̂ / (P̂ + M̂), and that estimate's bias and variance to second order (AZ Algorithm 2)."""
+    slack = np.empty((len(projection.by_cell), 3))
+    _slack(projection.by_cell, projection.draws, slack)
+    return slack
+
+
+def apply_block_estimates(
+    projection: Projection, blocks: Blocks, weight: Floats, room: Floats, floor: float, error: Floats
+) -> tuple[Floats, Flags]:
+    """M⁻¹e − Q⁻¹e for the blocks' cells, given `error` = Q⁻¹e. Clusters too near singular get 0, and a flag.
+
+    M⁻¹ = Q⁻¹ + M⁻¹PQ⁻¹. Fitted parts and residuals are uncorrelated, so P̂ and M̂ are close to independent Wishart
+    matrices, and (draws − c − 1) / draws removes the bias of M̂⁻¹ for c cells, whatever the eigenvalues are.
+    """
+    sizes, undone = np.diff(blocks.start), np.zeros(len(blocks.start) - 1, np.bool_)
+    out = np.empty(len(blocks.cells))
+    for size in np.unique(sizes):
+        first, end = np.searchsorted(sizes, [size, size + 1])
+        places = slice(blocks.start[first], blocks.start[end])
+        cells = blocks.cells[places].reshape(-1, size)
+        packed = projection.by_block[blocks.storage[first] : blocks.storage[end]].reshape(-1, size, size + 1)
+        fitted_part = np.tril(packed[:, :, :-1]) + np.tril(packed[:, :, :-1], -1).mT
+        residual_part = np.triu(packed[:, :, 1:]) + np.triu(packed[:, :, 1:], 1).mT
+        smallest = projection.draws * floor * room[cells]
+        residual_part[:, np.arange(size), np.arange(size)] += 1e-4 * smallest  # Keeps a singular block invertible.
+        inverse = np.linalg.inv(residual_part)
+        undone[first:end] = (np.abs(np.diagonal(inverse, axis1=1, axis2=2)) * smallest > 1).any(axis=1)
+        root = np.sqrt(weight[cells])
+        extra = (inverse @ (fitted_part @ (root * error[cells])[:, :, None]))[:, :, 0] / root
+        out[places] = (extra * ~undone[first:end, None]).ravel() * (1 - (size + 1) / projection.draws)
+    return out, undone
+
+
+@kernel
+def _slack(sums: Floats, draws: int, out: Floats) -> None:
+    for cell in range(len(sums)):
+        whole = sums[cell, 0] + sums[cell, 1]
+        p, m, scale = sums[cell, 0] / whole, sums[cell, 1] / whole, draws / whole**2
+        var_p = (sums[cell, 2] * scale - p * p) / (draws - 1)
+        var_m = (sums[cell, 3] * scale - m * m) / (draws - 1)
+        cov = (sums[cell, 4] * scale - p * m) / (draws - 1)
+        out[cell, 0] = m
+        out[cell, 1] = m * var_p - p * var_m + (m - p) * cov
+        out[cell, 2] = m * m * var_p + p * p * var_m - 2.0 * p * m * cov

@@ -1,0 +1,88 @@
+"""The AKM model's leave-out residuals by row: the workers' part of M in closed form, and the rest from `leave_out`."""
+
+from typing import Any
+
+import numpy as np
+
+from akmboot.config.schema import Correction
+from akmboot.covariance.clusters import Clusters
+from akmboot.covariance.hat import TwoWayHat
+from akmboot.covariance.leave_out import NEVER_OUT, ROW_BY_ROW, Plan, inverse_of_m, leave_out
+from akmboot.execution.runtime import Runtime
+from akmboot.kernels.jit import Floats, Ints, kernel
+from akmboot.kernels.segments import segment_sums, segment_totals, spread
+from akmboot.model.design import demean
+from akmboot.model.fit import Fit, Model
+from akmboot.sample.build import Sample
+
+
+def _plan(sample: Sample, model: Model, clusters: Clusters) -> Plan:
+    design, n_active, cluster = model.design, model.active.n_cells, clusters.of_cell
+    if clusters.unit == "worker":
+        # M_cc is singular along the worker's constant. Keeping one cell in gives a generalized inverse.
+        cluster = cluster.copy()
+        cluster[design.start[1:] - 1] = NEVER_OUT
+    share, row_start = np.ones(n_active), sample.cells.row_start[: n_active + 1]
+    if (by_row := cluster[:n_active] == ROW_BY_ROW).any():
+        heaviest = np.maximum.reduceat(sample.weight[: row_start[-1]], row_start[:-1])
+        share[by_row] = (heaviest / design.weight[:n_active])[by_row]
+
+    def refit_workers(values: Floats) -> Floats:
+        out = np.zeros(len(values))
+        _refit_workers(design.start, design.weight, cluster, values, np.zeros((cluster.max() + 2, 2)), out)
+        return out
+
+    room = 1.0 - design.weight / spread(segment_totals(design.start, design.weight), design.start)
+    return Plan(cluster, design.weight, room, share, refit_workers)
+
+
+def leave_out_residuals(
+    sample: Sample, fit: Fit, clusters: Clusters, correction: Correction, runtime: Runtime
+) -> tuple[Floats, dict[str, Any]]:
+    """u by row, and diagnostics. M leaves the differences between a cell's rows alone, so only its mean changes."""
+    plan, row_start = _plan(sample, fit.model, clusters), sample.cells.row_start
+    mean = segment_sums(row_start, sample.weight, fit.residual) / plan.weight
+    left_out = leave_out(plan, TwoWayHat(fit.model, runtime), mean, correction)
+    residual, by_cell = np.empty(sample.n_rows), (plan.weight, plan.cluster, plan.room, left_out.slack)
+    _spread_to_rows(row_start, sample.weight, fit.residual, *by_cell, left_out.error - mean, residual)
+    if clusters.unit == "worker":
+        demean(sample.worker_start, sample.weight, residual)
+    return residual, left_out.diagnostics
+
+
+@kernel
+def _refit_workers(start: Ints, weight: Floats, cluster: Ints, values: Floats, held: Floats, out: Floats) -> None:
+    """Prediction errors of residuals that sum to zero by worker, if each worker's mean comes from other clusters."""
+    for worker in range(len(start) - 1):
+        first, end, whole = start[worker], start[worker + 1], 0.0
+        for cell in range(first, end):
+            whole += weight[cell]
+            if cluster[cell] >= 0:
+                held[cluster[cell], 0] += weight[cell]
+                held[cluster[cell], 1] += weight[cell] * values[cell]
+        for cell in range(first, end):
+            if cluster[cell] >= 0:
+                out[cell] = values[cell] + held[cluster[cell], 1] / (whole - held[cluster[cell], 0])
+        for cell in range(first, end):
+            if cluster[cell] >= 0:
+                held[cluster[cell], 0], held[cluster[cell], 1] = 0.0, 0.0
+
+
+@kernel
+def _spread_to_rows(
+    row_start: Ints,
+    weight: Floats,
+    residual: Floats,
+    cell_weight: Floats,
+    cluster: Ints,
+    room: Floats,
+    slack: Floats,
+    shift: Floats,
+    out: Floats,
+) -> None:
+    for cell in range(len(cluster)):
+        for row in range(row_start[cell], row_start[cell + 1]):
+            if cluster[cell] == ROW_BY_ROW:
+                out[row] = residual[row] * inverse_of_m(weight[row] / cell_weight[cell], room[cell], slack, cell)
+            else:
+                out[row] = residual[row] + shift[cell]

@@ -1,0 +1,41 @@
+"""The failures that a user can act on. Messages leave secure enclaves, so they never hold an identifier or a wage."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class AkmbootError(Exception):
+    """A failure with a known cause and a remedy. `status` is the command line's exit status."""
+
+    status = 1
+
+    def __init__(self, cause: str, remedy: str) -> None:
+        super().__init__(cause, remedy)
+
+    def __str__(self) -> str:
+        return " ".join(self.args)
+
+
+class ConfigError(AkmbootError):
+    """The config or the command line is wrong."""
+
+    status = 2
+
+
+class DataError(AkmbootError):
+    """The data cannot be used."""
+
+    status = 3
+
+
+class NumericalError(AkmbootError):
+    """A computation failed."""
+
+    status = 4
+
+
+def suggest(name: str, known: Iterable[str], otherwise: str) -> str:
+    """A remedy that offers the known name nearest to a mistyped one."""
+    by_folded = {candidate.strip().casefold(): candidate for candidate in known}
+    nearest = difflib.get_close_matches(name.casefold(), by_folded, n=1)
+    return f"Did you mean '{by_folded[nearest[0]]}'?" if nearest else otherwise

@@ -1,0 +1,102 @@
+"""The one object through which stages reach threads and the user."""
+
+import logging
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import TypeVar
+
+from akmboot.execution.machine import peak_memory
+
+T = TypeVar("T")
+
+_log = logging.getLogger("akmboot")
+
+
+class Display:
+    """Receives a run's events. This one passes them to the `akmboot` logger; the command line draws them."""
+
+    def started(self, stage: str) -> None:
+        pass
+
+    def advanced(self, done: int, total: int) -> None:
+        pass
+
+    def finished(self, stage: str, seconds: float) -> None:
+        self.note(f"{stage}: done in {seconds:.1f} s")
+
+    def note(self, message: str) -> None:
+        _log.info(message)
+
+    def warning(self, message: str) -> None:
+        _log.warning(message)
+
+
+class _Silence(Display):
+    def note(self, message: str) -> None:
+        pass
+
+    def warning(self, message: str) -> None:
+        pass
+
+
+class Runtime:
+    """Runs blocks of work on threads, and keeps the timings and warnings for run.json."""
+
+    def __init__(self, threads: int = 1, display: Display | None = None) -> None:
+        self.threads = threads
+        self.display = display or Display()
+        self.warnings: list[str] = []
+        self.notes: list[str] = []
+        self.stages: dict[str, dict[str, float]] = {}
+
+    @classmethod
+    def silent(cls, threads: int = 1) -> "Runtime":
+        """For side computations, whose warnings are not about the run's results."""
+        return cls(threads, _Silence())
+
+    def warn(self, message: str) -> None:
+        if message not in self.warnings:
+            self.warnings.append(message)
+            self.display.warning(message)
+
+    def note(self, message: str) -> None:
+        """Something about how to read the results that needs no action."""
+        if message not in self.notes:
+            self.notes.append(message)
+            self.display.note(message)
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        self.display.started(name)
+        start = time.perf_counter()
+        yield
+        seconds = time.perf_counter() - start
+        earlier = self.stages.get(name, {}).get("seconds", 0.0)
+        self.stages[name] = {"seconds": round(earlier + seconds, 3), "peak_memory_mb": round(peak_memory() / 1e6, 1)}
+        self.display.finished(name, seconds)
+
+    def blocks(self, work: Callable[[int], T], count: int) -> Iterator[T]:
+        """Yield work(0), work(1), … in that order, so that sums over them do not depend on the threads."""
+        for done, result in enumerate(self._in_order(work, count), 1):
+            self.display.advanced(done, count)
+            yield result
+
+    def _in_order(self, work: Callable[[int], T], count: int) -> Iterator[T]:
+        if min(self.threads, count) <= 1:
+            yield from map(work, range(count))
+            return
+        pool = ThreadPoolExecutor(self.threads)
+        pending: deque[Future[T]] = deque()
+        try:
+            for block in range(count):
+                pending.append(pool.submit(work, block))
+                # One spare block keeps the threads busy; more would only hold results in memory.
+                if len(pending) > self.threads:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+        finally:
+            pool.shutdown(cancel_futures=True)

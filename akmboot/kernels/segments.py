@@ -1,0 +1,125 @@
+"""Sorting by small integer keys, and work on segments: runs of items given by their `start` offsets."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from akmboot.kernels.jit import Floats, Ints, kernel
+
+
+def count_up(stop: int) -> Ints:
+    return np.arange(stop, dtype=np.int32)
+
+
+def offsets(sizes: NDArray[Any]) -> Ints:
+    """The starts of consecutive segments of these sizes, and the end of the last."""
+    start = np.zeros(len(sizes) + 1, np.int32)
+    np.cumsum(sizes, out=start[1:])
+    return start
+
+
+def spread(values: NDArray[Any], start: Ints) -> NDArray[Any]:
+    """Each segment's value, once for each of its items."""
+    out = np.empty(start[-1], values.dtype)
+    _spread(values, start, out)
+    return out
+
+
+def owners(start: Ints) -> Ints:
+    """The segment of each item."""
+    return spread(count_up(len(start) - 1), start)
+
+
+def sort_by_key(key: Ints, n_keys: int) -> tuple[Ints, Ints]:
+    """The stable order of the items by key, without those whose key is negative, and where each key starts in it."""
+    start, order = np.zeros(n_keys + 2, np.int32), np.empty(len(key), np.int32)
+    _counting_sort(key, start, order)
+    return order[: start[-1]], start[:-1]
+
+
+def take_segments(start: Ints, chosen: Ints) -> tuple[Ints, Ints]:
+    """The items of the chosen segments, in the order chosen, and where each of those segments now starts."""
+    new_start = offsets(np.diff(start)[chosen])
+    items = np.empty(new_start[-1], np.int32)
+    _list_items(start, chosen, new_start, items)
+    return items, new_start
+
+
+def segment_sums(start: Ints, weight: Floats, values: Floats) -> Floats:
+    """Σ weight × value in each segment."""
+    out = np.empty(len(start) - 1)
+    _segment_sums(start, weight, values, out)
+    return out
+
+
+def segment_totals(start: Ints, weight: Floats) -> Floats:
+    return segment_sums(start, weight, ones(len(weight)))
+
+
+def sum_by(key: Ints, values: Floats, n_keys: int) -> Floats:
+    return np.bincount(key, values, n_keys).astype(np.float64, copy=False)
+
+
+def ones(size: int) -> Floats:
+    """Ones that take no memory."""
+    return np.broadcast_to(1.0, size)
+
+
+def renumber(codes: Ints, n_codes: int) -> tuple[Ints, int]:
+    """The same order of codes with no gaps, and their number. −1 stays −1."""
+    out = np.empty(len(codes), np.int32)
+    return out, int(_renumber(codes, np.zeros(n_codes, np.int32), out))
+
+
+@kernel
+def _spread(values: NDArray[Any], start: Ints, out: NDArray[Any]) -> None:
+    for segment in range(len(start) - 1):
+        for item in range(start[segment], start[segment + 1]):
+            out[item] = values[segment]
+
+
+@kernel
+def _counting_sort(key: Ints, start: Ints, order: Ints) -> None:
+    for k in key:
+        if k >= 0:
+            start[k + 2] += 1
+    for k in range(2, len(start)):
+        start[k] += start[k - 1]
+    for item in range(len(key)):
+        k = key[item]
+        if k >= 0:
+            order[start[k + 1]] = item
+            start[k + 1] += 1
+
+
+@kernel
+def _list_items(start: Ints, chosen: Ints, new_start: Ints, items: Ints) -> None:
+    for place in range(len(chosen)):
+        shift = start[chosen[place]] - new_start[place]
+        for item in range(new_start[place], new_start[place + 1]):
+            items[item] = item + shift
+
+
+@kernel
+def _segment_sums(start: Ints, weight: Floats, values: Floats, out: Floats) -> None:
+    for segment in range(len(out)):
+        amount = 0.0
+        for item in range(start[segment], start[segment + 1]):
+            amount += weight[item] * values[item]
+        out[segment] = amount
+
+
+@kernel
+def _renumber(codes: Ints, number: Ints, out: Ints) -> int:
+    for code in codes:
+        if code >= 0:
+            number[code] = 1
+    count = 0
+    for code in range(len(number)):
+        present = number[code]
+        number[code] = count
+        count += present
+    for item in range(len(codes)):
+        out[item] = number[codes[item]] if codes[item] >= 0 else -1
+    return count

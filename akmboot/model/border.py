@@ -1,0 +1,98 @@
+"""A few controls on top of a system that is already solvable, by their dense Schur complement (Frisch-Waugh-Lovell)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from akmboot.execution.runtime import Runtime
+from akmboot.kernels import lanes
+from akmboot.kernels.jit import Flags, Floats
+from akmboot.kernels.lanes import LANES, Block
+from akmboot.model.cg import PRECISE, Accuracy, System
+from akmboot.model.design import Design, apply, demean, predict
+
+COLLINEAR = 1e-10
+"""A column is dropped if earlier ones leave less than this share of its variation within workers."""
+_DOUBTFUL = 1e-6
+_ROUNDING = 1e-24
+
+
+@dataclass(frozen=True)
+class BorderedSystem:
+    base: System
+    explained: Floats
+    """For each of the border's columns, its coefficients on the base's."""
+    basis: Floats
+    """Orthonormal combinations of the border's columns, net of the base. A dropped column's row is zero."""
+    kept: Flags
+    smallest_pivot: float
+
+    @property
+    def size(self) -> int:
+        return self.base.size + len(self.kept)
+
+    @property
+    def for_draws(self) -> Accuracy:
+        # Powers of age and the like are too nearly collinear for float32.
+        return Accuracy(np.float64, self.base.for_draws.tolerance)
+
+    def solve(self, rhs: Block, tolerance: float) -> Block:
+        return self.complete(rhs, self.base.solve(lanes.as_block(rhs[: self.base.size]), tolerance))
+
+    def approximate(self, rhs: Block) -> Block:
+        return self.complete(rhs, self.base.approximate(lanes.as_block(rhs[: self.base.size])))
+
+    def complete(self, rhs: Floats, base_solution: Floats) -> Floats:
+        """The solution for `rhs`, given that of the base alone."""
+        top, bottom = rhs[: self.base.size], rhs[self.base.size :]
+        border = self.basis @ (self.basis.T @ (bottom - self.explained.T @ top))
+        return np.concatenate([base_solution - self.explained @ border, border])
+
+
+def _sum_of_squares(design: Design, coefficients: Floats) -> float:
+    values = predict(design, coefficients)
+    demean(design.start, design.weight, values)
+    return float(np.einsum("i,i,i", design.weight, values, values))
+
+
+def build_border(base: System, design: Design, rhs: Floats, runtime: Runtime) -> tuple[BorderedSystem, Floats]:
+    """The system for all of the design's columns, and its solution for `rhs`, which shares the blocks of solves."""
+    top, count = base.size, design.size - base.size
+
+    def solve_block(index: int) -> tuple[Block, Block]:
+        columns = np.arange(index * LANES, min((index + 1) * LANES, count))
+        products = lanes.zeros(design.size)
+        if len(columns):
+            units = lanes.zeros(design.size)
+            units[top + columns, columns % LANES] = 1.0
+            apply(design, units, products)
+        if index == count // LANES:
+            products[:, count % LANES] = rhs
+        return products, base.solve(lanes.as_block(products[:top]), PRECISE.tolerance)
+
+    products, solved = np.empty((design.size, count + 1)), np.empty((top, count + 1))
+    for index, blocks in enumerate(runtime.blocks(solve_block, count // LANES + 1)):
+        for whole, block in zip((products, solved), blocks, strict=True):
+            whole[:, index * LANES : (index + 1) * LANES] = block[:, : count + 1 - index * LANES]
+    explained, within = solved[:, :count], products[top:, :count]
+    schur = within - products[:top, :count].T @ explained
+    schur = (schur + schur.T) / 2
+
+    n_values = design.values.shape[1]
+    raw = np.r_[np.zeros(count - n_values), np.einsum("i,ij,ij->j", design.weight, design.values, design.values)]
+    basis, kept, smallest = np.zeros((count, count)), np.zeros(count, np.bool_), 1.0
+    for column in range(count):
+        variation = within[column, column]
+        if variation <= _ROUNDING * raw[column]:
+            continue
+        combination = -basis @ (basis.T @ schur[column])
+        combination[column] = 1.0
+        pivot = combination @ schur @ combination
+        if pivot < _DOUBTFUL * variation:
+            # The cross-products carry too much rounding to tell so small a pivot from zero; the rows do not.
+            pivot = _sum_of_squares(design, np.r_[-explained @ combination, combination])
+        if pivot >= COLLINEAR * variation:
+            basis[:, column], kept[column] = combination / np.sqrt(pivot), True
+            smallest = min(smallest, pivot / variation)
+    system = BorderedSystem(base, explained, basis, kept, smallest)
+    return system, system.complete(rhs, solved[:, count])

@@ -1,0 +1,79 @@
+"""The controls as columns of a row-by-row design, with their names."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from akmboot.config.schema import Controls, Polynomial
+from akmboot.errors import DataError
+from akmboot.model.design import Design
+from akmboot.panel.encode import encode, numbers
+from akmboot.sample.build import Sample
+
+_LARGEST_VALUE = 1e100
+
+
+@dataclass(frozen=True)
+class Regressors:
+    design: Design
+    """Each row is a cell. The firms' columns come first, then the controls in the order in which they enter."""
+    terms: list[str]
+    """The name of each control's column."""
+    controls: list[str]
+    """The control that each of those belongs to."""
+    level_start: list[int]
+    """Where each categorical's columns start, and where the last one's end."""
+
+
+def _label(value: Any) -> str:
+    if isinstance(value, bool):
+        return str(value).lower()
+    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
+
+
+def _powers(polynomial: Polynomial) -> dict[str, int]:
+    name, at = polynomial.column, polynomial.flat_at
+    if at is None:
+        return {name if power == 1 else f"{name}^{power}": power for power in range(1, polynomial.degree + 1)}
+    base = f"({name}{'+' if at < 0 else '-'}{_label(abs(at))})"
+    return {f"{base}^{power}": power for power in range(2, polynomial.degree + 1)}
+
+
+def _level_names(columns: list[pl.Series], rows: Any) -> list[str]:
+    parts = [[f"{column.name}={_label(value)}" for value in column.gather(rows)] for column in columns]
+    return [",".join(level) for level in zip(*parts, strict=True)]
+
+
+def build_regressors(sample: Sample, controls: Controls) -> Regressors:
+    terms: list[str] = []
+    sources: list[str] = []
+    level_start = [sample.cells.n_firms]
+    codes = np.empty((sample.n_rows, 1 + len(controls.categorical)), np.int32)
+    codes[:, 0] = sample.row_firm()
+    for place, names in enumerate(controls.categorical, 1):
+        columns = [sample.frame[name] for name in names]
+        levels = encode(columns)
+        # The smallest level is left out.
+        column_of = np.r_[-1, level_start[-1] + np.arange(levels.count - 1)].astype(np.int32)
+        codes[:, place] = column_of[levels.codes]
+        terms += _level_names(columns, levels.examples()[1:])
+        sources += [",".join(names)] * (levels.count - 1)
+        level_start.append(level_start[-1] + levels.count - 1)
+
+    numeric = [(name, name, 0.0, 1) for name in controls.numeric]
+    for polynomial in controls.polynomial:
+        at = polynomial.flat_at or 0.0
+        numeric += [(term, polynomial.column, at, power) for term, power in _powers(polynomial).items()]
+    values = np.empty((sample.n_rows, len(numeric)))
+    for place, (term, name, at, power) in enumerate(numeric):
+        column = numbers(sample.frame[name]) - at
+        if max(column.max(), -column.min()) > _LARGEST_VALUE ** (1 / power):
+            raise DataError(f"The control {term} is too large to compute with.", "Rescale it with data.derive.")
+        column **= power
+        values[:, place] = column
+        terms.append(term)
+        sources.append(term)
+    design = Design(sample.worker_start, sample.weight, codes, values, level_start[-1] + len(numeric))
+    return Regressors(design, terms, sources, level_start)

@@ -1,0 +1,244 @@
+"""The regressors other than the workers' dummies, and products with them. No dummy is ever stored."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from akmboot.kernels import lanes
+from akmboot.kernels.jit import Floats, Ints, inline, kernel
+from akmboot.kernels.lanes import Block, Words, choose, like, load, store
+from akmboot.kernels.segments import count_up
+from akmboot.model.columns import Columns, RandomSigns, Stream
+
+
+class Design(NamedTuple):
+    """Regressors by cell, where a cell may be a single row. A worker's cells are contiguous."""
+
+    start: Ints
+    """Where each worker's cells start."""
+    weight: Floats
+    codes: Ints
+    """For each cell, its firm, then its column in each categorical term; −1 where that column is left out."""
+    values: Floats
+    """For each cell, the numeric terms. They are the last columns."""
+    size: int
+    """The number of columns."""
+
+    @property
+    def n_workers(self) -> int:
+        return len(self.start) - 1
+
+    @property
+    def n_cells(self) -> int:
+        return int(self.start[-1])
+
+    def first_workers(self, count: int) -> "Design":
+        end = self.start[count]
+        return Design(self.start[: count + 1], self.weight[:end], self.codes[:end], self.values[:end], self.size)
+
+
+_NO_UNITS, _NO_WORDS = np.empty(0, np.int32), np.empty(0, np.uint16)
+
+
+def two_way(start: Ints, weight: Floats, firm: Ints, n_firms: int) -> Design:
+    return Design(start, weight, firm.reshape(-1, 1), np.empty((len(firm), 0)), n_firms)
+
+
+def apply(design: Design, x: Block, out: Block, unit: Ints = _NO_UNITS, removed: Words = _NO_WORDS) -> Block:
+    """out = Z′Z x. In each lane, cells whose unit's word in `removed` has that lane's bit are left out of the data."""
+    out.fill(0)
+    _apply(design, unit, removed, x, out)
+    return out
+
+
+def score(
+    design: Design, loading: Floats, unit: Ints, columns: Columns, dtype: DTypeLike, spare_rows: int = 0
+) -> tuple[Block, Block]:
+    """Z′v, and each worker's mean of v, for errors v whose weighted sum in a cell is its loading × its unit's entry."""
+    out, means = lanes.zeros(design.size, dtype), lanes.empty(design.n_workers + spare_rows, dtype)
+    _score(design, loading, unit, columns.words, columns.off, out, means)
+    return out, means
+
+
+def white_noise(design: Design) -> Block:
+    """Z′v for a fixed block of homoscedastic errors, to try a solver on."""
+    signs = RandomSigns(design.n_cells, 1, 0, Stream.PROBE).block(0)
+    return score(design, np.sqrt(design.weight), count_up(design.n_cells), signs, np.float64)[0]
+
+
+def subtract_worker_means(design: Design, x: Block, means: Block) -> None:
+    """Turn workers' means of an outcome into their effects, given the other coefficients x."""
+    _subtract_worker_means(design, x, means)
+
+
+def fitted_values(design: Design, x: Block) -> Block:
+    """The regressors times x, by cell."""
+    out = lanes.empty(design.n_cells, x.dtype)
+    _fitted_values(design, x, out)
+    return out
+
+
+def own_lane_deviations(design: Design, x: Block, cells: Ints, lane: Ints, worker: Ints) -> Floats:
+    """Zx at each of `cells`, in that cell's lane. `worker` holds their workers."""
+    out = np.empty(len(cells))
+    _own_lane_deviations(design, x, cells, lane, worker, lanes.zeros(1), out)
+    return out
+
+
+def project(design: Design, values: Floats) -> Floats:
+    """Z′v for one column v, given by cell."""
+    out = np.zeros(design.size)
+    _project(design, values, out)
+    return out
+
+
+def predict(design: Design, coefficients: Floats) -> Floats:
+    """The regressors times one column of coefficients, by cell."""
+    out = np.empty(design.n_cells)
+    _predict(design, coefficients, out)
+    return out
+
+
+def demean(start: Ints, weight: Floats, values: Floats) -> Floats:
+    """Subtract each worker's weighted mean in place, and return those means."""
+    means = np.empty(len(start) - 1)
+    _demean(start, weight, values, means)
+    return means
+
+
+@inline
+def fitted(design: Design, cell: int, x: Block) -> Any:
+    """One cell's regressors times x, as a vector."""
+    value = load(x, design.codes[cell, 0])
+    for term in range(1, design.codes.shape[1]):
+        if design.codes[cell, term] >= 0:
+            value += load(x, design.codes[cell, term])
+    n_values = design.values.shape[1]
+    for term in range(n_values):
+        value += design.values[cell, term] * load(x, design.size - n_values + term)
+    return value
+
+
+@inline
+def mean_fitted(design: Design, worker: int, x: Block) -> Any:
+    amount, weight = like(x, 0.0), 0.0
+    for cell in range(design.start[worker], design.start[worker + 1]):
+        amount += design.weight[cell] * fitted(design, cell, x)
+        weight += design.weight[cell]
+    return amount * (1.0 / weight)
+
+
+@inline
+def _scatter(design: Design, cell: int, value: Any, out: Block) -> None:
+    for term in range(design.codes.shape[1]):
+        column = design.codes[cell, term]
+        if column >= 0:
+            store(out, column, load(out, column) + value)
+    n_values = design.values.shape[1]
+    for term in range(n_values):
+        column = design.size - n_values + term
+        store(out, column, load(out, column) + design.values[cell, term] * value)
+
+
+@kernel
+def _apply(design: Design, unit: Ints, removed: Words, x: Block, out: Block) -> None:
+    zero = like(x, 0.0)
+    for worker in range(len(design.start) - 1):
+        first, end = design.start[worker], design.start[worker + 1]
+        # Measuring from the first cell makes a regressor that is constant within the worker exactly zero.
+        origin, mean, weight = fitted(design, first, x), zero, zero
+        for cell in range(first, end):
+            kept = choose(removed[unit[cell]] if len(unit) else np.uint16(0), zero, like(x, design.weight[cell]))
+            mean += kept * (fitted(design, cell, x) - origin)
+            weight += kept
+        mean /= weight
+        for cell in range(first, end):
+            kept = choose(removed[unit[cell]] if len(unit) else np.uint16(0), zero, like(x, design.weight[cell]))
+            _scatter(design, cell, kept * (fitted(design, cell, x) - origin - mean), out)
+
+
+@kernel
+def _score(design: Design, loading: Floats, unit: Ints, words: Words, off: float, out: Block, means: Block) -> None:
+    high, low = like(out, 1.0), like(out, off)
+    for worker in range(len(design.start) - 1):
+        first, end = design.start[worker], design.start[worker + 1]
+        amount, weight = like(out, 0.0), 0.0
+        for cell in range(first, end):
+            amount += loading[cell] * choose(words[unit[cell]], high, low)
+            weight += design.weight[cell]
+        mean = amount * (1.0 / weight)
+        store(means, worker, mean)
+        for cell in range(first, end):
+            _scatter(
+                design, cell, loading[cell] * choose(words[unit[cell]], high, low) - design.weight[cell] * mean, out
+            )
+
+
+@kernel
+def _subtract_worker_means(design: Design, x: Block, means: Block) -> None:
+    for worker in range(len(design.start) - 1):
+        store(means, worker, load(means, worker) - mean_fitted(design, worker, x))
+
+
+@kernel
+def _fitted_values(design: Design, x: Block, out: Block) -> None:
+    for cell in range(len(out)):
+        store(out, cell, fitted(design, cell, x))
+
+
+@kernel
+def _own_lane_deviations(
+    design: Design, x: Block, cells: Ints, lane: Ints, worker: Ints, scratch: Block, out: Floats
+) -> None:
+    for place in range(len(cells)):
+        store(scratch, 0, fitted(design, cells[place], x) - mean_fitted(design, worker[place], x))
+        out[place] = scratch[0, lane[place]]
+
+
+@kernel
+def _project(design: Design, values: Floats, out: Floats) -> None:
+    n_values = design.values.shape[1]
+    for worker in range(len(design.start) - 1):
+        first, end = design.start[worker], design.start[worker + 1]
+        mean = _mean_from_first(design.weight, values, first, end)
+        for cell in range(first, end):
+            value = design.weight[cell] * (values[cell] - values[first] - mean)
+            for term in range(design.codes.shape[1]):
+                if design.codes[cell, term] >= 0:
+                    out[design.codes[cell, term]] += value
+            for term in range(n_values):
+                out[design.size - n_values + term] += design.values[cell, term] * value
+
+
+@kernel
+def _predict(design: Design, coefficients: Floats, out: Floats) -> None:
+    n_values = design.values.shape[1]
+    for cell in range(len(out)):
+        value = 0.0
+        for term in range(design.codes.shape[1]):
+            if design.codes[cell, term] >= 0:
+                value += coefficients[design.codes[cell, term]]
+        for term in range(n_values):
+            value += design.values[cell, term] * coefficients[design.size - n_values + term]
+        out[cell] = value
+
+
+@inline
+def _mean_from_first(weight: Floats, values: Floats, first: int, end: int) -> float:
+    """The mean less the first value. Deviations from it sum to zero closely, even far from the origin."""
+    amount, whole = 0.0, 0.0
+    for cell in range(first, end):
+        amount += weight[cell] * (values[cell] - values[first])
+        whole += weight[cell]
+    return amount / whole
+
+
+@kernel
+def _demean(start: Ints, weight: Floats, values: Floats, means: Floats) -> None:
+    for worker in range(len(means)):
+        first, end = start[worker], start[worker + 1]
+        origin, mean = values[first], _mean_from_first(weight, values, first, end)
+        means[worker] = origin + mean
+        for cell in range(first, end):
+            values[cell] = values[cell] - origin - mean

@@ -1,0 +1,146 @@
+"""The stage's entry point: least squares on all terms at once."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from akmboot.config.schema import Controls
+from akmboot.errors import NumericalError
+from akmboot.execution.runtime import Runtime
+from akmboot.kernels import lanes
+from akmboot.kernels.jit import Flags, Floats
+from akmboot.kernels.segments import segment_totals, sum_by
+from akmboot.model.border import BorderedSystem, build_border
+from akmboot.model.cg import PRECISE, System
+from akmboot.model.controls import Regressors, build_regressors
+from akmboot.model.design import Design, demean, predict, project, two_way
+from akmboot.model.laplacian import FirmSystem, build_firm_system
+from akmboot.model.levels import build_levels
+from akmboot.sample.build import Sample
+
+MAX_DENSE_LEVELS = 256
+_MAX_DENSE_ENTRIES = 50_000_000
+_WELL_CONDITIONED = 1e-4
+_ORTHOGONAL = 1e-6
+_NAMED_IN_WARNING = 10
+
+
+@dataclass(frozen=True)
+class Model:
+    """X, the regressors that errors are regressed on: both sets of effects, and under `joint` the controls too."""
+
+    design: Design
+    """By the sample's cells."""
+    system: System
+    n_active: int
+    """How many workers, from the first, bear on the coefficients other than their own: the movers, or all."""
+    n_firms: int
+    controls: list[str]
+    """The control behind each column after the firms'."""
+
+    @property
+    def active(self) -> Design:
+        return self.design.first_workers(self.n_active)
+
+    @property
+    def joint(self) -> bool:
+        return self.design.size > self.n_firms
+
+
+@dataclass(frozen=True)
+class Fit:
+    model: Model
+    worker_effect: Floats
+    firm_effect: Floats
+    """Its weighted mean over the rows is zero."""
+    terms: list[str]
+    coefficients: Floats
+    kept: Flags
+    """For each control, false if it is collinear."""
+    net_outcome: Floats
+    """outcome − Wγ̂, by row."""
+    residual: Floats
+    solver: dict[str, Any]
+
+    @property
+    def degrees_of_freedom(self) -> int:
+        """n − k."""
+        n_parameters = len(self.worker_effect) + len(self.firm_effect) - 1 + int(self.kept.sum())
+        return len(self.residual) - n_parameters
+
+
+def _solve(
+    firms: FirmSystem, regressors: Regressors, outcome: Floats, runtime: Runtime
+) -> tuple[BorderedSystem, Floats, Flags]:
+    """The whole system, its coefficients, and which controls are kept."""
+    design, level_start = regressors.design, regressors.level_start
+    room = min(MAX_DENSE_LEVELS, _MAX_DENSE_ENTRIES // firms.size)
+    # Columns enter in order, so the categoricals before a large one are iterated with it.
+    n_iterated = next(term for term, first in enumerate(level_start) if level_start[-1] - first <= room)
+    levels = build_levels(firms, regressors, n_iterated) if n_iterated else None
+    system, coefficients = build_border(levels or firms, design, project(design, outcome), runtime)
+    if system.smallest_pivot < _WELL_CONDITIONED:
+        for _ in range(2):
+            rest = lanes.as_block(project(design, outcome - predict(design, coefficients))[:, None])
+            coefficients += system.solve(rest, PRECISE.tolerance)[:, 0]
+    return system, coefficients, np.r_[levels.inverse_variation > 0, system.kept] if levels else system.kept
+
+
+def _check(design: Design, residual: Floats, outcome: Floats, firm_weight: Floats) -> None:
+    """The solver's own residual is computed by recursion, and can drift from the truth."""
+    unexplained = np.sum(project(design, residual)[: len(firm_weight)] ** 2 / firm_weight)
+    if not unexplained <= _ORTHOGONAL**2 * np.einsum("i,i,i", design.weight, outcome, outcome) < np.inf:
+        raise NumericalError(
+            "The fit does not satisfy its normal equations, so there are no results.",
+            "Look for extreme values in the outcome, the weight or the controls, and rescale or remove them.",
+        )
+
+
+def _warn_of_dropped(terms: list[str], kept: Flags, runtime: Runtime) -> None:
+    dropped = [terms[place] for place in np.flatnonzero(~kept)]
+    if dropped:
+        more = len(dropped) - _NAMED_IN_WARNING
+        runtime.warn(
+            f"Dropped as collinear with the effects and earlier controls: {'; '.join(dropped[:_NAMED_IN_WARNING])}"
+            + (f"; and {more:,} more, which are empty in the controls table." if more > 0 else ".")
+        )
+
+
+def fit_model(sample: Sample, controls: Controls, runtime: Runtime) -> Fit:
+    cells, layout = sample.cells, sample.layout
+    by_cell = two_way(cells.cell_start, segment_totals(cells.row_start, sample.weight), cells.firm, cells.n_firms)
+    firms = build_firm_system(by_cell, layout.n_movers, layout.community)
+    regressors = build_regressors(sample, controls)
+    design = regressors.design
+    system, coefficients, kept = _solve(firms, regressors, sample.outcome, runtime)
+    _warn_of_dropped(regressors.terms, kept, runtime)
+
+    firm_weight = sum_by(cells.firm, by_cell.weight, cells.n_firms)
+    firm_effect, control_coefficients = coefficients[: cells.n_firms], coefficients[cells.n_firms :]
+    firm_effect -= firm_weight @ firm_effect / firm_weight.sum()
+    residual, net_outcome = predict(design, coefficients), sample.outcome
+    np.subtract(sample.outcome, residual, out=residual)
+    worker_effect = demean(design.start, design.weight, residual)
+    _check(design, residual, sample.outcome, firm_weight)
+    if kept.any():
+        net_outcome = predict(design, np.r_[np.zeros(cells.n_firms), control_coefficients])
+        np.subtract(sample.outcome, net_outcome, out=net_outcome)
+
+    if controls.joint and kept.any():
+        model = Model(
+            design._replace(weight=by_cell.weight), system, cells.n_workers, cells.n_firms, regressors.controls
+        )
+    else:
+        model = Model(by_cell, firms, layout.n_movers, cells.n_firms, [])
+    return Fit(
+        model,
+        worker_effect,
+        firm_effect,
+        regressors.terms,
+        control_coefficients,
+        kept,
+        net_outcome,
+        residual,
+        firms.describe(),
+    )

@@ -1,0 +1,84 @@
+"""The two preconditioners of a Laplacian."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from scipy import sparse
+
+from akmboot.kernels import lanes
+from akmboot.kernels.jit import Floats, Ints, kernel
+from akmboot.kernels.lanes import Block, like, load, store, wide
+from akmboot.kernels.segments import count_up, offsets, renumber
+from akmboot.model.eliminate import Factor, backward, eliminate, forward
+
+_MAX_COMMUNITIES = 400
+
+
+@dataclass(frozen=True)
+class TwoLevel:
+    """Jacobi within communities and an exact solve between them. Very cheap, and enough if each is well mixed."""
+
+    name: ClassVar[str] = "two-level"
+    inverse_degree: Floats
+    start: Ints
+    coarse: Floats
+
+    @classmethod
+    def build(cls, graph: sparse.csr_array, community: Ints) -> "TwoLevel":
+        """`community` is sorted."""
+        label, count = renumber(community, int(community.max()) + 1)
+        if count > _MAX_COMMUNITIES:
+            label, count = (label.astype(np.int64) * _MAX_COMMUNITIES // count).astype(np.int32), _MAX_COMMUNITIES
+        members = sparse.csr_array((np.ones(len(label)), label, count_up(len(label) + 1)), shape=(len(label), count))
+        links = (members.T.tocsr() @ (graph @ members)).toarray()
+        scale = links.sum(axis=1) ** -0.5
+        np.fill_diagonal(links, 0.0)
+        values, vectors = np.linalg.eigh((np.diag(links.sum(axis=1)) - links) * np.outer(scale, scale))
+        # The first mode is the constant. On the others Jacobi already supplies 1 of the 1 / value that is needed.
+        modes = scale[:, None] * vectors[:, 1:]
+        coarse = (modes * (1.0 / np.maximum(values[1:], 1e-14) - 1.0)) @ modes.T
+        return cls(1.0 / graph.sum(axis=1), offsets(np.bincount(label)), coarse)
+
+    def __call__(self, residual: Block, out: Block) -> Floats:
+        sums = lanes.empty(len(self.start))
+        _two_level(self.inverse_degree, self.start, self.coarse, residual, sums, out)
+        return sums[-1]  # type: ignore[no-any-return]
+
+
+@dataclass(frozen=True)
+class ApproximateCholesky:
+    """A few times dearer for each iteration, but chains, bottlenecks and uneven weights do not slow it down."""
+
+    name: ClassVar[str] = "approximate Cholesky"
+    factor: Factor
+
+    @classmethod
+    def build(cls, graph: sparse.csr_array) -> "ApproximateCholesky":
+        return cls(eliminate(graph, max_degree=2**62)[0])
+
+    def __call__(self, residual: Block, out: Block) -> Floats:
+        out[:] = residual
+        energy = forward(self.factor, out)
+        backward(self.factor, out)
+        return energy
+
+
+@kernel
+def _two_level(inverse_degree: Floats, start: Ints, coarse: Floats, residual: Block, sums: Block, out: Block) -> None:
+    for community in range(len(coarse)):
+        amount = wide(0.0)
+        for node in range(start[community], start[community + 1]):
+            amount += load(residual, node)
+        store(sums, community, amount)
+    energy = wide(0.0)
+    for community in range(len(coarse)):
+        amount = wide(0.0)
+        for other in range(len(coarse)):
+            amount += coarse[community, other] * load(sums, other)
+        shift = like(out, amount)
+        for node in range(start[community], start[community + 1]):
+            value = inverse_degree[node] * load(residual, node) + shift
+            store(out, node, value)
+            energy += wide(value) * load(residual, node)
+    store(sums, len(coarse), energy)

@@ -1,0 +1,1 @@
+"""From files, or a table in memory, to usable rows with integer identifiers."""

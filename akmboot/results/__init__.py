@@ -1,0 +1,1 @@
+"""The result tables, run.json, and writing them safely."""

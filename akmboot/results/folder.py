@@ -1,0 +1,131 @@
+"""Writing a result folder so that earlier results survive a failure, and other people's files are never touched.
+
+New files are written in a hidden staging folder. Only when all are whole do the old ones move aside and the new ones
+in, run.json last. run.json lists the files of its run: those, and no others, may be replaced or removed.
+"""
+
+import json
+import os
+import shutil
+import signal
+import tempfile
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from akmboot.errors import AkmbootError, ConfigError
+
+MANIFEST = "run.json"
+_STAGING_PREFIX = ".akmboot-staging-"
+_SUFFIXES = (".parquet", ".csv")
+
+
+def file_names(tables: list[str]) -> list[str]:
+    return [name + suffix for name in tables for suffix in _SUFFIXES]
+
+
+def _listed_in(manifest: Path) -> list[str]:
+    """The files of the run that wrote this manifest, itself first. None if it is not akmboot's."""
+    try:
+        info = json.loads(manifest.read_text(encoding="utf-8"))
+        files = info["files"] if "akmboot" in info["versions"] else None
+        return [MANIFEST, *(name for name in files if Path(name).name == name and name.endswith(_SUFFIXES))]  # type: ignore[union-attr]
+    except (OSError, ValueError, KeyError, TypeError):
+        return []
+
+
+def _roll_back(staging: Path) -> None:
+    """Undo whatever part of the swap took place, unless it was complete, and remove the staging folder."""
+    folder, new, old = staging.parent, staging / "new", staging / "old"
+    if old.is_dir() and (new / MANIFEST).exists():
+        for name in _listed_in(new / MANIFEST):
+            if not (new / name).exists() and (folder / name).exists():
+                (folder / name).replace(new / name)
+        for file in sorted(old.iterdir(), key=lambda file: file.name == MANIFEST):
+            file.replace(folder / file.name)
+    shutil.rmtree(old, ignore_errors=True)
+    shutil.rmtree(staging, ignore_errors=True)
+
+
+@contextmanager
+def _signals_held() -> Iterator[None]:
+    """Let Ctrl-C and a scheduler's SIGTERM wait for the few renames."""
+    received: list[int] = []
+    held = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+    handlers = {number: signal.signal(number, lambda number, _: received.append(number)) for number in held}
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler or signal.SIG_DFL)
+        for waiting in received:
+            signal.raise_signal(waiting)
+
+
+def _own_files(folder: Path, names: list[str]) -> list[str]:
+    """The earlier run's files, once it is clear that the new ones replace nothing else."""
+    own = [name for name in _listed_in(folder / MANIFEST) if (folder / name).is_file()]
+    for name in (MANIFEST, *names):
+        path = folder / name
+        if os.path.lexists(path) and not any(path.exists() and path.samefile(folder / other) for other in own):
+            raise ConfigError(
+                f"{path} is in the way, and no earlier run in that folder lists it as its own.",
+                "Move it, or choose another output.dir.",
+            )
+    return own
+
+
+def check_folder(folder: Path, tables: list[str]) -> None:
+    """Find out before the work starts whether the results can be written, and mend what a killed run left."""
+    try:
+        existing = next(path for path in (folder, *folder.parents) if path.exists())
+        Path(tempfile.mkdtemp(prefix=_STAGING_PREFIX, dir=existing)).rmdir()
+        for staging in folder.glob(f"{_STAGING_PREFIX}*"):
+            _roll_back(staging)
+    except OSError as error:
+        raise ConfigError(
+            f"The folder {folder} cannot be written: {error.strerror}.", "Choose another output.dir."
+        ) from None
+    _own_files(folder, file_names(tables))
+
+
+def _flush(path: Path) -> None:
+    with path.open("rb+") as file:
+        os.fsync(file.fileno())
+
+
+def _stage(new: Path, tables: Mapping[str, pl.DataFrame], info: dict[str, Any]) -> None:
+    new.mkdir()
+    for name, table in tables.items():
+        table.write_parquet(new / f"{name}.parquet")
+        table.write_csv(new / f"{name}.csv")
+    (new / MANIFEST).write_text(json.dumps(info, indent=2, ensure_ascii=False) + "\n", encoding="utf-8")
+    for file in new.iterdir():
+        _flush(file)
+
+
+def write_folder(folder: Path, tables: Mapping[str, pl.DataFrame], info: dict[str, Any]) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        staging = Path(tempfile.mkdtemp(prefix=_STAGING_PREFIX, dir=folder))
+        try:
+            _stage(staging / "new", tables, info)
+            with _signals_held():
+                own = _own_files(folder, info["files"])
+                (staging / "old").mkdir()
+                for name in own:
+                    (folder / name).replace(staging / "old" / name)
+                for name in (*info["files"], MANIFEST):
+                    (staging / "new" / name).replace(folder / name)
+                _roll_back(staging)
+        finally:
+            _roll_back(staging)
+    except (OSError, pl.exceptions.PolarsError) as error:
+        raise AkmbootError(
+            f"The results could not be written to {folder}: {str(error).splitlines()[0]}.",
+            "Earlier results are unchanged. Free some disk space, close any open result file, and run again.",
+        ) from None

@@ -1,0 +1,163 @@
+"""The stage's entry point: pool, select and arrange."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+
+from akmboot.config.rules import selection_rule
+from akmboot.config.schema import Config
+from akmboot.errors import DataError
+from akmboot.kernels.jit import Flags, Floats, Ints
+from akmboot.kernels.segments import count_up, ones, owners, renumber, spread
+from akmboot.panel.census import Census
+from akmboot.panel.encode import Codes, encode
+from akmboot.panel.prepare import Panel
+from akmboot.sample.cells import Cells, make_cells
+from akmboot.sample.order import Layout, arrange
+from akmboot.sample.select import Careers, select
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The estimation sample. Everything that is given by row is in the order of `cells`."""
+
+    layout: Layout
+    outcome: Floats
+    weight: Floats
+    frame: pl.DataFrame
+    """The columns of the controls and the groupings."""
+    unit: str
+    """What the configured cluster amounts to: a keyword, or "cluster" for other columns."""
+    rule: str
+    steps: tuple[Census, ...]
+    unpooled_firm: Codes | None
+    """Each row's own firm, where firms were pooled."""
+
+    @property
+    def cells(self) -> Cells:
+        return self.layout.cells
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.outcome)
+
+    @property
+    def worker_start(self) -> Ints:
+        """Where each worker's rows start."""
+        return self.cells.row_start[self.cells.cell_start]
+
+    def row_worker(self) -> Ints:
+        return owners(self.worker_start)
+
+    def row_firm(self) -> Ints:
+        return spread(self.cells.firm, self.cells.row_start)
+
+    def rearranged(self, layout: Layout) -> "Sample":
+        """The sample under a layout whose `rows` are positions in this one."""
+        rows = layout.cells.rows
+        return replace(
+            self, layout=layout, outcome=self.outcome[rows], weight=self.weight[rows], frame=_take(self.frame, rows)
+        )
+
+
+def _take(frame: pl.DataFrame, rows: Ints) -> pl.DataFrame:
+    return frame[pl.Series(rows.view(np.uint32))] if frame.width else frame
+
+
+def _pooled_firms(cells: Cells, firm: Codes, minimum: int) -> Codes:
+    """Firms with fewer movers than `minimum` become one, under the smallest of their identifiers."""
+    movers = np.bincount(cells.firm[cells.opens_match & cells.is_mover[cells.worker]], minlength=cells.n_firms)
+    small = np.flatnonzero((movers < minimum) & (np.bincount(cells.firm, minlength=cells.n_firms) > 0))
+    merged = np.append(count_up(firm.count), np.int32(-1))
+    merged[small] = small[:1]
+    return Codes(merged[firm.codes], firm.count)
+
+
+def _cluster_unit(cells: Cells, config: Config) -> str:
+    """Columns that split the rows just as a keyword does mean that keyword."""
+    if isinstance(config.cluster, str):
+        return config.cluster
+    cluster, n_clusters = renumber(cells.cluster, int(cells.cluster.max()) + 1)
+    if n_clusters == len(cells.rows):
+        return "observation"
+    if n_clusters == len(cluster) and cells.opens_match.all():
+        return "match"
+    by_worker = np.array_equal(cluster, cluster[cells.cell_start[:-1]][cells.worker])
+    return "worker" if by_worker and n_clusters == cells.n_workers else "cluster"
+
+
+def _no_sample(cells: Cells, rule: str, config: Config) -> DataError:
+    if not cells.is_mover.any():
+        pooled = "" if config.sample.pool_firms_below is None else ", and lower sample.pool_firms_below"
+        return DataError(
+            "No worker is seen at two firms, so worker and firm effects cannot be told apart.",
+            f"Check data.worker and data.firm: each must keep its value from one period to the next{pooled}.",
+        )
+    remedy = "Use a longer panel, or errors.estimator: homoscedastic, which needs a connected set only."
+    if rule == "cluster":
+        some_cluster = np.zeros(cells.n_firms, np.int32)
+        some_cluster[cells.firm] = cells.cluster
+        remedy = f"Choose a finer errors.cluster. Failing that: {remedy[0].lower()}{remedy[1:]}"
+        if np.array_equal(some_cluster[cells.firm], cells.cluster):
+            return DataError(
+                "errors.cluster swallows the graph: every firm lies wholly in one cluster, "
+                "so its effect is lost when that cluster is left out.",
+                "Choose clusters that split each firm, such as [firm, year], or errors.estimator: wild_block.",
+            )
+    return DataError(f"There is no leave-out set: no two firms stay connected without any one {rule}.", remedy)
+
+
+def _rows_of(cells: Cells, chosen: Flags, n_rows: int) -> Flags:
+    flags = np.zeros(n_rows, np.bool_)
+    flags[cells.rows] = spread(chosen, cells.row_start)
+    return flags
+
+
+def _split_into_rows(cells: Cells, panel: Panel, config: Config) -> Cells:
+    """Under `joint` the rows of a match differ in X. Sorted by content, their draws ignore the input's order."""
+    names = (*config.controls.label_columns, *config.controls.number_columns)
+    keys: list[Floats | Ints] = [panel.outcome, *(encode([panel.frame[name]]).codes for name in names)]
+    keys += [] if panel.weight is None else [panel.weight]
+    return cells.one_for_each_row(cells.rows[np.lexsort([*(key[cells.rows] for key in keys), owners(cells.row_start)])])
+
+
+def select_sample(panel: Panel, config: Config) -> Sample:
+    cells = make_cells(panel.worker, panel.firm, panel.cluster, panel.weight, panel.usable)
+    own_firm, minimum = panel.firm, config.sample.pool_firms_below
+    if minimum is not None:
+        panel = replace(panel, firm=_pooled_firms(cells, panel.firm, minimum)).keeping("pool", panel.usable)
+        cells = make_cells(panel.worker, panel.firm, panel.cluster, panel.weight, panel.usable)
+    unit = _cluster_unit(cells, config)
+    if unit == "observation" and panel.cluster is not None:
+        cells = make_cells(panel.worker, panel.firm, None, panel.weight, panel.usable)
+
+    rule = selection_rule(config, unit)
+    selection = select(cells, rule, config.sample.stayers == "drop")
+    panel = panel.keeping("connected", _rows_of(cells, selection.connected, len(panel.usable)))
+    panel = panel.keeping("selection", _rows_of(cells, selection.kept, len(panel.usable)))
+    if panel.steps[-1].firms < 2:
+        raise _no_sample(cells, rule, config)
+    if rule == "cluster" and Careers.of(cells, cells.cluster, selection.kept).in_one_cluster.all():
+        raise DataError(
+            "errors.cluster swallows the graph: every worker lies wholly in one cluster, so none can be left out.",
+            "Choose clusters that split workers' careers, such as [worker, occupation], or errors.cluster: worker.",
+        )
+
+    layout = arrange(cells, np.flatnonzero(selection.kept).astype(np.int32))
+    if config.controls.joint:
+        layout = replace(layout, cells=_split_into_rows(layout.cells, panel, config))
+    rows = layout.cells.rows
+    outcome = panel.outcome[rows]
+    if outcome.min() == outcome.max():
+        raise DataError(f"The outcome '{config.data.outcome}' is constant in the sample.", "Check data.outcome.")
+    return Sample(
+        layout,
+        outcome,
+        weight=ones(len(rows)) if panel.weight is None else panel.weight[rows],
+        frame=_take(panel.frame, rows),
+        unit=unit,
+        rule=rule,
+        steps=panel.steps,
+        unpooled_firm=None if minimum is None else Codes(own_firm.codes[rows], own_firm.count),
+    )

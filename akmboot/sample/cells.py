@@ -1,0 +1,121 @@
+"""Rows sorted into cells. A cell is the rows of one match in one cluster; most work needs no finer detail."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from akmboot.kernels.jit import Flags, Floats, Ints, Longs, kernel
+from akmboot.kernels.segments import count_up, offsets, owners, sort_by_key, spread, take_segments
+from akmboot.panel.encode import Codes
+
+_SHORT = 32
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Rows are contiguous by cell, cells by match, and matches by worker."""
+
+    rows: Ints
+    """The panel's row numbers, in this order."""
+    row_start: Ints
+    """Where each cell's rows start."""
+    cell_start: Ints
+    """Where each worker's cells start."""
+    firm: Ints
+    cluster: Ints
+    n_firms: int
+
+    @property
+    def n_workers(self) -> int:
+        return len(self.cell_start) - 1
+
+    @cached_property
+    def worker(self) -> Ints:
+        return owners(self.cell_start)
+
+    @property
+    def sizes(self) -> Ints:
+        return np.diff(self.row_start)
+
+    @cached_property
+    def opens_match(self) -> Flags:
+        opens = np.ones(len(self.firm), np.bool_)
+        opens[1:] = self.firm[1:] != self.firm[:-1]
+        opens[self.cell_start[:-1]] = True
+        return opens
+
+    @property
+    def match(self) -> Ints:
+        return np.cumsum(self.opens_match, dtype=np.int32) - np.int32(1)
+
+    @property
+    def is_mover(self) -> Flags:
+        """For each worker."""
+        moves: Flags = self.firm[self.cell_start[:-1]] != self.firm[self.cell_start[1:] - 1]
+        return moves
+
+    def cluster_of(self, unit: str) -> Ints:
+        """Each cell's cluster, where `unit` is a keyword or "cluster". −1 makes each row a cluster of its own."""
+        if unit == "observation":
+            return np.full(len(self.firm), -1, np.int32)
+        return self.match if unit == "match" else self.worker if unit == "worker" else self.cluster
+
+    def reordered(self, cells: Ints) -> "Cells":
+        """Only these cells, in this order, which must keep each worker's together."""
+        worker = self.worker[cells]
+        changes = np.flatnonzero(worker[1:] != worker[:-1]) + 1
+        items, row_start = take_segments(self.row_start, cells)
+        cell_start = np.r_[0, changes, len(cells)].astype(np.int32)
+        return Cells(self.rows[items], row_start, cell_start, self.firm[cells], self.cluster[cells], self.n_firms)
+
+    def one_for_each_row(self, rows: Ints) -> "Cells":
+        """Each row as a cell. `rows` may differ from `self.rows` in the order within cells."""
+        firm, cluster = (spread(values, self.row_start) for values in (self.firm, self.cluster))
+        return Cells(rows, count_up(len(rows) + 1), self.row_start[self.cell_start], firm, cluster, self.n_firms)
+
+
+def make_cells(worker: Codes, firm: Codes, cluster: Codes | None, weight: Floats | None, usable: Flags) -> Cells:
+    """Sort by worker, firm, cluster and weight, so that draws and sums of weights ignore the input's order."""
+    rows, start = sort_by_key(np.where(usable, worker.codes, np.int32(-1)), worker.count)
+    sizes = np.diff(start)
+    start = offsets(sizes[sizes > 0])
+    key = firm.codes[rows].astype(np.int64)
+    key <<= 32
+    if cluster is not None:
+        key |= cluster.codes[rows]
+    weight = np.empty(0) if weight is None else weight
+
+    long_items, long_start = take_segments(start, np.flatnonzero(np.diff(start) > _SHORT).astype(np.int32))
+    ties = weight[rows[long_items]] if len(weight) else np.zeros(len(long_items))
+    order = long_items[np.lexsort((ties, key[long_items], owners(long_start)))]
+    rows[long_items], key[long_items] = rows[order], key[order]
+
+    row_start, cell_start = np.empty(len(rows) + 1, np.int32), np.empty(len(start), np.int32)
+    count = _sort_and_split(start, rows, key, weight, row_start, cell_start)
+    row_start = row_start[: count + 1].copy()
+    key = key[row_start[:-1]]
+    return Cells(rows, row_start, cell_start, (key >> 32).astype(np.int32), key.astype(np.int32), firm.count)
+
+
+@kernel
+def _sort_and_split(start: Ints, rows: Ints, key: Longs, weight: Floats, row_start: Ints, cell_start: Ints) -> int:
+    """An insertion sort within each worker, whose rows are few or sorted already."""
+    count = 0
+    for worker in range(len(start) - 1):
+        first, end = start[worker], start[worker + 1]
+        for item in range(first + 1, end):
+            row, value, place = rows[item], key[item], item
+            while place > first and (
+                key[place - 1] > value
+                or (len(weight) > 0 and key[place - 1] == value and weight[rows[place - 1]] > weight[row])
+            ):
+                rows[place], key[place] = rows[place - 1], key[place - 1]
+                place -= 1
+            rows[place], key[place] = row, value
+        cell_start[worker] = count
+        for item in range(first, end):
+            row_start[count] = item
+            count += item == first or key[item] != key[item - 1]
+    row_start[count], cell_start[-1] = len(rows), count
+    return count

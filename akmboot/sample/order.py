@@ -1,0 +1,100 @@
+"""An order in which linked firms are neighbours and workers follow their firms, so that memory is read in runs.
+
+The communities that give the order also serve the solver as its coarse level.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from akmboot.kernels.jit import Floats, Ints, kernel
+from akmboot.kernels.segments import count_up, renumber, sort_by_key, take_segments
+from akmboot.sample.cells import Cells
+
+_SWEEPS = 4
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Connected cells whose firms are numbered without gaps, community by community. Movers come first."""
+
+    cells: Cells
+    n_movers: int
+    community: Ints
+    """For each firm."""
+
+
+def symmetric_graph(first: Ints, second: Ints, weight: Floats, size: int) -> sparse.csr_array:
+    """The adjacency matrix of these edges, with parallel ones added up."""
+    ends = np.concatenate([first, second]), np.concatenate([second, first])
+    return sparse.csr_array((np.concatenate([weight, weight]), ends), shape=(size, size))
+
+
+def _communities(graph: sparse.csr_array) -> list[Ints]:
+    """Each node's community at ever coarser levels, by a few sweeps of the Louvain method (Blondel et al. 2008)."""
+    levels = [count_up(graph.shape[0])]
+    while True:
+        size = graph.shape[0]
+        label, volume = count_up(size), graph.sum(axis=1)
+        _move_nodes(graph.indptr, graph.indices, graph.data, volume, label, volume.copy(), np.zeros(size), label.copy())
+        label, count = renumber(label, size)
+        if count == size:
+            return levels
+        levels.append(label[levels[-1]])
+        members = sparse.csr_array((np.ones(size), label, count_up(size + 1)), shape=(size, count))
+        graph = members.T.tocsr() @ (graph @ members)
+
+
+def arrange(cells: Cells, chosen: Ints) -> Layout:
+    """Lay out the chosen cells, which are sorted and form a connected set."""
+    firm, n_firms = renumber(cells.firm[chosen], cells.n_firms)
+    worker = cells.worker[chosen]
+    same_worker = worker[1:] == worker[:-1]
+    steps = np.flatnonzero(same_worker & (firm[1:] != firm[:-1]))
+    levels = _communities(symmetric_graph(firm[steps], firm[steps + 1], np.ones(len(steps)), n_firms))
+    firm_order = np.lexsort(levels)
+    new_number = np.empty(n_firms, np.int32)
+    new_number[firm_order] = count_up(n_firms)
+    firm = new_number[firm]
+
+    start = np.r_[0, np.flatnonzero(~same_worker) + 1, len(worker)].astype(np.int32)
+    home = firm[start[:-1]]
+    stays = home == firm[start[1:] - 1]
+    order = take_segments(start, sort_by_key(home + np.int32(n_firms) * stays, 2 * n_firms)[0])[0]
+    arranged = replace(cells.reordered(chosen[order]), firm=firm[order], n_firms=n_firms)
+    return Layout(arranged, int(np.count_nonzero(~stays)), levels[-1][firm_order])
+
+
+@kernel
+def _move_nodes(
+    start: Ints, neighbour: Ints, weight: Floats, volume: Floats, label: Ints, held: Floats, pull: Floats, near: Ints
+) -> None:
+    """Move each node to the neighbouring community that raises modularity most. `held` is a community's volume."""
+    whole = 0.0
+    for amount in volume:
+        whole += amount
+    for _ in range(_SWEEPS):
+        moved = 0
+        for node in range(len(label)):
+            count = 0
+            for edge in range(start[node], start[node + 1]):
+                if neighbour[edge] != node:
+                    other = label[neighbour[edge]]
+                    near[count] = other
+                    count += pull[other] == 0.0
+                    pull[other] += weight[edge]
+            best, share = label[node], volume[node] / whole
+            held[best] -= volume[node]
+            best_gain = pull[best] - share * held[best]
+            for place in range(count):
+                other = near[place]
+                gain = pull[other] - share * held[other]
+                if gain > best_gain:
+                    best, best_gain = other, gain
+                pull[other] = 0.0
+            held[best] += volume[node]
+            moved += best != label[node]
+            label[node] = best
+        if moved * 50 <= len(label):
+            return

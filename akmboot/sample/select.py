@@ -1,0 +1,104 @@
+"""The selection rules: which cells stay so that the effects are identified, also without any one unit."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from akmboot.kernels.jit import Flags, Ints, kernel
+from akmboot.kernels.segments import count_up
+from akmboot.sample.cells import Cells
+from akmboot.sample.graph import Backbone, Moves, robust_classes
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Flags for each cell."""
+
+    connected: Flags
+    kept: Flags
+
+
+@dataclass(frozen=True)
+class Careers:
+    """Flags for each worker, over the cells that are kept."""
+
+    has_one_row: Flags
+    is_mover: Flags
+    in_one_cluster: Flags
+
+    @classmethod
+    def of(cls, cells: Cells, cluster: Ints, keep: Flags) -> "Careers":
+        flags = np.zeros((3, cells.n_workers), np.bool_)
+        _describe(cells.cell_start, cells.row_start, cells.firm, cluster, keep, flags)
+        return cls(*flags)
+
+
+def _largest(label: Ints, rows_by_firm: Ints) -> Flags:
+    """The firms of the class with most firms, then most rows, then the smallest identifier."""
+    present = rows_by_firm > 0
+    if not present.any():
+        return present
+    firms, rows = np.bincount(label, present), np.bincount(label, rows_by_firm)
+    best = firms == firms.max()
+    best &= rows == rows[best].max()
+    largest: Flags = present & (label == label[np.argmax(present & best[label])])
+    return largest
+
+
+def _units_in_doubt(cells: Cells, cluster: Ints, careers: Careers, edges: Ints, cut: Flags) -> Ints:
+    """The unit of each edge, or −1 where its removal cannot disconnect firms."""
+    worker, unit = cells.worker[edges], cluster[edges]
+    n_clusters = int(cluster.max()) + 1
+    row_by_row = (unit < 0) | careers.in_one_cluster[worker]
+    one_row = cells.row_start[edges + 1] - cells.row_start[edges] == 1
+    unit = np.where(row_by_row, np.where(one_row, n_clusters + count_up(len(edges)), np.int32(-1)), unit)
+    # A unit inside one worker can only be a cut if that worker is one.
+    some_worker = np.zeros(n_clusters + len(edges) + 1, np.int32)
+    some_worker[unit] = worker
+    in_doubt = np.zeros(len(some_worker), np.bool_)
+    in_doubt[unit[cut[worker] | (some_worker[unit] != worker)]] = True
+    return np.where(in_doubt[unit], unit, np.int32(-1))
+
+
+def select(cells: Cells, rule: str, drop_stayers: bool) -> Selection:
+    """Repeat the rule's steps until nothing changes (AZ appendix A; for `worker`, KSS Algorithm 1)."""
+    cluster, sizes = cells.cluster_of("observation" if rule == "connected" else rule), cells.sizes
+    keep, connected = np.ones(len(cells.firm), np.bool_), None
+    while True:
+        careers = Careers.of(cells, cluster, keep)
+        if drop_stayers:
+            keep &= careers.is_mover[cells.worker]
+        elif rule != "connected":
+            keep &= ~careers.has_one_row[cells.worker]
+        edges = np.flatnonzero(keep & careers.is_mover[cells.worker]).astype(np.int32)
+        moves = Moves(cells.worker[edges], cells.firm[edges], cells.n_workers, cells.n_firms)
+        backbone = Backbone(moves)
+        rows_by_firm = np.bincount(cells.firm, sizes * keep, cells.n_firms).astype(np.int32)
+        firms = _largest(backbone.components(), rows_by_firm)
+        if connected is None:
+            connected = firms[cells.firm]
+        keep &= firms[cells.firm]
+        if rule == "connected" or not keep.any():
+            return Selection(connected, keep)
+
+        if rule == "worker":
+            failing = backbone.cut_workers()[cells.worker]
+        else:
+            unit = _units_in_doubt(cells, cluster, careers, edges, backbone.cut_workers())
+            failing = ~_largest(robust_classes(moves, unit), rows_by_firm * firms)[cells.firm]
+        if not (keep & failing).any():
+            return Selection(connected, keep)
+        keep &= ~failing
+
+
+@kernel
+def _describe(cell_start: Ints, row_start: Ints, firm: Ints, cluster: Ints, keep: Flags, flags: Flags) -> None:
+    for worker in range(len(cell_start) - 1):
+        rows, first, moves, changes_cluster = 0, -1, False, False
+        for cell in range(cell_start[worker], cell_start[worker + 1]):
+            if keep[cell]:
+                first = cell if first < 0 else first
+                rows += row_start[cell + 1] - row_start[cell]
+                moves |= firm[cell] != firm[first]
+                changes_cluster |= cluster[cell] != cluster[first]
+        flags[0, worker], flags[1, worker], flags[2, worker] = rows == 1, moves, not changes_cluster

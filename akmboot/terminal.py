@@ -1,0 +1,118 @@
+"""What the command line prints: results to standard output, everything else to standard error."""
+
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import click
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, SpinnerColumn, TextColumn, TimeRemainingColumn
+from rich.table import Table
+
+from akmboot.execution.runtime import Display
+
+if TYPE_CHECKING:
+    import polars as pl
+
+    from akmboot.results.tables import Result
+
+_LOG_EVERY_SECONDS = 30.0
+
+
+class LogDisplay(Display):
+    """Plain timestamped lines, for a batch log."""
+
+    def __init__(self, quiet: bool) -> None:
+        self._quiet = quiet
+        self._stage = ""
+        self._since = self._logged = time.monotonic()
+
+    def _line(self, text: str) -> None:
+        click.echo(f"{time.strftime('%Y-%m-%d %H:%M:%S')} {text}", err=True)
+        self._logged = time.monotonic()
+
+    def started(self, stage: str) -> None:
+        self._stage, self._since = stage, time.monotonic()
+        self.note(f"{stage}: started")
+
+    def advanced(self, done: int, total: int) -> None:
+        now = time.monotonic()
+        if done == total:
+            self._since = now
+        elif now - self._logged >= _LOG_EVERY_SECONDS:
+            left = (now - self._since) * (total - done) / done
+            self.note(f"{self._stage}: {done:,} of {total:,} blocks, about {left:,.0f} s left")
+
+    def note(self, message: str) -> None:
+        if not self._quiet:
+            self._line(message)
+
+    def warning(self, message: str) -> None:
+        self._line(f"Warning: {message}")
+
+
+class BarDisplay(Display):
+    """A progress bar for the current stage, with messages above it."""
+
+    def __init__(self, progress: Progress) -> None:
+        self._progress = progress
+        self._task = progress.add_task("starting", total=None)
+
+    def started(self, stage: str) -> None:
+        self._progress.remove_task(self._task)
+        self._task = self._progress.add_task(stage, total=None)
+
+    def advanced(self, done: int, total: int) -> None:
+        if done == 1:
+            self._progress.reset(self._task, total=total)
+        self._progress.update(self._task, completed=done)
+
+    def note(self, message: str) -> None:
+        self._progress.console.print(message, style="dim")
+
+    def warning(self, message: str) -> None:
+        self._progress.console.print(f"Warning: {message}", style="yellow")
+
+
+@contextmanager
+def open_display(quiet: bool) -> Iterator[Display]:
+    if quiet or not sys.stderr.isatty():
+        yield LogDisplay(quiet)
+        return
+    console = Console(stderr=True, markup=False, highlight=False, emoji=False)
+    columns = (
+        SpinnerColumn("line"),
+        TextColumn("{task.description}"),
+        BarColumn(),
+        MofNCompleteColumn(),
+        TimeRemainingColumn(),
+    )
+    with Progress(*columns, console=console, transient=True, redirect_stdout=False) as progress:
+        yield BarDisplay(progress)
+
+
+def _cell(value: Any) -> str:
+    if value is None:
+        return "-"
+    if isinstance(value, float):
+        return f"{value:.6f}" if abs(value) < 1e5 else f"{value:.4e}"
+    return f"{value:,}" if isinstance(value, int) else str(value)
+
+
+def _table(frame: "pl.DataFrame") -> Table:
+    table = Table(box=None, pad_edge=False)
+    for place, name in enumerate(frame.columns):
+        table.add_column(name, justify="right" if place else "left")
+    for row in frame.iter_rows():
+        table.add_row(*map(_cell, row))
+    return table
+
+
+def print_result(result: "Result") -> None:
+    """Plain ASCII of a fixed width, so that the text depends on the results alone."""
+    console = Console(width=120, markup=False, highlight=False)
+    console.print(_table(result.sample))
+    console.print()
+    console.print(_table(result.decomposition.select("moment", "plugin", "bias", "corrected", "mc_se")))

@@ -1,0 +1,22 @@
+import pytest
+from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
+
+from tests.panels import make_panel
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_blas_thread():
+    """The oracle's matrices are small, and threads only get in each other's way on them."""
+    with threadpool_limits(1):
+        yield
+
+
+@pytest.fixture(scope="session")
+def panel():
+    return make_panel(0)

@@ -1,0 +1,77 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from akmboot import NumericalError
+from akmboot.config.load import load_config
+from akmboot.execution.runtime import Runtime
+from akmboot.kernels import lanes
+from akmboot.model import cg, fit, laplacian
+from akmboot.model.cg import PRECISE
+from akmboot.panel.prepare import load_panel
+from akmboot.sample.build import select_sample
+from tests.graphs import SHAPES
+from tests.panels import EXACT, config, run, values
+
+WEIGHTED = {"weight": "weight"}
+
+
+def graph(shape, movers):
+    return SHAPES[shape](np.random.default_rng(0), movers)
+
+
+def model_of(frame):
+    settings, runtime = load_config(config(WEIGHTED)), Runtime()
+    return fit.fit_model(
+        select_sample(load_panel(settings, frame, runtime), settings), settings.controls, runtime
+    ).model
+
+
+@pytest.mark.parametrize("preconditioner", ["chosen", "approximate Cholesky"])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_solves_equal_a_dense_solve(shape, preconditioner, monkeypatch):
+    if preconditioner != "chosen":
+        monkeypatch.setattr(laplacian, "_TWO_LEVEL_PATIENCE", 0)
+    model = model_of(graph(shape, 1200))
+    design, dense = model.design, np.zeros((model.n_firms, model.n_firms))
+    for first, end in zip(design.start[:-1], design.start[1:], strict=True):
+        firm, weight = design.codes[first:end, 0], design.weight[first:end]
+        dense[np.ix_(firm, firm)] += np.diag(weight) - np.outer(weight, weight) / weight.sum()
+    truth = np.random.default_rng(1).normal(size=(model.n_firms, lanes.LANES))
+    solution = model.system.solve(lanes.as_block(dense @ truth), PRECISE.tolerance)
+    np.testing.assert_allclose(solution - solution[0], truth - truth[0], atol=1e-6)
+    assert preconditioner == "chosen" or shape == "ring" or model.system.precondition.name == preconditioner
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_hard_graphs_agree_with_the_exact_method(shape):
+    frame = graph(shape, 1500)
+    exact, bootstrap = (
+        run(frame, data=WEIGHTED, correction=EXACT),
+        run(frame, data=WEIGHTED, correction={"leverage_draws": 2000}),
+    )
+    assert (np.abs(values(bootstrap) - values(exact)) < 5 * values(bootstrap, "mc_se")).all()
+
+
+@pytest.mark.parametrize("estimator", ["leave_out", "homoscedastic"])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_the_fast_solver_leaves_no_trace_in_the_bias(shape, estimator, monkeypatch):
+    frame, sections = graph(shape, 12_000), {"data": WEIGHTED, "errors": {"estimator": estimator}}
+    fast, build = run(frame, **sections), fit.build_firm_system
+    monkeypatch.setattr(fit, "build_firm_system", lambda *arguments: replace(build(*arguments), for_draws=PRECISE))
+    precise = run(frame, **sections)
+    assert precise.info["diagnostics"]["solver"]["draws_tolerance"] == 1e-10
+    np.testing.assert_allclose(values(fast, "bias"), values(precise, "bias"), rtol=5e-4)
+
+
+def test_long_careers_keep_the_graph_sparse():
+    model = model_of(graph("agencies", 8000))
+    assert model.system.graph.nnz < 2 * model.design.n_cells
+
+
+def test_a_solve_that_does_not_converge_gives_no_numbers(monkeypatch, tmp_path):
+    monkeypatch.setattr(cg, "MAX_ITERATIONS", 2)
+    with pytest.raises(NumericalError, match="did not converge"):
+        run(graph("giant", 1000), output={"dir": tmp_path / "results"})
+    assert not list(tmp_path.iterdir())

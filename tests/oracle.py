@@ -1,0 +1,223 @@
+"""The definitions of docs/method.md, row by row with dense matrices. It shares no code with akmboot."""
+
+from collections import Counter, defaultdict
+
+import numpy as np
+import polars as pl
+
+KEYWORDS = {"observation": ["row"], "match": ["worker", "firm"], "worker": ["worker"]}
+
+
+def _keys(frame, columns):
+    return list(frame.select(columns).iter_rows())
+
+
+def _components(firms, pairs):
+    """A label for each firm, from (worker, firm) pairs."""
+    label = {firm: firm for firm in firms}
+    careers = defaultdict(set)
+    for worker, firm in pairs:
+        careers[worker].add(firm)
+    for career in careers.values():
+        merged = {label[firm] for firm in career}
+        if len(merged) > 1:
+            label = {firm: min(merged) if old in merged else old for firm, old in label.items()}
+    return label
+
+
+def _keep_largest(frame, label):
+    classes, rows = defaultdict(list), Counter(frame["firm"])
+    for firm, name in label.items():
+        classes[name].append(firm)
+    best = max(classes.values(), key=lambda firms: (len(firms), sum(rows[f] for f in firms), -min(firms)), default=[])
+    return frame.filter(pl.col("firm").is_in(best))
+
+
+def units(frame, columns, fall_back=True):
+    keys, seen = _keys(frame, columns), defaultdict(set)
+    for worker, key in zip(frame["worker"], keys, strict=True):
+        seen[worker].add(key)
+    rows = enumerate(zip(frame["worker"], keys, strict=True))
+    return [("row", row) if fall_back and len(seen[worker]) == 1 else key for row, (worker, key) in rows]
+
+
+def _without_each(frame, units):
+    pairs, firms = _keys(frame, ["worker", "firm"]), set(frame["firm"])
+    for unit in dict.fromkeys(units):
+        yield unit, _components(firms, [pair for pair, own in zip(pairs, units, strict=True) if own != unit])
+
+
+def select(frame, rule, stayers="keep"):
+    """`rule` is a keyword or a list of columns. Every unit is removed in turn."""
+    frame = frame.with_row_index("row")
+    while True:
+        before = len(frame)
+        if stayers == "drop":
+            frame = frame.filter(pl.col("firm").n_unique().over("worker") > 1)
+        if rule != "connected":
+            frame = frame.filter(pl.len().over("worker") > 1)
+        frame = _keep_largest(frame, _components(set(frame["firm"]), _keys(frame, ["worker", "firm"])))
+        if rule == "worker":
+            removals = _without_each(frame, frame["worker"].to_list())
+            frame = frame.filter(
+                ~pl.col("worker").is_in([who for who, label in removals if len(set(label.values())) > 1])
+            )
+        elif rule != "connected":
+            unit_of_row = units(frame, KEYWORDS[rule] if isinstance(rule, str) else rule)
+            labels = [label for _, label in _without_each(frame, unit_of_row)]
+            frame = _keep_largest(frame, {firm: tuple(label[firm] for label in labels) for firm in set(frame["firm"])})
+        if len(frame) == before:
+            return frame
+
+
+def pool(frame, minimum):
+    movers = frame.filter(pl.col("firm").n_unique().over("worker") > 1).unique(["worker", "firm"])
+    small = [firm for firm in set(frame["firm"]) if Counter(movers["firm"])[firm] < minimum]
+    return frame.with_columns(own_firm="firm", firm=pl.col("firm").replace(small, min(small)))
+
+
+def dummies(frame, columns):
+    keys = _keys(frame, columns)
+    levels = sorted(set(keys))
+    return levels, np.array([[key == level for level in levels] for key in keys], float)
+
+
+def control_columns(frame, controls):
+    columns = []
+    for term in controls.get("categorical", []):
+        names = [term] if isinstance(term, str) else term
+        levels, matrix = dummies(frame, names)
+        for level, column in list(zip(levels, matrix.T, strict=True))[1:]:
+            columns.append((",".join(f"{name}={value}" for name, value in zip(names, level, strict=True)), column))
+    columns += [(name, frame[name].to_numpy().astype(float)) for name in controls.get("numeric", [])]
+    for term in controls.get("polynomial", []):
+        name, at = term["column"], term.get("flat_at")
+        for power in range(1 if at is None else 2, term["degree"] + 1):
+            label = f"({name}-{at})^{power}" if at is not None else f"{name}^{power}".removesuffix("^1")
+            columns.append((label, (frame[name].to_numpy().astype(float) - (at or 0)) ** power))
+    return columns
+
+
+def error_covariance(estimator, x, y, residual, clusters, freedom):
+    """For rows that are already scaled by the root of their weight. `y` is centred."""
+    n = len(y)
+    maker = np.eye(n) - x @ np.linalg.pinv(x)
+    if estimator == "homoscedastic":
+        return np.eye(n) * (residual @ residual) / freedom
+    if estimator in ("hc0", "hc1", "hc2"):
+        factor = 1 / np.diag(maker) if estimator == "hc2" else n / freedom if estimator == "hc1" else 1
+        return np.diag(residual**2 * factor)
+    members, covariance = defaultdict(list), np.zeros((n, n))
+    for row, cluster in enumerate(clusters):
+        members[cluster].append(row)
+    for rows in members.values():
+        block = np.ix_(rows, rows)
+        if estimator == "wild_block":
+            covariance[block] = (
+                np.outer(residual[rows], residual[rows]) * len(members) / (len(members) - 1) * n / freedom
+            )
+        else:
+            values, vectors = np.linalg.eigh(maker[block])
+            vectors, values = vectors[:, values > 1e-11], values[values > 1e-11]
+            left_out = vectors @ (vectors.T @ residual[rows] / values)
+            covariance[block] = (np.outer(y[rows], left_out) + np.outer(left_out, y[rows])) / 2
+    return covariance
+
+
+def _centered(frame, y, weight, center, cluster):
+    def means(columns):
+        matrix = dummies(frame, columns)[1]
+        return matrix, matrix.T @ weight, matrix.T @ (weight * y) / (matrix.T @ weight)
+
+    if cluster == "worker":
+        matrix, _, mean = means(["worker"])
+        return y - matrix @ mean
+    if center == "kss" and cluster == "match":
+        matrix, total, mean = means(["worker", "firm"])
+        return y - np.mean(np.sqrt(total) * mean) / np.sqrt(matrix @ total)
+    return y if center == "none" else y - np.average(y, weights=weight)
+
+
+def _derived(y, worker, firm, both):
+    residual = y - worker - firm - 2 * both
+    correlation = both / np.sqrt(worker * firm) if min(worker, firm) > 1e-14 and not np.isnan(both) else np.nan
+    return [y, worker, firm, both, correlation, residual, worker / y, firm / y, 2 * both / y, residual / y]
+
+
+class Oracle:
+    def __init__(self, frame, config):
+        errors, sample, controls = (config.get(name, {}) for name in ("errors", "sample", "controls"))
+        estimator, cluster = errors.get("estimator", "leave_out"), errors.get("cluster", "match")
+        default = {"leave_out": cluster, "hc2": "observation"}.get(estimator, "connected")
+        rule = sample.get("selection", default)
+        frame = pool(frame, sample["pool_firms_below"]) if "pool_firms_below" in sample else frame
+        self.frame = frame = select(frame, cluster if rule == "cluster" else rule, sample.get("stayers", "keep"))
+        outcome = frame["y"].to_numpy()
+        self.weight = frame[config["data"]["weight"]].to_numpy() if "weight" in config["data"] else np.ones(len(frame))
+        root = np.sqrt(self.weight)
+
+        workers, firms = dummies(frame, ["worker"])[1], dummies(frame, ["firm"])[1][:, 1:]
+        x, kept, columns = np.hstack([workers, firms]), [], control_columns(frame, controls)
+        n_effects, basis = x.shape[1], np.linalg.qr(x)[0]
+        for place, (_, column) in enumerate(columns):
+            rest = column - basis @ (basis.T @ column)
+            if np.linalg.norm(rest) > 1e-9 * np.linalg.norm(column):
+                rest -= basis @ (basis.T @ rest)
+                x, basis = np.column_stack([x, column]), np.column_stack([basis, rest / np.linalg.norm(rest)])
+                kept.append(place)
+        length = np.linalg.norm(x, axis=0)
+        beta = np.linalg.lstsq(root[:, None] * x / length, root * outcome, rcond=None)[0] / length
+        gamma = dict(zip(kept, beta[n_effects:], strict=True))
+        self.controls = [(name, gamma.get(place)) for place, (name, _) in enumerate(columns)]
+        self.y, residual = outcome - x[:, n_effects:] @ beta[n_effects:], root * (outcome - x @ beta)
+        self.freedom, self.squares = len(frame) - x.shape[1], residual @ residual
+
+        joint = controls.get("treatment") == "joint"
+        x, self.beta = (x, beta) if joint else (x[:, :n_effects], beta[:n_effects])
+        self.only_firms = estimator == "leave_out" and cluster == "worker"
+        names = KEYWORDS[cluster] if isinstance(cluster, str) else cluster
+        clusters = units(frame, names, fall_back=estimator == "leave_out" and not self.only_firms)
+        centered = _centered(frame, outcome if joint else self.y, self.weight, errors.get("center", "mean"), cluster)
+        scaled = root[:, None] * x
+        covariance = error_covariance(estimator, scaled, root * centered, residual, clusters, self.freedom)
+        self.noise = np.linalg.pinv(scaled) @ covariance @ np.linalg.pinv(scaled).T
+        part = np.searchsorted([workers.shape[1], n_effects], np.arange(x.shape[1]), side="right")
+        self.worker, self.firm, self.index = (x * (part == which) for which in range(3))
+
+    def _moments(self, rows):
+        if len(rows) == 1:
+            return np.full((10, 2), np.nan)
+        share = self.weight[rows] / self.weight[rows].sum()
+        centring = (np.diag(share) - np.outer(share, share)) * len(rows) / (len(rows) - 1)
+
+        def form(left, right):
+            matrix = left[rows].T @ centring @ right[rows]
+            return np.array([self.beta @ matrix @ self.beta, np.sum(matrix * self.noise)])
+
+        main = np.array([form(self.worker, self.worker), form(self.firm, self.firm), form(self.worker, self.firm)])
+        var_y = self.y[rows] @ centring @ self.y[rows]
+        y_bias = -form(self.index + 2 * self.worker + 2 * self.firm, self.index)[1]
+        corrected = (main[:, 0] - main[:, 1]) * ([np.nan, 1, np.nan] if self.only_firms else 1)
+        return np.array([_derived(var_y, *main[:, 0]), _derived(var_y - y_bias, *corrected)]).T
+
+    def table(self, columns):
+        """Plug-in and corrected values with a row for each group and moment, and each group's key and counts."""
+        keys = _keys(self.frame, columns) if columns else [()] * len(self.frame)
+        frame = self.frame.with_columns(mover=pl.when(pl.col("firm").n_unique().over("worker") > 1).then("worker"))
+        moments, counts = [], []
+        for key in sorted(set(keys), key=lambda key: [(value is None, value) for value in key]):
+            rows = [row for row, own in enumerate(keys) if own == key]
+            moments.append(self._moments(rows))
+            distinct = (frame[rows][name].drop_nulls().n_unique() for name in ("worker", "firm", "mover"))
+            counts.append((*key, len(rows), *distinct))
+        return np.vstack(moments), counts
+
+
+def assert_matches(result, oracle, groups):
+    for table, columns in [(result.decomposition, []), *((result.groups[name], groups[name]) for name in groups)]:
+        moments, counts = oracle.table(columns)
+        assert table.select(*columns, "rows", "workers", "firms", "movers").rows()[::10] == counts
+        np.testing.assert_allclose(table.select("plugin", "corrected").to_numpy(), moments, rtol=1e-6, atol=1e-8)
+    assert result.controls["term"].to_list() == [name for name, _ in oracle.controls]
+    expected = np.array([value for _, value in oracle.controls], float)
+    np.testing.assert_allclose(result.controls["coefficient"].to_numpy(), expected, rtol=1e-6, atol=1e-9)

@@ -1,0 +1,62 @@
+"""Simulated panels with known effects, and shorthand for running them."""
+
+import numpy as np
+import polars as pl
+
+import akmboot
+
+MAIN = ["var_worker", "var_firm", "cov_worker_firm"]
+CONTROLS = {"categorical": ["year"], "polynomial": [{"column": "age", "degree": 3, "flat_at": 40}]}
+EXACT = {"method": "exact"}
+
+
+def make_panel(seed, workers=150, firms=14, move=0.25, years=5):
+    """Unbalanced, with one-row workers, returns to a firm, and rows in random order."""
+    rng = np.random.default_rng(seed)
+    psi, size = rng.normal(0, 0.2, firms), rng.lognormal(0, 0.8, firms)
+    rows = []
+    for worker in range(workers):
+        length = rng.integers(1, years + 1)
+        first, born, female = rng.integers(years - length + 1), rng.integers(1960, 1995), int(rng.random() < 0.5)
+        firm, occupation = rng.choice(firms, p=size / size.sum()), rng.integers(3)
+        theta = 0.7 * psi[firm] + rng.normal(0, 0.3)
+        for year in range(2015 + first, 2015 + first + length):
+            rows.append(
+                (worker, int(firm), year, int(year - born), female, int(firm % 3), int(occupation), theta, psi[firm])
+            )
+            firm = rng.choice(firms, p=size / size.sum()) if rng.random() < move else firm
+            occupation = rng.integers(3) if rng.random() < 0.3 else occupation
+    names = ["worker", "firm", "year", "age", "female", "zone", "occupation", "theta", "psi"]
+    frame = pl.DataFrame(rows, schema=names, orient="row")
+    noise = rng.normal(0, 0.1 + 0.1 * rng.random(len(frame)))
+    y = 3 + pl.col("theta") + pl.col("psi") + 0.02 * (pl.col("year") - 2015) - 4e-4 * (pl.col("age") - 40) ** 2
+    return frame.with_columns(y=y + pl.Series(noise), hours=rng.uniform(0.2, 3, len(frame)))[
+        rng.permutation(len(frame))
+    ]
+
+
+def from_careers(careers, seed=0):
+    """One worker for each list of firms, with a row for each entry."""
+    worker = np.repeat(np.arange(len(careers)), [len(career) for career in careers])
+    firm, rng = np.concatenate(careers), np.random.default_rng(seed)
+    effect = rng.normal(0, 0.2, firm.max() + 1)[firm] + rng.normal(0, 0.3, len(careers))[worker]
+    return pl.DataFrame({"worker": worker, "firm": firm, "y": effect + rng.normal(0, 0.15, len(firm))})
+
+
+def config(data=None, **sections):
+    return {"data": {"worker": "worker", "firm": "firm", "outcome": "y", **(data or {})}, **sections}
+
+
+def run(frame, **sections):
+    return akmboot.run(config(**sections), frame)
+
+
+def values(result, column="corrected", moments=MAIN):
+    table = dict(result.decomposition.select("moment", column).iter_rows())
+    return np.array([table[moment] for moment in moments], float)
+
+
+def all_moments(result):
+    """Every number of every moments table, with NaN for null."""
+    tables = [result.decomposition, *result.groups.values()]
+    return np.vstack([table.select("plugin", "corrected", "mc_se").to_numpy() for table in tables])

@@ -1,0 +1,104 @@
+import errno
+import json
+from pathlib import Path
+
+import polars as pl
+import pytest
+
+from akmboot import AkmbootError, ConfigError
+from akmboot.results import folder
+from tests.panels import CONTROLS, run
+
+COLUMNS = ["moment", "plugin", "bias", "corrected", "mc_se", "rows", "workers", "firms", "movers"]
+
+
+def contents(path):
+    return {file.name: file.read_bytes() if file.is_file() else None for file in path.iterdir()}
+
+
+def test_files_hold_what_python_gets(panel, tmp_path):
+    result = run(panel, controls={**CONTROLS, "numeric": "female"}, groups={"firm": "firm"}, output={"dir": tmp_path})
+    tables = {name: getattr(result, name) for name in ("decomposition", "sample", "controls")} | {
+        "by_firm": result.groups["firm"]
+    }
+    assert set(contents(tmp_path)) == {
+        "run.json",
+        *(f"{name}.{kind}" for name in tables for kind in ("csv", "parquet")),
+    }
+    for name, table in tables.items():
+        assert pl.read_parquet(tmp_path / f"{name}.parquet").equals(table)
+        assert pl.read_csv(tmp_path / f"{name}.csv").equals(table)
+    assert (result.decomposition.columns, result.groups["firm"].columns) == (COLUMNS, ["firm", *COLUMNS])
+    assert result.decomposition["bias"].equals(result.decomposition["plugin"] - result.decomposition["corrected"])
+    assert json.loads((tmp_path / "run.json").read_text(encoding="utf-8")) == result.info
+    assert result.info["format_version"] == 1
+
+
+def test_the_resolved_config_gives_the_same_run(panel):
+    first = run(panel, controls=CONTROLS, errors={"cluster": ["firm", "year"]}, groups={"gender": "female"})
+    assert run(panel, **first.info["config"]).decomposition.equals(first.decomposition)
+
+
+def test_a_new_run_removes_old_tables_and_nothing_else(panel, tmp_path):
+    run(panel, groups={"gender": "female"}, output={"dir": tmp_path})
+    (tmp_path / "by_hand.csv").write_text("mine")
+    run(panel, groups={"zone": "zone"}, output={"dir": tmp_path})
+    assert sorted(name for name in contents(tmp_path) if "by_" in name) == [
+        "by_hand.csv",
+        "by_zone.csv",
+        "by_zone.parquet",
+    ]
+
+
+@pytest.mark.parametrize("name", ["sample.csv", "run.json"])
+def test_other_people_s_files_are_not_overwritten(panel, tmp_path, name):
+    (tmp_path / name).write_text("{}")
+    with pytest.raises(ConfigError, match="in the way"):
+        run(panel, output={"dir": tmp_path})
+    assert contents(tmp_path) == {name: b"{}"}
+
+
+def test_an_unusable_folder_is_found_before_the_data_are_read(tmp_path):
+    (tmp_path / "file").touch()
+    with pytest.raises(ConfigError, match="cannot be written"):
+        run(None, data={"path": "nowhere.csv"}, output={"dir": tmp_path / "file" / "results"})
+
+
+def fail_at_rename(monkeypatch, number, error, then_all):
+    replace, calls = Path.replace, iter(range(1000))
+
+    def failing(source, target):
+        if (call := next(calls)) == number or (then_all and call > number):
+            raise error
+        return replace(source, target)
+
+    monkeypatch.setattr(Path, "replace", failing)
+
+
+@pytest.mark.parametrize("number", range(18))
+@pytest.mark.parametrize("killed", [False, True])
+def test_a_failure_at_any_rename_leaves_the_earlier_results(panel, tmp_path, monkeypatch, number, killed):
+    run(panel, groups={"gender": "female"}, output={"dir": tmp_path})
+    before = contents(tmp_path)
+    with monkeypatch.context() as patch:
+        # A killed process cannot tidy up, so there every later rename fails too, and the next run does it.
+        fail_at_rename(patch, number, PermissionError(errno.EACCES, "in use"), then_all=killed)
+        with pytest.raises(AkmbootError, match="could not be written"):
+            run(panel, groups={"zone": "zone"}, correction={"seed": 1}, output={"dir": tmp_path})
+    if killed:
+        assert number == 0 or not (tmp_path / "run.json").exists()
+        folder.check_folder(tmp_path, [])
+    assert contents(tmp_path) == before
+
+
+def test_a_full_disk_leaves_the_earlier_results(panel, tmp_path, monkeypatch):
+    run(panel, output={"dir": tmp_path})
+    before = contents(tmp_path)
+
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(pl.DataFrame, "write_csv", full)
+    with pytest.raises(AkmbootError, match="No space left"):
+        run(panel, correction={"seed": 1}, output={"dir": tmp_path})
+    assert contents(tmp_path) == before

@@ -1,0 +1,61 @@
+"""On a fixed graph with known effects, new errors again and again: the plug-in is biased and the correction is not."""
+
+import numpy as np
+import polars as pl
+import pytest
+
+from tests import oracle
+from tests.panels import make_panel, run, values
+
+REPLICATIONS = 150
+GRAPH = make_panel(7, workers=900, firms=110, move=0.3)
+
+
+def t_statistics(structure, rule, specifications):
+    """Mean error over its standard error, for the plug-in and then for each specification.
+
+    Errors share a component within each cluster of `structure`, except on rows that fall back.
+    """
+    frame, rng = oracle.select(GRAPH, rule), np.random.default_rng(0)
+    truth = np.cov(frame["theta"], frame["psi"])[[0, 1, 0], [0, 1, 1]]
+    columns = oracle.KEYWORDS[structure] if isinstance(structure, str) else structure or ["row"]
+    units = oracle.units(frame, columns, fall_back=structure != "worker")
+    cluster = np.unique([str(unit) for unit in units], return_inverse=True)[1]
+    # Small firms are noisier, so that a wrong assumption of equal variances shows.
+    scale = 0.2 if structure is None else 0.6 / frame.select(pl.len().over("firm").sqrt())["len"].to_numpy()
+    # A worker's common shock would be part of the worker effect, so there it differs between first and later firms.
+    loading = np.where(frame["firm"] % 2 == 0, 1, -1) if structure == "worker" else 1
+    errors = []
+    for seed in range(REPLICATIONS):
+        noise = scale * (0.5 * rng.normal(size=len(frame)) + loading * rng.normal(size=cluster.max() + 1)[cluster])
+        panel = frame.with_columns(y=pl.col("theta") + pl.col("psi") + pl.Series(noise))
+        results = [run(panel, errors=errors, correction={"draws": 32, "seed": seed}) for errors in specifications]
+        assert all(result.sample["rows"][-1] == len(frame) for result in results)
+        errors.append([values(results[0], "plugin") - truth, *(values(result) - truth for result in results)])
+    return np.mean(errors, axis=0) / np.std(errors, axis=0, ddof=1) * np.sqrt(REPLICATIONS)
+
+
+def test_homoscedastic_errors():
+    plugin, corrected = t_statistics(None, "connected", [{"estimator": "homoscedastic"}])
+    assert (np.abs(plugin) > 8).all() and (np.abs(corrected) < 3.5).all()
+
+
+@pytest.mark.parametrize(
+    ("cluster", "too_fine"),
+    [
+        ("observation", {"estimator": "hc0"}),
+        ("match", {"cluster": "observation"}),
+        ("worker", {"cluster": "observation"}),
+        (["worker", "occupation"], {"cluster": "observation"}),
+        (["firm", "year"], {"cluster": "observation"}),
+        (["firm", "occupation"], {"cluster": "observation"}),
+        (["zone", "year"], {"cluster": "observation"}),
+    ],
+    ids=str,
+)
+def test_the_right_cluster_leaves_no_bias_and_a_finer_one_does(cluster, too_fine):
+    plugin, right, wrong = t_statistics(cluster, cluster, [{"cluster": cluster}, too_fine])
+    print(cluster, plugin, right, wrong)
+    assert np.abs(plugin[1]) > 5
+    assert np.nanmax(np.abs(right)) < 3.5 and not np.isnan(right[1])
+    assert np.abs(wrong).max() > 3.5
