@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 SHARED ?= ../shared
-CASES ?= core real
+CASES ?= core real errors
 
 .PHONY: demo test lint reference bench
 
@@ -10,7 +10,7 @@ demo: $(VENV)/.run
 	$(BIN)/akmboot run configs/demo.yaml
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -q
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -46,7 +46,7 @@ def run(config: str, settings: tuple[str, ...], quiet: bool) -> None:
         options = load_config(config, settings, default_dir="results")
         threads = options.compute.threads or granted_threads()
         # These libraries size their thread pools as they load.
-        os.environ.update(POLARS_MAX_THREADS=str(threads), OPENBLAS_NUM_THREADS="1")
+        os.environ.update(POLARS_MAX_THREADS=str(threads), OMP_NUM_THREADS=str(threads), OPENBLAS_NUM_THREADS="1")
         with open_display(quiet) as display:
             from akmboot.pipeline import run_pipeline
 

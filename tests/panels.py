@@ -48,7 +48,8 @@ def config(data=None, **sections):
 
 
 def run(frame, **sections):
-    return akmboot.run(config(**sections), frame)
+    """On one thread unless asked otherwise: the tests themselves run in parallel."""
+    return akmboot.run(config(**{"compute": {"threads": 1}, **sections}), frame)
 
 
 def values(result, column="corrected", moments=MAIN):

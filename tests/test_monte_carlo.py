@@ -55,7 +55,6 @@ def test_homoscedastic_errors():
 )
 def test_the_right_cluster_leaves_no_bias_and_a_finer_one_does(cluster, too_fine):
     plugin, right, wrong = t_statistics(cluster, cluster, [{"cluster": cluster}, too_fine])
-    print(cluster, plugin, right, wrong)
     assert np.abs(plugin[1]) > 5
     assert np.nanmax(np.abs(right)) < 3.5 and not np.isnan(right[1])
     assert np.abs(wrong).max() > 3.5

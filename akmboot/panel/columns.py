@@ -13,6 +13,7 @@ class Columns:
     derive: dict[str, Formula]
     where: Formula | None
     identifiers: frozenset[str]
+    """With the columns that they are derived from."""
     labels: frozenset[str]
     """Columns whose values are told apart, not computed with: identifiers, levels, clusters and groups."""
     numbers: frozenset[str]
@@ -44,10 +45,14 @@ class Columns:
             derived.add(name)
         for key, columns in {"data.where": where.columns if where else [], **labels, **numbers}.items():
             source |= {column: key for column in columns if column not in derived}
+        identifiers = {*data.worker, *data.firm}
+        for name, formula in reversed(derive.items()):
+            if name in identifiers:
+                identifiers.update(formula.columns)
         return cls(
             derive,
             where,
-            identifiers=frozenset((*data.worker, *data.firm)),
+            identifiers=frozenset(identifiers),
             labels=frozenset(column for columns in labels.values() for column in columns),
             numbers=frozenset(column for columns in numbers.values() for column in columns),
             source=source,

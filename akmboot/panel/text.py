@@ -1,6 +1,7 @@
 """CSV files. Cells are read as text and typed afterwards, from the whole column, so no identifier is altered."""
 
 import csv
+import re
 from pathlib import Path
 
 import polars as pl
@@ -17,7 +18,7 @@ _LONGEST_HEADER = 1 << 22
 
 def _first_line(path: Path) -> list[str]:
     with path.open("rb") as file:
-        raw = file.readline(_LONGEST_HEADER)
+        raw = file.readline(_LONGEST_HEADER).split(b"\r")[0]
     try:
         line = raw.decode("utf-8-sig")
     except UnicodeDecodeError:
@@ -26,20 +27,49 @@ def _first_line(path: Path) -> list[str]:
         raise DataError(f"{path} is not UTF-8 text.", _SAVE_AS)
     if not line.strip():
         raise DataError(f"{path} is empty, or starts with an empty line.", "Its first line must be the header.")
-    if "\r" in line.rstrip():
-        raise DataError(f"{path} ends its lines with a carriage return alone.", _SAVE_AS)
     for separator, name in _OTHER_SEPARATORS.items():
         if line.count(separator) > line.count(","):
             raise DataError(f"{path} seems to be separated by {name}.", _SAVE_AS)
     return [cell.strip() for cell in next(csv.reader([line]))]
 
 
+def _read_cells(path: Path, width: int, places: list[int], skip: int, threads: bool = True) -> pl.DataFrame:
+    """With Arrow's reader: polars' lets a line with too many or too few cells pass when only some columns are read."""
+    import pyarrow as pa  # Slow to import, and not needed for Parquet.
+    from pyarrow import csv as arrow_csv
+
+    wanted = [str(place) for place in places]
+    try:
+        table = arrow_csv.read_csv(
+            path,
+            read_options=arrow_csv.ReadOptions(
+                use_threads=threads, column_names=list(map(str, range(width))), skip_rows=skip
+            ),
+            convert_options=arrow_csv.ConvertOptions(
+                include_columns=wanted, column_types=dict.fromkeys(wanted, pa.string())
+            ),
+        )
+    except pa.ArrowInvalid as error:  # Its message would quote the line.
+        if threads:
+            return _read_cells(path, width, places, skip, threads=False)  # Lines are numbered on one thread only.
+        if ragged := re.search(r"Row #(\d+): Expected \d+ columns, got (\d+)", str(error)):
+            raise DataError(
+                f"Line {ragged[1]} of {path} has {ragged[2]} cells, and the first has {width}.",
+                "Look for a file that was cut short, a decimal comma, or a comma in text without quotes.",
+            ) from None
+        if "UTF8" in str(error):
+            raise DataError(f"{path} is not UTF-8 text.", _SAVE_AS) from None
+        raise DataError(f"{path} has no rows, or a quote that is not closed.", _SAVE_AS) from None
+    return pl.DataFrame(table)
+
+
 def read_csv(path: Path, columns: Columns, data: Data) -> pl.DataFrame:
     header = _first_line(path)
+    width = len(header)
     if data.column_names:
-        if len(data.column_names) > len(header):
+        if len(data.column_names) > width:
             raise ConfigError(
-                f"data.column_names has {len(data.column_names)} names, but {path} has {len(header)} columns.",
+                f"data.column_names has {len(data.column_names)} names, but {path} has {width} columns.",
                 "Name its first columns only.",
             )
         header = list(data.column_names)
@@ -47,18 +77,10 @@ def read_csv(path: Path, columns: Columns, data: Data) -> pl.DataFrame:
     names = columns.require(header, "data.column_names" if data.column_names else str(path), hint)
     if repeated := [name for name in names if header.count(name) > 1]:
         raise DataError(f"{path} has two columns named '{repeated[0]}'.", "Rename one of them.")
-    cells = pl.scan_csv(path, has_header=not data.column_names, infer_schema=False, glob=False)
-    try:
-        return cells.select(
-            pl.nth(header.index(name)).str.strip_chars().replace(_MISSING, None).alias(name) for name in names
-        ).collect()
-    except pl.exceptions.PolarsError:
-        # Polars' own message would quote the line.
-        raise DataError(
-            f"{path} cannot be read as CSV: a line has more cells than the first, a quote is not closed, "
-            "or the text is not UTF-8.",
-            _SAVE_AS,
-        ) from None
+    cells = _read_cells(path, width, [header.index(name) for name in names], skip=0 if data.column_names else 1)
+    return cells.select(
+        pl.nth(place).str.strip_chars().replace(_MISSING, None).alias(name) for place, name in enumerate(names)
+    )
 
 
 def infer_type(cells: pl.Series, columns: Columns) -> pl.Series:

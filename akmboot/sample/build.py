@@ -17,6 +17,8 @@ from akmboot.sample.cells import Cells, make_cells
 from akmboot.sample.order import Layout, arrange
 from akmboot.sample.select import Careers, select
 
+_LARGEST_OUTCOME = 1e15
+
 
 @dataclass(frozen=True)
 class Sample:
@@ -122,6 +124,16 @@ def _split_into_rows(cells: Cells, panel: Panel, config: Config) -> Cells:
     return cells.one_for_each_row(cells.rows[np.lexsort([*(key[cells.rows] for key in keys), owners(cells.row_start)])])
 
 
+def _check_outcome(outcome: Floats, name: str) -> None:
+    low, high = outcome.min(), outcome.max()
+    if low == high:
+        raise DataError(f"The outcome '{name}' is constant in the sample.", "Check data.outcome.")
+    if max(high, -low) > _LARGEST_OUTCOME:
+        raise DataError(
+            f"The outcome '{name}' is too large to compute with.", "Look for codes of missing values, or rescale it."
+        )
+
+
 def select_sample(panel: Panel, config: Config) -> Sample:
     cells = make_cells(panel.worker, panel.firm, panel.cluster, panel.weight, panel.usable)
     own_firm, minimum = panel.firm, config.sample.pool_firms_below
@@ -149,8 +161,7 @@ def select_sample(panel: Panel, config: Config) -> Sample:
         layout = replace(layout, cells=_split_into_rows(layout.cells, panel, config))
     rows = layout.cells.rows
     outcome = panel.outcome[rows]
-    if outcome.min() == outcome.max():
-        raise DataError(f"The outcome '{config.data.outcome}' is constant in the sample.", "Check data.outcome.")
+    _check_outcome(outcome, config.data.outcome)
     return Sample(
         layout,
         outcome,

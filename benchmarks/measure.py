@@ -1,0 +1,75 @@
+"""Making panels and timing whole processes. Imports nothing large: a child's peak memory starts from its parent's."""
+
+import csv
+import json
+import os
+import statistics
+import subprocess
+import sys
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+HERE = Path(__file__).resolve().parent
+WORK = HERE / "work"
+MAIN = ("var_worker", "var_firm", "cov_worker_firm")
+CONTROLS = {"categorical": ["year"], "polynomial": [{"column": "age", "degree": 2, "flat_at": 40}]}
+
+
+@dataclass(frozen=True)
+class Run:
+    seconds: float
+    gigabytes: float
+    moments: dict
+    """For each main moment: bias, corrected and mc_se."""
+    info: dict
+
+    def __str__(self):
+        return f"{self.seconds:.1f} s, {self.gigabytes:.2f} GB"
+
+
+def timed(*arguments):
+    """Seconds and peak gigabytes of a Python process."""
+    log = WORK / "last.log"
+    with log.open("w") as output:
+        start = time.perf_counter()
+        child = subprocess.Popen([sys.executable, *map(str, arguments)], stdout=output, stderr=output, cwd=HERE.parent)
+        _, status, usage = os.wait4(child.pid, 0)
+        seconds = time.perf_counter() - start
+    child.returncode = os.waitstatus_to_exitcode(status)
+    if child.returncode:
+        sys.exit(f"{arguments} failed:\n{log.read_text()[-2000:]}")
+    return seconds, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+
+
+def cached_panel(name, *command):
+    """The file that `command`, followed by a path, writes."""
+    path = WORK / f"{name}.parquet"
+    if not path.exists():
+        timed(*command, partial := path.with_suffix(".partial"))
+        partial.replace(path)
+    return path
+
+
+def akmboot(panel, *, repeats=3, program=("-m", "akmboot"), data=None, **sections):
+    """The median time and the highest peak of a few runs. A run that had to compile kernels does not count."""
+    config, results = WORK / "config.yaml", WORK / "results"
+    data = {"path": str(panel), "worker": "worker", "firm": "firm", "outcome": "y", **(data or {})}
+    config.write_text(json.dumps({"data": data, "controls": CONTROLS, **sections}))
+    command = [*program, "run", config]
+    runs = [timed(*command)]
+    if "Compiling" in (WORK / "last.log").read_text():
+        runs.clear()
+    runs += [timed(*command) for _ in range(repeats - len(runs))]
+    with (results / "decomposition.csv").open() as table:
+        rows = [row for row in csv.DictReader(table) if row["moment"] in MAIN]
+    moments = {row["moment"]: {name: float(row[name]) for name in ("bias", "corrected", "mc_se")} for row in rows}
+    seconds, peaks = zip(*runs, strict=True)
+    return Run(statistics.median(seconds), max(peaks), moments, json.loads((results / "run.json").read_text()))
+
+
+def peer(panel):
+    seconds, peak = timed(HERE / "peer.py", panel, result := WORK / "peer.json")
+    return Run(
+        seconds, peak, {name: {"corrected": value} for name, value in json.loads(result.read_text()).items()}, {}
+    )
