@@ -21,7 +21,7 @@ reference: $(VENV)/.run
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python $(SHARED)/tools/check_reference.py $(CASES)
 
 bench: $(VENV)/.bench
-	$(BIN)/python benchmarks/run.py --make-panel $(SHARED)/tools/make_panel.py $(SUITES)
+	$(BIN)/python -u benchmarks/run.py --make-panel $(abspath $(SHARED))/tools/make_panel.py $(SUITES)
 
 $(VENV)/.run: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -22,6 +22,9 @@ Block = NDArray[Any]
 Words = NDArray[np.uint16]
 """One bit for each lane."""
 
+AHEAD = np.uint64(64)
+"""How early to prefetch. Unsigned, like the loops that use it, which spares numba's test for negative indexes."""
+
 _CACHE_LINE = 64
 _INDEX = ir.IntType(32)
 
@@ -30,7 +33,7 @@ def empty(rows: int, dtype: DTypeLike = np.float64) -> Block:
     """A block whose rows start on cache lines."""
     size = rows * LANES * np.dtype(dtype).itemsize
     raw = np.empty(size + _CACHE_LINE, np.uint8)
-    skip = -raw.ctypes.data % _CACHE_LINE
+    skip = -raw.__array_interface__["data"][0] % _CACHE_LINE
     return raw[skip : skip + size].view(dtype).reshape(rows, LANES)
 
 
@@ -118,6 +121,21 @@ def store(typing: Any, block: Any, row: Any, value: Any) -> Any:
         return context.get_dummy_value()
 
     return (types.none(block, row, value), generate) if _is_block(block) else None
+
+
+@_intrinsic
+def prefetch(typing: Any, block: Any, row: Any) -> Any:
+    """Start to fetch block[row] into the cache. Any row will do, also one out of bounds."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        row = builder.bitcast(_row_pointer(context, builder, signature, arguments), ir.IntType(8).as_pointer())
+        kind = ir.FunctionType(ir.VoidType(), [row.type, _INDEX, _INDEX, _INDEX])
+        fetch = builder.module.declare_intrinsic("llvm.prefetch", [row.type], kind)
+        for offset in range(0, LANES * block.dtype.bitwidth // 8, _CACHE_LINE):
+            builder.call(fetch, [builder.gep(row, [_INDEX(offset)]), _INDEX(0), _INDEX(3), _INDEX(1)])
+        return context.get_dummy_value()
+
+    return (types.none(block, row), generate) if _is_block(block) else None
 
 
 @_intrinsic

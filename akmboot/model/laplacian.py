@@ -1,6 +1,7 @@
 """The firms' Laplacian L and its solver. The preconditioner and the accuracy are chosen by trial on the graph."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from scipy import sparse
 
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Floats, Ints, kernel
-from akmboot.kernels.lanes import Block, like, load, store, wide
+from akmboot.kernels.lanes import AHEAD, Block, like, load, prefetch, store, wide
 from akmboot.kernels.segments import count_up, owners, segment_totals, sum_by
 from akmboot.model.cg import PRECISE, Accuracy, NotConverged, conjugate_gradients
 from akmboot.model.design import Design, white_noise
@@ -17,6 +18,7 @@ from akmboot.model.precondition import ApproximateCholesky, TwoLevel
 from akmboot.sample.order import symmetric_graph
 
 _LARGEST_CLIQUE = 8
+_NODES_AHEAD = 2000
 _PROBE_TOLERANCE = 1e-7
 _TWO_LEVEL_PATIENCE = 60
 _ALLOWED_ERROR = 1e-4
@@ -70,9 +72,13 @@ class FirmSystem:
         backward(self.factor, x)
         return x[: self.size], iterations
 
+    @cached_property
+    def _narrow_weight(self) -> Floats:
+        return self.graph.data.astype(np.float32)  # type: ignore[no-any-return]
+
     def _multiply(self, x: Block, out: Block) -> Floats:
-        energy = lanes.empty(1)
-        _laplacian_times(self.graph.indptr, self.graph.indices, self.graph.data, x, out, energy)
+        energy, weight = lanes.empty(1), self._narrow_weight if x.dtype == np.float32 else self.graph.data
+        _laplacian_times(self.graph.indptr, self.graph.indices, weight, x, out, energy)
         return energy[0]  # type: ignore[no-any-return]
 
     def describe(self) -> dict[str, Any]:
@@ -199,10 +205,13 @@ def _put(values: Block, rows: Ints, x: Block) -> None:
 
 @kernel
 def _laplacian_times(start: Ints, neighbour: Ints, weight: Floats, x: Block, out: Block, energy: Block) -> None:
-    amount = wide(0.0)
+    amount, last = wide(0.0), np.uint64(len(neighbour) - 1)
     for node in range(len(x)):
+        # Ahead of time, fetch the next community's rows in order, and the rows of far neighbours one by one.
+        prefetch(x, node + _NODES_AHEAD)
         own, value = load(x, node), like(x, 0.0)
-        for edge in range(start[node], start[node + 1]):
+        for edge in range(np.uint64(start[node]), np.uint64(start[node + 1])):
+            prefetch(x, neighbour[min(edge + AHEAD, last)])
             value += weight[edge] * (own - load(x, neighbour[edge]))
         store(out, node, value)
         amount += wide(value) * own

@@ -12,8 +12,6 @@ from akmboot.kernels.lanes import Block, like, load, store, wide
 from akmboot.kernels.segments import count_up, offsets, renumber
 from akmboot.model.eliminate import Factor, backward, eliminate, forward
 
-_MAX_COMMUNITIES = 400
-
 
 @dataclass(frozen=True)
 class TwoLevel:
@@ -28,8 +26,6 @@ class TwoLevel:
     def build(cls, graph: sparse.csr_array, community: Ints) -> "TwoLevel":
         """`community` is sorted."""
         label, count = renumber(community, int(community.max()) + 1)
-        if count > _MAX_COMMUNITIES:
-            label, count = (label.astype(np.int64) * _MAX_COMMUNITIES // count).astype(np.int32), _MAX_COMMUNITIES
         members = sparse.csr_array((np.ones(len(label)), label, count_up(len(label) + 1)), shape=(len(label), count))
         links = (members.T.tocsr() @ (graph @ members)).toarray()
         scale = links.sum(axis=1) ** -0.5

@@ -13,6 +13,9 @@ from akmboot.kernels.segments import count_up, renumber, sort_by_key, take_segme
 from akmboot.sample.cells import Cells
 
 _SWEEPS = 4
+_FIRST_RESOLUTION = 16.0
+_SETTLED = 0.9
+_MAX_COMMUNITIES = 400
 
 
 @dataclass(frozen=True)
@@ -31,19 +34,28 @@ def symmetric_graph(first: Ints, second: Ints, weight: Floats, size: int) -> spa
     return sparse.csr_array((np.concatenate([weight, weight]), ends), shape=(size, size))
 
 
-def _communities(graph: sparse.csr_array) -> list[Ints]:
-    """Each node's community at ever coarser levels, by a few sweeps of the Louvain method (Blondel et al. 2008)."""
-    levels = [count_up(graph.shape[0])]
-    while True:
+def _communities(graph: sparse.csr_array) -> tuple[list[Ints], Ints]:
+    """Each node's community at ever coarser levels, and at the one that suits the solver.
+
+    By a few sweeps of the Louvain method (Blondel et al. 2008). At its usual resolution of 1 it merges whole regions,
+    so it starts far above that, and the solver gets the first settled level with few enough communities.
+    """
+    levels, coarse, resolution = [count_up(graph.shape[0])], None, _FIRST_RESOLUTION
+    while coarse is None or resolution >= 1:
         size = graph.shape[0]
         label, volume = count_up(size), graph.sum(axis=1)
-        _move_nodes(graph.indptr, graph.indices, graph.data, volume, label, volume.copy(), np.zeros(size), label.copy())
+        scratch = volume.copy(), np.zeros(size), np.empty(size + 1, np.int32)
+        _move_nodes(graph.indptr, graph.indices, graph.data, volume, resolution, label, *scratch)
         label, count = renumber(label, size)
-        if count == size:
-            return levels
-        levels.append(label[levels[-1]])
-        members = sparse.csr_array((np.ones(size), label, count_up(size + 1)), shape=(size, count))
-        graph = members.T.tocsr() @ (graph @ members)
+        if count < size:
+            levels.append(label[levels[-1]])
+            members = sparse.csr_array((np.ones(size), label, count_up(size + 1)), shape=(size, count))
+            graph = members.T.tocsr() @ (graph @ members)
+        if count > _SETTLED * size:
+            if coarse is None and count <= _MAX_COMMUNITIES:
+                coarse = levels[-1]
+            resolution /= 4
+    return levels, coarse
 
 
 def arrange(cells: Cells, chosen: Ints) -> Layout:
@@ -52,7 +64,7 @@ def arrange(cells: Cells, chosen: Ints) -> Layout:
     worker = cells.worker[chosen]
     same_worker = worker[1:] == worker[:-1]
     steps = np.flatnonzero(same_worker & (firm[1:] != firm[:-1]))
-    levels = _communities(symmetric_graph(firm[steps], firm[steps + 1], np.ones(len(steps)), n_firms))
+    levels, coarse = _communities(symmetric_graph(firm[steps], firm[steps + 1], np.ones(len(steps)), n_firms))
     firm_order = np.lexsort(levels)
     new_number = np.empty(n_firms, np.int32)
     new_number[firm_order] = count_up(n_firms)
@@ -63,12 +75,21 @@ def arrange(cells: Cells, chosen: Ints) -> Layout:
     stays = home == firm[start[1:] - 1]
     order = take_segments(start, sort_by_key(home + np.int32(n_firms) * stays, 2 * n_firms)[0])[0]
     arranged = replace(cells.reordered(chosen[order]), firm=firm[order], n_firms=n_firms)
-    return Layout(arranged, int(np.count_nonzero(~stays)), levels[-1][firm_order])
+    community = np.cumsum(np.diff(coarse[firm_order], prepend=coarse[firm_order[0]]) != 0, dtype=np.int32)
+    return Layout(arranged, int(np.count_nonzero(~stays)), community)
 
 
 @kernel
 def _move_nodes(
-    start: Ints, neighbour: Ints, weight: Floats, volume: Floats, label: Ints, held: Floats, pull: Floats, near: Ints
+    start: Ints,
+    neighbour: Ints,
+    weight: Floats,
+    volume: Floats,
+    resolution: float,
+    label: Ints,
+    held: Floats,
+    pull: Floats,
+    near: Ints,
 ) -> None:
     """Move each node to the neighbouring community that raises modularity most. `held` is a community's volume."""
     whole = 0.0
@@ -84,7 +105,7 @@ def _move_nodes(
                     near[count] = other
                     count += pull[other] == 0.0
                     pull[other] += weight[edge]
-            best, share = label[node], volume[node] / whole
+            best, share = label[node], resolution * volume[node] / whole
             held[best] -= volume[node]
             best_gain = pull[best] - share * held[best]
             for place in range(count):

@@ -1,0 +1,58 @@
+"""The parts of the benchmark that need large libraries, each run as a process of its own: python -m benchmarks.tasks NAME ..."""
+
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from tests.graphs import SHAPES
+
+
+def graph(shape, movers, out):
+    SHAPES[shape](np.random.default_rng(0), int(movers)).write_parquet(out)
+
+
+def scramble(source, out):
+    """The same panel with shuffled rows and text identifiers."""
+    frame = pl.read_parquet(source).sample(fraction=1, shuffle=True, seed=0)
+    frame.with_columns(pl.col("worker", "firm").hash().cast(pl.String).str.pad_start(20, "x")).write_parquet(out)
+
+
+def movers(source, out):
+    """The movers alone, as in the hard graphs."""
+    pl.read_parquet(source).filter(pl.col("firm").n_unique().over("worker") > 1).write_parquet(out)
+
+
+def count_matches(source, out):
+    Path(out).write_text(str(pl.read_parquet(source).n_unique(["worker", "firm"])))
+
+
+def precise(*arguments):
+    """The command line, with every draw solved in float64 to 1e-10."""
+    from akmboot.cli import main
+    from akmboot.model import fit
+    from akmboot.model.cg import PRECISE
+
+    build = fit.build_firm_system
+    fit.build_firm_system = lambda *given: replace(build(*given), for_draws=PRECISE)
+    main(arguments)
+
+
+def bandwidth(threads, out):
+    """Bytes read and written in a second when each thread adds one 1 GB array to another."""
+    pairs = [(np.ones(2**27), np.ones(2**27)) for _ in range(int(threads))]
+    seconds = []
+    with ThreadPoolExecutor(len(pairs)) as pool:
+        for _ in range(5):
+            start = time.perf_counter()
+            list(pool.map(lambda pair: np.add(*pair, out=pair[0]), pairs))
+            seconds.append(time.perf_counter() - start)
+    Path(out).write_text(str(3 * len(pairs) * pairs[0][0].nbytes / min(seconds)))
+
+
+if __name__ == "__main__":
+    globals()[sys.argv[1]](*sys.argv[2:])
