@@ -1,4 +1,4 @@
-"""The parts of the benchmark that need large libraries, each run as a process of its own: python -m benchmarks.tasks NAME ..."""
+"""The parts of the benchmark that need large libraries. Each is a process: python -m benchmarks.tasks NAME ..."""
 
 import sys
 import time
@@ -37,8 +37,8 @@ def precise(*arguments):
     from akmboot.model import fit
     from akmboot.model.cg import PRECISE
 
-    build = fit.build_firm_system
-    fit.build_firm_system = lambda *given: replace(build(*given), for_draws=PRECISE)
+    build = fit.build_laplacian
+    fit.build_laplacian = lambda *given: replace(build(*given), for_draws=PRECISE)
     main(arguments)
 
 

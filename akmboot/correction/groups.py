@@ -10,7 +10,7 @@ from akmboot.correction.maps import Lookup, Pair
 from akmboot.correction.noise import Noise
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Floats, Ints, kernel
-from akmboot.kernels.lanes import LANES, Block, load, store, wide
+from akmboot.kernels.lanes import AHEAD, LANES, Block, load, prefetch, store, wide
 from akmboot.kernels.segments import count_up, offsets
 from akmboot.panel.encode import cleaned, encode
 from akmboot.sample.build import Sample
@@ -166,11 +166,15 @@ def _count_distinct(start: Ints, values: Ints, last_seen: Ints, out: Ints) -> No
 
 @kernel
 def _add_moments(runs: Runs, first: Block, second: Block, scale: Floats, place: int, stride: int, sums: Block) -> None:
+    last = np.uint64(len(runs.weight) - 1)
     for g in range(len(scale)):
         begin = runs.start[g]
         origin_a, origin_b = load(first, runs.first_index[begin]), load(second, runs.second_index[begin])
         whole, sum_a, sum_b, aa, bb, ab = 0.0, wide(0.0), wide(0.0), wide(0.0), wide(0.0), wide(0.0)
-        for run in range(begin, runs.start[g + 1]):
+        for run in range(np.uint64(begin), np.uint64(runs.start[g + 1])):
+            coming = min(run + AHEAD, last)
+            prefetch(first, runs.first_index[coming])
+            prefetch(second, runs.second_index[coming])
             a = wide(load(first, runs.first_index[run]) - origin_a)
             b = wide(load(second, runs.second_index[run]) - origin_b)
             weighted_a, weighted_b = runs.weight[run] * a, runs.weight[run] * b

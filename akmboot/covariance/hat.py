@@ -1,8 +1,9 @@
 """The AKM model's P, beyond the workers' part: by random projection, or by a solve for each cell or cluster."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -19,6 +20,7 @@ from akmboot.model.cg import PRECISE, Accuracy, NotConverged, as_operator, conju
 from akmboot.model.columns import Columns, RandomSigns, UnitVectors
 from akmboot.model.design import (
     Design,
+    add_product,
     apply,
     fitted,
     mean_fitted,
@@ -29,7 +31,17 @@ from akmboot.model.design import (
 )
 from akmboot.model.fit import Model
 
-RightSide = Callable[[DTypeLike], Block]
+
+class _Local(NamedTuple):
+    """The workers whom a block of units touches, with the unit and the loading of each of their cells."""
+
+    design: Design
+    unit: Ints
+    loading: Floats
+    columns: Columns
+
+    def right_side(self, dtype: DTypeLike) -> Block:
+        return score(self.design, self.loading, self.unit, self.columns, dtype)[0]
 
 
 @dataclass(frozen=True)
@@ -65,52 +77,56 @@ class TwoWayHat:
         """A cell's leverage is its own fitted value when its indicator is the outcome (AZ Proposition 11)."""
         design = self.model.active
 
-        def solve(right_side: RightSide, columns: Columns) -> Block:
-            x = self.model.system.solve(right_side(np.float64), PRECISE.tolerance)
+        def solve(local: _Local) -> Block:
+            x = self.model.system.solve(local.right_side(np.float64), PRECISE.tolerance)
             if self.model.joint:
-                members = np.flatnonzero(columns.words)
-                leverage = dot(x, right_side(np.float64))[: len(members)] / design.weight[members]
+                members = np.flatnonzero(local.columns.words)
+                leverage = dot(x, local.right_side(np.float64))[: len(members)] / design.weight[members]
                 self._check_identified(x, leverage > (1 - SINGULAR) * room[members])
             return x
 
         return self._own_deviations(count_up(design.n_cells), cells, design.weight, solve)[cells]
 
     def shift_without(self, cluster: Ints, chosen: Ints, error: Floats, accuracy: Accuracy) -> Floats:
-        design, system = self.model.active, self.model.system
-        precondition = as_operator(system.approximate)
-        typical = system.solve(white_noise(design), accuracy.tolerance) if self.model.joint else None
+        model, design = self.model, self.model.active
+        precondition = as_operator(model.system.approximate)
+        typical = model.system.solve(white_noise(design), accuracy.tolerance) if model.joint else None
 
-        def solve(right_side: RightSide, columns: Columns) -> Block:
+        def solve(local: _Local) -> Block:
+            negated = local.design._replace(weight=-local.design.weight)
+
             def multiply(x: Block, out: Block) -> Floats:
-                return dot(x, apply(design, x, out, cluster, columns.words))
+                """Take the touched workers out of the whole product, and put them back without the clusters."""
+                model.multiply(x, out)
+                add_product(negated, x, out)
+                return dot(x, add_product(local.design, x, out, local.unit, local.columns.words))
+
+            def without(rhs: Block, tolerance: float) -> Block:
+                return conjugate_gradients(multiply, precondition, rhs, tolerance)[0]
 
             if typical is not None:
                 # Random coefficients are recovered without the cluster only if M_cc is not singular.
                 multiply(typical, rhs := lanes.empty(design.size))
-                lost = typical - conjugate_gradients(multiply, precondition, rhs, PRECISE.tolerance)[0]
-                self._check_identified(lost, dot(lost, apply(design, lost, rhs)) > SINGULAR)
-            try:
-                return conjugate_gradients(multiply, precondition, right_side(accuracy.dtype), accuracy.tolerance)[0]
-            except NotConverged:
-                if accuracy.dtype is np.float64:
-                    raise
-            return conjugate_gradients(multiply, precondition, right_side(np.float64), accuracy.tolerance)[0]
+                lost = typical - without(rhs, PRECISE.tolerance)
+                self._check_identified(lost, dot(lost, apply(design, lost)) > SINGULAR)
+            if accuracy.dtype is np.float32:
+                with suppress(NotConverged):
+                    return without(local.right_side(np.float32), accuracy.tolerance)
+            return without(local.right_side(np.float64), accuracy.tolerance)
 
         return self._own_deviations(cluster, chosen, design.weight * error, solve)
 
-    def _own_deviations(
-        self, unit: Ints, chosen: Ints, loading: Floats, solve: Callable[[RightSide, Columns], Block]
-    ) -> Floats:
+    def _own_deviations(self, unit: Ints, chosen: Ints, loading: Floats, solve: Callable[[_Local], Block]) -> Floats:
         """For each chosen unit, solve for its cells' loadings alone, and give Zx at those cells; 0 at all others."""
         design, out = self.model.active, np.zeros(len(unit))
         source, worker = UnitVectors(int(unit.max()) + 1, chosen), owners(design.start)
         by_unit, start = sort_by_key(unit, source.n_units)
 
         def one_block(index: int) -> tuple[Ints, Floats]:
-            columns = source.block(index)
-            x = solve(lambda dtype: score(design, loading, unit, columns, dtype)[0], columns)
             items, lane_start = take_segments(start, source.members(index))
             cells = by_unit[items]
+            touched, their_cells = design.of_workers(np.unique(worker[cells]))
+            x = solve(_Local(touched, unit[their_cells], loading[their_cells], source.block(index)))
             return cells, own_lane_deviations(design, x, cells, owners(lane_start), worker[cells])
 
         for cells, deviations in self.runtime.blocks(one_block, source.n_blocks):
@@ -120,7 +136,7 @@ class TwoWayHat:
     def _check_identified(self, direction: Block, lost: Flags) -> None:
         """Name the control behind a lane's `direction` of the coefficients, if that lane's cluster alone fixes it."""
         if lost.any():
-            weight = direction * apply(self.model.active, direction, lanes.empty(len(direction)))
+            weight = direction * apply(self.model.active, direction)
             control = self.model.controls[np.argmax(np.abs(weight[self.model.n_firms :, np.argmax(lost)]))]
             raise DataError(
                 f"Under controls.treatment: joint, a coefficient of the control '{control}' rests on a single cluster, "

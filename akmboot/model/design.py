@@ -1,14 +1,17 @@
 """The regressors other than the workers' dummies, and products with them. No dummy is ever stored."""
 
+import operator
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
 
+from akmboot.execution.runtime import Runtime
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Floats, Ints, inline, kernel
 from akmboot.kernels.lanes import Block, Words, choose, like, load, store
-from akmboot.kernels.segments import count_up
+from akmboot.kernels.segments import count_up, take_segments
 from akmboot.model.columns import Columns, RandomSigns, Stream
 
 
@@ -37,7 +40,13 @@ class Design(NamedTuple):
         end = self.start[count]
         return Design(self.start[: count + 1], self.weight[:end], self.codes[:end], self.values[:end], self.size)
 
+    def of_workers(self, workers: Ints) -> tuple["Design", Ints]:
+        """The design of these workers alone, and its cells' places in this one."""
+        cells, start = take_segments(self.start, workers)
+        return Design(start, self.weight[cells], self.codes[cells], self.values[cells], self.size), cells
 
+
+_CELLS_IN_PART, _MAX_PARTS = 500_000, 8
 _NO_UNITS, _NO_WORDS = np.empty(0, np.int32), np.empty(0, np.uint16)
 
 
@@ -45,11 +54,21 @@ def two_way(start: Ints, weight: Floats, firm: Ints, n_firms: int) -> Design:
     return Design(start, weight, firm.reshape(-1, 1), np.empty((len(firm), 0)), n_firms)
 
 
-def apply(design: Design, x: Block, out: Block, unit: Ints = _NO_UNITS, removed: Words = _NO_WORDS) -> Block:
-    """out = Z′Z x. In each lane, cells whose unit's word in `removed` has that lane's bit are left out of the data."""
-    out.fill(0)
-    _apply(design, unit, removed, x, out)
+def add_product(design: Design, x: Block, out: Block, unit: Ints = _NO_UNITS, removed: Words = _NO_WORDS) -> Block:
+    """out += Z′Z x. In each lane, cells whose unit's word in `removed` has that lane's bit are left out of the data."""
+    _add_product(design, unit, removed, x, out)
     return out
+
+
+def apply(design: Design, x: Block, threads: int = 1) -> Block:
+    """Z′Z x. The workers are split into parts by their number alone, so the threads change no bit."""
+    edges = np.linspace(0, design.n_workers, min(design.n_cells // _CELLS_IN_PART + 1, _MAX_PARTS) + 1).astype(int)
+
+    def part(index: int) -> Block:
+        some = design._replace(start=design.start[edges[index] : edges[index + 1] + 1])
+        return add_product(some, x, lanes.zeros(design.size, x.dtype))
+
+    return reduce(operator.iadd, Runtime.silent(threads).blocks(part, len(edges) - 1))
 
 
 def score(
@@ -142,7 +161,7 @@ def _scatter(design: Design, cell: int, value: Any, out: Block) -> None:
 
 
 @kernel
-def _apply(design: Design, unit: Ints, removed: Words, x: Block, out: Block) -> None:
+def _add_product(design: Design, unit: Ints, removed: Words, x: Block, out: Block) -> None:
     zero = like(x, 0.0)
     for worker in range(len(design.start) - 1):
         first, end = design.start[worker], design.start[worker + 1]

@@ -10,12 +10,13 @@ from akmboot.errors import NumericalError
 from akmboot.execution.runtime import Runtime
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Flags, Floats
+from akmboot.kernels.lanes import Block
 from akmboot.kernels.segments import segment_totals, sum_by
 from akmboot.model.border import BorderedSystem, build_border
 from akmboot.model.cg import PRECISE, System
 from akmboot.model.controls import Regressors, build_regressors
-from akmboot.model.design import Design, demean, predict, project, two_way
-from akmboot.model.laplacian import FirmSystem, build_firm_system
+from akmboot.model.design import Design, apply, demean, predict, project, two_way
+from akmboot.model.laplacian import Laplacian, build_laplacian
 from akmboot.model.levels import build_levels
 from akmboot.sample.build import Sample
 
@@ -35,9 +36,13 @@ class Model:
     system: System
     n_active: int
     """How many workers, from the first, bear on the coefficients other than their own: the movers, or all."""
-    n_firms: int
+    firms: Laplacian
     controls: list[str]
     """The control behind each column after the firms'."""
+
+    @property
+    def n_firms(self) -> int:
+        return self.firms.size
 
     @property
     def active(self) -> Design:
@@ -46,6 +51,13 @@ class Model:
     @property
     def joint(self) -> bool:
         return self.design.size > self.n_firms
+
+    def multiply(self, x: Block, out: Block) -> None:
+        """out = Z′Z x."""
+        if self.joint:
+            out[:] = apply(self.design, x)
+        else:
+            self.firms.multiply(x, out)
 
 
 @dataclass(frozen=True)
@@ -71,20 +83,20 @@ class Fit:
 
 
 def _solve(
-    firms: FirmSystem, regressors: Regressors, outcome: Floats, runtime: Runtime
+    firms: Laplacian, regressors: Regressors, sample: Sample, runtime: Runtime
 ) -> tuple[BorderedSystem, Floats, Flags]:
     """The whole system, its coefficients, and which controls are kept."""
-    design, level_start = regressors.design, regressors.level_start
+    design, level_start, outcome = regressors.design, regressors.level_start, sample.outcome
     room = min(MAX_DENSE_LEVELS, _MAX_DENSE_ENTRIES // firms.size)
     # Columns enter in order, so the categoricals before a large one are iterated with it.
     n_iterated = next(term for term, first in enumerate(level_start) if level_start[-1] - first <= room)
-    levels = build_levels(firms, regressors, n_iterated) if n_iterated else None
+    levels = build_levels(firms, regressors, n_iterated, sample.layout.n_movers, runtime) if n_iterated else None
     system, coefficients = build_border(levels or firms, design, project(design, outcome), runtime)
     if system.smallest_pivot < _WELL_CONDITIONED:
         for _ in range(2):
             rest = lanes.as_block(project(design, outcome - predict(design, coefficients))[:, None])
             coefficients += system.solve(rest, PRECISE.tolerance)[:, 0]
-    return system, coefficients, np.r_[levels.inverse_variation > 0, system.kept] if levels else system.kept
+    return system, coefficients, np.r_[levels.kept, system.kept] if levels else system.kept
 
 
 def _check(design: Design, residual: Floats, outcome: Floats, firm_weight: Floats) -> None:
@@ -110,10 +122,10 @@ def _warn_of_dropped(terms: list[str], kept: Flags, runtime: Runtime) -> None:
 def fit_model(sample: Sample, controls: Controls, runtime: Runtime) -> Fit:
     cells, layout = sample.cells, sample.layout
     by_cell = two_way(cells.cell_start, segment_totals(cells.row_start, sample.weight), cells.firm, cells.n_firms)
-    firms = build_firm_system(by_cell, layout.n_movers, layout.community)
+    firms = build_laplacian(by_cell, layout.n_movers, layout.community)
     regressors = build_regressors(sample, controls)
     design = regressors.design
-    system, coefficients, kept = _solve(firms, regressors, sample.outcome, runtime)
+    system, coefficients, kept = _solve(firms, regressors, sample, runtime)
     _warn_of_dropped(regressors.terms, kept, runtime)
 
     firm_weight = sum_by(cells.firm, by_cell.weight, cells.n_firms)
@@ -128,11 +140,9 @@ def fit_model(sample: Sample, controls: Controls, runtime: Runtime) -> Fit:
         np.subtract(sample.outcome, net_outcome, out=net_outcome)
 
     if controls.joint and kept.any():
-        model = Model(
-            design._replace(weight=by_cell.weight), system, cells.n_workers, cells.n_firms, regressors.controls
-        )
+        model = Model(design._replace(weight=by_cell.weight), system, cells.n_workers, firms, regressors.controls)
     else:
-        model = Model(by_cell, firms, layout.n_movers, cells.n_firms, [])
+        model = Model(by_cell, firms, layout.n_movers, firms, [])
     return Fit(
         model,
         worker_effect,

@@ -1,7 +1,6 @@
-"""The firms' Laplacian L and its solver. The preconditioner and the accuracy are chosen by trial on the graph."""
+"""Z′Z for one set of dummies, such as the firms', is a Laplacian L. Its solver is set up by trial on the graph."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,35 +8,32 @@ from scipy import sparse
 
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Floats, Ints, kernel
-from akmboot.kernels.lanes import AHEAD, Block, like, load, prefetch, store, wide
-from akmboot.kernels.segments import count_up, owners, segment_totals, sum_by
+from akmboot.kernels.lanes import Block, like, load, store, wide
+from akmboot.kernels.segments import count_up, owners, spread, sum_by
 from akmboot.model.cg import PRECISE, Accuracy, NotConverged, conjugate_gradients
 from akmboot.model.design import Design, white_noise
 from akmboot.model.eliminate import EXACT_DEGREE, Factor, backward, eliminate, forward
+from akmboot.model.graph import Graph
 from akmboot.model.precondition import ApproximateCholesky, TwoLevel
-from akmboot.sample.order import symmetric_graph
+from akmboot.sample.order import find_communities
 
 _LARGEST_CLIQUE = 8
-_NODES_AHEAD = 2000
 _PROBE_TOLERANCE = 1e-7
 _TWO_LEVEL_PATIENCE = 60
 _ALLOWED_ERROR = 1e-4
-_LADDER = (
-    *(Accuracy(np.float32, tolerance) for tolerance in (1e-3, 2e-4, 2e-5)),
-    *(Accuracy(np.float64, tolerance) for tolerance in (1e-4, 1e-5, 1e-6)),
-)
+_TOLERANCES = (1e-3, 2e-4, 1e-5, 1e-6)
 
 
 @dataclass(frozen=True)
-class FirmSystem:
+class Laplacian:
     """Nodes of low degree are eliminated exactly; conjugate gradients solve for the rest, the *core*."""
 
     size: int
-    n_nodes: int
+    graph: Graph
+    """Its nodes are the columns, then any hubs."""
     factor: Factor
     core: Ints
-    graph: sparse.csr_array
-    """Between the core's nodes."""
+    core_graph: Graph
     degree_share: Floats
     precondition: TwoLevel | ApproximateCholesky | None
     for_draws: Accuracy = PRECISE
@@ -54,10 +50,7 @@ class FirmSystem:
         return x
 
     def solve_counting(self, rhs: Block, tolerance: float | None, limit: int | None = None) -> tuple[Block, int]:
-        x, iterations = rhs, 0
-        if self.n_nodes > self.size:
-            x = lanes.zeros(self.n_nodes, rhs.dtype)
-            x[: self.size] = rhs
+        x, iterations = self._padded(rhs), 0
         energy = forward(self.factor, x)
         if self.precondition is not None:
             reduced = lanes.empty(len(self.core), x.dtype)
@@ -66,60 +59,66 @@ class FirmSystem:
                 self.precondition(reduced, solution := lanes.empty(len(reduced), x.dtype))
             else:
                 solution, iterations = conjugate_gradients(
-                    self._multiply, self.precondition, reduced, tolerance, energy=energy, limit=limit
+                    self.core_graph.laplacian_times, self.precondition, reduced, tolerance, energy=energy, limit=limit
                 )
             _put(solution, self.core, x)
         backward(self.factor, x)
         return x[: self.size], iterations
 
-    @cached_property
-    def _narrow_weight(self) -> Floats:
-        return self.graph.data.astype(np.float32)  # type: ignore[no-any-return]
+    def multiply(self, x: Block, out: Block) -> None:
+        """out = L x."""
+        if self.graph.size == self.size:
+            self.graph.laplacian_times(x, out)
+            return
+        padded, product = self._padded(x), lanes.empty(self.graph.size, x.dtype)
+        self.graph.laplacian_times(padded, product)
+        # Each hub settles at the weighted mean of its neighbours.
+        padded[self.size :] = -product[self.size :] / self.graph.degree[self.size :, None]
+        self.graph.laplacian_times(padded, product)
+        out[:] = product[: self.size]
 
-    def _multiply(self, x: Block, out: Block) -> Floats:
-        energy, weight = lanes.empty(1), self._narrow_weight if x.dtype == np.float32 else self.graph.data
-        _laplacian_times(self.graph.indptr, self.graph.indices, weight, x, out, energy)
-        return energy[0]  # type: ignore[no-any-return]
+    def _padded(self, x: Block) -> Block:
+        if self.graph.size == self.size:
+            return x
+        padded = lanes.zeros(self.graph.size, x.dtype)
+        padded[: self.size] = x
+        return padded
 
     def describe(self) -> dict[str, Any]:
         return {
             "preconditioner": "none needed" if self.precondition is None else self.precondition.name,
             "core_nodes": len(self.core),
-            "core_edges": self.graph.nnz // 2,
+            "core_edges": self.core_graph.matrix.nnz // 2,
             "draws_precision": np.dtype(self.for_draws.dtype).name,
             "draws_tolerance": self.for_draws.tolerance,
             "draws_iterations": self.iterations,
         }
 
 
-def _firm_graph(movers: Design, community: Ints) -> tuple[sparse.csr_array, Ints]:
-    """The graph whose Laplacian is Z′Z, and each node's community.
+def _link_graph(design: Design) -> tuple[sparse.csr_array, Ints]:
+    """The graph whose Laplacian is Z′Z, and for each node a column that it is, or is next to.
 
     Eliminating a worker links each pair of their firms. A worker with many firms stays as a node of their own instead,
-    which changes no solution and keeps the graph sparse.
+    a *hub*, which changes no solution and keeps the graph sparse.
     """
-    firm, worker = movers.codes[:, 0], owners(movers.start)
-    opens = np.flatnonzero(np.r_[True, (firm[1:] != firm[:-1]) | (worker[1:] != worker[:-1])])
-    firm, worker, weight = firm[opens], worker[opens], np.add.reduceat(movers.weight, opens)
-    share = weight / segment_totals(movers.start, movers.weight)[worker]
-    is_hub = np.bincount(worker) > _LARGEST_CLIQUE
-
-    spokes = np.flatnonzero(is_hub[worker])
-    hub_node = (np.cumsum(is_hub) + movers.size - 1).astype(np.int32)
-    edges = [(firm[spokes], hub_node[worker[spokes]], weight[spokes])]
-    first = np.flatnonzero(~is_hub[worker])
-    for gap in range(1, _LARGEST_CLIQUE):
-        first = first[first + gap < len(worker)]
-        first = first[worker[first + gap] == worker[first]]
-        edges.append((firm[first], firm[first + gap], weight[first] * share[first + gap]))
-    community = np.r_[community, community[movers.codes[movers.start[:-1][is_hub], 0]]]
-    one_end, other_end, conductance = (np.concatenate(part) for part in zip(*edges, strict=True))
-    return symmetric_graph(one_end, other_end, conductance, len(community)), community
+    shape = design.n_workers, design.size
+    jobs = sparse.csr_array((design.weight, design.codes[:, 0], design.start), shape=shape, copy=True)
+    jobs.sum_duplicates()
+    n_jobs = np.diff(jobs.indptr)
+    hubs, jobs = jobs[n_jobs > _LARGEST_CLIQUE], jobs[(n_jobs > 1) & (n_jobs <= _LARGEST_CLIQUE)]
+    jobs.data /= spread(np.sqrt(jobs.sum(axis=1)), jobs.indptr)
+    graph = jobs.T.tocsr() @ jobs
+    graph.data[graph.indices == owners(graph.indptr)] = 0.0
+    graph.eliminate_zeros()
+    if hubs.shape[0]:
+        graph = sparse.block_array([[graph, hubs.T], [hubs, None]], format="csr")
+    return graph, np.r_[count_up(design.size), hubs.indices[hubs.indptr[:-1]]]
 
 
-def _reduce(movers: Design, community: Ints) -> FirmSystem:
-    graph, community = _firm_graph(movers, community)
-    factor, rest = eliminate(graph, EXACT_DEGREE)
+def _reduce(design: Design, community: Ints | None) -> Laplacian:
+    whole, column = _link_graph(design)
+    community = find_communities(whole)[1] if community is None else community[column]
+    factor, rest = eliminate(whole, EXACT_DEGREE)
     degree = np.diff(rest.indptr)
     core = np.flatnonzero(degree).astype(np.int32)
     # Runs of equal degree let the processor predict the product's inner loop.
@@ -130,30 +129,39 @@ def _reduce(movers: Design, community: Ints) -> FirmSystem:
     rest = sparse.csr_array((rest.data, position[rest.indices], rest.indptr), shape=(len(core), len(core)))
     volume = rest.sum(axis=1)
     two_level = TwoLevel.build(rest, community[core]) if len(core) else None
-    return FirmSystem(movers.size, len(community), factor, core, rest, volume / max(volume.sum(), 1e-300), two_level)
+    return Laplacian(
+        design.size, Graph(whole), factor, core, Graph(rest), volume / max(volume.sum(), 1e-300), two_level
+    )
 
 
-def build_firm_system(design: Design, n_movers: int, community: Ints) -> FirmSystem:
-    """Try the solver on homoscedastic noise, and keep the cheapest setting that gets var_firm right.
+def _candidates(weight: Floats) -> list[Accuracy]:
+    """Cheapest first. Light cells count in the residual by the root of their weight, and must be resolved too."""
+    light, heavy = np.quantile(weight[:: len(weight) // 10_000 + 1], [0.01, 0.99])
+    tolerances = [tolerance for tolerance in _TOLERANCES if tolerance <= 1e-2 * np.sqrt(light / heavy)]
+    return [Accuracy(dtype, tolerance) for dtype in (np.float32, np.float64) for tolerance in tolerances]
 
+
+def build_laplacian(design: Design, n_linking: int, community: Ints | None = None) -> Laplacian:
+    """For a design with one set of dummies, which its first `n_linking` workers connect.
+
+    The solver is tried on homoscedastic noise, and keeps the cheapest setting that gets the effects' variance right.
     A small residual alone proves little: a bottleneck can hold most of the bias and almost none of the residual.
     """
-    movers = design.first_workers(n_movers)
-    system = _reduce(movers, community)
-    noise = white_noise(movers)
-    firm_size = sum_by(design.codes[:, 0], design.weight, design.size)
+    linking = design.first_workers(n_linking)
+    system, noise = _reduce(linking, community), white_noise(linking)
+    size = sum_by(design.codes[:, 0], design.weight, design.size)
 
     def trial(accuracy: Accuracy, limit: int | None = None) -> tuple[float, int]:
         effects, iterations = system.solve_counting(lanes.as_block(noise, accuracy.dtype), accuracy.tolerance, limit)
-        return _spread_of(effects, firm_size), iterations
+        return _spread_of(effects, size), iterations
 
     closely = Accuracy(np.float64, _PROBE_TOLERANCE)
     try:
         truth, needed = trial(closely, _TWO_LEVEL_PATIENCE)
     except NotConverged:
-        system = replace(system, precondition=ApproximateCholesky.build(system.graph))
+        system = replace(system, precondition=ApproximateCholesky.build(system.core_graph.matrix))
         truth, needed = trial(closely)
-    for accuracy in _LADDER:
+    for accuracy in _candidates(linking.weight):
         try:
             variance, iterations = trial(accuracy, needed)
         except NotConverged:
@@ -201,18 +209,3 @@ def _take_consistent(x: Block, rows: Ints, share: Floats, out: Block) -> None:
 def _put(values: Block, rows: Ints, x: Block) -> None:
     for place in range(len(rows)):
         store(x, rows[place], load(values, place))
-
-
-@kernel
-def _laplacian_times(start: Ints, neighbour: Ints, weight: Floats, x: Block, out: Block, energy: Block) -> None:
-    amount, last = wide(0.0), np.uint64(len(neighbour) - 1)
-    for node in range(len(x)):
-        # Ahead of time, fetch the next community's rows in order, and the rows of far neighbours one by one.
-        prefetch(x, node + _NODES_AHEAD)
-        own, value = load(x, node), like(x, 0.0)
-        for edge in range(np.uint64(start[node]), np.uint64(start[node + 1])):
-            prefetch(x, neighbour[min(edge + AHEAD, last)])
-            value += weight[edge] * (own - load(x, neighbour[edge]))
-        store(out, node, value)
-        amount += wide(value) * own
-    store(energy, 0, amount)

@@ -1,17 +1,20 @@
 """Categorical controls with too many levels for a dense border. They are solved with the firms, by iteration."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from akmboot.execution.runtime import Runtime
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Flags, Floats, Ints, kernel
 from akmboot.kernels.lanes import LANES, Block
-from akmboot.kernels.segments import count_up, owners
-from akmboot.model.cg import Accuracy, as_operator, conjugate_gradients, dot
+from akmboot.kernels.segments import count_up, owners, sum_by
+from akmboot.model.cg import Accuracy, as_operator, conjugate_gradients
 from akmboot.model.controls import Regressors
-from akmboot.model.design import Design, apply
-from akmboot.model.laplacian import FirmSystem
+from akmboot.model.design import Design, two_way
+from akmboot.model.gram import Gram, build_gram
+from akmboot.model.laplacian import Laplacian, build_laplacian
 from akmboot.sample.graph import find
 
 _PROBE_TOLERANCE = 1e-10
@@ -19,32 +22,54 @@ _NULL_VECTOR = 1e-4
 _NULL_ENTRY = 1e-5
 
 
+class _Term(NamedTuple):
+    """A categorical's own block of Z′Z. It is a Laplacian, in which node 0 stands for all levels that are left out."""
+
+    columns: Ints
+    laplacian: Laplacian
+
+    def approximate(self, rhs: Block) -> Block:
+        part = lanes.empty(len(self.columns) + 1)
+        part[1:] = rhs[self.columns]
+        part[0] = -part[1:].sum(axis=0)
+        solution = self.laplacian.approximate(part)
+        return solution[1:] - solution[0]  # type: ignore[no-any-return]
+
+
 @dataclass(frozen=True)
 class LevelSystem:
-    firms: FirmSystem
-    design: Design
-    inverse_variation: Floats
-    """For each level, the inverse of its entry on the diagonal of Z′Z; 0 if it is dropped."""
+    """Each set of dummies is preconditioned as if it were the only one."""
+
+    firms: Laplacian
+    gram: Gram
+    terms: list[_Term]
+    kept: Flags
+    """For each level."""
 
     @property
     def size(self) -> int:
-        return self.design.size
+        return self.firms.size + len(self.kept)
 
     @property
     def for_draws(self) -> Accuracy:
         return Accuracy(np.float64, min(self.firms.for_draws.tolerance, 1e-6))
 
     def solve(self, rhs: Block, tolerance: float) -> Block:
-        return conjugate_gradients(self._multiply, as_operator(self.approximate), rhs, tolerance)[0]
+        return conjugate_gradients(self.gram.multiply, as_operator(self.approximate), rhs, tolerance)[0]
 
     def approximate(self, rhs: Block) -> Block:
-        n_firms = self.firms.size
-        rhs[:n_firms] = self.firms.approximate(rhs[:n_firms])
-        rhs[n_firms:] *= self.inverse_variation[:, None]
-        return rhs
+        out, n_firms = lanes.zeros(self.size), self.firms.size
+        out[:n_firms] = self.firms.approximate(rhs[:n_firms])
+        for term in self.terms:
+            out[term.columns] = term.approximate(rhs)
+        return out
 
-    def _multiply(self, x: Block, out: Block) -> Floats:
-        return dot(x, apply(self.design, x, out))
+
+def _build_term(design: Design, place: int, columns: Ints) -> _Term:
+    node = np.zeros(design.size + 1, np.int32)
+    node[columns] = 1 + count_up(len(columns))
+    alone = two_way(design.start, design.weight, node[design.codes[:, place]], len(columns) + 1)
+    return _Term(columns, build_laplacian(alone, alone.n_workers))
 
 
 def _nested_levels(design: Design, level_start: list[int]) -> Flags:
@@ -74,30 +99,38 @@ def _last_entries(null_vectors: Floats) -> list[int]:
     return positions
 
 
-def build_levels(firms: FirmSystem, regressors: Regressors, n_terms: int) -> LevelSystem:
+def build_levels(
+    firms: Laplacian, regressors: Regressors, n_terms: int, n_movers: int, runtime: Runtime
+) -> LevelSystem:
     """The system for the firms and the first `n_terms` categoricals, without the levels that earlier columns span."""
     whole, level_start = regressors.design, regressors.level_start[: n_terms + 1]
     codes = np.ascontiguousarray(whole.codes[:, : n_terms + 1])
     design = Design(whole.start, whole.weight, codes, np.empty((len(codes), 0)), level_start[-1])
-    variation = np.zeros(design.size)
-    _variation_within_workers(design, np.zeros(design.size), variation)
-    variation = variation[firms.size :]
-    kept = ~_nested_levels(design, level_start) & (variation > 0)
+    kept = ~_nested_levels(design, level_start)
+    root = np.sqrt(sum(sum_by(level + np.int32(1), design.weight, design.size + 1) for level in codes.T[1:]))
+    root, term_of = root[1 + firms.size :, None], np.repeat(count_up(n_terms) + 1, np.diff(level_start))
+
+    def build_term(place: int) -> _Term | None:
+        columns = firms.size + np.flatnonzero(kept & (term_of == place + 1)).astype(np.int32)
+        return _build_term(design, place + 1, columns) if len(columns) else None
+
+    def build_system() -> LevelSystem:
+        return LevelSystem(firms, gram, [term for term in runtime.blocks(build_term, n_terms) if term], kept)
 
     # Any other dependence shows as a null vector: what a solve fails to recover of random coefficients.
-    generator = np.random.default_rng(0)
+    generator, gram = np.random.default_rng(0), build_gram(design, n_movers, runtime)
+    system = build_system()
     while True:
-        system = LevelSystem(firms, design, np.divide(1.0, variation, out=np.zeros(len(kept)), where=kept))
         coefficients = lanes.zeros(design.size)
-        coefficients[firms.size :] = generator.normal(size=(len(kept), LANES))
-        coefficients[firms.size :] *= np.sqrt(system.inverse_variation)[:, None]
-        recovered = system.solve(apply(design, coefficients, lanes.empty(design.size)), _PROBE_TOLERANCE)
-        lost = (coefficients - recovered)[firms.size :] * np.sqrt(variation)[:, None]
+        coefficients[firms.size :] = generator.normal(size=(len(kept), LANES)) * kept[:, None] / root
+        gram.multiply(coefficients, rhs := lanes.empty(design.size))
+        lost = (coefficients - system.solve(rhs, _PROBE_TOLERANCE))[firms.size :] * root
         vectors, lengths, _ = np.linalg.svd(lost, full_matrices=False)
-        redundant = _last_entries(vectors[:, lengths > _NULL_VECTOR])
-        if not redundant:
+        if redundant := _last_entries(vectors[:, lengths > _NULL_VECTOR]):
+            kept[redundant] = False
+            system = build_system()
+        if len(redundant) <= LANES // 2:  # With lanes to spare, none was missed.
             return system
-        kept[redundant] = False
 
 
 @kernel
@@ -110,19 +143,3 @@ def _link_levels(level: Ints, partner: Ints, first_level: Ints, parent: Ints) ->
         parent[min(one, other)] = max(one, other)
     for node in range(len(parent) - 1, -1, -1):
         parent[node] = parent[parent[node]]
-
-
-@kernel
-def _variation_within_workers(design: Design, held: Floats, out: Floats) -> None:
-    for worker in range(len(design.start) - 1):
-        first, end, whole = design.start[worker], design.start[worker + 1], 0.0
-        for row in range(first, end):
-            whole += design.weight[row]
-            for column in design.codes[row]:
-                if column >= 0:
-                    held[column] += design.weight[row]
-        for row in range(first, end):
-            for column in design.codes[row]:
-                if column >= 0:
-                    out[column] += held[column] * (whole - held[column]) / whole
-                    held[column] = 0.0

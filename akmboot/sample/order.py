@@ -34,7 +34,7 @@ def symmetric_graph(first: Ints, second: Ints, weight: Floats, size: int) -> spa
     return sparse.csr_array((np.concatenate([weight, weight]), ends), shape=(size, size))
 
 
-def _communities(graph: sparse.csr_array) -> tuple[list[Ints], Ints]:
+def find_communities(graph: sparse.csr_array) -> tuple[list[Ints], Ints]:
     """Each node's community at ever coarser levels, and at the one that suits the solver.
 
     By a few sweeps of the Louvain method (Blondel et al. 2008). At its usual resolution of 1 it merges whole regions,
@@ -64,7 +64,7 @@ def arrange(cells: Cells, chosen: Ints) -> Layout:
     worker = cells.worker[chosen]
     same_worker = worker[1:] == worker[:-1]
     steps = np.flatnonzero(same_worker & (firm[1:] != firm[:-1]))
-    levels, coarse = _communities(symmetric_graph(firm[steps], firm[steps + 1], np.ones(len(steps)), n_firms))
+    levels, coarse = find_communities(symmetric_graph(firm[steps], firm[steps + 1], np.ones(len(steps)), n_firms))
     firm_order = np.lexsort(levels)
     new_number = np.empty(n_firms, np.int32)
     new_number[firm_order] = count_up(n_firms)

@@ -4,16 +4,20 @@ import pytest
 from scipy import stats
 
 from akmboot import DataError
-from akmboot.model import fit
+from akmboot.model import design, fit, gram
 from tests.oracle import Oracle, assert_matches, dummies
 from tests.panels import CONTROLS, EXACT, config, make_panel, run, values
 
 
-@pytest.fixture(params=["dense", "iterated"])
+@pytest.fixture(params=["dense", "iterated", "partly by rows"])
 def path(request, monkeypatch):
-    """Both ways of solving for categoricals."""
-    if request.param == "iterated":
+    """Each way of solving for categoricals."""
+    if request.param != "dense":
         monkeypatch.setattr(fit, "MAX_DENSE_LEVELS", 0)
+    if request.param == "partly by rows":
+        monkeypatch.setattr(gram, "_LONGEST_CAREER", 3)
+        monkeypatch.setattr(gram, "_WORKERS_AT_ONCE", 20)
+        monkeypatch.setattr(design, "_CELLS_IN_PART", 100)
 
 
 @pytest.mark.parametrize(

@@ -58,8 +58,8 @@ def test_hard_graphs_agree_with_the_exact_method(shape):
 @pytest.mark.parametrize("shape", SHAPES)
 def test_the_fast_solver_leaves_no_trace_in_the_bias(shape, estimator, monkeypatch):
     frame, sections = graph(shape, 12_000), {"data": WEIGHTED, "errors": {"estimator": estimator}}
-    fast, build = run(frame, **sections), fit.build_firm_system
-    monkeypatch.setattr(fit, "build_firm_system", lambda *arguments: replace(build(*arguments), for_draws=PRECISE))
+    fast, build = run(frame, **sections), fit.build_laplacian
+    monkeypatch.setattr(fit, "build_laplacian", lambda *arguments: replace(build(*arguments), for_draws=PRECISE))
     precise = run(frame, **sections)
     assert precise.info["diagnostics"]["solver"]["draws_tolerance"] == 1e-10
     np.testing.assert_allclose(values(fast, "bias"), values(precise, "bias"), rtol=5e-4)
@@ -67,7 +67,7 @@ def test_the_fast_solver_leaves_no_trace_in_the_bias(shape, estimator, monkeypat
 
 def test_long_careers_keep_the_graph_sparse():
     model = model_of(graph("agencies", 8000))
-    assert model.system.graph.nnz < 2 * model.design.n_cells
+    assert model.system.graph.matrix.nnz < 2 * model.design.n_cells
 
 
 def test_a_solve_that_does_not_converge_gives_no_numbers(monkeypatch, tmp_path):

@@ -1,0 +1,54 @@
+"""A weighted graph, and the product with its Laplacian, where most of a large run's time goes."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from akmboot.kernels import lanes
+from akmboot.kernels.jit import Floats, Ints, kernel
+from akmboot.kernels.lanes import AHEAD, Block, like, load, prefetch, store, wide
+
+_NODES_AHEAD = 2000
+
+
+@dataclass(frozen=True)
+class Graph:
+    matrix: sparse.csr_array
+    """Symmetric."""
+
+    @property
+    def size(self) -> int:
+        return int(self.matrix.shape[0])
+
+    @cached_property
+    def degree(self) -> Floats:
+        return np.asarray(self.matrix.sum(axis=1))
+
+    @cached_property
+    def _narrow_weight(self) -> NDArray[np.float32]:
+        return np.asarray(self.matrix.data, np.float32)
+
+    def laplacian_times(self, x: Block, out: Block) -> Floats:
+        """out = L x. Returns x′Lx in each lane."""
+        energy, weight = lanes.empty(1), self._narrow_weight if x.dtype == np.float32 else self.matrix.data
+        _laplacian_times(self.matrix.indptr, self.matrix.indices, weight, x, out, energy)
+        return energy[0]  # type: ignore[no-any-return]
+
+
+@kernel
+def _laplacian_times(start: Ints, neighbour: Ints, weight: NDArray[Any], x: Block, out: Block, energy: Block) -> None:
+    amount, last = wide(0.0), np.uint64(len(neighbour) - 1)
+    for node in range(len(x)):
+        # Ahead of time, fetch the next community's rows in order, and the rows of far neighbours one by one.
+        prefetch(x, node + _NODES_AHEAD)
+        own, value = load(x, node), like(x, 0.0)
+        for edge in range(np.uint64(start[node]), np.uint64(start[node + 1])):
+            prefetch(x, neighbour[min(edge + AHEAD, last)])
+            value += weight[edge] * (own - load(x, neighbour[edge]))
+        store(out, node, value)
+        amount += wide(value) * own
+    store(energy, 0, amount)
