@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from akmboot.config.schema import Config
+from akmboot.config.schema import CLUSTER_KEYWORDS, Config
 from akmboot.errors import ConfigError, suggest
 from akmboot.panel.sql import Formula
 
@@ -62,6 +62,7 @@ class Columns:
         """The columns to read, once all are known to be there."""
         for name, key in self.source.items():
             if name not in available:
-                remedy = suggest(name, [*available, *self.derive], otherwise)
+                keywords = CLUSTER_KEYWORDS if key == "errors.cluster" else ()
+                remedy = suggest(name, [*available, *self.derive, *keywords], otherwise)
                 raise ConfigError(f"{key} names the column '{name}', which is not in {place}.", remedy)
         return list(self.source)

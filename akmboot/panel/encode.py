@@ -38,15 +38,20 @@ def is_present(column: pl.Series) -> Flags:
     return cleaned(column).is_not_null().to_numpy()
 
 
+def unread_rows(column: pl.Series) -> pl.Series:
+    """The rows, counted from 1, that hold something other than a number."""
+    return (column.cast(pl.Float64, strict=False).is_null() & column.is_not_null()).arg_true() + 1
+
+
 def numbers(column: pl.Series) -> Floats:
     """The column as float64, with NaN where it is missing."""
     if not (column.dtype.is_numeric() or column.dtype in (pl.Boolean, pl.String, pl.Null)):
         raise DataError(f"The column '{column.name}' has type {column.dtype}.", "It must hold numbers.")
     values = column.cast(pl.Float64, strict=False)
-    if (unread := values.null_count() - column.null_count()) > 0:
-        row = (values.is_null() & column.is_not_null()).arg_true()[0] + 1
+    if values.null_count() > column.null_count():
+        unread = unread_rows(column)
         raise DataError(
-            f"The column '{column.name}' is not a number in {unread:,} rows, first in data row {row:,}.",
+            f"The column '{column.name}' is not a number in {len(unread):,} rows, first in data row {unread[0]:,}.",
             "Write numbers with a decimal point and no thousands separator, and leave missing values empty.",
         )
     return values.to_numpy()

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import polars as pl
 
 from akmboot.errors import ConfigError
+from akmboot.panel.encode import unread_rows
 
 _QUOTED_OR_DECIMAL = re.compile(r"""('[^']*'|"[^"]*")|(?<![\w.])(\d+\.\d*|\.\d+)(?![\w.])""")
 _REMEDY = "Write it in polars SQL, as in ln(pay / hours) or sector = 'private'."
@@ -14,6 +15,11 @@ _REMEDY = "Write it in polars SQL, as in ln(pay / hours) or sector = 'private'."
 def _reason(error: Exception) -> str:
     """Polars' first line, up to the place where it lists values from the data."""
     return re.split(r"\n| in column | for \d+ out of |: \[", str(error))[0].rstrip(".: ")
+
+
+def _describe(column: pl.Series) -> str:
+    unread = unread_rows(column) if column.dtype == pl.String else []
+    return f"{column.name} is {column.dtype}" + (f", with no number in data row {unread[0]:,}" if len(unread) else "")
 
 
 def _widened(column: pl.Series) -> pl.Series:
@@ -38,7 +44,8 @@ class Formula:
             # Without the brackets a stray last word would pass as an alias.
             return cls(key, pl.sql_expr(f"({floats}\n)"))
         except pl.exceptions.PolarsError as error:
-            raise ConfigError(f"{key} cannot be read: {_reason(error)}.", _REMEDY) from None
+            reason = "it is not one SQL expression" if "unable to parse" in str(error) else _reason(error)
+            raise ConfigError(f"{key} cannot be read: {reason}.", _REMEDY) from None
 
     @property
     def columns(self) -> list[str]:
@@ -49,8 +56,8 @@ class Formula:
         try:
             return inputs.with_columns(self.expression.alias(self.key))[self.key]
         except pl.exceptions.PolarsError as error:
-            types = ", ".join(f"{name} is {frame[name].dtype}" for name in self.columns)
+            types = "; ".join(_describe(frame[name]) for name in self.columns)
             raise ConfigError(
                 f"{self.key} cannot be computed: {_reason(error)}.",
-                f"Check the types ({types}); TRY_CAST(column AS DOUBLE) turns text into numbers.",
+                f"Check the columns' types: {types}.",
             ) from None

@@ -132,7 +132,7 @@ def test_derived_columns_come_in_order_and_lose_nothing(panel):
         ({"where": "age >"}, ConfigError, "data.where cannot be read"),
         ({"where": "age > 20 and60"}, ConfigError, "data.where cannot be read"),
         ({"where": "age"}, ConfigError, "true or false"),
-        ({"where": "name > 3"}, ConfigError, "name is String"),
+        ({"where": "name > 3"}, ConfigError, "name is String, with no number in data row 1"),
         ({"derive": {"y": "cast(name as double)"}}, ConfigError, "cannot be computed"),
         ({"where": "age > 200"}, DataError, "No row meets"),
         ({"derive": {"y": "ln(0 * y)"}}, DataError, "Every row has a missing"),
