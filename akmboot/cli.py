@@ -1,6 +1,5 @@
 """The command line. Numerical libraries are imported only once there is work to do."""
 
-import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -39,17 +38,16 @@ def run(config: str, settings: tuple[str, ...], quiet: bool) -> None:
     """Fit the model of the YAML file CONFIG, correct its moments, and write the result tables."""
     from akmboot.config.load import load_config
     from akmboot.execution.machine import granted_threads
+    from akmboot.execution.process import loading_libraries
     from akmboot.execution.runtime import Runtime
     from akmboot.terminal import open_display, print_result
 
     with _exit_on_failure():
         options = load_config(config, settings, default_dir="results")
         threads = options.compute.threads or granted_threads()
-        # These libraries size their thread pools as they load.
-        os.environ.update(POLARS_MAX_THREADS=str(threads), OMP_NUM_THREADS=str(threads), OPENBLAS_NUM_THREADS="1")
         with open_display(quiet) as display:
-            from akmboot.pipeline import run_pipeline
-
+            with loading_libraries(threads):
+                from akmboot.pipeline import run_pipeline
             result = run_pipeline(options, None, Runtime(threads, display))
             display.note(f"Results are in {options.output.dir}")
     print_result(result)

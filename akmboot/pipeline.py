@@ -57,7 +57,7 @@ def _run(config: Config, data: Any, runtime: Runtime) -> Result:
     diagnostics = {
         "draws": corrected.draws,
         "degrees_of_freedom": fit.degrees_of_freedom,
-        "solver": fit.solver,
+        "solver": fit.model.firms.describe(),
         "errors": covariance.diagnostics,
         "pooling_test": pooling and asdict(pooling),
     }

@@ -9,7 +9,7 @@ import polars as pl
 from akmboot.correction.maps import Lookup, Pair
 from akmboot.correction.noise import Noise
 from akmboot.kernels import lanes
-from akmboot.kernels.jit import Floats, Ints, kernel
+from akmboot.kernels.jit import Floats, Ints, inline, kernel
 from akmboot.kernels.lanes import AHEAD, LANES, Block, load, prefetch, store, wide
 from akmboot.kernels.segments import count_up, offsets
 from akmboot.panel.encode import cleaned, encode
@@ -87,7 +87,7 @@ def build_grouping(
     firms = np.zeros(n_groups, np.int32)
     _count_distinct(runs[0].start, runs[0].second_index, np.full(sample.cells.n_firms, -1, np.int32), firms)
 
-    y = Lookup(count_up(sample.n_rows), outcome)
+    y = Lookup(count_up(0), outcome)
     products = [_centred_products(group, n_groups, weight, a.fitted, b.fitted) for a, b in pairs]
     return Grouping(
         keys,
@@ -122,11 +122,16 @@ def _tally(
                 sums[g, 2] += held * held * variance
 
 
+@inline
+def _look_up(lookup: Lookup, row: int) -> float:
+    return float(lookup.table[lookup.place[row] if len(lookup.place) else row])
+
+
 @kernel
 def _products(group: Ints, weight: Floats, first: Lookup, second: Lookup, sums: Floats) -> None:
     """Measured from each group's first row, which avoids cancellation and makes a constant's variance exactly 0."""
     for row in range(len(group)):
-        g, a, b = group[row], first.table[first.place[row]], second.table[second.place[row]]
+        g, a, b = group[row], _look_up(first, row), _look_up(second, row)
         if sums[g, 0] == 0.0:
             sums[g, 1], sums[g, 2] = a, b
         w, a, b = weight[row], a - sums[g, 1], b - sums[g, 2]

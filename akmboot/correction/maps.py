@@ -18,6 +18,7 @@ from akmboot.sample.build import Sample
 
 class Lookup(NamedTuple):
     place: Ints
+    """Empty if the table is by row."""
     table: Floats
 
 
@@ -42,7 +43,8 @@ def _firm(sample: Sample, fit: Fit) -> LinearMap:
 def _worker(sample: Sample, fit: Fit, noise: Noise, firm: Ints) -> LinearMap:
     worker, n_simulated = sample.row_worker(), noise.design.n_workers
     folded = sample.worker_start[n_simulated]
-    index = np.concatenate([worker[:folded], firm[folded:] + np.int32(n_simulated)])
+    index = firm + np.int32(n_simulated)
+    index[:folded] = worker[:folded]
     return LinearMap("worker", Lookup(worker, fit.worker_effect), index, lambda effects: effects.worker)
 
 

@@ -54,10 +54,10 @@ def estimate_covariance(
 
     outcome = sample.outcome if fit.model.joint else fit.net_outcome
     regression = Regression(
-        fit.residual,
         sample.weight,
         fit.degrees_of_freedom,
         clusters.count,
+        residual=lambda: fit.residual(sample),
         centered_outcome=lambda: _centered(sample, outcome, errors.center, clusters.unit),
         leave_out_residual=leave_out,
     )

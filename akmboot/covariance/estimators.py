@@ -12,12 +12,13 @@ from akmboot.kernels.jit import Floats
 
 @dataclass(frozen=True)
 class Regression:
-    """What an estimator may use, by row and not scaled by √weight. The costly parts are computed on demand."""
+    """What an estimator may use, by row and not scaled by √weight. Large parts are computed on demand."""
 
-    residual: Floats
     weight: Floats
     degrees_of_freedom: int
     n_clusters: int
+    residual: Callable[[], Floats]
+    """e."""
     centered_outcome: Callable[[], Floats]
     """ỹ."""
     leave_out_residual: Callable[[], Floats]
@@ -26,26 +27,32 @@ class Regression:
     @property
     def inflation(self) -> float:
         """n / (n − k)."""
-        return len(self.residual) / self.degrees_of_freedom
+        return len(self.weight) / self.degrees_of_freedom
 
 
 def _homoscedastic(fit: Regression) -> Factors:
-    variance = np.einsum("i,i,i", fit.weight, fit.residual, fit.residual) / fit.degrees_of_freedom
+    residual = fit.residual()
+    variance = np.einsum("i,i,i", fit.weight, residual, residual) / fit.degrees_of_freedom
     spread = fit.weight**-0.5
     return Factors(spread, spread, float(variance))
+
+
+def _squared_residuals(fit: Regression, scale: float) -> Factors:
+    residual = fit.residual()
+    return Factors(residual, residual, scale)
 
 
 def _wild_block(fit: Regression) -> Factors:
     if fit.n_clusters < 2:
         raise DataError("errors.cluster puts all rows in one cluster.", "Choose a finer one.")
-    return Factors(fit.residual, fit.residual, fit.inflation * fit.n_clusters / (fit.n_clusters - 1))
+    return _squared_residuals(fit, fit.inflation * fit.n_clusters / (fit.n_clusters - 1))
 
 
 _ESTIMATORS: dict[str, Callable[[Regression], Factors]] = {
     "homoscedastic": _homoscedastic,
-    "hc0": lambda fit: Factors(fit.residual, fit.residual),
-    "hc1": lambda fit: Factors(fit.residual, fit.residual, fit.inflation),
-    "hc2": lambda fit: Factors(fit.residual, fit.leave_out_residual()),
+    "hc0": lambda fit: _squared_residuals(fit, 1.0),
+    "hc1": lambda fit: _squared_residuals(fit, fit.inflation),
+    "hc2": lambda fit: Factors(right=fit.leave_out_residual(), left=fit.residual()),
     "wild_block": _wild_block,
     "leave_out": lambda fit: Factors(right=fit.leave_out_residual(), left=fit.centered_outcome()),
 }

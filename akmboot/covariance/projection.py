@@ -35,20 +35,21 @@ class Blocks:
 
 @dataclass(frozen=True)
 class Projection:
-    """Sums over the draws."""
+    """Sums over the draws, in their precision: rounding is far below their noise."""
 
     draws: int
-    by_cell: Floats
+    by_cell: NDArray[Any]
     """With p the squared fitted part and m the squared residual: Σp, Σm, Σp², Σm², Σpm."""
-    by_block: Floats
+    by_block: NDArray[Any]
 
     @classmethod
     def add_up(cls, parts: Iterable[Sums], draws: int) -> "Projection":
         rest = iter(parts)
-        by_cell, by_block = (part.astype(np.float64) for part in next(rest))
+        by_cell, by_block = next(rest)
         for cell_part, block_part in rest:
             by_cell += cell_part
             by_block += block_part
+            del cell_part, block_part
         return cls(draws, by_cell, by_block)
 
 
@@ -91,7 +92,11 @@ def apply_block_estimates(
         first, end = np.searchsorted(sizes, [size, size + 1])
         places = slice(blocks.start[first], blocks.start[end])
         cells = blocks.cells[places].reshape(-1, size)
-        packed = projection.by_block[blocks.storage[first] : blocks.storage[end]].reshape(-1, size, size + 1)
+        packed = (
+            projection.by_block[blocks.storage[first] : blocks.storage[end]]
+            .reshape(-1, size, size + 1)
+            .astype(np.float64)
+        )
         fitted_part = np.tril(packed[:, :, :-1]) + np.tril(packed[:, :, :-1], -1).mT
         residual_part = np.triu(packed[:, :, 1:]) + np.triu(packed[:, :, 1:], 1).mT
         smallest = projection.draws * floor * room[cells]
@@ -105,9 +110,9 @@ def apply_block_estimates(
 
 
 @kernel
-def _slack(sums: Floats, draws: int, out: Floats) -> None:
+def _slack(sums: NDArray[Any], draws: int, out: Floats) -> None:
     for cell in range(len(sums)):
-        whole = sums[cell, 0] + sums[cell, 1]
+        whole = np.float64(sums[cell, 0]) + sums[cell, 1]
         p, m, scale = sums[cell, 0] / whole, sums[cell, 1] / whole, draws / whole**2
         var_p = (sums[cell, 2] * scale - p * p) / (draws - 1)
         var_m = (sums[cell, 3] * scale - m * m) / (draws - 1)

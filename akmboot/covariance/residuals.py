@@ -41,10 +41,10 @@ def leave_out_residuals(
 ) -> tuple[Floats, dict[str, Any]]:
     """u by row, and diagnostics. M leaves the differences between a cell's rows alone, so only its mean changes."""
     plan, row_start = _plan(sample, fit.model, clusters), sample.cells.row_start
-    mean = segment_sums(row_start, sample.weight, fit.residual) / plan.weight
+    mean = segment_sums(row_start, sample.weight, fit.residual(sample)) / plan.weight
     left_out = leave_out(plan, TwoWayHat(fit.model, runtime), mean, correction)
-    residual, by_cell = np.empty(sample.n_rows), (plan.weight, plan.cluster, plan.room, left_out.slack)
-    _spread_to_rows(row_start, sample.weight, fit.residual, *by_cell, left_out.error - mean, residual)
+    residual, by_cell = fit.residual(sample), (plan.weight, plan.cluster, plan.room, left_out.slack)
+    _leave_rows_out(row_start, sample.weight, residual, *by_cell, left_out.error - mean)
     if clusters.unit == "worker":
         demean(sample.worker_start, sample.weight, residual)
     return residual, left_out.diagnostics
@@ -69,7 +69,7 @@ def _refit_workers(start: Ints, weight: Floats, cluster: Ints, values: Floats, h
 
 
 @kernel
-def _spread_to_rows(
+def _leave_rows_out(
     row_start: Ints,
     weight: Floats,
     residual: Floats,
@@ -78,11 +78,10 @@ def _spread_to_rows(
     room: Floats,
     slack: Floats,
     shift: Floats,
-    out: Floats,
 ) -> None:
     for cell in range(len(cluster)):
         for row in range(row_start[cell], row_start[cell + 1]):
             if cluster[cell] == ROW_BY_ROW:
-                out[row] = residual[row] * inverse_of_m(weight[row] / cell_weight[cell], room[cell], slack, cell)
+                residual[row] *= inverse_of_m(weight[row] / cell_weight[cell], room[cell], slack, cell)
             else:
-                out[row] = residual[row] + shift[cell]
+                residual[row] += shift[cell]

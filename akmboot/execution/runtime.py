@@ -3,9 +3,9 @@
 import logging
 import time
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from typing import TypeVar
 
 from akmboot.execution.machine import peak_memory
@@ -80,11 +80,12 @@ class Runtime:
 
     def blocks(self, work: Callable[[int], T], count: int) -> Iterator[T]:
         """Yield work(0), work(1), … in that order, so that sums over them do not depend on the threads."""
-        for done, result in enumerate(self._in_order(work, count), 1):
-            self.display.advanced(done, count)
-            yield result
+        with closing(self._in_order(work, count)) as results:
+            for done in range(1, count + 1):
+                yield next(results)  # Held under no name here, so that the caller can free it.
+                self.display.advanced(done, count)
 
-    def _in_order(self, work: Callable[[int], T], count: int) -> Iterator[T]:
+    def _in_order(self, work: Callable[[int], T], count: int) -> Generator[T, None, None]:
         if min(self.threads, count) <= 1:
             yield from map(work, range(count))
             return

@@ -7,6 +7,8 @@ from numpy.typing import NDArray
 
 from akmboot.kernels.jit import Floats, Ints, kernel
 
+_OVERRUN = 8
+
 
 def count_up(stop: int) -> Ints:
     return np.arange(stop, dtype=np.int32)
@@ -26,6 +28,13 @@ def spread(values: NDArray[Any], start: Ints) -> NDArray[Any]:
     return out
 
 
+def take(values: NDArray[Any], places: Ints) -> NDArray[Any]:
+    """values[places] without NumPy's 64-bit copy of the places, and without a check of their bounds."""
+    out = np.empty(len(places), values.dtype)
+    _take(values, places, out)
+    return out
+
+
 def owners(start: Ints) -> Ints:
     """The segment of each item."""
     return spread(count_up(len(start) - 1), start)
@@ -40,7 +49,7 @@ def sort_by_key(key: Ints, n_keys: int) -> tuple[Ints, Ints]:
 
 def take_segments(start: Ints, chosen: Ints) -> tuple[Ints, Ints]:
     """The items of the chosen segments, in the order chosen, and where each of those segments now starts."""
-    new_start = offsets(np.diff(start)[chosen])
+    new_start = offsets(take(start[1:], chosen) - take(start, chosen))
     items = np.empty(new_start[-1], np.int32)
     _list_items(start, chosen, new_start, items)
     return items, new_start
@@ -57,8 +66,10 @@ def segment_totals(start: Ints, weight: Floats) -> Floats:
     return segment_sums(start, weight, ones(len(weight)))
 
 
-def sum_by(key: Ints, values: Floats, n_keys: int) -> Floats:
-    return np.bincount(key, values, n_keys).astype(np.float64, copy=False)
+def sum_by(key: Ints, values: NDArray[Any], n_keys: int) -> Floats:
+    out = np.zeros(n_keys)
+    _sum_by(key, values, out)
+    return out
 
 
 def ones(size: int) -> Floats:
@@ -66,17 +77,35 @@ def ones(size: int) -> Floats:
     return np.broadcast_to(1.0, size)
 
 
-def renumber(codes: Ints, n_codes: int) -> tuple[Ints, int]:
+def renumber(codes: Ints, n_codes: int, *, in_place: bool = False) -> tuple[Ints, int]:
     """The same order of codes with no gaps, and their number. −1 stays −1."""
-    out = np.empty(len(codes), np.int32)
+    out = codes if in_place else np.empty(len(codes), np.int32)
     return out, int(_renumber(codes, np.zeros(n_codes, np.int32), out))
 
 
 @kernel
 def _spread(values: NDArray[Any], start: Ints, out: NDArray[Any]) -> None:
     for segment in range(len(start) - 1):
-        for item in range(start[segment], start[segment + 1]):
-            out[item] = values[segment]
+        first, end, value = start[segment], start[segment + 1], values[segment]
+        # Writing a few items too many, which later segments overwrite, saves a mispredicted branch for each.
+        if first + _OVERRUN <= len(out):
+            for step in range(_OVERRUN):
+                out[np.uint64(first) + np.uint64(step)] = value
+            first += _OVERRUN
+        for item in range(first, end):
+            out[item] = value
+
+
+@kernel
+def _take(values: NDArray[Any], places: Ints, out: NDArray[Any]) -> None:
+    for item in range(len(places)):
+        out[item] = values[places[item]]
+
+
+@kernel
+def _sum_by(key: Ints, values: NDArray[Any], out: Floats) -> None:
+    for item in range(len(key)):
+        out[key[item]] += values[item]
 
 
 @kernel

@@ -56,10 +56,10 @@ def _estimate_parts(
     of_row, n_clusters = _cluster_codes(cluster, n_rows)
     plan = Plan(of_row, weight, np.ones(n_rows), np.ones(n_rows), np.copy)
     regression = Regression(
-        residual,
         weight,
         n_rows - fit.x.shape[1],
         n_clusters,
+        residual=lambda: residual,
         centered_outcome=lambda: y - (np.average(y, weights=weight) if errors.center == "mean" else 0.0),
         leave_out_residual=lambda: leave_out(plan, fit, residual, correction).error,
     )

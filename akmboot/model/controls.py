@@ -8,6 +8,7 @@ import polars as pl
 
 from akmboot.config.schema import Controls, Polynomial
 from akmboot.errors import DataError
+from akmboot.kernels.segments import take
 from akmboot.model.design import Design
 from akmboot.panel.encode import encode, numbers
 from akmboot.sample.build import Sample
@@ -57,7 +58,7 @@ def build_regressors(sample: Sample, controls: Controls) -> Regressors:
         levels = encode(columns)
         # The smallest level is left out.
         column_of = np.r_[-1, level_start[-1] + np.arange(levels.count - 1)].astype(np.int32)
-        codes[:, place] = column_of[levels.codes]
+        codes[:, place] = take(column_of, levels.codes)
         terms += _level_names(columns, levels.examples()[1:])
         sources += [",".join(names)] * (levels.count - 1)
         level_start.append(level_start[-1] + levels.count - 1)
@@ -68,11 +69,13 @@ def build_regressors(sample: Sample, controls: Controls) -> Regressors:
         numeric += [(term, polynomial.column, at, power) for term, power in _powers(polynomial).items()]
     values = np.empty((sample.n_rows, len(numeric)))
     for place, (term, name, at, power) in enumerate(numeric):
-        column = numbers(sample.frame[name]) - at
+        column = numbers(sample.frame[name])
+        column -= at
         if max(column.max(), -column.min()) > _LARGEST_VALUE ** (1 / power):
             raise DataError(f"The control {term} is too large to compute with.", "Rescale it with data.derive.")
-        column **= power
         values[:, place] = column
+        for _ in range(power - 1):
+            values[:, place] *= column
         terms.append(term)
         sources.append(term)
     design = Design(sample.worker_start, sample.weight, codes, values, level_start[-1] + len(numeric))

@@ -112,9 +112,9 @@ def project(design: Design, values: Floats) -> Floats:
     return out
 
 
-def predict(design: Design, coefficients: Floats) -> Floats:
+def predict(design: Design, coefficients: Floats, out: Floats | None = None) -> Floats:
     """The regressors times one column of coefficients, by cell."""
-    out = np.empty(design.n_cells)
+    out = np.empty(design.n_cells) if out is None else out
     _predict(design, coefficients, out)
     return out
 

@@ -1,7 +1,6 @@
 """The stage's entry point: least squares on all terms at once."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from akmboot.execution.runtime import Runtime
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Flags, Floats
 from akmboot.kernels.lanes import Block
-from akmboot.kernels.segments import segment_totals, sum_by
+from akmboot.kernels.segments import segment_totals, spread, sum_by, take
 from akmboot.model.border import BorderedSystem, build_border
 from akmboot.model.cg import PRECISE, System
 from akmboot.model.controls import Regressors, build_regressors
@@ -72,14 +71,20 @@ class Fit:
     """For each control, false if it is collinear."""
     net_outcome: Floats
     """outcome − Wγ̂, by row."""
-    residual: Floats
-    solver: dict[str, Any]
 
     @property
     def degrees_of_freedom(self) -> int:
         """n − k."""
         n_parameters = len(self.worker_effect) + len(self.firm_effect) - 1 + int(self.kept.sum())
-        return len(self.residual) - n_parameters
+        return len(self.net_outcome) - n_parameters
+
+    def residual(self, sample: Sample) -> Floats:
+        """By row. It is not kept, because it is needed briefly and is as large as the outcome."""
+        cells = sample.cells
+        fitted = spread(self.worker_effect, cells.cell_start) + take(self.firm_effect, cells.firm)
+        by_row = spread(fitted, cells.row_start)
+        np.subtract(self.net_outcome, by_row, out=by_row)
+        return by_row
 
 
 def _solve(
@@ -136,21 +141,11 @@ def fit_model(sample: Sample, controls: Controls, runtime: Runtime) -> Fit:
     worker_effect = demean(design.start, design.weight, residual)
     _check(design, residual, sample.outcome, firm_weight)
     if kept.any():
-        net_outcome = predict(design, np.r_[np.zeros(cells.n_firms), control_coefficients])
+        net_outcome = predict(design, np.r_[np.zeros(cells.n_firms), control_coefficients], out=residual)
         np.subtract(sample.outcome, net_outcome, out=net_outcome)
 
     if controls.joint and kept.any():
         model = Model(design._replace(weight=by_cell.weight), system, cells.n_workers, firms, regressors.controls)
     else:
         model = Model(by_cell, firms, layout.n_movers, firms, [])
-    return Fit(
-        model,
-        worker_effect,
-        firm_effect,
-        regressors.terms,
-        control_coefficients,
-        kept,
-        net_outcome,
-        residual,
-        firms.describe(),
-    )
+    return Fit(model, worker_effect, firm_effect, regressors.terms, control_coefficients, kept, net_outcome)

@@ -49,8 +49,8 @@ def check_pooling(sample: Sample, pooled: Fit, controls: Controls, runtime: Runt
     free = fit_model(free_sample, replace(controls, treatment="residualize"), Runtime.silent(runtime.threads))
     restrictions, freedom = pooled.degrees_of_freedom - free.degrees_of_freedom, free.degrees_of_freedom
     pooled_squares, free_squares = (
-        float(sample.weight @ pooled.residual**2),
-        float(free_sample.weight @ free.residual**2),
+        float(sample.weight @ pooled.residual(sample) ** 2),
+        float(free_sample.weight @ free.residual(free_sample) ** 2),
     )
     if restrictions <= 0 or freedom <= 0 or free_squares <= 0:
         return FTest(None, restrictions, freedom, None)

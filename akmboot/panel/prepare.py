@@ -12,7 +12,7 @@ from akmboot.execution.runtime import Runtime
 from akmboot.kernels.jit import Flags, Floats
 from akmboot.panel.census import Census, take_census
 from akmboot.panel.columns import Columns
-from akmboot.panel.encode import Codes, encode, is_present, numbers
+from akmboot.panel.encode import Codes, cleaned, encode, numbers
 from akmboot.panel.read import read_table
 
 
@@ -55,7 +55,9 @@ def _drop_missing(panel: Panel, frame: pl.DataFrame, config: Config, runtime: Ru
         column = frame[name]
         if name in numeric and not column.dtype.is_numeric():
             column = pl.Series(numbers(column))
-        present = is_present(column)
+        if not (column := cleaned(column)).has_nulls():
+            continue
+        present = column.is_not_null().to_numpy()
         if missing := np.count_nonzero(panel.usable & ~present):
             usable = usable & present
             counts.append(f"{name}: {missing:,}")
@@ -86,8 +88,8 @@ def load_panel(config: Config, in_memory: Any, runtime: Runtime) -> Panel:
         worker=encode([frame[name] for name in data.worker]),
         firm=encode([frame[name] for name in data.firm]),
         cluster=encode([frame[name] for name in config.cluster_columns]) if config.cluster_columns else None,
-        outcome=np.require(numbers(frame[data.outcome]), requirements="W"),
-        weight=np.require(numbers(frame[data.weight]), requirements="W") if data.weight else None,
+        outcome=numbers(frame[data.outcome]),
+        weight=numbers(frame[data.weight]) if data.weight else None,
         usable=np.ones(frame.height, np.bool_),
         steps=(),
         fingerprint={**table.fingerprint, "rows": frame.height},

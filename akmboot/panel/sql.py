@@ -18,8 +18,8 @@ def _reason(error: Exception) -> str:
 
 
 def _describe(column: pl.Series) -> str:
-    unread = unread_rows(column) if column.dtype == pl.String else []
-    return f"{column.name} is {column.dtype}" + (f", with no number in data row {unread[0]:,}" if len(unread) else "")
+    unread = unread_rows(column).head(1).to_list() if column.dtype == pl.String else []
+    return f"{column.name} is {column.dtype}" + (f", with no number in data row {unread[0]:,}" if unread else "")
 
 
 def _widened(column: pl.Series) -> pl.Series:

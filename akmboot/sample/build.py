@@ -9,7 +9,7 @@ from akmboot.config.rules import selection_rule
 from akmboot.config.schema import Config
 from akmboot.errors import DataError
 from akmboot.kernels.jit import Flags, Floats, Ints
-from akmboot.kernels.segments import count_up, ones, owners, renumber, spread
+from akmboot.kernels.segments import count_up, ones, owners, renumber, spread, take, take_segments
 from akmboot.panel.census import Census
 from akmboot.panel.encode import Codes, encode
 from akmboot.panel.prepare import Panel
@@ -110,9 +110,10 @@ def _no_sample(cells: Cells, rule: str, config: Config) -> DataError:
     return DataError(f"There is no leave-out set: no two firms stay connected without any one {rule}.", remedy)
 
 
-def _rows_of(cells: Cells, chosen: Flags, n_rows: int) -> Flags:
-    flags = np.zeros(n_rows, np.bool_)
-    flags[cells.rows] = spread(chosen, cells.row_start)
+def _rows_of(cells: Cells, chosen: Flags, usable: Flags) -> Flags:
+    """The usable rows, less those of the cells that are not chosen."""
+    flags = usable.copy()
+    flags[take(cells.rows, take_segments(cells.row_start, np.flatnonzero(~chosen).astype(np.int32))[0])] = False
     return flags
 
 
@@ -146,8 +147,8 @@ def select_sample(panel: Panel, config: Config) -> Sample:
 
     rule = selection_rule(config, unit)
     selection = select(cells, rule, config.sample.stayers == "drop")
-    panel = panel.keeping("connected", _rows_of(cells, selection.connected, len(panel.usable)))
-    panel = panel.keeping("selection", _rows_of(cells, selection.kept, len(panel.usable)))
+    panel = panel.keeping("connected", _rows_of(cells, selection.connected, panel.usable))
+    panel = panel.keeping("selection", _rows_of(cells, selection.kept, panel.usable))
     if panel.steps[-1].firms < 2:
         raise _no_sample(cells, rule, config)
     if rule == "cluster" and Careers.of(cells, cells.cluster, selection.kept).in_one_cluster.all():
@@ -160,12 +161,12 @@ def select_sample(panel: Panel, config: Config) -> Sample:
     if config.controls.joint:
         layout = replace(layout, cells=_split_into_rows(layout.cells, panel, config))
     rows = layout.cells.rows
-    outcome = panel.outcome[rows]
+    outcome = take(panel.outcome, rows)
     _check_outcome(outcome, config.data.outcome)
     return Sample(
         layout,
         outcome,
-        weight=ones(len(rows)) if panel.weight is None else panel.weight[rows],
+        weight=ones(len(rows)) if panel.weight is None else take(panel.weight, rows),
         frame=_take(panel.frame, rows),
         unit=unit,
         rule=rule,

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from akmboot.kernels.jit import Flags, Floats, Ints, Longs, kernel
-from akmboot.kernels.segments import count_up, offsets, owners, sort_by_key, spread, take_segments
+from akmboot.kernels.segments import count_up, offsets, owners, sort_by_key, spread, take, take_segments
 from akmboot.panel.encode import Codes
 
 _SHORT = 32
@@ -63,11 +63,18 @@ class Cells:
 
     def reordered(self, cells: Ints) -> "Cells":
         """Only these cells, in this order, which must keep each worker's together."""
-        worker = self.worker[cells]
+        worker = take(self.worker, cells)
         changes = np.flatnonzero(worker[1:] != worker[:-1]) + 1
         items, row_start = take_segments(self.row_start, cells)
         cell_start = np.r_[0, changes, len(cells)].astype(np.int32)
-        return Cells(self.rows[items], row_start, cell_start, self.firm[cells], self.cluster[cells], self.n_firms)
+        return Cells(
+            take(self.rows, items),
+            row_start,
+            cell_start,
+            take(self.firm, cells),
+            take(self.cluster, cells),
+            self.n_firms,
+        )
 
     def one_for_each_row(self, rows: Ints) -> "Cells":
         """Each row as a cell. `rows` may differ from `self.rows` in the order within cells."""
@@ -80,10 +87,10 @@ def make_cells(worker: Codes, firm: Codes, cluster: Codes | None, weight: Floats
     rows, start = sort_by_key(np.where(usable, worker.codes, np.int32(-1)), worker.count)
     sizes = np.diff(start)
     start = offsets(sizes[sizes > 0])
-    key = firm.codes[rows].astype(np.int64)
+    key = take(firm.codes, rows).astype(np.int64)
     key <<= 32
     if cluster is not None:
-        key |= cluster.codes[rows]
+        key |= take(cluster.codes, rows)
     weight = np.empty(0) if weight is None else weight
 
     long_items, long_start = take_segments(start, np.flatnonzero(np.diff(start) > _SHORT).astype(np.int32))
@@ -94,7 +101,7 @@ def make_cells(worker: Codes, firm: Codes, cluster: Codes | None, weight: Floats
     row_start, cell_start = np.empty(len(rows) + 1, np.int32), np.empty(len(start), np.int32)
     count = _sort_and_split(start, rows, key, weight, row_start, cell_start)
     row_start = row_start[: count + 1].copy()
-    key = key[row_start[:-1]]
+    key = take(key, row_start[:-1])
     return Cells(rows, row_start, cell_start, (key >> 32).astype(np.int32), key.astype(np.int32), firm.count)
 
 

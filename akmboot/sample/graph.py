@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from akmboot.kernels.jit import Flags, Ints, inline, kernel
-from akmboot.kernels.segments import count_up, renumber, sort_by_key
+from akmboot.kernels.segments import count_up, renumber, sort_by_key, take
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ def robust_classes(moves: Moves, unit: Ints) -> Ints:
     order, start = sort_by_key(unit + np.int32(1), n_units + 1)
     worker, n_workers = renumber(moves.worker, moves.n_workers)
     n_nodes = moves.n_firms + n_workers
-    ends = np.stack([moves.firm[order], worker[order] + np.int32(moves.n_firms)], axis=1)
+    ends = np.stack([take(moves.firm, order), take(worker, order) + np.int32(moves.n_firms)], axis=1)
     tags = np.random.default_rng(0).integers(0, 2**64, (start[-1] - start[1], 2), np.uint64)
     signature = np.zeros(n_nodes, np.uint64)
     _sum_tags(ends, start, tags, count_up(n_nodes), np.ones(n_nodes, np.int32), np.empty(n_nodes, np.int32), signature)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from akmboot.kernels.jit import Floats, Ints, kernel
-from akmboot.kernels.segments import count_up, renumber, sort_by_key, take_segments
+from akmboot.kernels.segments import count_up, renumber, sort_by_key, take, take_segments
 from akmboot.sample.cells import Cells
 
 _SWEEPS = 4
@@ -60,21 +60,21 @@ def find_communities(graph: sparse.csr_array) -> tuple[list[Ints], Ints]:
 
 def arrange(cells: Cells, chosen: Ints) -> Layout:
     """Lay out the chosen cells, which are sorted and form a connected set."""
-    firm, n_firms = renumber(cells.firm[chosen], cells.n_firms)
-    worker = cells.worker[chosen]
+    firm, n_firms = renumber(take(cells.firm, chosen), cells.n_firms, in_place=True)
+    worker = take(cells.worker, chosen)
     same_worker = worker[1:] == worker[:-1]
     steps = np.flatnonzero(same_worker & (firm[1:] != firm[:-1]))
     levels, coarse = find_communities(symmetric_graph(firm[steps], firm[steps + 1], np.ones(len(steps)), n_firms))
     firm_order = np.lexsort(levels)
     new_number = np.empty(n_firms, np.int32)
     new_number[firm_order] = count_up(n_firms)
-    firm = new_number[firm]
+    firm = take(new_number, firm)
 
     start = np.r_[0, np.flatnonzero(~same_worker) + 1, len(worker)].astype(np.int32)
     home = firm[start[:-1]]
     stays = home == firm[start[1:] - 1]
     order = take_segments(start, sort_by_key(home + np.int32(n_firms) * stays, 2 * n_firms)[0])[0]
-    arranged = replace(cells.reordered(chosen[order]), firm=firm[order], n_firms=n_firms)
+    arranged = replace(cells.reordered(take(chosen, order)), firm=take(firm, order), n_firms=n_firms)
     community = np.cumsum(np.diff(coarse[firm_order], prepend=coarse[firm_order[0]]) != 0, dtype=np.int32)
     return Layout(arranged, int(np.count_nonzero(~stays)), community)
 

@@ -4,10 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from akmboot.kernels.jit import Flags, Ints, kernel
-from akmboot.kernels.segments import count_up
+from akmboot.kernels.jit import Flags, Floats, Ints, kernel
+from akmboot.kernels.segments import count_up, sum_by, take
 from akmboot.sample.cells import Cells
 from akmboot.sample.graph import Backbone, Moves, robust_classes
+
+_UNSEEN, _IN_DOUBT = -1, -2
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class Careers:
         return cls(*flags)
 
 
-def _largest(label: Ints, rows_by_firm: Ints) -> Flags:
+def _largest(label: Ints, rows_by_firm: Floats) -> Flags:
     """The firms of the class with most firms, then most rows, then the smallest identifier."""
     present = rows_by_firm > 0
     if not present.any():
@@ -47,17 +49,13 @@ def _largest(label: Ints, rows_by_firm: Ints) -> Flags:
 
 def _units_in_doubt(cells: Cells, cluster: Ints, careers: Careers, edges: Ints, cut: Flags) -> Ints:
     """The unit of each edge, or −1 where its removal cannot disconnect firms."""
-    worker, unit = cells.worker[edges], cluster[edges]
+    worker, unit = take(cells.worker, edges), take(cluster, edges)
     n_clusters = int(cluster.max()) + 1
-    row_by_row = (unit < 0) | careers.in_one_cluster[worker]
-    one_row = cells.row_start[edges + 1] - cells.row_start[edges] == 1
-    unit = np.where(row_by_row, np.where(one_row, n_clusters + count_up(len(edges)), np.int32(-1)), unit)
-    # A unit inside one worker can only be a cut if that worker is one.
-    some_worker = np.zeros(n_clusters + len(edges) + 1, np.int32)
-    some_worker[unit] = worker
-    in_doubt = np.zeros(len(some_worker), np.bool_)
-    in_doubt[unit[cut[worker] | (some_worker[unit] != worker)]] = True
-    return np.where(in_doubt[unit], unit, np.int32(-1))
+    row_by_row = np.flatnonzero((unit < 0) | take(careers.in_one_cluster, worker))
+    one_row = cells.row_start[edges[row_by_row] + 1] - cells.row_start[edges[row_by_row]] == 1
+    unit[row_by_row] = np.where(one_row, n_clusters + count_up(len(row_by_row)), -1)
+    _forget_safe_units(unit, worker, cut, np.full(n_clusters + len(row_by_row), _UNSEEN, np.int32))
+    return unit
 
 
 def select(cells: Cells, rule: str, drop_stayers: bool) -> Selection:
@@ -67,25 +65,25 @@ def select(cells: Cells, rule: str, drop_stayers: bool) -> Selection:
     while True:
         careers = Careers.of(cells, cluster, keep)
         if drop_stayers:
-            keep &= careers.is_mover[cells.worker]
+            keep &= take(careers.is_mover, cells.worker)
         elif rule != "connected":
-            keep &= ~careers.has_one_row[cells.worker]
-        edges = np.flatnonzero(keep & careers.is_mover[cells.worker]).astype(np.int32)
-        moves = Moves(cells.worker[edges], cells.firm[edges], cells.n_workers, cells.n_firms)
+            keep &= ~take(careers.has_one_row, cells.worker)
+        edges = np.flatnonzero(keep & take(careers.is_mover, cells.worker)).astype(np.int32)
+        moves = Moves(take(cells.worker, edges), take(cells.firm, edges), cells.n_workers, cells.n_firms)
         backbone = Backbone(moves)
-        rows_by_firm = np.bincount(cells.firm, sizes * keep, cells.n_firms).astype(np.int32)
+        rows_by_firm = sum_by(cells.firm, sizes * keep, cells.n_firms)
         firms = _largest(backbone.components(), rows_by_firm)
-        if connected is None:
-            connected = firms[cells.firm]
-        keep &= firms[cells.firm]
+        inside = take(firms, cells.firm)
+        connected = inside if connected is None else connected
+        keep &= inside
         if rule == "connected" or not keep.any():
             return Selection(connected, keep)
 
         if rule == "worker":
-            failing = backbone.cut_workers()[cells.worker]
+            failing = take(backbone.cut_workers(), cells.worker)
         else:
             unit = _units_in_doubt(cells, cluster, careers, edges, backbone.cut_workers())
-            failing = ~_largest(robust_classes(moves, unit), rows_by_firm * firms)[cells.firm]
+            failing = take(~_largest(robust_classes(moves, unit), rows_by_firm * firms), cells.firm)
         if not (keep & failing).any():
             return Selection(connected, keep)
         keep &= ~failing
@@ -102,3 +100,16 @@ def _describe(cell_start: Ints, row_start: Ints, firm: Ints, cluster: Ints, keep
                 moves |= firm[cell] != firm[first]
                 changes_cluster |= cluster[cell] != cluster[first]
         flags[0, worker], flags[1, worker], flags[2, worker] = rows == 1, moves, not changes_cluster
+
+
+@kernel
+def _forget_safe_units(unit: Ints, worker: Ints, cut: Flags, only_worker: Ints) -> None:
+    """A unit inside one worker can only be a cut if that worker is one."""
+    for edge in range(len(unit)):
+        if unit[edge] >= 0:
+            seen = only_worker[unit[edge]]
+            safe = not cut[worker[edge]] and (seen == _UNSEEN) | (seen == worker[edge])
+            only_worker[unit[edge]] = worker[edge] if safe else _IN_DOUBT
+    for edge in range(len(unit)):
+        if unit[edge] >= 0 and only_worker[unit[edge]] != _IN_DOUBT:
+            unit[edge] = -1

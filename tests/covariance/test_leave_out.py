@@ -23,7 +23,9 @@ def prepared(frame, cluster):
     settings, runtime = load_config(config(errors={"cluster": cluster})), Runtime.silent()
     sample = select_sample(load_panel(settings, frame, runtime), settings)
     fit, clusters = fit_model(sample, settings.controls, runtime), find_clusters(sample, settings.errors, runtime)
-    return fit.residual, lambda **options: leave_out_residuals(sample, fit, clusters, Correction(**options), runtime)
+    return fit.residual(sample), lambda **options: leave_out_residuals(
+        sample, fit, clusters, Correction(**options), runtime
+    )
 
 
 @pytest.mark.parametrize("cluster", CLUSTERS, ids=str)
