@@ -9,6 +9,7 @@ from threadpoolctl import threadpool_limits
 from akmboot.config.rules import ignored_keys
 from akmboot.config.schema import Config, Correction
 from akmboot.correction.correct import correct, more_draws
+from akmboot.correction.cost import announce_exact_cost
 from akmboot.covariance.estimate import estimate_covariance
 from akmboot.execution.runtime import Runtime
 from akmboot.kernels.jit import on_first_compile
@@ -45,6 +46,7 @@ def _run(config: Config, data: Any, runtime: Runtime) -> Result:
         fit = fit_model(sample, config.controls, runtime)
         pooling = check_pooling(sample, fit, config.controls, runtime)
 
+    announce_exact_cost(fit.model, config, runtime)
     correction: Correction | None = config.correction
     while correction is not None:
         with runtime.stage("covariance"):

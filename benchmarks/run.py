@@ -73,6 +73,14 @@ def suite_threads():
         print(f"{stage}: {one:.2f} s on 1 thread, {two:.2f} s on 2; {one / two:.2f} times as fast")
 
 
+def traffic(run):
+    """Bytes that the bootstrap's solves must move: 8 for each end of an edge, and 13 passes over the nodes' 64."""
+    diagnostics = run.info["diagnostics"]
+    solver = diagnostics["solver"]
+    iterations = 2 * diagnostics["draws"] // 16 * solver["draws_iterations"]
+    return iterations * (2 * 8 * solver["core_edges"] + 13 * 64 * solver["core_nodes"])
+
+
 def suite_scale():
     small, large = (
         akmboot(panel("regional", rows), repeats=repeats, groups=MARKET)
@@ -80,6 +88,13 @@ def suite_scale():
     )
     print(f"regional 5.6e6: {small}; 5.6e7: {large}; {large.seconds / small.seconds:.1f} times the time")
     print(f"5.6e7 stages: {stages(large)}")
+    bandwidth, speed = (
+        task_result("bandwidth", large.info["threads"]),
+        traffic(large) / large.info["stages"]["correction"]["seconds"],
+    )
+    print(
+        f"5.6e7: over the correction stage, the solves alone move {speed / 1e9:.0f} GB/s; the machine streams {bandwidth / 1e9:.0f} GB/s"
+    )
 
 
 def suite_graphs():

@@ -14,6 +14,7 @@ from rich.progress import Progress
 
 import akmboot
 from akmboot.cli import main
+from akmboot.correction import cost
 from akmboot.execution.runtime import Runtime
 from akmboot.model import cg
 from akmboot.terminal import BarDisplay
@@ -77,6 +78,35 @@ def test_help_imports_nothing_heavy():
     result = python("-X", "importtime", "-m", "akmboot", "--help")
     assert "run" in result.stdout and " click" in result.stderr
     assert not re.search(r"\b(numba|polars|scipy|numpy)\b", result.stderr)
+
+
+def test_the_libraries_keep_to_the_configured_threads(tmp_path):
+    script = (
+        "import sys; from akmboot.cli import main; main(sys.argv[1:], standalone_mode=False);"
+        "import polars, pyarrow, threadpoolctl;"
+        "print({polars.thread_pool_size(), pyarrow.cpu_count(), *(p['num_threads'] for p in threadpoolctl.threadpool_info())})"
+    )
+    result = python(
+        "-c",
+        script,
+        "run",
+        DEMO,
+        "--set",
+        f"output.dir={tmp_path}",
+        "--set",
+        "compute.threads=1",
+        POLARS_MAX_THREADS="8",
+    )
+    assert result.stdout.splitlines()[-1] == "{1}"
+
+
+def test_the_exact_method_states_its_cost_on_a_large_panel(tmp_path, monkeypatch):
+    assert "solves" not in invoke(tmp_path, "correction.method=exact").stderr
+    monkeypatch.setattr(cost, "LARGE", 1000)
+    log = invoke(tmp_path, "correction.method=exact").stderr
+    assert re.search(
+        r"needs about [\d,]+ solves, which will take roughly \d+ \w+", log[: log.index("covariance: started")]
+    )
 
 
 def test_the_progress_bar_follows_the_blocks():

@@ -10,7 +10,7 @@ from akmboot.kernels.lanes import Block
 from akmboot.kernels.segments import segment_totals
 from akmboot.model.cg import Accuracy
 from akmboot.model.columns import Columns
-from akmboot.model.design import Design, score, subtract_worker_means
+from akmboot.model.design import Design, ErrorBlock, score, worker_effects
 from akmboot.model.fit import Model
 
 
@@ -49,8 +49,8 @@ class Noise:
 
     def regress(self, loading: Floats, columns: Columns, accuracy: Accuracy) -> Effects:
         n_firms = self.model.n_firms
-        rhs, worker = score(self.design, loading, self.unit, columns, accuracy.dtype, spare_rows=n_firms)
-        coefficients = self.model.system.solve(rhs, accuracy.tolerance)
-        subtract_worker_means(self.design, coefficients, worker)
+        errors = ErrorBlock(loading, self.unit, columns)
+        coefficients = self.model.system.solve(score(self.design, errors, accuracy.dtype), accuracy.tolerance)
+        worker = worker_effects(self.design, errors, coefficients, spare_rows=n_firms)
         np.negative(coefficients[:n_firms], out=worker[-n_firms:])
         return Effects(coefficients, worker)

@@ -3,45 +3,35 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import NDArray
 
 from akmboot.covariance.leave_out import SINGULAR
 from akmboot.covariance.projection import N_SUMS, Blocks, Projection, Sums, record_block, record_cell
 from akmboot.errors import DataError
 from akmboot.execution.runtime import Runtime
 from akmboot.kernels import lanes
-from akmboot.kernels.jit import Flags, Floats, Ints, Longs, kernel
-from akmboot.kernels.lanes import Block, Words, choose, like, load, store
+from akmboot.kernels.buffers import allocate
+from akmboot.kernels.jit import Flags, Floats, Ints, Longs, inline, kernel
+from akmboot.kernels.lanes import Block, choose, like, load, store
 from akmboot.kernels.segments import count_up, owners, sort_by_key, take_segments
 from akmboot.model.cg import PRECISE, Accuracy, NotConverged, as_operator, conjugate_gradients, dot
-from akmboot.model.columns import Columns, RandomSigns, UnitVectors
+from akmboot.model.columns import RandomSigns, UnitVectors
 from akmboot.model.design import (
     Design,
+    ErrorBlock,
     add_product,
     apply,
     fitted,
+    mean_error,
     mean_fitted,
     own_lane_deviations,
     score,
-    subtract_worker_means,
     white_noise,
 )
 from akmboot.model.fit import Model
-
-
-class _Local(NamedTuple):
-    """The workers whom a block of units touches, with the unit and the loading of each of their cells."""
-
-    design: Design
-    unit: Ints
-    loading: Floats
-    columns: Columns
-
-    def right_side(self, dtype: DTypeLike) -> Block:
-        return score(self.design, self.loading, self.unit, self.columns, dtype)[0]
 
 
 @dataclass(frozen=True)
@@ -60,15 +50,14 @@ class TwoWayHat:
         largest = int(np.diff(blocks.start).max(initial=0))
 
         def one_block(index: int) -> Sums:
-            columns = signs.block(index)
-            rhs, noise = score(design, root, unit, columns, accuracy.dtype)
-            x = self.model.system.solve(rhs, accuracy.tolerance)
-            by_cell, by_block = np.empty((design.n_cells, N_SUMS), x.dtype), np.empty(blocks.storage[-1], x.dtype)
-            _cell_sums(design, root, columns.words, noise, x, by_cell)
+            errors = ErrorBlock(root, unit, signs.block(index))
+            x = self.model.system.solve(score(design, errors, accuracy.dtype), accuracy.tolerance)
+            by_cell, by_block = allocate((design.n_cells, N_SUMS), x.dtype), allocate((blocks.storage[-1],), x.dtype)
+            means = lanes.empty(2 * design.n_workers if largest else 0, x.dtype)
+            _cell_sums(design, errors, x, means, by_cell)
             if largest:
-                subtract_worker_means(design, x, offset := lanes.zeros(design.n_workers, x.dtype))
                 scratch = lanes.empty(largest, x.dtype), lanes.empty(largest, x.dtype)
-                _block_sums(design, root, columns.words, noise, offset, x, *members, *scratch, by_block)
+                _block_sums(design, errors, x, means, *members, *scratch, by_block)
             return by_cell, by_block
 
         return Projection.add_up(self.runtime.blocks(one_block, signs.n_blocks), signs.draws)
@@ -77,11 +66,11 @@ class TwoWayHat:
         """A cell's leverage is its own fitted value when its indicator is the outcome (AZ Proposition 11)."""
         design = self.model.active
 
-        def solve(local: _Local) -> Block:
-            x = self.model.system.solve(local.right_side(np.float64), PRECISE.tolerance)
+        def solve(touched: Design, errors: ErrorBlock) -> Block:
+            x = self.model.system.solve(score(touched, errors, np.float64), PRECISE.tolerance)
             if self.model.joint:
-                members = np.flatnonzero(local.columns.words)
-                leverage = dot(x, local.right_side(np.float64))[: len(members)] / design.weight[members]
+                members = np.flatnonzero(errors.columns.words)
+                leverage = dot(x, score(touched, errors, np.float64))[: len(members)] / design.weight[members]
                 self._check_identified(x, leverage > (1 - SINGULAR) * room[members])
             return x
 
@@ -92,14 +81,14 @@ class TwoWayHat:
         precondition = as_operator(model.system.approximate)
         typical = model.system.solve(white_noise(design), accuracy.tolerance) if model.joint else None
 
-        def solve(local: _Local) -> Block:
-            negated = local.design._replace(weight=-local.design.weight)
+        def solve(touched: Design, errors: ErrorBlock) -> Block:
+            negated = touched._replace(weight=-touched.weight)
 
             def multiply(x: Block, out: Block) -> Floats:
                 """Take the touched workers out of the whole product, and put them back without the clusters."""
                 model.multiply(x, out)
                 add_product(negated, x, out)
-                return dot(x, add_product(local.design, x, out, local.unit, local.columns.words))
+                return dot(x, add_product(touched, x, out, errors.unit, errors.columns.words))
 
             def without(rhs: Block, tolerance: float) -> Block:
                 return conjugate_gradients(multiply, precondition, rhs, tolerance)[0]
@@ -111,13 +100,18 @@ class TwoWayHat:
                 self._check_identified(lost, dot(lost, apply(design, lost)) > SINGULAR)
             if accuracy.dtype is np.float32:
                 with suppress(NotConverged):
-                    return without(local.right_side(np.float32), accuracy.tolerance)
-            return without(local.right_side(np.float64), accuracy.tolerance)
+                    return without(score(touched, errors, np.float32), accuracy.tolerance)
+            return without(score(touched, errors, np.float64), accuracy.tolerance)
 
         return self._own_deviations(cluster, chosen, design.weight * error, solve)
 
-    def _own_deviations(self, unit: Ints, chosen: Ints, loading: Floats, solve: Callable[[_Local], Block]) -> Floats:
-        """For each chosen unit, solve for its cells' loadings alone, and give Zx at those cells; 0 at all others."""
+    def _own_deviations(
+        self, unit: Ints, chosen: Ints, loading: Floats, solve: Callable[[Design, ErrorBlock], Block]
+    ) -> Floats:
+        """For each chosen unit, solve for its cells' loadings alone, and give Zx at those cells; 0 at all others.
+
+        `solve` gets the workers whom a block of units touches, and those errors on their cells.
+        """
         design, out = self.model.active, np.zeros(len(unit))
         source, worker = UnitVectors(int(unit.max()) + 1, chosen), owners(design.start)
         by_unit, start = sort_by_key(unit, source.n_units)
@@ -126,7 +120,7 @@ class TwoWayHat:
             items, lane_start = take_segments(start, source.members(index))
             cells = by_unit[items]
             touched, their_cells = design.of_workers(np.unique(worker[cells]))
-            x = solve(_Local(touched, unit[their_cells], loading[their_cells], source.block(index)))
+            x = solve(touched, ErrorBlock(loading[their_cells], unit[their_cells], source.block(index)))
             return cells, own_lane_deviations(design, x, cells, owners(lane_start), worker[cells])
 
         for cells, deviations in self.runtime.blocks(one_block, source.n_blocks):
@@ -145,24 +139,34 @@ class TwoWayHat:
             )
 
 
+@inline
+def _split_sign(design: Design, errors: ErrorBlock, x: Block, cell: int, fitted_mean: Any, error_mean: Any) -> Any:
+    """The fitted part and the residual of a cell's sign. Its loading is the root of its weight."""
+    root = errors.loading[cell]
+    part = root * (fitted(design, cell, x) - fitted_mean)
+    sign = choose(errors.columns.words[cell], like(x, 1.0), like(x, -1.0))
+    return part, sign - root * error_mean - part
+
+
 @kernel
-def _cell_sums(design: Design, root: Floats, words: Words, noise: Block, x: Block, out: NDArray[Any]) -> None:
-    high, low = like(x, 1.0), like(x, -1.0)
+def _cell_sums(design: Design, errors: ErrorBlock, x: Block, means: Block, out: NDArray[Any]) -> None:
+    """Also keeps each worker's two means, if `means` has room."""
     for worker in range(len(design.start) - 1):
-        mean = mean_fitted(design, worker, x)
+        fitted_mean, error_mean = mean_fitted(design, worker, x), mean_error(design, worker, errors, x)
+        if len(means):
+            store(means, 2 * worker, fitted_mean)
+            store(means, 2 * worker + 1, error_mean)
         for cell in range(design.start[worker], design.start[worker + 1]):
-            part = root[cell] * (fitted(design, cell, x) - mean)
-            record_cell(part, choose(words[cell], high, low) - root[cell] * load(noise, worker) - part, out, cell)
+            part, rest = _split_sign(design, errors, x, cell, fitted_mean, error_mean)
+            record_cell(part, rest, out, cell)
 
 
 @kernel
 def _block_sums(
     design: Design,
-    root: Floats,
-    words: Words,
-    noise: Block,
-    offset: Block,
+    errors: ErrorBlock,
     x: Block,
+    means: Block,
     cells: Ints,
     worker: Ints,
     start: Ints,
@@ -171,12 +175,11 @@ def _block_sums(
     rests: Block,
     out: NDArray[Any],
 ) -> None:
-    high, low = like(x, 1.0), like(x, -1.0)
     for block in range(len(start) - 1):
         size = start[block + 1] - start[block]
         for place in range(size):
             cell, owner = cells[start[block] + place], worker[start[block] + place]
-            part = root[cell] * (fitted(design, cell, x) + load(offset, owner))
+            part, rest = _split_sign(design, errors, x, cell, load(means, 2 * owner), load(means, 2 * owner + 1))
             store(parts, place, part)
-            store(rests, place, choose(words[cell], high, low) - root[cell] * load(noise, owner) - part)
+            store(rests, place, rest)
         record_block(parts, rests, size, out, storage[block])

@@ -11,6 +11,7 @@ from typing import TypeVar
 from akmboot.execution.machine import peak_memory
 
 T = TypeVar("T")
+U = TypeVar("U")
 
 _log = logging.getLogger("akmboot")
 
@@ -80,10 +81,26 @@ class Runtime:
 
     def blocks(self, work: Callable[[int], T], count: int) -> Iterator[T]:
         """Yield work(0), work(1), … in that order, so that sums over them do not depend on the threads."""
-        with closing(self._in_order(work, count)) as results:
+        from akmboot.kernels.buffers import Spare, recycling  # NumPy must not load before the threads are set.
+
+        spare: Spare = {}
+
+        def thrifty(block: int) -> T:
+            with recycling(spare):
+                return work(block)
+
+        with closing(self._in_order(thrifty if count > self.threads else work, count)) as results:
             for done in range(1, count + 1):
                 yield next(results)  # Held under no name here, so that the caller can free it.
                 self.display.advanced(done, count)
+
+    def both(self, first: Callable[[], T], second: Callable[[], U]) -> tuple[T, U]:
+        """Two independent jobs, side by side if there are threads for it."""
+        if self.threads == 1:
+            return first(), second()
+        with ThreadPoolExecutor(1) as pool:
+            other = pool.submit(second)
+            return first(), other.result()
 
     def _in_order(self, work: Callable[[int], T], count: int) -> Generator[T, None, None]:
         if min(self.threads, count) <= 1:

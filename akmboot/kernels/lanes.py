@@ -17,6 +17,8 @@ from numba import types
 from numba.extending import intrinsic, models, overload, register_model
 from numpy.typing import DTypeLike, NDArray
 
+from akmboot.kernels.buffers import CACHE_LINE, allocate
+
 LANES = 16
 Block = NDArray[Any]
 Words = NDArray[np.uint16]
@@ -25,16 +27,11 @@ Words = NDArray[np.uint16]
 AHEAD = np.uint64(64)
 """How early to prefetch. Unsigned, like the loops that use it, which spares numba's test for negative indexes."""
 
-_CACHE_LINE = 64
 _INDEX = ir.IntType(32)
 
 
 def empty(rows: int, dtype: DTypeLike = np.float64) -> Block:
-    """A block whose rows start on cache lines."""
-    size = rows * LANES * np.dtype(dtype).itemsize
-    raw = np.empty(size + _CACHE_LINE, np.uint8)
-    skip = -raw.__array_interface__["data"][0] % _CACHE_LINE
-    return raw[skip : skip + size].view(dtype).reshape(rows, LANES)
+    return allocate((rows, LANES), dtype)
 
 
 def zeros(rows: int, dtype: DTypeLike = np.float64) -> Block:
@@ -131,7 +128,7 @@ def prefetch(typing: Any, block: Any, row: Any) -> Any:
         row = builder.bitcast(_row_pointer(context, builder, signature, arguments), ir.IntType(8).as_pointer())
         kind = ir.FunctionType(ir.VoidType(), [row.type, _INDEX, _INDEX, _INDEX])
         fetch = builder.module.declare_intrinsic("llvm.prefetch", [row.type], kind)
-        for offset in range(0, LANES * block.dtype.bitwidth // 8, _CACHE_LINE):
+        for offset in range(0, LANES * block.dtype.bitwidth // 8, CACHE_LINE):
             builder.call(fetch, [builder.gep(row, [_INDEX(offset)]), _INDEX(0), _INDEX(3), _INDEX(1)])
         return context.get_dummy_value()
 

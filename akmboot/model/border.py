@@ -65,7 +65,7 @@ def build_border(base: System, design: Design, rhs: Floats, runtime: Runtime) ->
         if len(columns):
             units = lanes.zeros(design.size)
             units[top + columns, columns % LANES] = 1.0
-            products = apply(design, units, runtime.threads if count <= LANES else 1)
+            products = apply(design, units, runtime.threads if count < LANES else 1)
         if index == count // LANES:
             products[:, count % LANES] = rhs
         return products, base.solve(lanes.as_block(products[:top]), PRECISE.tolerance)

@@ -71,24 +71,32 @@ def apply(design: Design, x: Block, threads: int = 1) -> Block:
     return reduce(operator.iadd, Runtime.silent(threads).blocks(part, len(edges) - 1))
 
 
-def score(
-    design: Design, loading: Floats, unit: Ints, columns: Columns, dtype: DTypeLike, spare_rows: int = 0
-) -> tuple[Block, Block]:
-    """Z′v, and each worker's mean of v, for errors v whose weighted sum in a cell is its loading × its unit's entry."""
-    out, means = lanes.zeros(design.size, dtype), lanes.empty(design.n_workers + spare_rows, dtype)
-    _score(design, loading, unit, columns.words, columns.off, out, means)
-    return out, means
+class ErrorBlock(NamedTuple):
+    """A block of errors v, whose weighted sum in a cell is the cell's loading times its unit's entry in `columns`."""
+
+    loading: Floats
+    unit: Ints
+    columns: Columns
+
+
+def score(design: Design, errors: ErrorBlock, dtype: DTypeLike) -> Block:
+    """Z′v."""
+    out = lanes.zeros(design.size, dtype)
+    _score(design, errors, out)
+    return out
 
 
 def white_noise(design: Design) -> Block:
     """Z′v for a fixed block of homoscedastic errors, to try a solver on."""
     signs = RandomSigns(design.n_cells, 1, 0, Stream.PROBE).block(0)
-    return score(design, np.sqrt(design.weight), count_up(design.n_cells), signs, np.float64)[0]
+    return score(design, ErrorBlock(np.sqrt(design.weight), count_up(design.n_cells), signs), np.float64)
 
 
-def subtract_worker_means(design: Design, x: Block, means: Block) -> None:
-    """Turn workers' means of an outcome into their effects, given the other coefficients x."""
-    _subtract_worker_means(design, x, means)
+def worker_effects(design: Design, errors: ErrorBlock, x: Block, spare_rows: int = 0) -> Block:
+    """θ in the regression of the errors, given the other coefficients x."""
+    out = lanes.empty(design.n_workers + spare_rows, x.dtype)
+    _worker_effects(design, errors, x, out)
+    return out
 
 
 def fitted_values(design: Design, x: Block) -> Block:
@@ -149,6 +157,21 @@ def mean_fitted(design: Design, worker: int, x: Block) -> Any:
 
 
 @inline
+def summed_error(errors: ErrorBlock, cell: int, precision: Block) -> Any:
+    word = errors.columns.words[errors.unit[cell]]
+    return errors.loading[cell] * choose(word, like(precision, 1.0), like(precision, errors.columns.off))
+
+
+@inline
+def mean_error(design: Design, worker: int, errors: ErrorBlock, precision: Block) -> Any:
+    amount, weight = like(precision, 0.0), 0.0
+    for cell in range(design.start[worker], design.start[worker + 1]):
+        amount += summed_error(errors, cell, precision)
+        weight += design.weight[cell]
+    return amount * (1.0 / weight)
+
+
+@inline
 def _scatter(design: Design, cell: int, value: Any, out: Block) -> None:
     for term in range(design.codes.shape[1]):
         column = design.codes[cell, term]
@@ -178,26 +201,21 @@ def _add_product(design: Design, unit: Ints, removed: Words, x: Block, out: Bloc
 
 
 @kernel
-def _score(design: Design, loading: Floats, unit: Ints, words: Words, off: float, out: Block, means: Block) -> None:
-    high, low = like(out, 1.0), like(out, off)
+def _score(design: Design, errors: ErrorBlock, out: Block) -> None:
     for worker in range(len(design.start) - 1):
-        first, end = design.start[worker], design.start[worker + 1]
-        amount, weight = like(out, 0.0), 0.0
-        for cell in range(first, end):
-            amount += loading[cell] * choose(words[unit[cell]], high, low)
-            weight += design.weight[cell]
-        mean = amount * (1.0 / weight)
-        store(means, worker, mean)
-        for cell in range(first, end):
-            _scatter(
-                design, cell, loading[cell] * choose(words[unit[cell]], high, low) - design.weight[cell] * mean, out
-            )
+        mean = mean_error(design, worker, errors, out)
+        for cell in range(design.start[worker], design.start[worker + 1]):
+            _scatter(design, cell, summed_error(errors, cell, out) - design.weight[cell] * mean, out)
 
 
 @kernel
-def _subtract_worker_means(design: Design, x: Block, means: Block) -> None:
+def _worker_effects(design: Design, errors: ErrorBlock, x: Block, out: Block) -> None:
     for worker in range(len(design.start) - 1):
-        store(means, worker, load(means, worker) - mean_fitted(design, worker, x))
+        amount, weight = like(x, 0.0), 0.0
+        for cell in range(design.start[worker], design.start[worker + 1]):
+            amount += summed_error(errors, cell, x) - design.weight[cell] * fitted(design, cell, x)
+            weight += design.weight[cell]
+        store(out, worker, amount * (1.0 / weight))
 
 
 @kernel

@@ -127,8 +127,9 @@ def _warn_of_dropped(terms: list[str], kept: Flags, runtime: Runtime) -> None:
 def fit_model(sample: Sample, controls: Controls, runtime: Runtime) -> Fit:
     cells, layout = sample.cells, sample.layout
     by_cell = two_way(cells.cell_start, segment_totals(cells.row_start, sample.weight), cells.firm, cells.n_firms)
-    firms = build_laplacian(by_cell, layout.n_movers, layout.community)
-    regressors = build_regressors(sample, controls)
+    firms, regressors = runtime.both(
+        lambda: build_laplacian(by_cell, layout.n_movers, layout.community), lambda: build_regressors(sample, controls)
+    )
     design = regressors.design
     system, coefficients, kept = _solve(firms, regressors, sample, runtime)
     _warn_of_dropped(regressors.terms, kept, runtime)

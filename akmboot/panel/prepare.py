@@ -77,7 +77,7 @@ def _drop_missing(panel: Panel, frame: pl.DataFrame, config: Config, runtime: Ru
 
 def load_panel(config: Config, in_memory: Any, runtime: Runtime) -> Panel:
     data, columns = config.data, Columns.of(config)
-    table = read_table(columns, data, in_memory, runtime.threads)
+    table = read_table(columns, data, in_memory)
     frame = table.frame
     for name, formula in columns.derive.items():
         frame = frame.with_columns(formula.evaluate(frame).alias(name))

@@ -2,7 +2,6 @@
 
 import hashlib
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -82,17 +81,15 @@ def _digest(path: Path) -> dict[str, Any]:
     return {"path": str(path), "bytes": path.stat().st_size, "sha256": digest}
 
 
-def _from_files(columns: Columns, data: Data, threads: int) -> Table:
+def _from_files(columns: Columns, data: Data) -> Table:
     if data.path is None:
         raise ConfigError("data.path is missing.", "Add it to the config.")
     try:
         files = [file for location in data.path for file in _find_files(location)]
         if len({file.resolve() for file in files}) < len(files):
             raise ConfigError("data.path finds the same file twice.", "List each file once.")
-        with ThreadPoolExecutor(min(threads, 2)) as pool:
-            digests = pool.map(_digest, files)
-            frame = pool.submit(lambda: _stack([_read_file(file, columns, data) for file in files])).result()
-            fingerprint = {"files": list(digests)}
+        frame = _stack([_read_file(file, columns, data) for file in files])
+        fingerprint = {"files": [_digest(file) for file in files]}
     except OSError as error:
         raise DataError(f"Cannot read the data: {error}.", "Check the path and its permissions.") from None
     if all(_FORMATS[file.suffix.lower()] is read_csv for file in files):
@@ -120,8 +117,8 @@ def _from_memory(columns: Columns, table: Any) -> Table:
     return Table(frame, {"table": {"sha256_of_row_hashes": hashlib.sha256(hashes.tobytes()).hexdigest()}})
 
 
-def read_table(columns: Columns, data: Data, in_memory: Any, threads: int) -> Table:
-    table = _from_files(columns, data, threads) if in_memory is None else _from_memory(columns, in_memory)
+def read_table(columns: Columns, data: Data, in_memory: Any) -> Table:
+    table = _from_files(columns, data) if in_memory is None else _from_memory(columns, in_memory)
     if table.frame.height == 0:
         raise DataError("The data have no rows.", "Check that data.path names the right file.")
     if table.frame.height > MAX_ROWS:

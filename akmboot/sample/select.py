@@ -62,12 +62,15 @@ def select(cells: Cells, rule: str, drop_stayers: bool) -> Selection:
     """Repeat the rule's steps until nothing changes (AZ appendix A; for `worker`, KSS Algorithm 1)."""
     cluster, sizes = cells.cluster_of("observation" if rule == "connected" else rule), cells.sizes
     keep, connected = np.ones(len(cells.firm), np.bool_), None
+    firms_settled = False
     while True:
         careers = Careers.of(cells, cluster, keep)
         if drop_stayers:
             keep &= take(careers.is_mover, cells.worker)
         elif rule != "connected":
             keep &= ~take(careers.has_one_row, cells.worker)
+        if firms_settled and connected is not None:
+            return Selection(connected, keep)
         edges = np.flatnonzero(keep & take(careers.is_mover, cells.worker)).astype(np.int32)
         moves = Moves(take(cells.worker, edges), take(cells.firm, edges), cells.n_workers, cells.n_firms)
         backbone = Backbone(moves)
@@ -87,6 +90,8 @@ def select(cells: Cells, rule: str, drop_stayers: bool) -> Selection:
         if not (keep & failing).any():
             return Selection(connected, keep)
         keep &= ~failing
+        # Where a unit is one edge, a class holds the paths that link it, so another search would find nothing.
+        firms_settled = rule in ("observation", "match")
 
 
 @kernel
