@@ -2,15 +2,22 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 SHARED ?= ../shared
+PYTEST := -m pytest -q -n auto --maxprocesses 4
 CASES ?= core real errors
 
-.PHONY: demo test lint reference bench
+.PHONY: demo test test-lowest lint reference bench
 
 demo: $(VENV)/.run
 	$(BIN)/akmboot run configs/demo.yaml
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4
+	$(BIN)/python $(PYTEST)
+
+# The tests again, on the oldest version of each dependency that pyproject.toml allows.
+test-lowest:
+	$(PYTHON) -m venv $(VENV)-lowest
+	$(VENV)-lowest/bin/python -m pip install -q ".[test]" $$(sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml)
+	NUMBA_CACHE_DIR=$(VENV)-lowest/kernels $(VENV)-lowest/bin/python $(PYTEST)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

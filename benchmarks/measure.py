@@ -3,7 +3,6 @@
 import csv
 import json
 import os
-import statistics
 import subprocess
 import sys
 import time
@@ -51,21 +50,25 @@ def cached_panel(name, *command):
     return path
 
 
-def akmboot(panel, *, repeats=3, program=("-m", "akmboot"), data=None, **sections):
-    """The median time and the highest peak of a few runs. A run that had to compile kernels does not count."""
+def akmboot(panel, *, program=("-m", "akmboot"), data=None, **sections):
+    """One run. A run that had to compile kernels does not count."""
     config, results = WORK / "config.yaml", WORK / "results"
     data = {"path": str(panel), "worker": "worker", "firm": "firm", "outcome": "y", **(data or {})}
     config.write_text(json.dumps({"data": data, "controls": CONTROLS, **sections}))
     command = [*program, "run", config]
-    runs = [timed(*command)]
+    seconds, peak = timed(*command)
     if "Compiling" in (WORK / "last.log").read_text():
-        runs.clear()
-    runs += [timed(*command) for _ in range(repeats - len(runs))]
+        seconds, peak = timed(*command)
     with (results / "decomposition.csv").open() as table:
         rows = [row for row in csv.DictReader(table) if row["moment"] in MAIN]
     moments = {row["moment"]: {name: float(row[name]) for name in ("bias", "corrected", "mc_se")} for row in rows}
-    seconds, peaks = zip(*runs, strict=True)
-    return Run(statistics.median(seconds), max(peaks), moments, json.loads((results / "run.json").read_text()))
+    return Run(seconds, peak, moments, json.loads((results / "run.json").read_text()))
+
+
+def in_turn(*jobs, rounds=3):
+    """For each job, its run of median time. Taking turns spreads a change in the machine's speed over all of them."""
+    runs = zip(*([job() for job in jobs] for _ in range(rounds)), strict=True)
+    return [sorted(own, key=lambda run: run.seconds)[rounds // 2] for own in runs]
 
 
 def peer(panel):

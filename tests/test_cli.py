@@ -84,7 +84,8 @@ def test_the_libraries_keep_to_the_configured_threads(tmp_path):
     script = (
         "import sys; from akmboot.cli import main; main(sys.argv[1:], standalone_mode=False);"
         "import polars, pyarrow, threadpoolctl;"
-        "print({polars.thread_pool_size(), pyarrow.cpu_count(), *(p['num_threads'] for p in threadpoolctl.threadpool_info())})"
+        "blas = [pool['num_threads'] for pool in threadpoolctl.threadpool_info()];"
+        "print({polars.thread_pool_size(), pyarrow.cpu_count(), *blas})"
     )
     result = python(
         "-c",

@@ -52,10 +52,11 @@ def correct(
 ) -> Corrected:
     noise = Noise.of(fit.model, covariance.terms)
     columns = [(), *groups.values()]
+    each = Runtime.silent(max(runtime.threads // len(columns), 1))
     pairs = pairs_of_maps(sample, fit, noise)
     groupings = list(
         runtime.blocks(
-            lambda index: build_grouping(columns[index], sample, fit.net_outcome, noise, pairs), len(columns)
+            lambda index: build_grouping(columns[index], sample, fit.net_outcome, noise, pairs, each), len(columns)
         )
     )
     names, makers = moment_names(pairs), {one.name: one.table for pair in pairs for one in pair}

@@ -8,12 +8,16 @@ import polars as pl
 
 from akmboot.correction.maps import Lookup, Pair
 from akmboot.correction.noise import Noise
+from akmboot.execution.runtime import Runtime
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Floats, Ints, inline, kernel
-from akmboot.kernels.lanes import AHEAD, LANES, Block, load, prefetch, store, wide
+from akmboot.kernels.lanes import AHEAD, LANES, Block, like, load, prefetch, store, wide
 from akmboot.kernels.segments import count_up, offsets
 from akmboot.panel.encode import cleaned, encode
 from akmboot.sample.build import Sample
+
+_STRETCH = 128
+"""How many runs are added in the draws' own precision before the sums move to float64."""
 
 
 class Runs(NamedTuple):
@@ -69,7 +73,7 @@ def _runs(group: Ints, n_groups: int, weight: Floats, first: Ints, second: Ints)
 
 
 def build_grouping(
-    columns: tuple[str, ...], sample: Sample, outcome: Floats, noise: Noise, pairs: list[Pair]
+    columns: tuple[str, ...], sample: Sample, outcome: Floats, noise: Noise, pairs: list[Pair], runtime: Runtime
 ) -> Grouping:
     if columns:
         codes = encode([sample.frame[name] for name in columns], missing_last=True)
@@ -80,21 +84,25 @@ def build_grouping(
 
     weight = sample.weight
     counts, sums = np.zeros((n_groups, 3), np.int32), np.zeros((n_groups, 4))
-    _tally(sample.worker_start, group, weight, sample.layout.n_movers, noise.own_variance, counts, sums)
-    rows, whole = counts[:, 0], sums[:, 0]
-    scale = np.where(rows > 1, rows / np.maximum(rows - 1, 1) / whole, 0.0)
-    runs = [_runs(group, n_groups, weight, a.index, b.index) for a, b in pairs]
-    firms = np.zeros(n_groups, np.int32)
-    _count_distinct(runs[0].start, runs[0].second_index, np.full(sample.cells.n_firms, -1, np.int32), firms)
+
+    def plan_draws() -> list[Runs]:
+        _tally(sample.worker_start, group, weight, sample.layout.n_movers, noise.own_variance, counts, sums)
+        return [_runs(group, n_groups, weight, a.index, b.index) for a, b in pairs]
 
     y = Lookup(count_up(0), outcome)
-    products = [_centred_products(group, n_groups, weight, a.fitted, b.fitted) for a, b in pairs]
+    lookups = [(y, y), *((a.fitted, b.fitted) for a, b in pairs)]
+    runs, products = runtime.both(
+        plan_draws, lambda: [_centred_products(group, n_groups, weight, *pair) for pair in lookups]
+    )
+    rows, whole, firms = counts[:, 0], sums[:, 0], np.zeros(n_groups, np.int32)
+    scale = np.where(rows > 1, rows / np.maximum(rows - 1, 1) / whole, 0.0)
+    _count_distinct(runs[0].start, runs[0].second_index, np.full(sample.cells.n_firms, -1, np.int32), firms)
     return Grouping(
         keys,
         counts={"rows": rows, "workers": counts[:, 1], "firms": firms, "movers": counts[:, 2]},
         scale=scale,
-        var_y=scale * _centred_products(group, n_groups, weight, y, y)[:, 0],
-        plugin=scale[:, None] * np.hstack(products),
+        var_y=scale * products[0][:, 0],
+        plugin=scale[:, None] * np.hstack(products[1:]),
         folded_bias=np.where(counts[:, 1] > 1, scale * (sums[:, 1] - sums[:, 2] / whole), 0.0),
         runs=runs,
     )
@@ -176,19 +184,21 @@ def _add_moments(runs: Runs, first: Block, second: Block, scale: Floats, place: 
         begin = runs.start[g]
         origin_a, origin_b = load(first, runs.first_index[begin]), load(second, runs.second_index[begin])
         whole, sum_a, sum_b, aa, bb, ab = 0.0, wide(0.0), wide(0.0), wide(0.0), wide(0.0), wide(0.0)
-        for run in range(np.uint64(begin), np.uint64(runs.start[g + 1])):
-            coming = min(run + AHEAD, last)
-            prefetch(first, runs.first_index[coming])
-            prefetch(second, runs.second_index[coming])
-            a = wide(load(first, runs.first_index[run]) - origin_a)
-            b = wide(load(second, runs.second_index[run]) - origin_b)
-            weighted_a, weighted_b = runs.weight[run] * a, runs.weight[run] * b
-            whole += runs.weight[run]
-            sum_a += weighted_a
-            sum_b += weighted_b
-            aa += weighted_a * a
-            bb += weighted_b * b
-            ab += weighted_a * b
+        for stretch in range(begin, runs.start[g + 1], _STRETCH):
+            part_a = part_b = part_aa = part_bb = part_ab = like(first, 0.0)
+            for run in range(np.uint64(stretch), np.uint64(min(stretch + _STRETCH, runs.start[g + 1]))):
+                coming = min(run + AHEAD, last)
+                prefetch(first, runs.first_index[coming])
+                prefetch(second, runs.second_index[coming])
+                a, b = load(first, runs.first_index[run]) - origin_a, load(second, runs.second_index[run]) - origin_b
+                weighted_a, weighted_b = runs.weight[run] * a, runs.weight[run] * b
+                whole += runs.weight[run]
+                part_a += weighted_a
+                part_b += weighted_b
+                part_aa += weighted_a * a
+                part_bb += weighted_b * b
+                part_ab += weighted_a * b
+            sum_a, sum_b, aa, bb, ab = sum_a + part_a, sum_b + part_b, aa + part_aa, bb + part_bb, ab + part_ab
         row, mean_a, mean_b = g * stride + place, sum_a * (1.0 / whole), sum_b * (1.0 / whole)
         store(sums, row, load(sums, row) + scale[g] * (aa - sum_a * mean_a))
         store(sums, row + 1, load(sums, row + 1) + scale[g] * (bb - sum_b * mean_b))

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Floats, Ints, Longs, inline, kernel
-from akmboot.kernels.lanes import Block, load, store, wide
+from akmboot.kernels.lanes import AHEAD, Block, load, prefetch, store, wide
 from akmboot.sample.order import symmetric_graph
 
 EXACT_DEGREE = 3
@@ -49,7 +49,8 @@ def backward(factor: Factor, x: Block) -> None:
     """Given the solution on the nodes that were left, find it on the eliminated ones."""
     for step in range(len(factor.node) - 1, -1, -1):
         value = load(x, factor.node[step])
-        for entry in range(factor.start[step], factor.start[step + 1]):
+        for entry in range(factor.start[step + 1] - 1, factor.start[step] - 1, -1):
+            prefetch(x, factor.neighbour[max(entry - np.int64(AHEAD), 0)])
             value += factor.share[entry] * load(x, factor.neighbour[entry])
         store(x, factor.node[step], value)
 
@@ -60,6 +61,7 @@ def _forward(factor: Factor, x: Block, energy: Block) -> None:
     for step in range(len(factor.node)):
         value = load(x, factor.node[step])
         for entry in range(factor.start[step], factor.start[step + 1]):
+            prefetch(x, factor.neighbour[min(entry + np.int64(AHEAD), len(factor.neighbour) - 1)])
             store(x, factor.neighbour[entry], load(x, factor.neighbour[entry]) + factor.share[entry] * value)
         solved = value * factor.inverse_pivot[step]
         store(x, factor.node[step], solved)

@@ -137,7 +137,7 @@ def _reduce(design: Design, community: Ints | None) -> Laplacian:
 def _candidates(weight: Floats) -> list[Accuracy]:
     """Cheapest first. Light cells count in the residual by the root of their weight, and must be resolved too."""
     light, heavy = np.quantile(weight[:: len(weight) // 10_000 + 1], [0.01, 0.99])
-    tolerances = [tolerance for tolerance in _TOLERANCES if tolerance <= 1e-2 * np.sqrt(light / heavy)]
+    tolerances = dict.fromkeys(min(tolerance, 1e-2 * float(light / heavy) ** 0.5) for tolerance in _TOLERANCES)
     return [Accuracy(dtype, tolerance) for dtype in (np.float32, np.float64) for tolerance in tolerances]
 
 

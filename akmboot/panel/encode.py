@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import polars as pl
@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from akmboot.errors import DataError
 from akmboot.kernels.jit import Floats, Ints, kernel
-from akmboot.kernels.segments import count_up, renumber
+from akmboot.kernels.segments import count_up, renumber, take
 
 _SLICE = 1 << 18
 
@@ -63,15 +63,33 @@ def numbers(column: pl.Series) -> Floats:
     return _to_array(column, np.float64, lambda part: part.cast(pl.Float64))
 
 
-def _sorted_levels(levels: pl.Series) -> pl.Series:
-    """As numbers if all are numbers, otherwise by code point."""
+def _sorting(levels: pl.Series) -> pl.Series:
+    """The order of the levels: as numbers if all are numbers, otherwise by code point. Null comes first."""
     if levels.dtype == pl.String:
         for kind in (pl.Int64, pl.Float64):
-            if levels.head(1).cast(kind, strict=False).has_nulls():
+            if levels.head(2).cast(kind, strict=False).null_count() > levels.null_count():
                 continue
-            if not (values := cleaned(levels.cast(kind, strict=False))).has_nulls():
-                return pl.DataFrame({"value": values, "text": levels}).sort("value", "text")["text"]
-    return levels.sort()
+            if (values := cleaned(levels.cast(kind, strict=False))).null_count() == levels.null_count():
+                return (
+                    pl.DataFrame({"value": values, "text": levels}).select(pl.arg_sort_by("value", "text")).to_series()
+                )
+    return levels.arg_sort()
+
+
+def _by_first_appearance(column: pl.Series) -> Codes:
+    """Values are told apart by 128 bits of hash, several times as fast as by comparing text.
+
+    Among a billion different values, the chance that two share both hashes is below 10⁻²⁰.
+    """
+    codes, slots = np.empty(len(column), np.int32), 2 * cast(int, column.hash().approx_n_unique()) + 1000
+    while True:
+        table, count = np.zeros((slots, 3), np.uint64), 0
+        for first in range(0, len(column), _SLICE):
+            hashes = np.stack([column.slice(first, _SLICE).hash(seed).to_numpy() for seed in (1, 2)], axis=1)
+            count = _number_hashes(hashes, table, count, codes[first:])
+        if count < slots - 1:
+            return Codes(codes, count)
+        slots *= 2
 
 
 def _encode_column(column: pl.Series) -> Codes:
@@ -88,9 +106,10 @@ def _encode_column(column: pl.Series) -> Codes:
             origin = pl.Series([low], dtype=pl.Int32 if max(-low, high) < 2**30 else column.dtype)
             shifted = _to_array(column, np.int32, lambda part: (part.cast(origin.dtype) - origin).fill_null(-1))
             return Codes(*renumber(shifted, high - low + 1, in_place=True))
-    levels = _sorted_levels(column.unique().drop_nulls())
-    codes = column.replace_strict(levels, pl.Series(count_up(len(levels))), default=-1, return_dtype=pl.Int32)
-    return Codes(codes.to_numpy(writable=True), len(levels))
+    found, nulls = _by_first_appearance(column), int(column.has_nulls())
+    rank = np.empty(found.count, np.int32)
+    rank[_sorting(column.gather(found.examples())).to_numpy()] = count_up(found.count) - nulls
+    return Codes(take(rank, found.codes), found.count - nulls)
 
 
 def _is_compact(span: int, n_rows: int) -> bool:
@@ -127,3 +146,20 @@ def encode(columns: Sequence[pl.Series], *, missing_last: bool = False) -> Codes
 def _last_rows(codes: Ints, rows: Ints) -> None:
     for row in range(len(codes)):
         rows[codes[row]] = row
+
+
+@kernel
+def _number_hashes(hashes: NDArray[np.uint64], table: NDArray[np.uint64], count: int, codes: Ints) -> int:
+    """An open-addressing table of both hashes and the code plus one. Gives up when one free slot is left."""
+    for row in range(len(hashes)):
+        if count == len(table) - 1:
+            break
+        first, second = hashes[row, 0], hashes[row, 1]
+        slot = np.int64(first % np.uint64(len(table)))
+        while table[slot, 2] > 0 and (table[slot, 0] != first or table[slot, 1] != second):
+            slot = slot + 1 if slot + 1 < len(table) else np.int64(0)
+        if table[slot, 2] == 0:
+            count += 1
+            table[slot, 0], table[slot, 1], table[slot, 2] = first, second, count
+        codes[row] = np.int64(table[slot, 2]) - 1
+    return count
