@@ -49,19 +49,19 @@ def backward(factor: Factor, x: Block) -> None:
     """Given the solution on the nodes that were left, find it on the eliminated ones."""
     for step in range(len(factor.node) - 1, -1, -1):
         value = load(x, factor.node[step])
-        for entry in range(factor.start[step + 1] - 1, factor.start[step] - 1, -1):
-            prefetch(x, factor.neighbour[max(entry - np.int64(AHEAD), 0)])
+        for entry in range(np.uint64(factor.start[step]), np.uint64(factor.start[step + 1])):
             value += factor.share[entry] * load(x, factor.neighbour[entry])
         store(x, factor.node[step], value)
 
 
 @kernel
 def _forward(factor: Factor, x: Block, energy: Block) -> None:
-    amount = wide(0.0)
+    amount, last = wide(0.0), np.uint64(len(factor.neighbour) - 1)
     for step in range(len(factor.node)):
         value = load(x, factor.node[step])
-        for entry in range(factor.start[step], factor.start[step + 1]):
-            prefetch(x, factor.neighbour[min(entry + np.int64(AHEAD), len(factor.neighbour) - 1)])
+        for entry in range(np.uint64(factor.start[step]), np.uint64(factor.start[step + 1])):
+            coming = min(entry + AHEAD, last)
+            prefetch(x, factor.neighbour[coming])
             store(x, factor.neighbour[entry], load(x, factor.neighbour[entry]) + factor.share[entry] * value)
         solved = value * factor.inverse_pivot[step]
         store(x, factor.node[step], solved)

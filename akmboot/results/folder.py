@@ -6,9 +6,9 @@ in, run.json last. run.json lists the files of its run: those, and no others, ma
 
 import json
 import os
+import secrets
 import shutil
 import signal
-import tempfile
 import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -29,13 +29,20 @@ def file_names(tables: list[str]) -> list[str]:
 
 
 def _listed_in(manifest: Path) -> list[str]:
-    """The files of the run that wrote this manifest, itself first. None if it is not akmboot's."""
+    """The files of the run that wrote this manifest, itself first. Empty if it is not akmboot's."""
     try:
         info = json.loads(manifest.read_text(encoding="utf-8"))
-        files = info["files"] if "akmboot" in info["versions"] else None
-        return [MANIFEST, *(name for name in files if Path(name).name == name and name.endswith(_SUFFIXES))]  # type: ignore[union-attr]
+        tables = [name for name in info["files"] if Path(name).name == name and name.endswith(_SUFFIXES)]
+        return [MANIFEST, *tables] if "akmboot" in info["versions"] else []
     except (OSError, ValueError, KeyError, TypeError):
         return []
+
+
+def _new_staging(folder: Path) -> Path:
+    """Not from `tempfile`, whose folders on Windows would leave the results readable by their owner alone."""
+    staging = folder / f"{_STAGING_PREFIX}{secrets.token_hex(8)}"
+    staging.mkdir()
+    return staging
 
 
 def _roll_back(staging: Path) -> None:
@@ -83,7 +90,7 @@ def check_folder(folder: Path, tables: list[str]) -> None:
     """Find out before the work starts whether the results can be written, and mend what a killed run left."""
     try:
         existing = next(path for path in (folder, *folder.parents) if path.exists())
-        Path(tempfile.mkdtemp(prefix=_STAGING_PREFIX, dir=existing)).rmdir()
+        _new_staging(existing).rmdir()
         for staging in folder.glob(f"{_STAGING_PREFIX}*"):
             _roll_back(staging)
     except OSError as error:
@@ -111,7 +118,7 @@ def _stage(new: Path, tables: Mapping[str, pl.DataFrame], info: dict[str, Any]) 
 def write_folder(folder: Path, tables: Mapping[str, pl.DataFrame], info: dict[str, Any]) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        staging = Path(tempfile.mkdtemp(prefix=_STAGING_PREFIX, dir=folder))
+        staging = _new_staging(folder)
         try:
             _stage(staging / "new", tables, info)
             with _signals_held():
