@@ -3,7 +3,6 @@
 from typing import Any
 
 from akmboot.config.load import ConfigSource, load_config
-from akmboot.execution.machine import granted_threads
 from akmboot.execution.runtime import Runtime
 from akmboot.pipeline import run_pipeline
 from akmboot.results.tables import Result
@@ -17,4 +16,4 @@ def run(config: ConfigSource, data: Any = None) -> Result:
     logger and to `info["warnings"]`. Raises ConfigError, DataError or NumericalError.
     """
     settings = load_config(config)
-    return run_pipeline(settings, data, Runtime(settings.compute.threads or granted_threads()))
+    return run_pipeline(settings, data, Runtime.granted(settings.compute))

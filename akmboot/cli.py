@@ -1,27 +1,74 @@
 """The command line. Numerical libraries are imported only once there is work to do."""
 
 import sys
-from collections.abc import Iterator
+import traceback
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import TYPE_CHECKING, NoReturn
 
 import click
 
 import akmboot
 from akmboot.errors import AkmbootError
 
+if TYPE_CHECKING:
+    from akmboot.config.schema import Config
+    from akmboot.execution.runtime import Runtime
+
+
+def _fail(message: str, status: int) -> NoReturn:
+    click.echo(f"Error: {message}", err=True)
+    sys.exit(status)
+
 
 @contextmanager
 def _exit_on_failure() -> Iterator[None]:
-    try:
-        yield
-    except AkmbootError as error:
-        click.echo(f"Error: {error}", err=True)
-        sys.exit(error.status)
-    except MemoryError:
-        click.echo(
-            "Error: Out of memory. Lower compute.threads, use fewer groupings, or ask for more memory.", err=True
-        )
-        sys.exit(1)
+    from akmboot.execution.process import OUT_OF_MEMORY, noting_interrupts
+
+    with noting_interrupts() as interrupts:
+        try:
+            yield
+        except (Exception, KeyboardInterrupt) as error:
+            if interrupts:  # A library may have turned the interrupt into an error of its own.
+                _fail("Interrupted. The output folder holds the last run that finished. Run again to start over.", 1)
+            if isinstance(error, AkmbootError | MemoryError):
+                known = error if isinstance(error, AkmbootError) else OUT_OF_MEMORY
+                _fail(str(known), known.status)
+            click.echo("".join(traceback.format_tb(error.__traceback__)), err=True, nl=False)
+            _fail(
+                f"An unexpected {type(error).__name__}. Please report the lines above. Its message is left out, as it "
+                "may quote your data; akmboot.run in Python shows it.",
+                1,
+            )
+
+
+@contextmanager
+def _session(config: str, settings: tuple[str, ...], quiet: bool) -> Iterator[tuple["Config", "Runtime"]]:
+    from akmboot.config.load import load_config
+    from akmboot.execution.process import loading_libraries, memory_guard
+    from akmboot.execution.runtime import Runtime
+    from akmboot.terminal import open_display
+
+    with _exit_on_failure():
+        options = load_config(config, settings, default_dir="results")
+        with open_display(quiet) as display:
+            runtime = Runtime.granted(options.compute, display)
+            with loading_libraries(runtime.threads):
+                import akmboot.pipeline  # noqa: F401
+            with memory_guard(runtime.ceiling):
+                yield options, runtime
+
+
+def _takes_config(command: Callable[..., None]) -> Callable[..., None]:
+    for parameter in (
+        click.option("--quiet", is_flag=True, help="Show no progress; keep results, warnings and errors."),
+        click.option(
+            "--set", "settings", multiple=True, metavar="SECTION.KEY=VALUE", help="Override the config; repeatable."
+        ),
+        click.argument("config", type=click.Path()),
+    ):
+        command = parameter(command)
+    return command
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -31,23 +78,38 @@ def main() -> None:
 
 
 @main.command()
-@click.argument("config", type=click.Path())
-@click.option("--set", "settings", multiple=True, metavar="SECTION.KEY=VALUE", help="Override the config; repeatable.")
-@click.option("--quiet", is_flag=True, help="Show no progress; keep results, warnings and errors.")
+@_takes_config
 def run(config: str, settings: tuple[str, ...], quiet: bool) -> None:
     """Fit the model of the YAML file CONFIG, correct its moments, and write the result tables."""
-    from akmboot.config.load import load_config
-    from akmboot.execution.machine import granted_threads
-    from akmboot.execution.process import loading_libraries
-    from akmboot.execution.runtime import Runtime
-    from akmboot.terminal import open_display, print_result
+    from akmboot.terminal import print_result
 
-    with _exit_on_failure():
-        options = load_config(config, settings, default_dir="results")
-        threads = options.compute.threads or granted_threads()
-        with open_display(quiet) as display:
-            with loading_libraries(threads):
-                from akmboot.pipeline import run_pipeline
-            result = run_pipeline(options, None, Runtime(threads, display))
-            display.note(f"Results are in {options.output.dir}")
+    with _session(config, settings, quiet) as (options, runtime):
+        from akmboot.pipeline import run_pipeline
+
+        result = run_pipeline(options, None, runtime)
+        runtime.display.note(f"Results are in {options.output.dir}")
     print_result(result)
+
+
+@main.command()
+@_takes_config
+def check(config: str, settings: tuple[str, ...], quiet: bool) -> None:
+    """Check CONFIG and its data; print the sample table and the memory that a run will need."""
+    from akmboot.terminal import print_check
+
+    with _session(config, settings, quiet) as (options, runtime):
+        from akmboot.pipeline import check_pipeline
+
+        steps, needed = check_pipeline(options, runtime)
+    print_check(steps, needed, runtime.threads)
+
+
+@main.command()
+@click.argument("data", type=click.Path())
+def init(data: str) -> None:
+    """Print a commented starter config, with guesses from the columns of the file DATA."""
+    with _exit_on_failure():
+        from akmboot.panel.starter import starter_config
+
+        text = starter_config(data)
+    click.echo(text.encode(), nl=False)  # As bytes, since a config is UTF-8 whatever the console is.

@@ -110,9 +110,19 @@ def _table(frame: "pl.DataFrame") -> Table:
     return table
 
 
-def print_result(result: "Result") -> None:
+def _print(*parts: Table | str) -> None:
     """Plain ASCII of a fixed width, so that the text depends on the results alone."""
     console = Console(width=120, markup=False, highlight=False)
-    console.print(_table(result.sample))
-    console.print()
-    console.print(_table(result.decomposition.select("moment", "plugin", "bias", "corrected", "mc_se")))
+    for part in parts:
+        console.print(part)
+
+
+def print_result(result: "Result") -> None:
+    moments = result.decomposition.select("moment", "plugin", "bias", "corrected", "mc_se")
+    _print(_table(result.sample), "", _table(moments))
+
+
+def print_check(steps: "pl.DataFrame", memory: int, threads: int) -> None:
+    _print(
+        _table(steps), "", f"A run with compute.threads: {threads} will need about {memory / 1e9:,.1f} GB of memory."
+    )

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
-from tests.panels import make_panel
+from tests.panels import SECTIONS, make_panel, run
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -20,3 +20,8 @@ def one_blas_thread():
 @pytest.fixture(scope="session")
 def panel():
     return make_panel(0)
+
+
+@pytest.fixture(scope="session")
+def clean(panel):
+    return run(panel, **SECTIONS)

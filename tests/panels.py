@@ -4,10 +4,15 @@ import numpy as np
 import polars as pl
 
 import akmboot
+from akmboot.config.load import load_config
+from akmboot.execution.runtime import Runtime
+from akmboot.panel.columns import Columns
+from akmboot.panel.read import read_table
 
 MAIN = ["var_worker", "var_firm", "cov_worker_firm"]
 CONTROLS = {"categorical": ["year"], "polynomial": [{"column": "age", "degree": 3, "flat_at": 40}]}
 EXACT = {"method": "exact"}
+SECTIONS = {"controls": CONTROLS, "groups": {"gender": "female"}}
 
 
 def make_panel(seed, workers=150, firms=14, move=0.25, years=5):
@@ -50,6 +55,22 @@ def config(data=None, **sections):
 def run(frame, **sections):
     """On one thread unless asked otherwise: the tests themselves run in parallel."""
     return akmboot.run(config(**{"compute": {"threads": 1}, **sections}), frame)
+
+
+def run_file(path, data=None, **sections):
+    return run(None, data={"path": path, **(data or {})}, **{**SECTIONS, **sections})
+
+
+def read_file(path, names, runtime=None, **data):
+    """The table as the later stages get it. The first three names are the worker, the firm and the outcome."""
+    roles = dict(zip(("worker", "firm", "outcome"), names, strict=False))
+    settings = load_config(config({"path": path, **roles, **data}, groups={"g": names[3:]} if names[3:] else {}))
+    return read_table(Columns.of(settings), settings.data, None, runtime or Runtime.silent()).frame.select(names)
+
+
+def assert_same(result, clean):
+    assert np.array_equal(all_moments(result), all_moments(clean), equal_nan=True)
+    assert result.sample.equals(clean.sample)
 
 
 def values(result, column="corrected", moments=MAIN):

@@ -1,6 +1,7 @@
 import io
 import os
 import re
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -13,6 +14,7 @@ from rich.console import Console
 from rich.progress import Progress
 
 import akmboot
+from akmboot import budget, pipeline
 from akmboot.cli import main
 from akmboot.correction import cost
 from akmboot.execution.runtime import Runtime
@@ -29,9 +31,9 @@ def python(*arguments, **environment):
     )
 
 
-def invoke(tmp_path, *settings, config=DEMO):
+def invoke(tmp_path, *settings, config=DEMO, command="run"):
     options = [word for setting in (f"output.dir={tmp_path}", *settings) for word in ("--set", setting)]
-    return CliRunner().invoke(main, ["run", str(config), *options])
+    return CliRunner().invoke(main, [command, str(config), *options])
 
 
 def test_results_go_to_standard_output_and_the_rest_to_standard_error(tmp_path):
@@ -72,6 +74,93 @@ def test_exit_statuses(tmp_path, monkeypatch, setting, status):
 
 def test_a_missing_config_is_a_usage_error(tmp_path):
     assert invoke(tmp_path, config=tmp_path / "none.yaml").exit_code == 2
+
+
+def test_an_unexpected_error_does_not_show_its_message(tmp_path, monkeypatch):
+    monkeypatch.setattr(pipeline, "fit_model", lambda *_: float(tmp_path.name + "secret".upper()))
+    result = invoke(tmp_path)
+    assert result.exit_code == 1
+    assert "unexpected ValueError" in result.stderr and "SECRET" not in result.stderr
+
+
+def test_the_log_shows_no_identifier(tmp_path):
+    result = invoke(tmp_path, "controls.categorical=[firm_id]")
+    assert "a level of firm_id" in result.stderr and not re.search(r"F\d{3}", result.stderr)
+
+
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGKILL"])
+@pytest.mark.skipif(sys.platform == "win32", reason="needs signals")
+def test_a_stopped_run_leaves_the_earlier_results_and_no_lock(tmp_path, name):
+    invoke(tmp_path)
+    before = {file.name: file.read_bytes() for file in tmp_path.iterdir()}
+    command = ["-m", "akmboot", "run", DEMO, "--set", f"output.dir={tmp_path}", "--set", "correction.draws=1e6"]
+    with subprocess.Popen(
+        [sys.executable, *command],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # A background job inherits it ignored.
+    ) as process:
+        next(line for line in process.stderr if "correction: started" in line)
+        refused = invoke(tmp_path)
+        process.send_signal(getattr(signal, name))
+        log = process.stderr.read()
+        assert not process.stdout.read()
+    assert refused.exit_code == 2 and "Another run" in refused.stderr
+    assert name == "SIGKILL" or (process.returncode == 1 and log.splitlines()[-1].startswith("Error: Interrupted"))
+    assert {file: (tmp_path / file).read_bytes() for file in before} == before
+    assert invoke(tmp_path).exit_code == 0
+    assert {file.name for file in tmp_path.iterdir()} == set(before)
+
+
+def test_check_prints_the_sample_and_the_memory_and_writes_nothing(tmp_path):
+    checked = invoke(tmp_path / "new", command="check")
+    assert checked.exit_code == 0 and not list(tmp_path.iterdir())
+    table, memory = checked.stdout.split("\n\n")
+    assert invoke(tmp_path).stdout.startswith(table)
+    assert re.search(r"about 0\.\d GB", memory)
+    assert invoke(tmp_path, "data.where=year = 2015", command="check").exit_code == 3
+
+
+@pytest.mark.parametrize(
+    ("setting", "message"),
+    [
+        ("compute.memory_gb=1e-4", "Reading about"),
+        ("compute.memory_gb=0.01", "This run needs about"),
+        ("groups.job=[worker_id, year]", "groups.job has"),
+    ],
+)
+def test_limits_are_met_with_a_refusal_before_the_fit(tmp_path, monkeypatch, setting, message):
+    monkeypatch.setattr(budget, "MAX_GROUPS", 5000)
+    monkeypatch.setattr("akmboot.execution.process.held_memory", lambda: 0)
+    result = invoke(tmp_path, setting)
+    assert result.exit_code == 3 and message in result.stderr and "fit: started" not in result.stderr
+
+
+def test_a_run_that_outgrows_its_memory_ends_with_a_message():
+    script = (
+        "import time; from akmboot.execution.process import held_memory, memory_guard\n"
+        "with memory_guard(held_memory() + 5e7): print(flush=True); large = b'x' * 10**8; time.sleep(20)"
+    )
+    result = python("-c", script)
+    assert result.returncode == 3 and "more memory than it was granted" in result.stderr
+
+
+@pytest.mark.parametrize("kind", ["csv", "parquet", "headless"])
+def test_init_gives_a_config_that_runs(tmp_path, monkeypatch, kind):
+    monkeypatch.chdir(tmp_path)
+    panel = pl.read_csv(ROOT / "sample_data" / "panel.csv").rename({"worker_id": "Person ID", "age": "âge"})
+    name = "my panel.parquet" if kind == "parquet" else "panel: 1.csv" if os.name == "posix" else "panel.csv"
+    if kind == "headless":
+        short = panel.select("Person ID", "firm_id", "year", y=(pl.col("pay") / pl.col("hours")).log())
+        short.write_csv(name, include_header=False)
+    else:
+        getattr(panel, f"write_{kind}")(name)
+    config = tmp_path / "config.yaml"
+    config.write_bytes(CliRunner().invoke(main, ["init", name]).stdout_bytes)
+    assert "F0" not in config.read_text(encoding="utf-8")
+    mean = akmboot.run(config).sample["outcome_mean"][0]
+    assert mean == pytest.approx((panel["pay"] / panel["hours"]).log().mean())
 
 
 def test_help_imports_nothing_heavy():

@@ -2,12 +2,12 @@
 
 import dataclasses
 import os
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import yaml
-
+from akmboot.config.document import parse_yaml, read_yaml
 from akmboot.config.rules import selection_rule
 from akmboot.config.schema import Config
 from akmboot.config.values import names, section, text
@@ -15,51 +15,7 @@ from akmboot.errors import ConfigError
 
 ConfigSource = str | os.PathLike[str] | Mapping[str, Any]
 
-_NULL, _MERGE = "tag:yaml.org,2002:null", "tag:yaml.org,2002:merge"
 _PATH_KEYS = (("data", "path"), ("output", "dir"))
-
-
-class _Loader(yaml.SafeLoader):
-    """Leaves scalars as text for each key's reader, so that `no` and `2019` can be columns and `1e3` a number."""
-
-    yaml_implicit_resolvers = {  # noqa: RUF012
-        first: [(tag, pattern) for tag, pattern in resolvers if tag in (_NULL, _MERGE)]
-        for first, resolvers in yaml.SafeLoader.yaml_implicit_resolvers.items()
-    }
-
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
-        seen = set()
-        for key, _ in node.value:
-            if isinstance(key, yaml.ScalarNode):
-                if key.value in seen:
-                    line = key.start_mark.line + 1
-                    raise ConfigError(f"The key '{key.value}' is repeated on line {line}.", "Keep one of the two.")
-                seen.add(key.value)
-        return super().construct_mapping(node, deep)
-
-
-def _parse(source: bytes | str, origin: str) -> Any:
-    try:
-        return yaml.load(source, _Loader)
-    except yaml.MarkedYAMLError as error:
-        line = f" on line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        raise ConfigError(
-            f"{origin} is not valid YAML{line}: {error.problem}.",
-            "Indent with spaces, and put single quotes around a Windows path or a value that holds ':', ',' or '*'.",
-        ) from None
-    except yaml.YAMLError:
-        raise ConfigError(
-            f"{origin} is not UTF-8 text.", "Check that it is the config, and save it as UTF-8."
-        ) from None
-    except RecursionError:
-        raise ConfigError(f"{origin} is nested too deeply.", "A config has three levels at most.") from None
-
-
-def _read(path: Path) -> Any:
-    try:
-        return _parse(path.read_bytes(), str(path))
-    except OSError as error:
-        raise ConfigError(f"Cannot read the config {path}: {error.strerror}.", "Check its path.") from None
 
 
 def _with_value(tree: Any, keys: Sequence[str], value: Any) -> Any:
@@ -72,15 +28,25 @@ def _with_value(tree: Any, keys: Sequence[str], value: Any) -> Any:
     return {**tree, keys[0]: _with_value(tree.get(keys[0]), keys[1:], value)}
 
 
-def _anchor_paths(tree: Any, folder: Path) -> Any:
-    def anchor(path: str) -> str:
-        return str((folder / os.path.expanduser(path)).absolute())  # noqa: PTH111  (leaves an unknown ~user alone)
+def _anchor(path: str, key: str, folder: Path) -> str:
+    if re.search(r"[\x00-\x1f\x85\u2028\u2029]", path):
+        raise ConfigError(
+            f"{key} holds a control character: in double quotes, YAML reads \\t as a tab and \\n as a line break.",
+            "Put the path in single quotes, or write it with forward slashes.",
+        )
+    if os.sep == "/" and re.match(r"[A-Za-z]:[\\/]|\\\\", path):
+        raise ConfigError(f"{key} is {path}, a place on a Windows machine.", "Give the path on this machine.")
+    # A config that was written on Windows may be run on a cluster.
+    portable = os.path.expanduser(path.replace("\\", os.sep))  # noqa: PTH111  (leaves an unknown ~user alone)
+    return str((folder / portable).absolute())
 
+
+def _anchor_paths(tree: Any, folder: Path) -> Any:
     for part, key in _PATH_KEYS:
         if isinstance(tree, Mapping) and isinstance(tree.get(part), Mapping) and tree[part].get(key) is not None:
             value, name = tree[part][key], f"{part}.{key}"
-            paths = [anchor(path) for path in names(value, name)] if key == "path" else anchor(text(value, name))
-            tree = _with_value(tree, (part, key), paths)
+            paths = [_anchor(path, name, folder) for path in names(value if key == "path" else text(value, name), name)]
+            tree = _with_value(tree, (part, key), paths if key == "path" else paths[0])
     return tree
 
 
@@ -88,13 +54,13 @@ def _override(tree: Any, setting: str) -> Any:
     key, equals, value = setting.partition("=")
     if not equals or not key.strip():
         raise ConfigError(f"--set {setting} is not of the form section.key=value.", "Write --set correction.seed=1.")
-    return _with_value(tree, key.strip().split("."), _parse(value, f"The value of --set {key}"))
+    return _with_value(tree, key.strip().split("."), parse_yaml(value, f"The value of --set {key}"))
 
 
 def load_config(source: ConfigSource, settings: Sequence[str] = (), default_dir: str | None = None) -> Config:
     """Paths in a file, and `default_dir`, are relative to the file; all others to the working directory."""
     folder = Path() if isinstance(source, Mapping) else Path(source).parent
-    tree = _anchor_paths(source if isinstance(source, Mapping) else _read(Path(source)), folder)
+    tree = _anchor_paths(source if isinstance(source, Mapping) else read_yaml(Path(source)), folder)
     for setting in settings:
         tree = _override(tree, setting)
     config = section(Config)(_anchor_paths(tree, Path()), "")

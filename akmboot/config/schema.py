@@ -6,8 +6,11 @@ from typing import Any
 
 from akmboot.config.values import (
     choice,
+    date_format,
+    encoding,
     list_of,
     mapping_of,
+    mark,
     names,
     number,
     option,
@@ -21,6 +24,8 @@ from akmboot.errors import ConfigError
 
 MAX_DRAWS = 1_000_000
 MAX_DEGREE = 10
+MAX_GROUPINGS = 200
+FORMATS = ("parquet", "arrow", "csv", "dta", "sas7bdat", "sav", "xlsx")
 CLUSTER_KEYWORDS = ("observation", "match", "worker")
 SELECTIONS = ("connected", "observation", "match", "worker", "cluster")
 VALUE_COLUMNS = ("plugin", "bias", "corrected", "mc_se")
@@ -50,27 +55,52 @@ ESTIMATOR_NEEDS = {
 }
 
 
+def _marker(value: Any, key: str) -> str:
+    if value is None:
+        raise ConfigError(f"{key} has an item that YAML reads as nothing.", "Put quotes around it: 'NULL'.")
+    return "" if value == "" else text(value, key)
+
+
 def _cluster(value: Any, key: str) -> Cluster:
     return str(value) if value in CLUSTER_KEYWORDS else names(value, key)
 
 
-@dataclass(frozen=True)
-class Data:
+@dataclass(frozen=True, kw_only=True)
+class FileOptions:
+    """How to read the files. Whatever is None is detected."""
+
+    format: str | None = option(choice(*FORMATS), None)
+    column_names: tuple[str, ...] | None = option(names, None)
+    skip_rows: int | None = option(whole(0, 1000), None)
+    sheet: str | None = option(text, None)
+    encoding: str | None = option(encoding, None)
+    separator: str | None = option(mark(":^~#", comma=",", semicolon=";", tab="\t", bar="|", space=" "), None)
+    decimal: str | None = option(mark("", point=".", comma=","), None)
+    thousands: str | None = option(mark("", point=".", comma=",", space=" ", apostrophe="'", none=""), None)
+    missing: tuple[str, ...] | None = option(list_of(_marker), None)
+    date_format: str | None = option(date_format, None)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Data(FileOptions):
     worker: tuple[str, ...] = option(names)
     firm: tuple[str, ...] = option(names)
     outcome: str = option(text)
     path: tuple[str, ...] | None = option(names, None)
     period: str | None = option(text, None)
     weight: str | None = option(text, None)
-    column_names: tuple[str, ...] | None = option(names, None)
     derive: dict[str, str] = option(mapping_of(text), {})
     where: str | None = option(text, None)
-    main_job: None = option(unavailable, None)
-    drop_workers_where: None = option(unavailable, None)
+    main_job: str | None = option(text, None)
+    drop_workers_where: str | None = option(text, None)
 
     def __post_init__(self) -> None:
         if set(self.worker) == set(self.firm):
             raise ConfigError("data.worker and data.firm name the same column.", "Give each its own identifier.")
+        if self.main_job and not self.period:
+            raise ConfigError("data.main_job picks a row in each period, and data.period is not set.", "Add it.")
+        if self.decimal and self.decimal == self.thousands:
+            raise ConfigError("data.decimal and data.thousands are the same mark.", "Change one of them.")
 
 
 @dataclass(frozen=True)
@@ -146,6 +176,7 @@ class Correction:
 @dataclass(frozen=True)
 class Compute:
     threads: int | None = option(whole(1, 1024), None)
+    memory_gb: float | None = option(positive, None)
     checkpoint: None = option(unavailable, None)
     scheduler: None = option(unavailable, None)
 
@@ -158,6 +189,8 @@ class Output:
 
 def _groups(value: Any, key: str) -> dict[str, tuple[str, ...]]:
     groups = mapping_of(names)(value, key)
+    if len(groups) > MAX_GROUPINGS:
+        raise ConfigError(f"There are more than {MAX_GROUPINGS} groupings.", "Spread them over several runs.")
     for name, columns in groups.items():
         if not re.fullmatch(r"\w[\w-]{0,63}", name):
             raise ConfigError(

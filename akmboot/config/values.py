@@ -1,8 +1,10 @@
 """Readers of single config values. Each takes the value and its key, and accepts YAML's text or Python's types."""
 
+import codecs
 import dataclasses
 import math
 import os
+import re
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
@@ -73,6 +75,33 @@ def choice(*choices: str) -> Reader[str]:
         return str(value)
 
     return read
+
+
+def mark(others: str, **named: str) -> Reader[str]:
+    """A character, given as itself or by name. `others` are those without a name."""
+
+    def read(value: Any, key: str) -> str:
+        given = "\t" if value == r"\t" else value
+        if not isinstance(given, str) or (given not in named and given not in (*named.values(), *others)):
+            raise wrong(value, key, f"one of {', '.join((*named, *others))}")
+        return named.get(given, given)
+
+    return read
+
+
+def encoding(value: Any, key: str) -> str:
+    name = text(value, key)
+    try:
+        "a".encode(name)
+    except (LookupError, ValueError):
+        raise wrong(value, key, "the name of an encoding, such as utf-8, utf-16, cp1252 or latin-1") from None
+    return codecs.lookup(name).name
+
+
+def date_format(value: Any, key: str) -> str:
+    if not re.fullmatch(r"([^%]|%[YymdbBHMS])*", form := text(value, key)) or "%y" not in form.lower():
+        raise wrong(value, key, "a format with %Y or %y, %m or %b, and %d, such as '%d/%m/%Y'")
+    return form
 
 
 def list_of(reader: Reader[T], *, allow_empty: bool = True) -> Reader[tuple[T, ...]]:

@@ -3,24 +3,56 @@
 import math
 import os
 import sys
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import psutil
 
-_SCHEDULER_VARIABLES = ("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE", "NCPUS", "PBS_NUM_PPN")
-_CGROUP_QUOTA = Path("/sys/fs/cgroup/cpu.max")
+_THREAD_VARIABLES = ("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE", "NCPUS", "PBS_NUM_PPN")
+_CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+_MEBIBYTE = 2**20
+
+
+def _variable(name: str) -> int:
+    value = os.environ.get(name, "")
+    return int(value) if value.isdecimal() else 0
+
+
+def _cgroup_settings(controller: str, name: str) -> Iterator[list[int]]:
+    """A file's numbers in this process's cgroup and in each above it. Version 2 has no controller names."""
+    with suppress(OSError, ValueError):
+        for line in _OWN_CGROUPS.read_text(encoding="utf-8").splitlines():
+            _, controllers, path = line.split(":", 2)
+            if controller in controllers.split(","):
+                own = Path(path.lstrip("/"))
+                for folder in (own, *own.parents):
+                    with suppress(OSError, ValueError):  # No such file, or one that reads "max".
+                        yield list(map(int, (_CGROUPS / controller / folder / name).read_bytes().split()))
 
 
 def granted_threads() -> int:
     """The smallest of the CPU affinity, the scheduler's grant and the cgroup's quota."""
     limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
-    limits += [int(value) for name in _SCHEDULER_VARIABLES if (value := os.environ.get(name, "")).isdecimal()]
-    try:
-        quota, period = _CGROUP_QUOTA.read_text().split()
-        limits.append(math.ceil(int(quota) / int(period)))
-    except (OSError, ValueError):
-        pass  # No cgroup, or one whose quota reads "max".
+    limits += filter(None, map(_variable, _THREAD_VARIABLES))
+    limits += (math.ceil(quota / period) for quota, period in _cgroup_settings("", "cpu.max"))
     return max(min(limits), 1)
+
+
+def held_memory() -> int:
+    return int(psutil.Process().memory_info().rss)
+
+
+def granted_memory() -> int:
+    """The bytes that this process may add: the least of what is free, the scheduler's grant and the cgroup's limit."""
+    cpus = _variable("SLURM_CPUS_ON_NODE") or 1
+    limits = [_MEBIBYTE * (_variable("SLURM_MEM_PER_NODE") or _variable("SLURM_MEM_PER_CPU") * cpus)]
+    for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        limits += (limit for (limit,) in _cgroup_settings(controller, name))
+    machine = psutil.virtual_memory()
+    # Windows and macOS make room by paging others out; Linux kills once its swap is full.
+    free = machine.available + psutil.swap_memory().free if sys.platform == "linux" else machine.total
+    return int(min(free, *(limit - held_memory() for limit in (machine.total, *limits) if limit)))
 
 
 def peak_memory() -> int:
@@ -30,4 +62,4 @@ def peak_memory() -> int:
     import resource
 
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return max(peak if sys.platform == "darwin" else peak * 1024, psutil.Process().memory_info().rss)
+    return max(peak if sys.platform == "darwin" else peak * 1024, held_memory())

@@ -2,9 +2,20 @@
 
 import gc
 import os
+import signal
 import sys
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+
+from akmboot.errors import DataError
+from akmboot.execution.machine import held_memory
+
+OUT_OF_MEMORY = DataError(
+    "The run needs more memory than it was granted.",
+    "Ask for more memory, lower compute.threads, or use fewer groups. Earlier results are unchanged.",
+)
+_SAFE_SHARE, _POLL_SECONDS = 0.97, 0.05
 
 
 @contextmanager
@@ -23,3 +34,41 @@ def loading_libraries(threads: int) -> Iterator[None]:
         gc.enable()
         if hidden:
             del sys.modules["matplotlib"]
+
+
+@contextmanager
+def noting_interrupts() -> Iterator[list[int]]:
+    """A scheduler's SIGTERM acts like Ctrl-C, so that the run tidies up. Yields the signals received."""
+    received: list[int] = []
+
+    def interrupt(number: int, _: object) -> None:
+        received.append(number)
+        raise KeyboardInterrupt
+
+    heeded = [number for number in (signal.SIGINT, signal.SIGTERM) if signal.getsignal(number) != signal.SIG_IGN]
+    handlers = {number: signal.signal(number, interrupt) for number in heeded}
+    try:
+        yield received
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+
+
+@contextmanager
+def memory_guard(ceiling: float) -> Iterator[None]:
+    """If the estimate of the memory was too low, end with a message just before the system would end us with none."""
+    done = threading.Event()
+
+    def watch() -> None:
+        while not done.wait(_POLL_SECONDS):
+            if held_memory() > _SAFE_SHARE * ceiling:
+                os.write(2, f"\nError: {OUT_OF_MEMORY}\n".encode())
+                os._exit(OUT_OF_MEMORY.status)  # Kernels cannot be interrupted, and result files are safe from a kill.
+
+    guard = threading.Thread(target=watch, daemon=True)
+    guard.start()
+    try:
+        yield
+    finally:
+        done.set()
+        guard.join()

@@ -1,6 +1,7 @@
 """The one object through which stages reach threads and the user."""
 
 import logging
+import math
 import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
@@ -8,7 +9,9 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from typing import TypeVar
 
-from akmboot.execution.machine import peak_memory
+from akmboot.config.schema import Compute
+from akmboot.errors import DataError
+from akmboot.execution.machine import granted_memory, granted_threads, held_memory, peak_memory
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -46,12 +49,20 @@ class _Silence(Display):
 class Runtime:
     """Runs blocks of work on threads, and keeps the timings and warnings for run.json."""
 
-    def __init__(self, threads: int = 1, display: Display | None = None) -> None:
+    def __init__(self, threads: int = 1, display: Display | None = None, memory: float = math.inf) -> None:
         self.threads = threads
+        self.memory = memory
+        """The bytes that the run may add to what the process held before it."""
+        self.ceiling = memory if memory == math.inf else memory + held_memory()
         self.display = display or Display()
         self.warnings: list[str] = []
         self.notes: list[str] = []
         self.stages: dict[str, dict[str, float]] = {}
+
+    @classmethod
+    def granted(cls, compute: Compute, display: Display | None = None) -> "Runtime":
+        memory = granted_memory() if compute.memory_gb is None else compute.memory_gb * 1e9
+        return cls(compute.threads or granted_threads(), display, memory)
 
     @classmethod
     def silent(cls, threads: int = 1) -> "Runtime":
@@ -68,6 +79,13 @@ class Runtime:
         if message not in self.notes:
             self.notes.append(message)
             self.display.note(message)
+
+    def require_memory(self, needed: float, task: str, alternative: str) -> None:
+        if needed > self.memory:
+            raise DataError(
+                f"{task} needs about {needed / 1e9:,.2f} GB of memory, and {self.memory / 1e9:,.2f} GB are granted.",
+                f"Ask for more memory, or {alternative}. If the grant is misjudged, set compute.memory_gb.",
+            )
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:

@@ -10,7 +10,7 @@ from akmboot.config.schema import Controls, Polynomial
 from akmboot.errors import DataError
 from akmboot.kernels.segments import take
 from akmboot.model.design import Design
-from akmboot.panel.encode import encode, numbers
+from akmboot.panel.encode import encode, label_of, numbers
 from akmboot.sample.build import Sample
 
 _LARGEST_VALUE = 1e100
@@ -22,33 +22,30 @@ class Regressors:
     """Each row is a cell. The firms' columns come first, then the controls in the order in which they enter."""
     terms: list[str]
     """The name of each control's column."""
+    discreet_terms: list[str]
+    """Likewise for messages, which must not show an identifier or a wage."""
     controls: list[str]
     """The control that each of those belongs to."""
     level_start: list[int]
     """Where each categorical's columns start, and where the last one's end."""
 
 
-def _label(value: Any) -> str:
-    if isinstance(value, bool):
-        return str(value).lower()
-    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
-
-
 def _powers(polynomial: Polynomial) -> dict[str, int]:
     name, at = polynomial.column, polynomial.flat_at
     if at is None:
         return {name if power == 1 else f"{name}^{power}": power for power in range(1, polynomial.degree + 1)}
-    base = f"({name}{'+' if at < 0 else '-'}{_label(abs(at))})"
+    base = f"({name}{'+' if at < 0 else '-'}{label_of(abs(at))})"
     return {f"{base}^{power}": power for power in range(2, polynomial.degree + 1)}
 
 
 def _level_names(columns: list[pl.Series], rows: Any) -> list[str]:
-    parts = [[f"{column.name}={_label(value)}" for value in column.gather(rows)] for column in columns]
+    parts = [[f"{column.name}={label_of(value)}" for value in column.gather(rows)] for column in columns]
     return [",".join(level) for level in zip(*parts, strict=True)]
 
 
 def build_regressors(sample: Sample, controls: Controls) -> Regressors:
     terms: list[str] = []
+    discreet: list[str] = []
     sources: list[str] = []
     level_start = [sample.cells.n_firms]
     codes = np.empty((sample.n_rows, 1 + len(controls.categorical)), np.int32)
@@ -59,7 +56,9 @@ def build_regressors(sample: Sample, controls: Controls) -> Regressors:
         # The smallest level is left out.
         column_of = np.r_[-1, level_start[-1] + np.arange(levels.count - 1)].astype(np.int32)
         codes[:, place] = take(column_of, levels.codes)
-        terms += _level_names(columns, levels.examples()[1:])
+        terms += (named := _level_names(columns, levels.examples()[1:]))
+        is_secret = sample.origin.confidential.intersection(names)
+        discreet += [f"a level of {','.join(names)}"] * len(named) if is_secret else named
         sources += [",".join(names)] * (levels.count - 1)
         level_start.append(level_start[-1] + levels.count - 1)
 
@@ -77,6 +76,7 @@ def build_regressors(sample: Sample, controls: Controls) -> Regressors:
         for _ in range(power - 1):
             values[:, place] *= column
         terms.append(term)
+        discreet.append(term)
         sources.append(term)
     design = Design(sample.worker_start, sample.weight, codes, values, level_start[-1] + len(numeric))
-    return Regressors(design, terms, sources, level_start)
+    return Regressors(design, terms, discreet, sources, level_start)

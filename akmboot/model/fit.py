@@ -132,7 +132,7 @@ def fit_model(sample: Sample, controls: Controls, runtime: Runtime) -> Fit:
     )
     design = regressors.design
     system, coefficients, kept = _solve(firms, regressors, sample, runtime)
-    _warn_of_dropped(regressors.terms, kept, runtime)
+    _warn_of_dropped(regressors.discreet_terms, kept, runtime)
 
     firm_weight = sum_by(cells.firm, by_cell.weight, cells.n_firms)
     firm_effect, control_coefficients = coefficients[: cells.n_firms], coefficients[cells.n_firms :]

@@ -1,22 +1,41 @@
-"""Which columns a config uses, and what for."""
+"""Which columns a config uses, what for, and where they are in a header."""
 
-from collections.abc import Sequence
+import unicodedata
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from akmboot.config.schema import CLUSTER_KEYWORDS, Config
-from akmboot.errors import ConfigError, suggest
+from akmboot.errors import ConfigError, DataError, suggest
 from akmboot.panel.sql import Formula
+
+
+def folded(name: str) -> str:
+    """A name without its case and its stray spaces."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def _with_origins(names: Iterable[str], derive: dict[str, Formula]) -> frozenset[str]:
+    found = set(names)
+    for name, formula in reversed(derive.items()):
+        if name in found:
+            found.update(formula.columns)
+    return frozenset(found)
 
 
 @dataclass(frozen=True)
 class Columns:
     derive: dict[str, Formula]
     where: Formula | None
+    drop_workers_where: Formula | None
     identifiers: frozenset[str]
     """With the columns that they are derived from."""
     labels: frozenset[str]
     """Columns whose values are told apart, not computed with: identifiers, levels, clusters and groups."""
     numbers: frozenset[str]
+    computed: frozenset[str]
+    """The numbers, and whatever a formula uses."""
+    confidential: frozenset[str]
+    """Identifiers and wages, with what is derived from them: no message shows their values."""
     source: dict[str, str]
     """The columns to read, each with a config key that asks for it."""
 
@@ -24,7 +43,11 @@ class Columns:
     def of(cls, config: Config) -> "Columns":
         data = config.data
         derive = {name: Formula.parse(f"data.derive.{name}", source) for name, source in data.derive.items()}
-        where = None if data.where is None else Formula.parse("data.where", data.where)
+        where, drop = (
+            None if source is None else Formula.parse(f"data.{key}", source)
+            for key, source in (("where", data.where), ("drop_workers_where", data.drop_workers_where))
+        )
+        conditions = {formula.key: formula.columns for formula in (where, drop) if formula}
         labels: dict[str, Sequence[str]] = {
             "data.worker": data.worker,
             "data.firm": data.firm,
@@ -36,33 +59,44 @@ class Columns:
         numbers: dict[str, Sequence[str]] = {
             "data.outcome": [data.outcome],
             "data.weight": [data.weight] if data.weight else [],
+            "data.main_job": [data.main_job] if data.main_job else [],
             "controls": config.controls.number_columns,
         }
         source: dict[str, str] = {}
         derived: set[str] = set()
+        confidential = {*data.worker, *data.firm, *_with_origins([data.outcome], derive)}
         for name, formula in derive.items():
             source |= {column: formula.key for column in formula.columns if column not in derived}
             derived.add(name)
-        for key, columns in {"data.where": where.columns if where else [], **labels, **numbers}.items():
+            confidential |= {name} if confidential.intersection(formula.columns) else set()
+        for key, columns in {**conditions, **labels, **numbers}.items():
             source |= {column: key for column in columns if column not in derived}
-        identifiers = {*data.worker, *data.firm}
-        for name, formula in reversed(derive.items()):
-            if name in identifiers:
-                identifiers.update(formula.columns)
+        identifiers = _with_origins((*data.worker, *data.firm), derive)
+        told_apart = identifiers.union(*labels.values())
         return cls(
-            derive,
-            where,
-            identifiers=frozenset(identifiers),
-            labels=frozenset(column for columns in labels.values() for column in columns),
-            numbers=frozenset(column for columns in numbers.values() for column in columns),
+            {name: f.keeping_text(f.columns if name in told_apart else identifiers) for name, f in derive.items()},
+            where and where.keeping_text(identifiers),
+            drop and drop.keeping_text(identifiers),
+            identifiers=identifiers,
+            labels=told_apart,
+            numbers=frozenset().union(*numbers.values()),
+            computed=frozenset().union(*numbers.values(), *conditions.values(), *(f.columns for f in derive.values())),
+            confidential=identifiers | confidential,
             source=source,
         )
 
-    def require(self, available: Sequence[str], place: str, otherwise: str = "Check the name.") -> list[str]:
-        """The columns to read, once all are known to be there."""
+    def find(self, header: Sequence[str], origin: str, otherwise: str | None = None) -> dict[str, int]:
+        """The place of each column to read: under its exact name, or else one that differs in case or spaces."""
+        places, loose = {}, list(map(folded, header))
         for name, key in self.source.items():
-            if name not in available:
+            names, sought = (header, name) if name in header else (loose, folded(name))
+            if sought not in names:
                 keywords = CLUSTER_KEYWORDS if key == "errors.cluster" else ()
-                remedy = suggest(name, [*available, *self.derive, *keywords], otherwise)
-                raise ConfigError(f"{key} names the column '{name}', which is not in {place}.", remedy)
-        return list(self.source)
+                remedy = suggest(name, [*header, *self.derive, *keywords], otherwise or "Check the name.")
+                raise ConfigError(f"{key} names the column '{name}', which is not in {origin}.", remedy)
+            if names.count(sought) > 1:
+                raise DataError(f"There are two columns named '{name}' in {origin}.", "Rename one of them.")
+            places[name] = names.index(sought)
+        if not places:
+            raise ConfigError("The config uses no column of the data.", "Check data.derive.")
+        return places

@@ -46,20 +46,14 @@ def cleaned(column: pl.Series) -> pl.Series:
     return column
 
 
-def unread_rows(column: pl.Series) -> pl.Series:
-    """The rows, counted from 1, that hold something other than a number."""
-    return (column.cast(pl.Float64, strict=False).is_null() & column.is_not_null()).arg_true() + 1
+def label_of(value: Any) -> str:
+    if isinstance(value, bool):
+        return str(value).lower()
+    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
 
 
 def numbers(column: pl.Series) -> Floats:
-    """The column as float64, with NaN where it is missing."""
-    if not (column.dtype.is_numeric() or column.dtype in (pl.Boolean, pl.String, pl.Null)):
-        raise DataError(f"The column '{column.name}' has type {column.dtype}.", "It must hold numbers.")
-    if column.dtype == pl.String and len(unread := unread_rows(column)):
-        raise DataError(
-            f"The column '{column.name}' is not a number in {len(unread):,} rows, first in data row {unread[0]:,}.",
-            "Write numbers with a decimal point and no thousands separator, and leave missing values empty.",
-        )
+    """A column that passed `require_numbers` as float64, with NaN where it is missing."""
     return _to_array(column, np.float64, lambda part: part.cast(pl.Float64))
 
 
@@ -117,7 +111,7 @@ def _is_compact(span: int, n_rows: int) -> bool:
     return span < min(4 * n_rows + 1000, 2**31 - 1)
 
 
-def _combine(first: Codes, second: Codes) -> Codes:
+def combine(first: Codes, second: Codes) -> Codes:
     """A code for each pair of codes that occurs. Overwrites `first`."""
     span, missing = first.count * second.count, np.flatnonzero((first.codes < 0) | (second.codes < 0))
     compact = _is_compact(span, len(first.codes))
@@ -137,7 +131,7 @@ def encode(columns: Sequence[pl.Series], *, missing_last: bool = False) -> Codes
         part = _encode_column(column)
         if missing_last and part.codes.min() < 0:
             part = Codes(np.where(part.codes < 0, np.int32(part.count), part.codes), part.count + 1)
-        result = part if result is None else _combine(result, part)
+        result = part if result is None else combine(result, part)
     assert result is not None
     return result
 

@@ -1,5 +1,6 @@
 """The stage's entry point: read, derive, filter, and set aside rows with missing values."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,13 +8,27 @@ import numpy as np
 import polars as pl
 
 from akmboot.config.schema import Config
-from akmboot.errors import ConfigError, DataError
+from akmboot.errors import DataError
 from akmboot.execution.runtime import Runtime
 from akmboot.kernels.jit import Flags, Floats
 from akmboot.panel.census import Census, take_census
 from akmboot.panel.columns import Columns
-from akmboot.panel.encode import Codes, cleaned, encode, numbers
+from akmboot.panel.doubts import doubt_spellings
+from akmboot.panel.encode import Codes, cleaned, combine, encode, numbers
+from akmboot.panel.jobs import count_repeats, main_jobs
+from akmboot.panel.notation import require_numbers
 from akmboot.panel.read import read_table
+from akmboot.panel.sql import Formula
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What results and messages need to know of the input."""
+
+    fingerprint: dict[str, Any]
+    value_labels: dict[str, dict[Any, str]]
+    confidential: frozenset[str]
+    """The columns whose values no message may show."""
 
 
 @dataclass(frozen=True)
@@ -30,7 +45,7 @@ class Panel:
     weight: Floats | None
     usable: Flags
     steps: tuple[Census, ...]
-    fingerprint: dict[str, Any]
+    origin: Origin
 
     def keeping(self, step: str, usable: Flags) -> "Panel":
         """The panel after one more step of the sample table."""
@@ -38,12 +53,45 @@ class Panel:
         return replace(self, usable=usable, steps=(*self.steps, census))
 
 
-def _apply_where(panel: Panel, condition: pl.Series) -> Panel:
-    if condition.dtype != pl.Boolean:
-        raise ConfigError("data.where does not give true or false.", "Write a condition, such as age >= 20.")
-    panel = panel.keeping("where", condition.fill_null(False).to_numpy(writable=True))
+def _apply_where(panel: Panel, condition: Flags) -> Panel:
+    panel = panel.keeping("where", condition)
     if panel.steps[-1].rows == 0:
         raise DataError("No row meets data.where.", "Check the condition against the data's values and units.")
+    return panel
+
+
+def _slots(panel: Panel, period: pl.Series) -> Codes:
+    """A code for each worker and period."""
+    return combine(Codes(panel.worker.codes.copy(), panel.worker.count), encode([period]))
+
+
+def _keep_main_jobs(panel: Panel, frame: pl.DataFrame, config: Config, columns: Columns, runtime: Runtime) -> Panel:
+    data, controls = config.data, config.controls
+    assert data.period and data.main_job
+    slot, drop = _slots(panel, frame[data.period]), columns.drop_workers_where
+    # The groupings' columns come last, so that adding a grouping changes no other result.
+    deciding = [data.outcome, *filter(None, [data.weight]), *controls.number_columns, *controls.label_columns]
+    deciding += [*config.cluster_columns, *(drop.columns if drop else ()), *panel.frame.columns]
+    others = [frame[name] for name in dict.fromkeys(deciding)]
+    keep = main_jobs(slot, numbers(frame[data.main_job]), panel.firm, others, panel.usable)
+    anonymous = panel.usable & (panel.worker.codes < 0)  # They are counted as missing later.
+    if not (keep | anonymous).any():
+        raise DataError("No row has a period, so data.main_job keeps none.", f"Check the column '{data.period}'.")
+    if undated := np.count_nonzero(panel.usable & ~anonymous & (slot.codes < 0)):
+        runtime.warn(f"Rows dropped by data.main_job for a missing period: {undated:,}.")
+    return panel.keeping("main_job", keep | anonymous)
+
+
+def _drop_workers(panel: Panel, frame: pl.DataFrame, formula: Formula, locate: Callable[[int], str]) -> Panel:
+    """The condition sees only the rows that are left, so a window function compares main jobs."""
+    rows = np.flatnonzero(panel.usable)
+    left = pl.DataFrame([frame[name].gather(rows) for name in formula.columns or frame.columns[:1]])
+    dropped = np.zeros(panel.worker.count + 1, np.bool_)
+    dropped[panel.worker.codes[rows[formula.holds(left, lambda row: locate(int(rows[row])))]]] = True
+    dropped[-1] = False  # Rows with no worker are nobody's history.
+    panel = panel.keeping("drop_workers_where", panel.usable & ~dropped[panel.worker.codes])
+    if panel.steps[-1].rows == 0:
+        raise DataError("data.drop_workers_where drops every worker.", "Check the condition against the data's units.")
     return panel
 
 
@@ -75,32 +123,58 @@ def _drop_missing(panel: Panel, frame: pl.DataFrame, config: Config, runtime: Ru
     return panel
 
 
+def _check_weights(panel: Panel, name: str | None) -> None:
+    if panel.weight is not None and (bad := np.count_nonzero(panel.usable & (panel.weight <= 0))):
+        raise DataError(
+            f"The weight '{name}' is zero or negative in {bad:,} rows.", f"Leave them out with data.where: {name} > 0."
+        )
+
+
+def _identify(frame: pl.DataFrame, names: tuple[str, ...], runtime: Runtime) -> Codes:
+    codes = encode([frame[name] for name in names])
+    for column in (frame[name] for name in names if frame[name].dtype == pl.String):
+        if column.drop_nulls().head(1).str.contains(r"^\s*[+\d.]+\s*$").any():
+            doubt_spellings(column.gather(codes.examples()).unique(), runtime)
+    return codes
+
+
 def load_panel(config: Config, in_memory: Any, runtime: Runtime) -> Panel:
     data, columns = config.data, Columns.of(config)
-    table = read_table(columns, data, in_memory)
+    table = read_table(columns, data, in_memory, runtime)
     frame = table.frame
     for name, formula in columns.derive.items():
-        frame = frame.with_columns(formula.evaluate(frame).alias(name))
+        frame = frame.with_columns(formula.evaluate(frame, table.locate).alias(name))
+    for name in sorted(columns.numbers):
+        require_numbers(frame[name], table.locate)
 
     later = {*config.controls.label_columns, *config.controls.number_columns}.union(*config.groups.values())
+    value_labels = {name: labels for name, labels in table.value_labels.items() if name not in columns.derive}
     panel = Panel(
         frame=pl.DataFrame([frame[name].rechunk() for name in sorted(later)]),
-        worker=encode([frame[name] for name in data.worker]),
-        firm=encode([frame[name] for name in data.firm]),
+        worker=_identify(frame, data.worker, runtime),
+        firm=_identify(frame, data.firm, runtime),
         cluster=encode([frame[name] for name in config.cluster_columns]) if config.cluster_columns else None,
         outcome=numbers(frame[data.outcome]),
         weight=numbers(frame[data.weight]) if data.weight else None,
         usable=np.ones(frame.height, np.bool_),
         steps=(),
-        fingerprint={**table.fingerprint, "rows": frame.height},
+        origin=Origin({**table.fingerprint, "rows": frame.height}, value_labels, columns.confidential),
     )
     panel = panel.keeping("read", panel.usable)
     if columns.where:
-        panel = _apply_where(panel, columns.where.evaluate(frame))
+        panel = _apply_where(panel, columns.where.holds(frame, table.locate))
+    if data.main_job:
+        panel = _keep_main_jobs(panel, frame, config, columns, runtime)
+    if columns.drop_workers_where:
+        panel = _drop_workers(panel, frame, columns.drop_workers_where, table.locate)
     panel = _drop_missing(panel, frame, config, runtime)
-    if panel.weight is not None and (bad := np.count_nonzero(panel.usable & (panel.weight <= 0))):
-        raise DataError(
-            f"The weight '{data.weight}' is zero or negative in {bad:,} rows.",
-            f"Leave them out with data.where: {data.weight} > 0.",
+    _check_weights(panel, data.weight)
+    if (
+        data.period
+        and not data.main_job
+        and (repeats := count_repeats(_slots(panel, frame[data.period]), panel.usable))
+    ):
+        runtime.warn(
+            f"Worker-periods with more than one row: {repeats:,}. All are kept; data.main_job would keep one of each."
         )
     return panel

@@ -1,126 +1,173 @@
-"""Finding the input and reading the columns that the config uses."""
+"""Reading the columns that the config uses, from files or from a table in memory."""
 
 import hashlib
-from collections.abc import Callable
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import polars as pl
 
-from akmboot.config.schema import Data
-from akmboot.errors import ConfigError, DataError, suggest
+from akmboot.config.schema import Data, FileOptions
+from akmboot.errors import ConfigError, DataError
+from akmboot.execution.runtime import Runtime
+from akmboot.panel.cell_types import type_cells, whole_numbers
 from akmboot.panel.columns import Columns
-from akmboot.panel.text import infer_type, read_csv
+from akmboot.panel.doubts import doubt_identifier
+from akmboot.panel.files import digest, find_files, open_file, partitions
+from akmboot.panel.formats.source import Source
+from akmboot.panel.stack import merge_labels, stack
 
 MAX_ROWS = 2**31 - 2
+_BYTES_TO_READ_A_CELL = 8
+_NO_HEADER = "Check the name. For a file with no header, set data.column_names."
 
 
 @dataclass(frozen=True)
 class Table:
     frame: pl.DataFrame
     fingerprint: dict[str, Any]
+    locate: Callable[[int], str]
+    """Where the user finds a row."""
+    value_labels: dict[str, dict[Any, str]] = field(default_factory=dict)
 
 
-def _read_parquet(path: Path, columns: Columns, data: Data) -> pl.DataFrame:
-    if data.column_names:
-        raise ConfigError(f"data.column_names is for text files, and {path} is Parquet.", "Remove the key.")
+@contextmanager
+def reading_files() -> Iterator[None]:
     try:
-        scan = pl.scan_parquet(path, glob=False)
-        return scan.select(map(_exactly, columns.require(scan.collect_schema().names(), str(path)))).collect()
-    except (pl.exceptions.PolarsError, pl.exceptions.PanicException):
-        raise DataError(f"{path} is not a whole Parquet file.", "Write or copy it again.") from None
-
-
-_FORMATS: dict[str, Callable[[Path, Columns, Data], pl.DataFrame]] = {
-    ".parquet": _read_parquet,
-    ".pq": _read_parquet,
-    ".csv": read_csv,
-    ".txt": read_csv,
-}
-
-
-def _exactly(name: str) -> pl.Expr:
-    return pl.col(f"^{pl.escape_regex(name)}$")
-
-
-def _find_files(location: str) -> list[Path]:
-    path = Path(location)
-    if path.is_file():
-        return [path]
-    # Only the part that does not exist is a pattern, so brackets in a folder's name are harmless.
-    root = next((folder for folder in (path, *path.parents) if folder.is_dir()), Path())
-    pattern = "**/*.parquet" if root == path else str(path.relative_to(root))
-    found = sorted(file for file in root.glob(pattern) if file.is_file() and not file.name.startswith("."))
-    if not found:
-        neighbours = [entry.name for entry in root.iterdir()]
-        remedy = "Check data.path; in a config it is relative to the config's folder."
-        raise DataError(f"No data file was found at {path}.", suggest(pattern, neighbours, remedy))
-    return found
-
-
-def _read_file(path: Path, columns: Columns, data: Data) -> pl.DataFrame:
-    if path.suffix.lower() not in _FORMATS:
-        raise DataError(f"The format of {path} is not known.", f"Use a file that ends in {', '.join(_FORMATS)}.")
-    return _FORMATS[path.suffix.lower()](path, columns, data)
-
-
-def _stack(frames: list[pl.DataFrame]) -> pl.DataFrame:
-    for name in frames[0].columns:
-        types = {frame[name].dtype for frame in frames} - {pl.Null()}
-        same_kind = all(kind.is_integer() for kind in types) or all(kind.is_float() for kind in types)
-        if len(types) > 1 and not same_kind:
-            listed = " and ".join(sorted(map(str, types)))
-            raise DataError(f"The column '{name}' is {listed} in different files.", "Give it one type in all.")
-    return pl.concat(frames, how="vertical_relaxed")
-
-
-def _digest(path: Path) -> dict[str, Any]:
-    with path.open("rb") as file:
-        digest = hashlib.file_digest(file, "sha256").hexdigest()
-    return {"path": str(path), "bytes": path.stat().st_size, "sha256": digest}
-
-
-def _from_files(columns: Columns, data: Data) -> Table:
-    if data.path is None:
-        raise ConfigError("data.path is missing.", "Add it to the config.")
-    try:
-        files = [file for location in data.path for file in _find_files(location)]
-        if len({file.resolve() for file in files}) < len(files):
-            raise ConfigError("data.path finds the same file twice.", "List each file once.")
-        frame = _stack([_read_file(file, columns, data) for file in files])
-        fingerprint = {"files": [_digest(file) for file in files]}
+        yield
     except OSError as error:
         raise DataError(f"Cannot read the data: {error}.", "Check the path and its permissions.") from None
-    if all(_FORMATS[file.suffix.lower()] is read_csv for file in files):
-        frame = pl.DataFrame([infer_type(column, columns) for column in frame.get_columns()])
-    return Table(frame, fingerprint)
 
 
-def _from_memory(columns: Columns, table: Any) -> Table:
-    place = "the table"
+def _check_size(rows: int, columns: Columns, runtime: Runtime) -> None:
+    if rows > MAX_ROWS:
+        raise DataError(f"The data have more than {MAX_ROWS:,} rows.", "Split the panel by period.")
+    runtime.require_memory(
+        rows * (len(columns.source) + 2) * _BYTES_TO_READ_A_CELL,
+        f"Reading about {rows:,} rows of {len(columns.source)} columns",
+        "split the panel by period",
+    )
+
+
+def _check_alike(sources: Sequence[Source], data: Data, runtime: Runtime) -> None:
+    first = sources[0]
+    for source in sources:
+        differences = [key for key in ("separator", "columns") if source.detected.get(key) != first.detected.get(key)]
+        if type(source) is not type(first) or differences:
+            what = differences[0] if type(source) is type(first) else "format"
+            raise DataError(f"{first.path} and {source.path} differ in their {what}.", "Save all files alike.")
+        if data.skip_rows is None and (skipped := source.detected.get("skip_rows")):
+            runtime.note(f"{source.path}: the table starts on line {skipped + 1}.")
+    for key in (option.name for option in fields(FileOptions)):
+        if getattr(data, key) is not None and key not in ("format", *first.keys):
+            runtime.warn(f"data.{key} is ignored, because files like {first.path.name} do not need it.")
+
+
+def _places(source: Source, columns: Columns, data: Data) -> dict[str, int]:
+    """Places past the file's own columns are those of its folders' names."""
+    origin = "data.column_names" if data.column_names else str(source.path)
+    from_folders = [name for name in partitions(source.path) if name not in source.names]
+    places = columns.find([*source.names, *from_folders], origin, _NO_HEADER if source.gives_text else None)
+    if min(places.values()) >= len(source.names):
+        raise DataError(f"{source.path} has none of the columns.", "Check data.path.")
+    return places
+
+
+def _pieces(source: Source, places: dict[str, int], data: Data) -> Iterator[dict[str, pl.Series]]:
+    own = sorted({place for place in places.values() if place < len(source.names)})
+    from_folders = [value for name, value in partitions(source.path).items() if name not in source.names]
+    for frame in source.read(own):
+        if source.gives_text and data.missing is None:  # Integers take half the memory of text.
+            frame = pl.DataFrame(map(whole_numbers, frame))
+        yield {
+            name: frame.to_series(own.index(place)).alias(name)
+            if place in own
+            else pl.repeat(from_folders[place - len(source.names)], frame.height, dtype=pl.String, eager=True).alias(
+                name
+            )
+            for name, place in places.items()
+        }
+
+
+def _read_sources(sources: Sequence[Source], columns: Columns, data: Data, runtime: Runtime) -> Table:
+    places = [_places(source, columns, data) for source in sources]
+    _check_size(sum(source.rows for source in sources), columns, runtime)
+    by_file = [list(_pieces(source, found, data)) for source, found in zip(sources, places, strict=True)]
+    heights = [sum(len(next(iter(piece.values()))) for piece in pieces) for pieces in by_file]
+    series, texts, labels = {}, [], {}
+    for name in columns.source:
+        pieces = [piece.pop(name) for pieces in by_file for piece in pieces]
+        if name in columns.identifiers:
+            doubt_identifier(pieces, runtime)
+        own = [
+            (source, found[name])
+            for source, found in zip(sources, places, strict=True)
+            if found[name] < len(source.names)
+        ]
+        from_text = sources[0].gives_text or not own
+        series[name] = stack(pieces, from_text)
+        texts += [series[name]] if from_text and series[name].dtype == pl.String else []
+        labels[name] = merge_labels(name, [source.value_labels(place) for source, place in own])
+    typed, detected = type_cells(texts, sources[0].detected.get("separator", ",") == ",", columns, data)
+    for source, height in zip(sources, heights, strict=True):
+        for warning in source.warnings:
+            runtime.warn(warning)
+        if height == 0 and any(heights):
+            runtime.warn(f"{source.path} has no rows.")
+
+    def locate(row: int) -> str:
+        for source, height in zip(sources, heights, strict=True):
+            if row < height:
+                with reading_files():
+                    return source.locate(row)
+            row -= height
+        raise IndexError(row)
+
+    frame = pl.DataFrame(series | {column.name: column for column in typed})
+    return Table(frame, {"columns": detected}, locate, {name: found for name, found in labels.items() if found})
+
+
+def _from_files(columns: Columns, data: Data, runtime: Runtime) -> Table:
+    if data.path is None:
+        raise ConfigError("data.path is missing.", "Add it to the config.")
+    with reading_files():
+        files = find_files(data.path)
+        sources = [open_file(file, data, list(columns.source)) for file in files]
+        _check_alike(sources, data, runtime)
+        table, digests = runtime.both(
+            lambda: _read_sources(sources, columns, data, runtime), lambda: [digest(file) for file in files]
+        )
+    table.fingerprint["files"] = [found | source.detected for found, source in zip(digests, sources, strict=True)]
+    return table
+
+
+def _from_memory(columns: Columns, table: Any, runtime: Runtime) -> Table:
     if isinstance(table, pl.DataFrame | pl.LazyFrame):
-        frame = table.lazy().select(map(_exactly, columns.require(table.collect_schema().names(), place))).collect()
+        places = columns.find(table.collect_schema().names(), "the table")
+        frame = table.lazy().select(pl.nth(place).alias(name) for name, place in places.items()).collect()
     elif hasattr(table, "iloc") and hasattr(table, "columns"):
-        table = table.rename(columns=str)
+        places = columns.find(list(map(str, table.columns)), "the table")
         try:
-            frame = pl.from_pandas(table[columns.require(list(table.columns), place)])
+            frame = pl.from_pandas(table.iloc[:, list(places.values())].set_axis(list(places), axis=1))
         except (TypeError, ValueError):
-            raise DataError(
-                "A column of the pandas table mixes types, or two share a name.", "Give each one type and one name."
-            ) from None
+            raise DataError("A column of the pandas table mixes types.", "Give each column one type.") from None
     elif hasattr(table, "column_names"):
-        frame = pl.DataFrame(table.select(columns.require(table.column_names, place)))
+        places = columns.find(table.column_names, "the table")
+        frame = pl.DataFrame(table.select(list(places.values())).rename_columns(list(places)))
     else:
         raise DataError(f"data is a {type(table).__name__}.", "Pass a polars, pandas or Arrow table.")
+    for name in sorted(columns.identifiers.intersection(frame.columns)):
+        doubt_identifier([frame[name]], runtime)
     hashes = frame.with_columns(pl.col(pl.Categorical).cast(pl.String)).hash_rows().to_numpy()
-    return Table(frame, {"table": {"sha256_of_row_hashes": hashlib.sha256(hashes.tobytes()).hexdigest()}})
+    fingerprint = {"table": {"sha256_of_row_hashes": hashlib.sha256(hashes.tobytes()).hexdigest()}}
+    return Table(frame, fingerprint, lambda row: f"row {row + 1:,} of the table")
 
 
-def read_table(columns: Columns, data: Data, in_memory: Any) -> Table:
-    table = _from_files(columns, data) if in_memory is None else _from_memory(columns, in_memory)
+def read_table(columns: Columns, data: Data, in_memory: Any, runtime: Runtime) -> Table:
+    table = _from_files(columns, data, runtime) if in_memory is None else _from_memory(columns, in_memory, runtime)
     if table.frame.height == 0:
         raise DataError("The data have no rows.", "Check that data.path names the right file.")
     if table.frame.height > MAX_ROWS:
-        raise DataError(f"The data have more than {MAX_ROWS:,} rows.", "Split the panel by period.")
+        _check_size(table.frame.height, columns, runtime)
     return table

@@ -17,7 +17,8 @@ from typing import Any
 
 import polars as pl
 
-from akmboot.errors import AkmbootError, ConfigError
+from akmboot.errors import ConfigError
+from akmboot.results.labels import for_spreadsheets
 
 MANIFEST = "run.json"
 _STAGING_PREFIX = ".akmboot-staging-"
@@ -86,17 +87,21 @@ def _own_files(folder: Path, names: list[str]) -> list[str]:
     return own
 
 
+def unwritable(folder: Path, error: OSError) -> ConfigError:
+    return ConfigError(f"The folder {folder} cannot be written: {error.strerror}.", "Choose another output.dir.")
+
+
 def check_folder(folder: Path, tables: list[str]) -> None:
-    """Find out before the work starts whether the results can be written, and mend what a killed run left."""
+    """Find out before the work starts whether the results can be written, and mend what a killed run left.
+
+    The caller must hold the folder's lock, or this could undo another run's swap.
+    """
     try:
-        existing = next(path for path in (folder, *folder.parents) if path.exists())
-        _new_staging(existing).rmdir()
+        _new_staging(folder).rmdir()
         for staging in folder.glob(f"{_STAGING_PREFIX}*"):
             _roll_back(staging)
     except OSError as error:
-        raise ConfigError(
-            f"The folder {folder} cannot be written: {error.strerror}.", "Choose another output.dir."
-        ) from None
+        raise unwritable(folder, error) from None
     _own_files(folder, file_names(tables))
 
 
@@ -109,7 +114,7 @@ def _stage(new: Path, tables: Mapping[str, pl.DataFrame], info: dict[str, Any]) 
     new.mkdir()
     for name, table in tables.items():
         table.write_parquet(new / f"{name}.parquet")
-        table.write_csv(new / f"{name}.csv")
+        for_spreadsheets(table).write_csv(new / f"{name}.csv")
     (new / MANIFEST).write_text(json.dumps(info, indent=2, ensure_ascii=False) + "\n", encoding="utf-8")
     for file in new.iterdir():
         _flush(file)
@@ -132,7 +137,7 @@ def write_folder(folder: Path, tables: Mapping[str, pl.DataFrame], info: dict[st
         finally:
             _roll_back(staging)
     except (OSError, pl.exceptions.PolarsError) as error:
-        raise AkmbootError(
+        raise ConfigError(
             f"The results could not be written to {folder}: {str(error).splitlines()[0]}.",
             "Earlier results are unchanged. Free some disk space, close any open result file, and run again.",
         ) from None

@@ -1,5 +1,6 @@
 """A run's results as data frames."""
 
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -11,6 +12,7 @@ from akmboot.correction.correct import Corrected, Groups
 from akmboot.correction.moments import FORMULAS
 from akmboot.execution.runtime import Runtime
 from akmboot.model.fit import Fit
+from akmboot.results.labels import named
 from akmboot.sample.build import Sample
 
 
@@ -25,10 +27,11 @@ class Result:
     info: dict[str, Any]
 
 
-def _moments_table(groups: Groups) -> pl.DataFrame:
+def _moments_table(groups: Groups, value_labels: Mapping[str, Mapping[Any, str]]) -> pl.DataFrame:
     moments = groups.moments
     n_groups, n_moments = moments.plugin.shape
     group = np.repeat(np.arange(n_groups), n_moments)
+    keys = [named(key, value_labels[key.name]) if key.name in value_labels else key for key in groups.keys]
     values = {
         "plugin": moments.plugin,
         "bias": moments.plugin - moments.corrected,
@@ -37,7 +40,7 @@ def _moments_table(groups: Groups) -> pl.DataFrame:
     }
     return pl.DataFrame(
         [
-            *(column.gather(group) for column in groups.keys.get_columns()),
+            *(column.gather(group) for column in keys),
             pl.Series("moment", list(FORMULAS)).gather(np.tile(np.arange(n_moments), n_groups)),
             # Adding zero turns −0.0 into 0.0.
             *(pl.Series(name, value.ravel() + 0.0, nan_to_null=True) for name, value in values.items()),
@@ -63,14 +66,16 @@ def table_names(groupings: list[str]) -> list[str]:
     return ["decomposition", "sample", "controls", *(f"by_{name}" for name in groupings)]
 
 
+def sample_table(sample: Sample) -> pl.DataFrame:
+    types = {"outcome_mean": pl.Float64, "outcome_var": pl.Float64}
+    return pl.DataFrame([asdict(step) for step in sample.steps], schema_overrides=types)
+
+
 def make_tables(sample: Sample, fit: Fit, corrected: Corrected, runtime: Runtime) -> list[pl.DataFrame]:
     """In the order of `table_names`."""
     tables = [
-        _moments_table(corrected.whole),
-        pl.DataFrame(
-            [asdict(step) for step in sample.steps],
-            schema_overrides={"outcome_mean": pl.Float64, "outcome_var": pl.Float64},
-        ),
+        _moments_table(corrected.whole, {}),
+        sample_table(sample),
         pl.DataFrame(
             {
                 "term": pl.Series(fit.terms, dtype=pl.String),
@@ -78,7 +83,7 @@ def make_tables(sample: Sample, fit: Fit, corrected: Corrected, runtime: Runtime
             },
             nan_to_null=True,
         ),
-        *map(_moments_table, corrected.by_grouping.values()),
+        *(_moments_table(groups, sample.origin.value_labels) for groups in corrected.by_grouping.values()),
     ]
     for name, table in zip(table_names(list(corrected.by_grouping)), tables, strict=True):
         if "corrected" in table.columns:

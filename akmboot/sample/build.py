@@ -8,11 +8,13 @@ import polars as pl
 from akmboot.config.rules import selection_rule
 from akmboot.config.schema import Config
 from akmboot.errors import DataError
+from akmboot.execution.runtime import Runtime
 from akmboot.kernels.jit import Flags, Floats, Ints
 from akmboot.kernels.segments import count_up, ones, owners, renumber, spread, take, take_segments
 from akmboot.panel.census import Census
+from akmboot.panel.doubts import doubt_outcome, doubt_selection
 from akmboot.panel.encode import Codes, encode
-from akmboot.panel.prepare import Panel
+from akmboot.panel.prepare import Origin, Panel
 from akmboot.sample.cells import Cells, make_cells
 from akmboot.sample.order import Layout, arrange
 from akmboot.sample.select import Careers, select
@@ -33,6 +35,7 @@ class Sample:
     """What the configured cluster amounts to: a keyword, or "cluster" for other columns."""
     rule: str
     steps: tuple[Census, ...]
+    origin: Origin
     unpooled_firm: Codes | None
     """Each row's own firm, where firms were pooled."""
 
@@ -135,7 +138,7 @@ def _check_outcome(outcome: Floats, name: str) -> None:
         )
 
 
-def select_sample(panel: Panel, config: Config) -> Sample:
+def select_sample(panel: Panel, config: Config, runtime: Runtime) -> Sample:
     cells = make_cells(panel.worker, panel.firm, panel.cluster, panel.weight, panel.usable)
     own_firm, minimum = panel.firm, config.sample.pool_firms_below
     if minimum is not None:
@@ -163,6 +166,8 @@ def select_sample(panel: Panel, config: Config) -> Sample:
     rows = layout.cells.rows
     outcome = take(panel.outcome, rows)
     _check_outcome(outcome, config.data.outcome)
+    doubt_outcome(config.data.outcome, panel.steps[-1], runtime)
+    doubt_selection(panel.steps[-3], panel.steps[-1], runtime)
     return Sample(
         layout,
         outcome,
@@ -171,5 +176,6 @@ def select_sample(panel: Panel, config: Config) -> Sample:
         unit=unit,
         rule=rule,
         steps=panel.steps,
+        origin=panel.origin,
         unpooled_firm=None if minimum is None else Codes(own_firm.codes[rows], own_firm.count),
     )

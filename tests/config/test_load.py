@@ -1,10 +1,15 @@
+from dataclasses import fields, is_dataclass
 from pathlib import Path
 
 import pytest
+import yaml
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from akmboot import ConfigError
 from akmboot.config.load import load_config
 from akmboot.config.rules import ignored_keys
+from akmboot.config.schema import Config
 
 BASE = "data: {path: panel.csv, worker: w, firm: f, outcome: y}\n"
 
@@ -51,6 +56,63 @@ def test_configs_as_people_type_them(load, encoding):
     assert (config.controls.numeric, config.controls.categorical) == (("no",), (("2019",), ("on", "007")))
 
 
+def test_backslashes_in_a_path_work_everywhere(load, tmp_path):
+    assert load(BASE.replace("panel.csv", r"raw\new.csv")).data.path == (str(tmp_path / "raw" / "new.csv"),)
+
+
+@pytest.fixture(scope="module")
+def file(tmp_path_factory):
+    return tmp_path_factory.mktemp("config") / "config.yaml"
+
+
+NAME = st.sampled_from(
+    ["no", "On", "y", "2019", "007", "1e3", "0x1F", "1_000", "2019-01-01", "âge", "log wage", "1.50"]
+)
+
+
+@given(st.lists(NAME, min_size=4, max_size=4, unique=True), st.integers(1, 99), st.data())
+def test_any_way_of_typing_gives_the_same_config(file, columns, hundreds, data):
+    def pick(*choices):
+        return data.draw(st.sampled_from(choices))
+
+    def typed(name, listed=True):
+        name = pick(name, f"'{name}'", f'"{name}"')
+        return pick(name, f"[{name}]", f"\n    - {name}") if listed else name
+
+    worker, firm, outcome, group = columns
+    text = (
+        f"{pick('', '---', '# Note')}\ndata:\n  worker: {typed(worker)}  \n  firm: {typed(firm)} # note\n"
+        f"  outcome: {typed(outcome, False)}\ngroups:\n  g: {typed(group)}\n"
+        f"correction:\n  draws: {pick(f'{hundreds}00', f'{hundreds}e2', f'{hundreds}00.0', f'0{hundreds}00')}"
+    )
+    file.write_bytes(text.replace("\n", pick("\n", "\r\n")).encode(pick("utf-8", "utf-8-sig", "utf-16")))
+    config = load_config(file)
+    assert (*config.data.worker, *config.data.firm, config.data.outcome, *config.groups["g"]) == tuple(columns)
+    assert config.correction.draws == 100 * hundreds
+
+
+KEYS = [(part.name, key.name) for part in fields(Config) if is_dataclass(part.type) for key in fields(part.type)] + [
+    ("groups", "g")
+]
+VALUE = st.recursive(
+    st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=4) | st.binary(max_size=2) | NAME,
+    lambda inner: st.lists(inner, max_size=2) | st.dictionaries(NAME | st.sampled_from(["column", "degree"]), inner),
+    max_leaves=4,
+)
+
+
+@given(st.sampled_from(KEYS), VALUE, st.booleans())
+@settings(max_examples=600)
+def test_any_value_is_accepted_or_named(file, key, value, as_file):
+    tree = yaml.safe_load(BASE)
+    tree.setdefault(key[0], {})[key[1]] = value
+    file.write_text(yaml.safe_dump(tree))
+    try:
+        assert isinstance(load_config(file if as_file else tree), Config)
+    except ConfigError as error:
+        assert key[0] in str(error) or "polynomial" in str(error)
+
+
 def test_a_mapping_is_left_unchanged():
     mapping = {"data": {"path": Path("panel.csv"), "worker": "w", "firm": ["f", "g"], "outcome": "y"}}
     assert load_config(mapping).output.dir is None
@@ -65,6 +127,14 @@ def test_a_mapping_is_left_unchanged():
         ("data: {path: p, worker: w, firm: w, outcome: y}", "same column"),
         ("data: [", "not valid YAML on line 1"),
         ("data: " + "[" * 5000, "nested too deeply"),
+        ("#" * 1_000_001, "larger than 1,000,000 bytes"),
+        ("a0: &a0 [x]\n" + "".join(f"a{n + 1}: &a{n + 1} [{f'*a{n}, ' * 9}]\n" for n in range(9)), "100,000 values"),
+        ("data: &a [*a]", "nested too deeply"),
+        ('data: {path: "C:\\data\\panel.csv"}', "single quotes around a Windows path"),
+        ('data: {path: "data\\new.csv"}', "forward slashes"),
+        (BASE + "correction: {draws: 1e7}", "from 1 to 1,000,000"),
+        (BASE + "controls: {polynomial: {column: age, degree: 11}}", "from 1 to 10"),
+        (BASE + "groups:\n" + "".join(f"  g{n}: x\n" for n in range(201)), "more than 200 groupings"),
         (BASE + "corection: {}", "Unknown key 'corection'. Did you mean 'correction'"),
         (BASE + "errors: {clusters: match}", "Unknown key 'errors.clusters'. Did you mean 'cluster'"),
         (BASE + "errors:\n  center: none\n  center: kss", "'center' is repeated on line 4"),
@@ -85,6 +155,7 @@ def test_a_mapping_is_left_unchanged():
         (BASE + "groups: {a: [se]}", "result column"),
         (BASE + "moments: [coworker]", "not available"),
     ],
+    ids=lambda value: value[-40:],
 )
 def test_mistakes_are_named(load, text, message):
     with pytest.raises(ConfigError, match=message):

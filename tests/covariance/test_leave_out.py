@@ -21,7 +21,7 @@ CLUSTERS = ["observation", "match", "worker", ["worker", "occupation"], ["firm",
 def prepared(frame, cluster):
     """The residuals e, and a function from correction settings to u and diagnostics."""
     settings, runtime = load_config(config(errors={"cluster": cluster})), Runtime.silent()
-    sample = select_sample(load_panel(settings, frame, runtime), settings)
+    sample = select_sample(load_panel(settings, frame, runtime), settings, runtime)
     fit, clusters = fit_model(sample, settings.controls, runtime), find_clusters(sample, settings.errors, runtime)
     return fit.residual(sample), lambda **options: leave_out_residuals(
         sample, fit, clusters, Correction(**options), runtime

@@ -24,7 +24,7 @@ def graph(shape, movers):
 def model_of(frame):
     settings, runtime = load_config(config(WEIGHTED)), Runtime()
     return fit.fit_model(
-        select_sample(load_panel(settings, frame, runtime), settings), settings.controls, runtime
+        select_sample(load_panel(settings, frame, runtime), settings, runtime), settings.controls, runtime
     ).model
 
 

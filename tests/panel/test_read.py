@@ -1,32 +1,14 @@
 import hashlib
-import re
 from datetime import date
 
 import numpy as np
 import polars as pl
 import pytest
 
-import akmboot
 from akmboot import ConfigError, DataError
 from akmboot.panel import encode as encoding
 from akmboot.panel.encode import encode
-from tests.panels import CONTROLS, all_moments, config, run
-
-SECTIONS = {"controls": CONTROLS, "groups": {"gender": "female"}}
-
-
-def run_file(path, data=None, **sections):
-    return akmboot.run(config({"path": path, **(data or {})}, **{**SECTIONS, **sections}))
-
-
-@pytest.fixture(scope="module")
-def clean(panel):
-    return run(panel, **SECTIONS)
-
-
-def assert_same(result, clean):
-    assert np.array_equal(all_moments(result), all_moments(clean), equal_nan=True)
-    assert result.groups["gender"].schema == clean.groups["gender"].schema
+from tests.panels import SECTIONS, all_moments, assert_same, run, run_file
 
 
 @pytest.mark.parametrize("convert", [pl.DataFrame.lazy, pl.DataFrame.to_arrow, pl.DataFrame.to_pandas])
@@ -138,19 +120,22 @@ def test_derived_columns_come_in_order_and_lose_nothing(panel):
 @pytest.mark.parametrize(
     ("data", "error", "message"),
     [
-        ({"outcome": "Y"}, ConfigError, "data.outcome names the column 'Y'.* Did you mean 'y'"),
+        ({"outcome": "hour"}, ConfigError, "data.outcome names the column 'hour'.* Did you mean 'hours'"),
         ({"where": "agee > 20"}, ConfigError, "data.where names the column 'agee'.* Did you mean 'age'"),
         ({"where": "age >"}, ConfigError, "data.where cannot be read"),
         ({"where": "age > 20 and60"}, ConfigError, "data.where cannot be read"),
         ({"where": "age"}, ConfigError, "true or false"),
-        ({"where": "name > 3"}, ConfigError, "name is String, with no number in data row 1"),
-        ({"derive": {"y": "cast(name as double)"}}, ConfigError, "cannot be computed"),
+        ({"where": "name > 3"}, DataError, "data.where needs numbers, but the column 'name' .* first in row 1 of"),
+        ({"where": "age = '40'"}, ConfigError, "age is Int64. Convert with cast"),
+        ({"where": "y" + " + y" * 5000 + " > 0"}, ConfigError, "more than 500 operators"),
+        ({"derive": {"y": "cast(name as double)"}}, DataError, "needs numbers"),
         ({"where": "age > 200"}, DataError, "No row meets"),
         ({"derive": {"y": "ln(0 * y)"}}, DataError, "Every row has a missing"),
         ({"derive": {"y": "3"}}, DataError, "is constant"),
         ({"derive": {"y": "y * 1e200"}}, DataError, "too large"),
-        ({"outcome": "name"}, DataError, "'name' is not a number in .* first in data row 1"),
+        ({"outcome": "name"}, DataError, "'name' is not a number in .* first in row 1 of the table"),
         ({"weight": "female"}, DataError, "zero or negative"),
+        ({"weight": "w", "derive": {"w": "-hours"}}, DataError, "zero or negative"),
     ],
 )
 def test_bad_columns_are_named_and_their_values_are_not(panel, data, error, message):
@@ -159,32 +144,13 @@ def test_bad_columns_are_named_and_their_values_are_not(panel, data, error, mess
     assert "secret" not in str(caught.value)
 
 
-@pytest.mark.parametrize(
-    ("name", "content", "message"),
-    [
-        ("panel.csv", None, "No data file was found"),
-        ("panel.csv", b"", "is empty"),
-        ("panel.csv", b"worker,firm,y\n", "no rows"),
-        ("panel.csv", b"worker;firm;y\n1;2;3,5\n", "semicolons"),
-        ("panel.csv", "worker,firm,y\n".encode("utf-16"), "not UTF-8"),
-        ("panel.csv", b"worker,firm,y,y\n1,2,3,4\n", "two columns named 'y'"),
-        ("panel.csv", b"worker,firm,y,z\n1,2,3,4\nsecret,2,3,5,4\n", "Line 3 of"),
-        ("panel.csv", b"worker,firm,y,z\n1,2,3,4\nsecret,2,3", "has 3 cells, and the first has 4"),
-        ("panel.csv", b"worker,firm,y\nsecret\xe9,2,3\n", "not UTF-8"),
-        ("panel.parquet", b"PAR1 cut short", "not a whole Parquet file"),
-        ("panel.rds", b"?", "format of"),
-    ],
-)
-def test_bad_files(tmp_path, name, content, message):
-    if content is not None:
-        (tmp_path / name).write_bytes(content)
-    with pytest.raises(DataError, match=re.escape(message)) as caught:
-        akmboot.run(config({"path": tmp_path / name}))
-    assert "secret" not in str(caught.value)
-
-
-def test_files_must_agree_on_types(panel, tmp_path):
-    panel.write_parquet(tmp_path / "a.parquet")
-    panel.cast({"worker": pl.Float64}).write_parquet(tmp_path / "b.parquet")
-    with pytest.raises(DataError, match="'worker' is Float64 and Int64"):
-        run_file(tmp_path)
+def test_formulas_take_codes_as_numbers_or_as_text_and_nan_as_missing(panel):
+    coded = panel.with_columns(
+        code=pl.col("zone").cast(pl.String).str.zfill(2), gap=pl.when(pl.col("zone") == 0).then(np.nan).otherwise(1.0)
+    )
+    expected = (panel["zone"] > 0).sum()
+    for where in ("code > 0", "code <> '00'", "code + code >= 2", "code || code <> '0000'", "gap > 0"):
+        assert run(coded, data={"where": where}).sample["rows"][1] == expected
+    padded = panel.with_columns(firm=pl.Series(["0" * firm + "7" for firm in panel["firm"]]))
+    result = run(padded, data={"where": "count(*) over (partition by firm) > 20"})
+    assert result.sample["rows"][1] == panel.filter(pl.len().over("firm") > 20).height < panel.height

@@ -1,3 +1,4 @@
+import csv
 import errno
 import json
 from pathlib import Path
@@ -7,6 +8,7 @@ import pytest
 
 from akmboot import AkmbootError, ConfigError
 from akmboot.results import folder
+from akmboot.results.lock import holding
 from tests.panels import CONTROLS, run
 
 COLUMNS = ["moment", "plugin", "bias", "corrected", "mc_se", "rows", "workers", "firms", "movers"]
@@ -64,6 +66,23 @@ def test_an_unusable_folder_is_found_before_the_data_are_read(tmp_path):
         run(None, data={"path": "nowhere.csv"}, output={"dir": tmp_path / "file" / "results"})
 
 
+def test_a_second_run_into_one_folder_is_refused(panel, tmp_path):
+    with holding(tmp_path), pytest.raises(ConfigError, match="Another run is writing"):
+        run(panel, output={"dir": tmp_path})
+    run(panel, output={"dir": tmp_path})
+    assert not [name for name in contents(tmp_path) if name.startswith(".")]
+
+
+def test_labels_do_not_run_as_formulas(panel, tmp_path):
+    labels = ["=1+1", "+A1", "-A1", "@SUM(A1)", "\t=1", "-1.5", "+3", "a=b"]
+    frame = panel.with_columns(pl.Series("=x", labels).gather(panel["worker"] % len(labels)))
+    run(frame, groups={"g": "=x"}, output={"dir": tmp_path})
+    assert set(pl.read_parquet(tmp_path / "by_g.parquet")["=x"]) == set(labels)
+    with (tmp_path / "by_g.csv").open(newline="") as file:
+        cells = {row[0] for row in csv.reader(file)}
+    assert cells == {"'=x", *(f"'{label}" for label in labels[:5]), *labels[5:]}
+
+
 def fail_at_rename(monkeypatch, number, error, then_all):
     replace, calls = Path.replace, iter(range(1000))
 
@@ -99,6 +118,6 @@ def test_a_full_disk_leaves_the_earlier_results(panel, tmp_path, monkeypatch):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     monkeypatch.setattr(pl.DataFrame, "write_csv", full)
-    with pytest.raises(AkmbootError, match="No space left"):
+    with pytest.raises(ConfigError, match="No space left"):
         run(panel, correction={"seed": 1}, output={"dir": tmp_path})
     assert contents(tmp_path) == before

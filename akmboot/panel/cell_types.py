@@ -1,0 +1,131 @@
+"""Giving columns of text a type, where the whole column has it and nothing is lost."""
+
+from dataclasses import dataclass
+from string import ascii_lowercase
+from typing import Any
+
+import polars as pl
+
+from akmboot.config.schema import FileOptions
+from akmboot.errors import DataError
+from akmboot.panel.columns import Columns
+from akmboot.panel.notation import Notation, parse_dates, reads_all
+
+MISSING = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", r"\N", ".")
+_STATA_MISSING = tuple(f".{letter}" for letter in ascii_lowercase)
+_HEAD = 1000
+_MAYBE_THOUSANDS = r"^[-+]?[1-9]\d{0,2}\.\d{3}$"
+
+
+def whole_numbers(cells: pl.Series) -> pl.Series:
+    """Integers if they give exactly the same text back, and otherwise the text."""
+    if cells.dtype != pl.String or not reads_all(cells.head(_HEAD).cast(pl.Int64, strict=False), cells.head(_HEAD)):
+        return cells
+    integers = cells.cast(pl.Int64, strict=False)
+    if not reads_all(integers, cells):
+        return cells
+    # A sign or a leading zero sorts before "1", which is quicker to see than to write the numbers out.
+    same = (cells < "1").sum() == (cells == "0").sum() or integers.cast(pl.String).equals(cells)
+    return integers if same else cells
+
+
+@dataclass
+class _Column:
+    """The cells without spaces and missing markers, and their plain text under each decimal mark that reads them."""
+
+    cells: pl.Series
+    readings: dict[str, pl.Series]
+    detected: dict[str, Any]
+
+    @property
+    def evident_mark(self) -> str | None:
+        return next(iter(self.readings)) if len(self.readings) == 1 else None
+
+    @property
+    def ambiguous(self) -> bool:
+        return len(self.readings) == 2 and not self.readings["."].equals(self.readings[","])
+
+
+def _plain_floats(cells: pl.Series, options: FileOptions) -> bool:
+    """Whether the cells are clearly as programs write them, which spares the search for anything else."""
+    if options.missing is not None or options.decimal == "," or options.thousands == ".":
+        return False
+    head = cells.head(_HEAD)
+    if not (head.str.contains(".", literal=True) & ~head.str.contains(_MAYBE_THOUSANDS)).any():
+        return False
+    return all(reads_all(part.cast(pl.Float64, strict=False), part) for part in (head, cells))
+
+
+def _examine(cells: pl.Series, columns: Columns, options: FileOptions) -> _Column:
+    is_identifier = cells.name in columns.identifiers
+    if not is_identifier and _plain_floats(cells, options):
+        return _Column(cells, {".": cells}, {})
+    cells = cells.str.strip_chars()
+    absent = cells.is_in(["", *((*MISSING, *_STATA_MISSING) if options.missing is None else options.missing)])
+    markers = sorted(set(cells.filter(absent).unique()) - {""})
+    cells = whole_numbers(cells.set(absent.fill_null(False), None) if absent.any() else cells)
+    column = _Column(cells, {}, {"missing": markers} if markers else {})
+    if cells.dtype == pl.String and not is_identifier:
+        for notation in Notation.allowed(options):
+            head = cells.drop_nulls().head(_HEAD)
+            if reads_all(notation.plain(head), head) and reads_all(plain := notation.plain(cells), cells):
+                column.readings[notation.decimal] = plain
+    return column
+
+
+def _usual_point(cells: pl.Series) -> bool:
+    """Whether 1.234 can be taken at its word where commas separate: not if 17.000 stands beside 950."""
+    point = cells.str.contains(".", literal=True)
+    return point.any() and (point.all() or not cells.str.contains(r"\.\d\d0$").any())
+
+
+def _as_numbers(column: _Column, plain: pl.Series, mark: str, columns: Columns) -> pl.Series:
+    cells = column.cells
+    whole = plain.head(_HEAD).cast(pl.Int64, strict=False)
+    values = plain.cast(pl.Int64, strict=False) if reads_all(whole, plain.head(_HEAD)) else None
+    values = values if values is not None and reads_all(values, plain) else plain.cast(pl.Float64)
+    if cells.name not in columns.numbers:
+        looks_like_code = plain.str.contains(r"^(0\d|\d{16,}$)").any()
+        if looks_like_code or (cells.name in columns.labels and values.n_unique() < cells.n_unique()):
+            return cells
+    if values.dtype.is_float():
+        column.detected["decimal"] = mark
+    if plain is not cells and (marks := cells.str.extract(rf"\d([^\deE{mark}])\d").drop_nulls().unique()).len():
+        column.detected["thousands"] = "".join(sorted(marks))
+    return values
+
+
+def _typed(column: _Column, mark: str | None, commas: bool, columns: Columns, options: FileOptions) -> pl.Series:
+    cells = column.cells
+    if cells.dtype != pl.String or cells.name in columns.identifiers:
+        return cells
+    if not column.ambiguous:
+        mark = next(iter(column.readings), None)
+    elif mark is None and commas and _usual_point(cells):
+        mark = "."
+    elif mark is None and cells.name in columns.computed:
+        raise DataError(
+            f"In the column '{cells.name}', a mark before the last three digits could be decimal or for thousands.",
+            "Set data.decimal to point or comma.",
+        )
+    if mark in column.readings:
+        return _as_numbers(column, column.readings[mark], mark, columns)
+    if cells.name not in columns.numbers and (dates := parse_dates(cells, options.date_format)):
+        column.detected["date_format"] = dates[1]
+        return dates[0]
+    if cells.drop_nulls().head(_HEAD).str.contains("(?i)^(true|false)$").all():
+        truth = cells.str.to_lowercase().replace_strict({"true": True, "false": False}, default=None)
+        return truth if reads_all(truth, cells) else cells
+    return cells
+
+
+def type_cells(
+    texts: list[pl.Series], commas: bool, columns: Columns, options: FileOptions
+) -> tuple[list[pl.Series], dict[str, dict[str, Any]]]:
+    """The typed columns, and what was detected in each. `commas` says that a point is the usual decimal mark."""
+    examined = [_examine(cells, columns, options) for cells in texts]
+    # Codes such as 47.11 say nothing about how a file writes its numbers.
+    marks = {column.evident_mark for column in examined if column.cells.name in columns.computed} - {None}
+    mark = marks.pop() if len(marks) == 1 else None
+    typed = [_typed(column, mark, commas, columns, options) for column in examined]
+    return typed, {column.cells.name: column.detected for column in examined if column.detected}

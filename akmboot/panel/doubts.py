@@ -1,0 +1,58 @@
+"""Warnings about input that can be used, but may not be what the user means."""
+
+from collections.abc import Sequence
+
+import polars as pl
+
+from akmboot.execution.runtime import Runtime
+from akmboot.panel.census import Census
+
+_EXACT_BELOW: dict[pl.DataType, int] = {pl.Float32(): 2**24, pl.Float64(): 2**53}
+_ROUNDED = r"^\s*\d[.,]\d{2,}[eE]\+\d\d\s*$"
+LARGEST_LOG_WAGE, _LARGEST_LOG_VARIANCE = 30.0, 9.0
+_SAMPLE = 100_000
+
+
+def _lost_digits(column: pl.Series) -> str | None:
+    if column.dtype in _EXACT_BELOW:
+        limit = _EXACT_BELOW[column.dtype]
+        if (column.is_finite() & (column.abs() > limit)).any():
+            return f"is a {column.dtype} with values above {limit:,}, which that type cannot hold exactly"
+    elif column.dtype == pl.String and column.gather_every(len(column) // _SAMPLE + 1).str.contains(_ROUNDED).any():
+        return "has values in scientific notation, as a spreadsheet rounds long numbers"
+    return None
+
+
+def doubt_identifier(pieces: Sequence[pl.Series], runtime: Runtime) -> None:
+    if cause := next(filter(None, map(_lost_digits, pieces)), None):
+        runtime.warn(
+            f"The identifier '{pieces[0].name}' {cause}, so different identifiers may have merged. "
+            "Make it again from the source, as text or as a long integer."
+        )
+
+
+def doubt_spellings(values: pl.Series, runtime: Runtime) -> None:
+    """`values` are an identifier's distinct texts."""
+    numbers = values.filter(values.str.contains(r"^\s*\+?\d+(\.0*)?\s*$"))
+    if extra := len(numbers) - numbers.str.extract(r"0*(\d+)").n_unique():
+        runtime.warn(
+            f"The identifier '{values.name}' spells {extra:,} numbers in a second way, with leading zeros or '.0'. "
+            "Each spelling counts as its own identifier. If they are the same, cast it to bigint in data.derive."
+        )
+
+
+def doubt_outcome(name: str, census: Census, runtime: Runtime) -> None:
+    if (census.outcome_mean or 0) > LARGEST_LOG_WAGE or (census.outcome_var or 0) > _LARGEST_LOG_VARIANCE:
+        runtime.warn(
+            f"The outcome '{name}' is too large or too spread out for a log wage. If it is a wage in levels, take its "
+            f"logarithm with data.derive: {{log_wage: ln({name})}}. If not, look for codes of missing values."
+        )
+
+
+def doubt_selection(before: Census, after: Census, runtime: Runtime) -> None:
+    rows, firms = 1 - after.rows / before.rows, 1 - after.firms / before.firms
+    if max(rows, firms) >= 0.5:
+        runtime.warn(
+            f"Selection removed {rows:.0%} of the rows and {firms:.0%} of the firms. "
+            "The results describe only the part that movers connect well; the sample table shows how it differs."
+        )

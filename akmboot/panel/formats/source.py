@@ -1,0 +1,62 @@
+"""What every reader offers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, ClassVar
+
+import polars as pl
+
+from akmboot.config.schema import FileOptions
+from akmboot.errors import AkmbootError, DataError
+
+
+class Source(ABC):
+    """A file whose header has been read. `wanted` are the column names to expect, which help to find that header."""
+
+    keys: ClassVar[tuple[str, ...]] = ()
+    """The `FileOptions` that it uses."""
+    gives_text: ClassVar[bool] = False
+    """Whether its cells have yet to be typed."""
+
+    names: list[str]
+    rows: int
+    """An estimate, for the memory check."""
+
+    def __init__(self, path: Path, options: FileOptions, wanted: Sequence[str]) -> None:
+        self.path, self.options = path, options
+        self.detected: dict[str, Any] = {}
+        self.warnings: list[str] = []
+        self._open(wanted)
+
+    @abstractmethod
+    def _open(self, wanted: Sequence[str]) -> None:
+        """Set `names` and `rows`."""
+
+    @abstractmethod
+    def read(self, places: list[int], limit: int | None = None) -> Iterator[pl.DataFrame]:
+        """The columns at these ascending places, in one piece or several. May stop once `limit` rows are read."""
+
+    def value_labels(self, place: int) -> dict[Any, str]:
+        return {}
+
+    def locate(self, row: int) -> str:
+        """Where the user finds a row, counted from 0."""
+        return f"row {row + 1:,} of {self.path}"
+
+    @contextmanager
+    def _whole(self, kind: str) -> Iterator[None]:
+        """A library fails on a damaged file in many ways, and its message may quote the data."""
+        try:
+            yield
+        except (AkmbootError, MemoryError, PermissionError, ImportError):
+            raise
+        except BaseException as error:
+            # Each Rust library has a class of its own for panics, outside Exception.
+            if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
+                raise
+            raise DataError(
+                f"{self.path} is not a whole {kind} file.",
+                "Write or copy it again, or set data.format if it is of another kind.",
+            ) from None

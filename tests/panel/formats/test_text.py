@@ -1,0 +1,158 @@
+import csv
+import gzip
+import io
+import re
+from datetime import date
+
+import polars as pl
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from akmboot import AkmbootError, DataError
+from akmboot.execution.runtime import Runtime
+from akmboot.panel.formats import text
+from tests.panels import assert_same, read_file, run_file
+
+NAMES = ["worker", "firm", "y", "label"]
+
+
+@pytest.fixture(scope="module")
+def file(tmp_path_factory):
+    def write(content, name="panel.csv"):
+        (path := folder / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return path
+
+    folder = tmp_path_factory.mktemp("text")
+    return write
+
+
+@st.composite
+def saved_tables(draw):
+    """Rows, and one of the ways in which people save them."""
+    label = st.text('abéß€ ,;|\t"\n=', max_size=6).map(lambda middle: f"x{middle}y")
+    worker = st.text("0123456789", min_size=1, max_size=20)
+    cents = st.none() | st.integers(-(10**9), 10**9)
+    rows = [("007", "f", 150, "é"), *draw(st.lists(st.tuples(worker, label, cents, label), min_size=1, max_size=8))]
+    separator, newline = draw(st.sampled_from(",;\t|")), draw(st.sampled_from(["\n", "\r\n", "\r"]))
+    thousands, decimal = draw(st.sampled_from([("", "."), (",", "."), ("'", "."), ("", ","), (".", ","), (" ", ",")]))
+    missing, trailing = draw(st.sampled_from(["", "NA", "."])), [""] * draw(st.integers(0, 2))
+    out = io.StringIO()
+    out.write(draw(st.sampled_from(["", "Wages, 2019\0", "Wages\0\0Source: own\0"])))
+    quoting = draw(st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]))
+    writer = csv.writer(out, delimiter=separator, lineterminator="\r\n", quoting=quoting)
+    writer.writerow([*map(draw(st.sampled_from([str, str.upper, " {} ".format])), NAMES), *trailing])
+    for who, where, amount, name in rows:
+        pay = missing if amount is None else f"{amount / 100:,.2f}".translate({44: thousands, 46: decimal})
+        writer.writerow([who, where, pay, name, *trailing])
+        out.write(draw(st.sampled_from(["", "", "\0", separator * (3 + len(trailing)) + "\0"])))
+    content = re.sub("\r\n|\0", newline, out.getvalue())
+    content = content.encode(draw(st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])))
+    expected = [(who, where, None if amount is None else amount / 100, name) for who, where, amount, name in rows]
+    return expected, gzip.compress(content) if draw(st.booleans()) else content, separator
+
+
+@given(saved_tables(), st.sampled_from([23, 1 << 24]))
+@settings(max_examples=200)
+def test_any_way_of_saving_gives_the_same_table(file, table, piece):
+    rows, content, _ = table
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(text, "_PIECE_BYTES", piece)
+        assert read_file(file(content), NAMES).rows() == rows
+
+
+@given(saved_tables(), st.data())
+@settings(max_examples=200)
+def test_a_damaged_file_is_read_or_refused_and_never_crashes(file, table, data):
+    content = bytearray(table[1])
+    place = data.draw(st.integers(0, len(content)))
+    content[place : data.draw(st.sampled_from([place, place + 1, None]))] = data.draw(st.binary(max_size=3))
+    try:
+        assert read_file(file(content), NAMES).columns == NAMES
+    except AkmbootError as error:
+        assert error.status in (2, 3)
+
+
+def test_what_was_detected_is_recorded(panel, clean, file):
+    content = "Payroll, année 2019\n\n" + panel.write_csv(separator=";", decimal_comma=True)
+    result = run_file(file(gzip.compress(content.encode("cp1252")), "panel.csv.gz"))
+    assert_same(result, clean)
+    detected = {"separator": ";", "skip_rows": 2, "encoding": "cp1252", "compression": "gzip"}
+    assert detected.items() <= result.info["input"]["files"][0].items()
+    assert result.info["input"]["columns"] == {"y": {"decimal": ","}}
+
+
+@pytest.mark.parametrize(
+    ("content", "key", "value", "row"),
+    [
+        ("worker;firm;y;label\n1;2;1.234;a\n", "decimal", "comma", (1, 2, 1234, "a")),
+        ("worker;firm;y;label\n1;2;1,234;a\n", "decimal", "comma", (1, 2, 1.234, "a")),
+        ('worker,firm,y,label\n1,2,"1,234",a\n', "decimal", "point", (1, 2, 1234, "a")),
+        ("worker,firm,y,label\n1,2,17.000,a\n1,2,950,a\n", "decimal", "comma", (1, 2, 17000, "a")),
+        ("worker,firm,y,label\n1,2,3,01/02/2020\n", "date_format", "%d/%m/%Y", (1, 2, 3, date(2020, 2, 1))),
+        ("worker firm y label\n1 2 3 a\n", "separator", "space", (1, 2, 3, "a")),
+        (b"worker,firm,y,label\n1,2,3,\x81\n", "encoding", "cp850", (1, 2, 3, "ü")),
+        ("1,2,3,a\n1,2,3,b\nworker,firm,y,label\n4,5,6,c\n", "skip_rows", 2, (4, 5, 6, "c")),
+    ],
+)
+def test_what_is_ambiguous_names_the_key_that_settles_it(file, content, key, value, row):
+    with pytest.raises(DataError, match=rf"data\.{key}"):
+        read_file(file(content), NAMES)
+    assert read_file(file(content), NAMES, **{key: value}).row(0) == row
+
+
+@pytest.mark.parametrize("form", ["%Y-%m-%d", "%d.%m.%Y", "%m/%d/%Y", "%d%b%Y", "%Y-%m-%d 00:00:00"])
+def test_dates_as_periods(panel, clean, file, form):
+    dated = panel.with_columns(year=pl.date("year", 12, 31).dt.strftime(form.split()[0]) + form[8:] * (" " in form))
+    result = run_file(file(dated.write_csv()), {"period": "year"})
+    assert_same(result, clean)
+    assert result.controls["term"][0] == "year=2016-12-31"
+
+
+def test_missing_markers_can_be_set(file):
+    path = file("worker,firm,y,label\n1,2,-99,NA\n1,2,3.5,\n")
+    assert read_file(path, NAMES).rows() == [(1, 2, -99, None), (1, 2, 3.5, None)]
+    assert read_file(path, NAMES, missing=[-99]).rows() == [(1, 2, None, "NA"), (1, 2, 3.5, None)]
+
+
+def test_a_stray_quote_swallows_no_line(file):
+    path = file('worker,firm,y,label\n1,2,3,5" disk\n1,2,3,b\n1,2,3,3" disk\n')
+    assert read_file(path, NAMES)["label"].to_list() == ['5" disk', "b", '3" disk']
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "is empty"),
+        ("\n \n", "is empty"),
+        ("worker,firm,y\n", "no rows"),
+        ("worker,firm,y,y\n1,2,3,4\n", "two columns named 'y'"),
+        ("worker,firm,y,z\n1,2,3,4\n1,2,3,4\nsecret,2,3,5,4\n", "Line 4 of .* has 5 cells"),
+        ("worker,firm,y,z\n1,2,3,4\nsecret,2,3", "Line 3 of .* has 3 cells .* cut short"),
+        ("worker,firm,y\n1,2,3,5\nsecret,2,3,5\n", "more cells than the header"),
+        ('worker,firm,y\n1,2,3\n"secret,2,3\n1,2,3\n', "Line 3 of .* quote that is not closed"),
+        ('Title\nworker,firm,y\n\n"a\nb",2,3\n1,2,secret\n', "'y' is not a number in 1 rows, first in line 6 of"),
+        ("worker;firm;y\n1;2;3,5\n1;2;secret\n", "first in line 3 of"),
+        ("worker,firm,y\né,1,2\n".encode() + b"\xe9,1,2\n", "partly UTF-8"),
+        (gzip.compress(b"worker,firm,y\n" + b"1,2,3\n" * 99)[:-9], "not a whole gzip"),
+        ("worker,firm,y\n1,2,3\n".encode("utf-16")[:-1], "cut short"),
+        (b"PK\3\4\0\0" + bytes(range(1, 99)), "not a text file"),
+    ],
+)
+def test_faults_are_named_and_values_are_not(file, content, message):
+    with pytest.raises(DataError, match=message) as caught:
+        run_file(file(content), controls={}, groups={})
+    assert "secret" not in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("content", "warning"),
+    [
+        (b"worker,firm,y,label\n1,2,3,\xe9\n", "read as Windows-1252"),
+        ("worker,firm,y,label\n1,2,3,a", "no line break"),
+        ("worker,firm,y,label\n1.23457E+15,2,3,a\n", "scientific notation"),
+    ],
+)
+def test_doubts_are_raised(file, content, warning):
+    read_file(file(content), NAMES, runtime := Runtime.silent())
+    assert [warning in message for message in runtime.warnings] == [True]
