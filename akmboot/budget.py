@@ -1,33 +1,100 @@
-"""The memory that a run will need, known as soon as its sample is."""
+"""The memory that a run will need, known as soon as its sample is.
 
+The bytes for each row, cell and group follow the stages' arrays. The benchmark prints the estimate beside each
+real peak.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
 import polars as pl
 
 from akmboot.config.schema import Config
+from akmboot.covariance.leave_out import MAX_BLOCK
 from akmboot.errors import DataError
-from akmboot.execution.machine import peak_memory
 from akmboot.execution.runtime import Runtime
+from akmboot.model.fit import MAX_DENSE_LEVELS
 from akmboot.panel.encode import encode
 from akmboot.sample.build import Sample
 
 MAX_GROUPS = 10_000_000
+_LIBRARIES = 270e6
 _GLANCE = 100_000
 
 
-def _count_groups(name: str, columns: list[pl.Series]) -> int:
+def _distinct(columns: list[pl.Series]) -> int:
     """Roughly, where they are too few to matter."""
     step = len(columns[0]) // _GLANCE + 1
     seen = encode([column.gather_every(step) for column in columns], missing_last=True).count
-    count = seen if step == 1 or seen < _GLANCE // 3 else encode(columns, missing_last=True).count
-    if count > MAX_GROUPS:
-        raise DataError(
-            f"groups.{name} has {count:,} groups, and at most {MAX_GROUPS:,} are allowed.", "Use coarser columns."
-        )
-    return count
+    return seen if step == 1 or seen < _GLANCE // 3 else encode(columns, missing_last=True).count
+
+
+@dataclass(frozen=True)
+class _Sizes:
+    rows: int
+    cells: int
+    active_cells: int
+    active_workers: int
+    firms: int
+    threads: int
+
+    @property
+    def solves(self) -> float:
+        return self.threads * self.firms * 700
+
+
+def _fit(size: _Sizes, sample: Sample, config: Config) -> float:
+    controls = config.controls
+    levels = sum(_distinct([sample.frame[name] for name in term]) for term in controls.categorical)
+    values = len(controls.numeric) + sum(term.degree for term in controls.polynomial)
+    by_row = 12 + 4 * len(controls.categorical) + 8 * values + (70 if levels > MAX_DENSE_LEVELS else 0)
+    border = size.firms * 24 * (values + (levels if levels <= MAX_DENSE_LEVELS else 0))
+    return size.rows * by_row + border + size.solves
+
+
+def _covariance(size: _Sizes, sample: Sample, config: Config) -> float:
+    needed = size.rows * 24 + size.cells * 40
+    if config.errors.needs.leverages:
+        cluster = sample.cells.cluster_of(sample.unit)[: size.active_cells]
+        cells = np.bincount(cluster + 1)[1:]
+        blocks = float(np.sum(cells * (cells + 1.0), where=(cells > 1) & (cells <= MAX_BLOCK)))
+        means = size.active_workers * 128 * size.threads if blocks else 0
+        needed += int((size.threads + 2) * (size.active_cells * 20 + blocks * 4) + means + size.solves)
+    return needed
+
+
+def _runs_per_row(sample: Sample, columns: list[pl.Series]) -> float:
+    """How often the group changes from one row to the next, or the cell does."""
+    step = sample.n_rows // _GLANCE + 1
+    changes = np.zeros(len(range(1, sample.n_rows, step)), np.bool_)
+    for column in columns:
+        changes |= column[1:].gather_every(step).ne_missing(column[:-1].gather_every(step)).to_numpy()
+    return min(float(changes.mean()) + len(sample.cells.firm) / sample.n_rows, 1.0)
+
+
+def _correction(size: _Sizes, sample: Sample, config: Config) -> float:
+    joint = config.controls.joint
+    moments, needed = 9 if joint else 3, size.rows * 24 + size.cells * 20 + size.solves
+    needed += size.threads * (size.active_workers + joint * size.rows) * (128 if joint else 64)
+    for name, names in (("", ()), *config.groups.items()):
+        columns = [sample.frame[column] for column in names]
+        if (groups := _distinct(columns) if columns else 1) > MAX_GROUPS:
+            raise DataError(
+                f"groups.{name} has {groups:,} groups, and at most {MAX_GROUPS:,} are allowed.", "Use coarser columns."
+            )
+        needed += size.rows * _runs_per_row(sample, columns) * 16 * moments / 3
+        needed += groups * (500 + moments * (100 * size.threads + 100))
+    return needed
 
 
 def check_memory(sample: Sample, config: Config, runtime: Runtime) -> int:
     """The bytes at the run's peak, if they are granted."""
-    groups = sum(_count_groups(name, [sample.frame[c] for c in columns]) for name, columns in config.groups.items())
-    needed = sample.n_rows * 100 + groups * 3000 + peak_memory() * 0
+    cells = sample.cells
+    active = cells.n_workers if config.controls.joint else sample.layout.n_movers
+    size = _Sizes(sample.n_rows, len(cells.firm), int(cells.cell_start[active]), active, cells.n_firms, runtime.threads)
+    kept = size.rows * 12 + size.cells * 30 + size.active_cells * 30 + sample.frame.estimated_size()
+    reading = sample.origin.size + sample.steps[0].rows * 40
+    later = kept + max(stage(size, sample, config) for stage in (_fit, _covariance, _correction))
+    needed = round(_LIBRARIES + max(reading, later))
     runtime.require_memory(needed, "This run", "lower compute.threads or use fewer groups")
     return needed

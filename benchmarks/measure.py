@@ -24,7 +24,8 @@ class Run:
     info: dict
 
     def __str__(self):
-        return f"{self.seconds:.1f} s, {self.gigabytes:.2f} GB"
+        expected = f" ({self.info['diagnostics']['expected_memory_mb'] / 1e3:.2f} expected)" if self.info else ""
+        return f"{self.seconds:.1f} s, {self.gigabytes:.2f} GB{expected}"
 
 
 def timed(*arguments):
@@ -41,9 +42,9 @@ def timed(*arguments):
     return seconds, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
-def cached_panel(name, *command):
+def cached_panel(name, *command, ending="parquet"):
     """The file that `command`, followed by a path, writes."""
-    path = WORK / f"{name}.parquet"
+    path = WORK / f"{name}.{ending}"
     if not path.exists():
         timed(*command, partial := path.with_suffix(".partial"))
         partial.replace(path)

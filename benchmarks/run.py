@@ -35,6 +35,7 @@ def against_default(jobs):
     for name, run in zip(jobs, runs, strict=True):
         time, memory = run.seconds / base.seconds, run.gigabytes / base.gigabytes
         print(f"{name}: {run}; {time:.2f} times the time, {memory:.2f} times the memory")
+    return base, *runs
 
 
 def solver_error(run, own_job):
@@ -84,7 +85,11 @@ def suite_groups():
 
 def suite_input():
     scrambled = cached_panel("scrambled", *TASKS, "scramble", panel("regional", "5e6"))
-    against_default({"shuffled rows and text identifiers": job(scrambled)})
+    text = cached_panel("text", *TASKS, "as_text", panel("regional", "5e6"), ending="csv")
+    base, _, run = against_default({"shuffled rows and text identifiers": job(scrambled), "CSV": job(text)})
+    extra = run.info["stages"]["read"]["seconds"] - base.info["stages"]["read"]["seconds"]
+    bare = task_result("polars_reads", text)
+    print(f"the CSV takes {extra:.2f} s longer to read; polars alone parses it in {bare:.2f} s")
 
 
 def suite_threads():

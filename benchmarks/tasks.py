@@ -22,6 +22,16 @@ def scramble(source, out):
     frame.with_columns(pl.col("worker", "firm").hash().cast(pl.String).str.pad_start(20, "x")).write_parquet(out)
 
 
+def as_text(source, out):
+    pl.read_parquet(source).write_csv(out)
+
+
+def polars_reads(source, out):
+    start = time.perf_counter()
+    pl.read_csv(source, columns=["worker", "firm", "y", "year", "age"])
+    Path(out).write_text(str(time.perf_counter() - start))
+
+
 def movers(source, out):
     """The movers alone, as in the hard graphs."""
     pl.read_parquet(source).filter(pl.col("firm").n_unique().over("worker") > 1).write_parquet(out)

@@ -9,7 +9,7 @@ import polars as pl
 from akmboot.config.schema import FileOptions
 from akmboot.errors import DataError
 from akmboot.panel.columns import Columns
-from akmboot.panel.notation import Notation, parse_dates, reads_all
+from akmboot.panel.notation import Notation, cast_all, parse_dates, reads_all
 
 MISSING = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", r"\N", ".")
 _STATA_MISSING = tuple(f".{letter}" for letter in ascii_lowercase)
@@ -19,10 +19,7 @@ _MAYBE_THOUSANDS = r"^[-+]?[1-9]\d{0,2}\.\d{3}$"
 
 def whole_numbers(cells: pl.Series) -> pl.Series:
     """Integers if they give exactly the same text back, and otherwise the text."""
-    if cells.dtype != pl.String or not reads_all(cells.head(_HEAD).cast(pl.Int64, strict=False), cells.head(_HEAD)):
-        return cells
-    integers = cells.cast(pl.Int64, strict=False)
-    if not reads_all(integers, cells):
+    if cells.dtype != pl.String or (integers := cast_all(cells, pl.Int64)) is None:
         return cells
     # A sign or a leading zero sorts before "1", which is quicker to see than to write the numbers out.
     same = (cells < "1").sum() == (cells == "0").sum() or integers.cast(pl.String).equals(cells)
@@ -36,6 +33,8 @@ class _Column:
     cells: pl.Series
     readings: dict[str, pl.Series]
     detected: dict[str, Any]
+    floats: pl.Series | None = None
+    """The values, where they are known already."""
 
     @property
     def evident_mark(self) -> str | None:
@@ -46,20 +45,20 @@ class _Column:
         return len(self.readings) == 2 and not self.readings["."].equals(self.readings[","])
 
 
-def _plain_floats(cells: pl.Series, options: FileOptions) -> bool:
-    """Whether the cells are clearly as programs write them, which spares the search for anything else."""
+def _plain_floats(cells: pl.Series, options: FileOptions) -> pl.Series | None:
+    """The values, if the cells are clearly as programs write them, which spares the search for anything else."""
     if options.missing is not None or options.decimal == "," or options.thousands == ".":
-        return False
+        return None
     head = cells.head(_HEAD)
     if not (head.str.contains(".", literal=True) & ~head.str.contains(_MAYBE_THOUSANDS)).any():
-        return False
-    return all(reads_all(part.cast(pl.Float64, strict=False), part) for part in (head, cells))
+        return None
+    return cast_all(cells, pl.Float64)
 
 
 def _examine(cells: pl.Series, columns: Columns, options: FileOptions) -> _Column:
     is_identifier = cells.name in columns.identifiers
-    if not is_identifier and _plain_floats(cells, options):
-        return _Column(cells, {".": cells}, {})
+    if not is_identifier and (floats := _plain_floats(cells, options)) is not None:
+        return _Column(cells, {".": cells}, {}, floats)
     cells = cells.str.strip_chars()
     absent = cells.is_in(["", *((*MISSING, *_STATA_MISSING) if options.missing is None else options.missing)])
     markers = sorted(set(cells.filter(absent).unique()) - {""})
@@ -81,9 +80,8 @@ def _usual_point(cells: pl.Series) -> bool:
 
 def _as_numbers(column: _Column, plain: pl.Series, mark: str, columns: Columns) -> pl.Series:
     cells = column.cells
-    whole = plain.head(_HEAD).cast(pl.Int64, strict=False)
-    values = plain.cast(pl.Int64, strict=False) if reads_all(whole, plain.head(_HEAD)) else None
-    values = values if values is not None and reads_all(values, plain) else plain.cast(pl.Float64)
+    values = cast_all(plain, pl.Int64) if column.floats is None else column.floats
+    values = plain.cast(pl.Float64) if values is None else values
     if cells.name not in columns.numbers:
         looks_like_code = plain.str.contains(r"^(0\d|\d{16,}$)").any()
         if looks_like_code or (cells.name in columns.labels and values.n_unique() < cells.n_unique()):

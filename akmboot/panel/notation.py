@@ -50,6 +50,14 @@ def reads_all(values: pl.Series, cells: pl.Series) -> bool:
     return values.null_count() == cells.null_count()
 
 
+def cast_all(cells: pl.Series, kind: type[pl.DataType]) -> pl.Series | None:
+    """The cells as this type, if all of them have it. The first few rule most columns out."""
+    for part in (cells.head(100), cells):
+        if not reads_all(values := part.cast(kind, strict=False), part):
+            return None
+    return values
+
+
 def not_a_number(cells: pl.Series, locate: Callable[[int], str]) -> str | None:
     """Where a column of text first fails to be numbers, in the notation that reads most of it."""
     readings = [cells.cast(pl.Float64, strict=False)]

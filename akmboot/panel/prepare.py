@@ -29,6 +29,8 @@ class Origin:
     value_labels: dict[str, dict[Any, str]]
     confidential: frozenset[str]
     """The columns whose values no message may show."""
+    size: int
+    """The bytes of the columns that were read and derived."""
 
 
 @dataclass(frozen=True)
@@ -158,7 +160,9 @@ def load_panel(config: Config, in_memory: Any, runtime: Runtime) -> Panel:
         weight=numbers(frame[data.weight]) if data.weight else None,
         usable=np.ones(frame.height, np.bool_),
         steps=(),
-        origin=Origin({**table.fingerprint, "rows": frame.height}, value_labels, columns.confidential),
+        origin=Origin(
+            {**table.fingerprint, "rows": frame.height}, value_labels, columns.confidential, int(frame.estimated_size())
+        ),
     )
     panel = panel.keeping("read", panel.usable)
     if columns.where:

@@ -9,7 +9,7 @@ import polars as pl
 
 from akmboot.errors import ConfigError, DataError
 from akmboot.kernels.jit import Flags
-from akmboot.panel.notation import NUMBER_REMEDY, not_a_number, reads_all
+from akmboot.panel.notation import NUMBER_REMEDY, cast_all, not_a_number
 
 MAX_OPERATORS = 500
 _QUOTED = r"""'[^']*'|"[^"]*\""""
@@ -37,7 +37,7 @@ def _widened(column: pl.Series) -> pl.Series:
 def _as_numbers(column: pl.Series) -> pl.Series:
     """Text such as 07, if all of it is numbers."""
     for kind in (pl.Int64, pl.Float64) if column.dtype == pl.String else ():
-        if all(reads_all(values := part.cast(kind, strict=False), part) for part in (column.head(), column)):
+        if (values := cast_all(column, kind)) is not None:
             return values
     return column
 

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from akmboot.kernels.jit import inline, kernel
+from akmboot.kernels.scanning import WIDTH, count_until
 
 STRAY_QUOTE = "\x01"
 """Stands in for a quote in the middle of a cell until the cell has been parsed."""
@@ -71,6 +72,9 @@ def _scan(text: Bytes, shape: Shape, limit: int) -> tuple[int, int, int, int, in
     while True:
         end, cells, breaks = start, 1, 1
         while end < size:
+            if end + WIDTH < size:
+                length, separators = count_until(text, end, separator, (_LF, _CR, _QUOTE))
+                end, cells = end + length, cells + separators
             byte = text[np.uint64(end)]
             cells += byte == separator
             if byte <= _QUOTE:
