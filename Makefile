@@ -5,7 +5,7 @@ SHARED ?= ../shared
 PYTEST := -m pytest -q -n auto --maxprocesses 4
 CASES ?= core real errors
 
-.PHONY: demo test test-lowest lint reference bench
+.PHONY: demo test test-lowest test-install lint reference bench
 
 demo: $(VENV)/.run
 	$(BIN)/akmboot run configs/demo.yaml
@@ -18,6 +18,9 @@ test-lowest:
 	$(PYTHON) -m venv $(VENV)-lowest
 	$(VENV)-lowest/bin/python -m pip install -q ".[test]" $$(sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml)
 	NUMBA_CACHE_DIR=$(VENV)-lowest/kernels $(VENV)-lowest/bin/python $(PYTEST)
+
+test-install:
+	PYTHON=$(PYTHON) .ci/install
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

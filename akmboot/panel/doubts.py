@@ -6,6 +6,7 @@ import polars as pl
 
 from akmboot.execution.runtime import Runtime
 from akmboot.panel.census import Census
+from akmboot.panel.encode import Codes
 
 _EXACT_BELOW: dict[pl.DataType, int] = {pl.Float32(): 2**24, pl.Float64(): 2**53}
 _ROUNDED = r"^\s*\d[.,]\d{2,}[eE]\+\d\d\s*$"
@@ -31,13 +32,16 @@ def doubt_identifier(pieces: Sequence[pl.Series], runtime: Runtime) -> None:
         )
 
 
-def doubt_spellings(values: pl.Series, runtime: Runtime) -> None:
-    """`values` are an identifier's distinct texts."""
-    numbers = values.filter(values.str.contains(r"^\s*\+?\d+(\.0*)?\s*$"))
-    if extra := len(numbers) - numbers.str.extract(r"0*(\d+)").n_unique():
+def doubt_spellings(column: pl.Series, codes: Codes, runtime: Runtime) -> None:
+    """`codes` tell the column's values apart. Very many values are compared only if they look like numbers."""
+    if codes.count > _SAMPLE and not column.head(100).cast(pl.String).str.contains(r"^\s*[+\d.]+\s*$").any():
+        return
+    values = column.gather(codes.examples()).drop_nulls().unique().cast(pl.String)
+    plain = values.str.normalize("NFKC").str.to_lowercase().str.strip_chars().str.strip_suffix(".")
+    if extra := len(values) - plain.str.replace(r"^\+?0*(\d+)(\.0*)?$", "$1").n_unique():
         runtime.warn(
-            f"The identifier '{values.name}' spells {extra:,} numbers in a second way, with leading zeros or '.0'. "
-            "Each spelling counts as its own identifier. If they are the same, cast it to bigint in data.derive."
+            f"The column '{values.name}' spells {extra:,} values in a second way, such as 007 and 7, or East and EAST. "
+            "Each spelling counts on its own. If they are the same, use cast(), lower() or trim() in data.derive."
         )
 
 

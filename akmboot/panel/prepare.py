@@ -134,9 +134,8 @@ def _check_weights(panel: Panel, name: str | None) -> None:
 
 def _identify(frame: pl.DataFrame, names: tuple[str, ...], runtime: Runtime) -> Codes:
     codes = encode([frame[name] for name in names])
-    for column in (frame[name] for name in names if frame[name].dtype == pl.String):
-        if column.drop_nulls().head(1).str.contains(r"^\s*[+\d.]+\s*$").any():
-            doubt_spellings(column.gather(codes.examples()).unique(), runtime)
+    for column in (frame[name] for name in names if frame[name].dtype in (pl.String, pl.Categorical)):
+        doubt_spellings(column, codes, runtime)
     return codes
 
 
@@ -150,12 +149,15 @@ def load_panel(config: Config, in_memory: Any, runtime: Runtime) -> Panel:
         require_numbers(frame[name], table.locate)
 
     later = {*config.controls.label_columns, *config.controls.number_columns}.union(*config.groups.values())
+    for name in sorted(later & columns.labels):
+        if frame[name].dtype in (pl.String, pl.Categorical):
+            _identify(frame, (name,), runtime)
     value_labels = {name: labels for name, labels in table.value_labels.items() if name not in columns.derive}
     panel = Panel(
         frame=pl.DataFrame([frame[name].rechunk() for name in sorted(later)]),
         worker=_identify(frame, data.worker, runtime),
         firm=_identify(frame, data.firm, runtime),
-        cluster=encode([frame[name] for name in config.cluster_columns]) if config.cluster_columns else None,
+        cluster=_identify(frame, config.cluster_columns, runtime) if config.cluster_columns else None,
         outcome=numbers(frame[data.outcome]),
         weight=numbers(frame[data.weight]) if data.weight else None,
         usable=np.ones(frame.height, np.bool_),

@@ -90,6 +90,8 @@ def test_results_that_deserve_doubt(panel):
         worker=pl.when(year=2016).then(pl.lit("0")).otherwise(pl.lit("")) + pl.col("worker").cast(pl.String)
     )
     assert warned(run(spelled), "in a second way")
+    names = pl.Series("name", ["é", "e\u0301", "East", "EAST", "west"]).gather(panel["worker"] % 5)
+    assert warned(run(panel.with_columns(names), groups={"g": "name"}), "'name' spells 2 values in a second way")
 
 
 def mostly(rng, size, usual, *unusual):
