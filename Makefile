@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 SHARED ?= ../shared
 PYTEST := -m pytest -q -n auto --maxprocesses 4
-CASES ?= core real errors
+CASES ?= core real errors moments
 
 .PHONY: demo test test-lowest test-install lint reference bench
 

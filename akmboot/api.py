@@ -5,7 +5,7 @@ from typing import Any
 from akmboot.config.load import ConfigSource, load_config
 from akmboot.execution.runtime import Runtime
 from akmboot.pipeline import run_pipeline
-from akmboot.results.tables import Result
+from akmboot.results.publish import Result
 
 
 def run(config: ConfigSource, data: Any = None) -> Result:

@@ -16,6 +16,7 @@ from akmboot.execution.runtime import Runtime
 from akmboot.model.fit import MAX_DENSE_LEVELS
 from akmboot.panel.encode import encode
 from akmboot.sample.build import Sample
+from akmboot.sample.groups import key_column
 
 MAX_GROUPS = 10_000_000
 _LIBRARIES = 270e6
@@ -74,17 +75,23 @@ def _runs_per_row(sample: Sample, columns: list[pl.Series]) -> float:
 
 def _correction(size: _Sizes, sample: Sample, config: Config) -> float:
     joint = config.controls.joint
-    moments, needed = 9 if joint else 3, size.rows * 24 + size.cells * 20 + size.solves
+    coworker, between = "coworker" in config.moments, "between_firm" in config.moments
+    pairs, needed = 1 + 2 * joint + between, size.rows * (24 + 24 * coworker) + size.cells * 20 + size.solves
+    needed += size.threads * 64 * ((coworker or between) * sample.cells.n_workers + coworker * size.rows / 8)
     needed += size.threads * (size.active_workers + joint * size.rows) * (128 if joint else 64)
-    for name, names in (("", ()), *config.groups.items()):
-        columns = [sample.frame[column] for column in names]
+    for name, keys in (("", ()), *config.groups.items()):
+        columns = [key_column(sample, key) for key in keys]
         if (groups := _distinct(columns) if columns else 1) > MAX_GROUPS:
             raise DataError(
                 f"groups.{name} has {groups:,} groups, and at most {MAX_GROUPS:,} are allowed.", "Use coarser columns."
             )
-        needed += size.rows * _runs_per_row(sample, columns) * 16 * moments / 3
-        needed += groups * (500 + moments * (100 * size.threads + 100))
+        needed += size.rows * (_runs_per_row(sample, columns) * 16 * pairs + 12 * coworker)
+        needed += groups * (50 * len(config.moment_names) + (3 * pairs + 4 * coworker) * (130 * size.threads + 150))
     return needed
+
+
+def _effects(size: _Sizes, sample: Sample, config: Config) -> float:
+    return size.rows * 130 + sample.frame.estimated_size() if config.output.effects else 0
 
 
 def check_memory(sample: Sample, config: Config, runtime: Runtime) -> int:
@@ -94,7 +101,7 @@ def check_memory(sample: Sample, config: Config, runtime: Runtime) -> int:
     size = _Sizes(sample.n_rows, len(cells.firm), int(cells.cell_start[active]), active, cells.n_firms, runtime.threads)
     kept = size.rows * 12 + size.cells * 30 + size.active_cells * 30 + sample.frame.estimated_size()
     reading = sample.origin.size + sample.steps[0].rows * 40
-    later = kept + max(stage(size, sample, config) for stage in (_fit, _covariance, _correction))
+    later = kept + max(stage(size, sample, config) for stage in (_fit, _covariance, _correction, _effects))
     needed = round(_LIBRARIES + max(reading, later))
     runtime.require_memory(needed, "This run", "lower compute.threads or use fewer groups")
     return needed

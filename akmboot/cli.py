@@ -4,6 +4,7 @@ import sys
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn
 
 import click
@@ -85,10 +86,14 @@ def run(config: str, settings: tuple[str, ...], quiet: bool) -> None:
 
     with _session(config, settings, quiet) as (options, runtime):
         from akmboot.pipeline import run_pipeline
+        from akmboot.results.publish import REPORT
 
         result = run_pipeline(options, None, runtime)
-        runtime.display.note(f"Results are in {options.output.dir}")
     print_result(result)
+    sys.stdout.flush()
+    runtime.display.note(f"Results are in {options.output.dir}")
+    if options.report:
+        runtime.display.note(f"The report is {Path(options.output.dir or '', REPORT)}")
 
 
 @main.command()
@@ -102,6 +107,37 @@ def check(config: str, settings: tuple[str, ...], quiet: bool) -> None:
 
         steps, needed = check_pipeline(options, runtime)
     print_check(steps, needed, runtime.threads)
+
+
+@main.command()
+@click.argument("folders", metavar="DIR...", nargs=-1, required=True, type=click.Path())
+@click.option("--format", "form", type=click.Choice(["text", "csv", "latex"]), default="text", show_default=True)
+@click.option(
+    "--label", "labels", multiple=True, help="A column's title, once for each run. Default: the folder's name."
+)
+@click.option("--moment", "moments", multiple=True, help="A moment to show; repeatable. Default: the first five.")
+@click.option("--by", "grouping", metavar="GROUPING", help="Show a column for each group of this grouping.")
+@click.option("--digits", type=click.IntRange(0, 15), default=4, show_default=True, help="Decimals, in text and LaTeX.")
+def compare(
+    folders: tuple[str, ...],
+    form: str,
+    labels: tuple[str, ...],
+    moments: tuple[str, ...],
+    grouping: str | None,
+    digits: int,
+) -> None:
+    """Set the finished runs in the result folders DIR side by side."""
+    with _exit_on_failure():
+        from akmboot.results.compare import compare_runs
+        from akmboot.results.latex import booktabs
+        from akmboot.terminal import print_comparison
+
+        comparison = compare_runs(folders, labels, moments, grouping)
+    if form == "text":
+        print_comparison(comparison.columns, comparison.as_text(digits))
+    else:
+        text = comparison.as_csv() if form == "csv" else booktabs(comparison.columns, comparison.as_text(digits))
+        click.echo(text.encode(), nl=False)
 
 
 @main.command()

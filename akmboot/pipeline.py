@@ -2,8 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import asdict
-from pathlib import Path
 from typing import Any
 
 import polars as pl
@@ -20,10 +18,14 @@ from akmboot.kernels.jit import on_first_compile
 from akmboot.model.fit import fit_model
 from akmboot.model.pooling import check_pooling
 from akmboot.panel.prepare import load_panel
-from akmboot.results.folder import check_folder, file_names, write_folder
-from akmboot.results.info import describe_run
+from akmboot.results.disclosure import clear
+from akmboot.results.effects import effect_tables
+from akmboot.results.folder import check_folder
+from akmboot.results.gradients import find_covariates
+from akmboot.results.info import describe_run, diagnose
 from akmboot.results.lock import holding
-from akmboot.results.tables import Result, make_tables, sample_table, table_names
+from akmboot.results.publish import Outlook, Result, load_plotting, make_exhibits, possible_files, publish
+from akmboot.results.tables import make_tables, sample_table
 from akmboot.sample.build import Sample, select_sample
 
 _COMPILING = "Compiling kernels. This happens on first use only, and takes up to a minute."
@@ -35,28 +37,28 @@ def _working(config: Config, runtime: Runtime) -> Iterator[None]:
         # The threads are spent on blocks of draws. One BLAS thread also keeps every sum in the same order.
         stack.enter_context(threadpool_limits(1, "blas"))
         stack.enter_context(on_first_compile(lambda: runtime.display.note(_COMPILING)))
-        if config.output.dir is not None:
-            stack.enter_context(holding(Path(config.output.dir)))
-            check_folder(Path(config.output.dir), table_names(list(config.groups)))
+        for folder, names in possible_files(config).items():
+            stack.enter_context(holding(folder))
+            check_folder(folder, names)
         for warning in ignored_keys(config):
             runtime.warn(warning)
         yield
 
 
-def _prepare(config: Config, data: Any, runtime: Runtime) -> tuple[Sample, int]:
-    """The estimation sample, and the memory that the run needs."""
+def _prepare(config: Config, data: Any, runtime: Runtime) -> tuple[Sample, Outlook]:
     with runtime.stage("read"):
         panel = load_panel(config, data, runtime)
     with runtime.stage("sample"):
         sample = select_sample(panel, config, runtime)
         del panel
-        return sample, check_memory(sample, config, runtime)
+        memory, cleared = check_memory(sample, config, runtime), clear(sample, config, runtime)
+        return sample, Outlook(memory, cleared, find_covariates(sample, config, cleared))
 
 
 def check_pipeline(config: Config, runtime: Runtime) -> tuple[pl.DataFrame, int]:
     with _working(config, runtime):
-        sample, memory = _prepare(config, None, runtime)
-    return sample_table(sample), memory
+        sample, outlook = _prepare(config, None, runtime)
+    return sample_table(sample, config), outlook.memory
 
 
 def run_pipeline(config: Config, data: Any, runtime: Runtime) -> Result:
@@ -65,33 +67,29 @@ def run_pipeline(config: Config, data: Any, runtime: Runtime) -> Result:
 
 
 def _run(config: Config, data: Any, runtime: Runtime) -> Result:
-    folder, names = config.output.dir, table_names(list(config.groups))
-    sample, memory = _prepare(config, data, runtime)
+    sample, outlook = runtime.both(lambda: _prepare(config, data, runtime), lambda: load_plotting(config))[0]
     with runtime.stage("fit"):
         fit = fit_model(sample, config.controls, runtime)
         pooling = check_pooling(sample, fit, config.controls, runtime)
 
     announce_exact_cost(fit.model, config, runtime)
-    correction: Correction | None = config.correction
-    while correction is not None:
+    wanted: Correction | None = config.correction
+    while wanted is not None:
+        correction = wanted
         with runtime.stage("covariance"):
             covariance = estimate_covariance(sample, fit, config.errors, correction, runtime)
         with runtime.stage("correction"):
-            corrected = correct(sample, fit, covariance, config.groups, correction, runtime)
-        correction = more_draws(corrected, correction, runtime)
+            corrected = correct(sample, fit, covariance, config, correction, runtime)
+        wanted = more_draws(corrected, correction, runtime)
 
-    tables = make_tables(sample, fit, corrected, runtime)
+    with runtime.stage("results"):
+        tables = make_tables(sample, fit, corrected, outlook.cleared, config, runtime)
+        exhibits = make_exhibits(tables, outlook.covariates, config, runtime)
+        effects = effect_tables(sample, fit, config, correction, runtime) if config.output.effects else {}
     diagnostics = {
         "draws": corrected.draws,
-        "degrees_of_freedom": fit.degrees_of_freedom,
-        "solver": fit.model.firms.describe(),
-        "errors": covariance.diagnostics,
-        "expected_memory_mb": round(memory / 1e6),
-        "pooling_test": pooling and asdict(pooling),
+        **diagnose(sample, fit, covariance, pooling, config.disclosure),
+        "expected_memory_mb": round(outlook.memory / 1e6),
+        "suppressed": outlook.cleared.counts(),
     }
-    info = describe_run(config, sample.rule, sample.origin.fingerprint, diagnostics, runtime)
-    if folder is not None:
-        info["files"] = file_names(names)
-        write_folder(Path(folder), dict(zip(names, tables, strict=True)), info)
-    decomposition, steps, controls, *by_grouping = tables
-    return Result(decomposition, dict(zip(config.groups, by_grouping, strict=True)), steps, controls, info)
+    return publish(exhibits, effects, describe_run(config, sample, diagnostics, runtime), config)

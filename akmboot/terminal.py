@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any
 import click
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, SpinnerColumn, TextColumn, TimeRemainingColumn
-from rich.table import Table
+from rich.table import Column, Table
 
 from akmboot.execution.runtime import Display
 
 if TYPE_CHECKING:
     import polars as pl
 
-    from akmboot.results.tables import Result
+    from akmboot.results.publish import Result
 
 _LOG_EVERY_SECONDS = 30.0
 
@@ -97,29 +97,43 @@ def _cell(value: Any) -> str:
     if value is None:
         return "-"
     if isinstance(value, float):
-        return f"{value:.6f}" if abs(value) < 1e5 else f"{value:.4e}"
+        return f"{value:z.6f}" if abs(value) < 1e5 else f"{value:.4e}"
     return f"{value:,}" if isinstance(value, int) else str(value)
 
 
 def _table(frame: "pl.DataFrame") -> Table:
     table = Table(box=None, pad_edge=False)
-    for place, name in enumerate(frame.columns):
-        table.add_column(name, justify="right" if place else "left")
+    for column in frame:
+        table.add_column(column.name, justify="right" if column.dtype.is_numeric() else "left")
     for row in frame.iter_rows():
         table.add_row(*map(_cell, row))
     return table
 
 
-def _print(*parts: Table | str) -> None:
+def _print(*parts: Table | str, width: int = 120) -> None:
     """Plain ASCII of a fixed width, so that the text depends on the results alone."""
-    console = Console(width=120, markup=False, highlight=False)
+    console = Console(width=width, markup=False, highlight=False, emoji=False)
     for part in parts:
-        console.print(part)
+        with console.capture() as captured:
+            console.print(part)
+        encoding = console.encoding  # A label from the data must not crash a console that lacks its letters.
+        console.file.write(captured.get().encode(encoding, "backslashreplace").decode(encoding))
 
 
 def print_result(result: "Result") -> None:
     moments = result.decomposition.select("moment", "plugin", "bias", "corrected", "mc_se")
     _print(_table(result.sample), "", _table(moments))
+    if result.gradients is not None:
+        _print("", _table(result.gradients["gradient", "against", "estimate", "slope", "se", "p_value", "groups"]))
+
+
+def print_comparison(columns: list[str], panels: dict[str, list[list[str]]]) -> None:
+    table = Table("", *(Column(name, justify="right") for name in columns), box=None, pad_edge=False)
+    for title, rows in panels.items():
+        table.add_row(title, style="bold")
+        for name, *values in rows:
+            table.add_row(f"  {name}", *values)
+    _print(table, width=100_000)
 
 
 def print_check(steps: "pl.DataFrame", memory: int, threads: int) -> None:

@@ -83,6 +83,20 @@ def suite_groups():
     against_default({"three groupings": job(groups=THREE), "four groupings": job(groups=four)})
 
 
+def suite_report():
+    everything = job(
+        data={"period": "year"},
+        groups=MARKET,
+        moments=["coworker", "between_firm", "controls", "outcome_shares"],
+        gradients={"sorting": {"grouping": "market"}},
+        report=True,
+    )
+    _, groups, run = against_default(
+        {"6,000 groups": job(groups=MARKET), "with all moments and the report": everything}
+    )
+    print(f"that is {run.seconds / groups.seconds:.2f} times the run with the groups alone; {stages(run)}")
+
+
 def suite_input():
     scrambled = cached_panel("scrambled", *TASKS, "scramble", panel("regional", "5e6"))
     text = cached_panel("text", *TASKS, "as_text", panel("regional", "5e6"), ending="csv")

@@ -5,6 +5,7 @@ data:
   path: ../sample_data/panel.csv
   worker: worker_id
   firm: firm_id
+  period: year
   outcome: log_wage
   derive:
     log_wage: ln(pay / hours)
@@ -23,7 +24,17 @@ errors:
 # Each grouping gets its own table, corrected from the same draws.
 groups:
   gender: [female]
-  market: [region, occupation]
+  market: [zone, occupation]
+  age: {column: age, bins: [25, 30, 35, 40, 45, 50, 55]}
+
+# Does sorting rise with the size of the market?
+gradients:
+  sorting: {grouping: market, moment: corr_worker_firm, against: log_workers}
+
+# Figures, and report.html.
+report:
+  title: A simulated economy
+  profiles: [age]
 
 output:
   dir: results

@@ -138,9 +138,13 @@ def _centered(frame, y, weight, center, cluster):
     return y if center == "none" else y - np.average(y, weights=weight)
 
 
+def _correlation(both, first, second):
+    return both / np.sqrt(first * second) if min(first, second) > 1e-14 and not np.isnan(both) else np.nan
+
+
 def _derived(y, worker, firm, both):
     residual = y - worker - firm - 2 * both
-    correlation = both / np.sqrt(worker * firm) if min(worker, firm) > 1e-14 and not np.isnan(both) else np.nan
+    correlation = _correlation(both, worker, firm)
     return [y, worker, firm, both, correlation, residual, worker / y, firm / y, 2 * both / y, residual / y]
 
 
@@ -183,22 +187,54 @@ class Oracle:
         self.noise = np.linalg.pinv(scaled) @ covariance @ np.linalg.pinv(scaled).T
         part = np.searchsorted([workers.shape[1], n_effects], np.arange(x.shape[1]), side="right")
         self.worker, self.firm, self.index = (x * (part == which) for which in range(3))
+        self.outcome, self.residual, self.more = outcome, residual / root, config.get("moments", [])
+        self.leverage = np.diag(scaled @ np.linalg.pinv(scaled))
+        if self.more:
+            same = {name: np.equal.outer(*[frame[name].to_numpy()] * 2) for name in ("worker", "firm", "year")}
+            others, staff = (same["firm"] & same["year"] & ~same["worker"]) * self.weight, same["firm"] * self.weight
+            self.has_coworker = others.any(axis=1)
+            self.coworker = others @ self.worker / np.maximum(others.sum(axis=1), 1e-300)[:, None]
+            self.firm_mean = staff @ self.worker / staff.sum(axis=1)[:, None]
+
+    def _centring(self, rows):
+        if len(rows) < 2:
+            return np.full((len(rows),) * 2, np.nan)
+        share = self.weight[rows] / self.weight[rows].sum()
+        return (np.diag(share) - np.outer(share, share)) * len(rows) / (len(rows) - 1)
+
+    def _form(self, rows, left, right):
+        """The plug-in and the corrected value."""
+        matrix = left[rows].T @ self._centring(rows) @ right[rows]
+        return self.beta @ matrix @ self.beta - np.array([0, np.sum(matrix * self.noise)]) + (0 if rows else np.nan)
+
+    def _more_moments(self, rows):
+        """All of them, in their order."""
+        some = [row for row in rows if self.has_coworker[row]]
+        theta, mean, psi = self.worker, self.coworker, self.firm
+        own, others, both, with_firm = (
+            self._form(some, *pair) for pair in ((theta, theta), (mean, mean), (theta, mean), (mean, psi))
+        )
+        coworker = [own, others, both, with_firm, list(map(_correlation, both, own, others))]
+        centring, index = self._centring(rows), self.outcome - self.y
+        # Under `residualize` the index is no function of X, so only its plug-in part is left.
+        controls = [
+            values[rows] @ centring @ index[rows] + np.array([0, np.diff(self._form(rows, matrix, self.index))[0]])
+            for values, matrix in ((index, self.index), (theta @ self.beta, theta), (psi @ self.beta, psi))
+        ]
+        total = np.full(2, self.outcome[rows] @ centring @ self.outcome[rows])
+        parts = [self._form(rows, *pair) for pair in ((theta, theta), (psi, psi), (theta, 2 * psi))]
+        shares = np.array([*parts, controls[0], 2 * controls[1], 2 * controls[2]]) / total
+        between = self._form(rows, self.firm_mean, self.firm_mean)
+        return np.array([*coworker, between, total, *controls, *shares, 1 - shares.sum(axis=0)])
 
     def _moments(self, rows):
-        if len(rows) == 1:
-            return np.full((10, 2), np.nan)
-        share = self.weight[rows] / self.weight[rows].sum()
-        centring = (np.diag(share) - np.outer(share, share)) * len(rows) / (len(rows) - 1)
-
-        def form(left, right):
-            matrix = left[rows].T @ centring @ right[rows]
-            return np.array([self.beta @ matrix @ self.beta, np.sum(matrix * self.noise)])
-
-        main = np.array([form(self.worker, self.worker), form(self.firm, self.firm), form(self.worker, self.firm)])
-        var_y = self.y[rows] @ centring @ self.y[rows]
-        y_bias = -form(self.index + 2 * self.worker + 2 * self.firm, self.index)[1]
-        corrected = (main[:, 0] - main[:, 1]) * ([np.nan, 1, np.nan] if self.only_firms else 1)
-        return np.array([_derived(var_y, *main[:, 0]), _derived(var_y - y_bias, *corrected)]).T
+        pairs = (self.worker, self.worker), (self.firm, self.firm), (self.worker, self.firm)
+        main = np.array([self._form(rows, *pair) for pair in pairs])
+        var_y = self.y[rows] @ self._centring(rows) @ self.y[rows]
+        y_bias = np.diff(self._form(rows, self.index + 2 * self.worker + 2 * self.firm, self.index))[0]
+        corrected = main[:, 1] * ([np.nan, 1, np.nan] if self.only_firms else 1)
+        usual = np.array([_derived(var_y, *main[:, 0]), _derived(var_y - y_bias, *corrected)]).T
+        return np.vstack([usual, self._more_moments(rows)]) if self.more else usual
 
     def table(self, columns):
         """Plug-in and corrected values with a row for each group and moment, and each group's key and counts."""
@@ -216,7 +252,10 @@ class Oracle:
 def assert_matches(result, oracle, groups):
     for table, columns in [(result.decomposition, []), *((result.groups[name], groups[name]) for name in groups)]:
         moments, counts = oracle.table(columns)
-        assert table.select(*columns, "rows", "workers", "firms", "movers").rows()[::10] == counts
+        assert (
+            table.select(*columns, "rows", "workers", "firms", "movers").rows()[:: result.decomposition.height]
+            == counts
+        )
         np.testing.assert_allclose(table.select("plugin", "corrected").to_numpy(), moments, rtol=1e-6, atol=1e-8)
     assert result.controls["term"].to_list() == [name for name, _ in oracle.controls]
     expected = np.array([value for _, value in oracle.controls], float)

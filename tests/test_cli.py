@@ -1,6 +1,8 @@
 import io
 import os
 import re
+import shlex
+import shutil
 import signal
 import subprocess
 import sys
@@ -32,12 +34,13 @@ def python(*arguments, **environment):
 
 
 def invoke(tmp_path, *settings, config=DEMO, command="run"):
-    options = [word for setting in (f"output.dir={tmp_path}", *settings) for word in ("--set", setting)]
+    options = [word for setting in (f"output.dir={tmp_path}", "report=false", *settings) for word in ("--set", setting)]
     return CliRunner().invoke(main, [command, str(config), *options])
 
 
 def test_results_go_to_standard_output_and_the_rest_to_standard_error(tmp_path):
     command = ["-m", "akmboot", "run", DEMO, "--set", f"output.dir={tmp_path}", "--set", "correction.max_draws=500"]
+    command += ["--set", "groups.market=zone", "--set", "report=false"]
     loud = python(*command)
     quiet = python(*command, "--quiet", "--set", "compute.threads=1", PYTHONIOENCODING="ascii", COLUMNS="30")
     assert loud.returncode == quiet.returncode == 0
@@ -51,13 +54,36 @@ def test_results_go_to_standard_output_and_the_rest_to_standard_error(tmp_path):
     ]
 
 
-@pytest.mark.parametrize("config", sorted((ROOT / "configs").glob("*.yaml")), ids=lambda path: path.name)
-def test_every_config_runs_and_moves_towards_the_truth(config, tmp_path):
-    assert invoke(tmp_path, config=config).exit_code == 0
+def test_the_demo_moves_towards_the_truth_and_ends_by_naming_its_report(tmp_path):
+    result = invoke(tmp_path, "report=true")
+    assert result.output.splitlines()[-1].endswith(str(tmp_path / "report.html"))
     truth = pl.read_csv(ROOT / "sample_data" / "panel.csv")
     truth = np.cov(truth["true_worker_effect"], truth["true_firm_effect"])[0, 1]
     row = pl.read_csv(tmp_path / "decomposition.csv").filter(moment="cov_worker_firm").row(0, named=True)
     assert abs(row["corrected"] - truth) < abs(row["plugin"] - truth)
+
+
+@pytest.mark.parametrize(
+    ("name", "file", "printed"),
+    [
+        ("clustering", "kss_sample/run.json", r"Cluster &  & observation & match & worker\_id x occupation & match"),
+        ("markets", "configs/results-markets/figure_gradient_intensity.pdf", "direction_by_zone"),
+        ("gender", "late/figure_by_gender.pdf", "late: women"),
+        ("life_cycle", "configs/results-life_cycle/figure_profile_age.pdf", "share_sorting"),
+        ("wage_shares", "configs/results-wage_shares/figure_shares_year.pdf", "outcome_share_controls"),
+    ],
+)
+def test_the_commands_in_each_config_of_the_papers_work(tmp_path, monkeypatch, name, file, printed):
+    for folder in ("configs/paper", "sample_data"):
+        shutil.copytree(ROOT / folder, tmp_path / folder)
+    monkeypatch.chdir(tmp_path)
+    config = Path("configs", "paper", f"{name}.yaml")
+    for command in re.findall(r"^#   akmboot (.*)", config.read_text(encoding="utf-8"), re.MULTILINE):
+        result = CliRunner().invoke(
+            main, [str(config) if word == config.name else word for word in shlex.split(command)]
+        )
+        assert result.exit_code == 0
+    assert (tmp_path / file).exists() and printed in result.stdout
 
 
 @pytest.mark.parametrize(
@@ -84,8 +110,8 @@ def test_an_unexpected_error_does_not_show_its_message(tmp_path, monkeypatch):
 
 
 def test_the_log_shows_no_identifier(tmp_path):
-    result = invoke(tmp_path, "controls.categorical=[firm_id]")
-    assert "a level of firm_id" in result.stderr and not re.search(r"F\d{3}", result.stderr)
+    result = invoke(tmp_path, "controls.categorical=[firm_id]", "data.where=zone = 24")
+    assert "a level of firm_id" in result.stderr and not re.search(r"F\d{4}", result.stderr)
 
 
 @pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGKILL"])
@@ -159,6 +185,7 @@ def test_init_gives_a_config_that_runs(tmp_path, monkeypatch, kind):
     config = tmp_path / "config.yaml"
     config.write_bytes(CliRunner().invoke(main, ["init", name]).stdout_bytes)
     assert "F0" not in config.read_text(encoding="utf-8")
+    config.write_bytes(config.read_bytes().replace(b"report: true", b"report: false"))
     mean = akmboot.run(config).sample["outcome_mean"][0]
     assert mean == pytest.approx((panel["pay"] / panel["hours"]).log().mean())
 
@@ -185,15 +212,18 @@ def test_the_libraries_keep_to_the_configured_threads(tmp_path):
         f"output.dir={tmp_path}",
         "--set",
         "compute.threads=1",
+        "--set",
+        "report=false",
         POLARS_MAX_THREADS="8",
     )
     assert result.stdout.splitlines()[-1] == "{1}"
 
 
 def test_the_exact_method_states_its_cost_on_a_large_panel(tmp_path, monkeypatch):
-    assert "solves" not in invoke(tmp_path, "correction.method=exact").stderr
+    small = "correction.method=exact", "data.where=zone > 20"
+    assert "solves" not in invoke(tmp_path, *small).stderr
     monkeypatch.setattr(cost, "LARGE", 1000)
-    log = invoke(tmp_path, "correction.method=exact").stderr
+    log = invoke(tmp_path, *small).stderr
     assert re.search(
         r"needs about [\d,]+ solves, which will take roughly \d+ \w+", log[: log.index("covariance: started")]
     )

@@ -8,20 +8,21 @@ from pathlib import Path
 from typing import Any
 
 from akmboot.config.document import parse_yaml, read_yaml
-from akmboot.config.rules import selection_rule
+from akmboot.config.rules import check_references, selection_rule
 from akmboot.config.schema import Config
 from akmboot.config.values import names, section, text
 from akmboot.errors import ConfigError
 
 ConfigSource = str | os.PathLike[str] | Mapping[str, Any]
 
-_PATH_KEYS = (("data", "path"), ("output", "dir"))
+_PATH_KEYS = (("data", "path"), ("output", "dir"), ("output", "effects"))
 
 
 def _with_value(tree: Any, keys: Sequence[str], value: Any) -> Any:
     """A copy of `tree` with one value replaced. A mapping that a caller or a YAML alias shares stays as it is."""
     if not keys:
         return value
+    tree = None if tree == "true" else tree  # `report: true` stands for its defaults.
     if tree is not None and not isinstance(tree, Mapping):
         raise ConfigError(f"Cannot set '{keys[0]}' inside a value that is not a mapping.", "Check the key.")
     tree = tree or {}
@@ -71,4 +72,6 @@ def load_config(source: ConfigSource, settings: Sequence[str] = (), default_dir:
         output = dataclasses.replace(output, dir=str((folder / default_dir).absolute()))
     sections = {name: keys for name, keys in tree.items() if isinstance(keys, Mapping)}
     given = {f"{name}.{key}" for name, keys in sections.items() for key, value in keys.items() if value is not None}
-    return dataclasses.replace(config, output=output, given=frozenset(given))
+    config = dataclasses.replace(config, output=output, given=frozenset(given))
+    check_references(config)
+    return config

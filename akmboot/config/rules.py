@@ -1,7 +1,12 @@
 """Rules that tie keys of different sections together."""
 
+from pathlib import Path
+
+from akmboot.config.analysis import MORE_MOMENTS
 from akmboot.config.schema import Config
-from akmboot.errors import ConfigError
+from akmboot.errors import ConfigError, suggest
+
+EFFECT_COLUMNS = ("input_row", "outcome", "worker_effect", "firm_effect", "controls", "residual", "leverage", "rows")
 
 # For each unit that is left out, the selections that keep the model identified without it, weakest first.
 _SELECTIONS = {
@@ -29,6 +34,40 @@ def selection_rule(config: Config, unit: str) -> str:
     return chosen or allowed[0]
 
 
+def _check_grouping(config: Config, key: str, name: str) -> None:
+    if name not in config.groups:
+        raise ConfigError(f"{key} names the grouping '{name}'.", suggest(name, config.groups, "Add it to groups."))
+
+
+def _check_effects(config: Config, effects: Path) -> None:
+    results, data = config.output.dir, config.data
+    if results is not None and effects.resolve().is_relative_to(Path(results).resolve()):
+        raise ConfigError(
+            "output.effects holds identifiers, so it cannot be output.dir or inside it.", "Choose another folder."
+        )
+    if clashes := set(EFFECT_COLUMNS).intersection((*data.worker, *data.firm, data.period)):
+        raise ConfigError(
+            f"output.effects has its own column '{min(clashes)}'.", "Copy yours under another name with data.derive."
+        )
+
+
+def check_references(config: Config) -> None:
+    if "coworker" in config.moments and config.data.period is None:
+        raise ConfigError("moments: coworker needs to know who works together in each period.", "Set data.period.")
+    for name, gradient in config.gradients.items():
+        _check_grouping(config, f"gradients.{name}", gradient.grouping)
+        if gradient.moment not in config.moment_names:
+            choice = next(choice for choice, names in MORE_MOMENTS.items() if gradient.moment in names)
+            raise ConfigError(f"gradients.{name} is of {gradient.moment}.", f"Add {choice} to moments.")
+    profiled = [profile.grouping for profile in config.report.profiles] if config.report else []
+    for name in profiled:
+        _check_grouping(config, "report.profiles", name)
+        if len(config.groups[name]) > 1 or profiled.count(name) > 1:
+            raise ConfigError(f"report.profiles cannot draw '{name}'.", "List groupings of one column, each once.")
+    if config.output.effects is not None:
+        _check_effects(config, Path(config.output.effects))
+
+
 def ignored_keys(config: Config) -> list[str]:
     """A warning for each key that the user set and the run does not use."""
     needs, estimator = config.errors.needs, f"errors.estimator is {config.errors.estimator}"
@@ -46,4 +85,6 @@ def ignored_keys(config: Config) -> list[str]:
     if config.correction.exact:
         for key in ("draws", "leverage_draws", "precision", "max_draws", "seed"):
             reasons[f"correction.{key}"] = "correction.method is exact"
+    if config.output.effects is not None:  # Its leverages come from draws under any estimator.
+        reasons = {key: why for key, why in reasons.items() if key != "correction.leverage_draws" or why != estimator}
     return [f"{key} is ignored, because {reason}." for key, reason in reasons.items() if key in config.given]

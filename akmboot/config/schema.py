@@ -1,9 +1,10 @@
 """Every config key, with its reader and its default. docs/config.md describes them."""
 
-import re
 from dataclasses import dataclass
 from typing import Any
 
+from akmboot.config import analysis
+from akmboot.config.analysis import MORE_MOMENTS, USUAL_MOMENTS, Disclosure, Gradient, Key, Report, file_names_for
 from akmboot.config.values import (
     choice,
     date_format,
@@ -24,13 +25,9 @@ from akmboot.errors import ConfigError
 
 MAX_DRAWS = 1_000_000
 MAX_DEGREE = 10
-MAX_GROUPINGS = 200
 FORMATS = ("parquet", "arrow", "csv", "dta", "sas7bdat", "sav", "xlsx")
 CLUSTER_KEYWORDS = ("observation", "match", "worker")
 SELECTIONS = ("connected", "observation", "match", "worker", "cluster")
-VALUE_COLUMNS = ("plugin", "bias", "corrected", "mc_se")
-COUNT_COLUMNS = ("rows", "workers", "firms", "movers")
-RESERVED_COLUMNS = ("moment", *VALUE_COLUMNS, *COUNT_COLUMNS, "se", "ci_low", "ci_high")
 
 Cluster = str | tuple[str, ...]
 """A keyword, or the columns whose combinations are the clusters."""
@@ -184,29 +181,7 @@ class Compute:
 @dataclass(frozen=True)
 class Output:
     dir: str | None = option(text, None)
-    effects: None = option(unavailable, None)
-
-
-def _groups(value: Any, key: str) -> dict[str, tuple[str, ...]]:
-    groups = mapping_of(names)(value, key)
-    if len(groups) > MAX_GROUPINGS:
-        raise ConfigError(f"There are more than {MAX_GROUPINGS} groupings.", "Spread them over several runs.")
-    for name, columns in groups.items():
-        if not re.fullmatch(r"\w[\w-]{0,63}", name):
-            raise ConfigError(
-                f"The grouping '{name}' cannot be part of a file name.",
-                "Name it with up to 64 letters, digits, underscores and hyphens.",
-            )
-        if clashes := [column for column in columns if column in RESERVED_COLUMNS]:
-            raise ConfigError(
-                f"groups.{name} uses the column '{clashes[0]}', which is also the name of a result column.",
-                f"Copy it under another name with data.derive, such as {{{clashes[0]}_group: '\"{clashes[0]}\"'}}.",
-            )
-    if len({name.casefold() for name in groups}) < len(groups):
-        raise ConfigError(
-            "Two groupings have names that differ only in case, so on Windows they would share a file.", "Rename one."
-        )
-    return groups
+    effects: str | None = option(text, None)
 
 
 @dataclass(frozen=True)
@@ -216,12 +191,20 @@ class Config:
     sample: SampleOptions = option(section(SampleOptions), SampleOptions())
     errors: Errors = option(section(Errors), Errors())
     correction: Correction = option(section(Correction), Correction())
-    groups: dict[str, tuple[str, ...]] = option(_groups, {})
-    moments: None = option(unavailable, None)
+    groups: dict[str, tuple[Key, ...]] = option(file_names_for(analysis.grouping, "grouping"), {})
+    moments: tuple[str, ...] = option(list_of(choice(*MORE_MOMENTS)), ())
+    gradients: dict[str, Gradient] = option(file_names_for(section(Gradient), "gradient"), {})
+    report: Report | None = option(analysis.report, None)
+    disclosure: Disclosure = option(section(Disclosure), Disclosure())
     compute: Compute = option(section(Compute), Compute())
     output: Output = option(section(Output), Output())
     given: frozenset[str] = frozenset()
     """The `section.key` names that the user set."""
+
+    @property
+    def moment_names(self) -> tuple[str, ...]:
+        more = (name for choice, names in MORE_MOMENTS.items() if choice in self.moments for name in names)
+        return tuple(dict.fromkeys((*USUAL_MOMENTS, *more)))
 
     @property
     def cluster(self) -> Cluster:

@@ -1,30 +1,32 @@
 """The stage's entry point: the corrected moments of the whole sample and of every grouping."""
 
 import math
-from collections.abc import Mapping
+import operator
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 import polars as pl
 
-from akmboot.config.schema import Correction
+from akmboot.config.schema import Config, Correction
 from akmboot.correction.groups import build_grouping
-from akmboot.correction.maps import moment_names, pairs_of_maps
-from akmboot.correction.moments import FORMULAS, MAIN_MOMENTS, Moments, evaluate
+from akmboot.correction.maps import choose_forms
+from akmboot.correction.moments import MAIN_MOMENTS, Moments, evaluate
 from akmboot.correction.noise import Noise
-from akmboot.correction.trace import Sums, source_for, sum_lanes, traces
+from akmboot.correction.trace import source_for, sum_lanes, traces
 from akmboot.covariance.estimate import Covariance
 from akmboot.execution.runtime import Runtime
-from akmboot.kernels.jit import Ints
+from akmboot.kernels.jit import Floats, Ints
 from akmboot.model.cg import PRECISE
 from akmboot.model.fit import Fit
 from akmboot.sample.build import Sample
+from akmboot.sample.groups import find_groups
 
 _MARGIN = 1.2
 
 
 @dataclass(frozen=True)
-class Groups:
+class Estimates:
     keys: pl.DataFrame
     counts: dict[str, Ints]
     moments: Moments
@@ -32,56 +34,52 @@ class Groups:
 
 @dataclass(frozen=True)
 class Corrected:
-    whole: Groups
-    by_grouping: dict[str, Groups]
+    whole: Estimates
+    by_grouping: dict[str, Estimates]
     draws: int | None
 
     @property
     def largest_error(self) -> float:
         """The largest mc_se among the whole sample's main moments."""
-        return float(np.nanmax(self.whole.moments.mc_se[0, [list(FORMULAS).index(name) for name in MAIN_MOMENTS]]))
+        return float(
+            np.nanmax(self.whole.moments.mc_se[0, [self.whole.moments.names.index(name) for name in MAIN_MOMENTS]])
+        )
 
 
 def correct(
-    sample: Sample,
-    fit: Fit,
-    covariance: Covariance,
-    groups: Mapping[str, tuple[str, ...]],
-    correction: Correction,
-    runtime: Runtime,
+    sample: Sample, fit: Fit, covariance: Covariance, config: Config, correction: Correction, runtime: Runtime
 ) -> Corrected:
-    noise = Noise.of(fit.model, covariance.terms)
-    columns = [(), *groups.values()]
-    each = Runtime.silent(max(runtime.threads // len(columns), 1))
-    pairs = pairs_of_maps(sample, fit, noise)
+    noise = Noise.of(fit.model, covariance.terms, every_worker=bool({"coworker", "between_firm"} & {*config.moments}))
+    keys = [(), *config.groups.values()]
+    each = Runtime.silent(max(runtime.threads // len(keys), 1))
+    forms = choose_forms(sample, fit, noise, config)
     groupings = list(
         runtime.blocks(
-            lambda index: build_grouping(columns[index], sample, fit.net_outcome, noise, pairs, each), len(columns)
+            lambda index: build_grouping(find_groups(sample, keys[index]), sample, noise, forms, each), len(keys)
         )
     )
-    names, makers = moment_names(pairs), {one.name: one.table for pair in pairs for one in pair}
-    pair_names = [(a.name, b.name) for a, b in pairs]
-    pairs.clear()  # Their indexes are by row, and the draws need only the runs.
-    source = source_for(correction, noise.unit)
+    forms.clear()  # Their indexes are by row, and the draws need only the plans.
+    source, n_parts = source_for(correction, noise.unit), len(noise.parts)
     accuracy = PRECISE if correction.exact else fit.model.system.for_draws
 
-    def one_block(index: int) -> list[Sums]:
-        signs, sums = source.block(index), [grouping.new_sums() for grouping in groupings]
-        for sign, loading in noise.parts:
-            effects = noise.regress(loading, signs, accuracy)
-            tables = {name: make(effects) for name, make in makers.items()}
-            for grouping, block in zip(groupings, sums, strict=True):
-                grouping.add_moments([(tables[a], tables[b]) for a, b in pair_names], sign, block)
-            del effects, tables
-        return [sum_lanes(grouping.by_lane(block)) for grouping, block in zip(groupings, sums, strict=True)]
+    def one_part(index: int) -> list[Floats]:
+        """V₊ and V₋ are separate jobs, which spread more evenly over the threads than whole blocks."""
+        sign, loading = noise.parts[index % n_parts]
+        effects = noise.regress(loading, source.block(index // n_parts), accuracy)
+        return [grouping.moments(effects, sign) for grouping in groupings]
 
-    whole, *others = (
-        Groups(grouping.keys, grouping.counts, evaluate(grouping, names, trace, covariance.covers_workers))
-        for grouping, trace in zip(
-            groupings, traces(runtime.blocks(one_block, source.n_blocks), source.draws), strict=True
-        )
+    parts = runtime.blocks(one_part, source.n_blocks * n_parts)
+    blocks = (
+        [sum_lanes(reduce(operator.iadd, own)) for own in zip(*block, strict=True)]
+        for block in zip(*[parts] * n_parts, strict=True)
     )
-    return Corrected(whole, dict(zip(groups, others, strict=True)), source.draws)
+    whole, *others = (
+        Estimates(
+            grouping.keys, grouping.counts, evaluate(grouping, config.moment_names, trace, covariance.covers_workers)
+        )
+        for grouping, trace in zip(groupings, traces(blocks, source.draws), strict=True)
+    )
+    return Corrected(whole, dict(zip(config.groups, others, strict=True)), source.draws)
 
 
 def more_draws(corrected: Corrected, correction: Correction, runtime: Runtime) -> Correction | None:

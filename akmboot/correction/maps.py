@@ -1,43 +1,22 @@
-"""Linear maps from the effects to the rows. A pair of maps a, b gives the moments var_a, var_b and cov_a_b."""
+"""The linear maps from the effects to the rows, and the sets of them that each choice of `moments` needs."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple
+from operator import attrgetter
 
 import numpy as np
 
+from akmboot.config.schema import Config
+from akmboot.correction.coworkers import CoworkerForms
+from akmboot.correction.forms import Forms, Lookup, by_row
 from akmboot.correction.noise import Effects, Noise
+from akmboot.correction.pairs import LinearMap, Pair
 from akmboot.kernels import lanes
-from akmboot.kernels.jit import Floats, Ints
+from akmboot.kernels.jit import Ints
 from akmboot.kernels.lanes import Block
-from akmboot.kernels.segments import count_up
-from akmboot.model.design import fitted_values
+from akmboot.kernels.segments import count_up, spread, sum_by
+from akmboot.model.design import fitted_values, sum_over_workers
 from akmboot.model.fit import Fit
 from akmboot.sample.build import Sample
-
-
-class Lookup(NamedTuple):
-    place: Ints
-    """Empty if the table is by row."""
-    table: Floats
-
-
-@dataclass(frozen=True)
-class LinearMap:
-    """Each row looks its value up in a table: one for the fitted effects, and one for each block of noise."""
-
-    name: str
-    fitted: Lookup
-    index: Ints
-    table: Callable[[Effects], Block]
-
-
-Pair = tuple[LinearMap, LinearMap]
-
-
-def _firm(sample: Sample, fit: Fit) -> LinearMap:
-    firm = sample.row_firm()
-    return LinearMap("firm", Lookup(firm, fit.firm_effect), firm, lambda effects: effects.coefficients)
+from akmboot.sample.coworkers import find_coworkers
 
 
 def _worker(sample: Sample, fit: Fit, noise: Noise, firm: Ints) -> LinearMap:
@@ -45,32 +24,46 @@ def _worker(sample: Sample, fit: Fit, noise: Noise, firm: Ints) -> LinearMap:
     folded = sample.worker_start[n_simulated]
     index = firm + np.int32(n_simulated)
     index[:folded] = worker[:folded]
-    return LinearMap("worker", Lookup(worker, fit.worker_effect), index, lambda effects: effects.worker)
+    return LinearMap("worker", Lookup(worker, fit.worker_effect), (index, attrgetter("worker")))
 
 
 def _controls(sample: Sample, fit: Fit) -> LinearMap:
-    """The index Wγ under `joint`, where each row is a cell."""
+    """The index Wγ. It has noise under `joint` only, where each row is a cell."""
 
     def table(effects: Effects) -> Block:
         controls = lanes.as_block(effects.coefficients)
         controls[: fit.model.n_firms] = 0.0
         return fitted_values(fit.model.design, controls)
 
-    rows = count_up(sample.n_rows)
-    return LinearMap("controls", Lookup(rows, sample.outcome - fit.net_outcome), rows, table)
+    noise = (count_up(sample.n_rows), table) if fit.model.joint else None
+    return LinearMap("controls", by_row(sample.outcome - fit.net_outcome), noise)
 
 
-def pairs_of_maps(sample: Sample, fit: Fit, noise: Noise) -> list[Pair]:
-    """The first pair is always worker and firm."""
-    firm = _firm(sample, fit)
-    worker = _worker(sample, fit, noise, firm.index)
-    pairs = [(worker, firm)]
-    if fit.model.joint:
+def _firm_mean(sample: Sample, fit: Fit, firm: Ints) -> LinearMap:
+    """The mean θ in the row's firm."""
+    cells, weight = sample.cells, fit.model.design.weight
+    share = weight / sum_by(cells.firm, weight, cells.n_firms)[cells.firm]
+    means = sum_by(cells.firm, share * spread(fit.worker_effect, cells.cell_start), cells.n_firms)
+
+    def table(effects: Effects) -> Block:
+        out = lanes.zeros(cells.n_firms, effects.worker.dtype)
+        return sum_over_workers(cells.cell_start, cells.firm, share, effects.every_worker, out)
+
+    return LinearMap("worker_firm_mean", Lookup(firm, means), (firm, table))
+
+
+def choose_forms(sample: Sample, fit: Fit, noise: Noise, config: Config) -> list[Forms]:
+    """Worker and firm come first, and forms that are not simulated last."""
+    row_firm, weight = sample.row_firm(), sample.weight
+    firm = LinearMap("firm", Lookup(row_firm, fit.firm_effect), (row_firm, attrgetter("coefficients")))
+    worker = _worker(sample, fit, noise, row_firm)
+    totals = LinearMap("y", by_row(fit.net_outcome)), LinearMap("outcome", by_row(sample.outcome))
+    forms: list[Forms] = [Pair(worker, firm, weight), Pair(*totals, weight)]
+    if fit.model.joint or "var_controls" in config.moment_names:
         controls = _controls(sample, fit)
-        pairs += [(worker, controls), (firm, controls)]
-    return pairs
-
-
-def moment_names(pairs: list[Pair]) -> list[str]:
-    """Three for each pair, so a variance can come twice."""
-    return [name for a, b in pairs for name in (f"var_{a.name}", f"var_{b.name}", f"cov_{a.name}_{b.name}")]
+        forms += [Pair(worker, controls, weight), Pair(firm, controls, weight)]
+    if "between_firm" in config.moments:
+        forms.append(Pair(mean := _firm_mean(sample, fit, row_firm), mean, weight))
+    if "coworker" in config.moments:
+        forms.append(CoworkerForms.of(find_coworkers(sample, config.data.period), worker.fitted, firm.fitted))
+    return sorted(forms, key=lambda some: not some.is_simulated)

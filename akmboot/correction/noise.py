@@ -1,6 +1,8 @@
 """Regressing the errors' terms on X, a block of columns at a time."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -22,6 +24,20 @@ class Effects:
     """ψ, and under `joint` then γ."""
     worker: Block
     """θ of each simulated worker; then, for each firm, the part of θ that its folded stayers share: −ψ."""
+    design: Design
+    errors: ErrorBlock
+    _tables: dict[Callable[["Effects"], Block], Block] = field(default_factory=dict)
+
+    @cached_property
+    def every_worker(self) -> Block:
+        """θ with the folded stayers' own errors, for a `Noise` that draws them."""
+        return worker_effects(self.design, self.errors, self.coefficients)
+
+    def table(self, make: Callable[["Effects"], Block]) -> Block:
+        """Made once for all groupings."""
+        if make not in self._tables:
+            self._tables[make] = make(self)
+        return self._tables[make]
 
 
 @dataclass(frozen=True)
@@ -38,13 +54,15 @@ class Noise:
     """For each folded stayer, the variance of θ that comes from their own errors."""
 
     @classmethod
-    def of(cls, model: Model, terms: Terms) -> "Noise":
+    def of(cls, model: Model, terms: Terms, every_worker: bool) -> "Noise":
+        """Moments that mix workers need signs for `every_worker`. That changes no other moment's draws."""
         whole, end = model.design, model.active.n_cells
         alone = np.array_equal(terms.unit[end:], np.arange(end, whole.n_cells))
         design = model.active if alone else whole
         end, start = design.n_cells, whole.start[design.n_workers :]
         variance = segment_totals(start, terms.plus**2 - terms.minus**2) / segment_totals(start, whole.weight) ** 2
-        parts = tuple((sign, part[:end]) for sign, part in ((1.0, terms.plus), (-1.0, terms.minus)) if part[:end].any())
+        end = whole.n_cells if every_worker else end
+        parts = ((1.0, terms.plus[:end]), (-1.0, terms.minus[:end]))[: 1 + bool(terms.minus[:end].any())]
         return cls(model, design, terms.unit[:end], parts, variance)
 
     def regress(self, loading: Floats, columns: Columns, accuracy: Accuracy) -> Effects:
@@ -53,4 +71,4 @@ class Noise:
         coefficients = self.model.system.solve(score(self.design, errors, accuracy.dtype), accuracy.tolerance)
         worker = worker_effects(self.design, errors, coefficients, spare_rows=n_firms)
         np.negative(coefficients[:n_firms], out=worker[-n_firms:])
-        return Effects(coefficients, worker)
+        return Effects(coefficients, worker, self.model.design, errors)

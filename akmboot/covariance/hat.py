@@ -38,6 +38,8 @@ from akmboot.model.fit import Model
 class TwoWayHat:
     model: Model
     runtime: Runtime
+    checks: bool = True
+    """Whether a leverage of 1 under `joint` is an error."""
 
     @property
     def for_draws(self) -> Accuracy:
@@ -68,7 +70,7 @@ class TwoWayHat:
 
         def solve(touched: Design, errors: ErrorBlock) -> Block:
             x = self.model.system.solve(score(touched, errors, np.float64), PRECISE.tolerance)
-            if self.model.joint:
+            if self.model.joint and self.checks:
                 members = np.flatnonzero(errors.columns.words)
                 leverage = dot(x, score(touched, errors, np.float64))[: len(members)] / design.weight[members]
                 self._check_identified(x, leverage > (1 - SINGULAR) * room[members])

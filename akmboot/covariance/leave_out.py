@@ -16,7 +16,7 @@ from akmboot.config.schema import Correction
 from akmboot.covariance.projection import Blocks, Projection, apply_block_estimates, estimate_slack
 from akmboot.errors import NumericalError
 from akmboot.kernels.jit import Flags, Floats, Ints, inline, kernel
-from akmboot.kernels.segments import sort_by_key, take_segments
+from akmboot.kernels.segments import percentiles, sort_by_key, take_segments
 from akmboot.model.cg import PRECISE, Accuracy
 from akmboot.model.columns import RandomSigns, Stream
 
@@ -26,6 +26,7 @@ SINGULAR = 1e-9
 MAX_BLOCK = 48
 _DRAWS_PER_CELL = 4
 _BOUND_MARGIN = 1e-9
+_GLANCE = 200_000
 
 
 @dataclass(frozen=True)
@@ -139,9 +140,14 @@ def leave_out(plan: Plan, hat: Hat, residual: Floats, correction: Correction) ->
             cluster, chosen, error[:n_active], PRECISE if correction.exact else hat.for_draws
         )
         error += plan.invert_known(shift)
+    step = n_active // _GLANCE + 1
+    leverage = (plan.share[::step] * (1 - room[::step] * slack[::step, 0]))[
+        plan.scalar[::step] | (not correction.exact)
+    ]
     diagnostics = {
         "draws": None if correction.exact else signs.draws,
         "largest": float(1 - 1 / inverse.max()) if len(inverse) else None,
+        "percentiles": percentiles(leverage),
         "computed_exactly": len(cells),
         "clusters_estimated_as_blocks": int(np.count_nonzero((plan.sizes > 1) & ~unsolved)),
         "clusters_solved_exactly": len(chosen),

@@ -1,5 +1,6 @@
 """The AKM model's leave-out residuals by row: the workers' part of M in closed form, and the rest from `leave_out`."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,12 +9,20 @@ from akmboot.config.schema import Correction
 from akmboot.covariance.clusters import Clusters
 from akmboot.covariance.hat import TwoWayHat
 from akmboot.covariance.leave_out import NEVER_OUT, ROW_BY_ROW, Plan, inverse_of_m, leave_out
+from akmboot.covariance.projection import Blocks, estimate_slack
 from akmboot.execution.runtime import Runtime
 from akmboot.kernels.jit import Floats, Ints, kernel
-from akmboot.kernels.segments import segment_sums, segment_totals, spread
-from akmboot.model.design import demean
+from akmboot.kernels.segments import count_up, segment_sums, segment_totals, spread
+from akmboot.model.columns import RandomSigns, Stream
+from akmboot.model.design import Design, demean
 from akmboot.model.fit import Fit, Model
 from akmboot.sample.build import Sample
+
+
+def _room(design: Design) -> Floats:
+    """Q's diagonal."""
+    room: Floats = 1.0 - design.weight / spread(segment_totals(design.start, design.weight), design.start)
+    return room
 
 
 def _plan(sample: Sample, model: Model, clusters: Clusters) -> Plan:
@@ -32,8 +41,21 @@ def _plan(sample: Sample, model: Model, clusters: Clusters) -> Plan:
         _refit_workers(design.start, design.weight, cluster, values, np.zeros((cluster.max() + 2, 2)), out)
         return out
 
-    room = 1.0 - design.weight / spread(segment_totals(design.start, design.weight), design.start)
-    return Plan(cluster, design.weight, room, share, refit_workers)
+    return Plan(cluster, design.weight, _room(design), share, refit_workers)
+
+
+def row_leverages(sample: Sample, model: Model, correction: Correction, runtime: Runtime) -> Floats:
+    """P's diagonal, whatever the estimator of the errors."""
+    hat, room, n_active = TwoWayHat(model, runtime), _room(model.design), model.active.n_cells
+    by_cell = 1.0 - room
+    if correction.exact:
+        by_cell[:n_active] += replace(hat, checks=False).leverages(count_up(n_active), room)
+    else:
+        signs = RandomSigns(n_active, correction.leverage_draws, correction.seed, Stream.LEVERAGES)
+        slack = estimate_slack(hat.project_signs(Blocks(count_up(0), count_up(1)), signs, hat.for_draws))[:, 0]
+        by_cell[:n_active] += room[:n_active] * (1.0 - np.nan_to_num(slack))
+    leverage: Floats = sample.weight * spread(np.minimum(by_cell, 1.0) / model.design.weight, sample.cells.row_start)
+    return leverage
 
 
 def leave_out_residuals(

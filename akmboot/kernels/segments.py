@@ -77,6 +77,12 @@ def ones(size: int) -> Floats:
     return np.broadcast_to(1.0, size)
 
 
+def percentiles(values: NDArray[Any]) -> dict[str, float] | None:
+    known, ranks = values[np.isfinite(values)], (10, 25, 50, 75, 90)
+    found = np.percentile(known, ranks, method="nearest").tolist() if len(known) else None
+    return dict(zip(map(str, ranks), found, strict=True)) if found else None
+
+
 def renumber(codes: Ints, n_codes: int, *, in_place: bool = False) -> tuple[Ints, int]:
     """The same order of codes with no gaps, and their number. −1 stays −1."""
     out = codes if in_place else np.empty(len(codes), np.int32)

@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike
 from akmboot.execution.runtime import Runtime
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Floats, Ints, inline, kernel
-from akmboot.kernels.lanes import Block, Words, choose, like, load, store
+from akmboot.kernels.lanes import AHEAD, Block, Words, choose, like, load, prefetch, store
 from akmboot.kernels.segments import count_up, take_segments
 from akmboot.model.columns import Columns, RandomSigns, Stream
 
@@ -103,6 +103,12 @@ def fitted_values(design: Design, x: Block) -> Block:
     """The regressors times x, by cell."""
     out = lanes.empty(design.n_cells, x.dtype)
     _fitted_values(design, x, out)
+    return out
+
+
+def sum_over_workers(start: Ints, key: Ints, weight: Floats, by_worker: Block, out: Block) -> Block:
+    """Adds each item's weight times its worker's row of `by_worker` to its key's row of `out`."""
+    _sum_over_workers(start, key, weight, by_worker, out)
     return out
 
 
@@ -222,6 +228,16 @@ def _worker_effects(design: Design, errors: ErrorBlock, x: Block, out: Block) ->
 def _fitted_values(design: Design, x: Block, out: Block) -> None:
     for cell in range(len(out)):
         store(out, cell, fitted(design, cell, x))
+
+
+@kernel
+def _sum_over_workers(start: Ints, key: Ints, weight: Floats, by_worker: Block, out: Block) -> None:
+    last = np.uint64(len(key) - 1)
+    for worker in range(len(start) - 1):
+        value = like(out, load(by_worker, worker))
+        for item in range(np.uint64(start[worker]), np.uint64(start[worker + 1])):
+            prefetch(out, key[min(item + AHEAD, last)])
+            store(out, key[item], load(out, key[item]) + weight[item] * value)
 
 
 @kernel

@@ -4,6 +4,7 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
+from akmboot.config.analysis import Key, Split
 from akmboot.config.schema import CLUSTER_KEYWORDS, Config
 from akmboot.errors import ConfigError, DataError, suggest
 from akmboot.panel.sql import Formula
@@ -22,6 +23,19 @@ def _with_origins(names: Iterable[str], derive: dict[str, Formula]) -> frozenset
     return frozenset(found)
 
 
+def _of_keys(keys: Iterable[Key], *, cut: bool) -> list[str]:
+    splits = (Split(column=key) if isinstance(key, str) else key for key in keys)
+    return [split.column for split in splits if split.column and split.is_cut == cut]
+
+
+def _needed_later(config: Config, labels: dict[str, Sequence[str]], numbers: dict[str, Sequence[str]]) -> list[str]:
+    kept = ["controls", "groups", "gradients"]
+    kept += ["data.period"] if "coworker" in config.moments else []
+    kept += ["data.worker", "data.firm", "data.period"] if config.output.effects else []
+    uses = (*labels.items(), *numbers.items())
+    return sorted({name for key, names in uses if key.startswith(tuple(kept)) for name in names})
+
+
 @dataclass(frozen=True)
 class Columns:
     derive: dict[str, Formula]
@@ -38,6 +52,8 @@ class Columns:
     """Identifiers and wages, with what is derived from them: no message shows their values."""
     source: dict[str, str]
     """The columns to read, each with a config key that asks for it."""
+    later: list[str]
+    """Those that the stages after this one use."""
 
     @classmethod
     def of(cls, config: Config) -> "Columns":
@@ -54,13 +70,15 @@ class Columns:
             "data.period": [data.period] if data.period else [],
             "controls.categorical": config.controls.label_columns,
             "errors.cluster": config.cluster_columns,
-            **{f"groups.{name}": columns for name, columns in config.groups.items()},
+            **{f"groups.{name}": _of_keys(keys, cut=False) for name, keys in config.groups.items()},
         }
         numbers: dict[str, Sequence[str]] = {
             "data.outcome": [data.outcome],
             "data.weight": [data.weight] if data.weight else [],
             "data.main_job": [data.main_job] if data.main_job else [],
             "controls": config.controls.number_columns,
+            **{f"groups.{name}": _of_keys(keys, cut=True) for name, keys in config.groups.items()},
+            **{f"gradients.{name}": gradient.columns for name, gradient in config.gradients.items()},
         }
         source: dict[str, str] = {}
         derived: set[str] = set()
@@ -69,8 +87,9 @@ class Columns:
             source |= {column: formula.key for column in formula.columns if column not in derived}
             derived.add(name)
             confidential |= {name} if confidential.intersection(formula.columns) else set()
-        for key, columns in {**conditions, **labels, **numbers}.items():
+        for key, columns in (*conditions.items(), *labels.items(), *numbers.items()):
             source |= {column: key for column in columns if column not in derived}
+        confidential.update(config.controls.label_columns if config.disclosure.suppresses else ())
         identifiers = _with_origins((*data.worker, *data.firm), derive)
         told_apart = identifiers.union(*labels.values())
         return cls(
@@ -83,6 +102,7 @@ class Columns:
             computed=frozenset().union(*numbers.values(), *conditions.values(), *(f.columns for f in derive.values())),
             confidential=identifiers | confidential,
             source=source,
+            later=_needed_later(config, labels, numbers),
         )
 
     def find(self, header: Sequence[str], origin: str, otherwise: str | None = None) -> dict[str, int]:

@@ -38,7 +38,7 @@ class Panel:
     """Every row that was read. Later stages use those marked `usable`."""
 
     frame: pl.DataFrame
-    """The columns of the controls and the groupings."""
+    """The columns that later stages use."""
     worker: Codes
     firm: Codes
     cluster: Codes | None
@@ -80,7 +80,7 @@ def _keep_main_jobs(panel: Panel, frame: pl.DataFrame, config: Config, columns: 
     if not (keep | anonymous).any():
         raise DataError("No row has a period, so data.main_job keeps none.", f"Check the column '{data.period}'.")
     if undated := np.count_nonzero(panel.usable & ~anonymous & (slot.codes < 0)):
-        runtime.warn(f"Rows dropped by data.main_job for a missing period: {undated:,}.")
+        runtime.warn(f"Rows dropped by data.main_job for a missing period: {config.disclosure.rounded(undated):,}.")
     return panel.keeping("main_job", keep | anonymous)
 
 
@@ -110,7 +110,7 @@ def _drop_missing(panel: Panel, frame: pl.DataFrame, config: Config, runtime: Ru
         present = column.is_not_null().to_numpy()
         if missing := np.count_nonzero(panel.usable & ~present):
             usable = usable & present
-            counts.append(f"{name}: {missing:,}")
+            counts.append(f"{name}: {config.disclosure.rounded(missing):,}")
     if not counts:
         return replace(panel, steps=(*panel.steps, replace(panel.steps[-1], step="missing")))
     before, panel = panel.steps[-1].rows, panel.keeping("missing", usable)
@@ -119,9 +119,8 @@ def _drop_missing(panel: Panel, frame: pl.DataFrame, config: Config, runtime: Ru
             f"Every row has a missing or infinite value ({', '.join(counts)}).",
             "Check these columns, and any logarithm of a value that is zero or negative.",
         )
-    runtime.warn(
-        f"Rows dropped for a missing or infinite value: {before - panel.steps[-1].rows:,} ({', '.join(counts)})."
-    )
+    dropped = config.disclosure.rounded(before - panel.steps[-1].rows)
+    runtime.warn(f"Rows dropped for a missing or infinite value: {dropped:,} ({', '.join(counts)}).")
     return panel
 
 
@@ -148,13 +147,12 @@ def load_panel(config: Config, in_memory: Any, runtime: Runtime) -> Panel:
     for name in sorted(columns.numbers):
         require_numbers(frame[name], table.locate)
 
-    later = {*config.controls.label_columns, *config.controls.number_columns}.union(*config.groups.values())
-    for name in sorted(later & columns.labels):
+    for name in sorted(columns.labels.intersection(columns.later) - columns.identifiers):
         if frame[name].dtype in (pl.String, pl.Categorical):
             _identify(frame, (name,), runtime)
     value_labels = {name: labels for name, labels in table.value_labels.items() if name not in columns.derive}
     panel = Panel(
-        frame=pl.DataFrame([frame[name].rechunk() for name in sorted(later)]),
+        frame=pl.DataFrame([frame[name].rechunk() for name in columns.later]),
         worker=_identify(frame, data.worker, runtime),
         firm=_identify(frame, data.firm, runtime),
         cluster=_identify(frame, config.cluster_columns, runtime) if config.cluster_columns else None,
@@ -162,9 +160,7 @@ def load_panel(config: Config, in_memory: Any, runtime: Runtime) -> Panel:
         weight=numbers(frame[data.weight]) if data.weight else None,
         usable=np.ones(frame.height, np.bool_),
         steps=(),
-        origin=Origin(
-            {**table.fingerprint, "rows": frame.height}, value_labels, columns.confidential, int(frame.estimated_size())
-        ),
+        origin=Origin(table.fingerprint, value_labels, columns.confidential, int(frame.estimated_size())),
     )
     panel = panel.keeping("read", panel.usable)
     if columns.where:
@@ -181,6 +177,7 @@ def load_panel(config: Config, in_memory: Any, runtime: Runtime) -> Panel:
         and (repeats := count_repeats(_slots(panel, frame[data.period]), panel.usable))
     ):
         runtime.warn(
-            f"Worker-periods with more than one row: {repeats:,}. All are kept; data.main_job would keep one of each."
+            f"Worker-periods with more than one row: {config.disclosure.rounded(repeats):,}. "
+            "All are kept; data.main_job would keep one of each."
         )
     return panel

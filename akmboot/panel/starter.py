@@ -7,7 +7,8 @@ from pathlib import Path
 
 import polars as pl
 
-from akmboot.config.schema import RESERVED_COLUMNS, FileOptions
+from akmboot.config.analysis import RESERVED_COLUMNS
+from akmboot.config.schema import FileOptions
 from akmboot.errors import DataError
 from akmboot.panel.columns import folded
 from akmboot.panel.doubts import LARGEST_LOG_WAGE
@@ -125,6 +126,8 @@ def starter_config(location: str) -> str:
         "groups:",
         *(f"  {role}: [{_yaml(name)}]" for role, name in groups.items() if name not in RESERVED_COLUMNS),
         "  # market: [zone, occupation]",
+        "",
+        "report: true   # figures, and report.html",
         "",
         "output:",
         "  dir: results",

@@ -18,15 +18,12 @@ from typing import Any
 import polars as pl
 
 from akmboot.errors import ConfigError
-from akmboot.results.labels import for_spreadsheets
 
 MANIFEST = "run.json"
 _STAGING_PREFIX = ".akmboot-staging-"
-_SUFFIXES = (".parquet", ".csv")
+_SUFFIXES = (".parquet", ".csv", ".pdf", ".png", ".html")
 
-
-def file_names(tables: list[str]) -> list[str]:
-    return [name + suffix for name in tables for suffix in _SUFFIXES]
+Content = pl.DataFrame | bytes
 
 
 def _listed_in(manifest: Path) -> list[str]:
@@ -82,16 +79,16 @@ def _own_files(folder: Path, names: list[str]) -> list[str]:
         if os.path.lexists(path) and not any(path.exists() and path.samefile(folder / other) for other in own):
             raise ConfigError(
                 f"{path} is in the way, and no earlier run in that folder lists it as its own.",
-                "Move it, or choose another output.dir.",
+                "Move it, or choose another output folder.",
             )
     return own
 
 
 def unwritable(folder: Path, error: OSError) -> ConfigError:
-    return ConfigError(f"The folder {folder} cannot be written: {error.strerror}.", "Choose another output.dir.")
+    return ConfigError(f"The folder {folder} cannot be written: {error.strerror}.", "Choose another output folder.")
 
 
-def check_folder(folder: Path, tables: list[str]) -> None:
+def check_folder(folder: Path, names: list[str]) -> None:
     """Find out before the work starts whether the results can be written, and mend what a killed run left.
 
     The caller must hold the folder's lock, or this could undo another run's swap.
@@ -102,7 +99,7 @@ def check_folder(folder: Path, tables: list[str]) -> None:
             _roll_back(staging)
     except OSError as error:
         raise unwritable(folder, error) from None
-    _own_files(folder, file_names(tables))
+    _own_files(folder, names)
 
 
 def _flush(path: Path) -> None:
@@ -110,22 +107,26 @@ def _flush(path: Path) -> None:
         os.fsync(file.fileno())
 
 
-def _stage(new: Path, tables: Mapping[str, pl.DataFrame], info: dict[str, Any]) -> None:
+def _stage(new: Path, files: Mapping[str, Content], info: dict[str, Any]) -> None:
     new.mkdir()
-    for name, table in tables.items():
-        table.write_parquet(new / f"{name}.parquet")
-        for_spreadsheets(table).write_csv(new / f"{name}.csv")
+    for name, content in files.items():
+        if isinstance(content, bytes):
+            (new / name).write_bytes(content)
+        elif name.endswith(".csv"):
+            content.write_csv(new / name)
+        else:
+            content.write_parquet(new / name)
     (new / MANIFEST).write_text(json.dumps(info, indent=2, ensure_ascii=False) + "\n", encoding="utf-8")
     for file in new.iterdir():
         _flush(file)
 
 
-def write_folder(folder: Path, tables: Mapping[str, pl.DataFrame], info: dict[str, Any]) -> None:
+def write_folder(folder: Path, files: Mapping[str, Content], info: dict[str, Any]) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
         staging = _new_staging(folder)
         try:
-            _stage(staging / "new", tables, info)
+            _stage(staging / "new", files, info)
             with _signals_held():
                 own = _own_files(folder, info["files"])
                 (staging / "old").mkdir()

@@ -3,24 +3,40 @@
 import json
 import platform
 import sys
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import akmboot
+from akmboot.config.analysis import Disclosure
 from akmboot.config.schema import Config
+from akmboot.covariance.estimate import Covariance
 from akmboot.execution.runtime import Runtime
+from akmboot.kernels.segments import percentiles
+from akmboot.model.fit import Fit
+from akmboot.model.pooling import FTest
+from akmboot.sample.build import Sample
 
 FORMAT_VERSION = 1
 _LIBRARIES = ("igraph", "numba", "numpy", "polars", "scipy")
 
 
-def describe_run(
-    config: Config, selection: str, fingerprint: dict[str, Any], diagnostics: dict[str, Any], runtime: Runtime
+def diagnose(
+    sample: Sample, fit: Fit, covariance: Covariance, pooling: FTest | None, rules: Disclosure
 ) -> dict[str, Any]:
+    test = pooling and replace(pooling, degrees_of_freedom=rules.rounded(pooling.degrees_of_freedom))
+    return {
+        "degrees_of_freedom": rules.rounded(fit.degrees_of_freedom),
+        "movers_per_firm": percentiles(sample.cells.movers_per_firm),
+        "solver": fit.model.firms.describe(),
+        "errors": covariance.diagnostics | {"clusters": rules.rounded(covariance.diagnostics["clusters"])},
+        "pooling_test": test and asdict(test),
+    }
+
+
+def describe_run(config: Config, sample: Sample, diagnostics: dict[str, Any], runtime: Runtime) -> dict[str, Any]:
     resolved = asdict(config)
     del resolved["given"]
-    resolved["sample"]["selection"] = selection
-    resolved["moments"] = []
+    resolved["sample"]["selection"] = sample.rule
     info = {
         "format_version": FORMAT_VERSION,
         "config": resolved,
@@ -29,7 +45,7 @@ def describe_run(
             "python": platform.python_version(),
             **{name: sys.modules[name].__version__ for name in _LIBRARIES},
         },
-        "input": fingerprint,
+        "input": sample.origin.fingerprint | {"rows": config.disclosure.rounded(sample.steps[0].rows)},
         "diagnostics": diagnostics,
         "warnings": runtime.warnings,
         "notes": runtime.notes,

@@ -22,7 +22,11 @@ def named(codes: pl.Series, labels: Mapping[Any, str]) -> pl.Series:
     return codes.replace_strict(values, distinct, default=None, return_dtype=pl.String)
 
 
-def _harmless(column: pl.Series) -> pl.Series:
+def _runs(name: str) -> bool:
+    return bool(re.match(_FORMULA, name)) and not re.match(_NUMBER, name)
+
+
+def _harmless(column: pl.Series, escape: bool) -> pl.Series:
     if column.dtype == pl.Binary:
         column = column.bin.encode("hex")
     elif column.dtype == pl.Duration:
@@ -31,10 +35,10 @@ def _harmless(column: pl.Series) -> pl.Series:
         return column
     text = column.cast(pl.String)
     runs = text.str.contains(_FORMULA) & ~text.str.contains(_NUMBER)
-    return ("'" + text).zip_with(runs, text).alias(column.name) if runs.any() else text
+    return ("'" + text).zip_with(runs, text).alias(column.name) if escape and runs.any() else text
 
 
-def for_spreadsheets(table: pl.DataFrame) -> pl.DataFrame:
-    """The table as CSV can hold it, with an apostrophe before each text that a spreadsheet would run as a formula."""
-    safe = pl.DataFrame(map(_harmless, table))
-    return safe.rename(lambda name: f"'{name}" if re.match(_FORMULA, name) and not re.match(_NUMBER, name) else name)
+def for_spreadsheets(table: pl.DataFrame, *, escape: bool = True) -> pl.DataFrame:
+    """The table as CSV can hold it. To `escape` puts an apostrophe before text that a spreadsheet would run."""
+    safe = pl.DataFrame([_harmless(column, escape) for column in table])
+    return safe.rename(lambda name: f"'{name}" if escape and _runs(name) else name)

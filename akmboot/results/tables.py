@@ -1,37 +1,30 @@
 """A run's results as data frames."""
 
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass
-from typing import Any
+from dataclasses import asdict
 
 import numpy as np
 import polars as pl
 
-from akmboot.config.schema import COUNT_COLUMNS
-from akmboot.correction.correct import Corrected, Groups
-from akmboot.correction.moments import FORMULAS
+from akmboot.config.analysis import COUNT_COLUMNS, MORE_MOMENTS
+from akmboot.config.schema import Config
+from akmboot.correction.correct import Corrected, Estimates
 from akmboot.execution.runtime import Runtime
 from akmboot.model.fit import Fit
+from akmboot.results.disclosure import Cleared, rounded
 from akmboot.results.labels import named
 from akmboot.sample.build import Sample
+from akmboot.sample.groups import key_labels
 
 
-@dataclass(frozen=True)
-class Result:
-    """What `akmboot.run` returns. Each frame is the result file of the same name, and `info` is run.json."""
-
-    decomposition: pl.DataFrame
-    groups: dict[str, pl.DataFrame]
-    sample: pl.DataFrame
-    controls: pl.DataFrame
-    info: dict[str, Any]
-
-
-def _moments_table(groups: Groups, value_labels: Mapping[str, Mapping[Any, str]]) -> pl.DataFrame:
-    moments = groups.moments
+def _moments_table(estimates: Estimates, keys: list[pl.Series], name: str, cleared: Cleared) -> pl.DataFrame:
+    moments = estimates.moments
     n_groups, n_moments = moments.plugin.shape
-    group = np.repeat(np.arange(n_groups), n_moments)
-    keys = [named(key, value_labels[key.name]) if key.name in value_labels else key for key in groups.keys]
+    shown = np.flatnonzero(cleared.groups.get(name, np.ones(n_groups)))
+    group, moment = np.repeat(shown, n_moments), np.tile(np.arange(n_moments), len(shown))
+    # Adding it also turns −0.0 into 0.0.
+    blank = np.zeros((n_groups, n_moments))
+    if name in cleared.coworkers:
+        blank[np.ix_(~cleared.coworkers[name], np.isin(moments.names, MORE_MOMENTS["coworker"]))] = np.nan
     values = {
         "plugin": moments.plugin,
         "bias": moments.plugin - moments.corrected,
@@ -41,10 +34,9 @@ def _moments_table(groups: Groups, value_labels: Mapping[str, Mapping[Any, str]]
     return pl.DataFrame(
         [
             *(column.gather(group) for column in keys),
-            pl.Series("moment", list(FORMULAS)).gather(np.tile(np.arange(n_moments), n_groups)),
-            # Adding zero turns −0.0 into 0.0.
-            *(pl.Series(name, value.ravel() + 0.0, nan_to_null=True) for name, value in values.items()),
-            *(pl.Series(name, groups.counts[name][group], pl.Int64) for name in COUNT_COLUMNS),
+            pl.Series("moment", moments.names).gather(moment),
+            *(pl.Series(title, (value + blank)[shown].ravel(), nan_to_null=True) for title, value in values.items()),
+            *(pl.Series(title, estimates.counts[title][group], pl.Int64) for title in COUNT_COLUMNS),
         ]
     )
 
@@ -62,30 +54,31 @@ def _warn_of_impossible(name: str, table: pl.DataFrame, runtime: Runtime) -> Non
         )
 
 
-def table_names(groupings: list[str]) -> list[str]:
-    return ["decomposition", "sample", "controls", *(f"by_{name}" for name in groupings)]
+def _controls_table(fit: Fit, cleared: Cleared) -> pl.DataFrame:
+    coefficients = pl.Series("coefficient", np.where(fit.kept, fit.coefficients, np.nan), nan_to_null=True)
+    table = pl.DataFrame([pl.Series("term", fit.terms, pl.String), coefficients])
+    if cleared.levels is None:
+        return table
+    return table.filter(np.r_[cleared.levels, np.ones(table.height - len(cleared.levels), np.bool_)])
 
 
-def sample_table(sample: Sample) -> pl.DataFrame:
+def sample_table(sample: Sample, config: Config) -> pl.DataFrame:
     types = {"outcome_mean": pl.Float64, "outcome_var": pl.Float64}
-    return pl.DataFrame([asdict(step) for step in sample.steps], schema_overrides=types)
+    return rounded(pl.DataFrame([asdict(step) for step in sample.steps], schema_overrides=types), config.disclosure)
 
 
-def make_tables(sample: Sample, fit: Fit, corrected: Corrected, runtime: Runtime) -> list[pl.DataFrame]:
-    """In the order of `table_names`."""
-    tables = [
-        _moments_table(corrected.whole, {}),
-        sample_table(sample),
-        pl.DataFrame(
-            {
-                "term": pl.Series(fit.terms, dtype=pl.String),
-                "coefficient": np.where(fit.kept, fit.coefficients, np.nan),
-            },
-            nan_to_null=True,
-        ),
-        *(_moments_table(groups, sample.origin.value_labels) for groups in corrected.by_grouping.values()),
-    ]
-    for name, table in zip(table_names(list(corrected.by_grouping)), tables, strict=True):
-        if "corrected" in table.columns:
-            _warn_of_impossible(name, table, runtime)
+def make_tables(
+    sample: Sample, fit: Fit, corrected: Corrected, cleared: Cleared, config: Config, runtime: Runtime
+) -> dict[str, pl.DataFrame]:
+    """By file name."""
+    tables = {
+        "sample": sample_table(sample, config),
+        "controls": rounded(_controls_table(fit, cleared), config.disclosure),
+    }
+    for name, estimates in {"": corrected.whole, **corrected.by_grouping}.items():
+        labels = (key_labels(sample, key) for key in config.groups.get(name, ()))
+        keys = [named(key, names) if names else key for key, names in zip(estimates.keys, labels, strict=True)]
+        table, title = _moments_table(estimates, keys, name, cleared), f"by_{name}" if name else "decomposition"
+        _warn_of_impossible(title, table, runtime)
+        tables[title] = rounded(table, config.disclosure, len(keys))
     return tables

@@ -30,7 +30,7 @@ class Sample:
     outcome: Floats
     weight: Floats
     frame: pl.DataFrame
-    """The columns of the controls and the groupings."""
+    """The columns that later stages use."""
     unit: str
     """What the configured cluster amounts to: a keyword, or "cluster" for other columns."""
     rule: str
@@ -72,8 +72,7 @@ def _take(frame: pl.DataFrame, rows: Ints) -> pl.DataFrame:
 
 def _pooled_firms(cells: Cells, firm: Codes, minimum: int) -> Codes:
     """Firms with fewer movers than `minimum` become one, under the smallest of their identifiers."""
-    movers = np.bincount(cells.firm[cells.opens_match & cells.is_mover[cells.worker]], minlength=cells.n_firms)
-    small = np.flatnonzero((movers < minimum) & (np.bincount(cells.firm, minlength=cells.n_firms) > 0))
+    small = np.flatnonzero((cells.movers_per_firm < minimum) & (np.bincount(cells.firm, minlength=cells.n_firms) > 0))
     merged = np.append(count_up(firm.count), np.int32(-1))
     merged[small] = small[:1]
     return Codes(merged[firm.codes], firm.count)

@@ -55,6 +55,10 @@ class Cells:
         moves: Flags = self.firm[self.cell_start[:-1]] != self.firm[self.cell_start[1:] - 1]
         return moves
 
+    @property
+    def movers_per_firm(self) -> Longs:
+        return np.bincount(self.firm[self.opens_match & self.is_mover[self.worker]], minlength=self.n_firms)
+
     def cluster_of(self, unit: str) -> Ints:
         """Each cell's cluster, where `unit` is a keyword or "cluster". −1 makes each row a cluster of its own."""
         if unit == "observation":

@@ -3,7 +3,7 @@ import polars as pl
 import pytest
 
 from tests.oracle import Oracle, assert_matches
-from tests.panels import CONTROLS, EXACT, config, from_careers, make_panel, run, values
+from tests.panels import CONTROLS, EXACT, all_moments, config, from_careers, make_panel, run, values
 
 MOMENTS = ["var_worker", "var_firm", "cov_worker_firm", "corr_worker_firm", "var_residual", "share_sorting"]
 
@@ -13,6 +13,47 @@ def test_small_and_missing_groups_agree_with_the_oracle(panel):
     groups = {"firm": ["firm"], "worker": ["worker"], "cell": ["age", "year"], "label": ["label", "female"]}
     sections = {"groups": groups, "data": {"weight": "hours"}}
     assert_matches(run(panel, correction=EXACT, **sections), Oracle(panel, config(**sections)), groups)
+
+
+MORE = {"moments": ["outcome_shares", "coworker", "between_firm"], "groups": {"market": ["zone", "occupation"]}}
+
+
+@pytest.mark.parametrize(
+    "sections",
+    [
+        {"data": {"period": "year"}, "controls": CONTROLS},
+        {"data": {"period": "year"}, "errors": {"estimator": "homoscedastic"}},
+        {"data": {"period": "year", "weight": "hours"}, "controls": CONTROLS, "errors": {"cluster": "observation"}},
+        {"data": {"period": "year"}, "controls": {**CONTROLS, "treatment": "joint"}},
+        {"data": {"period": "year", "weight": "hours"}, "errors": {"cluster": ["firm", "year"]}},
+    ],
+    ids=["match", "homoscedastic", "weighted", "joint", "firm-year"],
+)
+def test_more_moments_agree_with_the_oracle(sections):
+    """Some rows have no coworker, and some workers have two rows in one firm and year."""
+    panel = make_panel(5, firms=25)
+    panel = pl.concat([panel, panel[:30].with_columns(pl.col("y") + 0.1, occupation=2 - pl.col("occupation"))])
+    exact, oracle = run(panel, correction=EXACT, **MORE, **sections), Oracle(panel, config(**MORE, **sections))
+    assert not oracle.has_coworker.all()
+    assert_matches(exact, oracle, MORE["groups"])
+
+    bootstrap = run(panel, correction={"draws": 512, "leverage_draws": 2048}, **MORE, **sections)
+    linear = ~np.tile(exact.decomposition["moment"].str.starts_with("corr").to_numpy(), 10)
+    (plugin, truth, _), (_, estimate, error) = (all_moments(result)[linear].T for result in (exact, bootstrap))
+    assert (np.abs(estimate - truth) <= 5 * error + 0.02 * np.abs(plugin - truth) + 1e-6).all()
+
+
+def test_more_moments_change_no_other_and_threads_change_none(panel):
+    more, threaded = (run(panel, data={"period": "year"}, compute={"threads": count}, **MORE) for count in (1, 3))
+    assert more.decomposition[:10].equals(run(panel).decomposition)
+    assert more.groups["market"].equals(threaded.groups["market"])
+
+
+def test_rows_without_a_coworker_or_a_period_have_no_coworker_moments(panel):
+    undated = panel.with_columns(year=pl.when(pl.col("zone") > 0).then("year"))
+    table = run(undated, data={"period": "year"}, moments="coworker", groups={"zone": "zone"}).groups["zone"]
+    empty = table.filter(pl.col("corrected").is_null())
+    assert empty["zone"].to_list() == [0] * 5 and empty["moment"].str.contains("coworker").all()
 
 
 def test_moments_that_do_not_exist_are_null_and_constants_have_no_variance(panel):

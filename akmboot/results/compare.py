@@ -1,0 +1,109 @@
+"""Finished runs side by side, as in AZ's Tables 2 and 4."""
+
+import json
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from akmboot.config.analysis import COUNT_COLUMNS, USUAL_MOMENTS
+from akmboot.errors import ConfigError, DataError, suggest
+from akmboot.results.folder import MANIFEST
+from akmboot.results.info import FORMAT_VERSION
+from akmboot.results.labels import for_spreadsheets
+from akmboot.results.wording import ESTIMATE_TITLES, MOMENT_TITLES, cluster_title, group_titles, key_columns
+
+_MOST_GROUPS = 50
+
+Value = str | int | float | None
+
+
+@dataclass(frozen=True)
+class Comparison:
+    columns: list[str]
+    panels: dict[str, dict[str, list[Value]]]
+    """By panel and row."""
+
+    def as_csv(self) -> str:
+        rows = [
+            [panel, name, *(None if value is None else str(value) for value in values)]
+            for panel, lines in self.panels.items()
+            for name, values in lines.items()
+        ]
+        table = pl.DataFrame([["panel", "row", *self.columns], *rows], orient="row", infer_schema_length=None)
+        return for_spreadsheets(table).write_csv(include_header=False)
+
+    def as_text(self, digits: int) -> dict[str, list[list[str]]]:
+        """For each panel's title, its rows as they are printed."""
+
+        def shown(value: Value) -> str:
+            if isinstance(value, float):
+                return f"{value:z.{digits}f}"
+            return f"{value:,}" if isinstance(value, int) else value or ""
+
+        return {
+            ESTIMATE_TITLES.get(panel, panel.capitalize()): [
+                [MOMENT_TITLES.get(name, name.capitalize()), *map(shown, values)] for name, values in lines.items()
+            ]
+            for panel, lines in self.panels.items()
+        }
+
+
+def _read(folder: Path, grouping: str | None) -> tuple[dict[str, Value], pl.DataFrame]:
+    """A run's settings, and one of its tables."""
+    try:
+        info: Any = json.loads((folder / MANIFEST).read_text(encoding="utf-8"))
+        if info["format_version"] > FORMAT_VERSION:
+            raise DataError(f"{folder} was written by a later akmboot.", "Upgrade akmboot.")
+        config = info["config"]
+        if grouping is not None and grouping not in config["groups"]:
+            remedy = suggest(grouping, config["groups"], "Add it to groups, and run again.")
+            raise ConfigError(f"The run in {folder} has no grouping '{grouping}'.", remedy)
+        settings = {
+            "estimator": config["errors"]["estimator"],
+            "cluster": cluster_title(info),
+            "selection": config["sample"]["selection"],
+            "draws": info["diagnostics"]["draws"] or "exact",
+            "seconds": round(sum(stage["seconds"] for stage in info["stages"].values())),
+        }
+        name = "decomposition" if grouping is None else f"by_{grouping}"
+        return settings, pl.read_parquet(folder / f"{name}.parquet", glob=False, hive_partitioning=False)
+    except (OSError, ValueError, KeyError, TypeError, pl.exceptions.PolarsError):
+        raise DataError(f"{folder} does not hold a finished run.", "Give the output.dir of `akmboot run`.") from None
+
+
+def _labels(folders: Sequence[str], given: Sequence[str]) -> Sequence[str]:
+    if given and len(given) != len(folders):
+        raise ConfigError(f"There are {len(given)} labels for {len(folders)} runs.", "Give --label once for each.")
+    names = [Path(os.path.abspath(folder)).name for folder in folders]  # noqa: PTH100  (keeps a link's own name)
+    return given or (names if len(set(names)) == len(names) else folders)
+
+
+def compare_runs(
+    folders: Sequence[str], labels: Sequence[str], moments: Sequence[str], grouping: str | None
+) -> Comparison:
+    titles, settings, tables = [], [], []
+    for folder, label in zip(folders, _labels(folders, labels), strict=True):
+        own, table = _read(Path(folder), grouping)
+        parts = table.partition_by(key_columns(table), maintain_order=True) if grouping else [table]
+        if not 0 < len(parts) <= _MOST_GROUPS:
+            raise ConfigError(f"{folder} has {len(parts):,} such groups.", f"Choose one with 1 to {_MOST_GROUPS}.")
+        for part in parts:
+            titles.append(f"{label}: {group_titles(part)[0]}" if grouping else label)
+            settings.append(own)
+            tables.append({row["moment"]: row for row in part.iter_rows(named=True)})
+    known = [name for table in tables for name in table]
+    for name in (name for name in moments if name not in known):
+        raise ConfigError(f"No run has the moment '{name}'.", suggest(name, known, "Check the runs' moments."))
+    panels = {
+        estimate: {
+            name: [table.get(name, {}).get(estimate) for table in tables] for name in moments or USUAL_MOMENTS[:5]
+        }
+        for estimate in ESTIMATE_TITLES
+    }
+    panels["sample"] = {name: [table["var_y"][name] for table in tables] for name in COUNT_COLUMNS}
+    panels["settings"] = {name: [own[name] for own in settings] for name in settings[0]}
+    return Comparison(titles, panels)

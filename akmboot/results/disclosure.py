@@ -1,0 +1,102 @@
+"""Disclosure rules. Gradients, figures and the report are made from the tables that have passed them."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import polars as pl
+
+from akmboot.config.analysis import COUNT_COLUMNS, Disclosure
+from akmboot.config.schema import Config
+from akmboot.errors import DataError
+from akmboot.execution.runtime import Runtime
+from akmboot.kernels.jit import Flags, Ints
+from akmboot.panel.encode import Codes, combine
+from akmboot.sample.build import Sample
+from akmboot.sample.coworkers import find_coworkers
+from akmboot.sample.groups import find_groups
+
+
+@dataclass(frozen=True)
+class Cleared:
+    """What may be shown. Whatever is not listed may be."""
+
+    groups: dict[str, Flags] = field(default_factory=dict)
+    coworkers: dict[str, Flags] = field(default_factory=dict)
+    """For the coworker moments, which rest on fewer rows. The whole sample's name is empty."""
+    levels: Flags | None = None
+    """For the terms of the categorical controls."""
+
+    def counts(self) -> dict[str, int]:
+        """How many are suppressed in each table."""
+        tables = {f"by_{name}": shown for name, shown in self.groups.items()}
+        tables |= {} if self.levels is None else {"controls": self.levels}
+        return {name: int(np.count_nonzero(~shown)) for name, shown in tables.items()}
+
+
+def _passes(sample: Sample, groups: Codes, rules: Disclosure, among: Flags | slice = slice(None)) -> Flags:
+    group = groups.codes[among]
+    if not len(group):
+        return np.zeros(groups.count, np.bool_)
+
+    def pairs(unit: Ints, count: int) -> tuple[Ints, Ints]:
+        """The group, and the rows, of each pair of a group and a unit."""
+        both = combine(Codes(group.copy(), groups.count), Codes(unit[among], count))
+        return group[both.examples()], np.bincount(both.codes).astype(np.int32)
+
+    rows, largest = np.bincount(group, minlength=groups.count), np.zeros(groups.count, np.int32)
+    of_worker = pairs(sample.row_worker(), sample.cells.n_workers)[0]
+    firm = sample.unpooled_firm or Codes(sample.row_firm(), sample.cells.n_firms)
+    of_firm, firm_rows = pairs(firm.codes, firm.count)
+    np.maximum.at(largest, of_firm, firm_rows)
+    passes: Flags = (
+        (rows >= (rules.min_rows or 1))
+        & (np.bincount(of_worker, minlength=groups.count) >= (rules.min_workers or 1))
+        & (np.bincount(of_firm, minlength=groups.count) >= (rules.min_firms or 1))
+        & (largest / np.maximum(rows, 1) <= (rules.max_firm_share or 1))
+    )
+    return passes
+
+
+def _warn_of_lone_groups(sample: Sample, config: Config, name: str, cleared: Cleared, runtime: Runtime) -> None:
+    """A total is the whole sample's, or a group's in a grouping by some of the same columns."""
+    keys = config.groups[name]
+    hidden_rows = find_groups(sample, keys).codes.examples()[~cleared.groups[name]]
+    coarser = {other: its for other, its in config.groups.items() if set(its) < set(keys)}
+    for other, its_keys in {"": (), **coarser}.items():
+        totals = find_groups(sample, its_keys).codes
+        lone = np.bincount(totals.codes[hidden_rows], minlength=totals.count) == 1
+        if count := np.count_nonzero(lone & cleared.groups.get(other, True)):
+            runtime.warn(
+                f"In by_{name}, lone suppressed groups can be recovered from the totals in "
+                f"{f'by_{other}' if other else 'decomposition'}: {count:,}. Merge them with other groups."
+            )
+
+
+def clear(sample: Sample, config: Config, runtime: Runtime) -> Cleared:
+    if not (rules := config.disclosure).suppresses:
+        return Cleared()
+    teams = find_coworkers(sample, config.data.period) if "coworker" in config.moments else None
+    groups, coworkers = {}, {}
+    for name, keys in {"": (), **config.groups}.items():
+        codes = find_groups(sample, keys).codes
+        groups[name] = _passes(sample, codes, rules)
+        if teams is not None:
+            coworkers[name] = _passes(sample, codes, rules, teams.is_shared[teams.team])
+    if not groups.pop("").all():
+        raise DataError("The whole sample fails the disclosure rules.", "Check them, or use a larger sample.")
+    levels = [_passes(sample, find_groups(sample, term).codes, rules)[1:] for term in config.controls.categorical]
+    cleared = Cleared(groups, coworkers, np.concatenate(levels) if levels else None)
+    counts = ", ".join(f"{count:,} in {table}" for table, count in cleared.counts().items())
+    runtime.note(f"Suppressed by the disclosure rules: {counts or 'nothing'}.")
+    for name in (name for name, shown in groups.items() if not shown.all()):
+        _warn_of_lone_groups(sample, config, name, cleared, runtime)
+    return cleared
+
+
+def rounded(table: pl.DataFrame, rules: Disclosure, keys: int = 0) -> pl.DataFrame:
+    """The first `keys` columns are labels, and stay as they are."""
+    changes = [rules.rounded(table[name]) for name in COUNT_COLUMNS if name in table.columns]
+    if rules.significant_digits:
+        floats = [column for column in table.get_columns()[keys:] if column.dtype.is_float()]
+        changes += [column.round_sig_figs(rules.significant_digits) for column in floats]
+    return table.with_columns(changes)

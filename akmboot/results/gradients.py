@@ -1,0 +1,104 @@
+"""Regressions of a group moment on market size, as in AZ's Table 3."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from akmboot.config.analysis import SIZES, Gradient
+from akmboot.config.schema import Config
+from akmboot.execution.runtime import Runtime
+from akmboot.kernels.jit import Floats
+from akmboot.results.disclosure import Cleared, rounded
+from akmboot.sample.build import Sample
+from akmboot.sample.groups import group_values
+
+ESTIMATES = ("plugin", "corrected")
+_STATISTICS = ("slope", "se", "p_value", "robust_se", "intercept")
+
+Covariates = Mapping[tuple[str, str], Floats]
+"""By grouping and column, a value for each group that is shown."""
+
+
+@dataclass(frozen=True)
+class Points:
+    """The groups in one regression, the same for both estimates."""
+
+    against: str
+    x: Floats
+    y: dict[str, Floats]
+    dropped: dict[str, int]
+
+
+def find_covariates(sample: Sample, config: Config, cleared: Cleared) -> Covariates:
+    wanted = {(gradient.grouping, name) for gradient in config.gradients.values() for name in gradient.columns}
+    return {
+        (grouping, name): group_values(sample, grouping, config.groups[grouping], name)[
+            cleared.groups.get(grouping, slice(None))
+        ]
+        for grouping, name in sorted(wanted)
+    }
+
+
+def select_points(gradient: Gradient, table: pl.DataFrame, covariates: Covariates) -> list[Points]:
+    groups = table.filter(pl.col("moment") == gradient.moment)
+    y, found = {name: groups[name].to_numpy() for name in ESTIMATES}, []
+    limit = gradient.correlation_within if gradient.moment.startswith("corr_") else np.inf
+    for against in gradient.against:
+        x = groups[SIZES[against]].log().to_numpy() if against in SIZES else covariates[gradient.grouping, against]
+        filters = {
+            "workers": groups["workers"].to_numpy() > gradient.workers_above,
+            "firms": groups["firms"].to_numpy() > gradient.firms_above,
+            "missing": np.isfinite(x + y["plugin"] + y["corrected"]),
+            "correlation": np.abs(y["corrected"]) <= limit,
+        }
+        kept, dropped = np.ones(len(x), np.bool_), {}
+        for name, passes in filters.items():
+            dropped[f"dropped_{name}"] = int(np.count_nonzero(kept & ~passes))
+            kept &= passes
+        found.append(Points(against, x[kept], {name: values[kept] for name, values in y.items()}, dropped))
+    return found
+
+
+def regress(x: Floats, y: Floats) -> dict[str, float | None]:
+    """Least squares with a constant. `se` is the classical standard error, and `robust_se` is HC1."""
+    from scipy.special import stdtr  # Slow to import, and needed only here.
+
+    if (freedom := len(x) - 2) < 1 or np.ptp(x) == 0:
+        return dict.fromkeys(_STATISTICS)
+    centred = x - x.mean()
+    squares = centred @ centred
+    slope = centred @ (y - y.mean()) / squares
+    residual = y - y.mean() - slope * centred
+    se = np.sqrt(residual @ residual / freedom / squares)
+    robust = np.sqrt(centred**2 @ residual**2 * len(x) / freedom) / squares
+    p_value = 2 * stdtr(freedom, -abs(slope / se)) if se > 0 else None
+    return dict(zip(_STATISTICS, (slope, se, p_value, robust, y.mean() - slope * x.mean()), strict=True))
+
+
+def gradient_table(points: Mapping[str, list[Points]], config: Config, runtime: Runtime) -> pl.DataFrame:
+    rows: list[dict[str, Any]] = []
+    for name, gradient in config.gradients.items():
+        names = {"gradient": name, "grouping": gradient.grouping, "moment": gradient.moment}
+        for some in points[name]:
+            for estimate, y in some.y.items():
+                fitted = regress(some.x, y)
+                rows.append({**names, "against": some.against, "estimate": estimate, **fitted})
+                rows[-1] |= {"groups": len(y), **some.dropped}
+            if rows[-1]["slope"] is None:
+                runtime.warn(
+                    f"gradients.{name} has no slope on {some.against}: {len(some.x):,} groups pass its filters, "
+                    "and it needs three that are not all alike."
+                )
+    table = pl.DataFrame(rows, schema_overrides=dict.fromkeys(_STATISTICS, pl.Float64), infer_schema_length=None)
+    return rounded(table, config.disclosure)
+
+
+def bin_points(points: Points, count: int) -> pl.DataFrame:
+    """Means in bins of about equally many groups. Groups with the same x share a bin."""
+    frame = pl.DataFrame({"x": points.x.astype(np.float64), **points.y})
+    place = (pl.col("x").rank("min").cast(pl.Int64) - 1) * count // max(frame.height, 1)
+    means = frame.group_by(bin=place).agg(pl.col("x", *ESTIMATES).mean(), groups=pl.len().cast(pl.Int64)).sort("bin")
+    return means.select(pl.lit(points.against).alias("against"), "x", *ESTIMATES, "groups")

@@ -1,0 +1,94 @@
+"""A paragraph that describes one run, for a paper's methods section."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from akmboot.config.analysis import Disclosure
+from akmboot.config.schema import Config, Controls
+from akmboot.panel.encode import label_of
+from akmboot.results.wording import cluster_title
+
+_SAMPLES = {
+    "connected": "the largest connected set of firms",
+    "observation": "the largest set of firms that stays connected without any one observation",
+    "match": "the largest set of firms that stays connected without any one worker-firm match",
+    "worker": "the largest set of firms that stays connected without any one worker",
+    "cluster": "the largest set of firms that stays connected without any one cluster",
+}
+_ERRORS = {
+    "leave_out": "the leave-out estimator of Kline, Saggio and Sølvsten (2020), with errors clustered by {}",
+    "homoscedastic": "independent errors of equal variance, as in Andrews, Gill, Schank and Upward (2008)",
+    "wild_block": "the wild block estimator, with errors clustered by {}",
+}
+_HETEROSCEDASTIC = "the {} estimator for independent, heteroscedastic errors"
+
+
+def _listed(items: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
+
+
+def _controls(controls: Controls) -> str:
+    terms = [*(f"effects for {' x '.join(term)}" for term in controls.categorical), *controls.numeric]
+    for term in controls.polynomial:
+        flat = "" if term.flat_at is None else f" that is flat at {label_of(term.flat_at)}"
+        terms.append(f"a polynomial of degree {term.degree} in {term.column}{flat}")
+    if not terms:
+        return ""
+    treatment = (
+        "The correction allows for the noise in their coefficients."
+        if controls.joint
+        else "They are fitted together with the effects and removed from the outcome before the correction."
+    )
+    return f"The controls are {_listed(terms)}. {treatment}"
+
+
+def _disclosure(rules: Disclosure) -> list[str]:
+    least = {"observations": rules.min_rows, "workers": rules.min_workers, "firms": rules.min_firms}
+    faults = [f"fewer than {count:,} {what}" for what, count in least.items() if count]
+    faults += (
+        [f"over {100 * rules.max_firm_share:g}% of their observations in one firm"] if rules.max_firm_share else []
+    )
+    return [
+        f"Groups with {' or '.join(faults)} are suppressed." if faults else "",
+        f"Counts are rounded to multiples of {rules.round_counts:,}." if rules.round_counts else "",
+        f"Estimates are rounded to {rules.significant_digits} significant digits." if rules.significant_digits else "",
+    ]
+
+
+def describe_method(config: Config, info: Mapping[str, Any], counts: Mapping[str, Any]) -> str:
+    data, estimator, diagnostics = config.data, config.errors.estimator, info["diagnostics"]
+    errors = _ERRORS.get(estimator, _HETEROSCEDASTIC.format(estimator.upper())).format(cluster_title(info))
+    leverages, fallback = diagnostics["errors"]["leverages"], diagnostics["errors"]["fallback_share"]
+    method = (
+        "computed exactly"
+        if config.correction.exact
+        else f"estimated by the Rademacher bootstrap of Azkarate-Askasua and Zerecero (2024) with "
+        f"{diagnostics['draws']:,} draws"
+    )
+    pooled, weighted = config.sample.pool_firms_below, f", weighting by {data.weight}" if data.weight else ""
+    sentences = [
+        f"We regress {data.outcome} on worker and firm effects{weighted}.",
+        _controls(config.controls),
+        f"We keep the rows where {' '.join(data.where.split())}." if data.where else "",
+        f"Each worker's job in a period is the one with the largest {data.main_job}." if data.main_job else "",
+        f"We drop workers with a row where {' '.join(data.drop_workers_where.split())}."
+        if data.drop_workers_where
+        else "",
+        f"Firms with fewer than {pooled:,} movers are pooled into one." if pooled else "",
+        f"The sample is {_SAMPLES[info['config']['sample']['selection']]}"
+        f"{', with movers only' if config.sample.stayers == 'drop' else ''}: {counts['rows']:,} observations of "
+        f"{counts['workers']:,} workers, {counts['movers']:,} of them movers, at {counts['firms']:,} firms.",
+        f"The limited mobility bias of each moment is {method}, under {errors}.",
+        f"Leverages come from {leverages['draws']:,} random projections." if leverages and leverages["draws"] else "",
+        "The errors of a worker who lies wholly in one cluster are taken to be independent."
+        if fallback and any(fallback.values())
+        else "",
+        f"The outcome's centring is '{config.errors.center}'."
+        if config.errors.needs.centering and config.errors.center != "mean"
+        else "",
+        "The moments of all groups come from this one fit." if config.groups else "",
+        *_disclosure(config.disclosure),
+        f"Computations use akmboot {info['versions']['akmboot']}"
+        f"{'' if config.correction.exact else f' with seed {config.correction.seed}'}.",
+    ]
+    return " ".join(filter(None, sentences))

@@ -1,0 +1,142 @@
+"""report.html: one page that needs no other file and no network."""
+
+import base64
+from collections.abc import Iterable, Mapping, Sequence
+from html import escape
+from importlib.resources import files
+from typing import Any
+
+import polars as pl
+
+from akmboot.config.schema import Config
+from akmboot.results.methods import describe_method
+from akmboot.results.wording import ESTIMATE_TITLES, MOMENT_TITLES, SIZE_TITLES
+
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+
+
+def _paragraph(text: str) -> str:
+    return f'<p class="note">{escape(text)}</p>'
+
+
+def _items(texts: Iterable[str], kind: str) -> str:
+    return f'<ul class="{kind}">{"".join(f"<li>{escape(text)}</li>" for text in texts)}</ul>'
+
+
+def _table(header: Sequence[str], rows: Iterable[Sequence[Any]], labels: int = 1, floats: str = ".4f") -> str:
+    def shown(value: Any) -> str:
+        if isinstance(value, float):
+            return format(value, floats).replace("-", "−")
+        return "–" if value is None else f"{value:,}" if isinstance(value, int) else escape(value)
+
+    def line(tag: str, values: Sequence[Any]) -> str:
+        kinds = [' class="text"' * (place < labels) for place in range(len(values))]
+        cells = (f"<{tag}{kind}>{shown(value)}</{tag}>" for kind, value in zip(kinds, values, strict=True))
+        return f"<tr>{''.join(cells)}</tr>"
+
+    body = "".join(line("td", row) for row in rows)
+    return f'<div class="scroll"><table><thead>{line("th", header)}</thead><tbody>{body}</tbody></table></div>'
+
+
+def _decomposition(table: pl.DataFrame, floats: str) -> str:
+    columns = table.select("moment", "plugin", "bias", "corrected", "mc_se").iter_rows()
+    rows = ((MOMENT_TITLES[name], *values, error and f"{error:.1e}") for name, *values, error in columns)
+    return _table(["Moment", "Plug-in", "Bias", "Corrected", "Simulation error"], rows, floats=floats) + _paragraph(
+        "y is the outcome less the fitted controls, and sorting is twice the covariance. The simulation error says how "
+        "much the corrected value would change with another seed. It is not a standard error."
+    )
+
+
+def _gradients(table: pl.DataFrame, floats: str) -> str:
+    parts = []
+    for own in table.partition_by("gradient", maintain_order=True):
+        first, rows = own.row(0, named=True), []
+        for row in own.iter_rows(named=True):
+            names = SIZE_TITLES.get(row["against"], row["against"]), ESTIMATE_TITLES[row["estimate"]]
+            rows.append((*names, row["slope"], row["se"], row["p_value"] and f"{row['p_value']:.2g}", row["groups"]))
+        parts += [
+            f"<p>{escape(MOMENT_TITLES[first['moment']])} across the groups of {escape(first['grouping'])}:</p>",
+            _table(["Against", "Estimate", "Slope", "Standard error", "p-value", "Groups"], rows, 2, floats),
+            _paragraph(
+                f"Groups left out, in turn: {first['dropped_workers']:,} for too few workers, "
+                f"{first['dropped_firms']:,} for too few firms, {first['dropped_missing']:,} for a missing value, "
+                f"and {first['dropped_correlation']:,} for a corrected correlation out of range."
+            ),
+        ]
+    return "".join(parts)
+
+
+def _figure(number: int, name: str, caption: str, picture: bytes) -> str:
+    image = f'<img alt="{escape(caption)}" src="data:image/png;base64,{base64.b64encode(picture).decode()}">'
+    text = f"<b>Figure {number}.</b> {escape(caption)} Files: {escape(name)}.pdf, .png and .csv."
+    return f'<figure><div class="scroll">{image}</div><figcaption>{text}</figcaption></figure>'
+
+
+def _groupings(tables: Mapping[str, pl.DataFrame], config: Config, suppressed: Mapping[str, int]) -> str:
+    shown = {f"by_{name}": tables[f"by_{name}"].height // len(config.moment_names) for name in config.groups}
+    shown |= {"controls": tables["controls"].height} if "controls" in suppressed else {}
+    header = ["Table", "Groups", *["Suppressed"] * bool(suppressed)]
+    return _table(header, ((name, count, suppressed.get(name))[: len(header)] for name, count in shown.items()))
+
+
+def _diagnostics(info: Mapping[str, Any]) -> str:
+    diagnostics = info["diagnostics"]
+    errors, solver, movers = diagnostics["errors"], diagnostics["solver"], diagnostics["movers_per_firm"]
+    spreads = {"Movers per firm": movers, "Movers' leverages": (errors["leverages"] or {}).get("percentiles")}
+    rows = [(name, *spread.values()) for name, spread in spreads.items() if spread]
+    facts = [
+        f"{share:.1%} of {who}' rows fell back to clusters of one row."
+        for who, share in (errors["fallback_share"] or {}).items()
+        if share is not None
+    ]
+    facts += [] if errors["leverages"] else ["This estimator of the errors uses no leverages."]
+    facts.append(
+        f"The solver takes {solver['draws_iterations']:,} iterations for a draw, in {solver['draws_precision']} "
+        f"(preconditioner: {solver['preconditioner']}). More than about 50 point to bottlenecks in the graph of moves."
+    )
+    why = (
+        "A firm's effect is learnt from its movers alone, so the bias is large where they are few. A leverage near 1 "
+        "marks rows on which some effect rests almost wholly."
+    )
+    table = _table(["Percentile", *(f"{rank}th" for rank in movers)], rows, floats=".2f")
+    return f"<p>{why}</p>{table}{_items(facts, 'facts')}"
+
+
+def write_report(
+    tables: Mapping[str, pl.DataFrame],
+    pictures: Sequence[tuple[str, str, bytes]],
+    info: Mapping[str, Any],
+    config: Config,
+) -> bytes:
+    """`pictures` are each figure's name, caption and PNG."""
+    assert config.report is not None
+    digits, counts = config.disclosure.significant_digits, tables["sample"].row(-1, named=True)
+    floats, suppressed = f"#.{digits}g" if digits else ".4f", info["diagnostics"]["suppressed"]
+    steps = ["Step", "Rows", "Workers", "Firms", "Movers", "Outcome's mean", "Variance"]
+    sections = {
+        "Warnings": info["warnings"] and _items(info["warnings"], "warnings"),
+        "Decomposition": _decomposition(tables["decomposition"], floats),
+        "Figures": "".join(_figure(number, *picture) for number, picture in enumerate(pictures, 1)),
+        "Gradients": config.gradients and _gradients(tables["gradients"], floats),
+        "Groups": (config.groups or suppressed) and _groupings(tables, config, suppressed),
+        "Sample": _table(steps, tables["sample"].iter_rows(), floats=floats)
+        + _paragraph("What is left after each step. The last is the estimation sample."),
+        "Diagnostics": _diagnostics(info),
+        "Methods": f"<p>{escape(describe_method(config, info, counts))}</p>",
+    }
+    names, title = [name for name, content in sections.items() if content], escape(config.report.title)
+    summary = f"{counts['rows']:,} rows, {counts['workers']:,} workers and {counts['firms']:,} firms"
+    page = [
+        '<!doctype html><html lang="en"><head><meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}"><link rel="icon" href="data:,">',
+        f"<title>{title}</title><style>{files(__package__).joinpath('report.css').read_text('utf-8')}</style></head>",
+        f"<body><h1>{title}</h1>",
+        _paragraph(
+            f"Worker and firm effects in {config.data.outcome}, corrected for limited mobility bias: {summary}."
+        ),
+        "<nav>" + "".join(f'<a href="#{name.lower()}">{name}</a>' for name in names) + "</nav>",
+        *(f'<section id="{name.lower()}"><h2>{name}</h2>{sections[name]}</section>' for name in names),
+        "</body></html>\n",
+    ]
+    return "\n".join(page).encode()

@@ -1,0 +1,79 @@
+import re
+
+import polars as pl
+import pytest
+
+from akmboot import DataError
+from tests.oracle import select
+from tests.panels import run
+
+GROUPS = {"age": ["age"]}
+RULES = {
+    "min_rows": (10, pl.len() >= 10),
+    "min_workers": (12, pl.col("worker").n_unique() >= 12),
+    "min_firms": (7, pl.col("firm").n_unique() >= 7),
+    "max_firm_share": (0.4, pl.col("firm").unique_counts().max() / pl.len() <= 0.4),
+}
+
+
+@pytest.mark.parametrize("rule", RULES)
+def test_each_rule_removes_just_the_groups_and_levels_that_fail_it(panel, rule):
+    limit, condition = RULES[rule]
+    sections = {"groups": GROUPS, "controls": {"categorical": "age", "numeric": "hours"}}
+    shown = select(panel, "match").group_by("age").agg(passes=condition).sort("age")
+    ages, hidden = shown.filter("passes")["age"].to_list(), (~shown["passes"]).sum()
+    assert ages and hidden
+    result, everything = run(panel, disclosure={rule: limit}, **sections), run(panel, **sections)
+    assert result.groups["age"].equals(everything.groups["age"].filter(pl.col("age").is_in(ages)))
+    assert result.info["diagnostics"]["suppressed"]["by_age"] == hidden
+    assert result.controls["term"].to_list() == [*(f"age={age}" for age in ages if age > shown["age"][0]), "hours"]
+
+
+def test_a_suppressed_group_is_in_no_file_and_a_lone_one_gets_a_warning(panel, tmp_path):
+    rare = (pl.col("worker") % 25 == 0) & (pl.col("female") == 1)
+    frame = panel.with_columns(
+        kind=pl.when(rare).then(pl.lit("SECRET")).otherwise(pl.format("k{}", pl.col("worker") % 4))
+    )
+    result = run(
+        frame,
+        groups={"kind": "kind", "gender": "female", "both": ["female", "kind"]},
+        controls={"categorical": "kind"},
+        gradients={
+            "g": {"grouping": "kind", "against": "log_rows", "workers_above": 0, "firms_above": 0, "moment": "var_y"}
+        },
+        disclosure={"min_workers": 6},
+        report=True,
+        output={"dir": tmp_path},
+    )
+    assert not any(b"SECRET" in file.read_bytes() for file in tmp_path.iterdir())
+    assert pl.read_parquet(tmp_path / "figure_by_kind.parquet")["kind"].n_unique() == 4
+    assert result.gradients["groups"].to_list() == [4, 4]
+    assert re.search(r"by_kind</td><td>4</td><td>1</td>", (tmp_path / "report.html").read_text(encoding="utf-8"))
+    lone = re.findall(r"In (\w+), lone .*? totals in (\w+)", "\n".join(result.info["warnings"]))
+    assert lone == [("by_kind", "decomposition"), ("by_both", "decomposition"), ("by_both", "by_gender")]
+
+
+def test_coworker_moments_must_pass_on_their_own_rows(panel):
+    dated = panel.with_columns(year=pl.when((pl.col("female") == 0) | (pl.col("worker") < 20)).then("year"))
+    sections = {"data": {"period": "year"}, "moments": "coworker", "groups": {"gender": "female"}}
+    tables = [run(dated, disclosure=rules, **sections).groups["gender"] for rules in ({}, {"min_workers": 20})]
+    assert [table.filter(pl.col("plugin").is_null())["female"].to_list() for table in tables] == [[], [1] * 5]
+
+
+def test_rounding(panel):
+    frame = panel.with_columns(panel["y"].scatter(range(7), None), key=pl.col("female") + 0.12345)
+    plain, result = (
+        run(frame, groups={"g": "key"}, disclosure=rules)
+        for rules in ({}, {"round_counts": 10, "significant_digits": 2})
+    )
+    for exact, shown in ((plain.sample, result.sample), (plain.groups["g"], result.groups["g"])):
+        assert shown["rows"].to_list() == [int(rows / 10 + 0.5) * 10 for rows in exact["rows"]]
+    assert shown["corrected"].to_list() == pytest.approx([float(f"{value:.2g}") for value in exact["corrected"]])
+    assert shown["key"].equals(exact["key"])
+    assert "value: 10 (y: 10)" in result.info["warnings"][0]
+    assert result.info["input"]["rows"] % 10 == result.info["diagnostics"]["degrees_of_freedom"] % 10 == 0
+
+
+def test_a_sample_that_fails_the_rules_gives_no_numbers(panel):
+    with pytest.raises(DataError, match="whole sample fails"):
+        run(panel, disclosure={"min_firms": 100})

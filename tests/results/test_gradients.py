@@ -1,0 +1,72 @@
+import numpy as np
+import polars as pl
+import pytest
+from scipy import stats
+
+from akmboot import DataError
+from akmboot.results.gradients import Points, bin_points
+from sample_data.simulate import simulate
+from tests.panels import CONTROLS, run
+
+MARKETS = {"groups": {"market": ["zone", "occupation"]}, "controls": CONTROLS}
+
+
+def economy(workers, zones):
+    frame = simulate(np.random.default_rng(0), workers, zones)
+    return frame.with_columns(y=(pl.col("pay") / pl.col("hours")).log()).rename(
+        {"worker_id": "worker", "firm_id": "firm"}
+    )
+
+
+def test_the_corrected_slope_recovers_the_true_one_and_the_plug_in_does_not(tmp_path):
+    frame = economy(100_000, 60)
+    result = run(frame, gradients={"sorting": {"grouping": "market"}}, output={"effects": tmp_path}, **MARKETS)
+    used = frame[pl.read_parquet(tmp_path / "rows.parquet")["input_row"] - 1]
+    truth = used.group_by("zone", "occupation").agg(
+        pl.corr("true_worker_effect", "true_firm_effect").alias("true"), size=pl.col("worker").n_unique().log()
+    )
+    slope = stats.linregress(truth["size"], truth["true"]).slope
+    plugin, corrected = result.gradients.filter(against="log_workers").to_dicts()
+    assert corrected["groups"] > 170 and slope > 10 * corrected["robust_se"]
+    assert abs(corrected["slope"] - slope) < 2 * corrected["robust_se"]
+    assert abs(plugin["slope"] - slope) > 4 * plugin["robust_se"]
+
+
+def test_gradients_match_an_independent_regression():
+    frame = economy(4000, 24).with_columns(rent=pl.when(pl.col("zone") != 23).then(pl.col("zone").sqrt()))
+    gradient = {"grouping": "market", "against": ["log_firms", "rent"], "workers_above": 20, "firms_above": 8}
+    result = run(frame, gradients={"g": gradient | {"correlation_within": 0.6}}, **MARKETS)
+    groups = result.groups["market"].filter(moment="corr_worker_firm")
+    groups = groups.join(frame["zone", "rent"].unique(), on="zone").with_columns(log_firms=pl.col("firms").log())
+    assert result.gradients.height == 4
+    for row in result.gradients.to_dicts():
+        left = groups
+        for name, condition in {
+            "workers": pl.col("workers") > 20,
+            "firms": pl.col("firms") > 8,
+            "missing": pl.all_horizontal(pl.col("plugin", "corrected", row["against"]).is_not_null()),
+            "correlation": pl.col("corrected").abs() <= 0.6,
+        }.items():
+            before, left = left.height, left.filter(condition)
+            assert row[f"dropped_{name}"] == before - left.height
+        x, y = left[row["against"]].to_numpy(), left[row["estimate"]].to_numpy()
+        fit = stats.linregress(x, y)
+        weights = np.linalg.pinv(np.c_[np.ones(len(x)), x])[1]
+        robust = np.linalg.norm(weights * (y - fit.intercept - fit.slope * x)) * (len(x) / (len(x) - 2)) ** 0.5
+        assert [row[name] for name in ("slope", "se", "p_value", "intercept", "robust_se", "groups")] == pytest.approx(
+            [fit.slope, fit.stderr, fit.pvalue, fit.intercept, robust, len(x)], rel=1e-9
+        )
+    assert all(row[f"dropped_{name}"] for name in ("workers", "firms", "missing", "correlation"))
+
+
+def test_a_gradient_needs_a_constant_column_and_enough_groups(panel):
+    with pytest.raises(DataError, match="'age', which varies within the groups of market"):
+        run(panel, gradients={"g": {"grouping": "market", "against": "age"}}, **MARKETS)
+    result = run(panel, gradients={"g": {"grouping": "market"}}, **MARKETS)
+    assert result.gradients["slope"].is_null().all() and "has no slope" in result.info["warnings"][-1]
+
+
+def test_bins_hold_equally_many_groups_and_keep_ties_together():
+    x = np.array([5.0, 1, 2, 3, 3, 3, 4, 6])
+    table = bin_points(Points("size", x, {"plugin": x, "corrected": 2 * x}, {}), 4)
+    assert table["x", "corrected", "groups"].rows() == [(1.5, 3, 2), (3, 6, 3), (4, 8, 1), (5.5, 11, 2)]
