@@ -13,11 +13,11 @@ demo: $(VENV)/.run
 test: $(VENV)/.test
 	$(BIN)/python $(PYTEST)
 
-# The tests again, on the oldest version of each dependency that pyproject.toml allows.
+# All but the slowest tests again, on the oldest version of each dependency that pyproject.toml allows.
 test-lowest:
 	$(PYTHON) -m venv $(VENV)-lowest
-	$(VENV)-lowest/bin/python -m pip install -q ".[test]" $$(sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml)
-	NUMBA_CACHE_DIR=$(VENV)-lowest/kernels $(VENV)-lowest/bin/python $(PYTEST)
+	$(VENV)-lowest/bin/python -m pip install -q --no-compile ".[test]" $$(sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml)
+	NUMBA_CACHE_DIR=$(VENV)-lowest/kernels $(VENV)-lowest/bin/python $(PYTEST) -k "not monte_carlo and not over_seeds"
 
 test-install:
 	PYTHON=$(PYTHON) .ci/install

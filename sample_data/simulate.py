@@ -15,31 +15,40 @@ OCCUPATIONS = np.array(["clerk", "manager", "operator"])
 def simulate(rng, workers=12_000, zones=24):
     share = np.geomspace(1, 12, zones)
     share /= share.sum()
-    strength = np.linspace(0, 13, zones)
     zone = np.repeat(np.arange(zones), np.ceil(share * workers / np.geomspace(20, 8, zones)).astype(int))
-    firm_effect, size = rng.normal(0, 0.15, len(zone)), rng.lognormal(0, 0.6, len(zone))
-    noise, local = rng.uniform(0.12, 0.22, len(zone)), [np.flatnonzero(zone == one) for one in range(zones)]
-    rows = []
-    for worker, home in enumerate(rng.choice(zones, workers, p=share), 1):
-        female, born, length = int(rng.random() < 0.48), rng.integers(1958, 1998), rng.integers(2, YEARS)
-        first, occupation, firm = FIRST_YEAR + rng.integers(YEARS - length + 1), rng.integers(len(OCCUPATIONS)), None
-        worker_effect = rng.normal(0, 0.17 + 0.004 * (1998 - born))
-        for year in range(first, first + length):
-            if firm is None or rng.random() < 0.13:
-                home = rng.choice(zones, p=share) if firm is not None and rng.random() < 0.12 else home
-                pull = strength[home] * (0.8 + 0.4 * female) * worker_effect * firm_effect[local[home]]
-                appeal = size[local[home]] * np.exp(pull)
-                firm = rng.choice(local[home], p=appeal / appeal.sum())
-            if rng.random() < 0.05:
-                occupation = rng.integers(len(OCCUPATIONS))
-            age, hours = year - born, int(rng.integers(900, 2100))
-            profile = 0.012 * (year - FIRST_YEAR) - 0.0005 * (age - 40) ** 2
-            log_wage = 3.0 + worker_effect + firm_effect[firm] + profile + rng.normal(0, noise[firm])
-            job = home + 1, OCCUPATIONS[occupation], hours, round(hours * np.exp(log_wage))
-            truth = round(worker_effect, 3), round(firm_effect[firm], 3)
-            rows.append((worker, f"F{firm:04d}", year, age, female, *job, *truth))
-    names = "worker_id firm_id year age female zone occupation hours pay true_worker_effect true_firm_effect"
-    return pl.DataFrame(rows, schema=names.split(), orient="row")
+    firm_effect, log_size = rng.normal(0, 0.15, len(zone)), rng.normal(0, 0.6, len(zone))
+    noise = rng.uniform(0.12, 0.22, len(zone))
+    female, born = rng.binomial(1, 0.48, workers), rng.integers(1958, 1998, workers)
+    worker_effect, length = rng.normal(0, 0.17 + 0.004 * (1998 - born)), rng.integers(2, YEARS, workers)
+    first, home = FIRST_YEAR + rng.integers(YEARS - length + 1), rng.choice(zones, workers, p=share)
+    firm, occupation = np.zeros(workers, int), rng.integers(len(OCCUPATIONS), size=workers)
+    years = []
+    for year in range(FIRST_YEAR, FIRST_YEAR + YEARS):
+        looking = (year == first) | (rng.random(workers) < 0.13)
+        home = np.where(looking & (rng.random(workers) < 0.12), rng.choice(zones, workers, p=share), home)
+        for place, strength in enumerate(np.linspace(0, 13, zones)):
+            who, local = np.flatnonzero(looking & (home == place)), np.flatnonzero(zone == place)
+            pull = np.outer(strength * (0.8 + 0.4 * female[who]) * worker_effect[who], firm_effect[local])
+            firm[who] = local[np.argmax(log_size[local] + pull + rng.gumbel(size=pull.shape), axis=1)]
+        occupation = np.where(rng.random(workers) < 0.05, rng.integers(len(OCCUPATIONS), size=workers), occupation)
+        age, hours = year - born, rng.integers(900, 2100, workers)
+        profile = 0.012 * (year - FIRST_YEAR) - 0.0005 * (age - 40) ** 2
+        log_wage = 3.0 + worker_effect + firm_effect[firm] + profile + rng.normal(0, noise[firm])
+        columns = {
+            "worker_id": np.arange(1, workers + 1),
+            "firm_id": "F" + pl.Series(firm).cast(pl.String).str.zfill(4),
+            "year": year,
+            "age": age,
+            "female": female,
+            "zone": home + 1,
+            "occupation": OCCUPATIONS[occupation],
+            "hours": hours,
+            "pay": np.round(hours * np.exp(log_wage)).astype(int),
+            "true_worker_effect": worker_effect.round(3),
+            "true_firm_effect": firm_effect[firm].round(3),
+        }
+        years.append(pl.DataFrame(columns).filter((first <= year) & (year < first + length)))
+    return pl.concat(years).sort("worker_id", "year")
 
 
 if __name__ == "__main__":

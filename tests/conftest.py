@@ -1,3 +1,6 @@
+import gc
+import os
+
 import pytest
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
@@ -9,12 +12,21 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+# For pytest's worker processes, whose tables are so small that polars' threads would only wait for each other.
+os.environ.setdefault("POLARS_MAX_THREADS", "1")
+
 
 @pytest.fixture(scope="session", autouse=True)
 def one_blas_thread():
     """The oracle's matrices are small, and threads only get in each other's way on them."""
     with threadpool_limits(1):
         yield
+
+
+@pytest.fixture(scope="module", autouse=True)
+def quick_collections():
+    """Spares the garbage collector the compiler's millions of lasting objects."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

@@ -7,7 +7,10 @@ import akmboot
 from akmboot.config.load import load_config
 from akmboot.execution.runtime import Runtime
 from akmboot.panel.columns import Columns
+from akmboot.panel.encode import encode
 from akmboot.panel.read import read_table
+from akmboot.sample.cells import make_cells
+from akmboot.sample.select import select
 
 MAIN = ["var_worker", "var_firm", "cov_worker_firm"]
 CONTROLS = {"categorical": ["year"], "polynomial": [{"column": "age", "degree": 3, "flat_at": 40}]}
@@ -46,6 +49,13 @@ def from_careers(careers, seed=0):
     firm, rng = np.concatenate(careers), np.random.default_rng(seed)
     effect = rng.normal(0, 0.2, firm.max() + 1)[firm] + rng.normal(0, 0.3, len(careers))[worker]
     return pl.DataFrame({"worker": worker, "firm": firm, "y": effect + rng.normal(0, 0.15, len(firm))})
+
+
+def selected_rows(frame, rule, stayers="keep"):
+    cluster = None if isinstance(rule, str) else encode([frame[name] for name in rule])
+    cells = make_cells(encode([frame["worker"]]), encode([frame["firm"]]), cluster, None, np.ones(len(frame), bool))
+    kept = select(cells, rule if cluster is None else "cluster", stayers == "drop").kept
+    return sorted(cells.rows[np.repeat(kept, cells.sizes)])
 
 
 def config(data=None, **sections):

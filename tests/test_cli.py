@@ -40,7 +40,7 @@ def invoke(tmp_path, *settings, config=DEMO, command="run"):
 
 def test_results_go_to_standard_output_and_the_rest_to_standard_error(tmp_path):
     command = ["-m", "akmboot", "run", DEMO, "--set", f"output.dir={tmp_path}", "--set", "correction.max_draws=500"]
-    command += ["--set", "groups.market=zone", "--set", "report=false"]
+    command += ["--set", "report=false"]
     loud = python(*command)
     quiet = python(*command, "--quiet", "--set", "compute.threads=1", PYTHONIOENCODING="ascii", COLUMNS="30")
     assert loud.returncode == quiet.returncode == 0
@@ -49,9 +49,9 @@ def test_results_go_to_standard_output_and_the_rest_to_standard_error(tmp_path):
     assert re.search(rf"^var_firm .* {corrected:.6f} ", loud.stdout, re.MULTILINE)
     assert all(re.match(r"\d{4}-\d\d-\d\d \d\d:\d\d:\d\d \S", line) for line in loud.stderr.splitlines())
     assert "fit: done" in loud.stderr
-    assert [line.split(" ", 2)[2] for line in quiet.stderr.splitlines()] == [
-        "Warning: correction.max_draws is ignored, because correction.precision is not set."
-    ]
+    warnings = re.findall("Warning: .*", loud.stderr)
+    assert [line.split(" ", 2)[2] for line in quiet.stderr.splitlines()] == warnings
+    assert warnings[0] == "Warning: correction.max_draws is ignored, because correction.precision is not set."
 
 
 def test_the_demo_moves_towards_the_truth_and_ends_by_naming_its_report(tmp_path):

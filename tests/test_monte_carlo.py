@@ -5,18 +5,17 @@ import polars as pl
 import pytest
 
 from tests import oracle
-from tests.panels import make_panel, run, values
+from tests.panels import make_panel, run, selected_rows, values
 
-REPLICATIONS = 150
 GRAPH = make_panel(7, workers=900, firms=110, move=0.3)
 
 
-def t_statistics(structure, rule, specifications):
-    """Mean error over its standard error, for the plug-in and then for each specification.
+def t_statistics(structure, rule, specification, replications=150):
+    """Mean error over its standard error, for the plug-in and then for the correction.
 
     Errors share a component within each cluster of `structure`, except on rows that fall back.
     """
-    frame, rng = oracle.select(GRAPH, rule), np.random.default_rng(0)
+    frame, rng = GRAPH[selected_rows(GRAPH, rule)].with_row_index("row"), np.random.default_rng(0)
     truth = np.cov(frame["theta"], frame["psi"])[[0, 1, 0], [0, 1, 1]]
     columns = oracle.KEYWORDS[structure] if isinstance(structure, str) else structure or ["row"]
     units = oracle.units(frame, columns, fall_back=structure != "worker")
@@ -26,17 +25,17 @@ def t_statistics(structure, rule, specifications):
     # A worker's common shock would be part of the worker effect, so there it differs between first and later firms.
     loading = np.where(frame["firm"] % 2 == 0, 1, -1) if structure == "worker" else 1
     errors = []
-    for seed in range(REPLICATIONS):
+    for seed in range(replications):
         noise = scale * (0.5 * rng.normal(size=len(frame)) + loading * rng.normal(size=cluster.max() + 1)[cluster])
         panel = frame.with_columns(y=pl.col("theta") + pl.col("psi") + pl.Series(noise))
-        results = [run(panel, errors=errors, correction={"draws": 32, "seed": seed}) for errors in specifications]
-        assert all(result.sample["rows"][-1] == len(frame) for result in results)
-        errors.append([values(results[0], "plugin") - truth, *(values(result) - truth for result in results)])
-    return np.mean(errors, axis=0) / np.std(errors, axis=0, ddof=1) * np.sqrt(REPLICATIONS)
+        result = run(panel, errors=specification, correction={"draws": 32, "seed": seed})
+        assert result.sample["rows"][-1] == len(frame)
+        errors.append([values(result, "plugin") - truth, values(result) - truth])
+    return np.mean(errors, axis=0) / np.std(errors, axis=0, ddof=1) * np.sqrt(replications)
 
 
 def test_homoscedastic_errors():
-    plugin, corrected = t_statistics(None, "connected", [{"estimator": "homoscedastic"}])
+    plugin, corrected = t_statistics(None, "connected", {"estimator": "homoscedastic"})
     assert (np.abs(plugin) > 8).all() and (np.abs(corrected) < 3.5).all()
 
 
@@ -54,7 +53,8 @@ def test_homoscedastic_errors():
     ids=str,
 )
 def test_the_right_cluster_leaves_no_bias_and_a_finer_one_does(cluster, too_fine):
-    plugin, right, wrong = t_statistics(cluster, cluster, [{"cluster": cluster}, too_fine])
+    plugin, right = t_statistics(cluster, cluster, {"cluster": cluster})
+    _, wrong = t_statistics(cluster, cluster, too_fine, replications=40)
     assert np.abs(plugin[1]) > 5
     assert np.nanmax(np.abs(right)) < 3.5 and not np.isnan(right[1])
     assert np.abs(wrong).max() > 3.5

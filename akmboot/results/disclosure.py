@@ -95,8 +95,8 @@ def clear(sample: Sample, config: Config, runtime: Runtime) -> Cleared:
 
 def rounded(table: pl.DataFrame, rules: Disclosure, keys: int = 0) -> pl.DataFrame:
     """The first `keys` columns are labels, and stay as they are."""
-    changes = [rules.rounded(table[name]) for name in COUNT_COLUMNS if name in table.columns]
+    changes = [rules.rounded(table[name]) for name in COUNT_COLUMNS if rules.round_counts and name in table.columns]
     if rules.significant_digits:
         floats = [column for column in table.get_columns()[keys:] if column.dtype.is_float()]
         changes += [column.round_sig_figs(rules.significant_digits) for column in floats]
-    return table.with_columns(changes)
+    return table.with_columns(changes) if changes else table

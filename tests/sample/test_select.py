@@ -5,20 +5,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from akmboot import ConfigError, DataError
-from akmboot.panel.encode import encode
-from akmboot.sample.cells import make_cells
-from akmboot.sample.select import select
 from tests import oracle
-from tests.panels import EXACT, all_moments, from_careers, make_panel, run
+from tests.panels import EXACT, all_moments, from_careers, make_panel, run, selected_rows
 
 HOMOSCEDASTIC = {"estimator": "homoscedastic"}
-
-
-def selected_rows(frame, rule, stayers="keep"):
-    cluster = None if isinstance(rule, str) else encode([frame[name] for name in rule])
-    cells = make_cells(encode([frame["worker"]]), encode([frame["firm"]]), cluster, None, np.ones(len(frame), bool))
-    kept = select(cells, rule if cluster is None else "cluster", stayers == "drop").kept
-    return sorted(cells.rows[np.repeat(kept, cells.sizes)])
 
 
 def selected(careers, rule, stayers="keep"):

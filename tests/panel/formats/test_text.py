@@ -49,7 +49,7 @@ def saved_tables(draw):
     content = re.sub("\r\n|\0", newline, out.getvalue())
     content = content.encode(draw(st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])))
     expected = [(who, where, None if amount is None else amount / 100, name) for who, where, amount, name in rows]
-    return expected, gzip.compress(content) if draw(st.booleans()) else content, separator
+    return expected, gzip.compress(content, mtime=0) if draw(st.booleans()) else content, separator
 
 
 @given(saved_tables(), st.sampled_from([23, 1 << 24]))
@@ -134,7 +134,7 @@ def test_a_stray_quote_swallows_no_line(file):
         ('Title\nworker,firm,y\n\n"a\nb",2,3\n1,2,secret\n', "'y' is not a number in 1 rows, first in line 6 of"),
         ("worker;firm;y\n1;2;3,5\n1;2;secret\n", "first in line 3 of"),
         ("worker,firm,y\né,1,2\n".encode() + b"\xe9,1,2\n", "partly UTF-8"),
-        (gzip.compress(b"worker,firm,y\n" + b"1,2,3\n" * 99)[:-9], "not a whole gzip"),
+        (gzip.compress(b"worker,firm,y\n" + b"1,2,3\n" * 99, mtime=0)[:-9], "not a whole gzip"),
         ("worker,firm,y\n1,2,3\n".encode("utf-16")[:-1], "cut short"),
         (b"PK\3\4\0\0" + bytes(range(1, 99)), "not a text file"),
     ],
