@@ -66,7 +66,7 @@ def not_a_number(cells: pl.Series, locate: Callable[[int], str]) -> str | None:
     others = [notation.plain(cells) for notation in Notation.allowed(FileOptions())]
     best = min([*readings, *(other for other in others if not reads_all(other, cells))], key=pl.Series.null_count)
     unread = (best.is_null() & cells.is_not_null()).arg_true()
-    return f"'{cells.name}' is not a number in {len(unread):,} rows, first in {locate(unread[0])}"
+    return f"'{cells.name}' is not a number in {len(unread):,} of its rows, first in {locate(unread[0])}"
 
 
 def require_numbers(column: pl.Series, locate: Callable[[int], str]) -> None:

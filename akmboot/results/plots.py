@@ -153,11 +153,12 @@ def _both_lines(panel: Axes, x: Floats, table: pl.DataFrame, moment: str, title:
 def _stack(panel: Axes, x: Floats, parts: dict[str, Floats], title: str) -> None:
     half = np.diff(x).min() * (0.5 if len(x) > 15 else 0.4)
     edges, above, below = np.c_[x - half, x + half].ravel(), np.zeros(len(x)), np.zeros(len(x))
+    touching = np.r_[np.diff(x) <= 2.001 * half, False]
     for part, values in parts.items():
         values = np.nan_to_num(values)
         base = np.where(values < 0, below, above)
         # One shape for all bars of a part, with nothing between the bars, draws far faster than a patch for each.
-        top, bottom = (np.c_[level, np.zeros(len(x))].ravel()[:-1] for level in (base + values, base))
+        top, bottom = (np.c_[level, level * touching].ravel()[:-1] for level in (base + values, base))
         panel.stairs(top, edges, baseline=bottom, fill=True, color=_PART_COLOURS[part], label=PART_TITLES[part])
         above, below = above + np.maximum(values, 0), below + np.minimum(values, 0)
     panel.axhline(0, color="black", linewidth=0.6)

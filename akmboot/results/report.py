@@ -40,7 +40,9 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[Any]], labels: int = 1
 
 def _decomposition(table: pl.DataFrame, floats: str) -> str:
     columns = table.select("moment", "plugin", "bias", "corrected", "mc_se").iter_rows()
-    rows = ((MOMENT_TITLES[name], *values, error and f"{error:.1e}") for name, *values, error in columns)
+    rows = (
+        (MOMENT_TITLES[name], *values, None if error is None else f"{error:.6f}") for name, *values, error in columns
+    )
     return _table(["Moment", "Plug-in", "Bias", "Corrected", "Simulation error"], rows, floats=floats) + _paragraph(
         "y is the outcome less the fitted controls, and sorting is twice the covariance. The simulation error says how "
         "much the corrected value would change with another seed. It is not a standard error."
@@ -92,11 +94,11 @@ def _diagnostics(info: Mapping[str, Any]) -> str:
     facts += [] if errors["leverages"] else ["This estimator of the errors uses no leverages."]
     facts.append(
         f"The solver takes {solver['draws_iterations']:,} iterations for a draw, in {solver['draws_precision']} "
-        f"(preconditioner: {solver['preconditioner']}). More than about 50 point to bottlenecks in the graph of moves."
+        f"(preconditioner: {solver['preconditioner']}). Bottlenecks in the graph of moves raise that number."
     )
     why = (
-        "A firm's effect is learnt from its movers alone, so the bias is large where they are few. A leverage near 1 "
-        "marks rows on which some effect rests almost wholly."
+        "A firm's effect is learnt from its movers alone, so the bias is large where they are few. Leverages are "
+        "summed over the rows of a match that are left out together; near 1, some effect rests almost wholly on them."
     )
     table = _table(["Percentile", *(f"{rank}th" for rank in movers)], rows, floats=".2f")
     return f"<p>{why}</p>{table}{_items(facts, 'facts')}"

@@ -131,7 +131,10 @@ def test_a_stray_quote_swallows_no_line(file):
         ("worker,firm,y,z\n1,2,3,4\nsecret,2,3", "Line 3 of .* has 3 cells .* cut short"),
         ("worker,firm,y\n1,2,3,5\nsecret,2,3,5\n", "more cells than the header"),
         ('worker,firm,y\n1,2,3\n"secret,2,3\n1,2,3\n', "Line 3 of .* quote that is not closed"),
-        ('Title\nworker,firm,y\n\n"a\nb",2,3\n1,2,secret\n', "'y' is not a number in 1 rows, first in line 6 of"),
+        (
+            'Title\nworker,firm,y\n\n"a\nb",2,3\n1,2,secret\n',
+            "'y' is not a number in 1 of its rows, first in line 6 of",
+        ),
         ("worker;firm;y\n1;2;3,5\n1;2;secret\n", "first in line 3 of"),
         ("worker,firm,y\né,1,2\n".encode() + b"\xe9,1,2\n", "partly UTF-8"),
         (gzip.compress(b"worker,firm,y\n" + b"1,2,3\n" * 99, mtime=0)[:-9], "not a whole gzip"),
