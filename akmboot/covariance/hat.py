@@ -24,6 +24,7 @@ from akmboot.model.design import (
     ErrorBlock,
     add_product,
     apply,
+    fetch_firms,
     fitted,
     mean_error,
     mean_fitted,
@@ -154,6 +155,7 @@ def _split_sign(design: Design, errors: ErrorBlock, x: Block, cell: int, fitted_
 def _cell_sums(design: Design, errors: ErrorBlock, x: Block, means: Block, out: NDArray[Any]) -> None:
     """Also keeps each worker's two means, if `means` has room."""
     for worker in range(len(design.start) - 1):
+        fetch_firms(design, worker, x)
         fitted_mean, error_mean = mean_fitted(design, worker, x), mean_error(design, worker, errors, x)
         if len(means):
             store(means, 2 * worker, fitted_mean)

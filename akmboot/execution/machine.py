@@ -40,7 +40,9 @@ def granted_threads() -> int:
 
 
 def held_memory() -> int:
-    return int(psutil.Process().memory_info().rss)
+    """Without the pages of mapped files, which the system can take back."""
+    memory = psutil.Process().memory_info()
+    return int(memory.rss - getattr(memory, "shared", 0))
 
 
 def granted_memory() -> int:

@@ -47,6 +47,7 @@ class Design(NamedTuple):
 
 
 _CELLS_IN_PART, _MAX_PARTS = 500_000, 8
+_WORKERS_AHEAD = np.uint64(12)
 _NO_UNITS, _NO_WORDS = np.empty(0, np.int32), np.empty(0, np.uint16)
 
 
@@ -154,6 +155,14 @@ def fitted(design: Design, cell: int, x: Block) -> Any:
 
 
 @inline
+def fetch_firms(design: Design, worker: int, x: Block) -> None:
+    """Start to fetch the rows of x for a later worker's first and last firm."""
+    later = min(np.uint64(worker) + _WORKERS_AHEAD, np.uint64(len(design.start) - 2))
+    prefetch(x, design.codes[np.uint32(design.start[later]), 0])
+    prefetch(x, design.codes[np.uint32(design.start[later + np.uint64(1)] - 1), 0])
+
+
+@inline
 def mean_fitted(design: Design, worker: int, x: Block) -> Any:
     amount, weight = like(x, 0.0), 0.0
     for cell in range(design.start[worker], design.start[worker + 1]):
@@ -209,6 +218,7 @@ def _add_product(design: Design, unit: Ints, removed: Words, x: Block, out: Bloc
 @kernel
 def _score(design: Design, errors: ErrorBlock, out: Block) -> None:
     for worker in range(len(design.start) - 1):
+        fetch_firms(design, worker, out)
         mean = mean_error(design, worker, errors, out)
         for cell in range(design.start[worker], design.start[worker + 1]):
             _scatter(design, cell, summed_error(errors, cell, out) - design.weight[cell] * mean, out)
@@ -217,6 +227,7 @@ def _score(design: Design, errors: ErrorBlock, out: Block) -> None:
 @kernel
 def _worker_effects(design: Design, errors: ErrorBlock, x: Block, out: Block) -> None:
     for worker in range(len(design.start) - 1):
+        fetch_firms(design, worker, x)
         amount, weight = like(x, 0.0), 0.0
         for cell in range(design.start[worker], design.start[worker + 1]):
             amount += summed_error(errors, cell, x) - design.weight[cell] * fitted(design, cell, x)

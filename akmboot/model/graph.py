@@ -12,7 +12,7 @@ from akmboot.kernels import lanes
 from akmboot.kernels.jit import Floats, Ints, kernel
 from akmboot.kernels.lanes import AHEAD, Block, like, load, prefetch, store, wide
 
-_NODES_AHEAD = 2000
+_NODES_AHEAD = np.uint64(2000)
 
 
 @dataclass(frozen=True)
@@ -32,21 +32,24 @@ class Graph:
     def _narrow_weight(self) -> NDArray[np.float32]:
         return np.asarray(self.matrix.data, np.float32)
 
-    def laplacian_times(self, x: Block, out: Block) -> Floats:
-        """out = L x. Returns x′Lx in each lane."""
+    def laplacian_times(self, x: Block, out: Block, nodes: range | None = None) -> Floats:
+        """out = L x, at these nodes or at all. Returns their part of x′Lx in each lane."""
+        first, end = (0, len(x)) if nodes is None else (nodes.start, nodes.stop)
         energy, weight = lanes.empty(1), self._narrow_weight if x.dtype == np.float32 else self.matrix.data
-        _laplacian_times(self.matrix.indptr, self.matrix.indices, weight, x, out, energy)
+        _laplacian_times(self.matrix.indptr, self.matrix.indices, weight, first, end, x, out, energy)
         return energy[0]  # type: ignore[no-any-return]
 
 
 @kernel
-def _laplacian_times(start: Ints, neighbour: Ints, weight: NDArray[Any], x: Block, out: Block, energy: Block) -> None:
+def _laplacian_times(
+    start: Ints, neighbour: Ints, weight: NDArray[Any], first: int, end: int, x: Block, out: Block, energy: Block
+) -> None:
     amount, last = wide(0.0), np.uint64(len(neighbour) - 1)
-    for node in range(len(x)):
+    for node in range(np.uint64(first), np.uint64(end)):
         # Ahead of time, fetch the next community's rows in order, and the rows of far neighbours one by one.
         prefetch(x, node + _NODES_AHEAD)
         own, value = load(x, node), like(x, 0.0)
-        for edge in range(np.uint64(start[node]), np.uint64(start[node + 1])):
+        for edge in range(np.uint64(start[node]), np.uint64(start[node + np.uint64(1)])):
             prefetch(x, neighbour[min(edge + AHEAD, last)])
             value += weight[edge] * (own - load(x, neighbour[edge]))
         store(out, node, value)

@@ -112,7 +112,10 @@ class Columns:
             names, sought = (header, name) if name in header else (loose, folded(name))
             if sought not in names:
                 keywords = CLUSTER_KEYWORDS if key == "errors.cluster" else ()
-                remedy = suggest(name, [*header, *self.derive, *keywords], otherwise or "Check the name.")
+                # A first line with none of the names may be data, which no message shows.
+                is_header = otherwise is None or not set(loose).isdisjoint(map(folded, self.source))
+                known = [*(header if is_header else ()), *self.derive, *keywords]
+                remedy = suggest(name, known, otherwise or "Check the name.")
                 raise ConfigError(f"{key} names the column '{name}', which is not in {origin}.", remedy)
             if names.count(sought) > 1:
                 raise DataError(f"There are two columns named '{name}' in {origin}.", "Rename one of them.")

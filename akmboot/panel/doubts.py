@@ -34,11 +34,15 @@ def doubt_identifier(pieces: Sequence[pl.Series], runtime: Runtime) -> None:
 
 def doubt_spellings(column: pl.Series, codes: Codes, runtime: Runtime) -> None:
     """`codes` tell the column's values apart. Very many values are compared only if they look like numbers."""
-    if codes.count > _SAMPLE and not column.head(100).cast(pl.String).str.contains(r"^\s*[+\d.]+\s*$").any():
+    if codes.count > _SAMPLE and not column.head(100).cast(pl.String).str.contains(r"^[+\d.]+$").all():
         return
-    values = column.gather(codes.examples()).drop_nulls().unique().cast(pl.String)
-    plain = values.str.normalize("NFKC").str.to_lowercase().str.strip_chars().str.strip_suffix(".")
-    if extra := len(values) - plain.str.replace(r"^\+?0*(\d+)(\.0*)?$", "$1").n_unique():
+    values = column.gather(codes.examples()).drop_nulls().cast(pl.String)
+    if codes.count > _SAMPLE:
+        plain = values.str.strip_suffix(".0").cast(pl.Int128, strict=False)
+    else:
+        plain = values.str.normalize("NFKC").str.to_lowercase().str.strip_chars().str.strip_suffix(".")
+        plain = plain.str.replace(r"^\+?0*(\d+)(\.0*)?$", "$1")
+    if extra := values.filter(plain.is_not_null()).n_unique() - plain.drop_nulls().n_unique():
         runtime.warn(
             f"The column '{values.name}' spells {extra:,} values in a second way, such as 007 and 7, or East and EAST. "
             "Each spelling counts on its own. If they are the same, use cast(), lower() or trim() in data.derive."

@@ -20,6 +20,8 @@ from akmboot.panel.notation import require_numbers
 from akmboot.panel.read import read_table
 from akmboot.panel.sql import Formula
 
+_TEXT = (pl.String, pl.Categorical)
+
 
 @dataclass(frozen=True)
 class Origin:
@@ -131,11 +133,13 @@ def _check_weights(panel: Panel, name: str | None) -> None:
         )
 
 
-def _identify(frame: pl.DataFrame, names: tuple[str, ...], runtime: Runtime) -> Codes:
-    codes = encode([frame[name] for name in names])
-    for column in (frame[name] for name in names if frame[name].dtype in (pl.String, pl.Categorical)):
-        doubt_spellings(column, codes, runtime)
-    return codes
+def _identify(frame: pl.DataFrame, identifiers: list[tuple[str, ...]], runtime: Runtime) -> list[Codes]:
+    columns = [[frame[name] for name in names] for names in identifiers]
+    found = list(Runtime.silent(runtime.threads).blocks(lambda index: encode(columns[index]), len(columns)))
+    for own, codes in zip(columns, found, strict=True):
+        for column in (column for column in own if column.dtype in _TEXT):
+            doubt_spellings(column, codes, runtime)
+    return found
 
 
 def load_panel(config: Config, in_memory: Any, runtime: Runtime) -> Panel:
@@ -148,14 +152,17 @@ def load_panel(config: Config, in_memory: Any, runtime: Runtime) -> Panel:
         require_numbers(frame[name], table.locate)
 
     for name in sorted(columns.labels.intersection(columns.later) - columns.identifiers):
-        if frame[name].dtype in (pl.String, pl.Categorical):
-            _identify(frame, (name,), runtime)
+        if frame[name].dtype in _TEXT:
+            _identify(frame, [(name,)], runtime)
+    worker, firm, *cluster = _identify(
+        frame, [data.worker, data.firm, *filter(None, [config.cluster_columns])], runtime
+    )
     value_labels = {name: labels for name, labels in table.value_labels.items() if name not in columns.derive}
     panel = Panel(
         frame=pl.DataFrame([frame[name].rechunk() for name in columns.later]),
-        worker=_identify(frame, data.worker, runtime),
-        firm=_identify(frame, data.firm, runtime),
-        cluster=_identify(frame, config.cluster_columns, runtime) if config.cluster_columns else None,
+        worker=worker,
+        firm=firm,
+        cluster=cluster[0] if cluster else None,
         outcome=numbers(frame[data.outcome]),
         weight=numbers(frame[data.weight]) if data.weight else None,
         usable=np.ones(frame.height, np.bool_),

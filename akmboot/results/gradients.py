@@ -98,7 +98,7 @@ def gradient_table(points: Mapping[str, list[Points]], config: Config, runtime: 
 
 def bin_points(points: Points, count: int) -> pl.DataFrame:
     """Means in bins of about equally many groups. Groups with the same x share a bin."""
-    frame = pl.DataFrame({"x": points.x.astype(np.float64), **points.y})
-    place = (pl.col("x").rank("min").cast(pl.Int64) - 1) * count // max(frame.height, 1)
-    means = frame.group_by(bin=place).agg(pl.col("x", *ESTIMATES).mean(), groups=pl.len().cast(pl.Int64)).sort("bin")
-    return means.select(pl.lit(points.against).alias("against"), "x", *ESTIMATES, "groups")
+    below = np.searchsorted(np.sort(points.x), points.x)
+    _, place, sizes = np.unique(below * count // len(below), return_inverse=True, return_counts=True)
+    means = {name: np.bincount(place, values) / sizes for name, values in {"x": points.x, **points.y}.items()}
+    return pl.DataFrame({"against": points.against, **means, "groups": sizes})

@@ -29,24 +29,26 @@ class Backbone:
     """
 
     def __init__(self, moves: Moves) -> None:
-        chosen = np.zeros(len(moves.worker), np.bool_)
-        _two_forests(moves.worker, moves.firm, np.stack([count_up(moves.n_firms)] * 2), chosen)
-        worker, count = renumber(moves.worker[chosen], moves.n_workers)
-        self._moves = moves
-        self._worker = np.zeros(count, np.int32)
-        self._worker[worker] = moves.worker[chosen]
-        edges = zip(moves.firm[chosen].tolist(), (worker + moves.n_firms).tolist(), strict=True)
-        self._graph = igraph.GraphBase(moves.n_firms + count, edges)
+        self._moves, self._chosen = moves, np.zeros(len(moves.worker), np.bool_)
+        self._forests = np.stack([count_up(moves.n_firms)] * 2)
+        _two_forests(moves.worker, moves.firm, self._forests, self._chosen)
 
     def components(self) -> Ints:
-        """A label for each firm."""
-        return np.array(self._graph.connected_components()[: self._moves.n_firms], np.int32)
+        """A label for each firm: its root in the first forest."""
+        root: Ints = self._forests[0]
+        while not np.array_equal(above := root[root], root):
+            root = above
+        return root
 
     def cut_workers(self) -> Flags:
         """For each worker, whether removing them disconnects their firms."""
-        vertices = np.array(self._graph.articulation_points(), np.int64) - self._moves.n_firms
-        cut = np.zeros(self._moves.n_workers, np.bool_)
-        cut[self._worker[vertices[vertices >= 0]]] = True
+        moves, chosen = self._moves, self._chosen
+        worker, count = renumber(moves.worker[chosen], moves.n_workers)
+        edges = zip(moves.firm[chosen].tolist(), (worker + moves.n_firms).tolist(), strict=True)
+        is_cut = np.zeros(moves.n_firms + count, np.bool_)
+        is_cut[igraph.GraphBase(len(is_cut), edges).articulation_points()] = True
+        cut = np.zeros(moves.n_workers, np.bool_)
+        cut[moves.worker[chosen]] = is_cut[worker + moves.n_firms]
         return cut
 
 

@@ -82,7 +82,7 @@ def test_values_that_are_not_finite_are_dropped_and_counted(panel):
     np.testing.assert_allclose(values(result), values(run(panel[4:])), rtol=1e-6)
 
 
-def test_results_that_deserve_doubt(panel):
+def test_results_that_deserve_doubt(panel, monkeypatch):
     assert not run(panel).info["warnings"]
     assert warned(run(panel, data={"derive": {"y": "1000 * exp(y)"}}), "wage in levels")
     assert warned(run(from_careers([[0, 1]] * 3 + [[firm] for firm in range(2, 9)])), "54% of the rows and 78% of")
@@ -92,6 +92,8 @@ def test_results_that_deserve_doubt(panel):
     assert warned(run(spelled), "in a second way")
     names = pl.Series("name", ["é", "e\u0301", "East", "EAST", "west"]).gather(panel["worker"] % 5)
     assert warned(run(panel.with_columns(names), groups={"g": "name"}), "'name' spells 2 values in a second way")
+    monkeypatch.setattr("akmboot.panel.doubts._SAMPLE", 10)
+    assert warned(run(spelled), "in a second way")
 
 
 def mostly(rng, size, usual, *unusual):

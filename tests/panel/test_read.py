@@ -1,4 +1,5 @@
 import hashlib
+import re
 from datetime import date
 
 import numpy as np
@@ -33,6 +34,10 @@ def test_a_csv_without_a_header(panel, clean, tmp_path):
     assert_same(run_file(tmp_path / "panel.csv", {"column_names": panel.columns[:-1]}), clean)
     with pytest.raises(ConfigError, match=r"set data\.column_names"):
         run_file(tmp_path / "panel.csv")
+    panel.select(pl.format("worker{}", "worker"), "firm", "y").write_csv(tmp_path / "panel.csv", include_header=False)
+    with pytest.raises(ConfigError) as caught:
+        run_file(tmp_path / "panel.csv")
+    assert not re.search(r"worker\d", str(caught.value))
 
 
 @pytest.mark.parametrize(

@@ -1,10 +1,11 @@
 import os
+import re
 import shutil
 
 import polars as pl
 import pytest
 
-from tests.panels import CONTROLS, make_panel, run
+from tests.panels import CONTROLS, EXACT, make_panel, run
 
 HOSTILE = ["<script>alert(1)</script>", "$x^$ & <b>", '"><img src=http://localhost:9/x>', "東京\n" + "long " * 30]
 
@@ -36,6 +37,19 @@ def test_each_figure_has_its_pictures_and_its_numbers_and_labels_are_escaped(fol
     page = (folder / "report.html").read_text(encoding="utf-8")
     assert "<script" not in page and "<img src" not in page and "&lt;script&gt;" in page
     assert "Dropped as collinear" in page and "with 304 draws" in page and "clustered by match" in page
+
+
+@pytest.mark.parametrize(
+    ("sections", "said"),
+    [
+        ({"errors": {"cluster": "worker"}, "correction": EXACT}, "computed exactly"),
+        ({"errors": {"estimator": "hc1"}, "disclosure": {"significant_digits": 2}}, "uses no leverages"),
+    ],
+)
+def test_the_report_follows_the_run(panel, tmp_path, sections, said):
+    run(panel, report=True, output={"dir": tmp_path}, **sections)
+    page = re.sub(r'"data:.*?"', "", (tmp_path / "report.html").read_text(encoding="utf-8"))
+    assert said in page and not re.search(r"\b(nan|None)\b", page)
 
 
 def test_a_browser_shows_the_report_without_errors_or_requests(folder):
