@@ -101,6 +101,8 @@ def check_memory(sample: Sample, config: Config, runtime: Runtime) -> int:
     size = _Sizes(sample.n_rows, len(cells.firm), int(cells.cell_start[active]), active, cells.n_firms, runtime.threads)
     kept = size.rows * 12 + size.cells * 30 + size.active_cells * 30 + sample.frame.estimated_size()
     reading = sample.origin.size + sample.steps[0].rows * 40
+    if config.compute.checkpoint:  # The columns pass through a second copy on their way to and from the disk.
+        reading += int(sample.frame.estimated_size())
     later = kept + max(stage(size, sample, config) for stage in (_fit, _covariance, _correction, _effects))
     needed = round(_LIBRARIES + max(reading, later))
     runtime.require_memory(needed, "This run", "lower compute.threads or use fewer groups")

@@ -10,11 +10,17 @@ from typing import TYPE_CHECKING, NoReturn
 import click
 
 import akmboot
-from akmboot.errors import AkmbootError
+from akmboot.config.compute import STAGES
+from akmboot.errors import AkmbootError, ConfigError
 
 if TYPE_CHECKING:
     from akmboot.config.schema import Config
     from akmboot.execution.runtime import Runtime
+
+_INTERRUPTED = (
+    "Interrupted. The output folder holds the last run that finished. "
+    "The same command goes on from its checkpoints if compute.checkpoint is set, and otherwise starts over."
+)
 
 
 def _fail(message: str, status: int) -> NoReturn:
@@ -31,7 +37,7 @@ def _exit_on_failure() -> Iterator[None]:
             yield
         except (Exception, KeyboardInterrupt) as error:
             if interrupts:  # A library may have turned the interrupt into an error of its own.
-                _fail("Interrupted. The output folder holds the last run that finished. Run again to start over.", 1)
+                _fail(_INTERRUPTED, 1)
             if isinstance(error, AkmbootError | MemoryError):
                 known = error if isinstance(error, AkmbootError) else OUT_OF_MEMORY
                 _fail(str(known), known.status)
@@ -80,15 +86,29 @@ def main() -> None:
 
 @main.command()
 @_takes_config
-def run(config: str, settings: tuple[str, ...], quiet: bool) -> None:
+@click.option(
+    "--until", type=click.Choice(STAGES), default=STAGES[-1], help="Stop after this stage. Needs compute.checkpoint."
+)
+def run(config: str, settings: tuple[str, ...], quiet: bool, until: str) -> None:
     """Fit the model of the YAML file CONFIG, correct its moments, and write the result tables."""
     from akmboot.terminal import print_result
 
     with _session(config, settings, quiet) as (options, runtime):
+        from akmboot.execution.runtime import Stopped
         from akmboot.pipeline import run_pipeline
         from akmboot.results.publish import REPORT
 
-        result = run_pipeline(options, None, runtime)
+        if until != STAGES[-1] and options.compute.checkpoint is None:
+            raise ConfigError(
+                f"--until {until} would leave nothing for a later run, because compute.checkpoint is not set.",
+                "Set it to a folder.",
+            )
+        runtime.until = until
+        try:
+            result = run_pipeline(options, None, runtime)
+        except Stopped:
+            runtime.display.note(f"Stopped after the stage {until}. Checkpoints are in {options.compute.checkpoint}")
+            return
     print_result(result)
     sys.stdout.flush()
     runtime.display.note(f"Results are in {options.output.dir}")

@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Iterable
+from typing import Any
 
 
 class AkmbootError(Exception):
@@ -14,6 +15,14 @@ class AkmbootError(Exception):
 
     def __str__(self) -> str:
         return " ".join(self.args)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """So that it comes back whole from another process, whatever arguments its own class takes."""
+        return _rebuild, (type(self), *self.args)
+
+
+def _rebuild(kind: type[AkmbootError], cause: str, remedy: str) -> AkmbootError:
+    return kind.__new__(kind, cause, remedy)
 
 
 class ConfigError(AkmbootError):
@@ -32,6 +41,13 @@ class NumericalError(AkmbootError):
     """A computation failed."""
 
     status = 4
+
+
+def missing_extra(key: str, extra: str) -> ConfigError:
+    return ConfigError(
+        f"{key} needs akmboot's extra '{extra}', which is not installed.",
+        f'Install akmboot again with it: in a clone, pip install ".[{extra}]".',
+    )
 
 
 def suggest(name: str, known: Iterable[str], otherwise: str) -> str:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from typing import Any
 
 import polars as pl
@@ -13,6 +14,8 @@ from akmboot.config.schema import Config, Correction
 from akmboot.correction.correct import correct, more_draws
 from akmboot.correction.cost import announce_exact_cost
 from akmboot.covariance.estimate import estimate_covariance
+from akmboot.execution.checkpoints import Checkpoints
+from akmboot.execution.cluster import connected
 from akmboot.execution.runtime import Runtime
 from akmboot.kernels.jit import on_first_compile
 from akmboot.model.fit import fit_model
@@ -62,7 +65,14 @@ def check_pipeline(config: Config, runtime: Runtime) -> tuple[pl.DataFrame, int]
 
 
 def run_pipeline(config: Config, data: Any, runtime: Runtime) -> Result:
-    with _working(config, runtime):
+    """Raises Stopped if `runtime.until` is an earlier stage than the last."""
+    compute = config.compute
+    with _working(config, runtime), ExitStack() as stack:
+        if compute.checkpoint is not None:
+            only_aim = not runtime.reaches("results")
+            runtime.checkpoints = Checkpoints(Path(compute.checkpoint), runtime.display.warning, required=only_aim)
+        if compute.scheduler is not None and runtime.reaches("covariance"):
+            runtime.workers = stack.enter_context(connected(compute, runtime.display))
         return _run(config, data, runtime)
 
 

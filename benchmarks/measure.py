@@ -6,6 +6,7 @@ import os
 import subprocess
 import sys
 import time
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -28,18 +29,24 @@ class Run:
         return f"{self.seconds:.1f} s, {self.gigabytes:.2f} GB{expected}"
 
 
+def wait_for(child):
+    """Its peak gigabytes."""
+    _, status, usage = os.wait4(child.pid, 0)
+    child.returncode = os.waitstatus_to_exitcode(status)
+    return usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+
+
 def timed(*arguments):
     """Seconds and peak gigabytes of a Python process."""
     log = WORK / "last.log"
     with log.open("w") as output:
         start = time.perf_counter()
         child = subprocess.Popen([sys.executable, *map(str, arguments)], stdout=output, stderr=output, cwd=HERE.parent)
-        _, status, usage = os.wait4(child.pid, 0)
+        peak = wait_for(child)
         seconds = time.perf_counter() - start
-    child.returncode = os.waitstatus_to_exitcode(status)
     if child.returncode:
         sys.exit(f"{arguments} failed:\n{log.read_text()[-2000:]}")
-    return seconds, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+    return seconds, peak
 
 
 def cached_panel(name, *command, ending="parquet"):
@@ -64,6 +71,31 @@ def akmboot(panel, *, program=("-m", "akmboot"), data=None, **sections):
         rows = [row for row in csv.DictReader(table) if row["moment"] in MAIN]
     moments = {row["moment"]: {name: float(row[name]) for name in ("bias", "corrected", "mc_se")} for row in rows}
     return Run(seconds, peak, moments, json.loads((results / "run.json").read_text()))
+
+
+@contextmanager
+def dask_cluster(workers):
+    """A new scheduler and one-thread workers on this machine. Yields its address, and a list that ends up
+    with the peak gigabytes of the scheduler and of each worker."""
+    dask, file = (sys.executable, "-m", "dask"), WORK / "scheduler.json"
+    local = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0", "--scheduler-file", file)
+    commands = [
+        ("scheduler", "--port", "0"),
+        *[("worker", "--nthreads", "1", "--no-nanny", "--memory-limit", "0")] * workers,
+    ]
+    file.unlink(missing_ok=True)
+    with (log := WORK / "dask.log").open("w") as output:
+        children, peaks = [subprocess.Popen([*dask, *words, *local], stderr=output) for words in commands], []
+    try:
+        while log.read_text().count("Registered to") < workers:
+            if any(child.poll() is not None for child in children):
+                sys.exit(f"Dask did not start:\n{log.read_text()[-2000:]}")
+            time.sleep(0.5)
+        yield json.loads(file.read_text())["address"], peaks
+    finally:
+        for child in children:
+            child.kill()
+        peaks += [wait_for(child) for child in children if child.returncode is None]
 
 
 def in_turn(*jobs, rounds=3):

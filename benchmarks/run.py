@@ -1,13 +1,15 @@
 """The benchmark. Run it on an idle Linux or macOS machine, and compare figures within one run only."""
 
 import argparse
+import shutil
 from functools import partial
 
-from measure import CONTROLS, MAIN, WORK, akmboot, cached_panel, in_turn, peer, timed
+from measure import CONTROLS, MAIN, WORK, akmboot, cached_panel, dask_cluster, in_turn, peer, timed
 
 TASKS = ("-m", "benchmarks.tasks")
 MARKET = {"market": ["zone", "occupation"]}
 THREE = {**MARKET, "age": ["age"], "gender": ["female"]}
+SAVED = WORK / "checkpoints"
 HARD_GRAPHS = ("chain", "giant", "agencies", "uneven", "lattice")
 
 
@@ -123,6 +125,45 @@ def suite_scale():
     speed = traffic(large) / large.info["stages"]["correction"]["seconds"]
     print(f"over its correction stage, the solves alone move {speed / 1e9:.1f} GB/s")
     print(f"the machine streams {task_result('bandwidth', large.info['threads']) / 1e9:.1f} GB/s")
+
+
+def saving(own_job):
+    """From an empty folder."""
+    shutil.rmtree(SAVED, ignore_errors=True)
+    return own_job(compute={"checkpoint": str(SAVED)})
+
+
+def saved_gigabytes():
+    return sum(file.stat().st_size for file in SAVED.rglob("*.checkpoint")) / 1e9
+
+
+def on_dask(own_job):
+    """On workers that have not yet loaded akmboot."""
+    with dask_cluster(2) as (address, peaks):
+        run = own_job(compute={"scheduler": address})
+    print(f"  run {run}; scheduler {peaks[0]:.2f} GB; each worker up to {max(peaks[1:]):.2f} GB")
+    return run
+
+
+def suite_batch():
+    runs = against_default(
+        {
+            "with checkpoints": partial(saving, job()),
+            "again from them": job(compute={"checkpoint": str(SAVED)}),
+            "on two Dask workers": partial(on_dask, job()),
+        }
+    )
+    print(f"the checkpoints take {saved_gigabytes():.2f} GB; saving: {stages(runs[1])}; on Dask: {stages(runs[3])}")
+    print(f"the moments are {'the same' if all(run.moments == runs[0].moments for run in runs) else 'DIFFERENT'}")
+
+
+def suite_sizing():
+    for rows in ("5.6e5", "5.6e6", "5.6e7"):
+        own_job = job(panel("regional", rows), groups=MARKET)
+        run = saving(own_job)
+        print(f"regional {rows}: {run}; checkpoints {saved_gigabytes():.2f} GB; {stages(run)}")
+        shutil.rmtree(SAVED)
+        on_dask(own_job)
 
 
 def suite_graphs():

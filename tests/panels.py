@@ -92,3 +92,16 @@ def all_moments(result):
     """Every number of every moments table, with NaN for null."""
     tables = [result.decomposition, *result.groups.values()]
     return np.vstack([table.select("plugin", "corrected", "mc_se").to_numpy() for table in tables])
+
+
+def assert_identical(result, clean):
+    """Every table bit for bit, and all that run.json says of the data and the estimates."""
+    assert_same(result, clean)
+    assert result.controls.equals(clean.controls)
+    assert all(result.groups[name].equals(table) for name, table in clean.groups.items())
+    for key in ("input", "diagnostics", "warnings", "notes"):
+        ours, theirs = (
+            {**info[key], "expected_memory_mb": 0} if key == "diagnostics" else info[key]
+            for info in (result.info, clean.info)
+        )
+        assert ours == theirs

@@ -15,7 +15,7 @@ from akmboot.errors import ConfigError
 
 ConfigSource = str | os.PathLike[str] | Mapping[str, Any]
 
-_PATH_KEYS = (("data", "path"), ("output", "dir"), ("output", "effects"))
+_PATH_KEYS = ("data.path", "output.dir", "output.effects", "compute.checkpoint", "compute.scheduler.log_directory")
 
 
 def _with_value(tree: Any, keys: Sequence[str], value: Any) -> Any:
@@ -43,11 +43,13 @@ def _anchor(path: str, key: str, folder: Path) -> str:
 
 
 def _anchor_paths(tree: Any, folder: Path) -> Any:
-    for part, key in _PATH_KEYS:
-        if isinstance(tree, Mapping) and isinstance(tree.get(part), Mapping) and tree[part].get(key) is not None:
-            value, name = tree[part][key], f"{part}.{key}"
-            paths = [_anchor(path, name, folder) for path in names(value if key == "path" else text(value, name), name)]
-            tree = _with_value(tree, (part, key), paths if key == "path" else paths[0])
+    for name in _PATH_KEYS:
+        value, is_list = tree, name == "data.path"
+        for key in name.split("."):
+            value = value.get(key) if isinstance(value, Mapping) else None
+        if value is not None:
+            paths = [_anchor(path, name, folder) for path in names(value if is_list else text(value, name), name)]
+            tree = _with_value(tree, name.split("."), paths if is_list else paths[0])
     return tree
 
 

@@ -39,12 +39,14 @@ def _check_grouping(config: Config, key: str, name: str) -> None:
         raise ConfigError(f"{key} names the grouping '{name}'.", suggest(name, config.groups, "Add it to groups."))
 
 
-def _check_effects(config: Config, effects: Path) -> None:
-    results, data = config.output.dir, config.data
-    if results is not None and effects.resolve().is_relative_to(Path(results).resolve()):
-        raise ConfigError(
-            "output.effects holds identifiers, so it cannot be output.dir or inside it.", "Choose another folder."
-        )
+def _check_outside_results(config: Config, key: str, folder: str | None, content: str) -> None:
+    results = config.output.dir
+    if folder is not None and results is not None and Path(folder).resolve().is_relative_to(Path(results).resolve()):
+        raise ConfigError(f"{key} holds {content}, so it cannot be output.dir or inside it.", "Choose another folder.")
+
+
+def _check_effects(config: Config) -> None:
+    data = config.data
     if clashes := set(EFFECT_COLUMNS).intersection((*data.worker, *data.firm, data.period)):
         raise ConfigError(
             f"output.effects has its own column '{min(clashes)}'.", "Copy yours under another name with data.derive."
@@ -64,8 +66,10 @@ def check_references(config: Config) -> None:
         _check_grouping(config, "report.profiles", name)
         if len(config.groups[name]) > 1 or profiled.count(name) > 1:
             raise ConfigError(f"report.profiles cannot draw '{name}'.", "List groupings of one column, each once.")
+    _check_outside_results(config, "compute.checkpoint", config.compute.checkpoint, "microdata")
+    _check_outside_results(config, "output.effects", config.output.effects, "identifiers")
     if config.output.effects is not None:
-        _check_effects(config, Path(config.output.effects))
+        _check_effects(config)
 
 
 def ignored_keys(config: Config) -> list[str]:
@@ -82,6 +86,8 @@ def ignored_keys(config: Config) -> list[str]:
         reasons["correction.leverage_draws"] = estimator
     if config.correction.precision is None:
         reasons["correction.max_draws"] = "correction.precision is not set"
+    if config.compute.scheduler is None:
+        reasons["compute.wait_minutes"] = "compute.scheduler is not set"
     if config.correction.exact:
         for key in ("draws", "leverage_draws", "precision", "max_draws", "seed"):
             reasons[f"correction.{key}"] = "correction.method is exact"

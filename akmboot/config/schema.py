@@ -5,6 +5,7 @@ from typing import Any
 
 from akmboot.config import analysis
 from akmboot.config.analysis import MORE_MOMENTS, USUAL_MOMENTS, Disclosure, Gradient, Key, Report, file_names_for
+from akmboot.config.compute import Compute
 from akmboot.config.values import (
     choice,
     date_format,
@@ -18,7 +19,6 @@ from akmboot.config.values import (
     positive,
     section,
     text,
-    unavailable,
     whole,
 )
 from akmboot.errors import ConfigError
@@ -130,8 +130,12 @@ class Controls:
         return (*self.numeric, *(term.column for term in self.polynomial))
 
     @property
+    def columns(self) -> tuple[str, ...]:
+        return (*self.label_columns, *self.number_columns)
+
+    @property
     def joint(self) -> bool:
-        return self.treatment == "joint" and bool(self.label_columns or self.number_columns)
+        return self.treatment == "joint" and bool(self.columns)
 
 
 @dataclass(frozen=True)
@@ -168,14 +172,6 @@ class Correction:
     @property
     def exact(self) -> bool:
         return self.method == "exact"
-
-
-@dataclass(frozen=True)
-class Compute:
-    threads: int | None = option(whole(1, 1024), None)
-    memory_gb: float | None = option(positive, None)
-    checkpoint: None = option(unavailable, None)
-    scheduler: None = option(unavailable, None)
 
 
 @dataclass(frozen=True)

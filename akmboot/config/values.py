@@ -150,10 +150,4 @@ def section(kind: type[T]) -> Reader[T]:
     return read
 
 
-def unavailable(value: Any, key: str) -> None:
-    """A reserved key: its empty default is accepted, and any other value is refused rather than ignored."""
-    if value not in ([], ()):
-        raise ConfigError(f"{key} is not available in this version of akmboot.", "Remove it from the config.")
-
-
 names = list_of(text, allow_empty=False)

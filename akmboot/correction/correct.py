@@ -8,16 +8,18 @@ from functools import reduce
 import numpy as np
 import polars as pl
 
+from akmboot.config.analysis import key_name
 from akmboot.config.schema import Config, Correction
-from akmboot.correction.groups import build_grouping
+from akmboot.correction.groups import GroupSums, build_grouping
 from akmboot.correction.maps import choose_forms
 from akmboot.correction.moments import MAIN_MOMENTS, Moments, evaluate
 from akmboot.correction.noise import Noise
-from akmboot.correction.trace import source_for, sum_lanes, traces
+from akmboot.correction.trace import Sums, Trace, source_for, sum_lanes
 from akmboot.covariance.estimate import Covariance
-from akmboot.execution.runtime import Runtime
+from akmboot.execution.runtime import Runtime, add_arrays
 from akmboot.kernels.jit import Floats, Ints
-from akmboot.model.cg import PRECISE
+from akmboot.model.cg import PRECISE, Accuracy
+from akmboot.model.columns import Source
 from akmboot.model.fit import Fit
 from akmboot.sample.build import Sample
 from akmboot.sample.groups import find_groups
@@ -46,7 +48,40 @@ class Corrected:
         )
 
 
+@dataclass(frozen=True)
+class _RegressNoise:
+    """V₊ and V₋ of a block are separate parts, which spread more evenly over the threads than whole blocks."""
+
+    noise: Noise
+    source: Source
+    accuracy: Accuracy
+    groupings: list[GroupSums]
+
+    def __call__(self, index: int) -> list[Floats]:
+        block, part = divmod(index, len(self.noise.parts))
+        sign, loading = self.noise.parts[part]
+        effects = self.noise.regress(loading, self.source.block(block), self.accuracy)
+        return [grouping.moments(effects, sign) for grouping in self.groupings]
+
+
+def _add_block(totals: list[Sums] | None, *parts: list[Floats]) -> list[Sums]:
+    block = [sum_lanes(reduce(operator.iadd, own)) for own in zip(*parts, strict=True)]
+    return block if totals is None else list(map(add_arrays, totals, block))
+
+
 def correct(
+    sample: Sample, fit: Fit, covariance: Covariance, config: Config, correction: Correction, runtime: Runtime
+) -> Corrected:
+    period = [config.data.period] if config.data.period and "coworker" in config.moments else []
+    sample = sample.with_columns([*period, *(key_name(key) for keys in config.groups.values() for key in keys)])
+    settings = config.groups, config.moments, period, correction.method, correction.draws, correction.seed
+    depends_on = sample.content, fit, covariance.terms, covariance.covers_workers, settings
+    return runtime.kept(
+        "correction", depends_on, lambda: _correct(sample, fit, covariance, config, correction, runtime)
+    )
+
+
+def _correct(
     sample: Sample, fit: Fit, covariance: Covariance, config: Config, correction: Correction, runtime: Runtime
 ) -> Corrected:
     noise = Noise.of(fit.model, covariance.terms, every_worker=bool({"coworker", "between_firm"} & {*config.moments}))
@@ -59,25 +94,15 @@ def correct(
         )
     )
     forms.clear()  # Their indexes are by row, and the draws need only the plans.
-    source, n_parts = source_for(correction, noise.unit), len(noise.parts)
-    accuracy = PRECISE if correction.exact else fit.model.system.for_draws
-
-    def one_part(index: int) -> list[Floats]:
-        """V₊ and V₋ are separate jobs, which spread more evenly over the threads than whole blocks."""
-        sign, loading = noise.parts[index % n_parts]
-        effects = noise.regress(loading, source.block(index // n_parts), accuracy)
-        return [grouping.moments(effects, sign) for grouping in groupings]
-
-    parts = runtime.blocks(one_part, source.n_blocks * n_parts)
-    blocks = (
-        [sum_lanes(reduce(operator.iadd, own)) for own in zip(*block, strict=True)]
-        for block in zip(*[parts] * n_parts, strict=True)
-    )
+    source, accuracy = source_for(correction, noise.unit), PRECISE if correction.exact else fit.model.system.for_draws
+    task = _RegressNoise(noise, source.uncounted(), accuracy, [grouping.sums for grouping in groupings])
+    totals = runtime.total("bootstrap", task, source.n_blocks, _add_block, parts=len(noise.parts))
+    traces = [Trace.of(sums, source.draws) for sums in totals]
     whole, *others = (
         Estimates(
             grouping.keys, grouping.counts, evaluate(grouping, config.moment_names, trace, covariance.covers_workers)
         )
-        for grouping, trace in zip(groupings, traces(blocks, source.draws), strict=True)
+        for grouping, trace in zip(groupings, traces, strict=True)
     )
     return Corrected(whole, dict(zip(config.groups, others, strict=True)), source.draws)
 

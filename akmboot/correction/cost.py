@@ -18,12 +18,13 @@ _UNITS = ((86_400, "days"), (3600, "hours"), (60, "minutes"), (1, "seconds"))
 def announce_exact_cost(model: Model, config: Config, runtime: Runtime) -> None:
     """From the time of one block of solves. The leverages, V₊ and V₋ each take about a column for each cell."""
     n_cells = model.active.n_cells
-    if not config.correction.exact or n_cells < LARGE:
+    if not config.correction.exact or n_cells < LARGE or not runtime.reaches("covariance"):
         return
     parts = 1 + config.errors.needs.leverages + (config.errors.estimator == "leave_out")
+    threads = (runtime.workers and sum(runtime.workers.seen.values())) or runtime.threads
     start = time.perf_counter()
     model.system.solve(white_noise(model.active), PRECISE.tolerance)
-    seconds = (time.perf_counter() - start) * parts * blocks_for(n_cells) / runtime.threads
+    seconds = (time.perf_counter() - start) * parts * blocks_for(n_cells) / threads
     size, unit = next((unit for unit in _UNITS if seconds >= 2 * unit[0]), _UNITS[-1])
     runtime.display.warning(
         f"correction.method: exact needs about {parts * n_cells:,} solves, which will take roughly "

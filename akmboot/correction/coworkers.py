@@ -18,7 +18,7 @@ from akmboot.model.design import sum_over_workers
 from akmboot.sample.coworkers import Teams
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class _TeamSums:
     teams: Teams
     is_weighted: bool

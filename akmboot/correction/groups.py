@@ -18,6 +18,23 @@ from akmboot.sample.groups import Groups
 
 
 @dataclass(frozen=True)
+class GroupSums:
+    """All that the draws need of a grouping. It has none of the groups' labels, which may be identifiers."""
+
+    n_groups: int
+    n_simulated: int
+    plans: list[tuple[Plan, Floats, int]]
+    """Each with its scale and its first place among the names."""
+
+    def moments(self, effects: Effects, sign: float) -> Floats:
+        """By group, simulated name and lane."""
+        sums: Block = lanes.zeros(self.n_groups * self.n_simulated)
+        for plan, scale, place in self.plans:
+            plan.write(effects, sign * scale, Target(sums, place, self.n_simulated))
+        return sums.reshape(-1, self.n_simulated, LANES)
+
+
+@dataclass(frozen=True)
 class Grouping:
     keys: pl.DataFrame
     counts: dict[str, Ints]
@@ -25,18 +42,9 @@ class Grouping:
     """Those that are simulated come first. A variance can come twice."""
     plugin: Floats
     """By group and name."""
-    n_simulated: int
     folded_bias: Floats
     """The bias of var_worker from the folded stayers' own errors."""
-    plans: list[tuple[Plan, Floats, int]]
-    """Each with its scale and its first place in `names`."""
-
-    def moments(self, effects: Effects, sign: float) -> Floats:
-        """By group, simulated name and lane."""
-        sums: Block = lanes.zeros(len(self.plugin) * self.n_simulated)
-        for plan, scale, place in self.plans:
-            plan.write(effects, sign * scale, Target(sums, place, self.n_simulated))
-        return sums.reshape(-1, self.n_simulated, LANES)
+    sums: GroupSums
 
 
 def build_grouping(groups: Groups, sample: Sample, noise: Noise, forms: list[Forms], runtime: Runtime) -> Grouping:
@@ -53,14 +61,14 @@ def build_grouping(groups: Groups, sample: Sample, noise: Noise, forms: list[For
     firms, last_seen = np.zeros(n_groups, np.int32), np.full(sample.cells.n_firms, -1, np.int32)
     _count_distinct(main.runs.start, main.runs.second_index, last_seen, firms)
     places = np.cumsum([0, *(len(some.names) for some in forms)]).tolist()
+    placed = [(plan, plugin.scale, place) for plan, plugin, place in zip(plans, plugins, places, strict=False)]
     return Grouping(
         groups.keys,
         counts={"rows": counts[:, 0], "workers": counts[:, 1], "firms": firms, "movers": counts[:, 2]},
         names=[name for some in forms for name in some.names],
         plugin=np.hstack([plugin.values for plugin in plugins]),
-        n_simulated=places[len(plans)],
         folded_bias=np.where(counts[:, 1] > 1, plugins[0].scale * (sums[:, 1] - sums[:, 2] / sums[:, 0]), 0.0),
-        plans=[(plan, plugin.scale, place) for plan, plugin, place in zip(plans, plugins, places, strict=False)],
+        sums=GroupSums(n_groups, places[len(plans)], placed),
     )
 
 

@@ -1,6 +1,6 @@
 """The linear maps from the effects to the rows, and the sets of them that each choice of `moments` needs."""
 
-from operator import attrgetter
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from akmboot.correction.forms import Forms, Lookup, by_row
 from akmboot.correction.noise import Effects, Noise
 from akmboot.correction.pairs import LinearMap, Pair
 from akmboot.kernels import lanes
-from akmboot.kernels.jit import Ints
+from akmboot.kernels.jit import Floats, Ints
 from akmboot.kernels.lanes import Block
 from akmboot.kernels.segments import count_up, spread, sum_by
 from akmboot.model.design import fitted_values, sum_over_workers
@@ -19,23 +19,51 @@ from akmboot.sample.build import Sample
 from akmboot.sample.coworkers import find_coworkers
 
 
+@dataclass(frozen=True)
+class _WorkerEffects:
+    def __call__(self, effects: Effects) -> Block:
+        return effects.worker
+
+
+@dataclass(frozen=True)
+class _FirmEffects:
+    def __call__(self, effects: Effects) -> Block:
+        return effects.coefficients
+
+
+@dataclass(frozen=True)
+class _ControlIndex:
+    n_firms: int
+
+    def __call__(self, effects: Effects) -> Block:
+        controls = lanes.as_block(effects.coefficients)
+        controls[: self.n_firms] = 0.0
+        return fitted_values(effects.design, controls)
+
+
+@dataclass(frozen=True)
+class _FirmMeans:
+    firm: Ints
+    share: Floats
+    """Both by cell."""
+    n_firms: int
+
+    def __call__(self, effects: Effects) -> Block:
+        out = lanes.zeros(self.n_firms, effects.worker.dtype)
+        return sum_over_workers(effects.design.start, self.firm, self.share, effects.every_worker, out)
+
+
 def _worker(sample: Sample, fit: Fit, noise: Noise, firm: Ints) -> LinearMap:
     worker, n_simulated = sample.row_worker(), noise.design.n_workers
     folded = sample.worker_start[n_simulated]
     index = firm + np.int32(n_simulated)
     index[:folded] = worker[:folded]
-    return LinearMap("worker", Lookup(worker, fit.worker_effect), (index, attrgetter("worker")))
+    return LinearMap("worker", Lookup(worker, fit.worker_effect), (index, _WorkerEffects()))
 
 
 def _controls(sample: Sample, fit: Fit) -> LinearMap:
     """The index Wγ. It has noise under `joint` only, where each row is a cell."""
-
-    def table(effects: Effects) -> Block:
-        controls = lanes.as_block(effects.coefficients)
-        controls[: fit.model.n_firms] = 0.0
-        return fitted_values(fit.model.design, controls)
-
-    noise = (count_up(sample.n_rows), table) if fit.model.joint else None
+    noise = (count_up(sample.n_rows), _ControlIndex(fit.model.n_firms)) if fit.model.joint else None
     return LinearMap("controls", by_row(sample.outcome - fit.net_outcome), noise)
 
 
@@ -44,18 +72,13 @@ def _firm_mean(sample: Sample, fit: Fit, firm: Ints) -> LinearMap:
     cells, weight = sample.cells, fit.model.design.weight
     share = weight / sum_by(cells.firm, weight, cells.n_firms)[cells.firm]
     means = sum_by(cells.firm, share * spread(fit.worker_effect, cells.cell_start), cells.n_firms)
-
-    def table(effects: Effects) -> Block:
-        out = lanes.zeros(cells.n_firms, effects.worker.dtype)
-        return sum_over_workers(cells.cell_start, cells.firm, share, effects.every_worker, out)
-
-    return LinearMap("worker_firm_mean", Lookup(firm, means), (firm, table))
+    return LinearMap("worker_firm_mean", Lookup(firm, means), (firm, _FirmMeans(cells.firm, share, cells.n_firms)))
 
 
 def choose_forms(sample: Sample, fit: Fit, noise: Noise, config: Config) -> list[Forms]:
     """Worker and firm come first, and forms that are not simulated last."""
     row_firm, weight = sample.row_firm(), sample.weight
-    firm = LinearMap("firm", Lookup(row_firm, fit.firm_effect), (row_firm, attrgetter("coefficients")))
+    firm = LinearMap("firm", Lookup(row_firm, fit.firm_effect), (row_firm, _FirmEffects()))
     worker = _worker(sample, fit, noise, row_firm)
     totals = LinearMap("y", by_row(fit.net_outcome)), LinearMap("outcome", by_row(sample.outcome))
     forms: list[Forms] = [Pair(worker, firm, weight), Pair(*totals, weight)]

@@ -68,7 +68,7 @@ class Moments:
 def evaluate(grouping: Grouping, reported: Sequence[str], trace: Trace, covers_workers: bool) -> Moments:
     """Plug-in and corrected values, and the latter's simulation error by the delta method."""
     place = {name: grouping.names.index(name) for name in grouping.names}
-    simulated = {name: column for name, column in place.items() if column < grouping.n_simulated}
+    simulated = {name: column for name, column in place.items() if column < grouping.sums.n_simulated}
 
     def formulas(bias: Values, known: Container[str] = place) -> Values:
         base = {name: grouping.plugin[:, column] for name, column in place.items()}
@@ -84,7 +84,7 @@ def evaluate(grouping: Grouping, reported: Sequence[str], trace: Trace, covers_w
     bias = trace.value.copy()
     bias[:, place["var_worker"]] += grouping.folded_bias
     corrected = formulas(bias, place if covers_workers else ("var_y", "var_firm"))
-    steps = 1j * _STEP * np.eye(grouping.n_simulated)
+    steps = 1j * _STEP * np.eye(grouping.sums.n_simulated)
     gradient = np.stack([formulas(bias + step).imag / _STEP for step in steps], axis=2)
     variance = ((gradient @ trace.covariance) * gradient).sum(axis=2)
     mc_se = np.where(np.isnan(corrected), np.nan, np.sqrt(np.maximum(variance, 0.0)))

@@ -26,7 +26,7 @@ class Effects:
     """θ of each simulated worker; then, for each firm, the part of θ that its folded stayers share: −ψ."""
     design: Design
     errors: ErrorBlock
-    _tables: dict[Callable[["Effects"], Block], Block] = field(default_factory=dict)
+    _tables: dict[type, Block] = field(default_factory=dict)
 
     @cached_property
     def every_worker(self) -> Block:
@@ -34,10 +34,10 @@ class Effects:
         return worker_effects(self.design, self.errors, self.coefficients)
 
     def table(self, make: Callable[["Effects"], Block]) -> Block:
-        """Made once for all groupings."""
-        if make not in self._tables:
-            self._tables[make] = make(self)
-        return self._tables[make]
+        """Each kind is made once for all groupings."""
+        if (kind := type(make)) not in self._tables:
+            self._tables[kind] = make(self)
+        return self._tables[kind]
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from akmboot.kernels.lanes import AHEAD, Block, like, load, prefetch, store, wid
 from akmboot.kernels.segments import offsets
 
 Table = Callable[[Effects], Block]
+"""A record of a class of its own, not a closure, so that it can be fingerprinted and sent to a worker."""
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """Adding up quadratic forms over a source's columns: a mean with its error for random ones, a sum for unit vectors."""
 
-from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,6 +20,19 @@ class Trace:
     covariance: Floats
     """Of the simulation errors, by group, moment and moment."""
 
+    @classmethod
+    def of(cls, sums: Sums, draws: int | None) -> "Trace":
+        """From the sums over all blocks."""
+        first, second = sums
+        if not np.isfinite(second).all():
+            raise NumericalError(
+                "The bias is not a finite number, so there are no results.",
+                "Look for extreme values in the outcome or the weight, and rescale or remove them.",
+            )
+        if draws is None:
+            return cls(first, np.zeros_like(second))
+        return cls(first / draws, (second - first[:, :, None] * first[:, None, :] / draws) / (draws * (draws - 1)))
+
 
 def source_for(correction: Correction, unit: Ints) -> Source:
     if correction.exact:
@@ -34,27 +46,6 @@ def sum_lanes(by_lane: Floats) -> Sums:
     sums = np.empty((groups, moments)), np.empty((groups, moments, moments))
     _sum_lanes(np.ascontiguousarray(by_lane).reshape(-1, LANES), *sums)
     return sums
-
-
-def traces(blocks: Iterable[Sequence[Sums]], draws: int | None) -> list[Trace]:
-    """Each block has sums for the same list of groupings."""
-    rest = iter(blocks)
-    totals = next(rest)
-    for block in rest:
-        for so_far, part in zip(totals, block, strict=True):
-            np.add(so_far[0], part[0], out=so_far[0])
-            np.add(so_far[1], part[1], out=so_far[1])
-    if not all(np.isfinite(products).all() for _, products in totals):
-        raise NumericalError(
-            "The bias is not a finite number, so there are no results.",
-            "Look for extreme values in the outcome or the weight, and rescale or remove them.",
-        )
-    if draws is None:
-        return [Trace(first, np.zeros_like(second)) for first, second in totals]
-    return [
-        Trace(first / draws, (second - first[:, :, None] * first[:, None, :] / draws) / (draws * (draws - 1)))
-        for first, second in totals
-    ]
 
 
 @kernel

@@ -44,6 +44,12 @@ def _centered(sample: Sample, outcome: Floats, center: str, unit: str) -> Floats
 def estimate_covariance(
     sample: Sample, fit: Fit, errors: Errors, correction: Correction, runtime: Runtime
 ) -> Covariance:
+    draws = (correction.method, correction.leverage_draws, correction.seed) if errors.needs.leverages else None
+    depends_on = sample.with_columns(()).content, sample.unit, fit, errors, draws
+    return runtime.kept("covariance", depends_on, lambda: _estimate(sample, fit, errors, correction, runtime))
+
+
+def _estimate(sample: Sample, fit: Fit, errors: Errors, correction: Correction, runtime: Runtime) -> Covariance:
     clusters = find_clusters(sample, errors, runtime)
     diagnostics: dict[str, Any] = {"cluster": clusters.unit, "clusters": clusters.count}
     diagnostics |= {"fallback_share": clusters.fallback, "leverages": None}

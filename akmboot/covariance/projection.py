@@ -4,7 +4,6 @@ Only what is not known is simulated. A cell's entry in the known part Q of M is 
 weight w of its worker's W. P takes some of that, and M keeps the share called *slack*.
 """
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -41,16 +40,6 @@ class Projection:
     by_cell: NDArray[Any]
     """With p the squared fitted part and m the squared residual: Σp, Σm, Σp², Σm², Σpm."""
     by_block: NDArray[Any]
-
-    @classmethod
-    def add_up(cls, parts: Iterable[Sums], draws: int) -> "Projection":
-        rest = iter(parts)
-        by_cell, by_block = next(rest)
-        for cell_part, block_part in rest:
-            by_cell += cell_part
-            by_block += block_part
-            del cell_part, block_part
-        return cls(draws, by_cell, by_block)
 
 
 @inline

@@ -36,6 +36,9 @@ def granted_threads() -> int:
     limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
     limits += filter(None, map(_variable, _THREAD_VARIABLES))
     limits += (math.ceil(quota / period) for quota, period in _cgroup_settings("", "cpu.max"))
+    # Version 1 keeps the two apart, and writes -1 for no quota.
+    quotas, periods = (_cgroup_settings("cpu", f"cpu.cfs_{part}_us") for part in ("quota", "period"))
+    limits += (math.ceil(quota / period) for (quota,), (period,) in zip(quotas, periods, strict=False) if quota > 0)
     return max(min(limits), 1)
 
 
@@ -45,10 +48,18 @@ def held_memory() -> int:
     return int(memory.rss - getattr(memory, "shared", 0))
 
 
+def _pbs_memory() -> Iterator[int]:
+    """PBS passes a job's `mem` on as the limit of its resident memory. Some sites also set a variable, in bytes."""
+    yield _variable("PBS_RESC_MEM")
+    if sys.platform == "linux" and "PBS_JOBID" in os.environ:
+        yield max(psutil.Process().rlimit(psutil.RLIMIT_RSS)[0], 0)
+
+
 def granted_memory() -> int:
     """The bytes that this process may add: the least of what is free, the scheduler's grant and the cgroup's limit."""
     cpus = _variable("SLURM_CPUS_ON_NODE") or 1
     limits = [_MEBIBYTE * (_variable("SLURM_MEM_PER_NODE") or _variable("SLURM_MEM_PER_CPU") * cpus)]
+    limits += _pbs_memory()
     for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
         limits += (limit for (limit,) in _cgroup_settings(controller, name))
     machine = psutil.virtual_memory()

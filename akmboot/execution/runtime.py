@@ -1,4 +1,4 @@
-"""The one object through which stages reach threads and the user."""
+"""The one object through which stages reach threads, workers, checkpoints and the user."""
 
 import logging
 import math
@@ -7,11 +7,16 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing, contextmanager
-from typing import TypeVar
+from itertools import islice
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
-from akmboot.config.schema import Compute
+from akmboot.config.compute import STAGES, Compute
 from akmboot.errors import DataError
 from akmboot.execution.machine import granted_memory, granted_threads, held_memory, peak_memory
+
+if TYPE_CHECKING:  # These load NumPy, which must wait until the threads are set.
+    from akmboot.execution.checkpoints import Checkpoints
+    from akmboot.execution.cluster import Workers
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -46,8 +51,19 @@ class _Silence(Display):
         pass
 
 
+class Stopped(Exception):
+    """The run has finished the last stage that was asked for."""
+
+
+def add_arrays(total: tuple[Any, Any] | None, part: tuple[Any, Any]) -> tuple[Any, Any]:
+    """Adds up pairs of arrays in place, for `Runtime.total`."""
+    for so_far, more in zip(total or (), part, strict=False):
+        so_far += more
+    return total or part
+
+
 class Runtime:
-    """Runs blocks of work on threads, and keeps the timings and warnings for run.json."""
+    """Runs blocks of work, reuses what is saved, and keeps the timings and warnings for run.json."""
 
     def __init__(self, threads: int = 1, display: Display | None = None, memory: float = math.inf) -> None:
         self.threads = threads
@@ -58,6 +74,12 @@ class Runtime:
         self.warnings: list[str] = []
         self.notes: list[str] = []
         self.stages: dict[str, dict[str, float]] = {}
+        self.until = STAGES[-1]
+        self.checkpoints: Checkpoints | None = None
+        self.workers: Workers | None = None
+        self.reused: dict[str, Any] = {"stages": [], "blocks": {}}
+        self._said: list[tuple[bool, str]] = []
+        """Every warning (true) and note, with repeats."""
 
     @classmethod
     def granted(cls, compute: Compute, display: Display | None = None) -> "Runtime":
@@ -70,12 +92,14 @@ class Runtime:
         return cls(threads, _Silence())
 
     def warn(self, message: str) -> None:
+        self._said.append((True, message))
         if message not in self.warnings:
             self.warnings.append(message)
             self.display.warning(message)
 
     def note(self, message: str) -> None:
         """Something about how to read the results that needs no action."""
+        self._said.append((False, message))
         if message not in self.notes:
             self.notes.append(message)
             self.display.note(message)
@@ -87,8 +111,13 @@ class Runtime:
                 f"Ask for more memory, or {alternative}. If the grant is misjudged, set compute.memory_gb.",
             )
 
+    def reaches(self, stage: str) -> bool:
+        return STAGES.index(stage) <= STAGES.index(self.until)
+
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
+        if not self.reaches(name):
+            raise Stopped
         self.display.started(name)
         start = time.perf_counter()
         yield
@@ -97,17 +126,46 @@ class Runtime:
         self.stages[name] = {"seconds": round(earlier + seconds, 3), "peak_memory_mb": round(peak_memory() / 1e6, 1)}
         self.display.finished(name, seconds)
 
+    def kept(self, name: str, depends_on: Any, compute: Callable[[], T]) -> T:
+        """compute(), or its checkpoint with its warnings. `depends_on` must hold all that can change either."""
+        if self.checkpoints is None:
+            return compute()
+        entry = self.checkpoints.name_for(name, depends_on)
+        if (saved := self.checkpoints.load(entry)) is None:
+            first = len(self._said)
+            value = compute()
+            self.checkpoints.save(entry, (value, self._said[first:]))
+            return value
+        self.display.note(f"{name}: taken from its checkpoint")
+        self.reused["stages"] = list(dict.fromkeys([*self.reused["stages"], name]))
+        for is_warning, message in saved[1]:
+            (self.warn if is_warning else self.note)(message)
+        return cast(T, saved[0])
+
+    def total(self, name: str, task: Callable[[int], Any], count: int, add: Callable[..., T], parts: int = 1) -> T:
+        """Starting from None, add(total, *results) for `count` blocks in order. Each is `parts` calls of `task`.
+
+        This is the work that is resumed and that goes to Dask's workers. For either, `task` must be a record that
+        `packing` can take apart: its content is all that identifies it.
+        """
+        tally = self.checkpoints and self.checkpoints.tally(name, task, count)
+        first, total = tally.resume() if tally else (0, None)
+        if first:
+            self.display.note(f"{name}: {first:,} of {count:,} blocks taken from their checkpoint")
+            self.reused["blocks"][name] = self.reused["blocks"].get(name, 0) + first
+        indexes = range(first * parts, count * parts)
+        in_order = self.workers.in_order if self.workers and count - first > 1 else self._on_threads
+        with closing(in_order(task, indexes)) as results:
+            for done in range(first + 1, count + 1):
+                total = add(total, *islice(results, parts))
+                if tally:
+                    tally.record(done, total)
+                self.display.advanced(done - first, count - first)
+        return cast(T, total)
+
     def blocks(self, work: Callable[[int], T], count: int) -> Iterator[T]:
         """Yield work(0), work(1), … in that order, so that sums over them do not depend on the threads."""
-        from akmboot.kernels.buffers import Spare, recycling  # NumPy must not load before the threads are set.
-
-        spare: Spare = {}
-
-        def thrifty(block: int) -> T:
-            with recycling(spare):
-                return work(block)
-
-        with closing(self._in_order(thrifty if count > self.threads else work, count)) as results:
+        with closing(self._on_threads(work, range(count))) as results:
             for done in range(1, count + 1):
                 yield next(results)  # Held under no name here, so that the caller can free it.
                 self.display.advanced(done, count)
@@ -120,15 +178,24 @@ class Runtime:
             other = pool.submit(second)
             return first(), other.result()
 
-    def _in_order(self, work: Callable[[int], T], count: int) -> Generator[T, None, None]:
-        if min(self.threads, count) <= 1:
-            yield from map(work, range(count))
+    def _on_threads(self, work: Callable[[int], T], indexes: range) -> Generator[T, None, None]:
+        from akmboot.kernels.buffers import Spare, recycling  # NumPy must not load before the threads are set.
+
+        spare: Spare = {}
+
+        def thrifty(block: int) -> T:
+            with recycling(spare):
+                return work(block)
+
+        job = thrifty if len(indexes) > self.threads else work
+        if min(self.threads, len(indexes)) <= 1:
+            yield from map(job, indexes)
             return
         pool = ThreadPoolExecutor(self.threads)
         pending: deque[Future[T]] = deque()
         try:
-            for block in range(count):
-                pending.append(pool.submit(work, block))
+            for block in indexes:
+                pending.append(pool.submit(job, block))
                 # One spare block keeps the threads busy; more would only hold results in memory.
                 if len(pending) > self.threads:
                     yield pending.popleft().result()

@@ -48,3 +48,12 @@ def allocate(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
         weakref.finalize(raw, spare[size].append, memory)
     skip = -raw.__array_interface__["data"][0] % CACHE_LINE
     return raw[skip : skip + size].view(dtype).reshape(shape)
+
+
+def aligned(content: NDArray[np.uint8]) -> NDArray[np.uint8]:
+    """These bytes, where any type can be read from them and written."""
+    if content.flags.writeable and content.ctypes.data % 8 == 0:
+        return content
+    copy = allocate(content.shape, np.uint8)
+    copy[:] = content
+    return copy

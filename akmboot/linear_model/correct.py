@@ -8,15 +8,16 @@ import polars as pl
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
-from akmboot.config.schema import Compute, Correction, Errors
+from akmboot.config.compute import Compute
+from akmboot.config.schema import Correction, Errors
 from akmboot.config.values import choice, section
-from akmboot.correction.trace import Sums, source_for, sum_lanes, traces
+from akmboot.correction.trace import Sums, Trace, source_for, sum_lanes
 from akmboot.covariance.estimators import Regression, estimate_factors
 from akmboot.covariance.leave_out import ROW_BY_ROW, Plan, leave_out
 from akmboot.covariance.terms import signed_terms
 from akmboot.errors import ConfigError, DataError
 from akmboot.execution.machine import granted_threads
-from akmboot.execution.runtime import Runtime
+from akmboot.execution.runtime import Runtime, add_arrays
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Floats, Ints
 from akmboot.kernels.lanes import LANES, Block
@@ -132,14 +133,14 @@ def correct_linear_model(
             unit = count_up(n_rows)
         source = source_for(correction, unit)
 
-        def one_block(index: int) -> list[Sums]:
+        def one_block(index: int) -> Sums:
             columns, by_lane = source.block(index).dense(), np.zeros((len(matrices), LANES))
             for sign, part in zip((1.0, -1.0), parts, strict=True):
                 if part.data.any():
                     by_lane += sign * evaluate(fit.coefficients(part @ columns))
-            return [sum_lanes(by_lane[:, None, :])]
+            return sum_lanes(by_lane[:, None, :])
 
-        (trace,) = traces(runtime.blocks(one_block, source.n_blocks), source.draws)
+        trace = Trace.of(runtime.total("bootstrap", one_block, source.n_blocks, add_arrays), source.draws)
     plugin, bias, mc_se = evaluate(beta)[:, 0], trace.value[:, 0], np.sqrt(np.maximum(trace.covariance[:, 0, 0], 0))
     names = [str(name) for name in named]
     return pl.DataFrame({"form": names, "plugin": plugin, "bias": bias, "corrected": plugin - bias, "mc_se": mc_se})

@@ -10,7 +10,7 @@ from scipy import linalg, sparse
 from akmboot.covariance.leave_out import SINGULAR
 from akmboot.covariance.projection import N_SUMS, Blocks, Projection, Sums, record_block, record_cell
 from akmboot.errors import DataError
-from akmboot.execution.runtime import Runtime
+from akmboot.execution.runtime import Runtime, add_arrays
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Floats, Ints, Longs, kernel
 from akmboot.kernels.lanes import LANES, Block, load
@@ -65,7 +65,7 @@ class LeastSquares:
             _record(part, rest, part[blocks.cells], rest[blocks.cells], blocks.start, blocks.storage, by_cell, by_block)
             return by_cell, by_block
 
-        return Projection.add_up(self.runtime.blocks(one_block, signs.n_blocks), signs.draws)
+        return Projection(signs.draws, *self.runtime.total("leverages", one_block, signs.n_blocks, add_arrays))
 
     def leverages(self, cells: Ints, room: Floats) -> Floats:
         source = UnitVectors(len(self.root), cells)

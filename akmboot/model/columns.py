@@ -1,6 +1,6 @@
 """The two methods, as sources of columns: random signs for the bootstrap, unit vectors for the exact trace."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import NamedTuple, Protocol
 
@@ -31,6 +31,9 @@ class Source(Protocol):
         """None if nothing is random."""
 
     def block(self, index: int) -> Columns: ...
+
+    def uncounted(self) -> "Source":
+        """The same blocks, without the number that is wanted: a run with more draws has those of one with fewer."""
 
 
 class Stream(IntEnum):
@@ -63,6 +66,9 @@ class RandomSigns:
         raw = np.random.PCG64([self.seed, int(self.stream), index]).random_raw(self.n_units // 4 + 1)
         return Columns(raw.view(np.uint16)[: self.n_units], -1.0)
 
+    def uncounted(self) -> "RandomSigns":
+        return replace(self, at_least=0)
+
 
 @dataclass(frozen=True)
 class UnitVectors:
@@ -87,3 +93,6 @@ class UnitVectors:
         words, members = np.zeros(self.n_units, np.uint16), self.members(index)
         words[members] = 1 << np.arange(len(members))
         return Columns(words, 0.0)
+
+    def uncounted(self) -> "UnitVectors":
+        return self

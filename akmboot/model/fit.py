@@ -125,6 +125,12 @@ def _warn_of_dropped(terms: list[str], kept: Flags, runtime: Runtime) -> None:
 
 
 def fit_model(sample: Sample, controls: Controls, runtime: Runtime) -> Fit:
+    sample = sample.with_columns(controls.columns)
+    depends_on = sample.content, controls, sample.origin.confidential.intersection(controls.label_columns)
+    return runtime.kept("fit", depends_on, lambda: _fit(sample, controls, runtime))
+
+
+def _fit(sample: Sample, controls: Controls, runtime: Runtime) -> Fit:
     cells, layout = sample.cells, sample.layout
     by_cell = two_way(cells.cell_start, segment_totals(cells.row_start, sample.weight), cells.firm, cells.n_firms)
     firms, regressors = runtime.both(

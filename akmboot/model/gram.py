@@ -1,6 +1,6 @@
 """Z′Z for several sets of dummies as a sparse matrix, which multiplies ten times as fast as a pass over the rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 
 import numpy as np
@@ -25,7 +25,7 @@ class Gram:
     negative: Graph
     long_careers: Design
     """These workers would add the square of their rows to the matrix, so they stay out of it."""
-    threads: int = 1
+    threads: int = field(default=1, compare=False)
 
     def multiply(self, x: Block, out: Block) -> Floats:
         start = self.negative.matrix.indptr

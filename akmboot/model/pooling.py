@@ -41,11 +41,17 @@ def _unpooled(sample: Sample, firm: Codes) -> Sample:
 
 
 def check_pooling(sample: Sample, pooled: Fit, controls: Controls, runtime: Runtime) -> FTest | None:
-    if sample.unpooled_firm is None:
+    if (firm := sample.unpooled_firm) is None:
         return None
+    sample = sample.with_columns(controls.columns)
+    depends_on = sample.content, firm, controls
+    return runtime.kept("pooling", depends_on, lambda: _test(sample, firm, pooled, controls, runtime))
+
+
+def _test(sample: Sample, firm: Codes, pooled: Fit, controls: Controls, runtime: Runtime) -> FTest:
     from scipy.special import fdtrc  # Slow to import, and needed only here.
 
-    free_sample = _unpooled(sample, sample.unpooled_firm)
+    free_sample = _unpooled(sample, firm)
     free = fit_model(free_sample, replace(controls, treatment="residualize"), Runtime.silent(runtime.threads))
     restrictions, freedom = pooled.degrees_of_freedom - free.degrees_of_freedom, free.degrees_of_freedom
     pooled_squares, free_squares = (

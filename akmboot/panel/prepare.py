@@ -17,7 +17,7 @@ from akmboot.panel.doubts import doubt_spellings
 from akmboot.panel.encode import Codes, cleaned, combine, encode, numbers
 from akmboot.panel.jobs import count_repeats, main_jobs
 from akmboot.panel.notation import require_numbers
-from akmboot.panel.read import read_table
+from akmboot.panel.read import file_digests, read_table
 from akmboot.panel.sql import Formula
 
 _TEXT = (pl.String, pl.Categorical)
@@ -143,7 +143,24 @@ def _identify(frame: pl.DataFrame, identifiers: list[tuple[str, ...]], runtime: 
 
 
 def load_panel(config: Config, in_memory: Any, runtime: Runtime) -> Panel:
-    data, columns = config.data, Columns.of(config)
+    columns = Columns.of(config)
+    if in_memory is not None or runtime.checkpoints is None:
+        return _load(config, columns, in_memory, runtime)
+    before = file_digests(config.data)
+
+    def load() -> Panel:
+        panel = _load(config, columns, None, runtime)
+        if [file["sha256"] for file in panel.origin.fingerprint["files"]] != [file["sha256"] for file in before]:
+            raise DataError("The data changed while they were being read.", "Run again once they are written.")
+        return panel
+
+    roles = config.controls.label_columns, config.controls.number_columns, config.cluster_columns
+    uses = list(columns.source), columns.later, columns.labels, columns.numbers, columns.confidential
+    return runtime.kept("read", (before, config.data, roles, uses, config.disclosure.round_counts), load)
+
+
+def _load(config: Config, columns: Columns, in_memory: Any, runtime: Runtime) -> Panel:
+    data = config.data
     table = read_table(columns, data, in_memory, runtime)
     frame = table.frame
     for name, formula in columns.derive.items():

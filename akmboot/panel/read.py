@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, fields
+from pathlib import Path
 from typing import Any
 
 import polars as pl
@@ -128,11 +129,20 @@ def _read_sources(sources: Sequence[Source], columns: Columns, data: Data, runti
     return Table(frame, {"columns": detected}, locate, {name: found for name, found in labels.items() if found})
 
 
-def _from_files(columns: Columns, data: Data, runtime: Runtime) -> Table:
+def _input_files(data: Data) -> list[Path]:
     if data.path is None:
         raise ConfigError("data.path is missing.", "Add it to the config.")
+    return find_files(data.path)
+
+
+def file_digests(data: Data) -> list[dict[str, Any]]:
     with reading_files():
-        files = find_files(data.path)
+        return list(map(digest, _input_files(data)))
+
+
+def _from_files(columns: Columns, data: Data, runtime: Runtime) -> Table:
+    with reading_files():
+        files = _input_files(data)
         sources = [open_file(file, data, list(columns.source)) for file in files]
         _check_alike(sources, data, runtime)
         table, digests = runtime.both(

@@ -50,6 +50,9 @@ def describe_run(config: Config, sample: Sample, diagnostics: dict[str, Any], ru
         "warnings": runtime.warnings,
         "notes": runtime.notes,
         "threads": runtime.threads,
+        "dask": runtime.workers
+        and {"workers": len(runtime.workers.seen), "threads": sum(runtime.workers.seen.values())},
+        "reused": runtime.checkpoints and runtime.reused,
         "stages": runtime.stages,
         "files": [],
     }

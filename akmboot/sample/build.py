@@ -1,5 +1,6 @@
 """The stage's entry point: pool, select and arrange."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -57,6 +58,15 @@ class Sample:
 
     def row_firm(self) -> Ints:
         return spread(self.cells.firm, self.cells.row_start)
+
+    @property
+    def content(self) -> tuple[Layout, Floats, Floats, pl.DataFrame]:
+        """The rows, without the record of where they came from."""
+        return self.layout, self.outcome, self.weight, self.frame
+
+    def with_columns(self, names: Collection[str]) -> "Sample":
+        """With no other column in `frame`, so that a stage neither uses one nor is redone when one changes."""
+        return replace(self, frame=pl.DataFrame([column for column in self.frame if column.name in names]))
 
     def rearranged(self, layout: Layout) -> "Sample":
         """The sample under a layout whose `rows` are positions in this one."""
@@ -121,7 +131,7 @@ def _rows_of(cells: Cells, chosen: Flags, usable: Flags) -> Flags:
 
 def _split_into_rows(cells: Cells, panel: Panel, config: Config) -> Cells:
     """Under `joint` the rows of a match differ in X. Sorted by content, their draws ignore the input's order."""
-    names = (*config.controls.label_columns, *config.controls.number_columns)
+    names = config.controls.columns
     keys: list[Floats | Ints] = [panel.outcome, *(encode([panel.frame[name]]).codes for name in names)]
     keys += [] if panel.weight is None else [panel.weight]
     return cells.one_for_each_row(cells.rows[np.lexsort([*(key[cells.rows] for key in keys), owners(cells.row_start)])])
@@ -137,29 +147,51 @@ def _check_outcome(outcome: Floats, name: str) -> None:
         )
 
 
-def select_sample(panel: Panel, config: Config, runtime: Runtime) -> Sample:
-    cells = make_cells(panel.worker, panel.firm, panel.cluster, panel.weight, panel.usable)
-    own_firm, minimum = panel.firm, config.sample.pool_firms_below
-    if minimum is not None:
-        panel = replace(panel, firm=_pooled_firms(cells, panel.firm, minimum)).keeping("pool", panel.usable)
-        cells = make_cells(panel.worker, panel.firm, panel.cluster, panel.weight, panel.usable)
+@dataclass(frozen=True)
+class _Choice:
+    """The costly part of the stage. It does not depend on the outcome, or on the columns that later stages use."""
+
+    layout: Layout
+    unit: str
+    rule: str
+    pooled_firm: Codes | None
+    connected: Flags
+    kept: Flags
+    """Both by the panel's rows."""
+
+
+def _choose(panel: Panel, config: Config) -> _Choice:
+    cells, pooled = make_cells(panel.worker, panel.firm, panel.cluster, panel.weight, panel.usable), None
+    if config.sample.pool_firms_below is not None:
+        pooled = _pooled_firms(cells, panel.firm, config.sample.pool_firms_below)
+        cells = make_cells(panel.worker, pooled, panel.cluster, panel.weight, panel.usable)
     unit = _cluster_unit(cells, config)
     if unit == "observation" and panel.cluster is not None:
-        cells = make_cells(panel.worker, panel.firm, None, panel.weight, panel.usable)
+        cells = make_cells(panel.worker, pooled or panel.firm, None, panel.weight, panel.usable)
 
     rule = selection_rule(config, unit)
     selection = select(cells, rule, config.sample.stayers == "drop")
-    panel = panel.keeping("connected", _rows_of(cells, selection.connected, panel.usable))
-    panel = panel.keeping("selection", _rows_of(cells, selection.kept, panel.usable))
-    if panel.steps[-1].firms < 2:
+    chosen = np.flatnonzero(selection.kept).astype(np.int32)
+    if not len(chosen) or np.ptp(take(cells.firm, chosen)) == 0:
         raise _no_sample(cells, rule, config)
     if rule == "cluster" and Careers.of(cells, cells.cluster, selection.kept).in_one_cluster.all():
         raise DataError(
             "errors.cluster swallows the graph: every worker lies wholly in one cluster, so none can be left out.",
             "Choose clusters that split workers' careers, such as [worker, occupation], or errors.cluster: worker.",
         )
+    connected, kept = (_rows_of(cells, flags, panel.usable) for flags in (selection.connected, selection.kept))
+    return _Choice(arrange(cells, chosen), unit, rule, pooled, connected, kept)
 
-    layout = arrange(cells, np.flatnonzero(selection.kept).astype(np.int32))
+
+def select_sample(panel: Panel, config: Config, runtime: Runtime) -> Sample:
+    links = panel.worker, panel.firm, panel.cluster, panel.weight, panel.usable
+    depends_on = links, config.sample, config.cluster, config.errors.needs
+    choice, own_firm = runtime.kept("sample", depends_on, lambda: _choose(panel, config)), panel.firm
+    if choice.pooled_firm is not None:
+        panel = replace(panel, firm=choice.pooled_firm).keeping("pool", panel.usable)
+    panel = panel.keeping("connected", choice.connected).keeping("selection", choice.kept)
+
+    layout = choice.layout
     if config.controls.joint:
         layout = replace(layout, cells=_split_into_rows(layout.cells, panel, config))
     rows = layout.cells.rows
@@ -172,9 +204,9 @@ def select_sample(panel: Panel, config: Config, runtime: Runtime) -> Sample:
         outcome,
         weight=ones(len(rows)) if panel.weight is None else take(panel.weight, rows),
         frame=_take(panel.frame, rows),
-        unit=unit,
-        rule=rule,
+        unit=choice.unit,
+        rule=choice.rule,
         steps=panel.steps,
         origin=panel.origin,
-        unpooled_firm=None if minimum is None else Codes(own_firm.codes[rows], own_firm.count),
+        unpooled_firm=None if choice.pooled_firm is None else Codes(own_firm.codes[rows], own_firm.count),
     )

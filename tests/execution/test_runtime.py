@@ -1,7 +1,11 @@
+import sys
 import threading
+from types import SimpleNamespace
 
+import psutil
 import pytest
 
+from akmboot import terminal
 from akmboot.execution import machine
 from akmboot.execution.runtime import Runtime
 
@@ -33,34 +37,77 @@ def test_a_failing_block_stops_the_rest():
 @pytest.fixture
 def cgroup(monkeypatch, tmp_path):
     """A job's cgroup, of which the process is in a step."""
-    for name in (*machine._THREAD_VARIABLES, "SLURM_MEM_PER_NODE", "SLURM_MEM_PER_CPU"):
+    for name in (*machine._THREAD_VARIABLES, "SLURM_MEM_PER_NODE", "SLURM_MEM_PER_CPU", "PBS_RESC_MEM", "PBS_JOBID"):
         monkeypatch.delenv(name, raising=False)
     monkeypatch.setattr(machine, "_CGROUPS", tmp_path)
     monkeypatch.setattr(machine, "_OWN_CGROUPS", tmp_path / "own")
-    (tmp_path / "own").write_text("0::/job/step\n4:memory:/job/step\n")
-    for folder in ("job/step", "memory/job"):
+    (tmp_path / "own").write_text("0::/job/step\n4:memory:/job/step\n3:cpu,cpuacct:/job/step\n")
+    for folder in ("job/step", "memory/job", "cpu/job/step"):
         (tmp_path / folder).mkdir(parents=True)
     (tmp_path / "job/step/memory.max").write_text("max\n")
     return tmp_path
 
 
-@pytest.mark.parametrize("limit", ["job/memory.max", "memory/job/memory.limit_in_bytes", "NODE", "CPU"])
+@pytest.mark.parametrize("limit", ["job/memory.max", "memory/job/memory.limit_in_bytes", "NODE", "CPU", "PBS"])
 def test_memory_follows_the_smallest_grant(monkeypatch, cgroup, limit):
     monkeypatch.setattr(machine, "held_memory", lambda: 2**20)
     assert machine.granted_memory() > 63 * 2**20
     if "/" in limit:
         (cgroup / limit).write_text(f"{64 * 2**20}\n")
+    elif limit == "PBS":
+        monkeypatch.setenv("PBS_RESC_MEM", str(64 * 2**20))
     else:
         monkeypatch.setenv("SLURM_CPUS_ON_NODE", "4")
         monkeypatch.setenv(f"SLURM_MEM_PER_{limit}", "64" if limit == "NODE" else "16")
     assert machine.granted_memory() == 63 * 2**20
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="needs resource limits")
+def test_the_limit_of_resident_memory_counts_in_a_pbs_job_only(monkeypatch, cgroup):
+    monkeypatch.setattr(machine, "held_memory", lambda: 2**20)
+    process = psutil.Process()
+    soft, hard = process.rlimit(psutil.RLIMIT_RSS)
+    process.rlimit(psutil.RLIMIT_RSS, (64 * 2**20, hard))
+    try:
+        assert machine.granted_memory() > 63 * 2**20
+        monkeypatch.setenv("PBS_JOBID", "1.server")
+        assert machine.granted_memory() == 63 * 2**20
+    finally:
+        process.rlimit(psutil.RLIMIT_RSS, (soft, hard))
+
+
 @pytest.mark.parametrize(
-    ("slurm", "quota", "threads"), [("", "max 100000", 8), ("3", "max 100000", 3), ("6", "150000 100000", 2)]
+    ("variables", "quota", "old_quota", "threads"),
+    [
+        ({}, "max", -1, 8),
+        ({"SLURM_CPUS_PER_TASK": "3"}, "max", -1, 3),
+        ({"NCPUS": "5"}, "max", -1, 5),
+        ({"SLURM_CPUS_PER_TASK": "6"}, 150000, -1, 2),
+        ({"PBS_NUM_PPN": "6"}, "max", 400000, 4),
+    ],
 )
-def test_threads_follow_the_smallest_grant(monkeypatch, cgroup, slurm, quota, threads):
-    monkeypatch.setenv("SLURM_CPUS_PER_TASK", slurm)
+def test_threads_follow_the_smallest_grant(monkeypatch, cgroup, variables, quota, old_quota, threads):
+    for name, value in variables.items():
+        monkeypatch.setenv(name, value)
     monkeypatch.setattr(machine.os, "sched_getaffinity", lambda _: range(8), raising=False)
-    (cgroup / "job/cpu.max").write_text(quota)
+    (cgroup / "job/cpu.max").write_text(f"{quota} 100000")
+    for folder, own in (("job", old_quota), ("job/step", -1)):
+        (cgroup / "cpu" / folder / "cpu.cfs_quota_us").write_text(f"{own}\n")
+        (cgroup / "cpu" / folder / "cpu.cfs_period_us").write_text("100000\n")
     assert machine.granted_threads() == threads
+
+
+def test_a_log_says_how_long_the_blocks_will_take(monkeypatch, capsys):
+    clock = [0.0]
+    monkeypatch.setattr(terminal, "time", SimpleNamespace(monotonic=lambda: clock[0], strftime=lambda _: "now"))
+
+    def twenty_seconds(_):
+        clock[0] += 20
+
+    runtime = Runtime(1, terminal.LogDisplay(quiet=False))
+    with runtime.stage("correction"):
+        runtime.total("bootstrap", twenty_seconds, 5, lambda *_: 0)
+    assert capsys.readouterr().err.splitlines()[1:3] == [
+        "now correction: 2 of 5 blocks, about 60 s left",
+        "now correction: 4 of 5 blocks, about 20 s left",
+    ]

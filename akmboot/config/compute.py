@@ -1,0 +1,60 @@
+"""The keys that say where the work is done. No result depends on them."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from akmboot.config.values import choice, list_of, option, positive, section, text, whole, wrong
+from akmboot.errors import ConfigError
+
+STAGES = ("read", "sample", "fit", "covariance", "correction", "results")
+
+
+def _memory(value: Any, key: str) -> str:
+    amount = re.fullmatch(r"(\d+(?:\.\d+)?) ?([MGT])(i?)B?", text(value, key), re.IGNORECASE)
+    if amount is None or float(amount[1]) == 0:
+        raise wrong(value, key, "an amount with its unit, such as 16GB")
+    return f"{amount[1]}{amount[2].upper()}{amount[3].lower()}B"
+
+
+@dataclass(frozen=True)
+class JobQueue:
+    """Batch jobs of one worker each. From `cores` on, the names are dask-jobqueue's, and so are the defaults."""
+
+    system: str = option(choice("slurm", "pbs"))
+    jobs: int = option(whole(1, 10_000))
+    cores: int = option(whole(1, 1024))
+    memory: str = option(_memory)
+    walltime: str | None = option(text, None)
+    queue: str | None = option(text, None)
+    account: str | None = option(text, None)
+    interface: str | None = option(text, None)
+    python: str | None = option(text, None)
+    resource_spec: str | None = option(text, None)
+    job_extra_directives: tuple[str, ...] | None = option(list_of(text), None)
+    job_script_prologue: tuple[str, ...] | None = option(list_of(text), None)
+    local_directory: str | None = option(text, None)
+    log_directory: str | None = option(text, None)
+
+    def __post_init__(self) -> None:
+        if self.resource_spec is not None and self.system != "pbs":
+            raise ConfigError("compute.scheduler.resource_spec is for PBS.", "Use job_extra_directives.")
+
+
+def _scheduler(value: Any, key: str) -> str | JobQueue:
+    if isinstance(value, Mapping):
+        return section(JobQueue)(value, key)
+    parts = re.fullmatch(r"(?:[a-z]+://)?(?:[\w.-]+|\[[\w:.%]+\]):(\d{1,5})/?", address := text(value, key).strip())
+    if parts is None or int(parts[1]) > 65535:
+        raise wrong(value, key, "an address such as tcp://node1:8786, or a mapping with system, jobs, cores and memory")
+    return address.removesuffix("/")
+
+
+@dataclass(frozen=True)
+class Compute:
+    threads: int | None = option(whole(1, 1024), None)
+    memory_gb: float | None = option(positive, None)
+    checkpoint: str | None = option(text, None)
+    scheduler: str | JobQueue | None = option(_scheduler, None)
+    wait_minutes: float = option(positive, 60.0)

@@ -1,0 +1,112 @@
+"""What random projection cannot give: a solve for each cell or cluster, a block of them at a time."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from akmboot.covariance.leave_out import SINGULAR
+from akmboot.errors import DataError
+from akmboot.kernels import lanes
+from akmboot.kernels.jit import Flags, Floats, Ints
+from akmboot.kernels.lanes import Block
+from akmboot.kernels.segments import owners, sort_by_key, take_segments
+from akmboot.model.cg import PRECISE, Accuracy, NotConverged, as_operator, conjugate_gradients, dot
+from akmboot.model.columns import UnitVectors
+from akmboot.model.design import Design, ErrorBlock, add_product, apply, own_lane_deviations, score, white_noise
+from akmboot.model.fit import Model
+
+
+@dataclass(frozen=True)
+class OwnDeviations:
+    """For each unit of a block, solves for its cells' loadings alone. Gives those cells, and Zx at them."""
+
+    design: Design
+    unit: Ints
+    source: UnitVectors
+    loading: Floats
+    solve: Callable[[Design, ErrorBlock], Block]
+    """Gets the workers whom the block touches, and the errors on their cells."""
+
+    @cached_property
+    def _index(self) -> tuple[Ints, Ints, Ints]:
+        return owners(self.design.start), *sort_by_key(self.unit, self.source.n_units)
+
+    def __call__(self, index: int) -> tuple[Ints, Floats]:
+        worker, by_unit, start = self._index
+        items, lane_start = take_segments(start, self.source.members(index))
+        cells = by_unit[items]
+        touched, their_cells = self.design.of_workers(np.unique(worker[cells]))
+        x = self.solve(touched, ErrorBlock(self.loading[their_cells], self.unit[their_cells], self.source.block(index)))
+        return cells, own_lane_deviations(self.design, x, cells, owners(lane_start), worker[cells])
+
+    def place(self, by_cell: Floats | None, found: tuple[Ints, Floats]) -> Floats:
+        """Cells of no chosen unit get 0."""
+        by_cell = np.zeros(len(self.unit)) if by_cell is None else by_cell
+        by_cell[found[0]] = found[1]
+        return by_cell
+
+
+@dataclass(frozen=True)
+class WithAll:
+    """The regression on all rows, where each unit is a cell."""
+
+    model: Model
+    room: Floats | None
+    """Given if a leverage of 1 is an error."""
+
+    def __call__(self, touched: Design, errors: ErrorBlock) -> Block:
+        x = self.model.system.solve(score(touched, errors, np.float64), PRECISE.tolerance)
+        if self.room is not None:
+            members = np.flatnonzero(errors.columns.words)
+            leverage = dot(x, score(touched, errors, np.float64))[: len(members)] / self.model.design.weight[members]
+            _check_identified(self.model, x, leverage > (1 - SINGULAR) * self.room[members])
+        return x
+
+
+@dataclass(frozen=True)
+class WithoutUnit:
+    """In each lane, the regression that leaves out that lane's unit."""
+
+    model: Model
+    accuracy: Accuracy
+
+    @cached_property
+    def _typical(self) -> Block:
+        return self.model.system.solve(white_noise(self.model.active), self.accuracy.tolerance)
+
+    def __call__(self, touched: Design, errors: ErrorBlock) -> Block:
+        model, negated = self.model, touched._replace(weight=-touched.weight)
+
+        def multiply(x: Block, out: Block) -> Floats:
+            """Take the touched workers out of the whole product, and put them back without the clusters."""
+            model.multiply(x, out)
+            add_product(negated, x, out)
+            return dot(x, add_product(touched, x, out, errors.unit, errors.columns.words))
+
+        def without(rhs: Block, tolerance: float) -> Block:
+            return conjugate_gradients(multiply, as_operator(model.system.approximate), rhs, tolerance)[0]
+
+        if model.joint:
+            # Random coefficients are recovered without the cluster only if M_cc is not singular.
+            multiply(self._typical, rhs := lanes.empty(touched.size))
+            lost = self._typical - without(rhs, PRECISE.tolerance)
+            _check_identified(model, lost, dot(lost, apply(model.active, lost)) > SINGULAR)
+        if self.accuracy.dtype is np.float32:
+            with suppress(NotConverged):
+                return without(score(touched, errors, np.float32), self.accuracy.tolerance)
+        return without(score(touched, errors, np.float64), self.accuracy.tolerance)
+
+
+def _check_identified(model: Model, direction: Block, lost: Flags) -> None:
+    """Name the control behind a lane's `direction` of the coefficients, if that lane's cluster alone fixes it."""
+    if lost.any():
+        weight = direction * apply(model.active, direction)
+        control = model.controls[np.argmax(np.abs(weight[model.n_firms :, np.argmax(lost)]))]
+        raise DataError(
+            f"Under controls.treatment: joint, a coefficient of the control '{control}' rests on a single cluster, "
+            "so that cluster cannot be left out.",
+            "Set controls.treatment: residualize, or merge the control's rare levels.",
+        )

@@ -1,0 +1,152 @@
+"""Blocks as tasks on Dask's workers. Dask places them, and redoes those of a worker that is lost."""
+
+import secrets
+import time
+from collections import deque
+from collections.abc import Callable, Generator, Iterator
+from concurrent.futures import CancelledError
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any, TypeVar
+
+from akmboot.config.compute import Compute, JobQueue
+from akmboot.errors import AkmbootError, ConfigError, DataError, missing_extra
+from akmboot.execution.build import this_build
+from akmboot.execution.jobqueue import submitted
+from akmboot.execution.packing import pack
+from akmboot.execution.remote import Parcel, other_version, run_block, warm_up
+from akmboot.execution.runtime import Display
+
+T = TypeVar("T")
+
+CONNECT_SECONDS = 10.0
+_POLL_SECONDS = 1.0
+_BLOCKS_PER_THREAD = 3
+"""Enough to keep a worker busy while its results are fetched. More would only hold results in its memory."""
+_MAX_SETBACKS = 5
+_AGAIN = "With compute.checkpoint, the next run goes on from the finished blocks."
+
+
+class Workers:
+    def __init__(self, client: Any, wait_minutes: float, display: Display) -> None:
+        self._client, self._wait_minutes, self._display = client, wait_minutes, display
+        self._present: set[str] = set()
+        self._warming: list[Any] = []
+        self.seen: dict[str, int] = {}
+        """The threads of each worker that was ever there."""
+
+    def threads(self) -> int:
+        """Those that are there now. Checks each new worker's version."""
+        now: dict[str, int] = self._client.nthreads()
+        if lost := self._present.difference(now):
+            self._display.warning(f"Dask workers lost: {len(lost):,}. Their unfinished blocks are done again.")
+        self._present = set(now)
+        new = [address for address in now if address not in self.seen]
+        for address, build in (self._client.run(this_build, workers=new, on_error="return") if new else {}).items():
+            if isinstance(build, OSError):  # Gone already.
+                continue
+            if build != this_build():
+                theirs = f"akmboot {build}" if isinstance(build, str) else "no akmboot, or an older one"
+                raise other_version(f"The Dask worker {address}", theirs, this_build())
+            self.seen[address] = now[address]
+            self._warming.append(self._client.submit(warm_up, workers=[address], pure=False))
+        return sum(now.values())
+
+    def _wait_for_one(self) -> None:
+        deadline = time.monotonic() + 60 * self._wait_minutes
+        if not self.threads():
+            self._display.note(f"Waiting up to {self._wait_minutes:g} minutes for a Dask worker.")
+        while not self.threads():
+            if time.monotonic() > deadline:
+                raise AkmbootError(
+                    f"No Dask worker came within {self._wait_minutes:g} minutes.",
+                    f"Look at the queue and at the workers' logs, or raise compute.wait_minutes. {_AGAIN}",
+                )
+            time.sleep(_POLL_SECONDS / 4)
+
+    def _results(self, parcel: Parcel, waiting: deque[int]) -> Iterator[Any]:
+        """Takes each block off `waiting` once its result is in hand."""
+        self._wait_for_one()
+        sent = self._client.scatter(parcel, broadcast=True, hash=False)
+        series, pending = f"block-{secrets.token_hex(8)}", deque[Any]()
+        while waiting:
+            wanted = min(len(waiting), _BLOCKS_PER_THREAD * max(self.threads(), 1))
+            for index in (waiting[place] for place in range(len(pending), wanted)):
+                task = run_block, this_build(), sent, index
+                pending.append(self._client.submit(*task, key=(series, index), priority=-index))
+            try:
+                pending[0].exception(timeout=_POLL_SECONDS)
+            except TimeoutError:
+                continue
+            ready = [pending.popleft().result()]
+            waiting.popleft()
+            yield ready.pop()  # Held under no name here, so that the caller can free it.
+
+    def in_order(self, task: Callable[[int], T], indexes: range) -> Generator[T, None, None]:
+        """Yield task(index) for each index. The task goes to each worker once, and only the indexes follow."""
+        from distributed import KilledWorker
+
+        parcel, waiting, setbacks = Parcel(*pack(task, tables=False)), deque(indexes), 0
+        while waiting:
+            left = len(waiting)
+            try:
+                yield from self._results(parcel, waiting)
+            except (KilledWorker, MemoryError):
+                raise DataError(
+                    "Dask workers keep dying on one block, most likely for want of memory.",
+                    f"Give each worker more memory or fewer threads. {_AGAIN}",
+                ) from None
+            except (CancelledError, OSError):  # Every worker that had the task is gone, or the scheduler is.
+                setbacks = setbacks + 1 if len(waiting) == left else 1
+                if self._client.status != "running" or setbacks > _MAX_SETBACKS:
+                    raise AkmbootError(
+                        "The Dask scheduler or all its workers were lost.", f"Look at their logs. {_AGAIN}"
+                    ) from None
+                time.sleep(_POLL_SECONDS)
+
+
+def _connect(target: Any) -> Any:
+    from distributed import Client
+
+    try:
+        return Client(target, timeout=CONNECT_SECONDS, set_as_default=False, name="akmboot")
+    except Exception as error:  # Dask has no one type for a bad address, a refusal and missing certificates.
+        raise ConfigError(
+            f"The Dask scheduler at {target} cannot be reached: {str(error).partition(chr(10))[0].rstrip('.')}.",
+            "Check compute.scheduler, and that the scheduler is running. A tls:// address needs Dask's own settings "
+            "under distributed.comm.tls.",
+        ) from None
+
+
+@contextmanager
+def _keeping_copies(client: Any) -> Iterator[None]:
+    """Dask's memory manager would drop a worker's copy of the task between two blocks, and then send it again."""
+    was_running = client.amm.running()
+    client.amm.stop()
+    try:
+        yield
+    finally:
+        if was_running and client.status == "running":
+            with suppress(OSError):
+                client.amm.start()
+
+
+@contextmanager
+def connected(compute: Compute, display: Display) -> Iterator[Workers]:
+    try:
+        import distributed  # noqa: F401
+    except ImportError:
+        raise missing_extra("compute.scheduler", "cluster") from None
+    with ExitStack() as stack:
+        target = compute.scheduler
+        if isinstance(target, JobQueue):
+            target = stack.enter_context(submitted(target, display))
+        stack.callback((client := _connect(target)).close)
+        try:
+            client.run_on_scheduler(this_build)  # It reads the tasks, so it must know their function.
+        except ImportError:
+            raise other_version("The Dask scheduler", "no akmboot, or an older one", this_build()) from None
+        stack.enter_context(_keeping_copies(client))
+        workers = Workers(client, compute.wait_minutes, display)
+        threads = workers.threads()
+        display.note(f"Dask scheduler {client.scheduler.address}; workers: {len(workers.seen):,}, threads: {threads:,}")
+        yield workers
