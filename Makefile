@@ -5,7 +5,7 @@ SHARED ?= ../shared
 PYTEST := -m pytest -q -n auto --maxprocesses 4
 CASES ?= core real errors moments
 
-.PHONY: demo test test-lowest test-install lint reference bench
+.PHONY: demo test test-lowest test-install test-slurm lint reference bench
 
 demo: $(VENV)/.run
 	$(BIN)/akmboot run configs/demo.yaml
@@ -21,6 +21,10 @@ test-lowest:
 
 test-install:
 	PYTHON=$(PYTHON) .ci/install
+
+# The examples on a one-node SLURM that it starts and stops. Needs root on Debian.
+test-slurm: $(VENV)/.test
+	PATH="$(abspath $(BIN)):$$PATH" .ci/slurm
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -52,7 +52,7 @@ def _exit_on_failure() -> Iterator[None]:
 @contextmanager
 def _session(config: str, settings: tuple[str, ...], quiet: bool) -> Iterator[tuple["Config", "Runtime"]]:
     from akmboot.config.load import load_config
-    from akmboot.execution.process import loading_libraries, memory_guard
+    from akmboot.execution.process import loading_libraries, memory_guard, size_pools
     from akmboot.execution.runtime import Runtime
     from akmboot.terminal import open_display
 
@@ -60,7 +60,8 @@ def _session(config: str, settings: tuple[str, ...], quiet: bool) -> Iterator[tu
         options = load_config(config, settings, default_dir="results")
         with open_display(quiet) as display:
             runtime = Runtime.granted(options.compute, display)
-            with loading_libraries(runtime.threads):
+            size_pools(runtime.threads)
+            with loading_libraries():
                 import akmboot.pipeline  # noqa: F401
             with memory_guard(runtime.ceiling):
                 yield options, runtime

@@ -107,8 +107,10 @@ class Workers:
 def _connect(target: Any) -> Any:
     from distributed import Client
 
+    # Someone else's scheduler may be all that this machine can reach. Our own would only pass the data on to itself.
+    direct = not isinstance(target, str)
     try:
-        return Client(target, timeout=CONNECT_SECONDS, set_as_default=False, name="akmboot")
+        return Client(target, timeout=CONNECT_SECONDS, set_as_default=False, name="akmboot", direct_to_workers=direct)
     except Exception as error:  # Dask has no one type for a bad address, a refusal and missing certificates.
         raise ConfigError(
             f"The Dask scheduler at {target} cannot be reached: {str(error).partition(chr(10))[0].rstrip('.')}.",

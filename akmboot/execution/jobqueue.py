@@ -5,9 +5,10 @@ import shlex
 import shutil
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import asdict
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from akmboot.config.compute import JobQueue
@@ -19,9 +20,28 @@ _SYSTEMS = {"slurm": "SLURMCluster", "pbs": "PBSCluster"}
 _NO_WEB = "127.0.0.1:0"
 
 
-def _options(queue: JobQueue) -> dict[str, Any]:
-    import dask
+def _security(shared: Path, stack: ExitStack) -> Any:
+    """Dask's own TLS settings, or else keys for this run, in a private folder that the workers can see.
+
+    Without TLS, anyone on the cluster could read the workers' data and run code as this user.
+    """
     from distributed import Security
+
+    if (configured := Security()).tls_ca_file:
+        return configured
+    folder, made = (
+        Path(stack.enter_context(TemporaryDirectory(prefix=".akmboot-keys-", dir=shared))),
+        Security.temporary(),
+    )
+    (cert := folder / "cert.pem").write_text(made.tls_ca_file, encoding="ascii")
+    (key := folder / "key.pem").write_text(made.tls_worker_key, encoding="ascii")
+    files = {"cert": str(cert), "key": str(key)}
+    roles = {f"tls_{role}_{part}": file for role in ("client", "scheduler", "worker") for part, file in files.items()}
+    return Security(require_encryption=True, tls_ca_file=str(cert), **roles)
+
+
+def _options(queue: JobQueue, stack: ExitStack) -> dict[str, Any]:
+    import dask
 
     def setting(name: str) -> Any:
         return dask.config.get(f"jobqueue.{queue.system}.{name}", None)
@@ -34,25 +54,37 @@ def _options(queue: JobQueue) -> dict[str, Any]:
             "Set compute.scheduler.log_directory to a folder with no spaces or shell characters in its path.",
         )
     logs.mkdir(parents=True, exist_ok=True)
-    own_keys = Security()
     return {name: value for name, value in given.items() if name not in ("system", "jobs")} | {
         "processes": 1,  # So that a job's threads share one copy of the problem.
         "job_name": "akmboot-worker",
         "python": shlex.quote(queue.python or setting("python") or sys.executable),
         "log_directory": str(logs),
-        # Without TLS, anyone on the cluster could read the workers' data and run code as this user.
-        "security": own_keys if own_keys.tls_ca_file else Security.temporary(),
-        "shared_temp_directory": setting("shared-temp-directory") or str(logs),
+        "security": _security(logs, stack),
         "scheduler_options": (setting("scheduler-options") or {}) | {"dashboard": False, "dashboard_address": _NO_WEB},
         "worker_extra_args": [*(setting("worker-extra-args") or ()), "--no-dashboard", "--dashboard-address", _NO_WEB],
     }
 
 
-def _refused(queue: JobQueue, error: Exception) -> ConfigError:
-    reason = " ".join(str(error).rpartition("stderr:")[2].split()).rstrip(".")
+def _refused(queue: JobQueue, message: str) -> ConfigError:
+    reason = " ".join(message.rpartition("stderr:")[2].split()).rstrip(".")
     return ConfigError(
         f"The {queue.system.upper()} workers could not be started: {reason}.", "Check compute.scheduler."
     )
+
+
+def _noting_refusals(job_class: Any, refusals: list[str]) -> type:
+    """Left alone, a refused job would only log a traceback, and the run would wait for its worker."""
+    from distributed.deploy.spec import ProcessInterface
+
+    class Job(job_class):  # type: ignore[misc]
+        async def start(self) -> None:
+            try:
+                await super().start()
+            except (OSError, RuntimeError, ValueError) as error:
+                refusals.append(str(error))
+                await ProcessInterface.start(self)
+
+    return Job
 
 
 @contextmanager
@@ -69,20 +101,15 @@ def submitted(queue: JobQueue, display: Display) -> Iterator[Any]:
             f"compute.scheduler starts {queue.system.upper()} jobs, and the command {command} was not found.",
             "Run on a machine that can submit jobs, or correct compute.scheduler.system.",
         )
-    try:
-        cluster = kind(**_options(queue))
-    except (OSError, RuntimeError, ValueError) as error:
-        raise _refused(queue, error) from None
-
-    async def submit() -> None:
-        """Called from outside its event loop, `scale` would only log a refusal."""
-        cluster.scale(jobs=queue.jobs)
-        await cluster
-
-    with cluster:
+    refusals: list[str] = []
+    with ExitStack() as stack:
         try:
-            cluster.sync(submit)
+            cluster = kind(job_cls=_noting_refusals(kind.job_cls, refusals), **_options(queue, stack))
         except (OSError, RuntimeError, ValueError) as error:
-            raise _refused(queue, error) from None
+            raise _refused(queue, str(error)) from None
+        stack.enter_context(cluster).scale(jobs=queue.jobs)
+        cluster.sync(lambda: cluster)  # Awaiting a cluster waits until its jobs are submitted.
+        if refusals:
+            raise _refused(queue, refusals[0])
         display.note(f"{queue.system.upper()} jobs submitted for Dask workers: {queue.jobs:,}")
         yield cluster

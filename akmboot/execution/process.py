@@ -1,4 +1,4 @@
-"""Settings for a process that akmboot has to itself. The command line uses them; Python callers are left alone."""
+"""Settings for a process that akmboot has to itself: the command line, or a worker. Python callers are left alone."""
 
 import gc
 import os
@@ -18,11 +18,14 @@ OUT_OF_MEMORY = DataError(
 _SAFE_SHARE, _POLL_SECONDS = 0.97, 0.05
 
 
-@contextmanager
-def loading_libraries(threads: int) -> Iterator[None]:
-    """Import the numerical libraries inside this."""
-    # They size their thread pools as they load.
+def size_pools(threads: int) -> None:
+    """The numerical libraries size their thread pools as they load."""
     os.environ.update(POLARS_MAX_THREADS=str(threads), OMP_NUM_THREADS=str(threads), OPENBLAS_NUM_THREADS="1")
+
+
+@contextmanager
+def loading_libraries() -> Iterator[None]:
+    """Import the numerical libraries inside this."""
     # igraph would load all of pyplot if it could. None makes that import fail, which igraph expects.
     hidden = sys.modules.setdefault("matplotlib", None) is None  # type: ignore[arg-type]
     # Their objects live to the end, so the collector would only spend a second looking through them.

@@ -2,15 +2,19 @@
 
 import threading
 from collections.abc import Callable
+from functools import cache
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from akmboot.errors import ConfigError
 from akmboot.execution.build import this_build
+from akmboot.execution.process import loading_libraries
 
 if TYPE_CHECKING:
     from akmboot.execution.packing import Bytes
     from akmboot.kernels.buffers import Spare
+
+_LOADING = threading.Lock()
 
 
 def other_version(who: str, theirs: str, ours: str) -> ConfigError:
@@ -19,12 +23,22 @@ def other_version(who: str, theirs: str, ours: str) -> ConfigError:
     )
 
 
-def warm_up() -> None:
-    """Load the libraries while the run is still reading its data."""
+@cache
+def _load() -> None:
     from threadpoolctl import threadpool_limits
 
-    import_module("akmboot.correction.correct")
+    with loading_libraries():
+        import_module("akmboot.correction.correct")
+        from akmboot.kernels.segments import count_up, take
+
+        take(count_up(1), count_up(1))  # Numba sets itself up at its first call.
     threadpool_limits(1, "blas")  # As in the run itself: one BLAS thread keeps every sum in the same order.
+
+
+def warm_up() -> None:
+    """Load the libraries, at best while the run is still reading its data."""
+    with _LOADING:
+        _load()
 
 
 class Parcel:
@@ -43,12 +57,12 @@ class Parcel:
         return sum(map(len, self._pieces))
 
     def work(self, index: int) -> Any:
+        warm_up()
         from akmboot.execution.packing import unpack
         from akmboot.kernels.buffers import aligned, recycling
 
         with self._lock:
             if self._task is None:
-                warm_up()
                 self._pieces = list(map(aligned, self._pieces))
                 self._task = unpack(self._tree, self._pieces)
         with recycling(self._spare):

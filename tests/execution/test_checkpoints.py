@@ -259,3 +259,14 @@ def test_a_run_can_go_stage_by_stage(path):
     assert pl.read_parquet(path.parent / "results" / "decomposition.parquet").equals(fresh(path).decomposition)
     refused = invoke(path, "--until", "fit", checkpoint=None)
     assert refused.exit_code == 2 and "compute.checkpoint" in refused.stderr
+
+
+def test_the_effects_files_are_the_same_from_checkpoints(path):
+    pl.read_parquet(path).with_columns(pl.format("F{}", "firm").cast(pl.Categorical).alias("firm")).write_parquet(path)
+    for name in ("first", "again"):
+        reused = saved(path, {"output": {"effects": path.parent / name}}, truth=fresh(path))[0]
+    fresh(path, {"output": {"effects": path.parent / "plain"}})
+    assert reused == list(STAGES[:-1])
+    for name in ("workers", "firms", "rows"):
+        again, plain = (pl.read_parquet(path.parent / folder / f"{name}.parquet") for folder in ("again", "plain"))
+        assert again.equals(plain) and again.schema == plain.schema
