@@ -16,6 +16,11 @@ from akmboot.config.load import load_config
 ROOT = Path(__file__).parents[1]
 pytestmark = pytest.mark.skipif(not (shutil.which("make") and shutil.which("bash")), reason="needs make and bash")
 
+STAND_IN = """#!/bin/bash
+echo "$(printf "%q " "$@")" >> ../given
+for word; do case $word in output.dir=*) touch -c "${word#*=}/run.json";; esac; done
+"""
+
 
 @pytest.fixture
 def commands_of(tmp_path, monkeypatch):
@@ -25,7 +30,7 @@ def commands_of(tmp_path, monkeypatch):
         ROOT / "examples", tmp_path / "examples", ignore=shutil.ignore_patterns("results", "checkpoints", "*.tex")
     )
     monkeypatch.chdir(tmp_path / "examples")
-    (stand_in := tmp_path / "akmboot").write_text(f'#!/bin/bash\necho "$(printf "%q " "$@")" >> "{tmp_path}/given"\n')
+    (stand_in := tmp_path / "akmboot").write_text(STAND_IN)
     stand_in.chmod(0o700)
 
     def run(*command, **variables):

@@ -37,6 +37,12 @@ def _anchor(path: str, key: str, folder: Path) -> str:
         )
     if os.sep == "/" and re.match(r"[A-Za-z]:[\\/]|\\\\", path):
         raise ConfigError(f"{key} is {path}, a place on a Windows machine.", "Give the path on this machine.")
+    try:
+        os.fsencode(path)
+    except UnicodeEncodeError:
+        raise ConfigError(
+            f"{key} has letters that this system's locale lacks.", "Set the environment variable PYTHONUTF8 to 1."
+        ) from None
     # A config that was written on Windows may be run on a cluster.
     portable = os.path.expanduser(path.replace("\\", os.sep))  # noqa: PTH111  (leaves an unknown ~user alone)
     return str((folder / portable).absolute())

@@ -1,5 +1,6 @@
 """Blocks as tasks on Dask's workers. Dask places them, and redoes those of a worker that is lost."""
 
+import logging
 import secrets
 import time
 from collections import deque
@@ -139,6 +140,9 @@ def connected(compute: Compute, display: Display) -> Iterator[Workers]:
     except ImportError:
         raise missing_extra("compute.scheduler", "cluster") from None
     with ExitStack() as stack:
+        # It would log a traceback for each failure that is reported here in words.
+        stack.callback((log := logging.getLogger("distributed.client")).setLevel, log.level)
+        log.setLevel(logging.CRITICAL)
         target = compute.scheduler
         if isinstance(target, JobQueue):
             target = stack.enter_context(submitted(target, display))

@@ -154,6 +154,7 @@ def test_a_mapping_is_left_unchanged():
         (BASE + "groups: {a: x, A: y}", "only in case"),
         (BASE + "groups: {a: [se]}", "result column"),
         (BASE + "compute: {checkpoint: out/saved}\noutput: {dir: out}", "holds microdata"),
+        (BASE + 'compute: {checkpoint: "\\ud800"}', "locale lacks"),
         (BASE + "compute: {scheduler: slurm}", "an address such as"),
         (BASE + "compute: {scheduler: 'tcp://node:87860'}", "an address such as"),
         (BASE + "compute: {scheduler: {system: slurm, jobs: 2, cores: 4}}", "scheduler.memory is missing"),

@@ -172,7 +172,7 @@ def test_tls_without_keys_is_a_clear_error(real, panel):
         run(panel, compute={"scheduler": real.client.scheduler.address})
 
 
-def test_lost_workers_and_a_lost_scheduler(real, panel, clean, tmp_path):
+def test_lost_workers_and_a_lost_scheduler(real, panel, clean, tmp_path, monkeypatch):
     """One test, and the last on this cluster, because it takes the cluster apart."""
 
     def kill_one_with_blocks():
@@ -192,6 +192,7 @@ def test_lost_workers_and_a_lost_scheduler(real, panel, clean, tmp_path):
     assert_identical(result := real.run(panel, MidRun(replace_the_last), **SECTIONS), clean)
     assert result.info["dask"]["workers"] == 2
 
+    monkeypatch.setattr(cluster, "CONNECT_SECONDS", 3)
     saving = {"checkpoint": tmp_path}
     with pytest.raises(AkmbootError, match="scheduler or all its workers were lost"):
         real.run(panel, MidRun(real.scheduler.kill), saving, **SECTIONS)
