@@ -5,7 +5,7 @@ SHARED ?= ../shared
 PYTEST := -m pytest -q -n auto --maxprocesses 4
 CASES ?= core real errors moments
 
-.PHONY: demo test test-lowest test-install test-slurm lint reference bench
+.PHONY: demo test test-lowest test-install test-slurm lint reference bench replicate replicate-quick
 
 demo: $(VENV)/.run
 	$(BIN)/akmboot run configs/demo.yaml
@@ -36,6 +36,9 @@ reference: $(VENV)/.run
 
 bench: $(VENV)/.bench
 	$(BIN)/python -u benchmarks/run.py --make-panel $(abspath $(SHARED))/tools/make_panel.py $(SUITES)
+
+replicate replicate-quick: $(VENV)/.run
+	$(MAKE) -C replication PYTHON=$(abspath $(BIN))/python $@
 
 $(VENV)/.run: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -5,18 +5,21 @@ import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, NoReturn
+from typing import TYPE_CHECKING, NoReturn, TypeVar
 
 import click
 
 import akmboot
-from akmboot.config.compute import STAGES
+from akmboot.config.compute import STAGES, Compute
+from akmboot.config.load import load_config
+from akmboot.config.schema import Config
+from akmboot.config.simulation import Experiment, load_experiment
 from akmboot.errors import AkmbootError, ConfigError
 
 if TYPE_CHECKING:
-    from akmboot.config.schema import Config
     from akmboot.execution.runtime import Runtime
 
+Options = TypeVar("Options", Config, Experiment)
 _INTERRUPTED = (
     "Interrupted. The output folder holds the last run that finished. "
     "The same command goes on from its checkpoints if compute.checkpoint is set, and otherwise starts over."
@@ -50,21 +53,24 @@ def _exit_on_failure() -> Iterator[None]:
 
 
 @contextmanager
-def _session(config: str, settings: tuple[str, ...], quiet: bool) -> Iterator[tuple["Config", "Runtime"]]:
-    from akmboot.config.load import load_config
+def _session(compute: Compute, quiet: bool) -> Iterator["Runtime"]:
     from akmboot.execution.process import loading_libraries, memory_guard, size_pools
     from akmboot.execution.runtime import Runtime
     from akmboot.terminal import open_display
 
-    with _exit_on_failure():
-        options = load_config(config, settings, default_dir="results")
-        with open_display(quiet) as display:
-            runtime = Runtime.granted(options.compute, display)
-            size_pools(runtime.threads)
-            with loading_libraries():
-                import akmboot.pipeline  # noqa: F401
-            with memory_guard(runtime.ceiling):
-                yield options, runtime
+    with open_display(quiet) as display:
+        runtime = Runtime.granted(compute, display)
+        size_pools(runtime.threads)
+        with loading_libraries():
+            import akmboot.pipeline  # noqa: F401
+        with memory_guard(runtime.ceiling):
+            yield runtime
+
+
+@contextmanager
+def _opened(load: Callable[[], Options], quiet: bool) -> Iterator[tuple[Options, "Runtime"]]:
+    with _exit_on_failure(), _session((options := load()).compute, quiet) as runtime:
+        yield options, runtime
 
 
 def _takes_config(command: Callable[..., None]) -> Callable[..., None]:
@@ -94,7 +100,7 @@ def run(config: str, settings: tuple[str, ...], quiet: bool, until: str) -> None
     """Fit the model of the YAML file CONFIG, correct its moments, and write the result tables."""
     from akmboot.terminal import print_result
 
-    with _session(config, settings, quiet) as (options, runtime):
+    with _opened(lambda: load_config(config, settings, default_dir="results"), quiet) as (options, runtime):
         from akmboot.execution.runtime import Stopped
         from akmboot.pipeline import run_pipeline
         from akmboot.results.publish import REPORT
@@ -123,11 +129,37 @@ def check(config: str, settings: tuple[str, ...], quiet: bool) -> None:
     """Check CONFIG and its data; print the sample table and the memory that a run will need."""
     from akmboot.terminal import print_check
 
-    with _session(config, settings, quiet) as (options, runtime):
+    with _opened(lambda: load_config(config, settings, default_dir="results"), quiet) as (options, runtime):
         from akmboot.pipeline import check_pipeline
 
         steps, needed = check_pipeline(options, runtime)
     print_check(steps, needed, runtime.threads)
+
+
+@main.command()
+@_takes_config
+def simulate(config: str, settings: tuple[str, ...], quiet: bool) -> None:
+    """Write the simulated panel that the YAML file CONFIG describes, with its true effects."""
+    with _opened(lambda: load_experiment(config, settings), quiet) as (experiment, runtime):
+        from akmboot.simulation.simulate import write_panel
+
+        rows = write_panel(experiment, runtime)
+    runtime.display.note(f"{rows:,} rows are in {experiment.output.panel}")
+
+
+@main.command()
+@_takes_config
+def montecarlo(config: str, settings: tuple[str, ...], quiet: bool) -> None:
+    """Simulate the design of CONFIG many times, and write each specification's bias and mean squared error."""
+    from akmboot.terminal import print_summary
+
+    with _opened(lambda: load_experiment(config, settings), quiet) as (experiment, runtime):
+        from akmboot.simulation.montecarlo import run_montecarlo
+
+        summary = run_montecarlo(experiment, runtime)
+    print_summary(summary)
+    sys.stdout.flush()
+    runtime.display.note(f"Results are in {experiment.output.dir}")
 
 
 @main.command()

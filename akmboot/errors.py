@@ -16,6 +16,10 @@ class AkmbootError(Exception):
     def __str__(self) -> str:
         return " ".join(self.args)
 
+    def within(self, place: str) -> "AkmbootError":
+        """The same failure, with where it happened."""
+        return _rebuild(type(self), f"{place}: {self.args[0]}", self.args[1])
+
     def __reduce__(self) -> tuple[Any, ...]:
         """So that it comes back whole from another process, whatever arguments its own class takes."""
         return _rebuild, (type(self), *self.args)

@@ -1,6 +1,6 @@
 """The run, step by step."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -9,16 +9,17 @@ import polars as pl
 from threadpoolctl import threadpool_limits
 
 from akmboot.budget import check_memory
+from akmboot.config.compute import Compute
 from akmboot.config.rules import ignored_keys
 from akmboot.config.schema import Config, Correction
-from akmboot.correction.correct import correct, more_draws
+from akmboot.correction.correct import Corrected, correct, more_draws
 from akmboot.correction.cost import announce_exact_cost
-from akmboot.covariance.estimate import estimate_covariance
+from akmboot.covariance.estimate import Covariance, estimate_covariance
 from akmboot.execution.checkpoints import Checkpoints
 from akmboot.execution.cluster import connected
 from akmboot.execution.runtime import Runtime
 from akmboot.kernels.jit import on_first_compile
-from akmboot.model.fit import fit_model
+from akmboot.model.fit import Fit, fit_model
 from akmboot.model.pooling import check_pooling
 from akmboot.panel.prepare import load_panel
 from akmboot.results.disclosure import clear
@@ -35,20 +36,33 @@ _COMPILING = "Compiling kernels. This happens on first use only, and takes up to
 
 
 @contextmanager
-def _working(config: Config, runtime: Runtime) -> Iterator[None]:
+def working_in(folders: Mapping[Path, list[str]], runtime: Runtime) -> Iterator[None]:
+    """`folders` have the names of the files that may be written to them."""
     with ExitStack() as stack:
         # The threads are spent on blocks of draws. One BLAS thread also keeps every sum in the same order.
         stack.enter_context(threadpool_limits(1, "blas"))
         stack.enter_context(on_first_compile(lambda: runtime.display.note(_COMPILING)))
-        for folder, names in possible_files(config).items():
+        for folder, names in folders.items():
             stack.enter_context(holding(folder))
             check_folder(folder, names)
-        for warning in ignored_keys(config):
-            runtime.warn(warning)
+        yield
+
+
+@contextmanager
+def equipped(compute: Compute, runtime: Runtime) -> Iterator[None]:
+    """Gives the runtime its checkpoints and its Dask workers."""
+    with ExitStack() as stack:
+        if compute.checkpoint is not None:
+            only_aim = not runtime.reaches("results")
+            runtime.checkpoints = Checkpoints(Path(compute.checkpoint), runtime.display.warning, required=only_aim)
+        if compute.scheduler is not None and runtime.reaches("covariance"):
+            runtime.workers = stack.enter_context(connected(compute, runtime.display))
         yield
 
 
 def _prepare(config: Config, data: Any, runtime: Runtime) -> tuple[Sample, Outlook]:
+    for warning in ignored_keys(config):
+        runtime.warn(warning)
     with runtime.stage("read"):
         panel = load_panel(config, data, runtime)
     with runtime.stage("sample"):
@@ -59,21 +73,28 @@ def _prepare(config: Config, data: Any, runtime: Runtime) -> tuple[Sample, Outlo
 
 
 def check_pipeline(config: Config, runtime: Runtime) -> tuple[pl.DataFrame, int]:
-    with _working(config, runtime):
+    with working_in(possible_files(config), runtime):
         sample, outlook = _prepare(config, None, runtime)
     return sample_table(sample, config), outlook.memory
 
 
 def run_pipeline(config: Config, data: Any, runtime: Runtime) -> Result:
     """Raises Stopped if `runtime.until` is an earlier stage than the last."""
-    compute = config.compute
-    with _working(config, runtime), ExitStack() as stack:
-        if compute.checkpoint is not None:
-            only_aim = not runtime.reaches("results")
-            runtime.checkpoints = Checkpoints(Path(compute.checkpoint), runtime.display.warning, required=only_aim)
-        if compute.scheduler is not None and runtime.reaches("covariance"):
-            runtime.workers = stack.enter_context(connected(compute, runtime.display))
+    with working_in(possible_files(config), runtime), equipped(config.compute, runtime):
         return _run(config, data, runtime)
+
+
+def correct_fit(sample: Sample, fit: Fit, config: Config, runtime: Runtime) -> tuple[Covariance, Corrected, Correction]:
+    """With the settings of the last round, which has more draws than the config if `precision` called for them."""
+    wanted: Correction | None = config.correction
+    while wanted is not None:
+        correction = wanted
+        with runtime.stage("covariance"):
+            covariance = estimate_covariance(sample, fit, config.errors, correction, runtime)
+        with runtime.stage("correction"):
+            corrected = correct(sample, fit, covariance, config, correction, runtime)
+        wanted = more_draws(corrected, correction, runtime)
+    return covariance, corrected, correction
 
 
 def _run(config: Config, data: Any, runtime: Runtime) -> Result:
@@ -83,14 +104,7 @@ def _run(config: Config, data: Any, runtime: Runtime) -> Result:
         pooling = check_pooling(sample, fit, config.controls, runtime)
 
     announce_exact_cost(fit.model, config, runtime)
-    wanted: Correction | None = config.correction
-    while wanted is not None:
-        correction = wanted
-        with runtime.stage("covariance"):
-            covariance = estimate_covariance(sample, fit, config.errors, correction, runtime)
-        with runtime.stage("correction"):
-            corrected = correct(sample, fit, covariance, config, correction, runtime)
-        wanted = more_draws(corrected, correction, runtime)
+    covariance, corrected, correction = correct_fit(sample, fit, config, runtime)
 
     with runtime.stage("results"):
         tables = make_tables(sample, fit, corrected, outlook.cleared, config, runtime)

@@ -127,6 +127,14 @@ def print_result(result: "Result") -> None:
         _print("", _table(result.gradients["gradient", "against", "estimate", "slope", "se", "p_value", "groups"]))
 
 
+def print_summary(summary: "pl.DataFrame") -> None:
+    shown = summary["specification", "estimate", "moment", "truth", "bias", "bias_se"]
+    squares = {
+        name: [None if value is None else f"{value:.3e}" for value in summary[name]] for name in ("mse", "mse_se")
+    }
+    _print(_table(shown.hstack(type(shown)(squares))), width=160)
+
+
 def print_comparison(columns: list[str], panels: dict[str, list[list[str]]]) -> None:
     table = Table("", *(Column(name, justify="right") for name in columns), box=None, pad_edge=False)
     for title, rows in panels.items():

@@ -1,6 +1,7 @@
 """The benchmark. Run it on an idle Linux or macOS machine, and compare figures within one run only."""
 
 import argparse
+import json
 import shutil
 from functools import partial
 
@@ -164,6 +165,15 @@ def suite_sizing():
         print(f"regional {rows}: {run}; checkpoints {saved_gigabytes():.2f} GB; {stages(run)}")
         shutil.rmtree(SAVED)
         on_dask(own_job)
+
+
+def suite_simulate():
+    config, market = WORK / "simulate.yaml", {"workers": 11_200_000, "firms": 930_000, "zones": 300}
+    errors = {"heteroscedasticity": 0.5, "persistence": 0.7, "cluster": ["firm_id", "year"], "cluster_sd": 0.05}
+    config.write_text(json.dumps({"simulation": {"market": market, "errors": errors}}))
+    seconds, peak = timed("-m", "akmboot", "simulate", config)
+    print(f"{seconds:.1f} s, {peak:.2f} GB; {(WORK / 'last.log').read_text().splitlines()[-1]}")
+    (WORK / "simulated.parquet").unlink()
 
 
 def suite_graphs():

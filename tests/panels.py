@@ -1,17 +1,26 @@
 """Simulated panels with known effects, and shorthand for running them."""
 
+from pathlib import Path
+
 import numpy as np
 import polars as pl
 
 import akmboot
 from akmboot.config.load import load_config
+from akmboot.config.simulation import load_experiment
 from akmboot.execution.runtime import Runtime
+from akmboot.model.fit import fit_model
 from akmboot.panel.columns import Columns
 from akmboot.panel.encode import encode
+from akmboot.panel.prepare import load_panel
 from akmboot.panel.read import read_table
+from akmboot.sample.build import select_sample
 from akmboot.sample.cells import make_cells
 from akmboot.sample.select import select
+from akmboot.simulation.chunks import Seeds
+from akmboot.simulation.simulate import simulate
 
+ROOT = Path(__file__).parents[1]
 MAIN = ["var_worker", "var_firm", "cov_worker_firm"]
 CONTROLS = {"categorical": ["year"], "polynomial": [{"column": "age", "degree": 3, "flat_at": 40}]}
 EXACT = {"method": "exact"}
@@ -43,6 +52,12 @@ def make_panel(seed, workers=150, firms=14, move=0.25, years=5):
     ]
 
 
+def simulated(source, *settings, replication=0, redraw="all"):
+    """The panel of a config for `akmboot simulate`."""
+    simulation = load_experiment(source, settings).simulation
+    return pl.concat(simulate(simulation, Seeds(simulation.seed, replication, redraw)))
+
+
 def from_careers(careers, seed=0):
     """One worker for each list of firms, with a row for each entry."""
     worker = np.repeat(np.arange(len(careers)), [len(career) for career in careers])
@@ -65,6 +80,13 @@ def config(data=None, **sections):
 def run(frame, **sections):
     """On one thread unless asked otherwise: the tests themselves run in parallel."""
     return akmboot.run(config(**{"compute": {"threads": 1}, **sections}), frame)
+
+
+def fitted(frame, **sections):
+    """The config, the sample and the fit, for tests of later stages."""
+    settings, runtime = load_config(config(**sections)), Runtime.silent()
+    sample = select_sample(load_panel(settings, frame, runtime), settings, runtime)
+    return settings, sample, fit_model(sample, settings.controls, runtime)
 
 
 def run_file(path, data=None, **sections):

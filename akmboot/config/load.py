@@ -15,7 +15,14 @@ from akmboot.errors import ConfigError
 
 ConfigSource = str | os.PathLike[str] | Mapping[str, Any]
 
-_PATH_KEYS = ("data.path", "output.dir", "output.effects", "compute.checkpoint", "compute.scheduler.log_directory")
+_PATH_KEYS = (
+    "data.path",
+    "output.dir",
+    "output.effects",
+    "output.panel",
+    "compute.checkpoint",
+    "compute.scheduler.log_directory",
+)
 
 
 def _with_value(tree: Any, keys: Sequence[str], value: Any) -> Any:
@@ -66,18 +73,26 @@ def _override(tree: Any, setting: str) -> Any:
     return _with_value(tree, key.strip().split("."), parse_yaml(value, f"The value of --set {key}"))
 
 
-def load_config(source: ConfigSource, settings: Sequence[str] = (), default_dir: str | None = None) -> Config:
-    """Paths in a file, and `default_dir`, are relative to the file; all others to the working directory."""
+def read_tree(source: ConfigSource, settings: Sequence[str]) -> tuple[Any, Path]:
+    """Paths in a file are relative to its folder, which is also returned; all others to the working directory."""
     folder = Path() if isinstance(source, Mapping) else Path(source).parent
     tree = _anchor_paths(source if isinstance(source, Mapping) else read_yaml(Path(source)), folder)
     for setting in settings:
         tree = _override(tree, setting)
-    config = section(Config)(_anchor_paths(tree, Path()), "")
+    return _anchor_paths(tree, Path()), folder
+
+
+def load_config(source: ConfigSource, settings: Sequence[str] = (), default_dir: str | None = None) -> Config:
+    """`default_dir` is relative to the file."""
+    tree, folder = read_tree(source, settings)
+    return config_from(tree, None if default_dir is None else str((folder / default_dir).absolute()))
+
+
+def config_from(tree: Any, default_dir: str | None = None) -> Config:
+    config = section(Config)(tree, "")
     if isinstance(config.cluster, str):
         selection_rule(config, config.cluster)
-    output = config.output
-    if output.dir is None and default_dir is not None:
-        output = dataclasses.replace(output, dir=str((folder / default_dir).absolute()))
+    output = dataclasses.replace(config.output, dir=config.output.dir or default_dir)
     sections = {name: keys for name, keys in tree.items() if isinstance(keys, Mapping)}
     given = {f"{name}.{key}" for name, keys in sections.items() for key, value in keys.items() if value is not None}
     config = dataclasses.replace(config, output=output, given=frozenset(given))

@@ -39,8 +39,7 @@ def _check_grouping(config: Config, key: str, name: str) -> None:
         raise ConfigError(f"{key} names the grouping '{name}'.", suggest(name, config.groups, "Add it to groups."))
 
 
-def _check_outside_results(config: Config, key: str, folder: str | None, content: str) -> None:
-    results = config.output.dir
+def check_outside_results(results: str | None, key: str, folder: str | None, content: str) -> None:
     if folder is not None and results is not None and Path(folder).resolve().is_relative_to(Path(results).resolve()):
         raise ConfigError(f"{key} holds {content}, so it cannot be output.dir or inside it.", "Choose another folder.")
 
@@ -66,8 +65,8 @@ def check_references(config: Config) -> None:
         _check_grouping(config, "report.profiles", name)
         if len(config.groups[name]) > 1 or profiled.count(name) > 1:
             raise ConfigError(f"report.profiles cannot draw '{name}'.", "List groupings of one column, each once.")
-    _check_outside_results(config, "compute.checkpoint", config.compute.checkpoint, "microdata")
-    _check_outside_results(config, "output.effects", config.output.effects, "identifiers")
+    check_outside_results(config.output.dir, "compute.checkpoint", config.compute.checkpoint, "microdata")
+    check_outside_results(config.output.dir, "output.effects", config.output.effects, "identifiers")
     if config.output.effects is not None:
         _check_effects(config)
 

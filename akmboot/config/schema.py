@@ -50,6 +50,8 @@ ESTIMATOR_NEEDS = {
     "hc2": Needs(leverages=True),
     "wild_block": Needs(clusters=True),
 }
+_COMPARED_NEEDS = {"absolute_block": ESTIMATOR_NEEDS["wild_block"]}
+"""For `montecarlo` only."""
 
 
 def _marker(value: Any, key: str) -> str:
@@ -58,7 +60,7 @@ def _marker(value: Any, key: str) -> str:
     return "" if value == "" else text(value, key)
 
 
-def _cluster(value: Any, key: str) -> Cluster:
+def cluster_unit(value: Any, key: str) -> Cluster:
     return str(value) if value in CLUSTER_KEYWORDS else names(value, key)
 
 
@@ -148,12 +150,12 @@ class SampleOptions:
 @dataclass(frozen=True)
 class Errors:
     estimator: str = option(choice(*ESTIMATOR_NEEDS), "leave_out")
-    cluster: Cluster = option(_cluster, "match")
+    cluster: Cluster = option(cluster_unit, "match")
     center: str = option(choice("mean", "none", "kss"), "mean")
 
     @property
     def needs(self) -> Needs:
-        return ESTIMATOR_NEEDS[self.estimator]
+        return (ESTIMATOR_NEEDS | _COMPARED_NEEDS)[self.estimator]
 
 
 @dataclass(frozen=True)

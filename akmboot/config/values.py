@@ -57,6 +57,15 @@ def positive(value: Any, key: str) -> float:
     return result
 
 
+def between(low: float, high: float) -> Reader[float]:
+    def read(value: Any, key: str) -> float:
+        if not low <= (result := number(value, key)) <= high:
+            raise wrong(value, key, f"a number from {low:,.10g} to {high:,.10g}")
+        return result
+
+    return read
+
+
 def whole(low: int, high: int) -> Reader[int]:
     def read(value: Any, key: str) -> int:
         result = number(value, key)

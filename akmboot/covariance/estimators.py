@@ -48,12 +48,19 @@ def _wild_block(fit: Regression) -> Factors:
     return _squared_residuals(fit, fit.inflation * fit.n_clusters / (fit.n_clusters - 1))
 
 
+def _absolute_block(fit: Regression) -> Factors:
+    """Algorithm 2 of AZ's 2022 appendix as it is printed, which gives each cluster's sign to |e| and not to e."""
+    signed = _wild_block(fit)
+    return Factors(np.abs(signed.left), np.abs(signed.right), signed.scale)
+
+
 _ESTIMATORS: dict[str, Callable[[Regression], Factors]] = {
     "homoscedastic": _homoscedastic,
     "hc0": lambda fit: _squared_residuals(fit, 1.0),
     "hc1": lambda fit: _squared_residuals(fit, fit.inflation),
     "hc2": lambda fit: Factors(right=fit.leave_out_residual(), left=fit.residual()),
     "wild_block": _wild_block,
+    "absolute_block": _absolute_block,
     "leave_out": lambda fit: Factors(right=fit.leave_out_residual(), left=fit.centered_outcome()),
 }
 

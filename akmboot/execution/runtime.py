@@ -20,6 +20,7 @@ if TYPE_CHECKING:  # These load NumPy, which must wait until the threads are set
 
 T = TypeVar("T")
 U = TypeVar("U")
+Arrays = TypeVar("Arrays", bound=tuple[Any, ...])
 
 _log = logging.getLogger("akmboot")
 
@@ -55,8 +56,8 @@ class Stopped(Exception):
     """The run has finished the last stage that was asked for."""
 
 
-def add_arrays(total: tuple[Any, Any] | None, part: tuple[Any, Any]) -> tuple[Any, Any]:
-    """Adds up pairs of arrays in place, for `Runtime.total`."""
+def add_arrays(total: Arrays | None, part: Arrays) -> Arrays:
+    """Adds up tuples of arrays in place, for `Runtime.total`."""
     for so_far, more in zip(total or (), part, strict=False):
         so_far += more
     return total or part
@@ -112,7 +113,7 @@ class Runtime:
             )
 
     def reaches(self, stage: str) -> bool:
-        return STAGES.index(stage) <= STAGES.index(self.until)
+        return stage not in STAGES[STAGES.index(self.until) + 1 :]
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:

@@ -42,6 +42,7 @@ class Stream(IntEnum):
     PROBE = 0
     LEVERAGES = 1
     BOOTSTRAP = 2
+    SENSITIVITIES = 3
 
 
 @dataclass(frozen=True)

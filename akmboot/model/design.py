@@ -187,7 +187,7 @@ def mean_error(design: Design, worker: int, errors: ErrorBlock, precision: Block
 
 
 @inline
-def _scatter(design: Design, cell: int, value: Any, out: Block) -> None:
+def scatter(design: Design, cell: int, value: Any, out: Block) -> None:
     for term in range(design.codes.shape[1]):
         column = design.codes[cell, term]
         if column >= 0:
@@ -212,7 +212,7 @@ def _add_product(design: Design, unit: Ints, removed: Words, x: Block, out: Bloc
         mean /= weight
         for cell in range(first, end):
             kept = choose(removed[unit[cell]] if len(unit) else np.uint16(0), zero, like(x, design.weight[cell]))
-            _scatter(design, cell, kept * (fitted(design, cell, x) - origin - mean), out)
+            scatter(design, cell, kept * (fitted(design, cell, x) - origin - mean), out)
 
 
 @kernel
@@ -221,7 +221,7 @@ def _score(design: Design, errors: ErrorBlock, out: Block) -> None:
         fetch_firms(design, worker, out)
         mean = mean_error(design, worker, errors, out)
         for cell in range(design.start[worker], design.start[worker + 1]):
-            _scatter(design, cell, summed_error(errors, cell, out) - design.weight[cell] * mean, out)
+            scatter(design, cell, summed_error(errors, cell, out) - design.weight[cell] * mean, out)
 
 
 @kernel

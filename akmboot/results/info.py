@@ -37,16 +37,20 @@ def describe_run(config: Config, sample: Sample, diagnostics: dict[str, Any], ru
     resolved = asdict(config)
     del resolved["given"]
     resolved["sample"]["selection"] = sample.rule
+    source = sample.origin.fingerprint | {"rows": config.disclosure.rounded(sample.steps[0].rows)}
+    return describe(resolved, {"input": source, "diagnostics": diagnostics}, runtime)
+
+
+def describe(config: dict[str, Any], findings: dict[str, Any], runtime: Runtime) -> dict[str, Any]:
     info = {
         "format_version": FORMAT_VERSION,
-        "config": resolved,
+        "config": config,
         "versions": {
             "akmboot": akmboot.__version__,
             "python": platform.python_version(),
             **{name: sys.modules[name].__version__ for name in _LIBRARIES},
         },
-        "input": sample.origin.fingerprint | {"rows": config.disclosure.rounded(sample.steps[0].rows)},
-        "diagnostics": diagnostics,
+        **findings,
         "warnings": runtime.warnings,
         "notes": runtime.notes,
         "threads": runtime.threads,

@@ -2,7 +2,8 @@
 
 import io
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from itertools import cycle
 from typing import Any
 
 import matplotlib.style
@@ -20,9 +21,9 @@ MAIN_PANELS = ("var_worker", "var_firm", "cov_worker_firm", "corr_worker_firm")
 _PARTS = {"worker": "var_worker", "firm": "var_firm", "sorting": "cov_worker_firm", "residual": "var_residual"}
 PROFILE_MOMENTS = (*MAIN_PANELS, "var_residual", *(f"share_{part}" for part in _PARTS))
 
-_WIDTH, _DPI, _LONGEST_LABEL = 6.5, 200, 24
+WIDTH, _DPI, _LONGEST_LABEL = 6.5, 200, 24
 _COLOURS = {"plugin": "#999999", "corrected": "#005a9c"}
-_LINES: dict[str, dict[str, Any]] = {
+LINES: dict[str, dict[str, Any]] = {
     "plugin": {"linestyle": "--", "color": "#777777"},
     "corrected": {"color": "#005a9c"},
 }
@@ -64,9 +65,18 @@ def _short(label: str) -> str:
     return label if len(label) <= _LONGEST_LABEL else f"{label[: _LONGEST_LABEL - 1]}…"
 
 
-def _legend(canvas: Canvas, *panels: Axes) -> None:
+def line_styles() -> Iterator[dict[str, Any]]:
+    """For any number of curves, each unlike the last in both colour and dash."""
+    colours, dashes = (
+        ("#005a9c", "#e69f00", "#2f9e77", "#54458c", "#c8452d", "#56b4e9"),
+        ("-", (0, (4, 1.5)), ":", "-."),
+    )
+    return ({"color": colour, "linestyle": dash} for colour, dash in zip(cycle(colours), cycle(dashes), strict=False))
+
+
+def shared_legend(canvas: Canvas, *panels: Axes) -> None:
     handles = [handle for panel in panels for handle in panel.get_legend_handles_labels()[0]]
-    canvas.legend(handles=handles, loc="outside lower center", ncols=len(handles), columnspacing=1.5)
+    canvas.legend(handles=handles, loc="outside lower center", ncols=min(len(handles), 7), columnspacing=1.5)
 
 
 def _paired_bars(panel: Axes, labels: Sequence[str], values: dict[str, Floats], title: str) -> None:
@@ -90,7 +100,7 @@ def _levels(table: pl.DataFrame, estimate: str) -> dict[str, Floats]:
 
 
 def whole(canvas: Canvas, table: pl.DataFrame) -> None:
-    canvas.set_size_inches(_WIDTH, 2.3)
+    canvas.set_size_inches(WIDTH, 2.3)
     panels = canvas.subplot_mosaic(
         [["parts", "correlation"], ["parts", "."]], width_ratios=(2, 1), height_ratios=(1, 3)
     )
@@ -99,26 +109,26 @@ def whole(canvas: Canvas, table: pl.DataFrame) -> None:
     _paired_bars(panels["parts"], labels, parts, "Parts of var(y)")
     correlation = {estimate: _values(table, "corr_worker_firm", estimate) for estimate in _COLOURS}
     _paired_bars(panels["correlation"], [""], correlation, MOMENT_TITLES["corr_worker_firm"])
-    _legend(canvas, panels["parts"])
+    shared_legend(canvas, panels["parts"])
 
 
 def few_groups(canvas: Canvas, table: pl.DataFrame) -> None:
     labels = group_titles(table.filter(moment=MAIN_PANELS[0]))
-    canvas.set_size_inches(_WIDTH, 0.65 + 0.4 * len(labels))
+    canvas.set_size_inches(WIDTH, 0.65 + 0.4 * len(labels))
     panels = canvas.subplots(1, len(MAIN_PANELS), sharey=True)
     for panel, moment in zip(panels, MAIN_PANELS, strict=True):
         _paired_bars(panel, labels, {name: _values(table, moment, name) for name in _COLOURS}, MOMENT_TITLES[moment])
-    _legend(canvas, panels[0])
+    shared_legend(canvas, panels[0])
 
 
 def binned_scatter(canvas: Canvas, table: pl.DataFrame, title: str) -> None:
     parts = table.partition_by("against", maintain_order=True)
-    canvas.set_size_inches(_WIDTH, 2.3 * len(parts))
+    canvas.set_size_inches(WIDTH, 2.3 * len(parts))
     for row, part in zip(canvas.subplots(len(parts), 2, sharey=True, squeeze=False), parts, strict=True):
         against, x = part["against"][0], part["x"].to_numpy()
         for panel, estimate in zip(row, _COLOURS, strict=True):
             slope, se, intercept = (part[f"{estimate}_{name}"][0] for name in ("slope", "se", "intercept"))
-            panel.plot(x, part[estimate].to_numpy(), "o", markersize=3.5, color=_LINES[estimate]["color"])
+            panel.plot(x, part[estimate].to_numpy(), "o", markersize=3.5, color=LINES[estimate]["color"])
             panel.set(title=ESTIMATE_TITLES[estimate], xlabel=SIZE_TITLES.get(against, against))
             if slope is not None:
                 panel.plot(x, intercept + slope * x, color="black", linewidth=0.9)
@@ -144,7 +154,7 @@ def _along(panels: Sequence[Axes], table: pl.DataFrame) -> Floats:
 
 
 def _both_lines(panel: Axes, x: Floats, table: pl.DataFrame, moment: str, title: str) -> None:
-    for estimate, look in _LINES.items():
+    for estimate, look in LINES.items():
         values, marker = _values(table, moment, estimate), "o" if len(x) < 15 else ""
         panel.plot(x, values, label=ESTIMATE_TITLES[estimate], marker=marker, markersize=2.5, **look)
     panel.set_title(title)
@@ -166,7 +176,7 @@ def _stack(panel: Axes, x: Floats, parts: dict[str, Floats], title: str) -> None
 
 
 def profile(canvas: Canvas, table: pl.DataFrame) -> None:
-    canvas.set_size_inches(_WIDTH, 4.4)
+    canvas.set_size_inches(WIDTH, 4.4)
     panels = canvas.subplots(2, 3).ravel()
     x = _along(panels, table)
     for letter, panel, moment in zip("abcd", panels, MAIN_PANELS, strict=False):
@@ -174,11 +184,11 @@ def profile(canvas: Canvas, table: pl.DataFrame) -> None:
     _stack(panels[4], x, _levels(table, "corrected"), "(e) Parts of var(y)")
     _stack(panels[5], x, {part: _values(table, f"share_{part}", "corrected") for part in _PARTS}, "(f) Shares")
     panels[5].yaxis.set_major_formatter(PercentFormatter(1, 0))
-    _legend(canvas, panels[0], panels[4])
+    shared_legend(canvas, panels[0], panels[4])
 
 
 def outcome_shares(canvas: Canvas, table: pl.DataFrame) -> None:
-    canvas.set_size_inches(_WIDTH, 4.2)
+    canvas.set_size_inches(WIDTH, 4.2)
     panels = canvas.subplots(2, 4, sharey=True).ravel()
     panels[-1].remove()
     x = _along(panels[:-1], table)
@@ -186,4 +196,4 @@ def outcome_shares(canvas: Canvas, table: pl.DataFrame) -> None:
         panel.axhline(0, color="black", linewidth=0.4)
         _both_lines(panel, x, table, f"outcome_share_{part}", title)
         panel.yaxis.set_major_formatter(PercentFormatter(1, 0))
-    _legend(canvas, panels[0])
+    shared_legend(canvas, panels[0])

@@ -19,7 +19,7 @@ from akmboot.results.report import write_report
 
 REPORT = "report.html"
 _PLOTTING = ("akmboot.results.figures", "matplotlib.backends.backend_agg", "matplotlib.backends.backend_pdf")
-_TABLE, _PICTURE = ("parquet", "csv"), ("pdf", "png")
+TABLE, PICTURE = ("parquet", "csv"), ("pdf", "png")
 
 
 @dataclass(frozen=True)
@@ -50,19 +50,19 @@ class Exhibits:
     """Each figure's caption, and its files by ending."""
 
 
-def _with_endings(names: Iterable[str], endings: tuple[str, ...]) -> list[str]:
+def with_endings(names: Iterable[str], endings: tuple[str, ...]) -> list[str]:
     return [f"{name}.{ending}" for name in names for ending in endings]
 
 
 def possible_files(config: Config) -> dict[Path, list[str]]:
     """By folder. Which figures there are depends on the data."""
     tables = ["decomposition", "sample", "controls", *(f"by_{name}" for name in config.groups)]
-    files = _with_endings(tables + ["gradients"] * bool(config.gradients), _TABLE)
+    files = with_endings(tables + ["gradients"] * bool(config.gradients), TABLE)
     if config.report:
         figures = [f"figure_{kind}_{name}" for name in config.groups for kind in ("by", "profile", "shares")]
         figures += ["figure_decomposition", *(f"figure_gradient_{name}" for name in config.gradients)]
-        files += [*_with_endings(figures, _TABLE + _PICTURE), REPORT]
-    folders = (config.output.dir, files), (config.output.effects, _with_endings(EFFECT_TABLES, _TABLE))
+        files += [*with_endings(figures, TABLE + PICTURE), REPORT]
+    folders = (config.output.dir, files), (config.output.effects, with_endings(EFFECT_TABLES, TABLE))
     return {Path(folder): names for folder, names in folders if folder is not None}
 
 
@@ -91,7 +91,7 @@ def make_exhibits(
     return Exhibits(tables | {figure.name: figure.table for figure in figures}, pictures)
 
 
-def _table_files(tables: Mapping[str, pl.DataFrame], *, escape: bool) -> dict[str, Content]:
+def table_files(tables: Mapping[str, pl.DataFrame], *, escape: bool) -> dict[str, Content]:
     files: dict[str, Content] = {}
     for name, table in tables.items():
         files |= {f"{name}.parquet": table, f"{name}.csv": for_spreadsheets(table, escape=escape)}
@@ -101,10 +101,10 @@ def _table_files(tables: Mapping[str, pl.DataFrame], *, escape: bool) -> dict[st
 def publish(exhibits: Exhibits, effects: Mapping[str, pl.DataFrame], info: dict[str, Any], config: Config) -> Result:
     tables = exhibits.tables
     if config.output.effects is not None:
-        files = _table_files(effects, escape=False)  # Identifiers must join back to the input.
+        files = table_files(effects, escape=False)  # Identifiers must join back to the input.
         write_folder(Path(config.output.effects), files, info | {"normalization": NORMALIZATION, "files": list(files)})
     if config.output.dir is not None:
-        files = _table_files(tables, escape=True)
+        files = table_files(tables, escape=True)
         for name, (_, by_ending) in exhibits.pictures.items():
             files |= {f"{name}.{ending}": content for ending, content in by_ending.items()}
         if config.report:

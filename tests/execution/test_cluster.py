@@ -13,10 +13,12 @@ import pytest
 from distributed import Client, Security
 
 from akmboot.config.load import load_config
+from akmboot.config.simulation import load_experiment
 from akmboot.errors import AkmbootError, ConfigError, DataError
 from akmboot.execution import cluster, remote
 from akmboot.execution.runtime import Display, Runtime
 from akmboot.pipeline import run_pipeline
+from akmboot.simulation import montecarlo
 from tests.panels import CONTROLS, SECTIONS, assert_identical, config, run
 
 pytestmark = pytest.mark.xdist_group("dask")
@@ -102,6 +104,18 @@ def test_workers_give_the_local_numbers(real, panel, sections):
     local = run(panel, **sections)
     assert_identical(result := real.run(panel, **sections), local)
     assert result.info["dask"] == {"workers": 2, "threads": 2}
+
+
+def test_replications_run_on_workers(real, tmp_path, monkeypatch):
+    monkeypatch.setattr(montecarlo, "render", lambda *_: {})
+    study = {"simulation": {"ring": {}}, "montecarlo": {"replications": 5}, "output": {"dir": tmp_path}}
+    with dask.config.set(real.tls):
+        local, spread = (
+            montecarlo.run_montecarlo(load_experiment(study | {"compute": {"scheduler": scheduler}}), Runtime.silent())
+            for scheduler in (None, real.client.scheduler.address)
+        )
+    assert spread.drop("seconds").equals(local.drop("seconds"))
+    assert json.loads((tmp_path / "run.json").read_text())["dask"]["workers"] == 2
 
 
 def test_each_worker_gets_each_problem_once_and_no_identifier(real, panel, monkeypatch):

@@ -5,17 +5,17 @@ from scipy import stats
 
 from akmboot import DataError
 from akmboot.results.gradients import Points, bin_points
-from sample_data.simulate import simulate
-from tests.panels import CONTROLS, run
+from tests.panels import CONTROLS, ROOT, run, simulated
 
 MARKETS = {"groups": {"market": ["zone", "occupation"]}, "controls": CONTROLS}
 
 
 def economy(workers, zones):
-    frame = simulate(np.random.default_rng(0), workers, zones)
-    return frame.with_columns(y=(pl.col("pay") / pl.col("hours")).log()).rename(
-        {"worker_id": "worker", "firm_id": "firm"}
+    sizes = {"workers": workers, "firms": workers // 10, "zones": zones}
+    frame = simulated(
+        ROOT / "sample_data" / "panel.yaml", *(f"simulation.market.{key}={n}" for key, n in sizes.items())
     )
+    return frame.rename({"worker_id": "worker", "firm_id": "firm", "log_wage": "y"})
 
 
 def test_the_corrected_slope_recovers_the_true_one_and_the_plug_in_does_not(tmp_path):

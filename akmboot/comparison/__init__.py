@@ -1,0 +1,1 @@
+"""Other estimators from the papers, for Monte Carlo studies. They are not offered for real data."""

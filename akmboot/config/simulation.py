@@ -1,0 +1,230 @@
+"""The config of `simulate` and `montecarlo`. docs/simulation.md describes its keys."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from akmboot.config.analysis import file_names_for, key_name
+from akmboot.config.compute import Compute
+from akmboot.config.load import ConfigSource, config_from, read_tree
+from akmboot.config.rules import check_outside_results
+from akmboot.config.schema import Cluster, Config, cluster_unit
+from akmboot.config.values import (
+    between,
+    choice,
+    mapping_of,
+    names,
+    number,
+    option,
+    positive,
+    section,
+    text,
+    whole,
+    wrong,
+)
+from akmboot.errors import ConfigError, suggest
+
+WORKER, FIRM, YEAR, OUTCOME = "worker_id", "firm_id", "year", "log_wage"
+TRUTH = ("true_worker_effect", "true_firm_effect")
+COMPARISONS = ("kss_projection", "mackinnon_smith", "absolute_block", "borovickova_shimer")
+SUMMARY_COLUMNS = ("specification", "estimate", "truth", "bias_se", "sd", "mse", "mse_se", "replications", "coverage")
+_DESIGNS = ("market", "andrews", "ring")
+SHARED = ("controls", "sample", "errors", "correction")
+_MOST = 2**31 - 2
+_share, _correlation, _scale = between(0, 1), between(-1, 1), between(0, 1e6)
+
+
+@dataclass(frozen=True)
+class Market:
+    """AZ (2022), appendix OA-1. The keys from `zones` on extend it."""
+
+    workers: int = option(whole(2, _MOST), 5000)
+    firms: int = option(whole(2, 50_000_000), 400)
+    years: int = option(whole(2, 200), 7)
+    min_years: int = option(whole(1, 200), 2)
+    movers_per_firm: float = option(positive, 3.0)
+    firm_size_spread: float = option(between(0, 5), 0.4)
+    first_year: int = option(whole(0, 9999), 2015)
+    zones: int = option(whole(1, 1_000_000), 1)
+    zone_size_ratio: float = option(between(1, 1e6), 10.0)
+    firm_size_ratio: float = option(between(1e-3, 1e3), 1.0)
+    zone_moves: float = option(_share, 0.1)
+    largest_zone_correlation: float | None = option(_correlation, None)
+    female_correlation_gap: float = option(_correlation, 0.0)
+    occupations: int = option(whole(1, 30_000), 3)
+    trend: float = option(number, 0.0)
+    age_curvature: float = option(number, 0.0)
+
+    def __post_init__(self) -> None:
+        if self.min_years > self.years:
+            raise ConfigError("simulation.market.min_years is above its years.", "Lower it.")
+        if self.firms < 2 * self.zones:
+            raise ConfigError("simulation.market has fewer than two firms for each zone.", "Use fewer zones.")
+        able = self.workers * (1 - (self.min_years == 1) / self.years)
+        if self.movers_per_firm * self.firms > able:
+            raise ConfigError(
+                "simulation.market.movers_per_firm asks for more movers than there are workers with two years.",
+                f"Lower it to {able / self.firms:.3g} or less, or add workers.",
+            )
+
+
+@dataclass(frozen=True)
+class Andrews:
+    """Andrews et al. (2008), section 4.1."""
+
+    firms: int = option(whole(2, 50_000_000), 800)
+    mean_size: float = option(between(1, 1e6), 10.0)
+    firm_size_spread: float = option(between(0, 5), 1.25)
+    years: int = option(whole(2, 200), 5)
+    move_probability: float = option(_share, 0.1)
+    covariate_effect: float = option(number, 0.0)
+
+
+@dataclass(frozen=True)
+class Ring:
+    """Andrews et al. (2008), section 3.5."""
+
+    firms: int = option(whole(3, 50_000_000), 20)
+    movers: int = option(whole(1, 100_000), 2)
+    stayers: int = option(whole(0, 100_000), 0)
+
+
+@dataclass(frozen=True)
+class TrueEffects:
+    worker_sd: float = option(_scale, 0.3)
+    firm_sd: float = option(_scale, 0.15)
+    correlation: float = option(_correlation, 0.25)
+
+
+@dataclass(frozen=True)
+class TrueErrors:
+    sd: float = option(_scale, 0.15)
+    heteroscedasticity: float = option(_share, 0.0)
+    mover_variance: float = option(_scale, 1.0)
+    persistence: float = option(between(-0.999, 0.999), 0.0)
+    cluster: Cluster = option(cluster_unit, "match")
+    cluster_sd: float = option(_scale, 0.0)
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """With none of the three designs, the graph is that of the config's `data`."""
+
+    market: Market | None = option(section(Market), None)
+    andrews: Andrews | None = option(section(Andrews), None)
+    ring: Ring | None = option(section(Ring), None)
+    effects: TrueEffects = option(section(TrueEffects), TrueEffects())
+    errors: TrueErrors = option(section(TrueErrors), TrueErrors())
+    seed: int = option(whole(0, 2**53 - 1), 0)
+
+
+def _overrides(value: Any, key: str) -> dict[str, Any]:
+    """A specification as it is written. It is read in full once it is laid over the shared sections."""
+    given = {} if value is None else mapping_of(lambda item, _: item)(value, key)
+    for name in given:
+        if name not in (known := (*SHARED, "comparison")):
+            raise ConfigError(f"Unknown key '{key}.{name}'.", suggest(name, known, f"The keys are {', '.join(known)}."))
+    return given
+
+
+@dataclass(frozen=True)
+class MonteCarlo:
+    replications: int = option(whole(1, 1_000_000), 100)
+    redraw: str = option(choice("all", "effects", "errors"), "all")
+    specifications: dict[str, dict[str, Any]] = option(file_names_for(_overrides, "specification"), {})
+
+
+@dataclass(frozen=True)
+class Products:
+    dir: str | None = option(text, None)
+    panel: str | None = option(text, None)
+    derive: dict[str, str] = option(mapping_of(text), {})
+    columns: tuple[str, ...] | None = option(names, None)
+
+
+@dataclass(frozen=True)
+class Specification:
+    config: Config
+    """For a simulated table in memory."""
+    comparison: str | None
+
+
+@dataclass(frozen=True)
+class Experiment:
+    simulation: Simulation = option(section(Simulation))
+    montecarlo: MonteCarlo = option(section(MonteCarlo), MonteCarlo())
+    compute: Compute = option(section(Compute), Compute())
+    output: Products = option(section(Products), Products())
+    source: Config | None = None
+    """How to read the user's own graph."""
+    specifications: dict[str, Specification] = field(default_factory=dict)
+
+    @property
+    def outcome(self) -> str:
+        return self.source.data.outcome if self.source else OUTCOME
+
+
+def _specification(name: str, shared: Mapping[str, Any], own: Mapping[str, Any]) -> Specification:
+    merged = dict(shared)
+    try:
+        for part in (part for part in SHARED if own.get(part) is not None):
+            if not isinstance(own[part], Mapping):
+                raise wrong(own[part], part, "a mapping")
+            merged[part] = {**(shared.get(part) or {}), **own[part]}
+        comparison = None if own.get("comparison") is None else choice(*COMPARISONS)(own["comparison"], "comparison")
+        if comparison == "absolute_block":
+            if (estimator := (own.get("errors") or {}).get("estimator", "wild_block")) != "wild_block":
+                raise ConfigError(f"absolute_block takes the place of errors.estimator {estimator}.", "Remove that.")
+            merged["errors"] = {**(merged.get("errors") or {}), "estimator": "wild_block"}
+        config = config_from(merged)
+        if comparison == "mackinnon_smith" and (config.errors.estimator == "leave_out" or config.correction.exact):
+            raise ConfigError(
+                "mackinnon_smith draws errors, so it needs the bootstrap and variances that are never negative.",
+                "Set errors.estimator to another than leave_out, such as hc1.",
+            )
+    except ConfigError as error:
+        raise error.within(f"montecarlo.specifications.{name}") from None
+    return Specification(config, comparison)
+
+
+def _check_design(experiment: Experiment, has_data: bool) -> None:
+    simulation = experiment.simulation
+    if sum(getattr(simulation, name) is not None for name in _DESIGNS) + has_data != 1:
+        raise ConfigError(
+            "The config needs exactly one graph.",
+            "Give one of simulation.market, simulation.andrews and simulation.ring, such as `market: {}`, "
+            "or a data section for a graph of your own.",
+        )
+    if simulation.market and experiment.montecarlo.redraw == "effects":
+        raise ConfigError(
+            "In simulation.market the effects decide who works where, so they cannot be redrawn on a fixed graph.",
+            "Set montecarlo.redraw to all or errors.",
+        )
+
+
+def load_experiment(source: ConfigSource, settings: Sequence[str] = ()) -> Experiment:
+    """`output.dir` and `output.panel` default to places beside the file."""
+    tree, folder = read_tree(source, settings)
+    if not isinstance(tree, Mapping):
+        raise wrong(tree, "The config", "a mapping with the key simulation")
+    run_keys = ("data", "groups", *SHARED)
+    shared = {key: value for key, value in tree.items() if key in run_keys and value is not None}
+    experiment = section(Experiment)({key: value for key, value in tree.items() if key not in run_keys}, "")
+    _check_design(experiment, "data" in shared)
+    roles = {"worker": WORKER, "firm": FIRM, "outcome": OUTCOME, "period": YEAR}
+    base = config_from({"data": roles, **shared})
+    if clashes := {key_name(key) for keys in base.groups.values() for key in keys}.intersection(SUMMARY_COLUMNS):
+        raise ConfigError(f"groups uses '{min(clashes)}', which is also a result column.", "Rename it in data.derive.")
+    # The simulated table has been through the rest of `data` already.
+    roles = {key: getattr(base.data, key) for key in (*roles, "weight")}
+    specifications = {
+        name: _specification(name, shared | {"data": roles}, own)
+        for name, own in (experiment.montecarlo.specifications or {"default": {}}).items()
+    }
+    output = replace(
+        experiment.output,
+        dir=experiment.output.dir or str((folder / "results").absolute()),
+        panel=experiment.output.panel or str((folder / "simulated.parquet").absolute()),
+    )
+    check_outside_results(output.dir, "compute.checkpoint", experiment.compute.checkpoint, "microdata")
+    return replace(experiment, output=output, source=base if "data" in shared else None, specifications=specifications)

@@ -1,0 +1,1 @@
+"""Panels with known effects, and Monte Carlo studies on them."""

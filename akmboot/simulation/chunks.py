@@ -1,0 +1,76 @@
+"""What every design yields: some workers' whole careers at a time, so that a panel of any size can be streamed."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from akmboot.config.simulation import TRUTH, TrueEffects
+from akmboot.kernels.jit import Floats
+
+ROWS_AT_ONCE = 1_500_000
+_STREAMS = ("graph", "effects", "errors")
+
+
+@dataclass(frozen=True)
+class Seeds:
+    seed: int
+    replication: int = 0
+    redraw: str = "all"
+
+    def generator(self, stream: str, chunk: int = -1) -> np.random.Generator:
+        """Without a chunk, for what all chunks share. A stream that is not redrawn is that of replication 0."""
+        place = _STREAMS.index(stream)
+        is_new = self.redraw == "all" or place >= _STREAMS.index(self.redraw)
+        return np.random.default_rng([self.seed, place, self.replication * is_new, chunk + 1])
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Rows in the order of worker and time."""
+
+    frame: pl.DataFrame
+    worker: NDArray[Any]
+    firm: NDArray[Any]
+    """Numbers that mean the same in every chunk."""
+    worker_effect: Floats
+    firm_effect: Floats
+    controls: Floats | float = 0.0
+    """The part of the wage that is neither effects nor error."""
+
+    @property
+    def truth(self) -> dict[str, Floats]:
+        return dict(zip(TRUTH, (self.worker_effect, self.firm_effect), strict=True))
+
+
+def spans(count: int, rows_each: int) -> Iterator[tuple[int, NDArray[np.int64]]]:
+    """Each chunk's number, and its part of range(count)."""
+    edges = [*range(0, count, max(ROWS_AT_ONCE // rows_each, 1)), count]
+    return enumerate(np.arange(first, end) for first, end in pairwise(edges))
+
+
+def with_effects(
+    frame: pl.DataFrame,
+    worker: NDArray[Any],
+    firm: NDArray[Any],
+    firm_type: Floats,
+    effects: TrueEffects,
+    random: np.random.Generator,
+) -> Chunk:
+    """Effects for a given graph, from the firms' standard normal types.
+
+    A worker's type leans on the mean type of their firms, whose variance is h, the sum of the squared shares of their
+    rows. A slope of ρ / h gives the correlation ρ with a row's firm, or the most that is possible, √h.
+    """
+    own = worker - worker[0]
+    rows = np.bincount(own)
+    matches, sizes = np.unique(own.astype(np.int64) * len(firm_type) + firm, return_counts=True)
+    variance = np.bincount(matches // len(firm_type), sizes.astype(float) ** 2) / rows**2
+    lean = np.clip(effects.correlation / np.sqrt(variance), -1, 1)
+    standard_mean = np.bincount(own, firm_type[firm]) / rows / np.sqrt(variance)
+    worker_type = lean * standard_mean + np.sqrt(1 - lean**2) * random.normal(size=len(rows))
+    return Chunk(frame, worker, firm, effects.worker_sd * worker_type[own], effects.firm_sd * firm_type[firm])

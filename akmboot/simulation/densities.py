@@ -1,0 +1,44 @@
+"""The distribution of each estimator's errors over the replications."""
+
+import numpy as np
+import polars as pl
+from matplotlib.figure import Figure as Canvas
+
+from akmboot.results.plots import LINES, WIDTH, line_styles, shared_legend
+from akmboot.results.wording import MOMENT_TITLES
+from akmboot.simulation.replication import MOMENTS
+from akmboot.simulation.summary import ESTIMATES
+
+_POINTS = 120
+_SCHEMA = {"specification": pl.String, "estimate": pl.String, "moment": pl.String, "error": float, "density": float}
+
+
+def error_densities(replications: pl.DataFrame) -> pl.DataFrame:
+    """Gaussian kernel densities with Silverman's bandwidth. The plug-in is that of the first specification."""
+    parts, first = [pl.DataFrame(schema=_SCHEMA)], replications["specification"][0]
+    for (name, moment), table in replications.group_by("specification", "moment", maintain_order=True):
+        for estimate in ESTIMATES[name != first :]:
+            errors = (table[estimate] - table["truth"]).drop_nulls().to_numpy()
+            if len(errors) < 3 or not (spread := min(errors.std(), np.ptp(np.percentile(errors, [25, 75])) / 1.34)):
+                continue
+            width, (low, high) = 0.9 * spread * len(errors) ** -0.2, np.percentile(errors, [0.5, 99.5])
+            grid = np.linspace(low - 3 * width, high + 3 * width, _POINTS)
+            density = [np.exp(-0.5 * ((at - errors) / width) ** 2).mean() / width / np.sqrt(2 * np.pi) for at in grid]
+            parts.append(pl.DataFrame(dict(zip(_SCHEMA, (name, estimate, moment, grid, density), strict=True))))
+    return pl.concat(parts)
+
+
+def draw_densities(canvas: Canvas, table: pl.DataFrame) -> None:
+    canvas.set_size_inches(WIDTH, 4.2)
+    styles = dict(zip(table["specification"].unique(maintain_order=True), line_styles(), strict=False))
+    panels = canvas.subplots(2, 2).ravel()
+    for panel, moment in zip(panels, MOMENTS, strict=True):
+        panel.axvline(0, color="black", linewidth=0.6)
+        for (name, estimate), curve in table.filter(moment=moment).group_by(
+            "specification", "estimate", maintain_order=True
+        ):
+            look = LINES["plugin"] | {"label": "Plug-in"} if estimate == "plugin" else styles[name] | {"label": name}
+            panel.plot(curve["error"], curve["density"], **look)
+        panel.set(title=MOMENT_TITLES[moment], xlabel="Estimate less truth", yticks=[], ylim=(0, None))
+        panel.spines["left"].set_visible(False)
+    shared_legend(canvas, panels[1])

@@ -1,0 +1,117 @@
+"""A labor market in which workers sort to firms by their permanent types (AZ 2022, appendix OA-1)."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+from scipy.special import ndtr
+
+from akmboot.config.simulation import FIRM, WORKER, YEAR, Market, TrueEffects
+from akmboot.kernels.jit import Floats
+from akmboot.simulation.chunks import Chunk, Seeds, spans
+
+_AGES, _HOURS, _PEAK_AGE = (20, 60), (900, 2100), 40
+_OCCUPATION_CHANGES = 0.05
+_TRIES = 10
+
+
+@dataclass(frozen=True)
+class _Firms:
+    """By zone, and within it by type. Zones grow in size."""
+
+    kind: Floats
+    zone: NDArray[Any]
+    first: NDArray[Any]
+    """Where each zone's firms start."""
+    edge: Floats
+    """The sum of the sizes before each firm."""
+    zone_share: Floats
+
+    @classmethod
+    def draw(cls, market: Market, random: np.random.Generator) -> "_Firms":
+        share = np.geomspace(1, market.zone_size_ratio, market.zones)
+        wanted = np.r_[0, np.cumsum(share / np.geomspace(1, market.firm_size_ratio, market.zones))]
+        spare = market.firms - 2 * market.zones
+        first = np.round(wanted / wanted[-1] * spare).astype(int) + 2 * np.arange(market.zones + 1)
+        zone, kind = np.repeat(np.arange(market.zones), np.diff(first)), random.normal(size=market.firms)
+        edge = np.r_[0, np.cumsum(random.lognormal(0, market.firm_size_spread, market.firms))]
+        return cls(kind[np.lexsort([kind, zone])], zone, first, edge, share / share.sum())
+
+    def match(self, zone: NDArray[Any], kind: Floats, correlation: Floats, random: np.random.Generator) -> NDArray[Any]:
+        """A worker aims at a type that has this correlation with their own, and joins the firm at that quantile."""
+        aim = correlation * kind + np.sqrt(1 - correlation**2) * random.normal(size=len(kind))
+        first, end = self.first[zone], self.first[zone + 1]
+        place = self.edge[first] + ndtr(aim) * (self.edge[end] - self.edge[first])
+        return np.clip(np.searchsorted(self.edge, place, "right") - 1, first, end - 1)  # type: ignore[no-any-return]
+
+
+def move_probability(market: Market) -> float:
+    """The yearly chance at which the expected number of workers who ever move is firms × movers_per_firm."""
+    chances, grid = np.arange(market.min_years - 1, market.years), np.r_[0, np.geomspace(1e-9, 1, 4000)]
+    share = 1 - ((1 - grid[:, None]) ** chances).mean(axis=1)
+    return float(np.interp(market.movers_per_firm * market.firms / market.workers, share, grid))
+
+
+def market_chunks(market: Market, effects: TrueEffects, seeds: Seeds) -> Iterator[Chunk]:
+    firms, moving = _Firms.draw(market, seeds.generator("graph")), move_probability(market)
+    largest = effects.correlation if market.largest_zone_correlation is None else market.largest_zone_correlation
+    by_zone = np.linspace(effects.correlation, largest, market.zones)
+    for number, workers in spans(market.workers, market.years):
+        yield _careers(market, effects, firms, moving, by_zone, workers, seeds.generator("graph", number))
+
+
+def _careers(
+    market: Market,
+    effects: TrueEffects,
+    firms: _Firms,
+    moving: float,
+    by_zone: Floats,
+    workers: NDArray[Any],
+    random: np.random.Generator,
+) -> Chunk:
+    count = len(workers)
+    kind, female, first_age = random.normal(size=count), random.integers(2, size=count), random.integers(*_AGES, count)
+    length = random.integers(market.min_years, market.years + 1, count)
+    entry = random.integers(market.years - length + 1)
+
+    def any_zone(size: int) -> NDArray[Any]:
+        return random.choice(market.zones, size, p=firms.zone_share)
+
+    def new_firm(who: NDArray[Any], zone: NDArray[Any]) -> NDArray[Any]:
+        correlation = by_zone[zone] + market.female_correlation_gap * (female[who] - 0.5)
+        return firms.match(zone, kind[who], np.clip(correlation, -1, 1), random)
+
+    firm, occupation = np.empty((2, market.years, count), np.int32)
+    firm[0], occupation[0] = (
+        new_firm(np.arange(count), any_zone(count)),
+        random.integers(market.occupations, size=count),
+    )
+    for year in range(1, market.years):
+        firm[year], changes = firm[year - 1], random.random(count) < _OCCUPATION_CHANGES
+        occupation[year] = np.where(changes, random.integers(market.occupations, size=count), occupation[year - 1])
+        who = np.flatnonzero((year > entry) & (random.random(count) < moving))
+        zone = np.where(random.random(len(who)) < market.zone_moves, any_zone(len(who)), firms.zone[firm[year, who]])
+        for _ in range(_TRIES):  # Those who draw their own firm draw again.
+            firm[year, who] = new_firm(who, zone)
+            stuck = firm[year, who] == firm[year - 1, who]
+            who, zone = who[stuck], zone[stuck]
+
+    tenure = np.arange(market.years) - entry[:, None]
+    who, since_first = np.nonzero((tenure >= 0) & (tenure < length[:, None]))
+    employer, age = firm[since_first, who], first_age[who] + since_first - market.years // 2
+    columns = {
+        WORKER: (workers[who] + 1).astype(np.int32),
+        FIRM: employer + np.int32(1),
+        YEAR: (market.first_year + since_first).astype(np.int16),
+        "age": age.astype(np.int16),
+        "female": female[who].astype(np.int8),
+        "zone": (firms.zone[employer] + 1).astype(np.int32),
+        "occupation": (occupation[since_first, who] + 1).astype(np.int16),
+        "hours": random.integers(*_HOURS, len(who), np.int16),
+    }
+    controls = market.trend * since_first - market.age_curvature * (age - _PEAK_AGE) ** 2
+    truth = effects.worker_sd * kind[who], effects.firm_sd * firms.kind[employer]
+    return Chunk(pl.DataFrame(columns), workers[who], employer, *truth, controls)

@@ -1,0 +1,75 @@
+"""The entry point of `akmboot montecarlo`. Each replication is a block of work, resumed and spread like any other."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from akmboot.config.analysis import COUNT_COLUMNS
+from akmboot.config.rules import ignored_keys
+from akmboot.config.simulation import SHARED, Experiment
+from akmboot.errors import ConfigError
+from akmboot.execution.runtime import Runtime
+from akmboot.pipeline import equipped, working_in
+from akmboot.results.folder import write_folder
+from akmboot.results.info import describe
+from akmboot.results.plots import render
+from akmboot.results.publish import PICTURE, TABLE, table_files, with_endings
+from akmboot.simulation.densities import draw_densities, error_densities
+from akmboot.simulation.own_graph import load_own_graph
+from akmboot.simulation.replication import Replicate
+from akmboot.simulation.summary import Totals, add_replication, summarize
+
+_FIGURE = "figure_errors"
+
+
+def _tables(totals: Totals, names: list[str]) -> dict[str, pl.DataFrame]:
+    tables = {f"by_{name}" if name else "summary": summarize(sums, names) for name, sums in totals.sums.items()}
+    means = totals.whole.group_by("specification").agg(pl.median("seconds"), pl.mean(*COUNT_COLUMNS))
+    tables["summary"] = tables["summary"].join(means, on="specification", maintain_order="left")
+    return tables | {"replications": totals.whole, _FIGURE: error_densities(totals.whole)}
+
+
+def _resolved(experiment: Experiment) -> dict[str, Any]:
+    """A config that gives the same study."""
+    parts = {name: asdict(getattr(experiment, name)) for name in ("simulation", "montecarlo", "compute", "output")}
+    for name, specification in experiment.specifications.items():
+        keys = asdict(specification.config)
+        parts["montecarlo"]["specifications"][name] = {part: keys[part] for part in SHARED} | {
+            "comparison": specification.comparison
+        }
+        parts["groups"] = keys["groups"]
+    return parts | ({"data": asdict(experiment.source.data)} if experiment.source else {})
+
+
+def run_montecarlo(experiment: Experiment, runtime: Runtime) -> pl.DataFrame:
+    """Writes the result folder, and returns its summary."""
+    study, specifications, folder = experiment.montecarlo, experiment.specifications, Path(experiment.output.dir or "")
+    if experiment.source and experiment.compute.scheduler:
+        raise ConfigError(
+            "A graph of your own has identifiers, which are never sent to workers.", "Remove compute.scheduler."
+        )
+    groupings = [f"by_{name}" for name in next(iter(specifications.values())).config.groups]
+    names = with_endings(["summary", "replications", *groupings], TABLE) + with_endings([_FIGURE], TABLE + PICTURE)
+    with working_in({folder: names}, runtime), equipped(experiment.compute, runtime):
+        for name, specification in specifications.items():
+            for warning in ignored_keys(specification.config):
+                runtime.warn(f"{name}: {warning}")
+        own, threads_each = load_own_graph(experiment, runtime), max(runtime.threads // study.replications, 1)
+        task = Replicate(experiment.simulation, study.redraw, specifications, own, experiment.outcome, threads_each)
+        with runtime.stage("replications"):
+            totals = runtime.total("replications", task, study.replications, add_replication)
+        for warning in totals.warnings:
+            runtime.warn(f"In the first replication of {warning}")
+        with runtime.stage("results"):
+            tables = _tables(totals, list(specifications))
+            files = table_files(tables, escape=True)
+            if tables[_FIGURE].height:
+                files |= {
+                    f"{_FIGURE}.{end}": content for end, content in render(draw_densities, tables[_FIGURE]).items()
+                }
+        write_folder(
+            folder, files, describe(_resolved(experiment), {"command": "montecarlo"}, runtime) | {"files": list(files)}
+        )
+    return tables["summary"]

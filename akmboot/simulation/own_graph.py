@@ -1,0 +1,58 @@
+"""The user's own rows, with new effects."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+
+from akmboot.config.analysis import Key, Split
+from akmboot.config.schema import Config
+from akmboot.config.simulation import Experiment, TrueEffects
+from akmboot.execution.runtime import Runtime
+from akmboot.kernels.jit import Ints
+from akmboot.kernels.segments import renumber
+from akmboot.panel.columns import Columns
+from akmboot.panel.encode import encode
+from akmboot.panel.prepare import load_panel
+from akmboot.simulation.chunks import Chunk, Seeds, with_effects
+
+
+@dataclass(frozen=True)
+class OwnGraph:
+    """The usable rows, by worker and period, before any selection. The real outcome is not among the columns."""
+
+    frame: pl.DataFrame
+    worker: Ints
+    firm: Ints
+
+    def chunks(self, effects: TrueEffects, seeds: Seeds) -> Iterator[Chunk]:
+        random = seeds.generator("effects")
+        firm_type = random.normal(size=self.firm.max() + 1)
+        yield with_effects(self.frame, self.worker, self.firm, firm_type, effects, random)
+
+
+def _keeping_columns(experiment: Experiment, source: Config) -> tuple[Config, list[str]]:
+    """A panel keeps the columns of its groupings, so this config has one for each column that any run will use."""
+    uses = [Columns.of(each.config) for each in experiment.specifications.values()]
+    cluster = experiment.simulation.errors.cluster
+    names = [*(name for use in uses for name in use.source), *(() if isinstance(cluster, str) else cluster)]
+    names = [name for name in dict.fromkeys(names) if name != source.data.outcome]
+    numbers = frozenset().union(*(use.numbers for use in uses))
+    groups: dict[str, tuple[Key, ...]] = {
+        name: (Split(name, bins=(0.0,)) if name in numbers else name,) for name in names
+    }
+    return replace(source, groups=groups), names
+
+
+def load_own_graph(experiment: Experiment, runtime: Runtime) -> OwnGraph | None:
+    if experiment.source is None:
+        return None
+    with runtime.stage("read"):
+        config, names = _keeping_columns(experiment, experiment.source)
+        panel = load_panel(config, None, runtime)
+        time = [encode([panel.frame[config.data.period]]).codes] if config.data.period else []
+        rows = np.lexsort([*time, panel.worker.codes])
+        rows = rows[panel.usable[rows]]
+        worker, firm = (renumber(codes.codes[rows], codes.count)[0] for codes in (panel.worker, panel.firm))
+        return OwnGraph(panel.frame[names][rows], worker, firm)

@@ -1,0 +1,75 @@
+"""From replications to bias and MSE, by running sums, so that thousands of groups need no more memory than one run."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import polars as pl
+
+from akmboot.simulation.replication import MOMENTS, Outcome
+
+ESTIMATES = ("plugin", "corrected")
+_SUMS = ("replications", "truth", "bias", "mse", "mse_se")
+"""They hold the count, Σ truth, and the sums of the error's first, second and fourth powers."""
+
+
+@dataclass(frozen=True)
+class Totals:
+    sums: dict[str, pl.DataFrame]
+    """By grouping."""
+    whole: pl.DataFrame
+    """Every replication's values for the whole sample."""
+    warnings: list[str]
+    """Those of the first replication."""
+
+
+def _labels(table: pl.DataFrame) -> list[str]:
+    return table.columns[: table.columns.index("moment") + 1]
+
+
+def _terms(table: pl.DataFrame) -> pl.DataFrame:
+    def of(estimate: str) -> pl.DataFrame:
+        error = pl.col(estimate) - pl.col("truth")
+        known = error.is_not_null()
+        terms = known.cast(pl.Int64), pl.when(known).then("truth"), error, error**2, error**4
+        named = (term.fill_null(0).alias(name) for name, term in zip(_SUMS, terms, strict=True))
+        return table.select(pl.selectors.by_name(_labels(table)), pl.lit(estimate).alias("estimate"), *named)
+
+    return pl.concat(map(of, ESTIMATES))
+
+
+def add_replication(totals: Totals | None, outcome: Outcome) -> Totals:
+    sums = {name: _terms(table) for name, table in outcome.tables.items()}
+    number = 0 if totals is None else totals.whole["replication"][-1] + 1
+    whole = outcome.tables[""].select(pl.lit(number, pl.Int64).alias("replication"), pl.all())
+    if totals is None:
+        return Totals(sums, whole, outcome.warnings)
+    # Each sum has two terms, so it does not depend on how polars orders them.
+    sums = {
+        name: pl.concat([totals.sums[name], table]).group_by(~pl.selectors.by_name(_SUMS)).sum()
+        for name, table in sums.items()
+    }
+    return Totals(sums, pl.concat([totals.whole, whole], rechunk=True), totals.warnings)
+
+
+def summarize(sums: pl.DataFrame, specifications: Sequence[str]) -> pl.DataFrame:
+    """Errors are against each replication's own truth. A group counts in the replications in which it has a value."""
+    count, keys = pl.col("replications"), _labels(sums)[1:-1]
+    truth, bias, mse, fourth = (pl.when(count > 0).then(pl.col(name) / count) for name in _SUMS[1:])
+
+    def standard_error(mean_square: pl.Expr, mean: pl.Expr) -> pl.Expr:
+        return pl.when(count > 1).then(((mean_square - mean**2).clip(0) / (count - 1)).sqrt())
+
+    def in_order(name: str, values: Sequence[str]) -> pl.Expr:
+        return pl.col(name).cast(pl.Enum(values))
+
+    order = in_order("specification", specifications), *map(pl.selectors.by_name, keys), in_order("estimate", ESTIMATES)
+    return sums.sort(*order, in_order("moment", MOMENTS), nulls_last=True).select(
+        pl.selectors.by_name("specification", *keys, "estimate", "moment"),
+        truth=truth,
+        bias=bias,
+        bias_se=standard_error(mse, bias),
+        sd=standard_error(mse, bias) * count.sqrt(),
+        mse=mse,
+        mse_se=standard_error(fourth, mse),
+        replications=count,
+    )

@@ -1,0 +1,30 @@
+# The papers' simulations. `make -j N` runs N targets at once; docs/replication.md has the results.
+# A target that was interrupted goes on from its checkpoints.
+PYTHON ?= ../.venv/bin/python
+THREADS ?= 1
+TARGETS := az2024-table1 \
+  az2022-table1 az2022-table2 az2022-table3 az2022-table4 az2022-figure2 \
+  az2022-table-oa1 az2022-table-oa4 az2022-table-oa5 az2022-table-oa6 \
+  andrews-table1 andrews-table2 andrews-figure1 andrews-ring \
+  kss-figure2-1 kss-figure2-2
+
+.PHONY: replicate replicate-quick manual $(TARGETS)
+
+replicate: $(TARGETS)
+
+$(TARGETS): %: results/%/table.md
+
+results/%/table.md: $(wildcard *.py designs/*.yaml)
+	$(PYTHON) replicate.py --threads $(THREADS) $*
+
+# These take their replications from the checkpoints of another target.
+results/az2022-table-oa1/table.md: | results/az2022-table2/table.md
+results/az2022-table-oa4/table.md: | results/az2024-table1/table.md
+results/az2022-table-oa5/table.md: | results/az2022-table3/table.md
+
+replicate-quick:
+	rm -rf results-quick
+	$(PYTHON) replicate.py --threads $(THREADS) --quick --results results-quick $(TARGETS)
+
+manual: replicate
+	$(PYTHON) replicate.py --manual $(TARGETS)

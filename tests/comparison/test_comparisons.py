@@ -1,0 +1,97 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from akmboot.comparison.borovickova_shimer import as_akm, borovickova_shimer, type_moments
+from akmboot.comparison.traces import kss_projection, mackinnon_smith
+from akmboot.covariance.estimate import estimate_covariance
+from akmboot.errors import ConfigError
+from akmboot.execution.runtime import Runtime
+from akmboot.pipeline import correct_fit
+from tests.panels import CONTROLS, EXACT, fitted, run, selected_rows, simulated, values
+
+
+def biases(method, frame, seeds=(0,), **sections):
+    settings, sample, fit = fitted(frame, **sections)
+    terms = estimate_covariance(sample, fit, settings.errors, settings.correction, Runtime.silent()).terms
+    each = (replace(settings, correction=replace(settings.correction, seed=seed)) for seed in seeds)
+    return np.array([method(sample, fit, terms, own, Runtime.silent()) for own in each])
+
+
+@pytest.mark.parametrize(
+    "sections",
+    [
+        {"data": {"weight": "hours"}},
+        {"errors": {"cluster": "observation"}, "controls": {**CONTROLS, "treatment": "joint"}},
+        {"errors": {"estimator": "homoscedastic"}},
+    ],
+    ids=["match", "joint", "homoscedastic"],
+)
+def test_the_projection_of_every_column_is_the_exact_trace(panel, sections):
+    exact = values(run(panel, correction=EXACT, **sections), "bias")
+    assert biases(kss_projection, panel, correction=EXACT, **sections)[0] == pytest.approx(exact, rel=1e-7)
+
+
+def test_random_projection_and_mackinnon_smith_centre_on_the_exact_trace(panel):
+    sections = {"errors": {"estimator": "hc1"}, "correction": {"draws": 32}}
+    exact, own = values(run(panel, **sections | {"correction": EXACT}), "bias"), values(run(panel, **sections), "mc_se")
+    for method in (kss_projection, mackinnon_smith):
+        found = biases(method, panel, range(100), **sections)
+        assert (np.abs(found.mean(axis=0) - exact) < 0.35 * found.std(axis=0)).all()
+    assert (found.std(axis=0) > 2 * own).all()
+
+
+def test_the_projection_refuses_larger_clusters(panel):
+    with pytest.raises(ConfigError, match="single matches"):
+        biases(kss_projection, panel, errors={"cluster": "worker"})
+
+
+def test_the_block_bootstrap_as_printed_matches_dense_algebra(panel):
+    settings, sample, fit = fitted(panel, errors={"estimator": "wild_block"}, correction=EXACT)
+    printed = replace(settings, errors=replace(settings.errors, estimator="absolute_block"))
+    moments = correct_fit(sample, fit, printed, Runtime.silent())[1].whole.moments
+    frame = panel[selected_rows(panel, "connected")]
+    workers, firms = (frame[name].to_dummies().to_numpy() * 1.0 for name in ("worker", "firm"))
+    matches = (frame["worker"] * 100 + frame["firm"]).to_dummies().to_numpy()
+    regress, y, (n, clusters) = np.linalg.pinv(x := np.c_[workers, firms]), frame["y"].to_numpy(), matches.shape
+    effects = regress @ (matches * np.abs(y - x @ regress @ y)[:, None])
+    scale = n / (n - x.shape[1] + 1) * clusters / (clusters - 1)
+    expected = [
+        part.var(axis=0, ddof=1).sum() * scale
+        for part in (workers @ effects[: workers.shape[1]], firms @ effects[workers.shape[1] :])
+    ]
+    assert (moments.plugin - moments.corrected)[0, 1:3] == pytest.approx(expected)
+
+
+def test_types_are_estimated_without_bias_where_their_plug_in_is_not():
+    """Each wage is its worker's and its firm's type plus noise, in expectation given either: λ = 3 + x, μ = 3 + y."""
+    rng, found, (rho, each) = np.random.default_rng(0), [], (0.5, 3)
+    for _ in range(30):
+        worker, x = np.repeat(np.arange(3000), each), rng.normal(size=3000)
+        aim = rho * x[worker] + np.sqrt(1 - rho**2) * rng.normal(size=len(worker))
+        firm = aim.argsort().argsort() // 4
+        wage = 3 + (x[worker] + aim) / (1 + rho) + rng.normal(size=len(worker))
+        found.append(type_moments(worker, firm, wage, np.ones(len(wage))))
+    assert np.mean(found, axis=0) == pytest.approx([1, 1, rho], abs=0.025)
+
+
+def test_the_mapping_undoes_the_types_of_normal_effects():
+    worker, firm, rho = 0.6, 0.2, 0.3
+    spreads = np.array([worker + rho * firm, firm + rho * worker])
+    assert as_akm(np.r_[spreads**2, rho * spreads.prod()]) == pytest.approx([worker**2, firm**2, rho * worker * firm])
+    assert np.isnan([as_akm(np.array(types)) for types in ([-1, 1, 0], [1, 1, 1.1], [1, 0.01, 0.05])]).all()
+
+
+def test_borovickova_and_shimer_find_the_effects_of_a_simulated_market():
+    frame = simulated(
+        {"simulation": {"market": {"workers": 60_000, "firms": 5000, "movers_per_firm": 8}, "errors": {"sd": 0.3}}}
+    )
+    frame = frame.rename({"worker_id": "worker", "firm_id": "firm", "log_wage": "y"})
+    _, sample, fit = fitted(frame, errors={"estimator": "hc0"})
+    found, rows = borovickova_shimer(sample, fit.net_outcome)
+    used = frame[sample.cells.rows[rows]]
+    assert used["worker", "firm"].unique().group_by("worker").len()["len"].min() == 2
+    assert found == pytest.approx(
+        np.cov(used["true_worker_effect"], used["true_firm_effect"])[[0, 1, 0], [0, 1, 1]], abs=0.002
+    )

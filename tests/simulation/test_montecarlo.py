@@ -1,0 +1,116 @@
+import json
+
+import numpy as np
+import polars as pl
+import pytest
+from click.testing import CliRunner
+
+from akmboot.cli import main
+from akmboot.simulation import montecarlo
+from tests.panels import run, simulated
+
+SPECIFICATIONS = {"match": None, "plain": {"errors": {"estimator": "hc1"}}, "kss": {"comparison": "kss_projection"}}
+STUDY = {
+    "simulation": {"market": {"workers": 400, "firms": 40, "occupations": 30}},
+    "groups": {"job": ["occupation"]},
+    "correction": {"draws": 32, "leverage_draws": 32},
+    "montecarlo": {"replications": 6, "specifications": SPECIFICATIONS},
+    "compute": {"threads": 1},
+}
+
+
+def invoke(folder, *settings, tree=STUDY):
+    (file := folder / "config.yaml").write_text(json.dumps(tree))
+    return CliRunner().invoke(main, ["montecarlo", str(file), *(f"--set={setting}" for setting in settings)])
+
+
+def table(folder, name):
+    return pl.read_parquet(folder / "results" / f"{name}.parquet").drop("seconds", strict=False)
+
+
+@pytest.fixture(scope="module")
+def study(tmp_path_factory):
+    result = invoke(folder := tmp_path_factory.mktemp("study"))
+    assert result.exit_code == 0
+    return folder, result.stdout
+
+
+@pytest.fixture
+def no_pictures(monkeypatch):
+    monkeypatch.setattr(montecarlo, "render", lambda *_: {})
+
+
+def test_the_tables_match_separate_runs_and_the_truth_in_their_samples(study, tmp_path):
+    folder, whole, groups = study[0], [], []
+    for number in range(6):
+        frame = simulated(STUDY, replication=number).rename({"worker_id": "worker", "firm_id": "firm", "log_wage": "y"})
+        correction = STUDY["correction"] | {"seed": number}
+        result = run(frame, correction=correction, groups=STUDY["groups"], output={"effects": tmp_path})
+        used, truth = frame[pl.read_parquet(tmp_path / "rows.parquet")["input_row"] - 1], pl.var("true_firm_effect")
+        whole.append(result.decomposition.filter(moment="var_firm")["corrected"][0] - used.select(truth).item())
+        groups.append(
+            result.groups["job"].filter(moment="var_firm").join(used.group_by("occupation").agg(truth), on="occupation")
+        )
+    chosen = {"specification": "match", "estimate": "corrected", "moment": "var_firm"}
+    found = table(folder, "summary").filter(**chosen)["bias", "bias_se", "sd", "mse", "mse_se", "replications"].row(0)
+    squares, spread = np.square(whole), np.std(whole, ddof=1)
+    assert found == pytest.approx(
+        [np.mean(whole), spread / 6**0.5, spread, squares.mean(), squares.std(ddof=1) / 6**0.5, 6]
+    )
+    error = pl.col("corrected") - pl.col("true_firm_effect")
+    expected = (
+        pl.concat(groups)
+        .group_by("occupation")
+        .agg(bias=error.mean(), mse=(error**2).mean(), replications=error.count())
+    )
+    assert np.allclose(table(folder, "by_job").filter(**chosen)[expected.columns], expected.sort("occupation"))
+    assert table(folder, "by_job")["specification"].unique(maintain_order=True).to_list() == ["match", "plain"]
+
+
+def test_each_density_has_unit_mass_around_its_errors(study):
+    curves, errors = table(study[0], "figure_errors"), table(study[0], "replications")
+    assert (study[0] / "results" / "figure_errors.png").stat().st_size > 10_000
+    for (name, estimate, moment), curve in curves.group_by("specification", "estimate", "moment"):
+        own = errors.filter(specification=name, moment=moment).select(pl.col(estimate) - pl.col("truth")).to_series()
+        assert np.trapezoid(curve["density"], curve["error"]) == pytest.approx(1, abs=0.01)
+        assert np.trapezoid(curve["density"] * curve["error"], curve["error"]) == pytest.approx(
+            own.mean(), abs=0.05 * own.abs().max()
+        )
+
+
+def test_threads_resuming_and_the_recorded_config_change_nothing(study, tmp_path, no_pictures):
+    saved = f"compute.checkpoint={tmp_path / 'saved'}"
+    assert invoke(tmp_path, saved, "montecarlo.replications=4").exit_code == 0
+    resumed = invoke(tmp_path, saved, "compute.threads=2")
+    assert "4 of 6 blocks taken" in resumed.stderr and resumed.stdout == study[1]
+    for name in ("summary", "by_job", "replications"):
+        assert table(tmp_path, name).equals(table(study[0], name))
+    recorded = json.loads((tmp_path / "results" / "run.json").read_text())["config"]
+    assert invoke(tmp_path, "compute.checkpoint=null", tree=recorded).stdout == study[1]
+    assert "blocks taken" not in invoke(tmp_path, saved, "simulation.seed=1", "montecarlo.replications=4").stderr
+
+
+def test_a_replication_that_fails_is_named_and_nothing_is_written(tmp_path):
+    result = invoke(tmp_path, "simulation.market.movers_per_firm=0.05")
+    assert result.exit_code == 3 and "Replication 0, specification match: " in result.stderr
+    assert not result.stdout and not (tmp_path / "results").exists()
+
+
+def test_the_correction_is_unbiased_on_the_users_own_graph(panel, tmp_path, no_pictures):
+    panel.write_parquet(tmp_path / "real.parquet")
+    data = {"path": "real.parquet", "worker": "worker", "firm": "firm", "outcome": "y", "weight": "hours"}
+    tree = {
+        "data": data,
+        "simulation": {"errors": {"sd": 0.3}},
+        "correction": STUDY["correction"],
+        "compute": {"threads": 1},
+    }
+    assert (
+        invoke(tmp_path, "montecarlo.replications=60", f"compute.checkpoint={tmp_path / 'saved'}", tree=tree).exit_code
+        == 0
+    )
+    summary = table(tmp_path, "summary").filter(pl.col("moment").str.starts_with("var"))
+    ratios = (summary["bias"] / summary["bias_se"]).to_numpy()
+    assert (ratios[:2] > 5).all() and (np.abs(ratios[2:]) < 3.5).all()
+    refused = invoke(tmp_path, "compute.scheduler=127.0.0.1:1", tree=tree)
+    assert refused.exit_code == 2 and "identifiers" in refused.stderr
