@@ -18,9 +18,10 @@ from akmboot.covariance.estimate import Covariance, estimate_covariance
 from akmboot.execution.checkpoints import Checkpoints
 from akmboot.execution.cluster import connected
 from akmboot.execution.runtime import Runtime
+from akmboot.inference.infer import check_inference, infer
 from akmboot.kernels.jit import on_first_compile
+from akmboot.model.f_tests import check_pooling
 from akmboot.model.fit import Fit, fit_model
-from akmboot.model.pooling import check_pooling
 from akmboot.panel.prepare import load_panel
 from akmboot.results.disclosure import clear
 from akmboot.results.effects import effect_tables
@@ -68,6 +69,7 @@ def _prepare(config: Config, data: Any, runtime: Runtime) -> tuple[Sample, Outlo
     with runtime.stage("sample"):
         sample = select_sample(panel, config, runtime)
         del panel
+        check_inference(sample, config)
         memory, cleared = check_memory(sample, config, runtime), clear(sample, config, runtime)
         return sample, Outlook(memory, cleared, find_covariates(sample, config, cleared))
 
@@ -90,7 +92,7 @@ def correct_fit(sample: Sample, fit: Fit, config: Config, runtime: Runtime) -> t
     while wanted is not None:
         correction = wanted
         with runtime.stage("covariance"):
-            covariance = estimate_covariance(sample, fit, config.errors, correction, runtime)
+            covariance = estimate_covariance(sample, fit, config.errors, correction, runtime, bool(config.inference))
         with runtime.stage("correction"):
             corrected = correct(sample, fit, covariance, config, correction, runtime)
         wanted = more_draws(corrected, correction, runtime)
@@ -105,14 +107,19 @@ def _run(config: Config, data: Any, runtime: Runtime) -> Result:
 
     announce_exact_cost(fit.model, config, runtime)
     covariance, corrected, correction = correct_fit(sample, fit, config, runtime)
+    inferred = None
+    if config.inference:
+        with runtime.stage("inference"):
+            inferred = infer(sample, fit, pooling, covariance, corrected, config, correction, runtime)
 
     with runtime.stage("results"):
-        tables = make_tables(sample, fit, corrected, outlook.cleared, config, runtime)
+        tables = make_tables(sample, fit, corrected, inferred, outlook.cleared, config, runtime)
         exhibits = make_exhibits(tables, outlook.covariates, config, runtime)
         effects = effect_tables(sample, fit, config, correction, runtime) if config.output.effects else {}
     diagnostics = {
         "draws": corrected.draws,
         **diagnose(sample, fit, covariance, pooling, config.disclosure),
+        "inference": inferred and inferred.diagnostics,
         "expected_memory_mb": round(outlook.memory / 1e6),
         "suppressed": outlook.cleared.counts(),
     }

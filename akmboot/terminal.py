@@ -11,6 +11,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, SpinnerColumn, TextColumn, TimeRemainingColumn
 from rich.table import Column, Table
 
+from akmboot.config.analysis import COUNT_COLUMNS
 from akmboot.execution.runtime import Display
 
 if TYPE_CHECKING:
@@ -121,10 +122,13 @@ def _print(*parts: Table | str, width: int = 120) -> None:
 
 
 def print_result(result: "Result") -> None:
-    moments = result.decomposition.select("moment", "plugin", "bias", "corrected", "mc_se")
+    moments = result.decomposition.drop(COUNT_COLUMNS)
     _print(_table(result.sample), "", _table(moments))
     if result.gradients is not None:
         _print("", _table(result.gradients["gradient", "against", "estimate", "slope", "se", "p_value", "groups"]))
+    for table in (result.projections, result.tests):
+        if table is not None:
+            _print("", _table(table), width=160)
 
 
 def print_summary(summary: "pl.DataFrame") -> None:
@@ -132,7 +136,8 @@ def print_summary(summary: "pl.DataFrame") -> None:
     squares = {
         name: [None if value is None else f"{value:.3e}" for value in summary[name]] for name in ("mse", "mse_se")
     }
-    _print(_table(shown.hstack(type(shown)(squares))), width=160)
+    coverage = [column for column in summary if column.name == "coverage"]
+    _print(_table(shown.hstack(type(shown)(squares)).hstack(coverage)), width=160)
 
 
 def print_comparison(columns: list[str], panels: dict[str, list[list[str]]]) -> None:

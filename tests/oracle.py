@@ -1,6 +1,7 @@
 """The definitions of docs/method.md, row by row with dense matrices. It shares no code with akmboot."""
 
 from collections import Counter, defaultdict
+from itertools import combinations
 
 import numpy as np
 import polars as pl
@@ -47,6 +48,17 @@ def _without_each(frame, units):
         yield unit, _components(firms, [pair for pair, own in zip(pairs, units, strict=True) if own != unit])
 
 
+def _cuts(frame, size):
+    """The workers in any set of this size without which the firms fall apart."""
+    pairs, firms = set(_keys(frame, ["worker", "firm"])), set(frame["firm"])
+    movers = [worker for worker, count in Counter(worker for worker, _ in pairs).items() if count > 1]
+    labels = (
+        (gone, _components(firms, [pair for pair in pairs if pair[0] not in gone]))
+        for gone in combinations(movers, size)
+    )
+    return [worker for gone, label in labels if len(set(label.values())) > 1 for worker in gone]
+
+
 def select(frame, rule, stayers="keep"):
     """`rule` is a keyword or a list of columns. Every unit is removed in turn."""
     frame = frame.with_row_index("row")
@@ -57,11 +69,9 @@ def select(frame, rule, stayers="keep"):
         if rule != "connected":
             frame = frame.filter(pl.len().over("worker") > 1)
         frame = _keep_largest(frame, _components(set(frame["firm"]), _keys(frame, ["worker", "firm"])))
-        if rule == "worker":
-            removals = _without_each(frame, frame["worker"].to_list())
-            frame = frame.filter(
-                ~pl.col("worker").is_in([who for who, label in removals if len(set(label.values())) > 1])
-            )
+        if rule in ("worker", "two_workers"):
+            cut = _cuts(frame, 1) or (_cuts(frame, 2) if rule == "two_workers" else [])
+            frame = frame.filter(~pl.col("worker").is_in(cut))
         elif rule != "connected":
             unit_of_row = units(frame, KEYWORDS[rule] if isinstance(rule, str) else rule)
             labels = [label for _, label in _without_each(frame, unit_of_row)]

@@ -1,12 +1,9 @@
 """Two other ways to the same trace as the bootstrap's. Each gives the bias of the three main moments."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from akmboot.config.schema import Config
-from akmboot.correction.groups import build_grouping
-from akmboot.correction.maps import choose_forms
+from akmboot.correction.maps import unfolded_grouping
 from akmboot.correction.noise import Noise
 from akmboot.correction.sensitivity import own_sensitivities
 from akmboot.correction.trace import source_for
@@ -17,9 +14,9 @@ from akmboot.kernels import lanes
 from akmboot.kernels.jit import Floats
 from akmboot.kernels.segments import count_up
 from akmboot.model.cg import Accuracy
+from akmboot.model.columns import Draws
 from akmboot.model.fit import Fit
 from akmboot.sample.build import Sample
-from akmboot.sample.groups import find_groups
 
 
 def kss_projection(sample: Sample, fit: Fit, terms: Terms, config: Config, runtime: Runtime) -> Floats:
@@ -29,8 +26,8 @@ def kss_projection(sample: Sample, fit: Fit, terms: Terms, config: Config, runti
             "kss_projection estimates B for single matches only.",
             "Set errors.cluster to observation, or to match with controls.treatment: residualize.",
         )
-    draws = None if config.correction.exact else config.correction.draws
-    by_cell = own_sensitivities(fit.model, sample.n_rows, draws, config.correction.seed, runtime)
+    draws = Draws(None if config.correction.exact else config.correction.draws, config.correction.seed)
+    by_cell = own_sensitivities(fit.model, sample.n_rows, draws, runtime)
     return (terms.plus**2 - terms.minus**2) @ by_cell
 
 
@@ -39,9 +36,7 @@ def mackinnon_smith(sample: Sample, fit: Fit, terms: Terms, config: Config, runt
 
     The product of β̂ with each draw's noise has mean zero, so it only adds variance (AZ 2022, equation 6).
     """
-    noise = Noise(fit.model, fit.model.design, terms.unit, ((1.0, terms.plus),), np.empty(0))
-    forms = choose_forms(sample, fit, noise, replace(config, moments=()))[:1]
-    whole = build_grouping(find_groups(sample, ()), sample, noise, forms, runtime)
+    noise, whole = Noise.unfolded(fit.model, terms.unit), unfolded_grouping(sample, fit, (), runtime)
     source, accuracy = (
         source_for(config.correction, terms.unit),
         Accuracy(np.float64, fit.model.system.for_draws.tolerance),

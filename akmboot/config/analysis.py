@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 from akmboot.config.values import (
     Reader,
     choice,
+    flag,
     list_of,
     mapping_of,
     names,
@@ -26,7 +27,8 @@ T = TypeVar("T")
 MAX_GROUPINGS = 200
 VALUE_COLUMNS = ("plugin", "bias", "corrected", "mc_se")
 COUNT_COLUMNS = ("rows", "workers", "firms", "movers")
-RESERVED_COLUMNS = ("moment", *VALUE_COLUMNS, *COUNT_COLUMNS, "se", "ci_low", "ci_high")
+INTERVAL_COLUMNS = ("se", "ci_low", "ci_high")
+RESERVED_COLUMNS = ("moment", *VALUE_COLUMNS, *COUNT_COLUMNS, *INTERVAL_COLUMNS)
 SIZES = {"log_workers": "workers", "log_firms": "firms", "log_rows": "rows"}
 
 USUAL_MOMENTS = (
@@ -161,9 +163,7 @@ class Report:
 def report(value: Any, key: str) -> Report | None:
     if isinstance(value, Mapping):
         return section(Report)(value, key)
-    if (word := str(value).lower()) not in ("true", "yes", "false", "no"):
-        raise wrong(value, key, "true, false or a mapping")
-    return Report() if word in ("true", "yes") else None
+    return Report() if flag(value, key, "true, false or a mapping") else None
 
 
 def _share(value: Any, key: str) -> float:

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from akmboot.config.analysis import MORE_MOMENTS
+from akmboot.config.inference import Inference
 from akmboot.config.schema import Config
 from akmboot.errors import ConfigError, suggest
 
@@ -10,9 +11,9 @@ EFFECT_COLUMNS = ("input_row", "outcome", "worker_effect", "firm_effect", "contr
 
 # For each unit that is left out, the selections that keep the model identified without it, weakest first.
 _SELECTIONS = {
-    "observation": ("observation", "match", "worker"),
-    "match": ("match", "worker"),
-    "worker": ("worker",),
+    "observation": ("observation", "match", "worker", "two_workers"),
+    "match": ("match", "worker", "two_workers"),
+    "worker": ("worker", "two_workers"),
     "cluster": ("cluster",),
 }
 
@@ -52,7 +53,24 @@ def _check_effects(config: Config) -> None:
         )
 
 
+def _check_inference(config: Config, options: Inference) -> None:
+    if config.errors.estimator != "leave_out" or config.errors.cluster == "worker" or config.controls.joint:
+        raise ConfigError(
+            "inference is for errors.estimator leave_out, by observation or by match, with residualized controls.",
+            "Change errors or controls.treatment, or remove inference.",
+        )
+    if options.variances == "split_sample" and config.data.weight:
+        raise ConfigError("inference.variances: split_sample takes no weights.", "Remove data.weight, or use smoothed.")
+    if config.disclosure.suppresses and any(each.categorical for each in options.projections.values()):
+        raise ConfigError(
+            "The disclosure rules cannot be applied to the levels in inference.projections.",
+            "Use numeric columns there, or compare the levels as a grouping.",
+        )
+
+
 def check_references(config: Config) -> None:
+    if config.inference:
+        _check_inference(config, config.inference)
     if "coworker" in config.moments and config.data.period is None:
         raise ConfigError("moments: coworker needs to know who works together in each period.", "Set data.period.")
     for name, gradient in config.gradients.items():
@@ -90,6 +108,8 @@ def ignored_keys(config: Config) -> list[str]:
     if config.correction.exact:
         for key in ("draws", "leverage_draws", "precision", "max_draws", "seed"):
             reasons[f"correction.{key}"] = "correction.method is exact"
+    if config.inference is not None:  # Its eigenvalues and groups take draws under any method.
+        reasons.pop("correction.seed", None)
     if config.output.effects is not None:  # Its leverages come from draws under any estimator.
         reasons = {key: why for key, why in reasons.items() if key != "correction.leverage_draws" or why != estimator}
     return [f"{key} is ignored, because {reason}." for key, reason in reasons.items() if key in config.given]

@@ -6,6 +6,7 @@ from typing import Any
 from akmboot.config import analysis
 from akmboot.config.analysis import MORE_MOMENTS, USUAL_MOMENTS, Disclosure, Gradient, Key, Report, file_names_for
 from akmboot.config.compute import Compute
+from akmboot.config.inference import Inference, read_inference
 from akmboot.config.values import (
     choice,
     date_format,
@@ -27,7 +28,7 @@ MAX_DRAWS = 1_000_000
 MAX_DEGREE = 10
 FORMATS = ("parquet", "arrow", "csv", "dta", "sas7bdat", "sav", "xlsx")
 CLUSTER_KEYWORDS = ("observation", "match", "worker")
-SELECTIONS = ("connected", "observation", "match", "worker", "cluster")
+SELECTIONS = ("connected", "observation", "match", "worker", "cluster", "two_workers")
 
 Cluster = str | tuple[str, ...]
 """A keyword, or the columns whose combinations are the clusters."""
@@ -192,6 +193,7 @@ class Config:
     groups: dict[str, tuple[Key, ...]] = option(file_names_for(analysis.grouping, "grouping"), {})
     moments: tuple[str, ...] = option(list_of(choice(*MORE_MOMENTS)), ())
     gradients: dict[str, Gradient] = option(file_names_for(section(Gradient), "gradient"), {})
+    inference: Inference | None = option(read_inference, None)
     report: Report | None = option(analysis.report, None)
     disclosure: Disclosure = option(section(Disclosure), Disclosure())
     compute: Compute = option(section(Compute), Compute())

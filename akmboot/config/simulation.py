@@ -27,9 +27,21 @@ from akmboot.errors import ConfigError, suggest
 WORKER, FIRM, YEAR, OUTCOME = "worker_id", "firm_id", "year", "log_wage"
 TRUTH = ("true_worker_effect", "true_firm_effect")
 COMPARISONS = ("kss_projection", "mackinnon_smith", "absolute_block", "borovickova_shimer")
-SUMMARY_COLUMNS = ("specification", "estimate", "truth", "bias_se", "sd", "mse", "mse_se", "replications", "coverage")
+SUMMARY_COLUMNS = (
+    "specification",
+    "estimate",
+    "truth",
+    "bias_se",
+    "sd",
+    "mse",
+    "mse_se",
+    "replications",
+    "intervals",
+    "coverage",
+    "mean_se",
+)
 _DESIGNS = ("market", "andrews", "ring")
-SHARED = ("controls", "sample", "errors", "correction")
+SHARED = ("controls", "sample", "errors", "correction", "inference")
 _MOST = 2**31 - 2
 _share, _correlation, _scale = between(0, 1), between(-1, 1), between(0, 1e6)
 
@@ -51,6 +63,7 @@ class Market:
     zone_moves: float = option(_share, 0.1)
     largest_zone_correlation: float | None = option(_correlation, None)
     female_correlation_gap: float = option(_correlation, 0.0)
+    female_firm_sd: float = option(_scale, 0.0)
     occupations: int = option(whole(1, 30_000), 3)
     trend: float = option(number, 0.0)
     age_curvature: float = option(number, 0.0)
@@ -168,11 +181,12 @@ def _specification(name: str, shared: Mapping[str, Any], own: Mapping[str, Any])
     merged = dict(shared)
     try:
         for part in (part for part in SHARED if own.get(part) is not None):
-            if not isinstance(own[part], Mapping):
-                raise wrong(own[part], part, "a mapping")
-            merged[part] = {**(shared.get(part) or {}), **own[part]}
+            both = isinstance(own[part], Mapping) and isinstance(shared.get(part), Mapping)
+            merged[part] = {**shared[part], **own[part]} if both else own[part]
         comparison = None if own.get("comparison") is None else choice(*COMPARISONS)(own["comparison"], "comparison")
-        if comparison == "absolute_block":
+        if comparison:
+            merged.pop("inference", None)  # Only the bootstrap has it.
+        if comparison == "absolute_block" and isinstance(own.get("errors") or {}, Mapping):
             if (estimator := (own.get("errors") or {}).get("estimator", "wild_block")) != "wild_block":
                 raise ConfigError(f"absolute_block takes the place of errors.estimator {estimator}.", "Remove that.")
             merged["errors"] = {**(merged.get("errors") or {}), "estimator": "wild_block"}

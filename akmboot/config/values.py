@@ -76,6 +76,12 @@ def whole(low: int, high: int) -> Reader[int]:
     return read
 
 
+def flag(value: Any, key: str, expected: str = "true or false") -> bool:
+    if (word := str(value).lower()) not in ("true", "yes", "false", "no"):
+        raise wrong(value, key, expected)
+    return word in ("true", "yes")
+
+
 def choice(*choices: str) -> Reader[str]:
     def read(value: Any, key: str) -> str:
         if value not in choices:

@@ -16,6 +16,7 @@ Values = NDArray[Any]
 Formula = Callable[[Mapping[str, Values]], Values]
 
 MAIN_MOMENTS = ("var_worker", "var_firm", "cov_worker_firm")
+HEADLINE_MOMENTS = (*MAIN_MOMENTS, "corr_worker_firm")
 _STEP = 1e-100
 
 

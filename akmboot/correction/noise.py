@@ -25,12 +25,13 @@ class Effects:
     worker: Block
     """θ of each simulated worker; then, for each firm, the part of θ that its folded stayers share: −ψ."""
     design: Design
-    errors: ErrorBlock
+    errors: ErrorBlock | None
     _tables: dict[type, Block] = field(default_factory=dict)
 
     @cached_property
     def every_worker(self) -> Block:
         """θ with the folded stayers' own errors, for a `Noise` that draws them."""
+        assert self.errors is not None
         return worker_effects(self.design, self.errors, self.coefficients)
 
     def table(self, make: Callable[["Effects"], Block]) -> Block:
@@ -64,6 +65,11 @@ class Noise:
         end = whole.n_cells if every_worker else end
         parts = ((1.0, terms.plus[:end]), (-1.0, terms.minus[:end]))[: 1 + bool(terms.minus[:end].any())]
         return cls(model, design, terms.unit[:end], parts, variance)
+
+    @classmethod
+    def unfolded(cls, model: Model, unit: Ints) -> "Noise":
+        """With every worker simulated, for callers who bring their own loadings."""
+        return cls(model, model.design, unit, (), np.empty(0))
 
     def regress(self, loading: Floats, columns: Columns, accuracy: Accuracy) -> Effects:
         n_firms = self.model.n_firms

@@ -17,8 +17,8 @@ from akmboot.kernels.buffers import allocate
 from akmboot.kernels.jit import Floats, Ints, kernel
 from akmboot.kernels.lanes import Block, like, load, store, total, wide
 from akmboot.kernels.segments import count_up
-from akmboot.model.cg import PRECISE, Accuracy
-from akmboot.model.columns import RandomSigns, Source, Stream, UnitVectors
+from akmboot.model.cg import Accuracy
+from akmboot.model.columns import Draws, Source, Stream
 from akmboot.model.design import Design, ErrorBlock, fitted, mean_fitted, scatter, summed_error
 from akmboot.model.fit import Model
 
@@ -47,13 +47,10 @@ def moment_scale(model: Model, n_rows: int) -> float:
     return n_rows / (n_rows - 1) / float(model.design.weight.sum())
 
 
-def own_sensitivities(model: Model, n_rows: int, draws: int | None, seed: int, runtime: Runtime) -> Floats:
-    """By cell, x′S⁻AS⁻x for var_worker, var_firm and cov_worker_firm. Exact without `draws`."""
-    n_cells = model.design.n_cells
-    source: Source = UnitVectors(n_cells, count_up(n_cells))
-    if draws is not None:
-        source = RandomSigns(n_cells, draws, seed, Stream.SENSITIVITIES)
-    task = _Project(model, source.uncounted(), PRECISE if draws is None else model.system.for_draws)
+def own_sensitivities(model: Model, n_rows: int, draws: Draws, runtime: Runtime) -> Floats:
+    """By cell, x′S⁻AS⁻x for var_worker, var_firm and cov_worker_firm."""
+    source = draws.source(model.design.n_cells, Stream.SENSITIVITIES)
+    task = _Project(model, source.uncounted(), draws.accuracy(model.system))
     (sums,) = runtime.total("sensitivities", task, source.n_blocks, add_arrays)
     return np.asarray(sums, np.float64) * (moment_scale(model, n_rows) / (source.draws or 1))
 

@@ -8,7 +8,7 @@ import numpy as np
 from akmboot.config.schema import Correction, Errors
 from akmboot.covariance.clusters import find_clusters
 from akmboot.covariance.estimators import Regression, estimate_factors
-from akmboot.covariance.residuals import leave_out_residuals
+from akmboot.covariance.residuals import Leverages, leave_out_residuals
 from akmboot.covariance.terms import Terms, signed_terms
 from akmboot.execution.runtime import Runtime
 from akmboot.kernels.jit import Floats
@@ -24,9 +24,11 @@ class Covariance:
     covers_workers: bool
     """False if V̂ says nothing about the noise in the worker effects."""
     diagnostics: dict[str, Any]
+    leverages: Leverages | None
+    """Kept for inference only."""
 
 
-def _centered(sample: Sample, outcome: Floats, center: str, unit: str) -> Floats:
+def centered_outcome(sample: Sample, outcome: Floats, center: str, unit: str) -> Floats:
     if unit == "worker":
         demean(sample.worker_start, sample.weight, centered := outcome.copy())
         return centered
@@ -42,20 +44,27 @@ def _centered(sample: Sample, outcome: Floats, center: str, unit: str) -> Floats
 
 
 def estimate_covariance(
-    sample: Sample, fit: Fit, errors: Errors, correction: Correction, runtime: Runtime
+    sample: Sample, fit: Fit, errors: Errors, correction: Correction, runtime: Runtime, keep_leverages: bool = False
 ) -> Covariance:
     draws = (correction.method, correction.leverage_draws, correction.seed) if errors.needs.leverages else None
-    depends_on = sample.with_columns(()).content, sample.unit, fit, errors, draws
-    return runtime.kept("covariance", depends_on, lambda: _estimate(sample, fit, errors, correction, runtime))
+    depends_on = sample.with_columns(()).content, sample.unit, fit, errors, draws, keep_leverages
+    return runtime.kept(
+        "covariance", depends_on, lambda: _estimate(sample, fit, errors, correction, runtime, keep_leverages)
+    )
 
 
-def _estimate(sample: Sample, fit: Fit, errors: Errors, correction: Correction, runtime: Runtime) -> Covariance:
+def _estimate(
+    sample: Sample, fit: Fit, errors: Errors, correction: Correction, runtime: Runtime, keep_leverages: bool
+) -> Covariance:
     clusters = find_clusters(sample, errors, runtime)
     diagnostics: dict[str, Any] = {"cluster": clusters.unit, "clusters": clusters.count}
     diagnostics |= {"fallback_share": clusters.fallback, "leverages": None}
+    kept: Leverages | None = None
 
     def leave_out() -> Floats:
-        residual, diagnostics["leverages"] = leave_out_residuals(sample, fit, clusters, correction, runtime)
+        nonlocal kept
+        residual, leverages, diagnostics["leverages"] = leave_out_residuals(sample, fit, clusters, correction, runtime)
+        kept = leverages if keep_leverages else None
         return residual
 
     outcome = sample.outcome if fit.model.joint else fit.net_outcome
@@ -64,7 +73,7 @@ def _estimate(sample: Sample, fit: Fit, errors: Errors, correction: Correction, 
         fit.degrees_of_freedom,
         clusters.count,
         residual=lambda: fit.residual(sample),
-        centered_outcome=lambda: _centered(sample, outcome, errors.center, clusters.unit),
+        centered_outcome=lambda: centered_outcome(sample, outcome, errors.center, clusters.unit),
         leave_out_residual=leave_out,
     )
     factors = estimate_factors(errors.estimator, regression)
@@ -75,4 +84,4 @@ def _estimate(sample: Sample, fit: Fit, errors: Errors, correction: Correction, 
             "and share_firm only. The other corrected values that involve the effects are empty."
         )
     terms = signed_terms(factors, sample.cells.row_start, sample.weight, clusters.of_cell)
-    return Covariance(terms, covers_workers, diagnostics)
+    return Covariance(terms, covers_workers, diagnostics, kept)

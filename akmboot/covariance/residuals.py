@@ -1,6 +1,6 @@
 """The AKM model's leave-out residuals by row: the workers' part of M in closed form, and the rest from `leave_out`."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,12 +11,22 @@ from akmboot.covariance.hat import TwoWayHat
 from akmboot.covariance.leave_out import NEVER_OUT, ROW_BY_ROW, Plan, inverse_of_m, leave_out
 from akmboot.covariance.projection import Blocks, estimate_slack
 from akmboot.execution.runtime import Runtime
-from akmboot.kernels.jit import Floats, Ints, kernel
+from akmboot.kernels.jit import Flags, Floats, Ints, kernel
 from akmboot.kernels.segments import count_up, segment_sums, segment_totals, spread
 from akmboot.model.columns import RandomSigns, Stream
 from akmboot.model.design import Design, demean
 from akmboot.model.fit import Fit, Model
 from akmboot.sample.build import Sample
+
+
+@dataclass(frozen=True)
+class Leverages:
+    """By cell, what `inverse_of_m` needs."""
+
+    by_row: Flags
+    """Whether each of the cell's rows is left out on its own."""
+    room: Floats
+    slack: Floats
 
 
 def _room(design: Design) -> Floats:
@@ -60,8 +70,11 @@ def row_leverages(sample: Sample, model: Model, correction: Correction, runtime:
 
 def leave_out_residuals(
     sample: Sample, fit: Fit, clusters: Clusters, correction: Correction, runtime: Runtime
-) -> tuple[Floats, dict[str, Any]]:
-    """u by row, and diagnostics. M leaves the differences between a cell's rows alone, so only its mean changes."""
+) -> tuple[Floats, Leverages, dict[str, Any]]:
+    """u by row, what it took, and diagnostics.
+
+    M leaves the differences between a cell's rows alone, so only its mean changes.
+    """
     plan, row_start = _plan(sample, fit.model, clusters), sample.cells.row_start
     mean = segment_sums(row_start, sample.weight, fit.residual(sample)) / plan.weight
     left_out = leave_out(plan, TwoWayHat(fit.model, runtime), mean, correction)
@@ -69,7 +82,7 @@ def leave_out_residuals(
     _leave_rows_out(row_start, sample.weight, residual, *by_cell, left_out.error - mean)
     if clusters.unit == "worker":
         demean(sample.worker_start, sample.weight, residual)
-    return residual, left_out.diagnostics
+    return residual, Leverages(plan.cluster == ROW_BY_ROW, plan.room, left_out.slack), left_out.diagnostics
 
 
 @kernel

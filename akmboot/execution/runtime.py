@@ -92,6 +92,12 @@ class Runtime:
         """For side computations, whose warnings are not about the run's results."""
         return cls(threads, _Silence())
 
+    def muted(self) -> "Runtime":
+        """A silent runtime with this one's threads, checkpoints and workers."""
+        other = Runtime.silent(self.threads)
+        other.checkpoints, other.workers = self.checkpoints, self.workers
+        return other
+
     def warn(self, message: str) -> None:
         self._said.append((True, message))
         if message not in self.warnings:

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 from numpy.typing import DTypeLike, NDArray
 
@@ -180,6 +181,19 @@ def total(typing: Any, vector: Any) -> Any:
         return builder.extract_element(value, _INDEX(0))
 
     return vector.dtype(vector), generate
+
+
+@_intrinsic
+def positive_root(typing: Any, vector: Any) -> Any:
+    """The square root in each lane that is positive, and 0 in the others."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        value, zero = arguments[0], ir.Constant(arguments[0].type, [0.0] * LANES)
+        kind, name = ir.FunctionType(value.type, [value.type]), f"llvm.sqrt.v{LANES}f{vector.dtype.bitwidth}"
+        root = cgutils.get_or_insert_function(builder.module, kind, name)
+        return builder.call(root, [builder.select(builder.fcmp_ordered("<", value, zero), zero, value)])
+
+    return vector(vector), generate
 
 
 def _define(operators: tuple[Any, ...], instruction: str) -> None:

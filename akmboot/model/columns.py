@@ -8,6 +8,8 @@ import numpy as np
 
 from akmboot.kernels.jit import Ints
 from akmboot.kernels.lanes import LANES, Block, Words, blocks_for
+from akmboot.kernels.segments import count_up
+from akmboot.model.cg import PRECISE, Accuracy, System
 
 
 class Columns(NamedTuple):
@@ -43,6 +45,11 @@ class Stream(IntEnum):
     LEVERAGES = 1
     BOOTSTRAP = 2
     SENSITIVITIES = 3
+    TRACES = 4
+    EIGENVALUES = 5
+    OUTER = 6
+    INNER = 7
+    EQUALITY = 8
 
 
 @dataclass(frozen=True)
@@ -97,3 +104,18 @@ class UnitVectors:
 
     def uncounted(self) -> "UnitVectors":
         return self
+
+
+class Draws(NamedTuple):
+    """A method, for any number of units: at least `number` random columns, or without it every unit vector."""
+
+    number: int | None
+    seed: int
+
+    def source(self, n_units: int, stream: Stream) -> Source:
+        if self.number is None:
+            return UnitVectors(n_units, count_up(n_units))
+        return RandomSigns(n_units, self.number, self.seed, stream)
+
+    def accuracy(self, system: System) -> Accuracy:
+        return PRECISE if self.number is None else system.for_draws

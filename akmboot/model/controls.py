@@ -38,7 +38,16 @@ def _powers(polynomial: Polynomial) -> dict[str, int]:
     return {f"{base}^{power}": power for power in range(2, polynomial.degree + 1)}
 
 
-def _level_names(columns: list[pl.Series], rows: Any) -> list[str]:
+def numeric_terms(controls: Controls) -> list[tuple[str, str, float, int]]:
+    """Each is (column − origin) to a power: its name, then those three."""
+    terms = [(name, name, 0.0, 1) for name in controls.numeric]
+    for polynomial in controls.polynomial:
+        at = polynomial.flat_at or 0.0
+        terms += [(term, polynomial.column, at, power) for term, power in _powers(polynomial).items()]
+    return terms
+
+
+def level_names(columns: list[pl.Series], rows: Any) -> list[str]:
     parts = [[f"{column.name}={label_of(value)}" for value in column.gather(rows)] for column in columns]
     return [",".join(level) for level in zip(*parts, strict=True)]
 
@@ -56,16 +65,13 @@ def build_regressors(sample: Sample, controls: Controls) -> Regressors:
         # The smallest level is left out.
         column_of = np.r_[-1, level_start[-1] + np.arange(levels.count - 1)].astype(np.int32)
         codes[:, place] = take(column_of, levels.codes)
-        terms += (named := _level_names(columns, levels.examples()[1:]))
+        terms += (named := level_names(columns, levels.examples()[1:]))
         is_secret = sample.origin.confidential.intersection(names)
         discreet += [f"a level of {','.join(names)}"] * len(named) if is_secret else named
         sources += [",".join(names)] * (levels.count - 1)
         level_start.append(level_start[-1] + levels.count - 1)
 
-    numeric = [(name, name, 0.0, 1) for name in controls.numeric]
-    for polynomial in controls.polynomial:
-        at = polynomial.flat_at or 0.0
-        numeric += [(term, polynomial.column, at, power) for term, power in _powers(polynomial).items()]
+    numeric = numeric_terms(controls)
     values = np.empty((sample.n_rows, len(numeric)))
     for place, (term, name, at, power) in enumerate(numeric):
         column = numbers(sample.frame[name])

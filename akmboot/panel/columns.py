@@ -29,7 +29,7 @@ def _of_keys(keys: Iterable[Key], *, cut: bool) -> list[str]:
 
 
 def _needed_later(config: Config, labels: dict[str, Sequence[str]], numbers: dict[str, Sequence[str]]) -> list[str]:
-    kept = ["controls", "groups", "gradients"]
+    kept = ["controls", "groups", "gradients", "inference"]
     kept += ["data.period"] if "coworker" in config.moments else []
     kept += ["data.worker", "data.firm", "data.period"] if config.output.effects else []
     uses = (*labels.items(), *numbers.items())
@@ -70,6 +70,7 @@ class Columns:
             "data.period": [data.period] if data.period else [],
             "controls.categorical": config.controls.label_columns,
             "errors.cluster": config.cluster_columns,
+            "inference": config.inference.label_columns if config.inference else [],
             **{f"groups.{name}": _of_keys(keys, cut=False) for name, keys in config.groups.items()},
         }
         numbers: dict[str, Sequence[str]] = {
@@ -77,6 +78,7 @@ class Columns:
             "data.weight": [data.weight] if data.weight else [],
             "data.main_job": [data.main_job] if data.main_job else [],
             "controls": config.controls.number_columns,
+            "inference": config.inference.number_columns if config.inference else [],
             **{f"groups.{name}": _of_keys(keys, cut=True) for name, keys in config.groups.items()},
             **{f"gradients.{name}": gradient.columns for name, gradient in config.gradients.items()},
         }

@@ -15,6 +15,8 @@ from akmboot.sample.build import Sample
 from akmboot.sample.coworkers import find_coworkers
 from akmboot.sample.groups import find_groups
 
+_COUNTS = (*COUNT_COLUMNS, "restrictions", "degrees_of_freedom")
+
 
 @dataclass(frozen=True)
 class Cleared:
@@ -95,7 +97,7 @@ def clear(sample: Sample, config: Config, runtime: Runtime) -> Cleared:
 
 def rounded(table: pl.DataFrame, rules: Disclosure, keys: int = 0) -> pl.DataFrame:
     """The first `keys` columns are labels, and stay as they are."""
-    changes = [rules.rounded(table[name]) for name in COUNT_COLUMNS if rules.round_counts and name in table.columns]
+    changes = [rules.rounded(table[name]) for name in _COUNTS if rules.round_counts and name in table.columns]
     if rules.significant_digits:
         floats = [column for column in table.get_columns()[keys:] if column.dtype.is_float()]
         changes += [column.round_sig_figs(rules.significant_digits) for column in floats]

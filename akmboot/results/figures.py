@@ -27,7 +27,8 @@ class Figure:
 
 
 def _only(table: pl.DataFrame, moments: tuple[str, ...]) -> pl.DataFrame:
-    return table.filter(pl.col("moment").is_in(moments))[[*key_columns(table), "moment", *ESTIMATES]]
+    interval = ["ci_low", "ci_high"] * ("se" in table.columns)
+    return table.filter(pl.col("moment").is_in(moments))[[*key_columns(table), "moment", *ESTIMATES, *interval]]
 
 
 def _gradient(name: str, points: list[Points], slopes: pl.DataFrame, report: Report, config: Config) -> Figure:
@@ -63,6 +64,8 @@ def _profiles(profile: Profile, table: pl.DataFrame, runtime: Runtime) -> list[F
         f"The decomposition by {key.name}. Panels (e) and (f) stack the corrected parts; sorting is twice the "
         "covariance, and negative parts lie below zero."
     )
+    if "se" in table.columns and table["se"].count():
+        caption += " The bands are each group's own confidence interval."
     figures = [Figure(f"figure_profile_{name}", caption, _only(table, plots.PROFILE_MOMENTS), plots.profile)]
     if (shares := _only(table, OUTCOME_SHARES)).height:
         caption = f"Shares of the whole variance of the outcome, controls included, by {key.name}."

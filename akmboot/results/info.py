@@ -12,8 +12,8 @@ from akmboot.config.schema import Config
 from akmboot.covariance.estimate import Covariance
 from akmboot.execution.runtime import Runtime
 from akmboot.kernels.segments import percentiles
+from akmboot.model.f_tests import FTest
 from akmboot.model.fit import Fit
-from akmboot.model.pooling import FTest
 from akmboot.sample.build import Sample
 
 FORMAT_VERSION = 1

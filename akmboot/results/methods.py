@@ -6,13 +6,14 @@ from typing import Any
 from akmboot.config.analysis import Disclosure
 from akmboot.config.schema import Config, Controls
 from akmboot.panel.encode import label_of
-from akmboot.results.wording import cluster_title
+from akmboot.results.wording import MOMENT_TITLES, cluster_title
 
 _SAMPLES = {
     "connected": "the largest connected set of firms",
     "observation": "the largest set of firms that stays connected without any one observation",
     "match": "the largest set of firms that stays connected without any one worker-firm match",
     "worker": "the largest set of firms that stays connected without any one worker",
+    "two_workers": "the largest set of firms that stays connected without any two workers",
     "cluster": "the largest set of firms that stays connected without any one cluster",
 }
 _ERRORS = {
@@ -55,6 +56,20 @@ def _disclosure(rules: Disclosure) -> list[str]:
     ]
 
 
+def _inference(config: Config, diagnostics: Mapping[str, Any]) -> list[str]:
+    if config.inference is None:
+        return []
+    kind = "smoothed leave-out" if config.inference.variances == "smoothed" else "split-sample"
+    weak = [MOMENT_TITLES[name] for name in diagnostics["inference"]["weakly_identified"]]
+    return [
+        f"Standard errors follow Kline, Saggio and Sølvsten (2020), with {kind} estimates of the errors' variances.",
+        f"Intervals for {_listed(weak)} allow for one weakly identified direction." if weak else "",
+        "Those of groups come from a bootstrap of the same formula."
+        if config.groups and config.inference.groups and not weak
+        else "",
+    ]
+
+
 def describe_method(config: Config, info: Mapping[str, Any], counts: Mapping[str, Any]) -> str:
     data, estimator, diagnostics = config.data, config.errors.estimator, info["diagnostics"]
     errors = _ERRORS.get(estimator, _HETEROSCEDASTIC.format(estimator.upper())).format(cluster_title(info))
@@ -87,6 +102,7 @@ def describe_method(config: Config, info: Mapping[str, Any], counts: Mapping[str
         if config.errors.needs.centering and config.errors.center != "mean"
         else "",
         "The moments of all groups come from this one fit." if config.groups else "",
+        *_inference(config, diagnostics),
         *_disclosure(config.disclosure),
         f"Computations use akmboot {info['versions']['akmboot']}"
         f"{'' if config.correction.exact else f' with seed {config.correction.seed}'}.",

@@ -157,6 +157,12 @@ def _both_lines(panel: Axes, x: Floats, table: pl.DataFrame, moment: str, title:
     for estimate, look in LINES.items():
         values, marker = _values(table, moment, estimate), "o" if len(x) < 15 else ""
         panel.plot(x, values, label=ESTIMATE_TITLES[estimate], marker=marker, markersize=2.5, **look)
+    if "ci_low" in table.columns and np.isfinite(low := _values(table, moment, "ci_low")).any():
+        high, colour = _values(table, moment, "ci_high"), _COLOURS["corrected"]
+        panel.fill_between(x, low, high, color=colour, alpha=0.18, linewidth=0)
+        known = np.r_[False, np.isfinite(low), False]
+        alone = known[1:-1] & ~known[:-2] & ~known[2:]  # A band cannot show these.
+        panel.vlines(x[alone], low[alone], high[alone], color=colour, alpha=0.3)
     panel.set_title(title)
 
 

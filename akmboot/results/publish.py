@@ -32,6 +32,8 @@ class Result:
     controls: pl.DataFrame
     info: dict[str, Any]
     gradients: pl.DataFrame | None = None
+    projections: pl.DataFrame | None = None
+    tests: pl.DataFrame | None = None
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,8 @@ def with_endings(names: Iterable[str], endings: tuple[str, ...]) -> list[str]:
 def possible_files(config: Config) -> dict[Path, list[str]]:
     """By folder. Which figures there are depends on the data."""
     tables = ["decomposition", "sample", "controls", *(f"by_{name}" for name in config.groups)]
-    files = with_endings(tables + ["gradients"] * bool(config.gradients), TABLE)
+    tables += ["gradients"] * bool(config.gradients) + ["projections", "tests"] * bool(config.inference)
+    files = with_endings(tables, TABLE)
     if config.report:
         figures = [f"figure_{kind}_{name}" for name in config.groups for kind in ("by", "profile", "shares")]
         figures += ["figure_decomposition", *(f"figure_gradient_{name}" for name in config.gradients)]
@@ -113,4 +116,5 @@ def publish(exhibits: Exhibits, effects: Mapping[str, pl.DataFrame], info: dict[
         info["files"] = list(files)
         write_folder(Path(config.output.dir), files, info)
     groups = {name: tables[f"by_{name}"] for name in config.groups}
-    return Result(tables["decomposition"], groups, tables["sample"], tables["controls"], info, tables.get("gradients"))
+    optional = map(tables.get, ("gradients", "projections", "tests"))
+    return Result(tables["decomposition"], groups, tables["sample"], tables["controls"], info, *optional)

@@ -9,6 +9,7 @@ from typing import Any
 import polars as pl
 
 from akmboot.config.schema import Config
+from akmboot.correction.moments import HEADLINE_MOMENTS
 from akmboot.results.methods import describe_method
 from akmboot.results.wording import ESTIMATE_TITLES, MOMENT_TITLES, SIZE_TITLES
 
@@ -47,6 +48,31 @@ def _decomposition(table: pl.DataFrame, floats: str) -> str:
         "y is the outcome less the fitted controls, and sorting is twice the covariance. The simulation error says how "
         "much the corrected value would change with another seed. It is not a standard error."
     )
+
+
+def _intervals(table: pl.DataFrame, level: float, shares: Mapping[str, float], floats: str) -> str:
+    columns = table.filter(pl.col("moment").is_in(HEADLINE_MOMENTS))["moment", "corrected", "se", "ci_low", "ci_high"]
+    rows = ((MOMENT_TITLES[name], *values, shares.get(name)) for name, *values in columns.iter_rows())
+    header = ["Moment", "Corrected", "Standard error", f"{100 * level:g}% from", "to", "Eigenvalue share"]
+    return _table(header, rows, floats=floats) + _paragraph(
+        "These allow for the noise in wages, for the workers and firms at hand. Where the top eigenvalue's share is "
+        "above 0.1, a bottleneck makes the estimate skewed, and the interval allows for that."
+    )
+
+
+def _inference(tables: Mapping[str, pl.DataFrame], config: Config, info: Mapping[str, Any], floats: str) -> str:
+    if config.inference is None:
+        return ""
+    shares = info["diagnostics"]["inference"]["eigenvalue_share"]
+    parts = [_intervals(tables["decomposition"], config.inference.level, shares, floats)]
+    if "projections" in tables:
+        header = ["Projection", "Effect", "Term", "Coefficient", "Standard error", "From", "To", "p-value", "Rows"]
+        parts.append(_table(header, tables["projections"].iter_rows(), 3, floats))
+    if "tests" in tables:
+        header = ["Test", "By", "Statistic", "Restrictions", "Degrees of freedom", "p-value"]
+        rows = ((name.replace("_", " ").capitalize(), *rest) for name, *rest in tables["tests"].iter_rows())
+        parts.append(_table(header, rows, 2, floats))
+    return "".join(parts)
 
 
 def _gradients(table: pl.DataFrame, floats: str) -> str:
@@ -118,6 +144,7 @@ def write_report(
     sections = {
         "Warnings": info["warnings"] and _items(info["warnings"], "warnings"),
         "Decomposition": _decomposition(tables["decomposition"], floats),
+        "Inference": _inference(tables, config, info, floats),
         "Figures": "".join(_figure(number, *picture) for number, picture in enumerate(pictures, 1)),
         "Gradients": config.gradients and _gradients(tables["gradients"], floats),
         "Groups": (config.groups or suppressed) and _groupings(tables, config, suppressed),

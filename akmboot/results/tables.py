@@ -5,18 +5,37 @@ from dataclasses import asdict
 import numpy as np
 import polars as pl
 
-from akmboot.config.analysis import COUNT_COLUMNS, MORE_MOMENTS
+from akmboot.config.analysis import COUNT_COLUMNS, INTERVAL_COLUMNS, MORE_MOMENTS
 from akmboot.config.schema import Config
 from akmboot.correction.correct import Corrected, Estimates
+from akmboot.correction.moments import HEADLINE_MOMENTS
 from akmboot.execution.runtime import Runtime
+from akmboot.inference.infer import Inferred
+from akmboot.inference.intervals import Intervals
 from akmboot.model.fit import Fit
 from akmboot.results.disclosure import Cleared, rounded
 from akmboot.results.labels import named
 from akmboot.sample.build import Sample
 from akmboot.sample.groups import key_labels
 
+_PROJECTION_COLUMNS = {
+    **dict.fromkeys(("projection", "effect", "term"), str),
+    **dict.fromkeys(("coefficient", *INTERVAL_COLUMNS, "p_value"), float),
+    "rows": int,
+}
+_TEST_COLUMNS = {
+    "test": str,
+    "by": str,
+    "statistic": float,
+    "restrictions": int,
+    "degrees_of_freedom": int,
+    "p_value": float,
+}
 
-def _moments_table(estimates: Estimates, keys: list[pl.Series], name: str, cleared: Cleared) -> pl.DataFrame:
+
+def _moments_table(
+    estimates: Estimates, intervals: Intervals | None, keys: list[pl.Series], name: str, cleared: Cleared
+) -> pl.DataFrame:
     moments = estimates.moments
     n_groups, n_moments = moments.plugin.shape
     shown = np.flatnonzero(cleared.groups.get(name, np.ones(n_groups)))
@@ -31,6 +50,9 @@ def _moments_table(estimates: Estimates, keys: list[pl.Series], name: str, clear
         "corrected": moments.corrected,
         "mc_se": moments.mc_se,
     }
+    for title, found in (vars(intervals) if intervals else {}).items():
+        values[title] = np.full_like(blank, np.nan)
+        values[title][:, [moments.names.index(each) for each in HEADLINE_MOMENTS]] = found
     return pl.DataFrame(
         [
             *(column.gather(group) for column in keys),
@@ -67,8 +89,20 @@ def sample_table(sample: Sample, config: Config) -> pl.DataFrame:
     return rounded(pl.DataFrame([asdict(step) for step in sample.steps], schema_overrides=types), config.disclosure)
 
 
+def inference_tables(inferred: Inferred) -> dict[str, pl.DataFrame]:
+    """Those that have any rows."""
+    tables = {"projections": (inferred.projections, _PROJECTION_COLUMNS), "tests": (inferred.tests, _TEST_COLUMNS)}
+    return {name: pl.DataFrame(rows, schema).fill_nan(None) for name, (rows, schema) in tables.items() if rows}
+
+
 def make_tables(
-    sample: Sample, fit: Fit, corrected: Corrected, cleared: Cleared, config: Config, runtime: Runtime
+    sample: Sample,
+    fit: Fit,
+    corrected: Corrected,
+    inferred: Inferred | None,
+    cleared: Cleared,
+    config: Config,
+    runtime: Runtime,
 ) -> dict[str, pl.DataFrame]:
     """By file name."""
     tables = {
@@ -78,7 +112,12 @@ def make_tables(
     for name, estimates in {"": corrected.whole, **corrected.by_grouping}.items():
         labels = (key_labels(sample, key) for key in config.groups.get(name, ()))
         keys = [named(key, names) if names else key for key, names in zip(estimates.keys, labels, strict=True)]
-        table, title = _moments_table(estimates, keys, name, cleared), f"by_{name}" if name else "decomposition"
+        table, title = (
+            _moments_table(estimates, inferred.intervals[name] if inferred else None, keys, name, cleared),
+            f"by_{name}" if name else "decomposition",
+        )
         _warn_of_impossible(title, table, runtime)
         tables[title] = rounded(table, config.disclosure, len(keys))
+    if inferred:
+        tables |= {name: rounded(table, config.disclosure) for name, table in inference_tables(inferred).items()}
     return tables

@@ -19,6 +19,12 @@ class Moves:
     n_workers: int
     n_firms: int
 
+    def among(self, firms: Flags) -> "Moves":
+        """Those within a connected set, whose firms are numbered anew."""
+        inside = take(firms, self.firm)
+        firm, count = renumber(self.firm[inside], self.n_firms)
+        return Moves(self.worker[inside], firm, self.n_workers, count)
+
 
 class Backbone:
     """A small part of the mobility graph with the same connected sets and the same cut workers.
@@ -28,14 +34,14 @@ class Backbone:
     At most two movers for each firm remain, so igraph has little to do.
     """
 
-    def __init__(self, moves: Moves) -> None:
+    def __init__(self, moves: Moves, forests: int = 2) -> None:
         self._moves, self._chosen = moves, np.zeros(len(moves.worker), np.bool_)
-        self._forests = np.stack([count_up(moves.n_firms)] * 2)
-        _two_forests(moves.worker, moves.firm, self._forests, self._chosen)
+        self._forests = np.stack([count_up(moves.n_firms)] * forests)
+        _grow_forests(moves.worker, moves.firm, self._forests, self._chosen)
 
-    def components(self) -> Ints:
-        """A label for each firm: its root in the first forest."""
-        root: Ints = self._forests[0]
+    def components(self, forest: int = 0) -> Ints:
+        """A label for each firm: its root in this forest. The first one's trees are the connected sets."""
+        root: Ints = self._forests[forest]
         while not np.array_equal(above := root[root], root):
             root = above
         return root
@@ -82,7 +88,7 @@ def find(parent: Ints, node: int) -> int:
 
 
 @kernel
-def _two_forests(worker: Ints, firm: Ints, parents: Ints, chosen: Flags) -> None:
+def _grow_forests(worker: Ints, firm: Ints, parents: Ints, chosen: Flags) -> None:
     first = 0
     while first < len(worker):
         end = first + 1

@@ -8,6 +8,7 @@ from akmboot.kernels.jit import Flags, Floats, Ints, kernel
 from akmboot.kernels.segments import count_up, sum_by, take
 from akmboot.sample.cells import Cells
 from akmboot.sample.graph import Backbone, Moves, robust_classes
+from akmboot.sample.pairs import cut_pairs
 
 _UNSEEN, _IN_DOUBT = -1, -2
 
@@ -59,7 +60,7 @@ def _units_in_doubt(cells: Cells, cluster: Ints, careers: Careers, edges: Ints, 
 
 
 def select(cells: Cells, rule: str, drop_stayers: bool) -> Selection:
-    """Repeat the rule's steps until nothing changes (AZ appendix A; for `worker`, KSS Algorithm 1)."""
+    """Repeat the rule's steps until nothing changes (AZ appendix A; for `worker`, KSS Algorithms 1 and 2)."""
     cluster, sizes = cells.cluster_of("observation" if rule == "connected" else rule), cells.sizes
     keep, connected = np.ones(len(cells.firm), np.bool_), None
     firms_settled = False
@@ -82,8 +83,12 @@ def select(cells: Cells, rule: str, drop_stayers: bool) -> Selection:
         if rule == "connected" or not keep.any():
             return Selection(connected, keep)
 
-        if rule == "worker":
-            failing = take(backbone.cut_workers(), cells.worker)
+        if rule in ("worker", "two_workers"):
+            cut = backbone.cut_workers()
+            # Pairs are looked for only once the graph is connected, and stays so without any one worker.
+            if rule == "two_workers" and not (keep & take(cut, cells.worker)).any():
+                cut = cut_pairs(moves.among(firms))
+            failing = take(cut, cells.worker)
         else:
             unit = _units_in_doubt(cells, cluster, careers, edges, backbone.cut_workers())
             failing = take(~_largest(robust_classes(moves, unit), rows_by_firm * firms), cells.firm)

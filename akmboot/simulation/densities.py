@@ -4,9 +4,9 @@ import numpy as np
 import polars as pl
 from matplotlib.figure import Figure as Canvas
 
+from akmboot.correction.moments import HEADLINE_MOMENTS
 from akmboot.results.plots import LINES, WIDTH, line_styles, shared_legend
 from akmboot.results.wording import MOMENT_TITLES
-from akmboot.simulation.replication import MOMENTS
 from akmboot.simulation.summary import ESTIMATES
 
 _POINTS = 120
@@ -32,7 +32,7 @@ def draw_densities(canvas: Canvas, table: pl.DataFrame) -> None:
     canvas.set_size_inches(WIDTH, 4.2)
     styles = dict(zip(table["specification"].unique(maintain_order=True), line_styles(), strict=False))
     panels = canvas.subplots(2, 2).ravel()
-    for panel, moment in zip(panels, MOMENTS, strict=True):
+    for panel, moment in zip(panels, HEADLINE_MOMENTS, strict=True):
         panel.axvline(0, color="black", linewidth=0.6)
         for (name, estimate), curve in table.filter(moment=moment).group_by(
             "specification", "estimate", maintain_order=True

@@ -29,6 +29,8 @@ class _Firms:
     edge: Floats
     """The sum of the sizes before each firm."""
     zone_share: Floats
+    for_women: Floats
+    """What women get on top of the firm's effect."""
 
     @classmethod
     def draw(cls, market: Market, random: np.random.Generator) -> "_Firms":
@@ -38,7 +40,8 @@ class _Firms:
         first = np.round(wanted / wanted[-1] * spare).astype(int) + 2 * np.arange(market.zones + 1)
         zone, kind = np.repeat(np.arange(market.zones), np.diff(first)), random.normal(size=market.firms)
         edge = np.r_[0, np.cumsum(random.lognormal(0, market.firm_size_spread, market.firms))]
-        return cls(kind[np.lexsort([kind, zone])], zone, first, edge, share / share.sum())
+        for_women = random.normal(0, market.female_firm_sd, market.firms)
+        return cls(kind[np.lexsort([kind, zone])], zone, first, edge, share / share.sum(), for_women)
 
     def match(self, zone: NDArray[Any], kind: Floats, correlation: Floats, random: np.random.Generator) -> NDArray[Any]:
         """A worker aims at a type that has this correlation with their own, and joins the firm at that quantile."""
@@ -113,5 +116,8 @@ def _careers(
         "hours": random.integers(*_HOURS, len(who), np.int16),
     }
     controls = market.trend * since_first - market.age_curvature * (age - _PEAK_AGE) ** 2
-    truth = effects.worker_sd * kind[who], effects.firm_sd * firms.kind[employer]
+    truth = (
+        effects.worker_sd * kind[who],
+        effects.firm_sd * firms.kind[employer] + female[who] * firms.for_women[employer],
+    )
     return Chunk(pl.DataFrame(columns), workers[who], employer, *truth, controls)

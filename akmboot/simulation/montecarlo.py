@@ -28,6 +28,8 @@ def _tables(totals: Totals, names: list[str]) -> dict[str, pl.DataFrame]:
     tables = {f"by_{name}" if name else "summary": summarize(sums, names) for name, sums in totals.sums.items()}
     means = totals.whole.group_by("specification").agg(pl.median("seconds"), pl.mean(*COUNT_COLUMNS))
     tables["summary"] = tables["summary"].join(means, on="specification", maintain_order="left")
+    if totals.tests:
+        tables["tests"] = pl.DataFrame(totals.tests, infer_schema_length=None).fill_nan(None)
     return tables | {"replications": totals.whole, _FIGURE: error_densities(totals.whole)}
 
 
@@ -51,7 +53,9 @@ def run_montecarlo(experiment: Experiment, runtime: Runtime) -> pl.DataFrame:
             "A graph of your own has identifiers, which are never sent to workers.", "Remove compute.scheduler."
         )
     groupings = [f"by_{name}" for name in next(iter(specifications.values())).config.groups]
-    names = with_endings(["summary", "replications", *groupings], TABLE) + with_endings([_FIGURE], TABLE + PICTURE)
+    names = with_endings(["summary", "replications", "tests", *groupings], TABLE) + with_endings(
+        [_FIGURE], TABLE + PICTURE
+    )
     with working_in({folder: names}, runtime), equipped(experiment.compute, runtime):
         for name, specification in specifications.items():
             for warning in ignored_keys(specification.config):

@@ -12,12 +12,14 @@ from akmboot.comparison.traces import kss_projection, mackinnon_smith
 from akmboot.config.schema import Config
 from akmboot.config.simulation import TRUTH, Simulation, Specification
 from akmboot.correction.forms import by_row, plug_in
-from akmboot.correction.moments import FORMULAS, MAIN_MOMENTS
+from akmboot.correction.moments import FORMULAS, HEADLINE_MOMENTS, MAIN_MOMENTS
 from akmboot.covariance.estimate import estimate_covariance
 from akmboot.errors import AkmbootError
 from akmboot.execution.runtime import Runtime
+from akmboot.inference.infer import Inferred, check_inference, infer
 from akmboot.kernels.jit import Flags, Floats
 from akmboot.kernels.segments import take
+from akmboot.model.f_tests import check_pooling
 from akmboot.model.fit import Fit, fit_model
 from akmboot.panel.prepare import load_panel
 from akmboot.pipeline import correct_fit
@@ -27,7 +29,6 @@ from akmboot.simulation.chunks import Seeds
 from akmboot.simulation.own_graph import OwnGraph
 from akmboot.simulation.simulate import simulate
 
-MOMENTS = (*MAIN_MOMENTS, "corr_worker_firm")
 _TRACES = {"kss_projection": kss_projection, "mackinnon_smith": mackinnon_smith}
 
 
@@ -35,6 +36,7 @@ _TRACES = {"kss_projection": kss_projection, "mackinnon_smith": mackinnon_smith}
 class Outcome:
     tables: dict[str, pl.DataFrame]
     """By grouping, with no name for the whole sample: truth and estimates for each specification, group and moment."""
+    tests: list[dict[str, Any]]
     warnings: list[str]
 
 
@@ -47,18 +49,36 @@ def _moments(groups: Groups, weight: Floats, worker: Floats, firm: Floats) -> Fl
     return plug_in(groups.codes.codes, groups.codes.count, weight, by_row(worker), by_row(firm)).values
 
 
-def _estimate(
-    sample: Sample, fit: Fit, config: Config, comparison: str | None, runtime: Runtime
-) -> tuple[dict[str, dict[str, Floats]], Flags | None]:
-    """By grouping and column, values by group and moment; and the rows that they describe, unless that is all."""
+@dataclass(frozen=True)
+class _Found:
+    values: dict[str, dict[str, Floats]]
+    """By grouping and column, then by group and moment."""
+    rows: Flags | None = None
+    """Those that the values describe, unless that is all."""
+    inferred: Inferred | None = None
+
+
+def _bootstrap(sample: Sample, fit: Fit, config: Config, runtime: Runtime) -> _Found:
+    covariance, corrected, correction = correct_fit(sample, fit, config, runtime)
+    places = [corrected.whole.moments.names.index(name) for name in HEADLINE_MOMENTS]
+    values = {
+        name: {column: getattr(each.moments, column)[:, places] for column in ("plugin", "corrected")}
+        for name, each in {"": corrected.whole, **corrected.by_grouping}.items()
+    }
+    if config.inference is None:
+        return _Found(values)
+    check_inference(sample, config)
+    pooling = check_pooling(sample, fit, config.controls, runtime) if config.inference.f_tests else None
+    inferred = infer(sample, fit, pooling, covariance, corrected, config, correction, runtime)
+    values = {name: columns | vars(inferred.intervals[name]) for name, columns in values.items()}
+    values[""]["eigenvalue_share"] = np.array([[*inferred.diagnostics["eigenvalue_share"].values(), np.nan]])
+    return _Found(values, None, inferred)
+
+
+def _estimate(sample: Sample, fit: Fit, config: Config, comparison: str | None, runtime: Runtime) -> _Found:
     if comparison in (None, "absolute_block"):
         errors = replace(config.errors, estimator=comparison or config.errors.estimator)
-        corrected = correct_fit(sample, fit, replace(config, errors=errors), runtime)[1]
-        places = [corrected.whole.moments.names.index(name) for name in MOMENTS]
-        return {
-            name: {column: getattr(each.moments, column)[:, places] for column in ("plugin", "corrected")}
-            for name, each in {"": corrected.whole, **corrected.by_grouping}.items()
-        }, None
+        return _bootstrap(sample, fit, replace(config, errors=errors), runtime)
     rows, weight = None, sample.weight
     if comparison == "borovickova_shimer":
         main, rows = borovickova_shimer(sample, fit.net_outcome)
@@ -68,7 +88,7 @@ def _estimate(
     if comparison in _TRACES:
         terms = estimate_covariance(sample, fit, config.errors, config.correction, runtime).terms
         main = plugin[0] - _TRACES[comparison](sample, fit, terms, config, runtime)
-    return {"": {"plugin": _with_correlation(plugin), "corrected": _with_correlation(main[None])}}, rows
+    return _Found({"": {"plugin": _with_correlation(plugin), "corrected": _with_correlation(main[None])}}, rows)
 
 
 def _counts(sample: Sample, rows: Flags | None) -> dict[str, Any]:
@@ -78,24 +98,27 @@ def _counts(sample: Sample, rows: Flags | None) -> dict[str, Any]:
     return {"rows": int(rows.sum()), "workers": workers, "firms": firms, "movers": workers}
 
 
-def _measure(frame: pl.DataFrame, config: Config, comparison: str | None, runtime: Runtime) -> dict[str, pl.DataFrame]:
+def _measure(frame: pl.DataFrame, config: Config, comparison: str | None, runtime: Runtime) -> Outcome:
     start = time.perf_counter()
     sample = select_sample(load_panel(config, frame, runtime), config, runtime)
-    estimates, rows = _estimate(sample, fit_model(sample, config.controls, runtime), config, comparison, runtime)
+    found = _estimate(sample, fit_model(sample, config.controls, runtime), config, comparison, runtime)
+    rows = found.rows
     facts = {"seconds": time.perf_counter() - start, **_counts(sample, rows)}
     truth = [frame[name].to_numpy()[sample.cells.rows] for name in TRUTH]
     tables = {}
-    for name, columns in estimates.items():
+    for name, columns in found.values.items():
         groups = find_groups(sample, config.groups.get(name, ()))
         true = _with_correlation(_moments(groups, sample.weight if rows is None else sample.weight * rows, *truth))
-        group, moment = np.divmod(np.arange(true.size), len(MOMENTS))
+        group, moment = np.divmod(np.arange(true.size), len(HEADLINE_MOMENTS))
         values = (
             pl.Series(title, each.ravel(), nan_to_null=True) for title, each in {"truth": true, **columns}.items()
         )
-        labels = *(key.gather(group) for key in groups.keys), pl.Series("moment", MOMENTS).gather(moment)
+        labels = *(key.gather(group) for key in groups.keys), pl.Series("moment", HEADLINE_MOMENTS).gather(moment)
         tables[name] = pl.DataFrame([*labels, *values])
-    tables[""] = tables[""].with_columns(**{title: np.full(len(MOMENTS), value) for title, value in facts.items()})
-    return tables
+    tables[""] = tables[""].with_columns(
+        **{title: np.full(len(HEADLINE_MOMENTS), value) for title, value in facts.items()}
+    )
+    return Outcome(tables, found.inferred.tests if found.inferred else [], runtime.warnings)
 
 
 @dataclass(frozen=True)
@@ -113,7 +136,7 @@ class Replicate:
         seeds = Seeds(self.simulation.seed, index, self.redraw)
         frame = pl.concat(simulate(self.simulation, seeds, self.own, self.outcome))
         tables: dict[str, list[pl.DataFrame]] = {}
-        warnings = []
+        tests, warnings = [], []
         for name, specification in self.specifications.items():
             config, runtime = specification.config, Runtime.silent(self.threads)
             config = replace(config, correction=replace(config.correction, seed=config.correction.seed + index))
@@ -121,7 +144,10 @@ class Replicate:
                 measured = _measure(frame, config, specification.comparison, runtime)
             except AkmbootError as error:  # To go on without it would select the replications.
                 raise error.within(f"Replication {index}, specification {name}") from None
-            for grouping, table in measured.items():
+            for grouping, table in measured.tables.items():
                 tables.setdefault(grouping, []).append(table.select(pl.lit(name).alias("specification"), pl.all()))
-            warnings += [f"{name}: {warning}" for warning in runtime.warnings]
-        return Outcome({grouping: pl.concat(each) for grouping, each in tables.items()}, warnings)
+            warnings += [f"{name}: {warning}" for warning in measured.warnings]
+            tests += [{"specification": name, **test} for test in measured.tests]
+        return Outcome(
+            {grouping: pl.concat(each, how="diagonal") for grouping, each in tables.items()}, tests, warnings
+        )

@@ -2,14 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import polars as pl
 
-from akmboot.simulation.replication import MOMENTS, Outcome
+from akmboot.correction.moments import HEADLINE_MOMENTS
+from akmboot.simulation.replication import Outcome
 
 ESTIMATES = ("plugin", "corrected")
 _SUMS = ("replications", "truth", "bias", "mse", "mse_se")
 """They hold the count, Σ truth, and the sums of the error's first, second and fourth powers."""
+_INTERVAL_SUMS = ("intervals", "coverage", "mean_se")
 
 
 @dataclass(frozen=True)
@@ -18,6 +21,7 @@ class Totals:
     """By grouping."""
     whole: pl.DataFrame
     """Every replication's values for the whole sample."""
+    tests: list[dict[str, Any]]
     warnings: list[str]
     """Those of the first replication."""
 
@@ -30,8 +34,12 @@ def _terms(table: pl.DataFrame) -> pl.DataFrame:
     def of(estimate: str) -> pl.DataFrame:
         error = pl.col(estimate) - pl.col("truth")
         known = error.is_not_null()
-        terms = known.cast(pl.Int64), pl.when(known).then("truth"), error, error**2, error**4
-        named = (term.fill_null(0).alias(name) for name, term in zip(_SUMS, terms, strict=True))
+        terms = [known.cast(pl.Int64), pl.when(known).then("truth"), error, error**2, error**4]
+        if "se" in table.columns:
+            given = known & pl.col("ci_low").is_not_null() & (estimate == "corrected")
+            covers = given & pl.col("truth").is_between("ci_low", "ci_high")
+            terms += [given.cast(pl.Int64), covers.cast(pl.Float64), pl.when(given).then("se")]
+        named = (term.fill_null(0).alias(name) for name, term in zip(_SUMS + _INTERVAL_SUMS, terms, strict=False))
         return table.select(pl.selectors.by_name(_labels(table)), pl.lit(estimate).alias("estimate"), *named)
 
     return pl.concat(map(of, ESTIMATES))
@@ -41,14 +49,15 @@ def add_replication(totals: Totals | None, outcome: Outcome) -> Totals:
     sums = {name: _terms(table) for name, table in outcome.tables.items()}
     number = 0 if totals is None else totals.whole["replication"][-1] + 1
     whole = outcome.tables[""].select(pl.lit(number, pl.Int64).alias("replication"), pl.all())
+    tests = [{"replication": number, **test} for test in outcome.tests]
     if totals is None:
-        return Totals(sums, whole, outcome.warnings)
+        return Totals(sums, whole, tests, outcome.warnings)
     # Each sum has two terms, so it does not depend on how polars orders them.
     sums = {
-        name: pl.concat([totals.sums[name], table]).group_by(~pl.selectors.by_name(_SUMS)).sum()
+        name: pl.concat([totals.sums[name], table]).group_by(pl.selectors.by_name(*_labels(table), "estimate")).sum()
         for name, table in sums.items()
     }
-    return Totals(sums, pl.concat([totals.whole, whole], rechunk=True), totals.warnings)
+    return Totals(sums, pl.concat([totals.whole, whole], rechunk=True), totals.tests + tests, totals.warnings)
 
 
 def summarize(sums: pl.DataFrame, specifications: Sequence[str]) -> pl.DataFrame:
@@ -62,8 +71,10 @@ def summarize(sums: pl.DataFrame, specifications: Sequence[str]) -> pl.DataFrame
     def in_order(name: str, values: Sequence[str]) -> pl.Expr:
         return pl.col(name).cast(pl.Enum(values))
 
+    given = pl.col("intervals")
+    means = {name: pl.when(given > 0).then(pl.col(name) / given) for name in _INTERVAL_SUMS[1:]}
     order = in_order("specification", specifications), *map(pl.selectors.by_name, keys), in_order("estimate", ESTIMATES)
-    return sums.sort(*order, in_order("moment", MOMENTS), nulls_last=True).select(
+    return sums.sort(*order, in_order("moment", HEADLINE_MOMENTS), nulls_last=True).select(
         pl.selectors.by_name("specification", *keys, "estimate", "moment"),
         truth=truth,
         bias=bias,
@@ -72,4 +83,5 @@ def summarize(sums: pl.DataFrame, specifications: Sequence[str]) -> pl.DataFrame
         mse=mse,
         mse_se=standard_error(fourth, mse),
         replications=count,
+        **({"intervals": given, **means} if "intervals" in sums.columns else {}),
     )

@@ -1,0 +1,109 @@
+"""The stage's entry points: its checks before the fit, and its work on the earlier stages' results."""
+
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from akmboot.config.inference import Inference
+from akmboot.config.schema import Config, Correction
+from akmboot.correction.correct import Corrected
+from akmboot.covariance.estimate import Covariance, centered_outcome
+from akmboot.errors import ConfigError, DataError
+from akmboot.execution.runtime import Runtime
+from akmboot.inference.equality import equality_statistic, split_by_group
+from akmboot.inference.intervals import Intervals, find_intervals
+from akmboot.inference.projections import Covariates, project
+from akmboot.inference.units import Units
+from akmboot.model.columns import Draws
+from akmboot.model.f_tests import FTest, compare_movers
+from akmboot.model.fit import Fit
+from akmboot.sample.build import Sample
+
+Row = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Inferred:
+    intervals: dict[str, Intervals]
+    """By grouping, with no name for the whole sample."""
+    projections: list[Row]
+    tests: list[Row]
+    diagnostics: dict[str, Any]
+
+
+def check_inference(sample: Sample, config: Config) -> None:
+    """Before the fit, so that a mistake costs no time."""
+    if (options := config.inference) is None:
+        return
+    if sample.unit not in ("observation", "match"):
+        raise ConfigError("inference needs clusters that are single rows or matches.", "Change errors.cluster.")
+    if options.variances == "split_sample" and (np.diff(sample.worker_start) != 2).any():
+        raise DataError(
+            "inference.variances: split_sample is for panels in which each worker has two rows.",
+            "Keep two periods with data.where, or use smoothed.",
+        )
+    for name, projection in options.projections.items():
+        Covariates(name, projection, sample)
+    for column in options.equal_firm_effects:
+        split_by_group(sample, column)
+
+
+def _projections(sample: Sample, fit: Fit, covariance: Covariance, options: Inference) -> list[Row]:
+    rows = []
+    for name, projection in options.projections.items():
+        covariates = Covariates(name, projection, sample)
+        coefficients, variances = project(covariates, projection.effect, sample, fit, covariance.terms)
+        found = Intervals.normal(coefficients, variances, options.level)
+        for place, term in enumerate(covariates.terms):
+            values = {"coefficient": coefficients[place]} | {title: each[place] for title, each in vars(found).items()}
+            values["p_value"] = 2 * NormalDist().cdf(-abs(coefficients[place] / found.se[place]))
+            rows.append(
+                {"projection": name, "effect": projection.effect, "term": term, **values, "rows": covariates.rows}
+            )
+    return rows
+
+
+def _tests(
+    sample: Sample, fit: Fit, pooling: FTest | None, config: Config, options: Inference, draws: Draws, runtime: Runtime
+) -> list[Row]:
+    rows = []
+    for column in options.equal_firm_effects:
+        split = split_by_group(sample, column)
+        statistic = equality_statistic(split, fit.net_outcome, config, draws, runtime)
+        rows.append(
+            {"test": "equal_firm_effects", "by": column, "statistic": statistic, "restrictions": split.restrictions}
+        )
+        rows[-1] |= {"p_value": NormalDist().cdf(-statistic)}
+    if options.f_tests:
+        found = {"pooled_firms": pooling, "movers_and_stayers": compare_movers(sample, fit, config.controls, runtime)}
+        rows += [{"test": name, **vars(test)} for name, test in found.items() if test]
+    return rows
+
+
+def infer(
+    sample: Sample,
+    fit: Fit,
+    pooling: FTest | None,
+    covariance: Covariance,
+    corrected: Corrected,
+    config: Config,
+    correction: Correction,
+    runtime: Runtime,
+) -> Inferred:
+    options, leverages = config.inference, covariance.leverages
+    assert options is not None and leverages is not None
+    draws = Draws(None if correction.exact else options.draws, correction.seed)
+
+    def compute() -> Inferred:
+        units = Units.of(
+            sample, fit, leverages, centered_outcome(sample, fit.net_outcome, config.errors.center, sample.unit)
+        )
+        intervals, diagnostics = find_intervals(sample, fit, units, corrected, config, options, draws, runtime)
+        del units
+        tests = _tests(sample, fit, pooling, config, options, draws, runtime)
+        return Inferred(intervals, _projections(sample, fit, covariance, options), tests, diagnostics)
+
+    settings = options, config.groups, config.controls, config.errors, config.correction, correction, sample.rule
+    return runtime.kept("inference", (sample.content, fit, pooling, covariance, corrected, settings), compute)

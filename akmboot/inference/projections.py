@@ -1,0 +1,70 @@
+"""Regressions of the estimated effects on covariates, with standard errors for the effects' estimation error.
+
+A coefficient is linear in the effects, v′β̂, so it is unbiased, and its variance is v′S⁻X′V̂XS⁻v.
+"""
+
+import numpy as np
+import polars as pl
+from scipy import sparse
+
+from akmboot.config.inference import Projection
+from akmboot.covariance.terms import Terms
+from akmboot.errors import DataError
+from akmboot.inference.algebra import Stacked, by_cell, solve
+from akmboot.kernels import lanes
+from akmboot.kernels.jit import Floats
+from akmboot.kernels.lanes import LANES
+from akmboot.kernels.segments import count_up, sum_by
+from akmboot.model.cg import PRECISE
+from akmboot.model.controls import level_names
+from akmboot.model.fit import Fit
+from akmboot.panel.encode import encode, numbers
+from akmboot.sample.build import Sample
+
+MAX_TERMS = 200
+_COLLINEAR = 1e-10
+
+
+class Covariates:
+    """A projection's regressors, checked before the fit. Rows with a missing one get no weight."""
+
+    def __init__(self, name: str, projection: Projection, sample: Sample) -> None:
+        key, frame, n_rows = f"inference.projections.{name}", sample.frame, sample.n_rows
+        values = [numbers(frame[column]) for column in projection.numeric]
+        known = np.logical_and.reduce(
+            [*map(np.isfinite, values), *(encode([frame[column]]).codes >= 0 for column in projection.categorical)]
+        )
+        if not known.any():
+            raise DataError(f"In {key}, every row has a missing value.", "Check its columns.")
+        self.rows, self.weight = int(known.sum()), sample.weight * known
+        self.terms, blocks = list(projection.numeric), [sparse.csr_array(np.ones((n_rows, 1)))]
+        blocks += [sparse.csr_array(np.where(known, each - each[known].mean(), 0.0)[:, None]) for each in values]
+        for column in (frame[column] for column in projection.categorical):
+            levels = encode([column.set(pl.Series(~known), None) if not known.all() else column])
+            self.terms += level_names([column], levels.examples()[1 : MAX_TERMS + 2])
+            dummies = sparse.csr_array((known * 1.0, np.maximum(levels.codes, 0), count_up(n_rows + 1)))
+            blocks.append(dummies[:, 1:])
+        if not 0 < len(self.terms) <= MAX_TERMS:
+            raise DataError(f"{key} must have 1 to {MAX_TERMS} terms.", "Choose columns with fewer levels, or more.")
+        self.matrix = sparse.hstack(blocks, format="csr")
+        self.cross = (self.matrix.T @ (self.matrix * self.weight[:, None])).toarray()
+        lengths = np.sqrt(np.diag(self.cross))
+        if not lengths.all() or np.linalg.eigvalsh(self.cross / np.outer(lengths, lengths))[0] < _COLLINEAR:
+            raise DataError(f"The columns of {key} are collinear, or one is constant.", "Remove one.")
+
+
+def project(covariates: Covariates, effect: str, sample: Sample, fit: Fit, terms: Terms) -> tuple[Floats, Floats]:
+    """The coefficients and their variances. The constant is left out, as the effects have no natural zero."""
+    side, model = ("worker", "firm").index(effect), fit.model
+    owner, effects = (sample.row_firm(), fit.firm_effect) if side else (sample.row_worker(), fit.worker_effect)
+    sums = sparse.csr_array((covariates.weight, owner, count_up(sample.n_rows + 1))).T @ covariates.matrix
+    inverse = np.linalg.inv(covariates.cross)[:, 1:]
+    variances = []
+    for first in range(0, inverse.shape[1], LANES):
+        rhs, some = Stacked.zeros(model, np.float64), inverse[:, first : first + LANES]
+        rhs[side][:] = lanes.as_block(sums @ some)
+        z = solve(model, rhs, PRECISE.tolerance)
+        for along in (by_cell(model, z.lane(lane)) for lane in range(some.shape[1])):
+            plus, minus = (sum_by(terms.unit, part * along, len(along)) for part in (terms.plus, terms.minus))
+            variances.append(plus @ plus - minus @ minus)
+    return effects @ sums @ inverse, np.array(variances)

@@ -1,0 +1,168 @@
+"""Weak identification: where one eigenvalue of B dominates, an estimate is not normal (KSS, section 6).
+
+B has the eigenvalues of S⁻A. If S⁻Av = λv and v′Sv = 1, the estimate is λ(b̂² − var b̂), with b̂ = v′Sβ̂, plus the
+estimate for the deflated form A − λ Sv v′S.
+"""
+
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+from scipy.special import ndtr
+
+from akmboot.execution.runtime import Runtime
+from akmboot.inference.algebra import Form, Mixture, Stacked, UnitValues, by_cell, solve, sum_up
+from akmboot.inference.variance import Quadratic, Setting, sampling_variances
+from akmboot.kernels import lanes
+from akmboot.kernels.jit import Floats
+from akmboot.kernels.lanes import LANES
+from akmboot.kernels.segments import count_up, segment_totals, spread, sum_by
+from akmboot.model.columns import Draws, RandomSigns, Stream
+from akmboot.model.fit import Model
+
+WEAK = 0.1
+_MOMENT_OF_LANE = np.arange(LANES) * 3 // LANES
+_ITERATIONS, _SQUARE_DRAWS = range(5, 40), 32
+
+
+@dataclass(frozen=True)
+class Direction:
+    value: float
+    """The eigenvalue that is largest in size."""
+    effects: tuple[Floats, Floats]
+    """v."""
+    share: float
+    """λ₁² / Σλ²."""
+
+
+def _ritz(products: Floats, lengths: Floats, tolerance: float) -> tuple[Floats, Floats]:
+    """Each moment's eigenvalues within its lanes, largest first, and the combinations of lanes that give them."""
+    values, rotation = np.zeros(LANES), np.zeros((LANES, LANES))
+    for own in (np.flatnonzero(moment == _MOMENT_OF_LANE) for moment in range(3)):
+        block = np.ix_(own, own)
+        sizes, axes = np.linalg.eigh((lengths[block] + lengths[block].T) / 2)
+        known = sizes > tolerance * sizes.max()  # A small graph has fewer directions than there are lanes.
+        basis = axes[:, known] / np.sqrt(sizes[known])
+        found, vectors = np.linalg.eigh(basis.T @ (products[block] + products[block].T) / 2 @ basis)
+        order = np.argsort(-np.abs(found))
+        values[own[: len(found)]], rotation[np.ix_(own, own[: len(found)])] = found[order], basis @ vectors[:, order]
+    return values, rotation
+
+
+def top_directions(model: Model, scale: float, draws: Draws, runtime: Runtime) -> list[Direction]:
+    """For the three main moments, by subspace iteration with a third of the lanes for each."""
+    n_cells, (dtype, tolerance) = model.design.n_cells, draws.accuracy(model.system)
+    signs = RandomSigns(n_cells, _SQUARE_DRAWS, draws.seed, Stream.EIGENVALUES)
+    start, root = count_up(n_cells + 1), np.sqrt(model.design.weight)
+
+    def noise(index: int) -> Stacked:
+        return sum_up(model, UnitValues(start, root, signs.block(index)), dtype)
+
+    def times(form: Form, x: Stacked) -> Stacked:
+        form.add_product(model, x, out := Stacked.zeros(model, dtype))
+        return out
+
+    def squared_lengths(index: int) -> Floats:
+        """‖Br‖², whose mean is Σλ², by moment and lane."""
+        beta = solve(model, noise(index), tolerance)
+        products = (times(Mixture.of(weights, scale), beta) for weights in np.eye(3))
+        return np.array([np.diag(each.cross(solve(model, each.copy(), tolerance))) for each in products])
+
+    squares = np.hstack(list(runtime.blocks(squared_lengths, signs.n_blocks)))
+    form, top, last = (
+        Mixture.of(np.eye(3)[:, _MOMENT_OF_LANE], scale),
+        np.searchsorted(_MOMENT_OF_LANE, range(3)),
+        np.zeros(3),
+    )
+    rhs = noise(signs.n_blocks)
+    for iteration in range(_ITERATIONS.stop):
+        z = solve(model, rhs.copy(), tolerance)
+        lengths, rhs = z.cross(rhs), times(form, z)
+        values, rotation = _ritz(z.cross(rhs), lengths, max(1e-2 * tolerance, 1e3 * np.finfo(dtype).eps))
+        # A share that is far from mattering needs few digits.
+        wanted = np.where(values[top] ** 2 > WEAK / 4 * squares.mean(axis=1), max(tolerance / 10, 1e-8), 2e-2)
+        if iteration >= _ITERATIONS.start and (np.abs(values[top] - last) <= wanted * np.abs(last)).all():
+            break
+        last, step = values[top], (rotation / np.where(values, np.abs(values), 1.0)).astype(dtype)
+        rhs = Stacked(*(np.matmul(part, step, out=lanes.empty(len(part), dtype)) for part in rhs))
+    vectors = [(part @ rotation[:, top].astype(dtype)).astype(np.float64) for part in z]
+    # The top eigenvalue's part of each draw is known, which takes most of the noise out of a large share.
+    along = np.hstack(
+        [sum(v.T @ part for v, part in zip(vectors, noise(index), strict=True)) for index in range(signs.n_blocks)]
+    )
+    rest = np.maximum((squares - (values[top, None] * along) ** 2).mean(axis=1), 0.0)
+    return [
+        Direction(
+            float(value), (vectors[0][:, k].copy(), vectors[1][:, k].copy()), float(value**2 / (value**2 + rest[k]))
+        )
+        for k, value in enumerate(values[top])
+    ]
+
+
+@dataclass(frozen=True)
+class _Deflated:
+    form: Form
+    value: float
+    weighted: tuple[Floats, Floats]
+    """Sv."""
+
+    def add_product(self, model: Model, x: Stacked, out: Stacked) -> None:
+        self.form.add_product(model, x, out)
+        along = self.value * (self.weighted[0] @ x.worker + self.weighted[1] @ x.firm)
+        for part, weighted in zip(out, self.weighted, strict=True):
+            part -= np.outer(weighted.astype(part.dtype), along.astype(part.dtype))
+
+
+def critical_value(curvature: float, level: float) -> float:
+    """Andrews and Mikusheva's (2016): the quantile of √(χ₁² + (χ₁ + 1/κ)²) − 1/κ, for two independent χ₁.
+
+    It runs from the normal's, with no curvature, to the root of the χ²(2)'s.
+    """
+    radius, low, high = 1 / max(curvature, 1e-8), 0.0, 10.0
+    nodes, weights = np.polynomial.legendre.leggauss(200)
+    for _ in range(40):
+        middle = (low + high) / 2
+        outward = middle * (nodes + 1) / 2
+        across = np.sqrt((middle - outward) * (middle + outward + 2 * radius))
+        chance = middle * weights @ (np.exp(-(outward**2) / 2) / np.sqrt(2 * np.pi) * (2 * ndtr(across) - 1))
+        low, high = (middle, high) if chance < level else (low, middle)
+    return max(high, NormalDist().inv_cdf((1 + level) / 2))
+
+
+def range_over_ellipse(value: float, center: Floats, covariance: Floats, level: float) -> tuple[float, float]:
+    """Of λb² + t, over the confidence ellipse of (b, t). It is linear in t, so its extremes are on the boundary."""
+    spreads = np.sqrt(np.diag(covariance))
+    correlation = np.clip(covariance[0, 1] / spreads.prod(), -0.9999, 0.9999)
+    apart = np.sqrt(1 - correlation**2)
+    radius = critical_value(2 * abs(value) * covariance[0, 0] / (spreads[1] * apart), level)
+    angle = np.linspace(0, 2 * np.pi, 20_000)
+    b = center[0] + radius * spreads[0] * np.cos(angle)
+    t = center[1] + radius * spreads[1] * (correlation * np.cos(angle) + apart * np.sin(angle))
+    return float((value * b**2 + t).min()), float((value * b**2 + t).max())
+
+
+def robust_interval(
+    setting: Setting,
+    quadratic: Quadratic,
+    direction: Direction,
+    estimate: float,
+    mc_se: float,
+    level: float,
+    runtime: Runtime,
+) -> tuple[float, float]:
+    model, units, value = setting.model, setting.units, direction.value
+    along = by_cell(model, direction.effects)
+    by_weight = model.design.weight * along
+    weighted = (
+        segment_totals(model.design.start, by_weight),
+        sum_by(model.design.codes.ravel(), by_weight, model.n_firms),
+    )
+    rest = Quadratic(_Deflated(quadratic.form, value, weighted), quadratic.sensitivity - value * along**2)
+    loading = units.weight * spread(along, units.start)
+    b = loading @ units.outcome
+    center = np.array([b, estimate - value * (b**2 - loading**2 @ units.leave_out_variance())])
+    both = 2 * (loading * setting.variance) @ (units.weight * setting.gradient(rest))
+    variances = np.array([loading**2 @ setting.variance, sampling_variances(setting, [rest], runtime)[0] + mc_se**2])
+    if not (variances > 0).all():
+        return np.nan, np.nan
+    return range_over_ellipse(value, center, np.array([[variances[0], both], [both, variances[1]]]), level)

@@ -1,0 +1,88 @@
+"""The F-tests of Andrews et al. (2008): that pooled firms share one effect, and that movers are like stayers."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+
+from akmboot.config.analysis import Split
+from akmboot.config.schema import Controls
+from akmboot.execution.runtime import Runtime
+from akmboot.kernels.segments import count_up
+from akmboot.model.controls import numeric_terms
+from akmboot.model.fit import Fit, fit_model
+from akmboot.panel.encode import Codes, numbers
+from akmboot.sample.build import Sample
+from akmboot.sample.cells import make_cells
+from akmboot.sample.graph import Backbone, Moves
+from akmboot.sample.groups import key_column
+from akmboot.sample.order import arrange
+
+
+@dataclass(frozen=True)
+class FTest:
+    """The classical test, which assumes independent errors of equal variance. None where there is nothing to test."""
+
+    statistic: float | None
+    restrictions: int
+    degrees_of_freedom: int
+    p_value: float | None
+
+
+def _unpooled(sample: Sample, firm: Codes) -> Sample:
+    """The same rows with their own firms.
+
+    These need not be connected. Each connected set has a free constant, so merging one firm from each restricts
+    nothing, and gives one connected set with the same fitted values and the right number of parameters.
+    """
+    worker, every_row = Codes(sample.row_worker(), sample.cells.n_workers), np.ones(sample.n_rows, np.bool_)
+    component = Backbone(Moves(worker.codes, firm.codes, worker.count, firm.count)).components()
+    anchors = np.unique(component, return_index=True)[1]
+    merged = count_up(firm.count)
+    merged[anchors] = anchors[0]
+    cells = make_cells(worker, Codes(merged[firm.codes], firm.count), None, None, every_row)
+    return sample.rearranged(arrange(cells, count_up(len(cells.firm))))
+
+
+def check_pooling(sample: Sample, pooled: Fit, controls: Controls, runtime: Runtime) -> FTest | None:
+    if (firm := sample.unpooled_firm) is None:
+        return None
+    sample = sample.with_columns(controls.columns)
+    depends_on = sample.content, firm, controls
+    test = runtime.kept(
+        "pooling", depends_on, lambda: _f_test(sample, pooled, _unpooled(sample, firm), controls, runtime)
+    )
+    if test.statistic is not None:
+        freedom = f"{test.restrictions}, {test.degrees_of_freedom}"
+        runtime.note(f"Test of the pooling: F({freedom}) = {test.statistic:.3f}, p = {test.p_value:.3g}.")
+    return test
+
+
+def _f_test(sample: Sample, restricted: Fit, free_sample: Sample, controls: Controls, runtime: Runtime) -> FTest:
+    from scipy.special import fdtrc  # Slow to import, and needed only here.
+
+    free = fit_model(free_sample, replace(controls, treatment="residualize"), Runtime.silent(runtime.threads))
+    restrictions, freedom = restricted.degrees_of_freedom - free.degrees_of_freedom, free.degrees_of_freedom
+    squares, free_squares = (
+        float(own.weight @ fit.residual(own) ** 2) for own, fit in ((sample, restricted), (free_sample, free))
+    )
+    if restrictions <= 0 or freedom <= 0 or free_squares <= 0:
+        return FTest(None, restrictions, freedom, None)
+    statistic = max(squares - free_squares, 0.0) / restrictions / (free_squares / freedom)
+    return FTest(statistic, restrictions, freedom, float(fdtrc(restrictions, freedom, statistic)))
+
+
+def compare_movers(sample: Sample, fit: Fit, controls: Controls, runtime: Runtime) -> FTest:
+    """Whether the controls have the same coefficients for movers and stayers. Only movers bear on the firm effects."""
+    sample = sample.with_columns(controls.columns)
+    mover = key_column(sample, Split(from_sample="mover")).alias(f"mover of {controls.columns}")
+    extra = [
+        pl.Series(f"{term} of a {mover.name}", (numbers(sample.frame[column]) - at) ** power * mover.to_numpy())
+        for term, column, at, power in numeric_terms(controls)
+    ]
+    apart = replace(
+        controls,
+        categorical=tuple((*term, mover.name) for term in controls.categorical),
+        numeric=(*controls.numeric, *(column.name for column in extra)),
+    )
+    return _f_test(sample, fit, replace(sample, frame=pl.DataFrame([*sample.frame, mover, *extra])), apart, runtime)

@@ -1,0 +1,62 @@
+import numpy as np
+import pytest
+
+from akmboot.execution.runtime import Runtime
+from akmboot.inference.smoothing import smoothed_variances
+from akmboot.inference.split_sample import split_sample_variances
+from akmboot.inference.units import Units
+from tests.panels import fitted, from_careers
+
+
+def units_of(outcome, weight=None, inverse=None):
+    ones = np.ones(len(outcome))
+    return Units(
+        np.arange(len(ones) + 1, dtype=np.int32),
+        ones if weight is None else weight,
+        ones if inverse is None else inverse,
+        outcome,
+        outcome,
+        outcome,
+    )
+
+
+def test_smoothing_follows_each_feature_and_shares_no_noise():
+    rng, count = np.random.default_rng(0), 200_000
+    weight, inverse, sensitivity, mover = (
+        rng.integers(1, 4, count) * 1.0,
+        rng.uniform(1, 2, count),
+        rng.uniform(1, 3, count),
+        np.arange(count) < 150_000,
+    )
+    truth = (0.5 + 1 / weight) * inverse * np.where(mover, sensitivity, 5)
+    units = units_of(rng.normal(0, np.sqrt(truth / inverse)), weight, inverse)
+    error = smoothed_variances(units, 150_000, sensitivity) / truth - 1
+    assert abs(error.mean()) < 0.01 and error.std() < 0.11
+    assert np.corrcoef(error, units.leave_out_variance() / truth)[0, 1] < 0.07
+
+
+def split_sample(careers, changes):
+    frame = from_careers(careers).with_columns(y=np.c_[np.ones(len(careers)), 1 + np.array(changes, float)].ravel())
+    _, sample, fit = fitted(frame, errors={"estimator": "hc0"})
+    variances = np.empty(len(frame))
+    variances[sample.cells.rows] = split_sample_variances(units_of(sample.outcome), fit.model, Runtime.silent())
+    return 2 * variances[::2]
+
+
+def test_split_samples_worked_by_hand():
+    """From firm 0 to 1 there is one other mover, a path through firm 2, and one through firms 3 and 4."""
+    careers = [[0, 1], [1, 0], [0, 2], [2, 1], [0, 3], [3, 4], [3, 4], [4, 1], [2, 2]]
+    found = split_sample(careers, [10, -7, 1, 3, 2, 1, 3, 5, 4])
+    # The first set gets the other mover, the second the path through 2, and the first the long path, of resistance 2.5.
+    assert found[0] == pytest.approx((10 - (7 + 9 / 2.5) / (1 + 1 / 2.5)) * (10 - 4))
+    assert found[8] == 16
+    assert split_sample([[0, 1], [1, 2], [2, 0]], [5, 1, 1])[0] == pytest.approx((5 + 2) * 5)  # One path only.
+
+
+def test_split_samples_are_unbiased_whatever_the_firm_effects():
+    rng = np.random.default_rng(0)
+    careers = np.array([[firm, (firm + step) % 400] for firm in range(400) for step in rng.integers(1, 30, 10)])
+    psi, spread = rng.normal(0, 10, 400), np.where(np.arange(len(careers)) % 2, 1, 2)
+    changes = np.diff(psi[careers])[:, 0] + spread * rng.normal(size=(5, len(careers)))
+    found = np.mean([split_sample(careers, each) for each in changes], axis=0)
+    assert (found[1::2].mean(), found[::2].mean()) == pytest.approx((1, 4), abs=0.2)
