@@ -5,19 +5,27 @@ SHARED ?= ../shared
 PYTEST := -m pytest -q -n auto --maxprocesses 4
 CASES ?= core real errors moments
 
-.PHONY: demo test test-lowest test-install test-slurm lint reference bench replicate replicate-quick
+.PHONY: demo test test-slow test-lowest test-install test-slurm lint reference bench replicate replicate-quick
 
 demo: $(VENV)/.run
 	$(BIN)/akmboot run configs/demo.yaml
 
 test: $(VENV)/.test
-	$(BIN)/python $(PYTEST)
+	$(BIN)/python $(PYTEST) -m "not slow"
 
-# All but the slowest tests again, on the oldest version of each dependency that pyproject.toml allows.
-test-lowest:
-	$(PYTHON) -m venv $(VENV)-lowest
-	$(VENV)-lowest/bin/python -m pip install -q --no-compile ".[test]" $$(sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml)
-	NUMBA_CACHE_DIR=$(VENV)-lowest/kernels $(VENV)-lowest/bin/python $(PYTEST) -k "not monte_carlo and not over_seeds"
+# The simulation studies of bias and of mc_se.
+test-slow: $(VENV)/.test
+	$(BIN)/python $(PYTEST) -m slow --dist load
+
+# The tests of `make test` again, on the oldest version of each dependency that pyproject.toml allows.
+test-lowest: $(VENV)-lowest/.test
+	NUMBA_CACHE_DIR=$(VENV)-lowest/kernels $(VENV)-lowest/bin/python $(PYTEST) -m "not slow" $(TESTS)
+
+$(VENV)-lowest/.test: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install -q --no-compile -e ".[test]" \
+	  $$(sed -n '/^dependencies/,/^cluster/p' pyproject.toml | grep -o '[a-z][a-z-]*>=[0-9.]*' | sed 's/>=/==/')
+	touch $@
 
 test-install:
 	PYTHON=$(PYTHON) .ci/install

@@ -167,6 +167,20 @@ def suite_sizing():
         on_dask(own_job)
 
 
+def suite_inference():
+    jobs = {
+        "standard errors": job(inference=True),
+        "with intervals for 6,000 groups": job(inference=True, groups=MARKET),
+    }
+    for run in against_default(jobs)[1:]:
+        print(f"{stages(run)}; {run.info['diagnostics']['inference']}")
+    large = panel("regional", "1.3e7")
+    for rule in ("worker", "two_workers"):
+        run = akmboot(large, sample={"selection": rule}, errors={"estimator": "hc0"}, correction={"draws": 16})
+        before, after = (WORK / "results" / "sample.csv").read_text().split()[-2:]
+        print(f"regional 1.3e7, {rule}: {stages(run)}; {before}; {after}")
+
+
 def suite_simulate():
     config, market = WORK / "simulate.yaml", {"workers": 11_200_000, "firms": 930_000, "zones": 300}
     errors = {"heteroscedasticity": 0.5, "persistence": 0.7, "cluster": ["firm_id", "year"], "cluster_sd": 0.05}

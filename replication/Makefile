@@ -1,4 +1,4 @@
-# The papers' simulations. `make -j N` runs N targets at once; docs/replication.md has the results.
+# The papers' simulations. `make -j N` runs N targets at once; docs/replication.md and inference.md have the results.
 # A target that was interrupted goes on from its checkpoints.
 PYTHON ?= ../.venv/bin/python
 THREADS ?= 1
@@ -6,7 +6,8 @@ TARGETS := az2024-table1 \
   az2022-table1 az2022-table2 az2022-table3 az2022-table4 az2022-figure2 \
   az2022-table-oa1 az2022-table-oa4 az2022-table-oa5 az2022-table-oa6 \
   andrews-table1 andrews-table2 andrews-figure1 andrews-ring \
-  kss-figure2-1 kss-figure2-2
+  kss-figure2-1 kss-figure2-2 \
+  inference-coverage inference-split-sample inference-bottleneck inference-equality inference-groups
 
 .PHONY: replicate replicate-quick manual $(TARGETS)
 
@@ -21,6 +22,7 @@ results/%/table.md: $(wildcard *.py designs/*.yaml)
 results/az2022-table-oa1/table.md: | results/az2022-table2/table.md
 results/az2022-table-oa4/table.md: | results/az2024-table1/table.md
 results/az2022-table-oa5/table.md: | results/az2022-table3/table.md
+results/inference-equality/table.md: | results/inference-coverage/table.md
 
 replicate-quick:
 	rm -rf results-quick

@@ -9,14 +9,15 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"  # Before NumPy loads: targets run side
 
 import andrews
 import az
+import intervals
 import kss
 from studies import HERE, Page
 
 TARGETS = {
     name.replace("_", "-"): value
-    for module in (az, andrews, kss)
+    for module in (az, andrews, kss, intervals)
     for name, value in vars(module).items()
-    if re.match(r"(az20\d\d|andrews|kss)_", name)
+    if re.match(r"(az20\d\d|andrews|kss|inference)_", name)
 }
 
 
@@ -29,7 +30,8 @@ def run(name, options):
 
 
 def update_manual(name, options):
-    manual, folder = HERE.parent / "docs" / "replication.md", options.results / name
+    manual = HERE.parent / "docs" / ("inference.md" if name.startswith("inference") else "replication.md")
+    folder = options.results / name
     table, marks = (folder / "table.md").read_text(encoding="utf-8"), (f"<!-- {name} -->\n", "<!-- end -->")
     before, rest = manual.read_text(encoding="utf-8").split(marks[0])
     manual.write_text(before + marks[0] + table + rest[rest.index(marks[1]) :], encoding="utf-8")
@@ -43,7 +45,7 @@ if __name__ == "__main__":
     parser.add_argument("--results", type=type(HERE), default=HERE / "results")
     parser.add_argument("--threads", type=int)
     parser.add_argument("--quick", action="store_true", help="tiny panels and three replications")
-    parser.add_argument("--manual", action="store_true", help="copy the results into docs/replication.md")
+    parser.add_argument("--manual", action="store_true", help="copy the results into the manual")
     options = parser.parse_args()
     if unknown := set(options.targets) - set(TARGETS):
         parser.error(f"no such target: {', '.join(unknown)}")

@@ -119,7 +119,8 @@ def all_moments(result):
 def assert_identical(result, clean):
     """Every table bit for bit, and all that run.json says of the data and the estimates."""
     assert_same(result, clean)
-    assert result.controls.equals(clean.controls)
+    for name in ("decomposition", "controls", "projections", "tests"):
+        assert getattr(clean, name) is None or getattr(result, name).equals(getattr(clean, name))
     assert all(result.groups[name].equals(table) for name, table in clean.groups.items())
     for key in ("input", "diagnostics", "warnings", "notes"):
         ours, theirs = (

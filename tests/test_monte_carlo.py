@@ -7,6 +7,8 @@ import pytest
 from tests import oracle
 from tests.panels import make_panel, run, selected_rows, values
 
+pytestmark = pytest.mark.slow
+
 GRAPH = make_panel(7, workers=900, firms=110, move=0.3)
 
 

@@ -6,7 +6,6 @@ from typing import Any
 
 import polars as pl
 
-from akmboot.config.analysis import COUNT_COLUMNS
 from akmboot.config.rules import ignored_keys
 from akmboot.config.simulation import SHARED, Experiment
 from akmboot.errors import ConfigError
@@ -26,8 +25,8 @@ _FIGURE = "figure_errors"
 
 def _tables(totals: Totals, names: list[str]) -> dict[str, pl.DataFrame]:
     tables = {f"by_{name}" if name else "summary": summarize(sums, names) for name, sums in totals.sums.items()}
-    means = totals.whole.group_by("specification").agg(pl.median("seconds"), pl.mean(*COUNT_COLUMNS))
-    tables["summary"] = tables["summary"].join(means, on="specification", maintain_order="left")
+    times = totals.whole.group_by("specification").agg(pl.median("seconds"))
+    tables["summary"] = tables["summary"].join(times, on="specification", maintain_order="left")
     if totals.tests:
         tables["tests"] = pl.DataFrame(totals.tests, infer_schema_length=None).fill_nan(None)
     return tables | {"replications": totals.whole, _FIGURE: error_densities(totals.whole)}

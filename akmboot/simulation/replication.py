@@ -9,6 +9,7 @@ import polars as pl
 
 from akmboot.comparison.borovickova_shimer import borovickova_shimer
 from akmboot.comparison.traces import kss_projection, mackinnon_smith
+from akmboot.config.analysis import COUNT_COLUMNS
 from akmboot.config.schema import Config
 from akmboot.config.simulation import TRUTH, Simulation, Specification
 from akmboot.correction.forms import by_row, plug_in
@@ -61,8 +62,12 @@ class _Found:
 def _bootstrap(sample: Sample, fit: Fit, config: Config, runtime: Runtime) -> _Found:
     covariance, corrected, correction = correct_fit(sample, fit, config, runtime)
     places = [corrected.whole.moments.names.index(name) for name in HEADLINE_MOMENTS]
-    values = {
+    values: dict[str, dict[str, Any]] = {
         name: {column: getattr(each.moments, column)[:, places] for column in ("plugin", "corrected")}
+        | {
+            column: np.repeat(count[:, None], len(places), axis=1).astype(np.int64)
+            for column, count in each.counts.items()
+        }
         for name, each in {"": corrected.whole, **corrected.by_grouping}.items()
     }
     if config.inference is None:
@@ -88,12 +93,15 @@ def _estimate(sample: Sample, fit: Fit, config: Config, comparison: str | None, 
     if comparison in _TRACES:
         terms = estimate_covariance(sample, fit, config.errors, config.correction, runtime).terms
         main = plugin[0] - _TRACES[comparison](sample, fit, terms, config, runtime)
-    return _Found({"": {"plugin": _with_correlation(plugin), "corrected": _with_correlation(main[None])}}, rows)
+    counts = {name: np.full((1, len(HEADLINE_MOMENTS)), count) for name, count in _counts(sample, rows).items()}
+    return _Found(
+        {"": {"plugin": _with_correlation(plugin), "corrected": _with_correlation(main[None]), **counts}}, rows
+    )
 
 
 def _counts(sample: Sample, rows: Flags | None) -> dict[str, Any]:
     if rows is None:
-        return {name: getattr(sample.steps[-1], name) for name in ("rows", "workers", "firms", "movers")}
+        return {name: getattr(sample.steps[-1], name) for name in COUNT_COLUMNS}
     workers, firms = (len(np.unique(unit[rows])) for unit in (sample.row_worker(), sample.row_firm()))
     return {"rows": int(rows.sum()), "workers": workers, "firms": firms, "movers": workers}
 
@@ -102,8 +110,7 @@ def _measure(frame: pl.DataFrame, config: Config, comparison: str | None, runtim
     start = time.perf_counter()
     sample = select_sample(load_panel(config, frame, runtime), config, runtime)
     found = _estimate(sample, fit_model(sample, config.controls, runtime), config, comparison, runtime)
-    rows = found.rows
-    facts = {"seconds": time.perf_counter() - start, **_counts(sample, rows)}
+    rows, seconds = found.rows, time.perf_counter() - start
     truth = [frame[name].to_numpy()[sample.cells.rows] for name in TRUTH]
     tables = {}
     for name, columns in found.values.items():
@@ -115,9 +122,7 @@ def _measure(frame: pl.DataFrame, config: Config, comparison: str | None, runtim
         )
         labels = *(key.gather(group) for key in groups.keys), pl.Series("moment", HEADLINE_MOMENTS).gather(moment)
         tables[name] = pl.DataFrame([*labels, *values])
-    tables[""] = tables[""].with_columns(
-        **{title: np.full(len(HEADLINE_MOMENTS), value) for title, value in facts.items()}
-    )
+    tables[""] = tables[""].with_columns(seconds=seconds)
     return Outcome(tables, found.inferred.tests if found.inferred else [], runtime.warnings)
 
 

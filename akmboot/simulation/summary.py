@@ -6,6 +6,7 @@ from typing import Any
 
 import polars as pl
 
+from akmboot.config.analysis import COUNT_COLUMNS
 from akmboot.correction.moments import HEADLINE_MOMENTS
 from akmboot.simulation.replication import Outcome
 
@@ -35,12 +36,13 @@ def _terms(table: pl.DataFrame) -> pl.DataFrame:
         error = pl.col(estimate) - pl.col("truth")
         known = error.is_not_null()
         terms = [known.cast(pl.Int64), pl.when(known).then("truth"), error, error**2, error**4]
+        counts = (pl.when(known).then(name).otherwise(0) for name in COUNT_COLUMNS)
         if "se" in table.columns:
             given = known & pl.col("ci_low").is_not_null() & (estimate == "corrected")
             covers = given & pl.col("truth").is_between("ci_low", "ci_high")
             terms += [given.cast(pl.Int64), covers.cast(pl.Float64), pl.when(given).then("se")]
         named = (term.fill_null(0).alias(name) for name, term in zip(_SUMS + _INTERVAL_SUMS, terms, strict=False))
-        return table.select(pl.selectors.by_name(_labels(table)), pl.lit(estimate).alias("estimate"), *named)
+        return table.select(pl.selectors.by_name(_labels(table)), pl.lit(estimate).alias("estimate"), *named, *counts)
 
     return pl.concat(map(of, ESTIMATES))
 
@@ -83,5 +85,6 @@ def summarize(sums: pl.DataFrame, specifications: Sequence[str]) -> pl.DataFrame
         mse=mse,
         mse_se=standard_error(fourth, mse),
         replications=count,
+        **{name: pl.when(count > 0).then(pl.col(name) / count) for name in COUNT_COLUMNS},
         **({"intervals": given, **means} if "intervals" in sums.columns else {}),
     )

@@ -88,6 +88,7 @@ def test_impossible_values_are_kept_and_counted(panel):
     ids=["homoscedastic", "match", "joint"],
 )
 @pytest.mark.parametrize(("leverage_draws", "moments"), [(300, MOMENTS[:4]), (1600, MOMENTS)], ids=["default", "all"])
+@pytest.mark.slow
 def test_mc_se_is_the_spread_over_seeds(sections, leverage_draws, moments):
     """mc_se leaves out the leverages' noise. That shows in var_residual, where the draws' noise nearly cancels."""
     panel = make_panel(4, workers=400, firms=40)

@@ -24,6 +24,7 @@ BASE = {
     "correction": {"draws": 48, "leverage_draws": 48},
     "data": {"period": "year"},
 }
+ESTIMATION = ["read", "sample", "fit", "covariance", "correction"]
 JOINT = {"controls": {"treatment": "joint"}}
 
 
@@ -112,13 +113,21 @@ def test_no_setting_is_missed(path):
         {"correction": {"precision": 5e-4}},
         *({"moments": ["coworker", "between_firm"], "data": {"period": name}} for name in ("year", "occupation")),
         *({"groups": {"gender": {"column": "age", "bins": [edge]}}} for edge in (30, 40)),
+        *(
+            {"inference": {"draws": 16} | keys}
+            for keys in ({}, {"level": 0.9}, {"equal_firm_effects": "female", "f_tests": True})
+        ),
+        *(
+            {"inference": {"draws": 16, "projections": {"p": {"numeric": "z"}}}, "data": {"derive": {"z": name}}}
+            for name in ("age", "zone")
+        ),
         {"groups": {"again": "female"}},
     ]
     truths = [fresh(path, change) for change in changes]
     for _ in ("among the others' checkpoints", "from its own"):
         for change, truth in zip(changes, truths, strict=True):
             reused = saved(path, change, truth=truth)[0]
-    assert reused == list(STAGES[:-1])
+    assert reused == ESTIMATION
 
 
 def test_everything_but_the_last_stage_can_come_from_disk(path, monkeypatch):
@@ -154,7 +163,7 @@ def test_an_input_that_changes_while_it_is_read_is_not_saved(path, monkeypatch):
 def test_a_table_in_memory_is_known_by_its_content(panel, tmp_path):
     compute = {"threads": 1, "checkpoint": tmp_path}
     run(panel, compute=compute)
-    assert run(panel.clone(), compute=compute).info["reused"]["stages"] == list(STAGES[1:-1])
+    assert run(panel.clone(), compute=compute).info["reused"]["stages"] == ESTIMATION[1:]
     assert_identical(run(panel[1:], compute=compute), run(panel[1:]))
 
 
@@ -183,7 +192,7 @@ def test_what_cannot_be_trusted_is_done_again_with_a_notice(path, monkeypatch, c
         monkeypatch.setattr(checkpoints, fault, 2 if fault == "FORMAT_VERSION" else lambda: "0.0.1")
     assert saved(path) == ([], {})
     assert caplog.text.count(fault if " " in fault else "is from another version") == len(files(path)) == 7
-    assert saved(path)[0] == list(STAGES[:-1])
+    assert saved(path)[0] == ESTIMATION
 
 
 def test_finished_blocks_are_not_done_again(path, monkeypatch):
@@ -252,11 +261,13 @@ def test_a_folder_that_cannot_be_made_is_refused(path):
 def test_a_run_can_go_stage_by_stage(path):
     for place, stage in enumerate(STAGES):
         assert not (path.parent / "results").exists()
-        result = invoke(path, "--until", stage)
+        result = invoke(path, "--until", stage, "--set", "inference.draws=16")
         assert result.exit_code == 0 and bool(result.stdout) == (stage == "results")
         assert result.stderr.count("taken from its checkpoint") == place
         assert result.stderr.count(": started") == place + 1
-    assert pl.read_parquet(path.parent / "results" / "decomposition.parquet").equals(fresh(path).decomposition)
+    assert pl.read_parquet(path.parent / "results" / "decomposition.parquet").equals(
+        fresh(path, {"inference": {"draws": 16}}).decomposition
+    )
     refused = invoke(path, "--until", "fit", checkpoint=None)
     assert refused.exit_code == 2 and "compute.checkpoint" in refused.stderr
 
@@ -266,7 +277,7 @@ def test_the_effects_files_are_the_same_from_checkpoints(path):
     for name in ("first", "again"):
         reused = saved(path, {"output": {"effects": path.parent / name}}, truth=fresh(path))[0]
     fresh(path, {"output": {"effects": path.parent / "plain"}})
-    assert reused == list(STAGES[:-1])
+    assert reused == ESTIMATION
     for name in ("workers", "firms", "rows"):
         again, plain = (pl.read_parquet(path.parent / folder / f"{name}.parquet") for folder in ("again", "plain"))
         assert again.equals(plain) and again.schema == plain.schema

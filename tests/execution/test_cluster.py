@@ -17,11 +17,10 @@ from akmboot.config.simulation import load_experiment
 from akmboot.errors import AkmbootError, ConfigError, DataError
 from akmboot.execution import cluster, remote
 from akmboot.execution.runtime import Display, Runtime
+from akmboot.inference import groups, intervals
 from akmboot.pipeline import run_pipeline
 from akmboot.simulation import montecarlo
 from tests.panels import CONTROLS, SECTIONS, assert_identical, config, run
-
-pytestmark = pytest.mark.xdist_group("dask")
 
 LOCAL = ("--host", "127.0.0.1", "--protocol", "tls", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
 
@@ -104,6 +103,15 @@ def test_workers_give_the_local_numbers(real, panel, sections):
     local = run(panel, **sections)
     assert_identical(result := real.run(panel, **sections), local)
     assert result.info["dask"] == {"workers": 2, "threads": 2}
+
+
+def test_inference_runs_on_workers(real, panel, monkeypatch):
+    monkeypatch.setattr(intervals, "WEAK", 1)
+    monkeypatch.setattr(groups, "LEAST_MOVERS", 1)
+    sections = {"groups": {"gender": "female"}, "inference": {"draws": 32, "equal_firm_effects": "female"}}
+    local = run(panel, **sections)
+    assert_identical(real.run(panel, **sections), local)
+    assert local.groups["gender"]["se"].count() == 8
 
 
 def test_replications_run_on_workers(real, tmp_path, monkeypatch):

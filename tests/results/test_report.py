@@ -5,7 +5,7 @@ import shutil
 import polars as pl
 import pytest
 
-from tests.panels import CONTROLS, EXACT, make_panel, run
+from tests.panels import CONTROLS, EXACT, make_panel, run, simulated
 
 HOSTILE = ["<script>alert(1)</script>", "$x^$ & <b>", '"><img src=http://localhost:9/x>', "東京\n" + "long " * 30]
 
@@ -71,3 +71,22 @@ def test_a_browser_shows_the_report_without_errors_or_requests(folder):
             page.set_viewport_size({"width": width, "height": 800})
             assert page.evaluate("document.documentElement.scrollWidth") <= width
     assert faults == [] and [url for url in requests if not url.startswith("data:")] == [address]
+
+
+def test_intervals_reach_the_report_and_the_profile_figure(tmp_path):
+    market = {"workers": 2400, "firms": 200, "movers_per_firm": 8, "firm_size_spread": 0.2}
+    frame = simulated({"simulation": {"market": market}}).rename(
+        {"worker_id": "worker", "firm_id": "firm", "log_wage": "y"}
+    )
+    inference = {"draws": 16, "projections": {"premium": {"numeric": "age"}}, "equal_firm_effects": "female"}
+    result = run(
+        frame, groups={"year": "year"}, inference=inference, report={"profiles": "year"}, output={"dir": tmp_path}
+    )
+    page, figure = (
+        (tmp_path / "report.html").read_text(encoding="utf-8"),
+        pl.read_csv(tmp_path / "figure_profile_year.csv"),
+    )
+    numbers = result.decomposition["ci_high"][2], result.projections["rows"][0], result.tests["restrictions"][0]
+    assert all(f">{text}<" in page for text in (f"{numbers[0]:.4f}", f"{numbers[1]:,}", numbers[2]))
+    assert "The bands are" in page and "Standard errors follow" in page
+    assert figure["ci_low"].drop_nulls().to_list() == result.groups["year"]["ci_low"].drop_nulls().to_list() != []
