@@ -35,7 +35,7 @@ def _table(page, redraw, plugin_bias, corrected_bias):
                 [
                     f"{title} {moment}",
                     *(
-                        f"*{theirs:.4f}* / {mean:.4f}" + f" ± {error:.4f}" * (estimate == "corrected")
+                        f"*{theirs:z.4f}* / {mean:z.4f}" + f" ± {error:z.4f}" * (estimate == "corrected")
                         for theirs, (mean, error) in cells
                     ),
                 ]
@@ -94,7 +94,7 @@ def andrews_figure1(page):
             [
                 probability,
                 f"{moves.mean():.1f}",
-                *("{:.4f} ± {:.4f}".format(*mean_and_error(each)) for each in (bias, study.errors("default")[:, 2])),
+                *("{:z.4f} ± {:z.4f}".format(*mean_and_error(each)) for each in (bias, study.errors("default")[:, 2])),
             ]
         )
     page.say(f"Bias of the covariance; {len(study)} replications of about {study.mean('default', 'rows'):,.0f} rows.")

@@ -127,6 +127,8 @@ def starter_config(location: str) -> str:
         *(f"  {role}: [{_yaml(name)}]" for role, name in groups.items() if name not in RESERVED_COLUMNS),
         "  # market: [zone, occupation]",
         "",
+        "# inference: {level: 0.95}   # standard errors and intervals",
+        "",
         "report: true   # figures, and report.html",
         "",
         "output:",
