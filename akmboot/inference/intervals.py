@@ -25,6 +25,8 @@ from akmboot.model.columns import Draws
 from akmboot.model.fit import Fit
 from akmboot.sample.build import Sample
 
+_FEW = 0.05
+
 
 @dataclass(frozen=True)
 class Intervals:
@@ -96,6 +98,11 @@ def find_intervals(
     setting = smooth = Setting(
         model, units, smoothed_variances(units, model.active.n_cells, sensitivities[:, 1]), draws
     )
+    if (share := np.mean(smooth.variance[: units.start[model.active.n_cells]] == 0)) > _FEW:
+        runtime.warn(
+            f"The smoothed error variance is not positive for {share:.0%} of the movers' clusters, so the standard "
+            "errors are unreliable. The sample is too small for them, or the outcome has almost no noise."
+        )
     if options.variances == "split_sample":
         setting = replace(smooth, variance=split_sample_variances(units, model, runtime))
     whole, shares = _whole(

@@ -17,6 +17,7 @@ from akmboot.results.labels import for_spreadsheets
 from akmboot.results.wording import ESTIMATE_TITLES, MOMENT_TITLES, cluster_title, group_titles, key_columns
 
 _MOST_GROUPS = 50
+_INTERVALS = {"se": "Standard error", "ci_low": "Interval, from", "ci_high": "Interval, to"}
 
 Value = str | int | float | None
 
@@ -45,7 +46,7 @@ class Comparison:
             return f"{value:,}" if isinstance(value, int) else value or ""
 
         return {
-            ESTIMATE_TITLES.get(panel, panel.capitalize()): [
+            (ESTIMATE_TITLES | _INTERVALS).get(panel, panel.capitalize()): [
                 [MOMENT_TITLES.get(name, name.capitalize()), *map(shown, values)] for name, values in lines.items()
             ]
             for panel, lines in self.panels.items()
@@ -98,11 +99,10 @@ def compare_runs(
     known = [name for table in tables for name in table]
     for name in (name for name in moments if name not in known):
         raise ConfigError(f"No run has the moment '{name}'.", suggest(name, known, "Check the runs' moments."))
+    shown = [*ESTIMATE_TITLES, *(column for column in _INTERVALS if any(column in table["var_y"] for table in tables))]
     panels = {
-        estimate: {
-            name: [table.get(name, {}).get(estimate) for table in tables] for name in moments or USUAL_MOMENTS[:5]
-        }
-        for estimate in ESTIMATE_TITLES
+        column: {name: [table.get(name, {}).get(column) for table in tables] for name in moments or USUAL_MOMENTS[:5]}
+        for column in shown
     }
     panels["sample"] = {name: [table["var_y"][name] for table in tables] for name in COUNT_COLUMNS}
     panels["settings"] = {name: [own[name] for own in settings] for name in settings[0]}

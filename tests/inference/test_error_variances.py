@@ -5,7 +5,7 @@ from akmboot.execution.runtime import Runtime
 from akmboot.inference.smoothing import smoothed_variances
 from akmboot.inference.split_sample import split_sample_variances
 from akmboot.inference.units import Units
-from tests.panels import fitted, from_careers
+from tests.panels import fitted, from_careers, run
 
 
 def units_of(outcome, weight=None, inverse=None):
@@ -60,3 +60,15 @@ def test_split_samples_are_unbiased_whatever_the_firm_effects():
     changes = np.diff(psi[careers])[:, 0] + spread * rng.normal(size=(5, len(careers)))
     found = np.mean([split_sample(careers, each) for each in changes], axis=0)
     assert (found[1::2].mean(), found[::2].mean()) == pytest.approx((1, 4), abs=0.2)
+
+
+def test_variances_that_cannot_be_positive_are_reported(panel, monkeypatch):
+    monkeypatch.setattr(Units, "leave_out_variance", lambda units: -np.ones(len(units.weight)))
+    assert any("for 100% of the movers" in warning for warning in run(panel, inference=True).info["warnings"])
+
+
+@pytest.mark.parametrize("careers", [[[0, 1]] * 3, [[0, 1], [1, 2], [2, 0]] * 4 + [[0, 0]]], ids=["two firms", "three"])
+@pytest.mark.parametrize("variances", ["smoothed", "split_sample"])
+def test_a_graph_with_fewer_directions_than_lanes(careers, variances):
+    shares = run(from_careers(careers), inference={"variances": variances}).info["diagnostics"]["inference"]
+    assert shares["eigenvalue_share"]["var_firm"] == pytest.approx(1 if len(careers) == 3 else 0.5, abs=0.15)

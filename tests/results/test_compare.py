@@ -68,3 +68,9 @@ def test_latex_compiles_whatever_the_labels_hold(tmp_path):
     (tmp_path / "table.tex").write_text(page, encoding="ascii")
     command = ["pdflatex", "-halt-on-error", "-interaction=batchmode", "table.tex"]
     assert subprocess.run(command, cwd=tmp_path, capture_output=True).returncode == 0
+
+
+def test_standard_errors_show_if_any_run_has_them(runs, panel, tmp_path):
+    error = values(run(panel, inference={"draws": 16}, output={"dir": tmp_path}), "se")[1]
+    assert f"se,var_firm,{error},," in compare(tmp_path, *runs, "--format", "csv").stdout
+    assert "Standard error" in compare(tmp_path).stdout and "Standard error" not in compare(*runs).stdout
