@@ -4,6 +4,7 @@ The bytes for each row, cell and group follow the stages' arrays. The benchmark 
 real peak.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -38,6 +39,8 @@ class _Sizes:
     active_workers: int
     firms: int
     threads: int
+    groupings: list[tuple[int, float]]
+    """The groups, and the runs of rows, of the whole sample and of each grouping."""
 
     @property
     def solves(self) -> float:
@@ -73,21 +76,38 @@ def _runs_per_row(sample: Sample, columns: list[pl.Series]) -> float:
     return min(float(changes.mean()) + len(sample.cells.firm) / sample.n_rows, 1.0)
 
 
-def _correction(size: _Sizes, sample: Sample, config: Config) -> float:
-    joint = config.controls.joint
-    coworker, between = "coworker" in config.moments, "between_firm" in config.moments
-    pairs, needed = 1 + 2 * joint + between, size.rows * (24 + 24 * coworker) + size.cells * 20 + size.solves
-    needed += size.threads * 64 * ((coworker or between) * sample.cells.n_workers + coworker * size.rows / 8)
-    needed += size.threads * (size.active_workers + joint * size.rows) * (128 if joint else 64)
+def _groupings(sample: Sample, config: Config) -> Iterator[tuple[int, float]]:
     for name, keys in (("", ()), *config.groups.items()):
         columns = [key_column(sample, key) for key in keys]
         if (groups := _distinct(columns) if columns else 1) > MAX_GROUPS:
             raise DataError(
                 f"groups.{name} has {groups:,} groups, and at most {MAX_GROUPS:,} are allowed.", "Use coarser columns."
             )
-        needed += size.rows * (_runs_per_row(sample, columns) * 16 * pairs + 12 * coworker)
+        yield groups, sample.n_rows * _runs_per_row(sample, columns)
+
+
+def _correction(size: _Sizes, sample: Sample, config: Config) -> float:
+    joint = config.controls.joint
+    coworker, between = "coworker" in config.moments, "between_firm" in config.moments
+    pairs, needed = 1 + 2 * joint + between, size.rows * (24 + 24 * coworker) + size.cells * 20 + size.solves
+    needed += size.threads * 64 * ((coworker or between) * sample.cells.n_workers + coworker * size.rows / 8)
+    needed += size.threads * (size.active_workers + joint * size.rows) * (128 if joint else 64)
+    for groups, runs in size.groupings:
+        needed += runs * 16 * pairs + size.rows * 12 * coworker
         needed += groups * (50 * len(config.moment_names) + (3 * pairs + 4 * coworker) * (130 * size.threads + 150))
     return needed
+
+
+def _inference(size: _Sizes, sample: Sample, config: Config) -> float:
+    if (options := config.inference) is None:
+        return 0
+    stayer_rows = size.rows - int(sample.cells.row_start[size.active_cells])
+    units = size.rows if sample.unit == "observation" else size.active_cells + stayer_rows
+    needed = units * 100 + size.cells * 100 + size.threads * (sample.cells.n_workers * 200 + units * 16) + size.solves
+    if config.groups and options.groups:
+        needed += units * 48 + sum(runs * 16 + groups * 3000 * size.threads for groups, runs in size.groupings[1:])
+    columns = max((len(each.numeric) + len(each.categorical) for each in options.projections.values()), default=0)
+    return max(needed, size.rows * (60 + 40 * columns))
 
 
 def _effects(size: _Sizes, sample: Sample, config: Config) -> float:
@@ -98,12 +118,13 @@ def check_memory(sample: Sample, config: Config, runtime: Runtime) -> int:
     """The bytes at the run's peak, if they are granted."""
     cells = sample.cells
     active = cells.n_workers if config.controls.joint else sample.layout.n_movers
-    size = _Sizes(sample.n_rows, len(cells.firm), int(cells.cell_start[active]), active, cells.n_firms, runtime.threads)
+    counts = sample.n_rows, len(cells.firm), int(cells.cell_start[active]), active, cells.n_firms
+    size = _Sizes(*counts, runtime.threads, list(_groupings(sample, config)))
     kept = size.rows * 12 + size.cells * 30 + size.active_cells * 30 + sample.frame.estimated_size()
     reading = sample.origin.size + sample.steps[0].rows * 40
     if config.compute.checkpoint:  # The columns pass through a second copy on their way to and from the disk.
         reading += int(sample.frame.estimated_size())
-    later = kept + max(stage(size, sample, config) for stage in (_fit, _covariance, _correction, _effects))
+    later = kept + max(stage(size, sample, config) for stage in (_fit, _covariance, _correction, _inference, _effects))
     needed = round(_LIBRARIES + max(reading, later))
     runtime.require_memory(needed, "This run", "lower compute.threads or use fewer groups")
     return needed

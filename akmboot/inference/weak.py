@@ -14,6 +14,7 @@ from akmboot.execution.runtime import Runtime
 from akmboot.inference.algebra import Form, Mixture, Stacked, UnitValues, by_cell, solve, sum_up
 from akmboot.inference.variance import Quadratic, Setting, sampling_variances
 from akmboot.kernels import lanes
+from akmboot.kernels.buffers import recycling
 from akmboot.kernels.jit import Floats
 from akmboot.kernels.lanes import LANES
 from akmboot.kernels.segments import count_up, segment_totals, spread, sum_by
@@ -49,8 +50,30 @@ def _ritz(products: Floats, lengths: Floats, tolerance: float) -> tuple[Floats, 
     return values, rotation
 
 
+def _times(form: Form, model: Model, x: Stacked) -> Stacked:
+    form.add_product(model, x, out := Stacked.zeros(model, x.firm.dtype))
+    return out
+
+
+def _iterate(model: Model, scale: float, rhs: Stacked, tolerance: float, totals: Floats) -> tuple[Floats, list[Floats]]:
+    """Subspace iteration from `rhs`, with a third of the lanes for each moment. `totals` are their Σλ², roughly."""
+    form, dtype = Mixture.of(np.eye(3)[:, _MOMENT_OF_LANE], scale), rhs.firm.dtype
+    top, last = np.searchsorted(_MOMENT_OF_LANE, range(3)), np.zeros(3)
+    for iteration in range(_ITERATIONS.stop):
+        z = solve(model, rhs.copy(), tolerance)
+        lengths, rhs = z.cross(rhs), _times(form, model, z)
+        values, rotation = _ritz(z.cross(rhs), lengths, max(1e-2 * tolerance, 1e3 * np.finfo(dtype).eps))
+        # Only a weak direction is used, so a share that is far from that needs few digits.
+        wanted = np.where(values[top] ** 2 > WEAK / 2 * totals, max(tolerance / 10, 1e-8), 1e-2)
+        if iteration >= _ITERATIONS.start and (np.abs(values[top] - last) <= wanted * np.abs(last)).all():
+            break
+        last, step = values[top], (rotation / np.where(values, np.abs(values), 1.0)).astype(dtype)
+        rhs = Stacked(*(np.matmul(part, step, out=lanes.empty(len(part), dtype)) for part in rhs))
+    return values[top], [(part @ rotation[:, top].astype(dtype)).astype(np.float64) for part in z]
+
+
 def top_directions(model: Model, scale: float, draws: Draws, runtime: Runtime) -> list[Direction]:
-    """For the three main moments, by subspace iteration with a third of the lanes for each."""
+    """For the three main moments."""
     n_cells, (dtype, tolerance) = model.design.n_cells, draws.accuracy(model.system)
     signs = RandomSigns(n_cells, _SQUARE_DRAWS, draws.seed, Stream.EIGENVALUES)
     start, root = count_up(n_cells + 1), np.sqrt(model.design.weight)
@@ -58,44 +81,25 @@ def top_directions(model: Model, scale: float, draws: Draws, runtime: Runtime) -
     def noise(index: int) -> Stacked:
         return sum_up(model, UnitValues(start, root, signs.block(index)), dtype)
 
-    def times(form: Form, x: Stacked) -> Stacked:
-        form.add_product(model, x, out := Stacked.zeros(model, dtype))
-        return out
-
     def squared_lengths(index: int) -> Floats:
         """‖Br‖², whose mean is Σλ², by moment and lane."""
         beta = solve(model, noise(index), tolerance)
-        products = (times(Mixture.of(weights, scale), beta) for weights in np.eye(3))
+        products = (_times(Mixture.of(weights, scale), model, beta) for weights in np.eye(3))
         return np.array([np.diag(each.cross(solve(model, each.copy(), tolerance))) for each in products])
 
     squares = np.hstack(list(runtime.blocks(squared_lengths, signs.n_blocks)))
-    form, top, last = (
-        Mixture.of(np.eye(3)[:, _MOMENT_OF_LANE], scale),
-        np.searchsorted(_MOMENT_OF_LANE, range(3)),
-        np.zeros(3),
-    )
-    rhs = noise(signs.n_blocks)
-    for iteration in range(_ITERATIONS.stop):
-        z = solve(model, rhs.copy(), tolerance)
-        lengths, rhs = z.cross(rhs), times(form, z)
-        values, rotation = _ritz(z.cross(rhs), lengths, max(1e-2 * tolerance, 1e3 * np.finfo(dtype).eps))
-        # A share that is far from mattering needs few digits.
-        wanted = np.where(values[top] ** 2 > WEAK / 4 * squares.mean(axis=1), max(tolerance / 10, 1e-8), 2e-2)
-        if iteration >= _ITERATIONS.start and (np.abs(values[top] - last) <= wanted * np.abs(last)).all():
-            break
-        last, step = values[top], (rotation / np.where(values, np.abs(values), 1.0)).astype(dtype)
-        rhs = Stacked(*(np.matmul(part, step, out=lanes.empty(len(part), dtype)) for part in rhs))
-    vectors = [(part @ rotation[:, top].astype(dtype)).astype(np.float64) for part in z]
+    with recycling({}):
+        values, vectors = _iterate(model, scale, noise(signs.n_blocks), tolerance, squares.mean(axis=1))
     # The top eigenvalue's part of each draw is known, which takes most of the noise out of a large share.
     along = np.hstack(
         [sum(v.T @ part for v, part in zip(vectors, noise(index), strict=True)) for index in range(signs.n_blocks)]
     )
-    rest = np.maximum((squares - (values[top, None] * along) ** 2).mean(axis=1), 0.0)
+    rest = np.maximum((squares - (values[:, None] * along) ** 2).mean(axis=1), 0.0)
     return [
         Direction(
             float(value), (vectors[0][:, k].copy(), vectors[1][:, k].copy()), float(value**2 / (value**2 + rest[k]))
         )
-        for k, value in enumerate(values[top])
+        for k, value in enumerate(values)
     ]
 
 
