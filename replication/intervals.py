@@ -74,23 +74,25 @@ def inference_split_sample(page):
 
 
 def inference_bottleneck(page):
-    """Two equal zones, with about six movers between them, and firm effects too small to hide that."""
+    """Two equal zones, with about six movers between them, and firm effects too small to hide that.
+
+    The gap between the zones is estimated with an error of about 0.14. The normal interval should do worst when the
+    true gap is twice that: an estimated gap near zero then gives too small an estimate and too small an error.
+    """
     market = {"zones": 2, "zone_size_ratio": 1, "zone_moves": 0.004}
     settings = {f"simulation__market__{key}": value for key, value in market.items()}
-    study = page.study(
-        "bottleneck", "inference", REPLICATIONS, {"rows": BY_ROW}, simulation__effects__firm_sd=0.05, **settings
-    )
-    warned = (study.column("rows", "eigenvalue_share") > WEAK).mean()
+    settings["simulation__effects__firm_sd"], rows, least = 0.05, [], 1.0
+    for name, gap in (("level", 0), ("gap", 0.28)):
+        study = page.study(
+            name, "inference", REPLICATIONS, {"rows": BY_ROW}, simulation__market__zone_premium=gap, **settings
+        )
+        warned, robust = (study.column("rows", "eigenvalue_share") > WEAK).mean(), _coverage(study, "rows")[:3]
+        rows.append([gap, "As reported", *_percent(robust)])
+        rows.append([gap, "Estimate ± 1.96 se", *_percent(_coverage(study, "rows", normal=True)[:3])])
+        least = min(least, robust.min())
     page.say(f"{len(study):,} replications, of which {warned:.1%} warn of weak identification.")
-    robust = _coverage(study, "rows")[:3]
-    page.table(
-        ["Interval", *TITLES],
-        [
-            ["As reported", *_percent(robust)],
-            ["Estimate ± 1.96 se", *_percent(_coverage(study, "rows", normal=True)[:3])],
-        ],
-    )
-    page.finding("The robust interval covers at least 92%", robust.min() >= 0.92, f"at least {robust.min():.1%}")
+    page.table(["True gap between the zones", "Interval", *TITLES], rows)
+    page.finding("The robust interval covers at least 92%", least >= 0.92, f"at least {least:.1%}")
 
 
 def inference_equality(page):

@@ -61,6 +61,7 @@ class Market:
     zone_size_ratio: float = option(between(1, 1e6), 10.0)
     firm_size_ratio: float = option(between(1e-3, 1e3), 1.0)
     zone_moves: float = option(_share, 0.1)
+    zone_premium: float = option(number, 0.0)
     largest_zone_correlation: float | None = option(_correlation, None)
     female_correlation_gap: float = option(_correlation, 0.0)
     female_firm_sd: float = option(_scale, 0.0)

@@ -116,8 +116,9 @@ def _careers(
         "hours": random.integers(*_HOURS, len(who), np.int16),
     }
     controls = market.trend * since_first - market.age_curvature * (age - _PEAK_AGE) ** 2
+    premium = np.linspace(0, market.zone_premium, market.zones)[firms.zone[employer]]
     truth = (
         effects.worker_sd * kind[who],
-        effects.firm_sd * firms.kind[employer] + female[who] * firms.for_women[employer],
+        effects.firm_sd * firms.kind[employer] + female[who] * firms.for_women[employer] + premium,
     )
     return Chunk(pl.DataFrame(columns), workers[who], employer, *truth, controls)

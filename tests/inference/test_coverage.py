@@ -56,7 +56,7 @@ def test_the_test_has_power(study):
 
 
 def test_a_bottleneck_is_noticed_and_its_interval_covers(study):
-    market = {"zones": 2, "zone_size_ratio": 1, "zone_moves": 0.02}
+    market = {"zones": 2, "zone_size_ratio": 1, "zone_moves": 0.02, "zone_premium": 0.25}
     tables = study({"errors.cluster": "observation", "simulation.effects.firm_sd": 0.03}, market, replications=80)
     assert (tables["replications"].filter(moment="var_firm")["eigenvalue_share"] > 0.1).mean() > 0.9
     assert tables["summary"].filter(estimate="corrected", moment="var_firm")["coverage"].item() > 0.87

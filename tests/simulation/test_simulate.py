@@ -51,7 +51,7 @@ def test_the_market_has_the_sizes_and_effects_that_were_asked_for(movers):
 
 
 def test_sorting_can_vary_with_the_market_and_with_gender():
-    zones = {"zones": 3, "zone_size_ratio": 4, "firm_size_ratio": 0.5, "zone_moves": 0}
+    zones = {"zones": 3, "zone_size_ratio": 4, "firm_size_ratio": 0.5, "zone_moves": 0, "zone_premium": 0.4}
     sorting = {"largest_zone_correlation": 0.6, "female_correlation_gap": 0.2}
     frame = panel_of(market=LARGE | zones | sorting, effects={"correlation": 0})
     found = frame.group_by("zone", "female").agg(pl.corr(THETA, PSI).alias("r")).sort("zone", "female")["r"]
@@ -59,6 +59,9 @@ def test_sorting_can_vary_with_the_market_and_with_gender():
     workers, firms = frame.group_by("zone").agg(pl.n_unique("worker_id", "firm_id")).sort("zone").to_numpy().T[1:]
     assert (workers[2] / workers[0], firms[2] / firms[0]) == pytest.approx((4, 8), rel=0.05)
     assert frame.select(pl.n_unique("zone").over("worker_id").max()).item() == 1
+    assert frame.group_by("zone").agg(PSI.mean()).sort("zone").to_numpy()[:, 1] == pytest.approx(
+        [0, 0.2, 0.4], abs=0.03
+    )
 
 
 def test_the_errors_have_their_variances_and_correlations():
