@@ -23,9 +23,12 @@ def prepared(frame, cluster):
     settings, runtime = load_config(config(errors={"cluster": cluster})), Runtime.silent()
     sample = select_sample(load_panel(settings, frame, runtime), settings, runtime)
     fit, clusters = fit_model(sample, settings.controls, runtime), find_clusters(sample, settings.errors, runtime)
-    return fit.residual(sample), lambda **options: leave_out_residuals(
-        sample, fit, clusters, Correction(**options), runtime
-    )
+
+    def left_out(**options):
+        residual, _, diagnostics = leave_out_residuals(sample, fit, clusters, Correction(**options), runtime)
+        return residual, diagnostics
+
+    return fit.residual(sample), left_out
 
 
 @pytest.mark.parametrize("cluster", CLUSTERS, ids=str)
