@@ -103,7 +103,7 @@ def _run(config: Config, data: Any, runtime: Runtime) -> Result:
     sample, outlook = runtime.both(lambda: _prepare(config, data, runtime), lambda: load_plotting(config))[0]
     with runtime.stage("fit"):
         fit = fit_model(sample, config.controls, runtime)
-        pooling = check_pooling(sample, fit, config.controls, runtime)
+        pooling = check_pooling(sample, fit, config, runtime)
 
     announce_exact_cost(fit.model, config, runtime)
     covariance, corrected, correction = correct_fit(sample, fit, config, runtime)

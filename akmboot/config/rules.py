@@ -61,11 +61,6 @@ def _check_inference(config: Config, options: Inference) -> None:
         )
     if options.variances == "split_sample" and config.data.weight:
         raise ConfigError("inference.variances: split_sample takes no weights.", "Remove data.weight, or use smoothed.")
-    if config.disclosure.suppresses and any(each.categorical for each in options.projections.values()):
-        raise ConfigError(
-            "The disclosure rules cannot be applied to the levels in inference.projections.",
-            "Use numeric columns there, or compare the levels as a grouping.",
-        )
 
 
 def check_references(config: Config) -> None:

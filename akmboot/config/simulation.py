@@ -11,6 +11,7 @@ from akmboot.config.rules import check_outside_results
 from akmboot.config.schema import Cluster, Config, cluster_unit
 from akmboot.config.values import (
     between,
+    check_keys,
     choice,
     mapping_of,
     names,
@@ -22,7 +23,7 @@ from akmboot.config.values import (
     whole,
     wrong,
 )
-from akmboot.errors import ConfigError, suggest
+from akmboot.errors import ConfigError
 
 WORKER, FIRM, YEAR, OUTCOME = "worker_id", "firm_id", "year", "log_wage"
 TRUTH = ("true_worker_effect", "true_firm_effect")
@@ -135,9 +136,7 @@ class Simulation:
 def _overrides(value: Any, key: str) -> dict[str, Any]:
     """A specification as it is written. It is read in full once it is laid over the shared sections."""
     given = {} if value is None else mapping_of(lambda item, _: item)(value, key)
-    for name in given:
-        if name not in (known := (*SHARED, "comparison")):
-            raise ConfigError(f"Unknown key '{key}.{name}'.", suggest(name, known, f"The keys are {', '.join(known)}."))
+    check_keys(given, (*SHARED, "comparison"), f"{key}.")
     return given
 
 
@@ -186,7 +185,9 @@ def _specification(name: str, shared: Mapping[str, Any], own: Mapping[str, Any])
             merged[part] = {**shared[part], **own[part]} if both else own[part]
         comparison = None if own.get("comparison") is None else choice(*COMPARISONS)(own["comparison"], "comparison")
         if comparison:
-            merged.pop("inference", None)  # Only the bootstrap has it.
+            if own.get("inference"):
+                raise ConfigError(f"{comparison} has no standard errors.", "Remove inference from this specification.")
+            merged.pop("inference", None)
         if comparison == "absolute_block" and isinstance(own.get("errors") or {}, Mapping):
             if (estimator := (own.get("errors") or {}).get("estimator", "wild_block")) != "wild_block":
                 raise ConfigError(f"absolute_block takes the place of errors.estimator {estimator}.", "Remove that.")
@@ -223,6 +224,7 @@ def load_experiment(source: ConfigSource, settings: Sequence[str] = ()) -> Exper
     if not isinstance(tree, Mapping):
         raise wrong(tree, "The config", "a mapping with the key simulation")
     run_keys = ("data", "groups", *SHARED)
+    check_keys(tree, ("simulation", "montecarlo", "compute", "output", *run_keys), "")
     shared = {key: value for key, value in tree.items() if key in run_keys and value is not None}
     experiment = section(Experiment)({key: value for key, value in tree.items() if key not in run_keys}, "")
     _check_design(experiment, "data" in shared)

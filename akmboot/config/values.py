@@ -5,7 +5,7 @@ import dataclasses
 import math
 import os
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any, TypeVar
 
 from akmboot.errors import ConfigError, suggest
@@ -142,6 +142,13 @@ def mapping_of(reader: Reader[T]) -> Reader[dict[str, T]]:
     return read
 
 
+def check_keys(given: Iterable[Any], known: Collection[str], prefix: str) -> None:
+    for name in given:
+        if name not in known:
+            remedy = suggest(str(name), known, f"The keys here are {', '.join(known)}.")
+            raise ConfigError(f"Unknown key '{prefix}{name}'.", remedy)
+
+
 def section(kind: type[T]) -> Reader[T]:
     """A mapping whose keys are the options of the dataclass `kind`. A null value means the default."""
     options = {field.name: field for field in dataclasses.fields(kind) if field.metadata}  # type: ignore[arg-type]
@@ -150,10 +157,7 @@ def section(kind: type[T]) -> Reader[T]:
         if not isinstance(value, Mapping):
             raise wrong(value, key or "The config", f"a mapping with keys among {', '.join(options)}")
         prefix = f"{key}." if key else ""
-        for name in value:
-            if name not in options:
-                remedy = suggest(str(name), options, f"The keys here are {', '.join(options)}.")
-                raise ConfigError(f"Unknown key '{prefix}{name}'.", remedy)
+        check_keys(value, options, prefix)
         values = {}
         for name, field in options.items():
             if value.get(name) is not None:

@@ -103,6 +103,11 @@ def find_intervals(
             f"The smoothed error variance is not positive for {share:.0%} of the movers' clusters, so the standard "
             "errors are unreliable. The sample is too small for them, or the outcome has almost no noise."
         )
+    if sample.unit == "match" and len(units.weight) > model.design.n_cells:
+        runtime.note(
+            "If errors are correlated within matches, stayers leave a bias in var_worker and the correlation that "
+            "their intervals do not allow for. sample.stayers: drop avoids it."
+        )
     if options.variances == "split_sample":
         setting = replace(smooth, variance=split_sample_variances(units, model, runtime))
     whole, shares = _whole(
@@ -113,7 +118,8 @@ def find_intervals(
         runtime.warn(
             f"Weak identification: the top eigenvalue's share is up to {max(shares.values()):.2f}, so a bottleneck "
             f"in the graph of moves makes normal intervals unreliable. {', '.join(weak)}: the interval allows for "
-            "one weak direction, and is not the estimate ± a multiple of se. The correlation and groups get none."
+            "one weak direction, and is not the estimate ± a multiple of se. The correlation and groups get none. "
+            "One thinly linked firm can be the cause: try sample.selection: two_workers, or sample.pool_firms_below."
         )
     products: dict[str, Floats] = {}
     if config.groups and options.groups and not weak:

@@ -12,7 +12,7 @@ from akmboot.covariance.terms import Terms
 from akmboot.errors import DataError
 from akmboot.inference.algebra import Stacked, by_cell, solve
 from akmboot.kernels import lanes
-from akmboot.kernels.jit import Floats
+from akmboot.kernels.jit import Flags, Floats
 from akmboot.kernels.lanes import LANES
 from akmboot.kernels.segments import count_up, sum_by
 from akmboot.model.cg import PRECISE
@@ -25,15 +25,19 @@ MAX_TERMS = 200
 _COLLINEAR = 1e-10
 
 
+def complete_rows(projection: Projection, sample: Sample) -> Flags:
+    finite = (np.isfinite(numbers(sample.frame[column])) for column in projection.numeric)
+    coded = (encode([sample.frame[column]]).codes >= 0 for column in projection.categorical)
+    return np.asarray(np.logical_and.reduce([*finite, *coded]))
+
+
 class Covariates:
     """A projection's regressors, checked before the fit. Rows with a missing one get no weight."""
 
     def __init__(self, name: str, projection: Projection, sample: Sample) -> None:
         key, frame, n_rows = f"inference.projections.{name}", sample.frame, sample.n_rows
         values = [numbers(frame[column]) for column in projection.numeric]
-        known = np.logical_and.reduce(
-            [*map(np.isfinite, values), *(encode([frame[column]]).codes >= 0 for column in projection.categorical)]
-        )
+        known = complete_rows(projection, sample)
         if not known.any():
             raise DataError(f"In {key}, every row has a missing value.", "Check its columns.")
         self.rows, self.weight = int(known.sum()), sample.weight * known

@@ -95,10 +95,9 @@ def top_directions(model: Model, scale: float, draws: Draws, runtime: Runtime) -
         [sum(v.T @ part for v, part in zip(vectors, noise(index), strict=True)) for index in range(signs.n_blocks)]
     )
     rest = np.maximum((squares - (values[:, None] * along) ** 2).mean(axis=1), 0.0)
+    shares = values**2 / np.where(values, values**2 + rest, 1.0)  # On a tiny, balanced graph B can be zero.
     return [
-        Direction(
-            float(value), (vectors[0][:, k].copy(), vectors[1][:, k].copy()), float(value**2 / (value**2 + rest[k]))
-        )
+        Direction(float(value), (vectors[0][:, k].copy(), vectors[1][:, k].copy()), float(shares[k]))
         for k, value in enumerate(values)
     ]
 

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from akmboot.config.analysis import Split
-from akmboot.config.schema import Controls
+from akmboot.config.schema import Config, Controls
 from akmboot.execution.runtime import Runtime
 from akmboot.kernels.segments import count_up
 from akmboot.model.controls import numeric_terms
@@ -44,16 +44,17 @@ def _unpooled(sample: Sample, firm: Codes) -> Sample:
     return sample.rearranged(arrange(cells, count_up(len(cells.firm))))
 
 
-def check_pooling(sample: Sample, pooled: Fit, controls: Controls, runtime: Runtime) -> FTest | None:
+def check_pooling(sample: Sample, pooled: Fit, config: Config, runtime: Runtime) -> FTest | None:
     if (firm := sample.unpooled_firm) is None:
         return None
+    controls = config.controls
     sample = sample.with_columns(controls.columns)
     depends_on = sample.content, firm, controls
     test = runtime.kept(
         "pooling", depends_on, lambda: _f_test(sample, pooled, _unpooled(sample, firm), controls, runtime)
     )
     if test.statistic is not None:
-        freedom = f"{test.restrictions}, {test.degrees_of_freedom}"
+        freedom = f"{test.restrictions}, {config.disclosure.rounded(test.degrees_of_freedom)}"
         runtime.note(f"Test of the pooling: F({freedom}) = {test.statistic:.3f}, p = {test.p_value:.3g}.")
     return test
 

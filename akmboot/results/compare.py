@@ -70,6 +70,8 @@ def _read(folder: Path, grouping: str | None) -> tuple[dict[str, Value], pl.Data
             "draws": info["diagnostics"]["draws"] or "exact",
             "seconds": round(sum(stage["seconds"] for stage in info["stages"].values())),
         }
+        if inference := config.get("inference"):
+            settings["level"] = f"{100 * inference['level']:g}%"
         name = "decomposition" if grouping is None else f"by_{grouping}"
         return settings, pl.read_parquet(folder / f"{name}.parquet", glob=False, hive_partitioning=False)
     except (OSError, ValueError, KeyError, TypeError, pl.exceptions.PolarsError):
@@ -99,11 +101,13 @@ def compare_runs(
     known = [name for table in tables for name in table]
     for name in (name for name in moments if name not in known):
         raise ConfigError(f"No run has the moment '{name}'.", suggest(name, known, "Check the runs' moments."))
-    shown = [*ESTIMATE_TITLES, *(column for column in _INTERVALS if any(column in table["var_y"] for table in tables))]
     panels = {
         column: {name: [table.get(name, {}).get(column) for table in tables] for name in moments or USUAL_MOMENTS[:5]}
-        for column in shown
+        for column in (*ESTIMATE_TITLES, *_INTERVALS)
     }
+    for column in _INTERVALS:
+        if given := {name: row for name, row in panels.pop(column).items() if any(each is not None for each in row)}:
+            panels[column] = given
     panels["sample"] = {name: [table["var_y"][name] for table in tables] for name in COUNT_COLUMNS}
-    panels["settings"] = {name: [own[name] for own in settings] for name in settings[0]}
+    panels["settings"] = {name: [own.get(name) for own in settings] for name in max(settings, key=len)}
     return Comparison(titles, panels)

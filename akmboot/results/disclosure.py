@@ -6,16 +6,18 @@ import numpy as np
 import polars as pl
 
 from akmboot.config.analysis import COUNT_COLUMNS, Disclosure
+from akmboot.config.inference import Projection
 from akmboot.config.schema import Config
 from akmboot.errors import DataError
 from akmboot.execution.runtime import Runtime
+from akmboot.inference.projections import complete_rows
 from akmboot.kernels.jit import Flags, Ints
-from akmboot.panel.encode import Codes, combine
+from akmboot.panel.encode import Codes, combine, encode
 from akmboot.sample.build import Sample
 from akmboot.sample.coworkers import find_coworkers
 from akmboot.sample.groups import find_groups
 
-_COUNTS = (*COUNT_COLUMNS, "restrictions", "degrees_of_freedom")
+_COUNTS = (*COUNT_COLUMNS, "degrees_of_freedom")
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,21 @@ def _warn_of_lone_groups(sample: Sample, config: Config, name: str, cleared: Cle
             )
 
 
+def _check_projection(sample: Sample, name: str, projection: Projection, rules: Disclosure) -> None:
+    """A coefficient compares sets of rows, and each must pass. A number that is mostly one value acts as a dummy."""
+    known = complete_rows(projection, sample)
+    for column in (*projection.numeric, *projection.categorical):
+        sets = encode([sample.frame[column]], missing_last=True)
+        sizes = np.bincount(sets.codes[known], minlength=sets.count)
+        if column in projection.numeric and np.count_nonzero(sizes) > 2:
+            sets, sizes = Codes((sets.codes == sizes.argmax()).astype(np.int32), 2), np.array([1, 0])
+        if not _passes(sample, sets, rules, known)[sizes > 0].all():
+            raise DataError(
+                f"In inference.projections.{name}, '{column}' singles out rows that fail the disclosure rules.",
+                "Merge its rare values in data.derive, or leave it out.",
+            )
+
+
 def clear(sample: Sample, config: Config, runtime: Runtime) -> Cleared:
     if not (rules := config.disclosure).suppresses:
         return Cleared()
@@ -86,6 +103,8 @@ def clear(sample: Sample, config: Config, runtime: Runtime) -> Cleared:
             coworkers[name] = _passes(sample, codes, rules, teams.is_shared[teams.team])
     if not groups.pop("").all():
         raise DataError("The whole sample fails the disclosure rules.", "Check them, or use a larger sample.")
+    for name, projection in (config.inference.projections if config.inference else {}).items():
+        _check_projection(sample, name, projection, rules)
     levels = [_passes(sample, find_groups(sample, term).codes, rules)[1:] for term in config.controls.categorical]
     cleared = Cleared(groups, coworkers, np.concatenate(levels) if levels else None)
     counts = ", ".join(f"{count:,} in {table}" for table, count in cleared.counts().items())

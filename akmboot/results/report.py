@@ -66,8 +66,9 @@ def _inference(tables: Mapping[str, pl.DataFrame], config: Config, info: Mapping
     shares = info["diagnostics"]["inference"]["eigenvalue_share"]
     parts = [_intervals(tables["decomposition"], config.inference.level, shares, floats)]
     if "projections" in tables:
-        header = ["Projection", "Effect", "Term", "Coefficient", "Standard error", "From", "To", "p-value", "Rows"]
-        parts.append(_table(header, tables["projections"].iter_rows(), 3, floats))
+        header = ["Projection", "Effect", "Term", "Coefficient", "Standard error", "p-value", "Rows"]
+        digits = f"#.{config.disclosure.significant_digits or 3}g"  # A coefficient can have any scale.
+        parts.append(_table(header, tables["projections"].drop("ci_low", "ci_high").iter_rows(), 3, digits))
     if "tests" in tables:
         header = ["Test", "By", "Statistic", "Restrictions", "Degrees of freedom", "p-value"]
         rows = ((name.replace("_", " ").capitalize(), *rest) for name, *rest in tables["tests"].iter_rows())

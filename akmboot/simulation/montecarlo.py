@@ -59,6 +59,8 @@ def run_montecarlo(experiment: Experiment, runtime: Runtime) -> pl.DataFrame:
         for name, specification in specifications.items():
             for warning in ignored_keys(specification.config):
                 runtime.warn(f"{name}: {warning}")
+            if (inference := specification.config.inference) and inference.projections:
+                runtime.warn(f"{name}: inference.projections is ignored, because montecarlo has no table for them.")
         own, threads_each = load_own_graph(experiment, runtime), max(runtime.threads // study.replications, 1)
         task = Replicate(experiment.simulation, study.redraw, specifications, own, experiment.outcome, threads_each)
         with runtime.stage("replications"):

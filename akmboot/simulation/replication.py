@@ -73,7 +73,7 @@ def _bootstrap(sample: Sample, fit: Fit, config: Config, runtime: Runtime) -> _F
     if config.inference is None:
         return _Found(values)
     check_inference(sample, config)
-    pooling = check_pooling(sample, fit, config.controls, runtime) if config.inference.f_tests else None
+    pooling = check_pooling(sample, fit, config, runtime) if config.inference.f_tests else None
     inferred = infer(sample, fit, pooling, covariance, corrected, config, correction, runtime)
     values = {name: columns | vars(inferred.intervals[name]) for name, columns in values.items()}
     values[""]["eigenvalue_share"] = np.array([[*inferred.diagnostics["eigenvalue_share"].values(), np.nan]])

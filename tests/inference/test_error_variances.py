@@ -72,3 +72,15 @@ def test_variances_that_cannot_be_positive_are_reported(panel, monkeypatch):
 def test_a_graph_with_fewer_directions_than_lanes(careers, variances):
     shares = run(from_careers(careers), inference={"variances": variances}).info["diagnostics"]["inference"]
     assert shares["eigenvalue_share"]["var_firm"] == pytest.approx(1 if len(careers) == 3 else 0.5, abs=0.15)
+
+
+@pytest.mark.parametrize("variances", ["smoothed", "split_sample"])
+def test_a_moment_that_is_zero_by_design_has_no_weak_direction(variances):
+    result = run(from_careers([[0, 1], [1, 0]]), inference={"variances": variances})
+    assert result.info["diagnostics"]["inference"]["eigenvalue_share"]["cov_worker_firm"] == 0
+
+
+@pytest.mark.parametrize(("stayers", "cluster"), [("keep", "match"), ("drop", "match"), ("keep", "observation")])
+def test_the_stayers_bias_is_pointed_out_where_it_can_arise(panel, stayers, cluster):
+    notes = run(panel, inference={"draws": 16}, sample={"stayers": stayers}, errors={"cluster": cluster}).info["notes"]
+    assert any("stayers leave a bias" in note for note in notes) == ((stayers, cluster) == ("keep", "match"))

@@ -215,11 +215,6 @@ def test_the_f_test_of_movers_against_stayers(panel):
         ),
         ({"inference": {"projections": {"p": {"numeric": "female", "categorical": "female"}}}}, DataError, "collinear"),
         ({"inference": {"projections": {"p": {"categorical": "y"}}}}, DataError, "1 to 200 terms"),
-        (
-            {"inference": {"projections": {"p": {"categorical": "zone"}}}, "disclosure": {"min_rows": 3}},
-            ConfigError,
-            "disclosure",
-        ),
     ],
 )
 def test_mistakes_are_named_before_the_fit(panel, monkeypatch, sections, error, message):

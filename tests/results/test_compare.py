@@ -74,3 +74,5 @@ def test_standard_errors_show_if_any_run_has_them(runs, panel, tmp_path):
     error = values(run(panel, inference={"draws": 16}, output={"dir": tmp_path}), "se")[1]
     assert f"se,var_firm,{error},," in compare(tmp_path, *runs, "--format", "csv").stdout
     assert "Standard error" in compare(tmp_path).stdout and "Standard error" not in compare(*runs).stdout
+    mixed = compare(*runs, tmp_path, "--format", "csv").stdout
+    assert ",,95%" in mixed and "se,var_y" not in mixed

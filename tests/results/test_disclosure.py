@@ -77,3 +77,34 @@ def test_rounding(panel):
 def test_a_sample_that_fails_the_rules_gives_no_numbers(panel):
     with pytest.raises(DataError, match="whole sample fails"):
         run(panel, disclosure={"min_firms": 100})
+
+
+@pytest.mark.parametrize(
+    ("kind", "formula", "passes"),
+    [
+        ("numeric", "age + hours", True),
+        ("numeric", "female", True),
+        ("categorical", "case when age > 25 then zone end", True),
+        ("categorical", "case when worker = {0} then 9 else zone end", False),
+        ("numeric", "case when worker = {0} then 1 else 0 end", False),
+        ("numeric", "case when worker = {0} then year else 0 end", False),
+        ("numeric", "case when worker = {0} then year end", False),
+    ],
+)
+def test_a_projection_cannot_single_out_a_worker(panel, kind, formula, passes):
+    longest = select(panel, "match")["worker"].mode().min()
+    sections = {"data": {"derive": {"z": formula.format(longest)}}, "inference": {"projections": {"p": {kind: "z"}}}}
+    assert run(panel, **sections).projections.height
+    if passes:
+        assert run(panel, **sections, disclosure={"min_workers": 3}).projections.height
+    else:
+        with pytest.raises(DataError, match="'z' singles out"):
+            run(panel, **sections, disclosure={"min_workers": 3})
+
+
+def test_a_tests_degrees_of_freedom_are_rounded_everywhere(panel):
+    sections = {"sample": {"pool_firms_below": 6}, "inference": {"f_tests": True}}
+    exact, result = (run(panel, **sections, disclosure=rules) for rules in ({}, {"round_counts": 100}))
+    restrictions, freedom = exact.tests["restrictions", "degrees_of_freedom"].row(0)
+    assert freedom % 100 and result.tests.row(0)[3:5] == (restrictions, round(freedom, -2))
+    assert any(f"F({restrictions}, {round(freedom, -2)})" in note for note in result.info["notes"])

@@ -185,12 +185,14 @@ def test_new_outcomes_on_the_users_own_graph(panel, tmp_path):
         ({"simulation": {"market": {"year": 3}}}, "Did you mean 'years'"),
         ({"simulation": {"ring": {}, "errors": {"persistence": 1}}}, "from -0.999 to 0.999"),
         ({"simulation": {"market": {}}, "montecarlo": {"redraw": "effects"}}, "who works where"),
+        ({"simulation": {"ring": {}}, "moments": ["coworker"]}, "keys here are .*groups.*inference"),
         ({"simulation": {"ring": {}}, "groups": {"g": "truth"}}, "also a result column"),
         *(
             ({"simulation": {"ring": {}}, "montecarlo": {"specifications": {"one": keys}}}, message)
             for keys, message in [
                 ({"error": {}}, "Did you mean 'errors'"),
                 ({"errors": {"estimator": "hc9"}}, "specifications.one: errors.estimator is"),
+                ({"comparison": "kss_projection", "inference": True}, "no standard errors"),
                 ({"errors": "hc1"}, "a mapping"),
                 ({"comparison": "mackinnon_smith"}, "never negative"),
                 ({"comparison": "absolute_block", "errors": {"estimator": "hc1"}}, "takes the place"),
