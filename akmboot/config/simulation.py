@@ -17,6 +17,7 @@ from akmboot.config.values import (
     names,
     number,
     option,
+    options_of,
     positive,
     section,
     text,
@@ -224,7 +225,7 @@ def load_experiment(source: ConfigSource, settings: Sequence[str] = ()) -> Exper
     if not isinstance(tree, Mapping):
         raise wrong(tree, "The config", "a mapping with the key simulation")
     run_keys = ("data", "groups", *SHARED)
-    check_keys(tree, ("simulation", "montecarlo", "compute", "output", *run_keys), "")
+    check_keys(tree, (*options_of(Experiment), *run_keys), "")
     shared = {key: value for key, value in tree.items() if key in run_keys and value is not None}
     experiment = section(Experiment)({key: value for key, value in tree.items() if key not in run_keys}, "")
     _check_design(experiment, "data" in shared)

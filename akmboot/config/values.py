@@ -149,9 +149,14 @@ def check_keys(given: Iterable[Any], known: Collection[str], prefix: str) -> Non
             raise ConfigError(f"Unknown key '{prefix}{name}'.", remedy)
 
 
+def options_of(kind: Any) -> dict[str, dataclasses.Field[Any]]:
+    """The fields of a dataclass that are keys of the config."""
+    return {field.name: field for field in dataclasses.fields(kind) if field.metadata}
+
+
 def section(kind: type[T]) -> Reader[T]:
     """A mapping whose keys are the options of the dataclass `kind`. A null value means the default."""
-    options = {field.name: field for field in dataclasses.fields(kind) if field.metadata}  # type: ignore[arg-type]
+    options = options_of(kind)
 
     def read(value: Any, key: str) -> T:
         if not isinstance(value, Mapping):

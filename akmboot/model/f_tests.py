@@ -45,6 +45,7 @@ def _unpooled(sample: Sample, firm: Codes) -> Sample:
 
 
 def check_pooling(sample: Sample, pooled: Fit, config: Config, runtime: Runtime) -> FTest | None:
+    """As it may be published: the degrees of freedom are a count, which the disclosure rules round."""
     if (firm := sample.unpooled_firm) is None:
         return None
     controls = config.controls
@@ -53,8 +54,9 @@ def check_pooling(sample: Sample, pooled: Fit, config: Config, runtime: Runtime)
     test = runtime.kept(
         "pooling", depends_on, lambda: _f_test(sample, pooled, _unpooled(sample, firm), controls, runtime)
     )
+    test = replace(test, degrees_of_freedom=config.disclosure.rounded(test.degrees_of_freedom))
     if test.statistic is not None:
-        freedom = f"{test.restrictions}, {config.disclosure.rounded(test.degrees_of_freedom)}"
+        freedom = f"{test.restrictions}, {test.degrees_of_freedom}"
         runtime.note(f"Test of the pooling: F({freedom}) = {test.statistic:.3f}, p = {test.p_value:.3g}.")
     return test
 

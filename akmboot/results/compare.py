@@ -101,12 +101,13 @@ def compare_runs(
     known = [name for table in tables for name in table]
     for name in (name for name in moments if name not in known):
         raise ConfigError(f"No run has the moment '{name}'.", suggest(name, known, "Check the runs' moments."))
-    panels = {
-        column: {name: [table.get(name, {}).get(column) for table in tables] for name in moments or USUAL_MOMENTS[:5]}
-        for column in (*ESTIMATE_TITLES, *_INTERVALS)
-    }
+
+    def panel(column: str) -> dict[str, list[Value]]:
+        return {name: [table.get(name, {}).get(column) for table in tables] for name in moments or USUAL_MOMENTS[:5]}
+
+    panels = {estimate: panel(estimate) for estimate in ESTIMATE_TITLES}
     for column in _INTERVALS:
-        if given := {name: row for name, row in panels.pop(column).items() if any(each is not None for each in row)}:
+        if given := {name: row for name, row in panel(column).items() if any(each is not None for each in row)}:
             panels[column] = given
     panels["sample"] = {name: [table["var_y"][name] for table in tables] for name in COUNT_COLUMNS}
     panels["settings"] = {name: [own.get(name) for own in settings] for name in max(settings, key=len)}

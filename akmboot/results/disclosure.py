@@ -12,7 +12,7 @@ from akmboot.errors import DataError
 from akmboot.execution.runtime import Runtime
 from akmboot.inference.projections import complete_rows
 from akmboot.kernels.jit import Flags, Ints
-from akmboot.panel.encode import Codes, combine, encode
+from akmboot.panel.encode import Codes, combine
 from akmboot.sample.build import Sample
 from akmboot.sample.coworkers import find_coworkers
 from akmboot.sample.groups import find_groups
@@ -80,11 +80,13 @@ def _check_projection(sample: Sample, name: str, projection: Projection, rules: 
     """A coefficient compares sets of rows, and each must pass. A number that is mostly one value acts as a dummy."""
     known = complete_rows(projection, sample)
     for column in (*projection.numeric, *projection.categorical):
-        sets = encode([sample.frame[column]], missing_last=True)
-        sizes = np.bincount(sets.codes[known], minlength=sets.count)
+        values = find_groups(sample, (column,)).codes
+        sizes = np.bincount(values.codes[known], minlength=values.count)
         if column in projection.numeric and np.count_nonzero(sizes) > 2:
-            sets, sizes = Codes((sets.codes == sizes.argmax()).astype(np.int32), 2), np.array([1, 0])
-        if not _passes(sample, sets, rules, known)[sizes > 0].all():
+            passes = _passes(sample, find_groups(sample, ()).codes, rules, known & (values.codes != sizes.argmax()))
+        else:
+            passes = _passes(sample, values, rules, known)[sizes > 0]
+        if not passes.all():
             raise DataError(
                 f"In inference.projections.{name}, '{column}' singles out rows that fail the disclosure rules.",
                 "Merge its rare values in data.derive, or leave it out.",

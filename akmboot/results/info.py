@@ -3,7 +3,7 @@
 import json
 import platform
 import sys
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any
 
 import akmboot
@@ -23,13 +23,12 @@ _LIBRARIES = ("igraph", "numba", "numpy", "polars", "scipy")
 def diagnose(
     sample: Sample, fit: Fit, covariance: Covariance, pooling: FTest | None, rules: Disclosure
 ) -> dict[str, Any]:
-    test = pooling and replace(pooling, degrees_of_freedom=rules.rounded(pooling.degrees_of_freedom))
     return {
         "degrees_of_freedom": rules.rounded(fit.degrees_of_freedom),
         "movers_per_firm": percentiles(sample.cells.movers_per_firm),
         "solver": fit.model.firms.describe(),
         "errors": covariance.diagnostics | {"clusters": rules.rounded(covariance.diagnostics["clusters"])},
-        "pooling_test": test and asdict(test),
+        "pooling_test": pooling and asdict(pooling),
     }
 
 

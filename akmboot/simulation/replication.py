@@ -74,7 +74,8 @@ def _bootstrap(sample: Sample, fit: Fit, config: Config, runtime: Runtime) -> _F
         return _Found(values)
     check_inference(sample, config)
     pooling = check_pooling(sample, fit, config, runtime) if config.inference.f_tests else None
-    inferred = infer(sample, fit, pooling, covariance, corrected, config, correction, runtime)
+    reported = replace(config, inference=replace(config.inference, projections={}))
+    inferred = infer(sample, fit, pooling, covariance, corrected, reported, correction, runtime)
     values = {name: columns | vars(inferred.intervals[name]) for name, columns in values.items()}
     values[""]["eigenvalue_share"] = np.array([[*inferred.diagnostics["eigenvalue_share"].values(), np.nan]])
     return _Found(values, None, inferred)
