@@ -19,7 +19,7 @@ test-slow: $(VENV)/.test
 
 # The tests of `make test` again, on the oldest version of each dependency that pyproject.toml allows.
 test-lowest: $(VENV)-lowest/.test
-	NUMBA_CACHE_DIR=$(VENV)-lowest/kernels $(VENV)-lowest/bin/python $(PYTEST) -m "not slow" $(TESTS)
+	$(VENV)-lowest/bin/python $(PYTEST) -m "not slow" $(TESTS)
 
 $(VENV)-lowest/.test: pyproject.toml
 	$(PYTHON) -m venv $(@D)

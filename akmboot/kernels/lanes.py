@@ -3,8 +3,6 @@
 A *block* is an array with LANES columns, so one memory access fetches a firm's value in every column. Inside a
 kernel, `load` gives a row of a block as a value that supports +, −, × and ÷, with its like or with a scalar.
 Plain loops over a row do not vectorize reliably; these intrinsics always do, on whatever CPU LLVM targets.
-
-Numba's cache does not notice a change to this file: after editing it, delete the __pycache__ folders.
 """
 
 import operator

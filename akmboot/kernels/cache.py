@@ -1,0 +1,97 @@
+"""Keeps compiled kernels on disk, so that only the first run of a build compiles them.
+
+Numba's own cache notices a change to a kernel's file only, so after an upgrade it would run old copies of the helpers
+that the kernel calls. Here each build of akmboot has a folder of its own. Each file holds one kernel for one set of
+argument types, libraries and processor, and is named by a hash of those. It appears whole or not at all, and there is
+no index to keep in step, so any number of jobs can share a folder without a lock.
+"""
+
+import os
+import pickle
+import secrets
+import shutil
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import llvmlite
+import numba
+import numpy as np
+import platformdirs
+import xxhash
+from numba.core import caching, compiler, serialize, sigutils
+
+from akmboot.execution.build import this_build
+
+_SUBFOLDER, _BUILDS_KEPT, _CHECKSUM_BYTES = "akmboot-kernels", 3, 16
+
+
+def cache_folders() -> list[Path]:
+    """Returns the folders in which this build's kernels are looked for. The first that can be written gets new ones."""
+    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+        places = [Path(chosen)]
+    else:
+        places = [Path(__file__).with_name("__pycache__"), platformdirs.user_cache_path("akmboot", appauthor=False)]
+    return [place / _SUBFOLDER / this_build() for place in places]
+
+
+def _remove_old_builds(folder: Path) -> None:
+    with suppress(OSError):
+        others = sorted(set(folder.parent.iterdir()) - {folder}, key=lambda other: -other.stat().st_mtime)
+        for other in others[_BUILDS_KEPT - 1 :]:
+            shutil.rmtree(other, ignore_errors=True)
+
+
+def _write(path: Path, content: bytes) -> None:
+    if not path.parent.is_dir():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        _remove_old_builds(path.parent)
+    partial = path.with_name(f"{secrets.token_hex(8)}.partial")
+    try:
+        partial.write_bytes(xxhash.xxh3_128_digest(content) + content)
+        partial.replace(path)
+    finally:
+        with suppress(OSError):
+            partial.unlink()
+
+
+def _read(path: Path) -> bytes | None:
+    """Returns the file's content, or None if it is missing or damaged."""
+    try:
+        stored = path.read_bytes()
+    except OSError:
+        return None
+    checksum, content = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
+    return content if checksum == xxhash.xxh3_128_digest(content) else None
+
+
+class KernelCache(caching.NullCache):  # type: ignore[misc]
+    """Takes the place of numba's cache for one function."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._name = f"{function.__module__}.{function.__qualname__}"
+
+    def _paths(self, signature: Any, codegen: Any) -> list[Path]:
+        versions = sys.version, numba.__version__, llvmlite.__version__, np.__version__
+        key = self._name, str(signature), codegen.magic_tuple(), versions, numba.config.BOUNDSCHECK
+        return [folder / xxhash.xxh3_128_hexdigest(repr(key).encode()) for folder in cache_folders()]
+
+    def load_overload(self, signature: Any, target_context: Any) -> Any:
+        target_context.refresh()
+        for content in filter(None, map(_read, self._paths(signature, target_context.codegen()))):
+            compiled = compiler.CompileResult._rebuild(target_context, *pickle.loads(content))
+            # Two types can print alike, such as named tuples of one name from two modules.
+            if compiled.signature.args == tuple(sigutils.normalize_signature(signature)[0]):
+                return compiled
+        return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        if compiled.library.has_dynamic_globals:  # It holds addresses that mean nothing to another process.
+            return
+        content = serialize.dumps(compiled._reduce())
+        for path in self._paths(signature, compiled.codegen):
+            with suppress(OSError):
+                _write(path, content)
+                return
