@@ -22,6 +22,11 @@ class _Loader(yaml.SafeLoader):
         for first, resolvers in yaml.SafeLoader.yaml_implicit_resolvers.items()
     }
 
+    def fetch_tag(self) -> None:
+        """A condition may start with !, which YAML would take for a tag, and in `! missing(x)` drop without a word."""
+        is_tag = self.peek(1) == "!" and self.peek(2).isalpha()
+        (super().fetch_tag if is_tag else self.fetch_plain)()
+
     def construct_document(self, node: yaml.Node) -> Any:
         _check_tree(node)
         return super().construct_document(node)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from string import ascii_lowercase
-from typing import Any
+from typing import Any, NamedTuple
 
 import polars as pl
 
@@ -35,6 +35,8 @@ class _Column:
     detected: dict[str, Any]
     floats: pl.Series | None = None
     """The values, where they are known already."""
+    as_numbers: pl.Series | None = None
+    """The values, where the column stays text in a notation that formulas could not read."""
 
     @property
     def evident_mark(self) -> str | None:
@@ -85,6 +87,7 @@ def _as_numbers(column: _Column, plain: pl.Series, mark: str, columns: Columns) 
     if cells.name not in columns.numbers:
         looks_like_code = plain.str.contains(r"^(0\d|\d{16,}$)").any()
         if looks_like_code or (cells.name in columns.labels and values.n_unique() < cells.n_unique()):
+            column.as_numbers = values if cells.name in columns.computed and not plain.equals(cells) else None
             return cells
     if values.dtype.is_float():
         column.detected["decimal"] = mark
@@ -117,13 +120,22 @@ def _typed(column: _Column, mark: str | None, commas: bool, columns: Columns, op
     return cells
 
 
-def type_cells(
-    texts: list[pl.Series], commas: bool, columns: Columns, options: FileOptions
-) -> tuple[list[pl.Series], dict[str, dict[str, Any]]]:
-    """The typed columns, and what was detected in each. `commas` says that a point is the usual decimal mark."""
+class Typed(NamedTuple):
+    columns: list[pl.Series]
+    detected: dict[str, dict[str, Any]]
+    as_numbers: dict[str, pl.Series]
+    """For text that could be a code or a number, such as 0003326,25, the numbers that formulas may take it for."""
+
+
+def type_cells(texts: list[pl.Series], commas: bool, columns: Columns, options: FileOptions) -> Typed:
+    """Returns the columns with their types. `commas` says that a point is the usual decimal mark."""
     examined = [_examine(cells, columns, options) for cells in texts]
     # Codes such as 47.11 say nothing about how a file writes its numbers.
     marks = {column.evident_mark for column in examined if column.cells.name in columns.computed} - {None}
     mark = marks.pop() if len(marks) == 1 else None
     typed = [_typed(column, mark, commas, columns, options) for column in examined]
-    return typed, {column.cells.name: column.detected for column in examined if column.detected}
+    return Typed(
+        typed,
+        {column.cells.name: column.detected for column in examined if column.detected},
+        {column.cells.name: column.as_numbers for column in examined if column.as_numbers is not None},
+    )

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from akmboot.config.analysis import Key, Split
 from akmboot.config.schema import CLUSTER_KEYWORDS, Config
 from akmboot.errors import ConfigError, DataError, suggest
-from akmboot.panel.sql import Formula
+from akmboot.panel.formulas.formula import Formula
 
 
 def folded(name: str) -> str:
@@ -117,7 +117,10 @@ class Columns:
                 # A first line with none of the names may be data, which no message shows.
                 is_header = otherwise is None or not set(loose).isdisjoint(map(folded, self.source))
                 known = [*(header if is_header else ()), *self.derive, *keywords]
-                remedy = suggest(name, known, otherwise or "Check the name.")
+                formulas = filter(None, (*self.derive.values(), self.where, self.drop_workers_where))
+                hint = next((formula.hints[name] for formula in formulas if name in formula.hints), "")
+                nearest = "" if name in ("NA", "_n", "_N") else suggest(name, known, "")
+                remedy = f"{hint} {nearest}".strip() or otherwise or "Check the name."
                 raise ConfigError(f"{key} names the column '{name}', which is not in {origin}.", remedy)
             if names.count(sought) > 1:
                 raise DataError(f"There are two columns named '{name}' in {origin}.", "Rename one of them.")

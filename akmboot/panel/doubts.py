@@ -10,6 +10,7 @@ from akmboot.panel.encode import Codes
 
 _EXACT_BELOW: dict[pl.DataType, int] = {pl.Float32(): 2**24, pl.Float64(): 2**53}
 _ROUNDED = r"^\s*\d[.,]\d{2,}[eE]\+\d\d\s*$"
+_SCIENTIFIC = r"^\d(\.\d+)?[eE]\+\d+$"
 LARGEST_LOG_WAGE, _LARGEST_LOG_VARIANCE = 30.0, 9.0
 _SAMPLE = 100_000
 
@@ -32,20 +33,32 @@ def doubt_identifier(pieces: Sequence[pl.Series], runtime: Runtime) -> None:
         )
 
 
+def _spelled_plainly(numbers: pl.Series) -> pl.Series:
+    """Returns whole numbers in scientific notation, such as R's 1e+05, as digits, and other text as it is."""
+    if not (is_scientific := numbers.str.contains(_SCIENTIFIC)).any():
+        return numbers
+    values = numbers.cast(pl.Float64, strict=False)
+    digits = values.cast(pl.Int128, strict=False).cast(pl.String)
+    return digits.zip_with(
+        (is_scientific & (values == values.round()) & digits.is_not_null()).fill_null(False), numbers
+    )
+
+
 def doubt_spellings(column: pl.Series, codes: Codes, runtime: Runtime) -> None:
     """`codes` tell the column's values apart. Very many values are compared only if they look like numbers."""
-    if codes.count > _SAMPLE and not column.head(100).cast(pl.String).str.contains(r"^[+\d.]+$").all():
+    if codes.count > _SAMPLE and not column.head(100).cast(pl.String).str.contains(r"^[+\d.eE]+$").all():
         return
     values = column.gather(codes.examples()).drop_nulls().cast(pl.String)
     if codes.count > _SAMPLE:
-        plain = values.str.strip_suffix(".0").cast(pl.Int128, strict=False)
+        plain = _spelled_plainly(values).str.strip_suffix(".0").cast(pl.Int128, strict=False)
     else:
         plain = values.str.normalize("NFKC").str.to_lowercase().str.strip_chars().str.strip_suffix(".")
-        plain = plain.str.replace(r"^\+?0*(\d+)(\.0*)?$", "$1")
+        plain = _spelled_plainly(plain).str.replace(r"^\+?0*(\d+)(\.0*)?$", "$1")
     if extra := values.filter(plain.is_not_null()).n_unique() - plain.drop_nulls().n_unique():
         runtime.warn(
-            f"The column '{values.name}' spells {extra:,} values in a second way, such as 007 and 7, or East and EAST. "
-            "Each spelling counts on its own. If they are the same, use cast(), lower() or trim() in data.derive."
+            f"The column '{values.name}' spells {extra:,} values in a second way, such as 007 and 7, 1e+05 and 100000, "
+            "or East and EAST. Each spelling counts on its own. If they are the same, use real(), lower() or trim() "
+            "in data.derive."
         )
 
 

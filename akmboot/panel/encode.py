@@ -90,8 +90,8 @@ def _encode_column(column: pl.Series) -> Codes:
     column = cleaned(column)
     if column.null_count() == len(column):
         return Codes(np.full(len(column), -1, np.int32), 0)
-    if isinstance(column.dtype, pl.Categorical | pl.Enum):
-        column = column.cast(pl.String)
+    if isinstance(column.dtype, pl.Categorical | pl.Enum):  # An Enum has an order of its own.
+        column = column.cast(pl.String) if column.dtype == pl.Categorical else column.to_physical()
     elif column.dtype in (pl.Boolean, pl.Date):
         column = column.cast(pl.Int8 if column.dtype == pl.Boolean else pl.Int32)
     if column.dtype.is_integer():

@@ -13,21 +13,36 @@ from akmboot.panel.formats.columnar import Arrow, Parquet
 from akmboot.panel.formats.decoding import GZIP
 from akmboot.panel.formats.excel import Excel
 from akmboot.panel.formats.source import Source
-from akmboot.panel.formats.statistical import Statistical
+from akmboot.panel.formats.stata import Stata
+from akmboot.panel.formats.statistical import Sas, Spss
 from akmboot.panel.formats.text import Text
 
 _FORMATS: dict[type[Source], tuple[str, ...]] = {
     Parquet: ("parquet", "pq"),
     Arrow: ("arrow", "feather", "ipc"),
     Text: ("csv", "tsv", "txt", "tab", "psv"),
-    Statistical: ("dta", "sas7bdat", "sav", "zsav"),
+    Stata: ("dta",),
+    Sas: ("sas7bdat",),
+    Spss: ("sav", "zsav"),
     Excel: ("xlsx", "xlsm"),
 }
+_TABLE_LOGS = {"Delta Lake": "_delta_log", "Iceberg": "metadata/*.metadata.json*", "Hudi": ".hoodie"}
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
 def _ending(path: Path) -> str:
     return Path(path.name.lower().removesuffix(".gz")).suffix.lstrip(".")
+
+
+def _refuse_logged_tables(files: Sequence[Path]) -> None:
+    """Such a table keeps its old files beside the current ones, and only its log says which are which."""
+    for folder in sorted({folder for file in files for folder in file.parents}):
+        for kind, log in _TABLE_LOGS.items():
+            if any(folder.glob(log)):
+                raise DataError(
+                    f"{folder} is a table of {kind}, whose folder can hold rows that were since changed or deleted.",
+                    "Export its current rows to plain Parquet in another folder, or pass them to akmboot.run as data.",
+                )
 
 
 def _files_at(location: str) -> list[Path]:
@@ -49,6 +64,7 @@ def _files_at(location: str) -> list[Path]:
         neighbours = [entry.name for entry in root.iterdir()]
         remedy = "Check data.path; in a config it is relative to the config's folder."
         raise DataError(f"No data file was found at {path}.", suggest(Path(pattern).parts[0], neighbours, remedy))
+    _refuse_logged_tables(found)
     return found
 
 

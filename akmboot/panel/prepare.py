@@ -1,6 +1,5 @@
 """The stage's entry point: read, derive, filter, and set aside rows with missing values."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,12 +12,14 @@ from akmboot.execution.runtime import Runtime
 from akmboot.kernels.jit import Flags, Floats
 from akmboot.panel.census import Census, take_census
 from akmboot.panel.columns import Columns
-from akmboot.panel.doubts import doubt_spellings
+from akmboot.panel.doubts import doubt_identifier, doubt_spellings
 from akmboot.panel.encode import Codes, cleaned, combine, encode, numbers
+from akmboot.panel.formulas.formula import Formula
 from akmboot.panel.jobs import count_repeats, main_jobs
 from akmboot.panel.notation import require_numbers
+from akmboot.panel.periods import period_labels
 from akmboot.panel.read import file_digests, read_table
-from akmboot.panel.sql import Formula
+from akmboot.panel.table import Table
 
 _TEXT = (pl.String, pl.Categorical)
 
@@ -57,7 +58,19 @@ class Panel:
         return replace(self, usable=usable, steps=(*self.steps, census))
 
 
-def _apply_where(panel: Panel, condition: Flags) -> Panel:
+def _rows_meeting(condition: Formula, table: Table, config: Config, runtime: Runtime) -> Flags:
+    verdict = condition.judge(table, runtime.warn)
+    if verdict.only_in_stata:
+        runtime.warn(
+            f"Rows that do not meet {condition.key} because of a missing value, and would in Stata: "
+            f"{config.disclosure.rounded(verdict.only_in_stata):,}. Say what you mean with missing(x) or !missing(x)."
+        )
+    return verdict.holds
+
+
+def _apply_where(panel: Panel, condition: Flags, runtime: Runtime) -> Panel:
+    if condition.all():
+        runtime.warn("data.where keeps every row. Check the condition against the data's values and units.")
     panel = panel.keeping("where", condition)
     if panel.steps[-1].rows == 0:
         raise DataError("No row meets data.where.", "Check the condition against the data's values and units.")
@@ -86,13 +99,17 @@ def _keep_main_jobs(panel: Panel, frame: pl.DataFrame, config: Config, columns: 
     return panel.keeping("main_job", keep | anonymous)
 
 
-def _drop_workers(panel: Panel, frame: pl.DataFrame, formula: Formula, locate: Callable[[int], str]) -> Panel:
+def _drop_workers(panel: Panel, table: Table, formula: Formula, config: Config, runtime: Runtime) -> Panel:
     """The condition sees only the rows that are left, so a window function compares main jobs."""
     rows = np.flatnonzero(panel.usable)
-    left = pl.DataFrame([frame[name].gather(rows) for name in formula.columns or frame.columns[:1]])
+    meeting = rows[_rows_meeting(formula, table.part(rows, formula.columns), config, runtime)]
     dropped = np.zeros(panel.worker.count + 1, np.bool_)
-    dropped[panel.worker.codes[rows[formula.holds(left, lambda row: locate(int(rows[row])))]]] = True
+    dropped[panel.worker.codes[meeting]] = True
     dropped[-1] = False  # Rows with no worker are nobody's history.
+    if not dropped.any():
+        runtime.warn(
+            "data.drop_workers_where drops no worker. Check the condition against the data's values and units."
+        )
     panel = panel.keeping("drop_workers_where", panel.usable & ~dropped[panel.worker.codes])
     if panel.steps[-1].rows == 0:
         raise DataError("data.drop_workers_where drops every worker.", "Check the condition against the data's units.")
@@ -162,9 +179,11 @@ def load_panel(config: Config, in_memory: Any, runtime: Runtime) -> Panel:
 def _load(config: Config, columns: Columns, in_memory: Any, runtime: Runtime) -> Panel:
     data = config.data
     table = read_table(columns, data, in_memory, runtime)
-    frame = table.frame
     for name, formula in columns.derive.items():
-        frame = frame.with_columns(formula.evaluate(frame, table.locate).alias(name))
+        table = formula.add_to(table, name, runtime.warn)
+    frame = table.frame
+    for name in sorted({*data.worker, *data.firm}.intersection(columns.derive)):
+        doubt_identifier([frame[name]], runtime)
     for name in sorted(columns.numbers):
         require_numbers(frame[name], table.locate)
 
@@ -174,7 +193,9 @@ def _load(config: Config, columns: Columns, in_memory: Any, runtime: Runtime) ->
     worker, firm, *cluster = _identify(
         frame, [data.worker, data.firm, *filter(None, [config.cluster_columns])], runtime
     )
-    value_labels = {name: labels for name, labels in table.value_labels.items() if name not in columns.derive}
+    value_labels = dict(table.value_labels)
+    for name in sorted(columns.labels.intersection(table.periods)):
+        value_labels[name] = period_labels(table.periods[name], frame[name]) | value_labels.get(name, {})
     panel = Panel(
         frame=pl.DataFrame([frame[name].rechunk() for name in columns.later]),
         worker=worker,
@@ -188,11 +209,11 @@ def _load(config: Config, columns: Columns, in_memory: Any, runtime: Runtime) ->
     )
     panel = panel.keeping("read", panel.usable)
     if columns.where:
-        panel = _apply_where(panel, columns.where.holds(frame, table.locate))
+        panel = _apply_where(panel, _rows_meeting(columns.where, table, config, runtime), runtime)
     if data.main_job:
         panel = _keep_main_jobs(panel, frame, config, columns, runtime)
     if columns.drop_workers_where:
-        panel = _drop_workers(panel, frame, columns.drop_workers_where, table.locate)
+        panel = _drop_workers(panel, table, columns.drop_workers_where, config, runtime)
     panel = _drop_missing(panel, frame, config, runtime)
     _check_weights(panel, data.weight)
     if (

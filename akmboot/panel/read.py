@@ -1,9 +1,9 @@
 """Reading the columns that the config uses, from files or from a table in memory."""
 
 import hashlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field, fields
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -16,21 +16,14 @@ from akmboot.panel.cell_types import type_cells, whole_numbers
 from akmboot.panel.columns import Columns
 from akmboot.panel.doubts import doubt_identifier
 from akmboot.panel.files import digest, find_files, open_file, partitions
+from akmboot.panel.formats.columnar import from_arrow, period_of, plain
 from akmboot.panel.formats.source import Source
-from akmboot.panel.stack import merge_labels, stack
+from akmboot.panel.stack import merge_labels, merge_periods, stack
+from akmboot.panel.table import Table
 
 MAX_ROWS = 2**31 - 2
 _BYTES_TO_READ_A_CELL = 8
 _NO_HEADER = "Check the name. For a file with no header, set data.column_names."
-
-
-@dataclass(frozen=True)
-class Table:
-    frame: pl.DataFrame
-    fingerprint: dict[str, Any]
-    locate: Callable[[int], str]
-    """Where the user finds a row."""
-    value_labels: dict[str, dict[Any, str]] = field(default_factory=dict)
 
 
 @contextmanager
@@ -96,7 +89,7 @@ def _read_sources(sources: Sequence[Source], columns: Columns, data: Data, runti
     _check_size(sum(source.rows for source in sources), columns, runtime)
     by_file = [list(_pieces(source, found, data)) for source, found in zip(sources, places, strict=True)]
     heights = [sum(len(next(iter(piece.values()))) for piece in pieces) for pieces in by_file]
-    series, texts, labels = {}, [], {}
+    series, texts, labels, periods = {}, [], {}, {}
     for name in columns.source:
         pieces = [piece.pop(name) for pieces in by_file for piece in pieces]
         if name in columns.identifiers:
@@ -110,7 +103,9 @@ def _read_sources(sources: Sequence[Source], columns: Columns, data: Data, runti
         series[name] = stack(pieces, from_text)
         texts += [series[name]] if from_text and series[name].dtype == pl.String else []
         labels[name] = merge_labels(name, [source.value_labels(place) for source, place in own])
-    typed, detected = type_cells(texts, sources[0].detected.get("separator", ",") == ",", columns, data)
+        if period := merge_periods(name, [source.period(place) for source, place in own]):
+            periods[name] = period
+    typed = type_cells(texts, sources[0].detected.get("separator", ",") == ",", columns, data)
     for source, height in zip(sources, heights, strict=True):
         for warning in source.warnings:
             runtime.warn(warning)
@@ -125,8 +120,9 @@ def _read_sources(sources: Sequence[Source], columns: Columns, data: Data, runti
             row -= height
         raise IndexError(row)
 
-    frame = pl.DataFrame(series | {column.name: column for column in typed})
-    return Table(frame, {"columns": detected}, locate, {name: found for name, found in labels.items() if found})
+    frame = pl.DataFrame(series | {column.name: column for column in typed.columns})
+    labels = {name: found for name, found in labels.items() if found}
+    return Table(frame, locate, {"columns": typed.detected}, labels, periods, as_numbers=typed.as_numbers)
 
 
 def _input_files(data: Data) -> list[Path]:
@@ -152,26 +148,43 @@ def _from_files(columns: Columns, data: Data, runtime: Runtime) -> Table:
     return table
 
 
+def _from_pandas(columns: Columns, table: Any) -> pl.DataFrame:
+    """Returns the columns that the config uses. The named levels of the index count as columns."""
+    import pyarrow as pa  # Slow to import, and most runs do without it.
+
+    levels = [name for name in table.index.names if name is not None and name not in table.columns]
+    places = columns.find(list(map(str, [*table.columns, *levels])), "the table")
+    width = len(table.columns)
+    try:
+        arrays = [
+            pa.array(
+                table.iloc[:, at] if at < width else table.index.get_level_values(levels[at - width]), from_pandas=True
+            )
+            for at in places.values()
+        ]
+    except (TypeError, ValueError):
+        raise DataError("A column of the pandas table mixes types.", "Give each column one type.") from None
+    return from_arrow(pa.table(arrays, names=list(places)))
+
+
 def _from_memory(columns: Columns, table: Any, runtime: Runtime) -> Table:
     if isinstance(table, pl.DataFrame | pl.LazyFrame):
         places = columns.find(table.collect_schema().names(), "the table")
         frame = table.lazy().select(pl.nth(place).alias(name) for name, place in places.items()).collect()
     elif hasattr(table, "iloc") and hasattr(table, "columns"):
-        places = columns.find(list(map(str, table.columns)), "the table")
-        try:
-            frame = pl.from_pandas(table.iloc[:, list(places.values())].set_axis(list(places), axis=1))
-        except (TypeError, ValueError):
-            raise DataError("A column of the pandas table mixes types.", "Give each column one type.") from None
+        frame = _from_pandas(columns, table)
     elif hasattr(table, "column_names"):
         places = columns.find(table.column_names, "the table")
-        frame = pl.DataFrame(table.select(list(places.values())).rename_columns(list(places)))
+        frame = from_arrow(table.select(list(places.values())).rename_columns(list(places)))
     else:
         raise DataError(f"data is a {type(table).__name__}.", "Pass a polars, pandas or Arrow table.")
+    periods = {column.name: period for column in frame if (period := period_of(column.dtype))}
+    frame = pl.DataFrame(map(plain, frame))
     for name in sorted(columns.identifiers.intersection(frame.columns)):
         doubt_identifier([frame[name]], runtime)
     hashes = frame.with_columns(pl.col(pl.Categorical).cast(pl.String)).hash_rows().to_numpy()
     fingerprint = {"table": {"sha256_of_row_hashes": hashlib.sha256(hashes.tobytes()).hexdigest()}}
-    return Table(frame, fingerprint, lambda row: f"row {row + 1:,} of the table")
+    return Table(frame, lambda row: f"row {row + 1:,} of the table", fingerprint, periods=periods)
 
 
 def read_table(columns: Columns, data: Data, in_memory: Any, runtime: Runtime) -> Table:

@@ -1,13 +1,30 @@
 """Joining one column's pieces from several files without changing a value."""
 
 from collections.abc import Sequence
-from typing import Any
+from graphlib import CycleError, TopologicalSorter
+from typing import Any, cast
 
 import polars as pl
 
 from akmboot.errors import DataError
+from akmboot.panel.periods import Period
 
 _EXACT_IN_FLOAT = 2**53
+
+
+def _common_order(pieces: Sequence[pl.Series]) -> pl.Enum:
+    """Returns the ordered categories of all the pieces, in an order that agrees with each one's."""
+    order: TopologicalSorter[str] = TopologicalSorter()
+    for levels in (cast(pl.Enum, piece.dtype).categories.to_list() for piece in pieces):
+        for place, level in enumerate(levels):
+            order.add(level, *levels[max(place - 1, 0) : place])
+    try:
+        return pl.Enum(order.static_order())
+    except CycleError:
+        raise DataError(
+            f"The categories of the column '{pieces[0].name}' have different orders in different files.",
+            "Give them one order in all.",
+        ) from None
 
 
 def _common_type(pieces: Sequence[pl.Series]) -> pl.DataType | None:
@@ -22,6 +39,10 @@ def _common_type(pieces: Sequence[pl.Series]) -> pl.DataType | None:
         for piece in pieces
     ):
         return pl.Float64()
+    if all(isinstance(kind, pl.Enum) for kind in types):
+        return _common_order(pieces)
+    if all(isinstance(kind, pl.Datetime) and kind.time_zone is None for kind in types):
+        return pl.Datetime("us")
     if all(isinstance(kind, pl.String | pl.Categorical | pl.Enum) for kind in types):
         return pl.String()
     return None
@@ -46,3 +67,9 @@ def merge_labels(name: str, by_file: Sequence[dict[Any, str]]) -> dict[Any, str]
                 "If it was encoded file by file, decode it. Otherwise make the labels agree.",
             )
     return merged
+
+
+def merge_periods(name: str, by_file: Sequence[Period | None]) -> Period | None:
+    if len(found := set(filter(None, by_file))) > 1:
+        raise DataError(f"The column '{name}' counts different periods in different files.", "Use one kind in all.")
+    return next(iter(found), None)

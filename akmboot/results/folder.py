@@ -138,6 +138,8 @@ def write_folder(folder: Path, files: Mapping[str, Content], info: dict[str, Any
         finally:
             _roll_back(staging)
     except (OSError, pl.exceptions.PolarsError) as error:
+        if not isinstance(error, OSError) and "os error" not in str(error):  # The disk is not at fault.
+            raise
         raise ConfigError(
             f"The results could not be written to {folder}: {str(error).splitlines()[0]}.",
             "Earlier results are unchanged. Free some disk space, close any open result file, and run again.",

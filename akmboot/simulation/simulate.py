@@ -11,7 +11,8 @@ from akmboot.config.simulation import OUTCOME, TRUTH, Experiment, Products, Simu
 from akmboot.errors import ConfigError, suggest
 from akmboot.execution.runtime import Runtime
 from akmboot.panel.files import find_files
-from akmboot.panel.sql import Formula
+from akmboot.panel.formulas.formula import Formula
+from akmboot.panel.table import Table
 from akmboot.simulation.andrews import andrews_chunks, ring_chunks
 from akmboot.simulation.chunks import Chunk, Seeds
 from akmboot.simulation.errors import draw_errors
@@ -42,16 +43,18 @@ def simulate(
         yield chunk.frame.with_columns(**{outcome: wage}, **chunk.truth)
 
 
-def _shaped(frame: pl.DataFrame, output: Products) -> pl.DataFrame:
+def _shaped(frame: pl.DataFrame, output: Products, runtime: Runtime) -> pl.DataFrame:
     def require(names: Iterable[str], key: str) -> None:
         for name in (name for name in names if name not in frame.columns):
             remedy = suggest(name, frame.columns, f"The columns are {', '.join(frame.columns)}.")
             raise ConfigError(f"{key} names the column '{name}', which is not simulated.", remedy)
 
+    table = Table(frame, lambda _: "a simulated row")
     for name, source in output.derive.items():
         formula = Formula.parse(f"output.derive.{name}", source)
         require(formula.columns, formula.key)
-        frame = frame.with_columns(formula.evaluate(frame, lambda _: "a simulated row").alias(name))
+        table = formula.add_to(table, name, runtime.warn)
+        frame = table.frame
     require(output.columns or (), "output.columns")
     return frame[list(dict.fromkeys((*(output.columns or frame.columns), *TRUTH)))]
 
@@ -100,7 +103,7 @@ def write_panel(experiment: Experiment, runtime: Runtime) -> int:
     def frames() -> Iterator[pl.DataFrame]:
         for frame in simulate(simulation, Seeds(simulation.seed), own, experiment.outcome):
             heights.append(frame.height)
-            yield _shaped(frame, experiment.output)
+            yield _shaped(frame, experiment.output, runtime)
 
     partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
     with runtime.stage("simulate"):

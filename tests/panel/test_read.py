@@ -131,7 +131,7 @@ def test_derived_columns_come_in_order_and_lose_nothing(panel):
         ({"where": "age > 20 and60"}, ConfigError, "data.where cannot be read"),
         ({"where": "age"}, ConfigError, "true or false"),
         ({"where": "name > 3"}, DataError, "data.where needs numbers, but the column 'name' .* first in row 1 of"),
-        ({"where": "age = '40'"}, ConfigError, "age is Int64. Convert with cast"),
+        ({"where": "age = '40'"}, ConfigError, "age is Int64. Convert with real"),
         ({"where": "y" + " + y" * 5000 + " > 0"}, ConfigError, "more than 500 operators"),
         ({"derive": {"y": "cast(name as double)"}}, DataError, "needs numbers"),
         ({"where": "age > 200"}, DataError, "No row meets"),

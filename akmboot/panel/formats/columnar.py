@@ -1,29 +1,89 @@
-"""Parquet and Arrow (Feather) files."""
+"""Parquet and Arrow (Feather) files, and Arrow's types in general."""
 
+import json
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import polars as pl
 
+from akmboot.errors import DataError
 from akmboot.panel.formats.source import Source
+from akmboot.panel.periods import PER_YEAR, Period, period_number
+
+_PANDAS_PERIODS: dict[str, Period] = {"Y-DEC": "y", "A-DEC": "y", "Q-DEC": "q", "M": "m"}
+
+
+def _frequency(kind: pl.DataType) -> str | None:
+    """Returns the frequency of pandas' periods, or None for any other type."""
+    if isinstance(kind, pl.BaseExtension) and kind.ext_name() == "pandas.period":
+        return str(json.loads(kind.ext_metadata() or "{}").get("freq"))
+    return None
+
+
+def period_of(kind: pl.DataType) -> Period | None:
+    return _PANDAS_PERIODS.get(_frequency(kind) or "")
+
+
+def plain(column: pl.Series) -> pl.Series:
+    """Returns a column of an extension type, such as R's labelled numbers, as the values that it stores."""
+    if not isinstance(column.dtype, pl.BaseExtension):
+        return column
+    stored, frequency = column.ext.storage(), _frequency(column.dtype)
+    if period := period_of(column.dtype):  # pandas counts from the first of 1970.
+        numbers: pl.Series = period_number(period, 1970 + stored // PER_YEAR[period], stored % PER_YEAR[period] + 1)
+        return numbers
+    if frequency not in (None, "D"):
+        raise DataError(
+            f"The column '{column.name}' holds pandas periods of frequency {frequency}.",
+            "Use calendar years, quarters, months or days, or convert it with .dt.to_timestamp().",
+        )
+    return stored.cast(pl.Date) if frequency else stored
+
+
+def _is_ordered(kind: Any) -> bool:
+    return bool(getattr(kind, "ordered", False))
+
+
+def from_arrow(table: Any) -> pl.DataFrame:
+    """Returns an Arrow table as a frame, in which ordered categories of text keep their order as an Enum."""
+    frame = pl.DataFrame(table)
+    for name, column in zip(frame.columns, table.columns, strict=True):
+        if _is_ordered(column.type) and frame[name].dtype == pl.Categorical:
+            levels = (column.combine_chunks() if hasattr(column, "chunks") else column).dictionary.to_pylist()
+            frame = frame.with_columns(frame[name].cast(pl.String).cast(pl.Enum(levels)))
+    return frame
 
 
 class _Columnar(Source):
+    """Polars reads the columns, apart from those that only pyarrow reads right."""
+
     kind: ClassVar[str]
 
     @abstractmethod
     def _scan(self) -> pl.LazyFrame: ...
 
+    @abstractmethod
+    def _delicate(self, names: list[str]) -> Any:
+        """Returns an Arrow table of those among these columns that polars would alter."""
+
     def _open(self, wanted: Sequence[str]) -> None:
         with self._whole(self.kind):
-            self.names = self._scan().collect_schema().names()
+            self._schema = self._scan().collect_schema()
+            self.names = self._schema.names()
             self.rows = self._scan().select(pl.len()).collect().item()
 
     def read(self, places: list[int], limit: int | None = None) -> Iterator[pl.DataFrame]:
+        names = [self.names[place] for place in places]
         with self._whole(self.kind):
-            frame = self._scan().select(pl.nth(places)).slice(0, limit).collect()
-        yield frame
+            doubtful = [name for name in names if self._schema[name] in (pl.Categorical, pl.Datetime("ns"))]
+            found = from_arrow(self._delicate(doubtful))[:limit].to_dict() if doubtful else {}
+            others = [place for place in places if self.names[place] not in found]
+            found |= self._scan().select(pl.nth(others)).slice(0, limit).collect().to_dict()
+        yield pl.DataFrame([plain(found[name]) for name in names])
+
+    def period(self, place: int) -> Period | None:
+        return period_of(self._schema[self.names[place]])
 
 
 class Parquet(_Columnar):
@@ -32,9 +92,22 @@ class Parquet(_Columnar):
     def _scan(self) -> pl.LazyFrame:
         return pl.scan_parquet(self.path, glob=False, hive_partitioning=False)
 
+    def _delicate(self, names: list[str]) -> Any:
+        from pyarrow import parquet, timestamp  # Slow to import, and most files do without it.
+
+        # Spark's INT96 times reach the year 9999, which nanoseconds cannot hold.
+        with parquet.ParquetFile(self.path, coerce_int96_timestamp_unit="us") as file:
+            types = {name: file.schema_arrow.field(name).type for name in names}
+            return file.read([name for name, kind in types.items() if _is_ordered(kind) or kind == timestamp("us")])
+
 
 class Arrow(_Columnar):
     kind = "Arrow (Feather version 2)"
 
     def _scan(self) -> pl.LazyFrame:
         return pl.scan_ipc(self.path, glob=False, hive_partitioning=False)
+
+    def _delicate(self, names: list[str]) -> Any:
+        from pyarrow import feather
+
+        return feather.read_table(self.path, columns=names)

@@ -6,6 +6,7 @@ from typing import Literal
 import polars as pl
 
 from akmboot.errors import ConfigError, DataError, suggest
+from akmboot.panel.formats.excel_repair import repaired
 from akmboot.panel.formats.header import HEAD_ROWS, column_names, first_row, matches
 from akmboot.panel.formats.source import Source
 
@@ -53,7 +54,7 @@ class Excel(Source):
 
         self._heights: dict[str, int] = {}
         with self._whole("Excel"):
-            self._book = fastexcel.read_excel(self.path)
+            self._book = fastexcel.read_excel(repaired(self.path))
         self._sheet, head = self._choose_sheet(wanted)
         first = first_row(head, wanted, self.options)
         self.names, self.rows = column_names(head, first, self.options, self.path), self._heights[self._sheet]

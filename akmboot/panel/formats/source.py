@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from datetime import date
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -10,6 +11,7 @@ import polars as pl
 
 from akmboot.config.schema import FileOptions
 from akmboot.errors import AkmbootError, DataError
+from akmboot.panel.periods import Period, as_time
 
 
 class Source(ABC):
@@ -40,6 +42,19 @@ class Source(ABC):
 
     def value_labels(self, place: int) -> dict[Any, str]:
         return {}
+
+    def period(self, place: int) -> Period | None:
+        """Returns what a column counts, if it holds periods such as quarters."""
+        return None
+
+    def _dated(self, numbers: pl.Series, milliseconds: pl.Series, origin: date, kind: type[pl.DataType]) -> pl.Series:
+        """Returns a column that the file shows as dates or times as such, unless its `numbers` cannot be any."""
+        if (times := as_time(milliseconds, origin, kind)) is None:
+            self.warnings.append(
+                f"In {self.path}, '{numbers.name}' has the format of a date but values beyond the year 9999, "
+                "so it is read as numbers."
+            )
+        return numbers if times is None else times
 
     def locate(self, row: int) -> str:
         """Where the user finds a row, counted from 0."""

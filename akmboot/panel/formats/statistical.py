@@ -1,40 +1,112 @@
-"""Stata, SAS and SPSS files. Every kind of missing value that they declare is read as missing."""
+"""SAS and SPSS files, through pyreadstat. Every kind of missing value that they declare is read as missing."""
 
+import re
+from abc import abstractmethod
 from collections.abc import Iterator, Sequence
-from typing import Any
+from datetime import date
+from typing import Any, ClassVar
 
 import polars as pl
 
 from akmboot.errors import DataError
 from akmboot.panel.formats.source import Source
+from akmboot.panel.periods import MILLISECONDS_A_DAY, STATA_ORIGIN
+
+_CELLS_AT_ONCE = 25_000_000
+"""The library makes a Python object of each cell, so a long file is read a few columns at a time."""
 
 
-class Statistical(Source):
+class _Statistical(Source):
+    keys = ("encoding",)
+    kind: ClassVar[str]
+    origin: ClassVar[date]
+    time_formats: ClassVar[tuple[tuple[str, type[pl.DataType], int], ...]]
+    """Each is a pattern of display formats, the type that they show, and the milliseconds in one unit."""
+
+    @abstractmethod
+    def _reader(self) -> Any:
+        """Returns the library's function for this format."""
+
+    def _load(self, **settings: Any) -> tuple[dict[str, Any], Any]:
+        # The library knows encodings by iconv's names, which differ from Python's.
+        encoding = self.options.encoding and self.options.encoding.replace("iso8859", "iso-8859")
+        with self.path.open("rb") as file, self._whole(self.kind):
+            try:
+                cells, metadata = self._reader()(
+                    file, encoding=encoding, output_format="dict", disable_datetime_conversion=True, **settings
+                )
+            except Exception as error:
+                if isinstance(error, UnicodeError) or re.search("encoding|character set", str(error)):
+                    raise DataError(
+                        f"The text in {self.path} is not in {self.options.encoding or 'its declared encoding'}.",
+                        "Set data.encoding to its encoding, such as cp1252 or utf-8.",
+                    ) from None
+                raise
+        return cells, metadata
+
     def _open(self, wanted: Sequence[str]) -> None:
-        from polars_readstat import ScanReadstat  # Slow to import, and not needed for other formats.
+        self._metadata = self._load(metadataonly=True)[1]
+        self.names, self.rows = self._metadata.column_names, self._metadata.number_rows
+        if self.rows is None:  # SPSS files that were written as a stream do not say.
+            self.rows = len(self._load(usecols=self.names[:1])[0][self.names[0]])
+            self.warnings.append(f"{self.path} does not say how many rows it has. Check that it was not cut short.")
 
-        # The library goes by the file's ending, so a file that is named otherwise is handed over as bytes.
-        named = self.path.with_suffix(f".{self.options.format}") if self.options.format else self.path
-        with self._whole("Stata, SAS or SPSS"):
-            self._reader = ScanReadstat(
-                str(named),
-                data=None if named == self.path else self.path.read_bytes(),
-                threads=pl.thread_pool_size(),
-                missing_string_as_null=True,
-                preserve_order=True,
-            )
-            self.names, self.rows = list(self._reader.schema), self._reader.metadata["row_count"]
+    def _column(self, name: str, cells: Any) -> pl.Series:
+        if self._metadata.readstat_variable_types[name] == "string":
+            return pl.Series(name, list(cells), pl.String).replace("", None)
+        numbers = pl.Series(name, cells, pl.Float64).fill_nan(None)
+        shown = re.sub(r"[\d.]*$", "", self._metadata.original_variable_types.get(name) or "").upper()
+        for pattern, kind, milliseconds in self.time_formats:
+            if re.fullmatch(pattern, shown):
+                if kind == pl.Duration:
+                    return (numbers * milliseconds * 1000).round().cast(pl.Int64).cast(pl.Duration("us"))
+                return self._dated(numbers, numbers * milliseconds, self.origin, kind)
+        return numbers
 
     def read(self, places: list[int], limit: int | None = None) -> Iterator[pl.DataFrame]:
-        with self._whole("Stata, SAS or SPSS"):
-            frame = self._reader.df.select(pl.nth(places)).slice(0, limit).collect()
-        if limit is None and frame.height < self.rows:
+        names, step = [self.names[place] for place in places], _CELLS_AT_ONCE // (self.rows + 1) + 1
+        columns = []
+        for some in (names[first : first + step] for first in range(0, len(names), step)):
+            cells = self._load(usecols=some, row_limit=limit or 0)[0]
+            columns += [self._column(name, cells.pop(name)) for name in some]
+        if limit is None and len(columns[0]) < self.rows:
             raise DataError(f"{self.path} has fewer rows than its header says.", "Write or copy it again.")
-        yield frame
+        yield pl.DataFrame(columns)
 
     def value_labels(self, place: int) -> dict[Any, str]:
-        name = self.names[place]
-        variables = self._reader.metadata.get("variables", [])
-        labels = next((variable.get("value_labels") for variable in variables if variable["name"] == name), None) or {}
-        is_text = self._reader.schema[name] == pl.String
-        return {code if is_text else float(code): label for code, label in labels.items()}
+        return dict(self._metadata.variable_value_labels.get(self.names[place], {}))
+
+
+class Sas(_Statistical):
+    kind, origin = "SAS", STATA_ORIGIN
+    time_formats = (
+        ("DATETIME|DATEAMPM|MDYAMPM|DT[A-Z]+|NLDATM[A-Z]*|(B|E|IS)8601(D[NTXZ]|LX)|[A-Z]{3}DFDT", pl.Datetime, 1000),
+        ("TIME|TIMEAMPM|TOD|HHMM|HOUR|MMSS|NLTIM(E|AP)|(B|E|IS)8601(T[MXZ]|LZ)", pl.Time, 1000),
+        (
+            "DATE|DAY|DOWNAME|JUL(DAY|IAN)|MON(NAME|TH|YY)|QTRR?|WEEK(DAT[EX]|DAY|[UVW])|WORDDAT[EX]|YEAR|YYMON|NENGO"
+            "|(DDMMYY|MMDDYY|YYMMDD|MMYY|YYMM|YYQR?)[BCDNPS]?|YYWEEK[UVW]|MINGUO|NLDATE[A-Z]*|(B|E|IS)8601DA"
+            "|[A-Z]{3}DF(D[DEN]|DWN|M[NY]|W[DK]X)",
+            pl.Date,
+            MILLISECONDS_A_DAY,
+        ),
+    )
+
+    def _reader(self) -> Any:
+        from pyreadstat import read_sas7bdat  # Slow to import, and not needed for other formats.
+
+        return read_sas7bdat
+
+
+class Spss(_Statistical):
+    kind, origin = "SPSS", date(1582, 10, 14)
+    time_formats = (
+        ("DATETIME|YMDHMS", pl.Datetime, 1000),
+        ("TIME", pl.Time, 1000),
+        ("DTIME", pl.Duration, 1000),
+        ("[AEJS]?DATE|MOYR|QYR|WKYR", pl.Date, 1000),
+    )
+
+    def _reader(self) -> Any:
+        from pyreadstat import read_sav
+
+        return read_sav

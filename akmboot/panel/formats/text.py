@@ -33,6 +33,12 @@ class _Reading:
     merit: tuple[int, bool, int]
     """The wanted names in the header; whether the rows are alike; and how many columns there are."""
 
+    def has_row_names(self, names: list[str], is_quoted: bool) -> bool:
+        """Says whether each row starts as R writes it, with a number or a quoted name that the header lacks."""
+        rows = [row for row in self.rows[self.first + 1 :] if len(row) == self.cells]
+        is_short = len(self.rows[self.first]) == len(names) == self.cells - 1 and any(row[-1].strip() for row in rows)
+        return is_short and (is_quoted or all(row[0].isdecimal() for row in rows))
+
 
 class Text(Source):
     keys = ("column_names", "skip_rows", "encoding", "separator", "decimal", "thousands", "missing", "date_format")
@@ -59,6 +65,10 @@ class Text(Source):
         hint = _SPREADSHEET_HINT.fullmatch(lines[0])
         separators = self.options.separator or (hint[1] if hint and hint[1] in _SEPARATORS else _SEPARATORS)
         best, *others = sorted((self._try(lines, one, wanted) for one in separators), key=lambda one: one.merit)[::-1]
+        if len(separators) > 1:  # Spaces stand in titles and in text, so they separate only where nothing else fits.
+            spaced = self._try(lines, " ", wanted)
+            if spaced.merit[1] and (spaced.merit[0] > best.merit[0] or (best.merit[2] < 2 and not best.merit[0])):
+                best, others = spaced, []
         if best.merit[2] < 2 or (others and others[0].merit == best.merit):
             raise DataError(
                 f"It is not clear what separates the columns of {self.path}.",
@@ -80,6 +90,9 @@ class Text(Source):
         self.names = column_names(reading.rows, reading.first, self.options, self.path)
         self._lines_above = skip + reading.starts[reading.first + (not self.options.column_names)]
         self._offset = sum(map(len, raw[: self._lines_above]))
+        is_quoted = head[self._offset :].startswith(b'"')
+        self._has_row_names = not self.options.column_names and reading.has_row_names(self.names, is_quoted)
+        self.names = [""] * self._has_row_names + self.names
         cells = max(reading.cells, len(self.names))
         self._shape = Shape(ord(reading.separator), cells, cells if self.options.column_names else len(self.names))
         self.detected = {"separator": reading.separator, "skip_rows": skip + reading.starts[reading.first]}
@@ -125,16 +138,23 @@ class Text(Source):
             self.warnings.append(f"The last line of {self.path} has no line break. Check that it was not cut short.")
 
     def read(self, places: list[int], limit: int | None = None) -> Iterator[pl.DataFrame]:
-        accents = False
+        accents, row_names, separator = False, [], chr(self._shape.separator)
         for text, _ in self._checked(limit):
             with self._whole("text"):
-                cells = pl.read_csv(text, separator=chr(self._shape.separator), columns=places, infer_schema=False)
+                cells = pl.read_csv(text, separator=separator, columns=places, infer_schema=False)
+                if self._has_row_names:
+                    row_names.append(
+                        pl.read_csv(text, separator=separator, columns=[0], infer_schema=False).hash_rows()
+                    )
             if STRAY_QUOTE.encode() in text:
                 after_spaces = rf"^\s+{STRAY_QUOTE}(.*){STRAY_QUOTE}\s*$"
                 cells = cells.select(pl.all().str.replace(after_spaces, "$1").str.replace_all(STRAY_QUOTE, '"'))
             if self._decoder.guessed and not accents:
                 accents = any(column.str.contains(r"[^\x00-\x7f]").any() for column in cells)
             yield cells
+        # Row names never repeat. If the first column does, it is data, and the name that is missing is another's.
+        if row_names and not pl.concat(row_names).is_unique().all():
+            raise self._fault(Scan(0, 0, 0, 0, Stop.UNNAMED_CELL, 0), self._lines_above + 1)
         self.detected |= {
             "encoding": self._decoder.encoding,
             "compression": "gzip" if self._decoder.compressed else None,

@@ -1,16 +1,23 @@
 """The files are written by other libraries than those that read them."""
 
+import struct
+import zipfile
+from datetime import datetime
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pyreadstat
 import pytest
 import xlsxwriter
-from pyarrow import feather
+from pyarrow import feather, parquet
 
 from akmboot import ConfigError, DataError
+from akmboot.config.schema import FileOptions
 from akmboot.execution.runtime import Runtime
+from akmboot.panel.formats import statistical
 from tests.panels import SECTIONS, all_moments, assert_same, read_file, run, run_file
 
 NAMES = ["worker", "firm", "y", "label"]
@@ -127,3 +134,124 @@ def test_two_likely_sheets_need_a_choice(tmp_path):
     with pytest.raises(ConfigError, match="Did you mean 'new'"):
         read_file(path, NAMES, sheet="neww")
     assert read_file(path, NAMES, sheet="new").rows() == [(5, 6, 7, 8)]
+
+
+@pytest.mark.parametrize("settings", [{}, {"row_compress": True}, {"compress": True}], ids=str)
+def test_an_spss_file_that_does_not_count_its_rows(panel, clean, tmp_path, monkeypatch, settings):
+    monkeypatch.setattr(statistical, "_CELLS_AT_ONCE", panel.height + 1)
+    pyreadstat.write_sav(panel.to_pandas(), str(path := tmp_path / "panel.sav"), **settings)
+    content = bytearray(path.read_bytes())
+    second_count = content.find(struct.pack("<4i", 7, 16, 8, 2)) + 24
+    content[80:84], content[second_count : second_count + 8] = b"\xff" * 4, b"\xff" * 8
+    path.write_bytes(content)
+    assert_same(result := run_file(path), clean)
+    assert "does not say how many rows" in result.info["warnings"][0]
+
+
+def test_spss_dates_are_those_that_pyreadstat_finds(tmp_path):
+    rng = np.random.default_rng(0)
+    days = rng.integers(100_000, 170_000, 30) * 86_400.0
+    formats = ["DATE11", "ADATE10", "EDATE10", "SDATE10", "JDATE7", "DATETIME20", "YMDHMS20", "TIME8", "F8.2"]
+    cells = {f"c{place}": days + rng.integers(86_400, size=30) * (place > 4) for place in range(len(formats))}
+    cells["c7"] %= 86_400
+    path = tmp_path / "dates.sav"
+    pyreadstat.write_sav(pd.DataFrame(cells), str(path), variable_format=dict(zip(cells, formats, strict=True)))
+    expected = pyreadstat.read_sav(str(path), output_format="dict")[0]
+    found = next(statistical.Spss(path, FileOptions(), []).read(list(range(len(formats)))))
+    assert found.to_dict(as_series=False) == {name: list(values) for name, values in expected.items()}
+
+
+@pytest.mark.parametrize(("encoding", "label"), [("cp1250", "Łódź"), ("iso8859-2", "Łódź"), ("cp1251", "Омск")])
+def test_the_encoding_of_an_spss_file_can_be_set(tmp_path, encoding, label):
+    table = pd.DataFrame([[1, 2, 3, "XXXX"]], columns=NAMES)
+    pyreadstat.write_sav(table, str(path := tmp_path / "panel.sav"))
+    path.write_bytes(path.read_bytes().replace(b"XXXX", label.encode(encoding)))
+    with pytest.raises(DataError, match=r"Set data\.encoding"):
+        read_file(path, NAMES)
+    assert read_file(path, NAMES, encoding=encoding)["label"][0] == label
+
+
+def test_spark_s_last_day_is_not_cut_to_nanoseconds(tmp_path):
+    ends = [datetime(9999, 12, 31), datetime(1, 1, 1), datetime(2010, 6, 30, 12), None]
+    table = pa.table([[1] * 4, [2] * 4, [3] * 4, pa.array(ends, pa.timestamp("us"))], names=NAMES)
+    parquet.write_table(table, path := tmp_path / "a.parquet", use_deprecated_int96_timestamps=True, store_schema=False)
+    assert read_file(path, NAMES)["label"].to_list() == ends
+
+
+def in_each_container(table, tmp_path):
+    """An Arrow table as the `data` section and the table in memory that stand for it."""
+    parquet.write_table(table, tmp_path / "a.parquet", row_group_size=100)
+    feather.write_feather(table, tmp_path / "a.feather", chunksize=100)
+    return [({"path": tmp_path / "a.parquet"}, None), ({"path": tmp_path / "a.feather"}, None), ({}, table)]
+
+
+def test_r_s_labelled_columns_are_their_numbers(panel, clean, tmp_path):
+    table, kind = panel.to_arrow(), {"ARROW:extension:name": "arrow.r.vctrs", "ARROW:extension:metadata": "x"}
+    fields = [field.with_metadata(kind) if field.name in ("worker", "female", "y") else field for field in table.schema]
+    for data, given in in_each_container(pa.table(table.columns, pa.schema(fields)), tmp_path):
+        assert_same(result := run(given, data=data, output={"dir": tmp_path / "out"}, **SECTIONS), clean)
+        assert result.groups["gender"]["female"].dtype == pl.Int64
+
+
+def test_pandas_index_periods_and_ordered_categories(panel, tmp_path):
+    table, levels = panel.to_pandas(), ["low", "mid", "unused", "high"]
+    table["zone"] = pd.Categorical([("low", "mid", "high")[zone] for zone in table["zone"]], levels, ordered=True)
+    table["quarter"] = pd.PeriodIndex([f"{year}Q3" for year in table["year"]], freq="Q")
+    table["year"] = table["quarter"].dt.asfreq("Y")
+    table = table.set_index(["worker", "year"])
+    expected = run(panel, data={"where": "year <= 2018 and zone >= 1"}, groups={"zone": "zone", "quarter": "year"})
+    for data, given in [*in_each_container(pa.table(table), tmp_path), ({}, table)]:
+        data |= {"where": "year <= 2018 & zone >= 'mid'"}
+        assert_same(result := run(given, data=data, groups={"zone": "zone", "quarter": "quarter"}), expected)
+        assert result.groups["zone"]["zone"].unique(maintain_order=True).to_list() == ["mid", "high"]
+        assert result.groups["quarter"]["quarter"][0] == "2015q3"
+    with pytest.raises(DataError, match="frequency W"):
+        run(table.assign(week=table["quarter"].dt.asfreq("W")), groups={"g": "week"})
+
+
+def test_ordered_categories_of_several_files(tmp_path):
+    def write(name, levels):
+        pd.DataFrame({"worker": 1, "firm": 1, "y": 1, "label": pd.Categorical(levels, levels, True)}).to_parquet(
+            tmp_path / f"{name}.parquet"
+        )
+
+    write("a", ["low", "high"])
+    write("b", ["low", "mid", "high"])
+    assert read_file(tmp_path, NAMES)["label"].sort().to_list() == ["low", "low", "mid", "high", "high"]
+    write("c", ["high", "low"])
+    with pytest.raises(DataError, match="different orders"):
+        read_file(tmp_path, NAMES)
+
+
+@pytest.mark.parametrize(
+    ("log", "kind"),
+    [("_delta_log/0.json", "Delta Lake"), ("metadata/v1.metadata.json", "Iceberg"), (".hoodie/a", "Hudi")],
+)
+def test_a_table_with_a_log_is_refused_by_name(panel, tmp_path, log, kind):
+    for folder in ((tmp_path / "table" / log).parent, data := tmp_path / "table" / "data"):
+        folder.mkdir(parents=True)
+    (tmp_path / "table" / log).touch()
+    panel.write_parquet(data / "old.parquet")
+    for path in (tmp_path, data.parent, data, data / "*.parquet"):
+        with pytest.raises(DataError, match=f"is a table of {kind}"):
+            run_file(path)
+
+
+@pytest.mark.parametrize("error", ["#SPILL!", "#CALC!", "#BUSY!", "#N/A", "#DIV/0!"])
+def test_any_error_in_a_sheet_is_a_missing_value(tmp_path, error):
+    path = write_sheets(tmp_path / "plain.xlsx", data=[NAMES, (1, 2, 3.5, "a"), (1, 2, 777, "b")])
+    with zipfile.ZipFile(path) as plain, zipfile.ZipFile(path := tmp_path / "panel.xlsx", "w") as book:
+        for name in plain.namelist():
+            book.writestr(name, plain.read(name).replace(b"><v>777", f' t="e"><f>A1:A9</f><v>{error}'.encode()))
+    assert read_file(path, NAMES).rows() == [(1, 2, 3.5, "a"), (1, 2, None, "b")]
+
+
+@pytest.mark.parametrize("cells", [["XFD1048576"], ["XFD1", "A1048576"], ["ZZ900000"]], ids=str)
+def test_stray_cells_in_a_sheet_s_corners_cost_nothing(tmp_path, cells):
+    with xlsxwriter.Workbook(path := tmp_path / "panel.xlsx") as book:
+        sheet = book.add_worksheet()
+        for number, row in enumerate([NAMES, (1, 2, 3.5, "a")]):
+            sheet.write_row(number, 1, row)
+        for cell in cells:
+            sheet.write(cell, "x")
+    assert read_file(path, NAMES).rows() == [(1, 2, 3.5, "a")]

@@ -4,6 +4,7 @@ import io
 import re
 from datetime import date
 
+import numpy as np
 import polars as pl
 import pytest
 from hypothesis import given, settings
@@ -90,7 +91,7 @@ def test_what_was_detected_is_recorded(panel, clean, file):
         ('worker,firm,y,label\n1,2,"1,234",a\n', "decimal", "point", (1, 2, 1234, "a")),
         ("worker,firm,y,label\n1,2,17.000,a\n1,2,950,a\n", "decimal", "comma", (1, 2, 17000, "a")),
         ("worker,firm,y,label\n1,2,3,01/02/2020\n", "date_format", "%d/%m/%Y", (1, 2, 3, date(2020, 2, 1))),
-        ("worker firm y label\n1 2 3 a\n", "separator", "space", (1, 2, 3, "a")),
+        ("worker:firm:y:label\n1:2:3:a\n", "separator", ":", (1, 2, 3, "a")),
         (b"worker,firm,y,label\n1,2,3,\x81\n", "encoding", "cp850", (1, 2, 3, "ü")),
         ("1,2,3,a\n1,2,3,b\nworker,firm,y,label\n4,5,6,c\n", "skip_rows", 2, (4, 5, 6, "c")),
     ],
@@ -159,3 +160,38 @@ def test_faults_are_named_and_values_are_not(file, content, message):
 def test_doubts_are_raised(file, content, warning):
     read_file(file(content), NAMES, runtime := Runtime.silent())
     assert [warning in message for message in runtime.warnings] == [True]
+
+
+@pytest.mark.parametrize("separator", " \t,")
+@pytest.mark.parametrize("quote", ['"', ""])
+def test_r_s_write_table_with_its_row_names(file, separator, quote):
+    def line(*cells):
+        return separator.join(f"{quote}{cell}{quote}" if isinstance(cell, str) else str(cell) for cell in cells) + "\n"
+
+    label = "a, b; c" if quote else "a"
+    rows = [(7, 2, 3.5, label), (7, 3, 4.5, "b")]
+    path = file(line(*NAMES) + line("12", *rows[0]) + line("5", *rows[1]), "panel.txt")
+    assert read_file(path, NAMES).rows() == rows
+
+
+@pytest.mark.parametrize("pay", ["0000003326,25", "0000003326.25", "+0003326,25"])
+def test_padded_numbers_are_numbers_in_formulas(file, pay):
+    def rows(worker):
+        return "".join(f"{worker};{firm};{pay.replace('33', f'{worker}{firm}')}\n" for firm in (1, 2))
+
+    path = file("worker;firm;pay\n" + "".join(map(rows, range(1, 5))))
+    data = {"derive": {"y": "ln(pay)"}, "where": "pay < 4200", "drop_workers_where": "pay / 2 > 2000"}
+    result = run_file(path, data, controls={}, groups={})
+    expected = np.log([1000 * worker + 100 * firm + 26.25 for worker in (1, 2, 3) for firm in (1, 2)])
+    assert result.sample["outcome_mean"][-1] == pytest.approx(expected.mean(), rel=1e-12)
+
+
+@pytest.mark.parametrize("sample", [5, 100_000])
+@pytest.mark.parametrize("spelling", ["1e+05", "1E+05", "1.2e+07"])
+def test_r_s_scientific_identifiers_beside_plain_ones(panel, clean, file, monkeypatch, spelling, sample):
+    monkeypatch.setattr("akmboot.panel.doubts._SAMPLE", sample)
+    firm = (pl.col("firm") + int(float(spelling))).cast(pl.String)
+    firm = pl.when(pl.col("firm") == 0, pl.col("year") > 2016).then(pl.lit(spelling)).otherwise(firm)
+    path = file(panel.with_columns(firm=firm).write_csv())
+    assert "'firm' spells 1 values in a second way" in run_file(path).info["warnings"][0]
+    assert_same(run_file(path, {"derive": {"firm": "real(firm)"}}), clean)

@@ -1,0 +1,56 @@
+"""The columns that were read or derived, with what the files say about them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import polars as pl
+
+from akmboot.kernels.jit import Longs
+from akmboot.panel.periods import Period
+
+
+class Span(NamedTuple):
+    """Marks numbers as a length of time in days, and remembers what polars would count in their place."""
+
+    per_day: int
+    """The milli-, micro- or nanoseconds in a day."""
+
+
+@dataclass(frozen=True)
+class Table:
+    frame: pl.DataFrame
+    locate: Callable[[int], str]
+    """Says where the user finds a row."""
+    fingerprint: dict[str, Any] = field(default_factory=dict)
+    value_labels: dict[str, dict[Any, str]] = field(default_factory=dict)
+    periods: dict[str, Period] = field(default_factory=dict)
+    """What each column of periods counts, such as quarters."""
+    spans: dict[str, Span] = field(default_factory=dict)
+    """The derived columns that are differences of dates."""
+    as_numbers: dict[str, pl.Series] = field(default_factory=dict)
+    """For text that could be a code or a number, such as 0003326,25, the numbers that formulas may take it for."""
+
+    def with_column(self, column: pl.Series, period: Period | None, span: Span | None) -> "Table":
+        """Returns the table with one more column. What was known of an earlier one of that name is forgotten."""
+
+        def renewed(facts: dict[str, Any], fact: Any = None) -> dict[str, Any]:
+            return {name: known for name, known in (facts | {column.name: fact}).items() if known is not None}
+
+        return replace(
+            self,
+            frame=self.frame.with_columns(column),
+            value_labels=renewed(self.value_labels),
+            periods=renewed(self.periods, period),
+            spans=renewed(self.spans, span),
+            as_numbers=renewed(self.as_numbers),
+        )
+
+    def part(self, rows: Longs, names: Sequence[str]) -> "Table":
+        """Returns these rows of these columns."""
+        return replace(
+            self,
+            frame=pl.DataFrame([self.frame[name].gather(rows) for name in names or self.frame.columns[:1]]),
+            locate=lambda row: self.locate(int(rows[row])),
+            as_numbers={name: self.as_numbers[name].gather(rows) for name in names if name in self.as_numbers},
+        )
