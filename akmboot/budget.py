@@ -19,7 +19,7 @@ from akmboot.panel.encode import encode
 from akmboot.sample.build import Sample
 from akmboot.sample.groups import key_column
 
-MAX_GROUPS = 10_000_000
+MAX_GROUPS, MAX_NUMERIC_COLUMNS = 10_000_000, 2_000
 _LIBRARIES = 270e6
 _GLANCE = 100_000
 
@@ -50,7 +50,13 @@ class _Sizes:
 def _fit(size: _Sizes, sample: Sample, config: Config) -> float:
     controls = config.controls
     levels = sum(_distinct([sample.frame[name] for name in term]) for term in controls.categorical)
-    values = len(controls.numeric) + sum(term.degree for term in controls.polynomial)
+    by_level = (_distinct([sample.frame[name] for name in term.by]) if term.by else 1 for term in controls.polynomials)
+    values = sum(count * len(term.powers) for count, term in zip(by_level, controls.polynomials, strict=True))
+    if values > MAX_NUMERIC_COLUMNS:
+        raise DataError(
+            f"The controls have {values:,} numeric columns, and at most {MAX_NUMERIC_COLUMNS:,} are allowed.",
+            "Give the polynomials a coarser `by`.",
+        )
     by_row = 12 + 4 * len(controls.categorical) + 8 * values + (70 if levels > MAX_DENSE_LEVELS else 0)
     border = size.firms * 24 * (values + (levels if levels <= MAX_DENSE_LEVELS else 0))
     return size.rows * by_row + border + size.solves

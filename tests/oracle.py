@@ -5,6 +5,7 @@ from itertools import combinations
 
 import numpy as np
 import polars as pl
+from scipy import linalg
 
 KEYWORDS = {"observation": ["row"], "match": ["worker", "firm"], "worker": ["worker"]}
 
@@ -92,20 +93,39 @@ def dummies(frame, columns):
     return levels, np.array([[key == level for level in levels] for key in keys], float)
 
 
-def control_columns(frame, controls):
-    columns = []
-    for term in controls.get("categorical", []):
-        names = [term] if isinstance(term, str) else term
+def control_terms(frame, controls):
+    """For each term, its columns with their names."""
+
+    def levels_of(names):
         levels, matrix = dummies(frame, names)
-        for level, column in list(zip(levels, matrix.T, strict=True))[1:]:
-            columns.append((",".join(f"{name}={value}" for name, value in zip(names, level, strict=True)), column))
-    columns += [(name, frame[name].to_numpy().astype(float)) for name in controls.get("numeric", [])]
+        labels = [",".join(f"{name}={value}" for name, value in zip(names, level, strict=True)) for level in levels]
+        return list(zip(labels, matrix.T, strict=True))
+
+    terms = [levels_of([term] if isinstance(term, str) else term)[1:] for term in controls.get("categorical", [])]
+    terms += [[(name, frame[name].to_numpy().astype(float))] for name in controls.get("numeric", [])]
     for term in controls.get("polynomial", []):
         name, at = term["column"], term.get("flat_at")
-        for power in range(1 if at is None else 2, term["degree"] + 1):
-            label = f"({name}-{at})^{power}" if at is not None else f"{name}^{power}".removesuffix("^1")
-            columns.append((label, (frame[name].to_numpy().astype(float) - (at or 0)) ** power))
-    return columns
+        terms.append([])
+        for level, dummy in levels_of(term["by"]) if "by" in term else [("", 1)]:
+            for power in range(1 if at is None else 2, term["degree"] + 1):
+                label = f"({name}-{at})^{power}" if at is not None else f"{name}^{power}".removesuffix("^1")
+                values = (frame[name].to_numpy().astype(float) - (at or 0)) ** power
+                terms[-1].append((f"{level},{label}".lstrip(","), dummy * values))
+    return terms
+
+
+def least_variance(index, terms, effects, weight):
+    """The index less its regression on all that the effects share with the terms that they do not span wholly."""
+
+    def net(matrix):
+        return matrix - effects @ np.linalg.lstsq(effects, matrix, rcond=None)[0]
+
+    matrices = [np.column_stack([column / np.linalg.norm(column) for _, column in term]) for term in terms if term]
+    controls = np.hstack([np.ones((len(index), 1)), *(m for m in matrices if np.abs(net(m)).max() > 1e-9)])
+    span = linalg.orth(controls, 1e-12)
+    _, lengths, turns = np.linalg.svd(net(span), full_matrices=False)
+    shared, root = span @ turns[lengths < 1e-7].T, np.sqrt(weight)
+    return index - shared @ np.linalg.lstsq(root[:, None] * shared, root * index, rcond=None)[0]
 
 
 def error_covariance(estimator, x, y, residual, clusters, freedom):
@@ -171,7 +191,8 @@ class Oracle:
         root = np.sqrt(self.weight)
 
         workers, firms = dummies(frame, ["worker"])[1], dummies(frame, ["firm"])[1][:, 1:]
-        x, kept, columns = np.hstack([workers, firms]), [], control_columns(frame, controls)
+        x, kept, terms = np.hstack([workers, firms]), [], control_terms(frame, controls)
+        columns = [column for term in terms for column in term]
         n_effects, basis = x.shape[1], np.linalg.qr(x)[0]
         for place, (_, column) in enumerate(columns):
             rest = column - basis @ (basis.T @ column)
@@ -187,6 +208,11 @@ class Oracle:
         self.freedom, self.squares = len(frame) - x.shape[1], residual @ residual
 
         joint = controls.get("treatment") == "joint"
+        self.control_matrix = np.array([column for _, column in columns]).T
+        self.is_normalized = len(kept) < len(columns) and not joint and controls.get("normalization") != "order"
+        if self.is_normalized:
+            self.y = outcome - least_variance(outcome - self.y, terms, x[:, :n_effects], self.weight)
+            beta = np.linalg.lstsq(x[:, :n_effects], self.y - residual / root, rcond=None)[0]
         x, self.beta = (x, beta) if joint else (x[:, :n_effects], beta[:n_effects])
         self.only_firms = estimator == "leave_out" and cluster == "worker"
         names = KEYWORDS[cluster] if isinstance(cluster, str) else cluster
@@ -235,7 +261,10 @@ class Oracle:
         parts = [self._form(rows, *pair) for pair in ((theta, theta), (psi, psi), (theta, 2 * psi))]
         shares = np.array([*parts, controls[0], 2 * controls[1], 2 * controls[2]]) / total
         between = self._form(rows, self.firm_mean, self.firm_mean)
-        return np.array([*coworker, between, total, *controls, *shares, 1 - shares.sum(axis=0)])
+        values = np.array([*coworker, between, total, *controls, *shares, 1 - shares.sum(axis=0)])
+        if self.only_firms:  # Those of the outcome, the firms and the controls are left.
+            values[np.setdiff1d(range(len(values)), [6, 7, 9, 11, 13, 15]), 1] = np.nan
+        return values
 
     def _moments(self, rows):
         pairs = (self.worker, self.worker), (self.firm, self.firm), (self.worker, self.firm)
@@ -268,5 +297,9 @@ def assert_matches(result, oracle, groups):
         )
         np.testing.assert_allclose(table.select("plugin", "corrected").to_numpy(), moments, rtol=1e-6, atol=1e-8)
     assert result.controls["term"].to_list() == [name for name, _ in oracle.controls]
+    if oracle.is_normalized:  # The index is unique up to a constant, and the coefficients need not be.
+        index = oracle.control_matrix @ result.controls["coefficient"].fill_null(0).to_numpy()
+        assert np.ptp(oracle.outcome - oracle.y - index) < 1e-7
+        return
     expected = np.array([value for _, value in oracle.controls], float)
     np.testing.assert_allclose(result.controls["coefficient"].to_numpy(), expected, rtol=1e-6, atol=1e-9)

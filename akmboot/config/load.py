@@ -23,6 +23,7 @@ _PATH_KEYS = (
     "compute.checkpoint",
     "compute.scheduler.log_directory",
 )
+_MICRODATA_KEYS = {"output.effects": "effects", "compute.checkpoint": "checkpoints"}
 
 
 def _with_value(tree: Any, keys: Sequence[str], value: Any) -> Any:
@@ -60,7 +61,14 @@ def _anchor_paths(tree: Any, folder: Path) -> Any:
         value, is_list = tree, name == "data.path"
         for key in name.split("."):
             value = value.get(key) if isinstance(value, Mapping) else None
-        if value is not None:
+        if name in _MICRODATA_KEYS and str(value).lower() in ("true", "yes", "on"):
+            raise ConfigError(
+                f"{name} is '{value}', but it names the folder that gets the microdata.",
+                f"Give a folder outside output.dir, as in {name.partition('.')[2]}: {_MICRODATA_KEYS[name]}.",
+            )
+        if name in _MICRODATA_KEYS and value is not None and str(value).lower() in ("false", "no", "off", "none"):
+            tree = _with_value(tree, name.split("."), None)
+        elif value is not None:
             paths = [_anchor(path, name, folder) for path in names(value if is_list else text(value, name), name)]
             tree = _with_value(tree, name.split("."), paths if is_list else paths[0])
     return tree

@@ -108,6 +108,11 @@ class Polynomial:
     column: str = option(text)
     degree: int = option(whole(1, MAX_DEGREE))
     flat_at: float | None = option(number, None)
+    by: tuple[str, ...] = option(list_of(text), ())
+
+    @property
+    def powers(self) -> range:
+        return range(1 if self.flat_at is None else 2, self.degree + 1)
 
     def __post_init__(self) -> None:
         if self.flat_at is not None and self.degree < 2:
@@ -123,14 +128,20 @@ class Controls:
     categorical: tuple[tuple[str, ...], ...] = option(list_of(names), ())
     polynomial: tuple[Polynomial, ...] = option(list_of(section(Polynomial)), ())
     treatment: str = option(choice("residualize", "joint"), "residualize")
+    normalization: str = option(choice("least_variance", "order"), "least_variance")
+
+    @property
+    def polynomials(self) -> tuple[Polynomial, ...]:
+        """The terms that are not categorical, in the order in which they enter. A numeric one has degree 1."""
+        return (*(Polynomial(column, 1) for column in self.numeric), *self.polynomial)
 
     @property
     def label_columns(self) -> tuple[str, ...]:
-        return tuple(column for term in self.categorical for column in term)
+        return tuple(column for term in (*self.categorical, *(each.by for each in self.polynomial)) for column in term)
 
     @property
     def number_columns(self) -> tuple[str, ...]:
-        return (*self.numeric, *(term.column for term in self.polynomial))
+        return tuple(term.column for term in self.polynomials)
 
     @property
     def columns(self) -> tuple[str, ...]:

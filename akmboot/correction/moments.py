@@ -17,6 +17,7 @@ Formula = Callable[[Mapping[str, Values]], Values]
 
 MAIN_MOMENTS = ("var_worker", "var_firm", "cov_worker_firm")
 HEADLINE_MOMENTS = (*MAIN_MOMENTS, "corr_worker_firm")
+_WITHOUT_WORKERS = ("var_y", "var_firm", "var_outcome", "var_controls", "cov_firm_controls")
 _STEP = 1e-100
 
 
@@ -84,7 +85,7 @@ def evaluate(grouping: Grouping, reported: Sequence[str], trace: Trace, covers_w
 
     bias = trace.value.copy()
     bias[:, place["var_worker"]] += grouping.folded_bias
-    corrected = formulas(bias, place if covers_workers else ("var_y", "var_firm"))
+    corrected = formulas(bias, place if covers_workers else _WITHOUT_WORKERS)
     steps = 1j * _STEP * np.eye(grouping.sums.n_simulated)
     gradient = np.stack([formulas(bias + step).imag / _STEP for step in steps], axis=2)
     variance = ((gradient @ trace.covariance) * gradient).sum(axis=2)

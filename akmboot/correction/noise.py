@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -26,7 +27,7 @@ class Effects:
     """θ of each simulated worker; then, for each firm, the part of θ that its folded stayers share: −ψ."""
     design: Design
     errors: ErrorBlock | None
-    _tables: dict[type, Block] = field(default_factory=dict)
+    _tables: dict[tuple[Any, ...], tuple[Any, Block]] = field(default_factory=dict)
 
     @cached_property
     def every_worker(self) -> Block:
@@ -35,10 +36,14 @@ class Effects:
         return worker_effects(self.design, self.errors, self.coefficients)
 
     def table(self, make: Callable[["Effects"], Block]) -> Block:
-        """Each kind is made once for all groupings."""
-        if (kind := type(make)) not in self._tables:
-            self._tables[kind] = make(self)
-        return self._tables[kind]
+        """Returns make(self), which is computed once for all the groupings that share the map `make`.
+
+        Copies of a map that went to a Dask worker still share its arrays, so it is known by where they lie in memory.
+        """
+        parts = (part.__array_interface__ if isinstance(part, np.ndarray) else part for part in vars(make).values())
+        if (key := (type(make), *map(repr, parts))) not in self._tables:
+            self._tables[key] = make, make(self)  # Held, so that no other array can take the place of its own.
+        return self._tables[key][1]
 
 
 @dataclass(frozen=True)

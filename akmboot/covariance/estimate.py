@@ -81,7 +81,7 @@ def _estimate(
     if not covers_workers:
         runtime.warn(
             "A worker's effect cannot be estimated without the worker, so errors.cluster: worker corrects var_firm "
-            "and share_firm only. The other corrected values that involve the effects are empty."
+            "and other moments without the worker effects only. The corrected values that involve them are empty."
         )
     terms = signed_terms(factors, sample.cells.row_start, sample.weight, clusters.of_cell)
     return Covariance(terms, covers_workers, diagnostics, kept)

@@ -9,10 +9,12 @@ from akmboot.kernels import lanes
 from akmboot.kernels.jit import Flags, Floats
 from akmboot.kernels.lanes import LANES, Block
 from akmboot.model.cg import PRECISE, Accuracy, System
+from akmboot.model.controls import Regressors
 from akmboot.model.design import Design, apply, demean, predict
 
 COLLINEAR = 1e-10
-"""A column is dropped if earlier ones leave less than this share of its variation within workers."""
+"""A column is dropped if earlier ones leave less than this share of its variation within workers, or no more
+than the rounding of a float32."""
 _DOUBTFUL = 1e-6
 _ROUNDING = 1e-24
 
@@ -22,10 +24,14 @@ class BorderedSystem:
     base: System
     explained: Floats
     """For each of the border's columns, its coefficients on the base's."""
+    combinations: Floats
+    """Each of the border's columns less its regression on the earlier ones that are kept, all net of the base."""
     basis: Floats
-    """Orthonormal combinations of the border's columns, net of the base. A dropped column's row is zero."""
+    """Those of the kept columns, scaled to be orthonormal. A dropped column's row and column are zero."""
     kept: Flags
     smallest_pivot: float
+    root_squares: Floats
+    """The root of each numeric column's weighted sum of squares, and 0 for a dummy."""
 
     @property
     def size(self) -> int:
@@ -42,6 +48,10 @@ class BorderedSystem:
     def approximate(self, rhs: Block) -> Block:
         return self.complete(rhs, self.base.approximate(lanes.as_block(rhs[: self.base.size])))
 
+    def with_base(self, border: Floats) -> Floats:
+        """Returns combinations of the border's columns with the base's coefficients that take the base out of them."""
+        return np.concatenate([-self.explained @ border, border])
+
     def complete(self, rhs: Floats, base_solution: Floats) -> Floats:
         """The solution for `rhs`, given that of the base alone."""
         top, bottom = rhs[: self.base.size], rhs[self.base.size :]
@@ -49,14 +59,16 @@ class BorderedSystem:
         return np.concatenate([base_solution - self.explained @ border, border])
 
 
-def _sum_of_squares(design: Design, coefficients: Floats) -> float:
+def sum_of_squares(design: Design, coefficients: Floats) -> float:
+    """Returns the weighted sum of squares within workers of the regressors times the coefficients."""
     values = predict(design, coefficients)
     demean(design.start, design.weight, values)
     return float(np.einsum("i,i,i", design.weight, values, values))
 
 
-def build_border(base: System, design: Design, rhs: Floats, runtime: Runtime) -> tuple[BorderedSystem, Floats]:
+def build_border(base: System, regressors: Regressors, rhs: Floats, runtime: Runtime) -> tuple[BorderedSystem, Floats]:
     """The system for all of the design's columns, and its solution for `rhs`, which shares the blocks of solves."""
+    design = regressors.design
     top, count = base.size, design.size - base.size
 
     def solve_block(index: int) -> tuple[Block, Block]:
@@ -81,18 +93,21 @@ def build_border(base: System, design: Design, rhs: Floats, runtime: Runtime) ->
     n_values = design.values.shape[1]
     raw = np.r_[np.zeros(count - n_values), np.einsum("i,ij,ij->j", design.weight, design.values, design.values)]
     basis, kept, smallest = np.zeros((count, count)), np.zeros(count, np.bool_), 1.0
+    combinations = np.eye(count)
     for column in range(count):
         variation = within[column, column]
         if variation <= _ROUNDING * raw[column]:
             continue
-        combination = -basis @ (basis.T @ schur[column])
-        combination[column] = 1.0
-        pivot = combination @ schur @ combination
-        if pivot < _DOUBTFUL * variation:
-            # The cross-products carry too much rounding to tell so small a pivot from zero; the rows do not.
-            pivot = _sum_of_squares(design, np.r_[-explained @ combination, combination])
-        if pivot >= COLLINEAR * variation:
+        combination = combinations[:, column] = combinations[:, column] - basis @ (basis.T @ schur[column])
+        pivot, least = combination @ schur @ combination, COLLINEAR * variation
+        if pivot < _DOUBTFUL * max(variation, raw[column]):
+            whole = np.r_[-explained @ combination, combination]
+            least = max(least, regressors.rounding(whole))
+            if pivot < _DOUBTFUL * variation:
+                # The cross-products carry too much rounding to tell so small a pivot from zero; the rows do not.
+                pivot = sum_of_squares(design, whole)
+        if pivot >= least:
             basis[:, column], kept[column] = combination / np.sqrt(pivot), True
             smallest = min(smallest, pivot / variation)
-    system = BorderedSystem(base, explained, basis, kept, smallest)
+    system = BorderedSystem(base, explained, combinations, basis, kept, smallest, np.sqrt(raw))
     return system, system.complete(rhs, solved[:, count])

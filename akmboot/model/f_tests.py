@@ -9,9 +9,8 @@ from akmboot.config.analysis import Split
 from akmboot.config.schema import Config, Controls
 from akmboot.execution.runtime import Runtime
 from akmboot.kernels.segments import count_up
-from akmboot.model.controls import numeric_terms
 from akmboot.model.fit import Fit, fit_model
-from akmboot.panel.encode import Codes, numbers
+from akmboot.panel.encode import Codes
 from akmboot.sample.build import Sample
 from akmboot.sample.cells import make_cells
 from akmboot.sample.graph import Backbone, Moves
@@ -79,13 +78,8 @@ def compare_movers(sample: Sample, fit: Fit, controls: Controls, runtime: Runtim
     """Whether the controls have the same coefficients for movers and stayers. Only movers bear on the firm effects."""
     sample = sample.with_columns(controls.columns)
     mover = key_column(sample, Split(from_sample="mover")).alias(f"mover of {controls.columns}")
-    extra = [
-        pl.Series(f"{term} of a {mover.name}", (numbers(sample.frame[column]) - at) ** power * mover.to_numpy())
-        for term, column, at, power in numeric_terms(controls)
-    ]
-    apart = replace(
-        controls,
+    apart = Controls(
         categorical=tuple((*term, mover.name) for term in controls.categorical),
-        numeric=(*controls.numeric, *(column.name for column in extra)),
+        polynomial=tuple(replace(term, by=(*term.by, mover.name)) for term in controls.polynomials),
     )
-    return _f_test(sample, fit, replace(sample, frame=pl.DataFrame([*sample.frame, mover, *extra])), apart, runtime)
+    return _f_test(sample, fit, replace(sample, frame=pl.DataFrame([*sample.frame, mover])), apart, runtime)

@@ -15,15 +15,16 @@ from akmboot.model.border import BorderedSystem, build_border
 from akmboot.model.cg import PRECISE, System
 from akmboot.model.controls import Regressors, build_regressors
 from akmboot.model.design import Design, apply, demean, predict, project, two_way
+from akmboot.model.doubts import doubt_dropped, doubt_near_collinearity, doubt_normalization
 from akmboot.model.laplacian import Laplacian, build_laplacian
-from akmboot.model.levels import build_levels
+from akmboot.model.levels import Nesting, build_levels
+from akmboot.model.normalization import Normalization, find_free_directions, spanned_terms
 from akmboot.sample.build import Sample
 
 MAX_DENSE_LEVELS = 256
 _MAX_DENSE_ENTRIES = 50_000_000
 _WELL_CONDITIONED = 1e-4
 _ORTHOGONAL = 1e-6
-_NAMED_IN_WARNING = 10
 
 
 @dataclass(frozen=True)
@@ -65,17 +66,20 @@ class Fit:
     worker_effect: Floats
     firm_effect: Floats
     """Its weighted mean over the rows is zero."""
-    terms: list[str]
+    names: list[str]
     coefficients: Floats
-    kept: Flags
-    """For each control, false if it is collinear."""
+    """Both for each of the controls' columns. The coefficient is NaN where the column is dropped."""
+    rank: int
+    """How many of those columns the effects and the other columns do not span."""
+    normalization: Normalization | None
+    """None if the data say how to split the fit between the controls and the effects."""
     net_outcome: Floats
     """outcome − Wγ̂, by row."""
 
     @property
     def degrees_of_freedom(self) -> int:
         """n − k."""
-        n_parameters = len(self.worker_effect) + len(self.firm_effect) - 1 + int(self.kept.sum())
+        n_parameters = len(self.worker_effect) + len(self.firm_effect) - 1 + self.rank
         return len(self.net_outcome) - n_parameters
 
     def residual(self, sample: Sample) -> Floats:
@@ -89,19 +93,22 @@ class Fit:
 
 def _solve(
     firms: Laplacian, regressors: Regressors, sample: Sample, runtime: Runtime
-) -> tuple[BorderedSystem, Floats, Flags]:
-    """The whole system, its coefficients, and which controls are kept."""
+) -> tuple[BorderedSystem, Floats, Flags, list[Nesting]]:
+    """Returns the whole system, the coefficients with collinear columns dropped in order, and the columns kept."""
     design, level_start, outcome = regressors.design, regressors.level_start, sample.outcome
     room = min(MAX_DENSE_LEVELS, _MAX_DENSE_ENTRIES // firms.size)
     # Columns enter in order, so the categoricals before a large one are iterated with it.
     n_iterated = next(term for term, first in enumerate(level_start) if level_start[-1] - first <= room)
-    levels = build_levels(firms, regressors, n_iterated, sample.layout.n_movers, runtime) if n_iterated else None
-    system, coefficients = build_border(levels or firms, design, project(design, outcome), runtime)
+    levels, nestings = (
+        build_levels(firms, regressors, n_iterated, sample.layout.n_movers, runtime) if n_iterated else (None, [])
+    )
+    system, coefficients = build_border(levels or firms, regressors, project(design, outcome), runtime)
     if system.smallest_pivot < _WELL_CONDITIONED:
         for _ in range(2):
             rest = lanes.as_block(project(design, outcome - predict(design, coefficients))[:, None])
             coefficients += system.solve(rest, PRECISE.tolerance)[:, 0]
-    return system, coefficients, np.r_[levels.kept, system.kept] if levels else system.kept
+    kept = np.concatenate([np.ones(firms.size, np.bool_), *([levels.kept] if levels else []), system.kept])
+    return system, coefficients, kept, nestings
 
 
 def _check(design: Design, residual: Floats, outcome: Floats, firm_weight: Floats) -> None:
@@ -114,17 +121,8 @@ def _check(design: Design, residual: Floats, outcome: Floats, firm_weight: Float
         )
 
 
-def _warn_of_dropped(terms: list[str], kept: Flags, runtime: Runtime) -> None:
-    dropped = [terms[place] for place in np.flatnonzero(~kept)]
-    if dropped:
-        more = len(dropped) - _NAMED_IN_WARNING
-        runtime.warn(
-            f"Dropped as collinear with the effects and earlier controls: {'; '.join(dropped[:_NAMED_IN_WARNING])}"
-            + (f"; and {more:,} more, which are empty in the controls table." if more > 0 else ".")
-        )
-
-
 def fit_model(sample: Sample, controls: Controls, runtime: Runtime) -> Fit:
+    """Returns the weighted least-squares fit of outcome = θ(worker) + ψ(firm) + Wγ + ε, and the solver behind it."""
     sample = sample.with_columns(controls.columns)
     depends_on = sample.content, controls, sample.origin.confidential.intersection(controls.label_columns)
     return runtime.kept("fit", depends_on, lambda: _fit(sample, controls, runtime))
@@ -136,23 +134,34 @@ def _fit(sample: Sample, controls: Controls, runtime: Runtime) -> Fit:
     firms, regressors = runtime.both(
         lambda: build_laplacian(by_cell, layout.n_movers, layout.community), lambda: build_regressors(sample, controls)
     )
-    design = regressors.design
-    system, coefficients, kept = _solve(firms, regressors, sample, runtime)
-    _warn_of_dropped(regressors.discreet_terms, kept, runtime)
+    design, firm_weight = regressors.design, sum_by(cells.firm, by_cell.weight, cells.n_firms)
+    system, coefficients, kept, nestings = _solve(firms, regressors, sample, runtime)
+    spanned = spanned_terms(regressors, kept, firms, runtime)
+    free = find_free_directions(regressors, system, nestings, kept, spanned, runtime)
+    # Under `joint` every draw would have to be moved along the free directions too.
+    rule = "order" if controls.joint else controls.normalization
+    if (normalization := free.describe(rule, firm_weight)) and rule == "least_variance":
+        coefficients = np.ascontiguousarray(free.least_variance(coefficients[:, None])[:, 0])
+    is_dropped, rank = (~kept & (coefficients == 0))[cells.n_firms :], int(kept[cells.n_firms :].sum())
+    doubt_dropped(regressors, is_dropped, runtime)
+    if normalization:
+        doubt_normalization(normalization, controls, runtime)
+    doubt_near_collinearity(regressors, system, free, rule, runtime)
 
-    firm_weight = sum_by(cells.firm, by_cell.weight, cells.n_firms)
     firm_effect, control_coefficients = coefficients[: cells.n_firms], coefficients[cells.n_firms :]
     firm_effect -= firm_weight @ firm_effect / firm_weight.sum()
     residual, net_outcome = predict(design, coefficients), sample.outcome
     np.subtract(sample.outcome, residual, out=residual)
     worker_effect = demean(design.start, design.weight, residual)
     _check(design, residual, sample.outcome, firm_weight)
-    if kept.any():
+    if not is_dropped.all():
         net_outcome = predict(design, np.r_[np.zeros(cells.n_firms), control_coefficients], out=residual)
         np.subtract(sample.outcome, net_outcome, out=net_outcome)
 
-    if controls.joint and kept.any():
-        model = Model(design._replace(weight=by_cell.weight), system, cells.n_workers, firms, regressors.controls)
+    if controls.joint and rank:
+        sources = [term.name for term in regressors.terms for _ in term.columns]
+        model = Model(design._replace(weight=by_cell.weight), system, cells.n_workers, firms, sources)
     else:
         model = Model(by_cell, firms, layout.n_movers, firms, [])
-    return Fit(model, worker_effect, firm_effect, regressors.terms, control_coefficients, kept, net_outcome)
+    reported = np.where(is_dropped, np.nan, control_coefficients)
+    return Fit(model, worker_effect, firm_effect, regressors.names, reported, rank, normalization, net_outcome)

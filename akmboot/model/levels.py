@@ -1,9 +1,11 @@
 """Categorical controls with too many levels for a dense border. They are solved with the firms, by iteration."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from akmboot.execution.runtime import Runtime
 from akmboot.kernels import lanes
@@ -72,21 +74,36 @@ def _build_term(design: Design, place: int, columns: Ints) -> _Term:
     return _Term(columns, build_laplacian(alone, alone.n_workers))
 
 
-def _nested_levels(design: Design, level_start: list[int]) -> Flags:
-    """Levels that the workers, the firms or one earlier categorical span, together with their own earlier levels.
+class Nesting(NamedTuple):
+    """Sets of a categorical's levels, each of whose dummies add up to those of some workers, firms or other levels."""
 
-    Link two levels if they share a worker (a firm, an earlier level). The dummies of a linked set add up to dummies
-    of those workers, so its last level is redundant, unless the set holds the level that is left out.
+    term: int
+    within: int | None
+    """The earlier categorical that spans the sets, or None for the workers or the firms."""
+    last_levels: Ints
+    """Each set's last column, which is therefore redundant."""
+    directions: sparse.csr_array
+    """For each set, a column of coefficients with 1 for its levels, and −1 for the firms that they add up to."""
+
+
+def _nestings(design: Design, level_start: list[int], size: int) -> Iterator[Nesting]:
+    """Link two levels if they share a worker, a firm, or a level of one earlier categorical.
+
+    The dummies of a linked set add up to the dummies of what they share, unless the set holds the level left out.
     """
-    spanned = np.zeros(design.size + 1, np.bool_)
-    for term in range(1, len(level_start)):
-        first, count = level_start[term - 1], level_start[term] - level_start[term - 1] + 1
-        level = np.maximum(design.codes[:, term] - np.int32(first - 1), 0)
-        for partner in (owners(design.start), *(design.codes[:, earlier] + np.int32(1) for earlier in range(term))):
-            parent = count_up(count)
-            _link_levels(level, partner, np.full(partner.max() + 1, -1, np.int32), parent)
-            spanned[first : first + count - 1] |= (parent == count_up(count))[1:] & (parent[0] != count_up(count))[1:]
-    return spanned[level_start[0] : design.size]
+    for term in range(len(level_start) - 1):
+        omitted, count = level_start[term] - 1, level_start[term + 1] - level_start[term] + 1
+        level = np.maximum(design.codes[:, term + 1] - np.int32(omitted), 0)
+        for place in range(-1, term + 1):
+            partner = owners(design.start) if place < 0 else design.codes[:, place] + np.int32(1)
+            last, some_level = count_up(count), np.full(partner.max() + 1, -1, np.int32)
+            _link_levels(level, partner, some_level, last)
+            levels, of_firm = np.flatnonzero(last != last[0]), last[some_level[1:] if place == 0 else []]
+            firms, lasts = np.flatnonzero(of_firm != last[0]), np.unique(last[levels])
+            entries = np.r_[omitted + levels, firms], np.searchsorted(lasts, np.r_[last[levels], of_firm[firms]])
+            signs = np.repeat([1.0, -1.0], [len(levels), len(firms)])
+            directions = sparse.csr_array((signs, entries), (size, len(lasts)))
+            yield Nesting(term, place - 1 if place > 0 else None, omitted + lasts, directions)
 
 
 def _last_entries(null_vectors: Floats) -> list[int]:
@@ -101,12 +118,14 @@ def _last_entries(null_vectors: Floats) -> list[int]:
 
 def build_levels(
     firms: Laplacian, regressors: Regressors, n_terms: int, n_movers: int, runtime: Runtime
-) -> LevelSystem:
-    """The system for the firms and the first `n_terms` categoricals, without the levels that earlier columns span."""
+) -> tuple[LevelSystem, list[Nesting]]:
+    """Returns the system for the firms and the first `n_terms` categoricals, less levels that earlier columns span."""
     whole, level_start = regressors.design, regressors.level_start[: n_terms + 1]
     codes = np.ascontiguousarray(whole.codes[:, : n_terms + 1])
     design = Design(whole.start, whole.weight, codes, np.empty((len(codes), 0)), level_start[-1])
-    kept = ~_nested_levels(design, level_start)
+    nestings, kept = list(_nestings(design, level_start, whole.size)), np.ones(design.size - firms.size, np.bool_)
+    for nesting in nestings:
+        kept[nesting.last_levels - firms.size] = False
     root = np.sqrt(sum(sum_by(level + np.int32(1), design.weight, design.size + 1) for level in codes.T[1:]))
     root, term_of = root[1 + firms.size :, None], np.repeat(count_up(n_terms) + 1, np.diff(level_start))
 
@@ -130,7 +149,7 @@ def build_levels(
             kept[redundant] = False
             system = build_system()
         if len(redundant) <= LANES // 2:  # With lanes to spare, none was missed.
-            return system
+            return system, nestings
 
 
 @kernel

@@ -68,7 +68,7 @@ class Columns:
             "data.worker": data.worker,
             "data.firm": data.firm,
             "data.period": [data.period] if data.period else [],
-            "controls.categorical": config.controls.label_columns,
+            "controls": config.controls.label_columns,
             "errors.cluster": config.cluster_columns,
             "inference": config.inference.label_columns if config.inference else [],
             **{f"groups.{name}": _of_keys(keys, cut=False) for name, keys in config.groups.items()},

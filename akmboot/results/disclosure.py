@@ -7,7 +7,7 @@ import polars as pl
 
 from akmboot.config.analysis import COUNT_COLUMNS, Disclosure
 from akmboot.config.inference import Projection
-from akmboot.config.schema import Config
+from akmboot.config.schema import Config, Controls, Polynomial
 from akmboot.errors import DataError
 from akmboot.execution.runtime import Runtime
 from akmboot.inference.projections import complete_rows
@@ -27,13 +27,13 @@ class Cleared:
     groups: dict[str, Flags] = field(default_factory=dict)
     coworkers: dict[str, Flags] = field(default_factory=dict)
     """For the coworker moments, which rest on fewer rows. The whole sample's name is empty."""
-    levels: Flags | None = None
-    """For the terms of the categorical controls."""
+    controls: Flags | None = None
+    """For the controls' columns."""
 
     def counts(self) -> dict[str, int]:
         """How many are suppressed in each table."""
         tables = {f"by_{name}": shown for name, shown in self.groups.items()}
-        tables |= {} if self.levels is None else {"controls": self.levels}
+        tables |= {} if self.controls is None else {"controls": self.controls}
         return {name: int(np.count_nonzero(~shown)) for name, shown in tables.items()}
 
 
@@ -76,16 +76,43 @@ def _warn_of_lone_groups(sample: Sample, config: Config, name: str, cleared: Cle
             )
 
 
+def _slope_passes(sample: Sample, term: Polynomial, rules: Disclosure, among: Flags) -> Flags:
+    """Says for each level of a polynomial's `by` whether its coefficients may be shown.
+
+    They compare sets of rows, and each must pass. A number that is mostly one value acts as a dummy, so the rows that
+    are off its commonest value must pass. If it has so few values that each is fitted on its own, each must pass.
+    """
+    levels = find_groups(sample, term.by).codes
+    values = find_groups(sample, (*term.by, term.column)).codes
+    level, sizes = levels.codes[values.examples()], np.bincount(values.codes[among], minlength=values.count)
+    by_size = np.lexsort((-sizes, level))
+    commonest = by_size[np.searchsorted(level[by_size], np.arange(levels.count))]
+    passes = _passes(sample, levels, rules, among & (values.codes != commonest[levels.codes]))
+    if (is_saturated := np.bincount(level, sizes > 0) <= len(term.powers) + 1).any():
+        failing = np.bincount(level, (sizes > 0) & ~_passes(sample, values, rules, among))
+        passes = np.where(is_saturated, failing == 0, passes)
+    return passes
+
+
+def _clear_controls(sample: Sample, controls: Controls, rules: Disclosure) -> Flags | None:
+    shown, every_row = [], np.ones(sample.n_rows, np.bool_)
+    for term in controls.categorical:
+        levels = _passes(sample, find_groups(sample, term).codes, rules)
+        shown.append(levels[1:] & levels[0])  # Each coefficient is a difference from the level that is left out.
+    for polynomial in controls.polynomials:
+        slopes = _slope_passes(sample, polynomial, rules, every_row)
+        shown.append(np.repeat(slopes, len(polynomial.powers)))
+    return np.concatenate(shown) if shown else None
+
+
 def _check_projection(sample: Sample, name: str, projection: Projection, rules: Disclosure) -> None:
-    """A coefficient compares sets of rows, and each must pass. A number that is mostly one value acts as a dummy."""
     known = complete_rows(projection, sample)
     for column in (*projection.numeric, *projection.categorical):
-        values = find_groups(sample, (column,)).codes
-        sizes = np.bincount(values.codes[known], minlength=values.count)
-        if column in projection.numeric and np.count_nonzero(sizes) > 2:
-            passes = _passes(sample, find_groups(sample, ()).codes, rules, known & (values.codes != sizes.argmax()))
+        if column in projection.numeric:
+            passes = _slope_passes(sample, Polynomial(column, 1), rules, known)
         else:
-            passes = _passes(sample, values, rules, known)[sizes > 0]
+            levels = find_groups(sample, (column,)).codes
+            passes = _passes(sample, levels, rules, known)[np.unique(levels.codes[known])]
         if not passes.all():
             raise DataError(
                 f"In inference.projections.{name}, '{column}' singles out rows that fail the disclosure rules.",
@@ -107,8 +134,7 @@ def clear(sample: Sample, config: Config, runtime: Runtime) -> Cleared:
         raise DataError("The whole sample fails the disclosure rules.", "Check them, or use a larger sample.")
     for name, projection in (config.inference.projections if config.inference else {}).items():
         _check_projection(sample, name, projection, rules)
-    levels = [_passes(sample, find_groups(sample, term).codes, rules)[1:] for term in config.controls.categorical]
-    cleared = Cleared(groups, coworkers, np.concatenate(levels) if levels else None)
+    cleared = Cleared(groups, coworkers, _clear_controls(sample, config.controls, rules))
     counts = ", ".join(f"{count:,} in {table}" for table, count in cleared.counts().items())
     runtime.note(f"Suppressed by the disclosure rules: {counts or 'nothing'}.")
     for name in (name for name, shown in groups.items() if not shown.all()):

@@ -5,6 +5,8 @@ from typing import Any
 
 from akmboot.config.analysis import Disclosure
 from akmboot.config.schema import Config, Controls
+from akmboot.model.doubts import RULES, resting_moments
+from akmboot.model.normalization import Normalization
 from akmboot.panel.encode import label_of
 from akmboot.results.wording import MOMENT_TITLES, cluster_title
 
@@ -32,7 +34,8 @@ def _controls(controls: Controls) -> str:
     terms = [*(f"effects for {' x '.join(term)}" for term in controls.categorical), *controls.numeric]
     for term in controls.polynomial:
         flat = "" if term.flat_at is None else f" that is flat at {label_of(term.flat_at)}"
-        terms.append(f"a polynomial of degree {term.degree} in {term.column}{flat}")
+        each = f" for each level of {' x '.join(term.by)}" if term.by else ""
+        terms.append(f"a polynomial of degree {term.degree} in {term.column}{flat}{each}")
     if not terms:
         return ""
     treatment = (
@@ -41,6 +44,18 @@ def _controls(controls: Controls) -> str:
         else "They are fitted together with the effects and removed from the outcome before the correction."
     )
     return f"The controls are {_listed(terms)}. {treatment}"
+
+
+def _normalization(diagnostics: Mapping[str, Any]) -> str:
+    if diagnostics["normalization"] is None:
+        return ""
+    found = Normalization(**diagnostics["normalization"])
+    resting, free = ([MOMENT_TITLES[name] for name in names] for names in resting_moments(found))
+    return (
+        f"The data do not determine how the fit is split between the effects and the controls "
+        f"{_listed([term.replace(',', ' x ') for term in found.terms])}. We take {RULES[found.rule]}. The estimates "
+        f"of {_listed([*resting, 'the shares'])} rest on this normalization, which does not matter for {_listed(free)}."
+    )
 
 
 def _disclosure(rules: Disclosure) -> list[str]:
@@ -84,6 +99,7 @@ def describe_method(config: Config, info: Mapping[str, Any], counts: Mapping[str
     sentences = [
         f"We regress {data.outcome} on worker and firm effects{weighted}.",
         _controls(config.controls),
+        _normalization(diagnostics),
         f"We keep the rows where {' '.join(data.where.split())}." if data.where else "",
         f"Each worker's job in a period is the one with the largest {data.main_job}." if data.main_job else "",
         f"We drop workers with a row where {' '.join(data.drop_workers_where.split())}."

@@ -18,6 +18,7 @@ from akmboot.results.labels import named
 from akmboot.sample.build import Sample
 from akmboot.sample.groups import key_labels
 
+_INFLATED = 1.25
 _PROJECTION_COLUMNS = {
     **dict.fromkeys(("projection", "effect", "term"), str),
     **dict.fromkeys(("coefficient", *INTERVAL_COLUMNS, "p_value"), float),
@@ -76,12 +77,26 @@ def _warn_of_impossible(name: str, table: pl.DataFrame, runtime: Runtime) -> Non
         )
 
 
+def _warn_of_inflated(whole: Estimates, sample: Sample, is_weighted: bool, runtime: Runtime) -> None:
+    """Parts exceed the outcome's variance only by offsetting each other, which points to a fault in the model."""
+    moments, variance = whole.moments, sample.steps[-1].outcome_var or 0.0
+    if is_weighted:
+        variance = float(np.cov(sample.outcome, aweights=sample.weight, ddof=0))
+    values = dict(
+        zip(moments.names, np.where(np.isnan(moments.corrected), moments.plugin, moments.corrected)[0], strict=True)
+    )
+    ratios = {name: values[name] / variance for name in ("var_y", "var_worker", "var_firm")}
+    if inflated := [f"{name} is {ratio:,.1f} times" for name, ratio in ratios.items() if ratio > _INFLATED]:
+        runtime.warn(
+            f"CHECK THE MODEL BEFORE USING THESE RESULTS: {' and '.join(inflated)} the outcome's own variance. "
+            "Usually a control is collinear, or nearly so, with the effects, as age is with years; or movers are few."
+        )
+
+
 def _controls_table(fit: Fit, cleared: Cleared) -> pl.DataFrame:
-    coefficients = pl.Series("coefficient", np.where(fit.kept, fit.coefficients, np.nan), nan_to_null=True)
-    table = pl.DataFrame([pl.Series("term", fit.terms, pl.String), coefficients])
-    if cleared.levels is None:
-        return table
-    return table.filter(np.r_[cleared.levels, np.ones(table.height - len(cleared.levels), np.bool_)])
+    coefficients = pl.Series("coefficient", fit.coefficients, nan_to_null=True)
+    table = pl.DataFrame([pl.Series("term", fit.names, pl.String), coefficients])
+    return table if cleared.controls is None else table.filter(cleared.controls)
 
 
 def sample_table(sample: Sample, config: Config) -> pl.DataFrame:
@@ -105,6 +120,7 @@ def make_tables(
     runtime: Runtime,
 ) -> dict[str, pl.DataFrame]:
     """By file name."""
+    _warn_of_inflated(corrected.whole, sample, config.data.weight is not None, runtime)
     tables = {
         "sample": sample_table(sample, config),
         "controls": rounded(_controls_table(fit, cleared), config.disclosure),

@@ -20,7 +20,7 @@ from akmboot.sample.cells import Cells, make_cells
 from akmboot.sample.order import Layout, arrange
 from akmboot.sample.select import Careers, select
 
-_LARGEST_OUTCOME = 1e15
+_LARGEST_OUTCOME, _SINGLE_ROWS = 1e15, 0.95
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ def _cluster_unit(cells: Cells, config: Config) -> str:
     return "worker" if by_worker and n_clusters == cells.n_workers else "cluster"
 
 
-def _no_sample(cells: Cells, rule: str, config: Config) -> DataError:
+def _no_sample(cells: Cells, connected: Flags, rule: str, config: Config) -> DataError:
     if not cells.is_mover.any():
         pooled = "" if config.sample.pool_firms_below is None else ", and lower sample.pool_firms_below"
         return DataError(
@@ -119,7 +119,18 @@ def _no_sample(cells: Cells, rule: str, config: Config) -> DataError:
                 "so its effect is lost when that cluster is left out.",
                 "Choose clusters that split each firm, such as [firm, year], or errors.estimator: wild_block.",
             )
-    return DataError(f"There is no leave-out set: no two firms stay connected without any one {rule}.", remedy)
+    unit = "two workers" if rule == "two_workers" else f"one {rule}"
+    if (cells.is_mover[cells.worker] & ~connected).any():
+        return DataError(
+            f"The largest connected set has no leave-out set: no two of its firms stay connected without any {unit}. "
+            "The smaller connected sets are not searched.",
+            f"To use one of those, keep its firms with data.where. Failing that: {remedy[0].lower()}{remedy[1:]}",
+        )
+    return DataError(
+        f"Selection finds no leave-out set: in the graph's largest part, no two firms stay connected without "
+        f"any {unit}.",
+        remedy,
+    )
 
 
 def _rows_of(cells: Cells, chosen: Flags, usable: Flags) -> Flags:
@@ -135,6 +146,22 @@ def _split_into_rows(cells: Cells, panel: Panel, config: Config) -> Cells:
     keys: list[Floats | Ints] = [panel.outcome, *(encode([panel.frame[name]]).codes for name in names)]
     keys += [] if panel.weight is None else [panel.weight]
     return cells.one_for_each_row(cells.rows[np.lexsort([*(key[cells.rows] for key in keys), owners(cells.row_start)])])
+
+
+def _doubt_matches(sample: Sample, config: Config, runtime: Runtime) -> None:
+    """Warns if a job is split into a match for each period, also where one column joins the firm and the period."""
+    if config.cluster != "match":
+        return
+    cells, data = sample.cells, config.data
+    # Of two periods, movers alone have one row in each match anyway.
+    is_long = config.sample.stayers == "keep" or sample.n_rows > 2 * cells.n_workers
+    if data.period in data.firm or (is_long and np.count_nonzero(cells.opens_match) > _SINGLE_ROWS * sample.n_rows):
+        cause = "data.firm includes the period" if data.period in data.firm else "Nearly every match has one row"
+        runtime.warn(
+            f"{cause}, so errors.cluster: match leaves out single rows, and shocks that last through a job stay in "
+            "the bias. If the firm's identifier changes with the period, leave out whole jobs: set errors.cluster "
+            "to the worker's column and the employer's, as in [worker_id, firm_id]."
+        )
 
 
 def _check_outcome(outcome: Floats, name: str) -> None:
@@ -173,7 +200,7 @@ def _choose(panel: Panel, config: Config) -> _Choice:
     selection = select(cells, rule, config.sample.stayers == "drop")
     chosen = np.flatnonzero(selection.kept).astype(np.int32)
     if not len(chosen) or np.ptp(take(cells.firm, chosen)) == 0:
-        raise _no_sample(cells, rule, config)
+        raise _no_sample(cells, selection.connected, rule, config)
     if rule == "cluster" and Careers.of(cells, cells.cluster, selection.kept).in_one_cluster.all():
         raise DataError(
             "errors.cluster swallows the graph: every worker lies wholly in one cluster, so none can be left out.",
@@ -199,7 +226,7 @@ def select_sample(panel: Panel, config: Config, runtime: Runtime) -> Sample:
     _check_outcome(outcome, config.data.outcome)
     doubt_outcome(config.data.outcome, panel.steps[-1], runtime)
     doubt_selection(panel.steps[-3], panel.steps[-1], runtime)
-    return Sample(
+    sample = Sample(
         layout,
         outcome,
         weight=ones(len(rows)) if panel.weight is None else take(panel.weight, rows),
@@ -210,3 +237,5 @@ def select_sample(panel: Panel, config: Config, runtime: Runtime) -> Sample:
         origin=panel.origin,
         unpooled_firm=None if choice.pooled_firm is None else Codes(own_firm.codes[rows], own_firm.count),
     )
+    _doubt_matches(sample, config, runtime)
+    return sample

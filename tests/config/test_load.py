@@ -199,3 +199,13 @@ def test_malformed_settings(load, setting):
 )
 def test_ignored_keys_get_a_warning(load, text, ignored):
     assert [warning.split()[0] for warning in ignored_keys(load(BASE + text))] == ignored
+
+
+@pytest.mark.parametrize("key", ["output.effects", "compute.checkpoint"])
+def test_a_switch_does_not_name_a_folder_for_microdata(key):
+    minimal, (section, name) = {"data": {"worker": "w", "firm": "f", "outcome": "y"}}, key.split(".")
+    for word in ("true", "True", "yes"):
+        with pytest.raises(ConfigError, match="names the folder"):
+            load_config(minimal, [f"{key}={word}"])
+    assert getattr(getattr(load_config(minimal, [f"{key}=false"]), section), name) is None
+    assert getattr(getattr(load_config(minimal, [f"{key}=./true"]), section), name).endswith("true")

@@ -1,7 +1,10 @@
+from dataclasses import dataclass
+
 import numpy as np
 import polars as pl
 import pytest
 
+from akmboot.correction.noise import Effects
 from tests.oracle import Oracle, assert_matches
 from tests.panels import CONTROLS, EXACT, all_moments, config, from_careers, make_panel, run, values
 
@@ -26,8 +29,9 @@ MORE = {"moments": ["outcome_shares", "coworker", "between_firm"], "groups": {"m
         {"data": {"period": "year", "weight": "hours"}, "controls": CONTROLS, "errors": {"cluster": "observation"}},
         {"data": {"period": "year"}, "controls": {**CONTROLS, "treatment": "joint"}},
         {"data": {"period": "year", "weight": "hours"}, "errors": {"cluster": ["firm", "year"]}},
+        {"data": {"period": "year"}, "controls": CONTROLS, "errors": {"cluster": "worker"}},
     ],
-    ids=["match", "homoscedastic", "weighted", "joint", "firm-year"],
+    ids=["match", "homoscedastic", "weighted", "joint", "firm-year", "worker"],
 )
 def test_more_moments_agree_with_the_oracle(sections):
     """Some rows have no coworker, and some workers have two rows in one firm and year."""
@@ -40,7 +44,8 @@ def test_more_moments_agree_with_the_oracle(sections):
     bootstrap = run(panel, correction={"draws": 512, "leverage_draws": 2048}, **MORE, **sections)
     linear = ~np.tile(exact.decomposition["moment"].str.starts_with("corr").to_numpy(), 10)
     (plugin, truth, _), (_, estimate, error) = (all_moments(result)[linear].T for result in (exact, bootstrap))
-    assert (np.abs(estimate - truth) <= 5 * error + 0.02 * np.abs(plugin - truth) + 1e-6).all()
+    assert np.array_equal(np.isnan(estimate), np.isnan(truth))
+    assert (np.abs(estimate - truth) <= 5 * error + 0.02 * np.abs(plugin - truth) + 1e-6)[~np.isnan(truth)].all()
 
 
 def test_more_moments_change_no_other_and_threads_change_none(panel):
@@ -139,3 +144,17 @@ def test_max_draws_caps_the_draws_with_a_warning(panel):
     result = run(panel, correction={"precision": 1e-9, "max_draws": 640})
     assert result.info["diagnostics"]["draws"] == 640
     assert "precision was not reached" in result.info["warnings"][0]
+
+
+def test_two_maps_of_one_class_have_their_own_tables():
+    @dataclass(frozen=True)
+    class Scaled:
+        by: np.ndarray
+        shift: float = 0.0
+
+        def __call__(self, effects):
+            return self.by * effects.coefficients + self.shift
+
+    effects, two, three = Effects(np.ones((1, 16)), None, None, None), np.full(1, 2.0), np.full(1, 3.0)
+    assert [effects.table(make)[0, 0] for make in (Scaled(two), Scaled(three), Scaled(two, 5.0))] == [2, 3, 7]
+    assert effects.table(Scaled(two[:])) is effects.table(Scaled(two))

@@ -102,6 +102,8 @@ def test_no_setting_is_missed(path):
         *({"controls": keys} for keys in ({"numeric": ["hours"]}, {"categorical": ["firm"]}, {"polynomial": []})),
         {"controls": {"polynomial": [{"column": "age", "degree": 3, "flat_at": 30}]}},
         *({"controls": {"categorical": ["female"]}, "disclosure": {"min_rows": least}} for least in (None, 5)),
+        *({"controls": {"numeric": ["age"], "normalization": rule}} for rule in ("least_variance", "order")),
+        {"controls": {"polynomial": [{"column": "age", "degree": 3, "flat_at": 30, "by": "female"}]}},
         JOINT,
         JOINT | {"moments": ["controls"]},
         *({"sample": keys} for keys in ({"selection": "worker"}, {"stayers": "drop"}, {"pool_firms_below": 6})),

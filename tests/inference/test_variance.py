@@ -185,7 +185,7 @@ def test_the_f_test_of_movers_against_stayers(panel):
     fit = oracle.Oracle(panel, {"data": {}, "controls": controls, "sample": {"pool_firms_below": 6}})
     squares, freedom = 0, 0
     for part in fit.frame.with_columns(mover=pl.n_unique("firm").over("worker") > 1).partition_by("mover"):
-        columns = (column for _, column in oracle.control_columns(part, controls))
+        columns = (column for term in oracle.control_terms(part, controls) for _, column in term)
         x = np.column_stack(
             [
                 *(oracle.dummies(part, [name])[1] for name in ("worker", "firm")),

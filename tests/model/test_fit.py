@@ -4,20 +4,9 @@ import pytest
 from scipy import stats
 
 from akmboot import DataError
-from akmboot.model import design, fit, gram
+from akmboot.model import fit
 from tests.oracle import Oracle, assert_matches, dummies
 from tests.panels import CONTROLS, EXACT, config, make_panel, run, values
-
-
-@pytest.fixture(params=["dense", "iterated", "partly by rows"])
-def path(request, monkeypatch):
-    """Each way of solving for categoricals."""
-    if request.param != "dense":
-        monkeypatch.setattr(fit, "MAX_DENSE_LEVELS", 0)
-    if request.param == "partly by rows":
-        monkeypatch.setattr(gram, "_LONGEST_CAREER", 3)
-        monkeypatch.setattr(gram, "_WORKERS_AT_ONCE", 20)
-        monkeypatch.setattr(design, "_CELLS_IN_PART", 100)
 
 
 @pytest.mark.parametrize(
@@ -41,6 +30,7 @@ def path(request, monkeypatch):
 )
 @pytest.mark.usefixtures("path")
 def test_collinear_controls_are_dropped_in_order_and_named(panel, controls, dropped):
+    controls = controls | {"normalization": "order"}
     sections = {"controls": controls, "errors": {"estimator": "homoscedastic"}, "data": {"weight": "hours"}}
     result = run(panel, correction=EXACT, **sections)
     assert_matches(result, Oracle(panel, config(**sections)), {})

@@ -9,7 +9,9 @@ import pytest
 import akmboot
 from akmboot import ConfigError, DataError
 from akmboot.config.document import read_yaml
-from tests.panels import from_careers, make_panel, run, values
+from tests.oracle import Oracle
+from tests.panels import EXACT, config, from_careers, make_panel, run, values
+from tests.stata_files import write_stata
 
 RECIPES = Path(__file__).parents[2] / "configs" / "recipes"
 MAIN_JOB = {"period": "year", "main_job": "pay"}
@@ -101,9 +103,9 @@ def mostly(rng, size, usual, *unusual):
 
 
 def run_recipe(name, path):
-    config = read_yaml(RECIPES / f"{name}.yaml")
-    config["data"]["path"] = path
-    return akmboot.run(config)
+    settings = read_yaml(RECIPES / f"{name}.yaml")
+    settings["data"]["path"] = path
+    return akmboot.run(settings)
 
 
 def assert_sample_is(result, kept, log_wage):
@@ -192,3 +194,24 @@ def test_the_veneto_recipe(tmp_path):
 
     kept = [row for career in careers.values() if is_sound(career) for row in career.values()]
     assert_sample_is(run_recipe("veneto", path), kept, log_wage)
+
+
+def test_the_card_heining_kline_recipe(tmp_path):
+    base = make_panel(3, workers=250).with_columns(
+        educ=pl.col("worker") % 3, fulltime=(pl.col("hours") > 0.4).cast(int)
+    )
+    jobs = pl.concat([base.with_columns(days=300), base[:50].with_columns(pl.col("firm") * 0, days=40)])
+    jobs = jobs.with_columns(daily_wage=4 * pl.col("y").exp() * (1 + pl.col("worker") % 2), year=pl.col("year") - 12)
+    write_stata(path := tmp_path / "jobs.dta", jobs.rename({"worker": "worker_id", "firm": "firm_id"}))
+    kept = jobs.filter(pl.col("age").is_between(20, 60), pl.col("daily_wage") >= 10, female=0, fulltime=1)
+    kept = kept.sort("days").unique(["worker", "year"], keep="last").with_columns(y=pl.col("daily_wage").log())
+    settings = read_yaml(RECIPES / "card_heining_kline.yaml")
+    controls = {
+        "categorical": [["educ", "year"]],
+        "polynomial": [{"column": "age", "degree": 3, "flat_at": 40, "by": ["educ"]}],
+    }
+    settings["data"]["path"], settings["correction"] = path, EXACT
+    oracle = Oracle(kept, config(controls=controls))
+    moments, _ = oracle.table([])
+    found = akmboot.run(settings).decomposition
+    np.testing.assert_allclose(found["plugin", "corrected"].to_numpy()[:10], moments[:10], atol=1e-8)

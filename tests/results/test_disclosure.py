@@ -19,6 +19,7 @@ RULES = {
 @pytest.mark.parametrize("rule", RULES)
 def test_each_rule_removes_just_the_groups_and_levels_that_fail_it(panel, rule):
     limit, condition = RULES[rule]
+    panel = panel.with_columns(pl.col("age").replace([40, 41, 42], 0))  # So that the level left out passes.
     sections = {"groups": GROUPS, "controls": {"categorical": "age", "numeric": "hours"}}
     shown = select(panel, "match").group_by("age").agg(passes=condition).sort("age")
     ages, hidden = shown.filter("passes")["age"].to_list(), (~shown["passes"]).sum()
@@ -100,6 +101,32 @@ def test_a_projection_cannot_single_out_a_worker(panel, kind, formula, passes):
     else:
         with pytest.raises(DataError, match="'z' singles out"):
             run(panel, **sections, disclosure={"min_workers": 3})
+
+
+@pytest.mark.parametrize(
+    ("controls", "formula", "hidden"),
+    [
+        ({"numeric": "z"}, "age * hours", []),
+        ({"numeric": "z"}, "occupation == 1", []),
+        ({"numeric": "z"}, "worker == {0} & year == {1}", ["z"]),
+        ({"numeric": "z"}, "worker != {0} | year != {1}", ["z"]),
+        ({"numeric": "z"}, "(worker == {0}) * year", ["z"]),
+        ({"categorical": "z"}, "cond(worker == {0} & year == {1}, -1, occupation)", ["z=0", "z=1", "z=2"]),
+        (
+            {"polynomial": {"column": "z", "degree": 2}},
+            "(occupation > 0) + 2 * (worker == {0} & year == {1})",
+            ["z", "z^2"],
+        ),
+        ({"polynomial": {"column": "hours", "degree": 1, "by": "z"}}, "int(real(worker == {0}))", ["z=1,hours"]),
+    ],
+)
+def test_a_control_cannot_single_out_a_worker(panel, controls, formula, hidden):
+    sample = select(panel, "match")
+    row = sample.filter(pl.col("worker") == sample["worker"].mode().min()).row(0, named=True)
+    sections = {"data": {"derive": {"z": formula.format(row["worker"], row["year"])}}, "controls": controls}
+    everything, shown = (run(panel, **sections, disclosure=rules).controls for rules in ({}, {"min_workers": 3}))
+    assert set(hidden) <= set(everything["term"])
+    assert shown.equals(everything.filter(~pl.col("term").is_in(hidden)))
 
 
 def test_a_tests_degrees_of_freedom_are_rounded_everywhere(panel):

@@ -92,6 +92,7 @@ def test_the_sample_table_shows_what_each_step_cost():
         ([[0], [1]], {"sample": {"stayers": "drop"}}, "No worker is seen at two firms"),
         ([[0, 1], [1, 2], [2, 2]], {}, "no leave-out set"),
         ([[0, 1], [1, 2], [2, 2]], {"sample": {"selection": "worker"}}, "no leave-out set"),
+        ([[0, 1], [1, 2], [3, 4], [3, 4]], {}, "The largest connected set has no .* smaller connected sets"),
         ([[0, 1], [0, 1]], {"sample": {"pool_firms_below": 3}}, "lower sample.pool_firms_below"),
         ([[0, 1], [1, 2]], {"errors": HOMOSCEDASTIC}, "as many parameters as rows"),
     ],
