@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 SHARED ?= ../shared
 PYTEST := -m pytest -q -n auto --maxprocesses 4
-CASES ?= core real errors moments
+CASES ?= core real errors moments inputs controls
 
 .PHONY: demo test test-slow test-lowest test-install test-slurm lint reference bench replicate replicate-quick
 
@@ -39,7 +39,9 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-reference: $(VENV)/.run
+# The reference cases, and public files that other programs wrote.
+reference: $(VENV)/.test
+	SHARED=$(SHARED) $(BIN)/python -m pytest -q tests/public_files.py
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python $(SHARED)/tools/check_reference.py $(CASES)
 
 bench: $(VENV)/.bench

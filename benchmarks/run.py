@@ -81,6 +81,18 @@ def suite_errors():
     )
 
 
+def suite_controls():
+    by_gender = {"categorical": [["female", "year"]], "polynomial": [{**CONTROLS["polynomial"][0], "by": ["female"]}]}
+    by_zone = {**CONTROLS, "categorical": [["zone", "year"]]}
+    against_default(
+        {
+            f"{name}, normalization {rule}": job(controls={**controls, "normalization": rule})
+            for name, controls in {"gender x year": by_gender, "zone x year": by_zone}.items()
+            for rule in ("least_variance", "order")
+        }
+    )
+
+
 def suite_groups():
     four = {**THREE, "market_year": ["zone", "occupation", "year"]}
     against_default({"three groupings": job(groups=THREE), "four groupings": job(groups=four)})
@@ -103,7 +115,19 @@ def suite_report():
 def suite_input():
     scrambled = cached_panel("scrambled", *TASKS, "scramble", panel("regional", "5e6"))
     text = cached_panel("text", *TASKS, "as_text", panel("regional", "5e6"), ending="csv")
-    base, _, run = against_default({"shuffled rows and text identifiers": job(scrambled), "CSV": job(text)})
+    stata = cached_panel("stata", *TASKS, "as_stata", panel("regional", "5e6"), ending="dta")
+    stata_text = cached_panel("stata-text", *TASKS, "as_stata", scrambled, ending="dta")
+    base, *_, run = against_default(
+        {
+            "shuffled rows and text identifiers": job(scrambled),
+            "Stata": job(stata),
+            "Stata, with shuffled rows and text identifiers": job(stata_text),
+            "a condition and a derived outcome": job(
+                data={"derive": {"y": "ln(exp(y))"}, "where": "age >= 21 & year > 0"}
+            ),
+            "CSV": job(text),
+        }
+    )
     extra = run.info["stages"]["read"]["seconds"] - base.info["stages"]["read"]["seconds"]
     bare = task_result("polars_reads", text)
     print(f"the CSV takes {extra:.2f} s longer to read; polars alone parses it in {bare:.2f} s")

@@ -26,6 +26,10 @@ def as_text(source, out):
     pl.read_parquet(source).write_csv(out)
 
 
+def as_stata(source, out):
+    pl.read_parquet(source).to_pandas().to_stata(out, write_index=False, version=118)
+
+
 def polars_reads(source, out):
     start = time.perf_counter()
     pl.read_csv(source, columns=["worker", "firm", "y", "year", "age"])

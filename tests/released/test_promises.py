@@ -1,0 +1,65 @@
+"""Programs keep working, and stored data keeps opening. Commit 9b86472 wrote everything in format_1."""
+
+import json
+import shutil
+from dataclasses import fields
+from pathlib import Path
+
+import polars as pl
+import pytest
+from click.testing import CliRunner
+from polars.testing import assert_frame_equal
+
+import akmboot
+from akmboot.cli import main
+from akmboot.config.load import load_config
+from akmboot.config.simulation import load_experiment
+from akmboot.panel.columns import Columns
+
+RELEASED = Path(__file__).with_name("format_1")
+STORED = json.loads((RELEASED / "results" / "run.json").read_text("utf-8"))
+# These come from random draws under any method, so they may move within their simulation error.
+SIMULATED = ("se", "ci_low", "ci_high", "p_value")
+
+
+def keys(tree, path=""):
+    own = tree.items() if isinstance(tree, dict) else ()
+    return {path}.union(*(keys(value, f"{path}/{name}") for name, value in own))
+
+
+def test_commands_flags_and_python_names_remain():
+    interface = json.loads((RELEASED / "interface.json").read_text("utf-8"))
+    for name, flags in interface["commands"].items():
+        assert set(flags) <= {flag for parameter in main.commands[name].params for flag in parameter.opts}
+    assert all(getattr(akmboot, name) for name in interface["python"])
+    assert interface["result"] == [field.name for field in fields(akmboot.Result)][: len(interface["result"])]
+
+
+@pytest.mark.parametrize("path", sorted(RELEASED.glob("*s/*.yaml")), ids=lambda path: path.stem)
+def test_configs_open(path):
+    if path.parent.name == "configs":
+        assert Columns.of(load_config(path)).source
+    else:
+        assert load_experiment(path, []).simulation
+
+
+def test_a_result_folder_opens():
+    compared = CliRunner().invoke(main, ["compare", str(RELEASED / "results"), "--by", "gender", "--format", "csv"])
+    assert compared.stdout.splitlines() == (RELEASED / "compared.csv").read_text("utf-8").splitlines()
+
+
+@pytest.mark.parametrize("source", ["study.yaml", "run.json"])
+def test_a_study_gives_its_files_and_exact_numbers_again(tmp_path, source):
+    folder = shutil.copytree(RELEASED, tmp_path / "study", copy_function=shutil.copyfile)
+    if source == "run.json":  # It holds every key, with the value that was used.
+        moved = {"data": STORED["config"]["data"] | {"path": "panel.csv"}, "output": {"dir": "results"}}
+        (folder / "study.yaml").write_text(json.dumps(STORED["config"] | moved), "utf-8")
+    printed = CliRunner().invoke(main, ["run", str(folder / "study.yaml")]).stdout.splitlines()
+    assert printed[:8] == (RELEASED / "printed.txt").read_text("utf-8").splitlines()[:8]
+    info = json.loads((folder / "results" / "run.json").read_text("utf-8"))
+    assert keys(STORED) <= keys(info) and set(STORED["files"]) <= set(info["files"])
+    for name in (name for name in STORED["files"] if name.endswith(".parquet")):
+        old, new = (pl.read_parquet(root / "results" / name) for root in (RELEASED, folder))
+        assert dict(old.schema).items() <= dict(new.schema).items()
+        exact = [column for column in old.columns if column not in SIMULATED or name.startswith("gradients")]
+        assert_frame_equal(new[exact], old[exact], rel_tol=1e-7, abs_tol=1e-10)
