@@ -64,6 +64,10 @@ def _check_inference(config: Config, options: Inference) -> None:
 
 
 def check_references(config: Config) -> None:
+    if config.data.outcome in config.controls.number_columns:
+        raise ConfigError(
+            "data.outcome is also a control, which would leave nothing to explain.", "Remove the control."
+        )
     if config.inference:
         _check_inference(config, config.inference)
     if "coworker" in config.moments and config.data.period is None:

@@ -137,6 +137,11 @@ def mapping_of(reader: Reader[T]) -> Reader[dict[str, T]]:
     def read(value: Any, key: str) -> dict[str, T]:
         if not isinstance(value, Mapping):
             raise wrong(value, key, "a mapping, such as {name: value}")
+        if broken := [name for name, item in value.items() if item is None and ")" in str(name)]:
+            raise ConfigError(
+                f"{key} is split at a comma before '{broken[0]}'.",
+                "Inside {}, put quotes around a value that holds a comma, or give each entry a line of its own.",
+            )
         return {text(name, f"A name in {key}"): reader(item, f"{key}.{name}") for name, item in value.items()}
 
     return read

@@ -1,5 +1,6 @@
 """Which columns a config uses, what for, and where they are in a header."""
 
+import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -8,6 +9,12 @@ from akmboot.config.analysis import Key, Split
 from akmboot.config.schema import CLUSTER_KEYWORDS, Config
 from akmboot.errors import ConfigError, DataError, suggest
 from akmboot.panel.formulas.formula import Formula
+from akmboot.panel.formulas.operators import TEXT_IN_QUOTES
+
+_FACTOR_NOTATION = (
+    "For i.educ#i.year, write categorical: [[educ, year]]; for i.educ#c.age##c.age, "
+    "polynomial: [{column: age, degree: 2, by: [educ]}]."
+)
 
 
 def folded(name: str) -> str:
@@ -119,7 +126,9 @@ class Columns:
                 known = [*(header if is_header else ()), *self.derive, *keywords]
                 formulas = filter(None, (*self.derive.values(), self.where, self.drop_workers_where))
                 hint = next((formula.hints[name] for formula in formulas if name in formula.hints), "")
-                nearest = "" if name in ("NA", "_n", "_N") else suggest(name, known, "")
+                if key == "controls" and re.search(r"^[ic]b?\d*\.|[#*:^]", name):
+                    hint = _FACTOR_NOTATION
+                nearest = "" if hint and not hint.startswith(TEXT_IN_QUOTES) else suggest(name, known, "")
                 remedy = f"{hint} {nearest}".strip() or otherwise or "Check the name."
                 raise ConfigError(f"{key} names the column '{name}', which is not in {origin}.", remedy)
             if names.count(sought) > 1:

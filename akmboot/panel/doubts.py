@@ -31,9 +31,30 @@ def doubt_identifier(pieces: Sequence[pl.Series], runtime: Runtime) -> None:
             f"The identifier '{pieces[0].name}' {cause}, so different identifiers may have merged. "
             "Make it again from the source, as text or as a long integer."
         )
+    if any(piece.dtype == pl.String and (piece == ".").any() for piece in pieces):
+        name = pieces[0].name
+        runtime.warn(
+            f"The identifier '{name}' is a lone point in some rows, which all count as one worker or firm. If that is "
+            f"Stata's missing value as text, drop them with data.where: {name} != '.'."
+        )
 
 
-def _spelled_plainly(numbers: pl.Series) -> pl.Series:
+def doubt_precisions(column: pl.Series, runtime: Runtime) -> None:
+    """Warns if a column of levels holds one fraction both as a float and as a double, as appended files can."""
+    fractions = (distinct := column.unique()).filter(distinct != distinct.round())
+    if len(fractions) < _SAMPLE and (extra := len(fractions) - fractions.cast(pl.Float32).n_unique()):
+        runtime.warn(
+            f"The column '{column.name}' holds {extra:,} values in two precisions, such as 0.3 and 0.30000001. Each "
+            f"counts on its own. If they are the same, use float({column.name}) in data.derive."
+        )
+
+
+def plain_spelling(text: pl.Series) -> pl.Series:
+    """Returns text without the differences of case, outer spaces and Unicode form that a reader would overlook."""
+    return text.str.normalize("NFKC").str.to_lowercase().str.strip_chars()
+
+
+def _in_digits(numbers: pl.Series) -> pl.Series:
     """Returns whole numbers in scientific notation, such as R's 1e+05, as digits, and other text as it is."""
     if not (is_scientific := numbers.str.contains(_SCIENTIFIC)).any():
         return numbers
@@ -50,10 +71,10 @@ def doubt_spellings(column: pl.Series, codes: Codes, runtime: Runtime) -> None:
         return
     values = column.gather(codes.examples()).drop_nulls().cast(pl.String)
     if codes.count > _SAMPLE:
-        plain = _spelled_plainly(values).str.strip_suffix(".0").cast(pl.Int128, strict=False)
+        plain = _in_digits(values).str.strip_suffix(".0").cast(pl.Int128, strict=False)
     else:
-        plain = values.str.normalize("NFKC").str.to_lowercase().str.strip_chars().str.strip_suffix(".")
-        plain = _spelled_plainly(plain).str.replace(r"^\+?0*(\d+)(\.0*)?$", "$1")
+        plain = plain_spelling(values).str.strip_suffix(".")
+        plain = _in_digits(plain).str.replace(r"^\+?0*(\d+)(\.0*)?$", "$1")
     if extra := values.filter(plain.is_not_null()).n_unique() - plain.drop_nulls().n_unique():
         runtime.warn(
             f"The column '{values.name}' spells {extra:,} values in a second way, such as 007 and 7, 1e+05 and 100000, "

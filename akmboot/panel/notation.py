@@ -71,7 +71,8 @@ def not_a_number(cells: pl.Series, locate: Callable[[int], str]) -> str | None:
 
 def require_numbers(column: pl.Series, locate: Callable[[int], str]) -> None:
     if not (column.dtype.is_numeric() or column.dtype in (pl.Boolean, pl.String, pl.Null)):
-        raise DataError(f"The column '{column.name}' has type {column.dtype}.", "It must hold numbers.")
+        how = f" Derive one, such as year({column.name}) or {column.name} - td(01jan1960)." * column.dtype.is_temporal()
+        raise DataError(f"The column '{column.name}' has type {column.dtype}.", f"It must hold numbers.{how}")
     if column.dtype == pl.String and (fault := not_a_number(column, locate)):
         raise DataError(f"The column {fault}.", NUMBER_REMEDY)
 

@@ -12,7 +12,7 @@ from akmboot.execution.runtime import Runtime
 from akmboot.kernels.jit import Flags, Floats
 from akmboot.panel.census import Census, take_census
 from akmboot.panel.columns import Columns
-from akmboot.panel.doubts import doubt_identifier, doubt_spellings
+from akmboot.panel.doubts import doubt_identifier, doubt_precisions, doubt_spellings
 from akmboot.panel.encode import Codes, cleaned, combine, encode, numbers
 from akmboot.panel.formulas.formula import Formula
 from akmboot.panel.jobs import count_repeats, main_jobs
@@ -101,6 +101,11 @@ def _keep_main_jobs(panel: Panel, frame: pl.DataFrame, config: Config, columns: 
 
 def _drop_workers(panel: Panel, table: Table, formula: Formula, config: Config, runtime: Runtime) -> Panel:
     """The condition sees only the rows that are left, so a window function compares main jobs."""
+    for call in formula.overall_aggregates:
+        runtime.warn(
+            f"In {formula.key}, {call} is over all workers together. For each worker's own, add "
+            f"over (partition by {', '.join(config.data.worker)}); to keep it as it is, add over ()."
+        )
     rows = np.flatnonzero(panel.usable)
     meeting = rows[_rows_meeting(formula, table.part(rows, formula.columns), config, runtime)]
     dropped = np.zeros(panel.worker.count + 1, np.bool_)
@@ -190,6 +195,8 @@ def _load(config: Config, columns: Columns, in_memory: Any, runtime: Runtime) ->
     for name in sorted(columns.labels.intersection(columns.later) - columns.identifiers):
         if frame[name].dtype in _TEXT:
             _identify(frame, [(name,)], runtime)
+        elif frame[name].dtype == pl.Float64:
+            doubt_precisions(frame[name], runtime)
     worker, firm, *cluster = _identify(
         frame, [data.worker, data.firm, *filter(None, [config.cluster_columns])], runtime
     )

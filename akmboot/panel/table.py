@@ -30,8 +30,12 @@ class Table:
     """The derived columns that are differences of dates."""
     as_numbers: dict[str, pl.Series] = field(default_factory=dict)
     """For text that could be a code or a number, such as 0003326,25, the numbers that formulas may take it for."""
+    in_stata: dict[str, pl.Series] = field(default_factory=dict)
+    """What Stata would have in those derived columns in which a missing value leaves a comparison unknown."""
 
-    def with_column(self, column: pl.Series, period: Period | None, span: Span | None) -> "Table":
+    def with_column(
+        self, column: pl.Series, period: Period | None, span: Span | None, in_stata: pl.Series | None
+    ) -> "Table":
         """Returns the table with one more column. What was known of an earlier one of that name is forgotten."""
 
         def renewed(facts: dict[str, Any], fact: Any = None) -> dict[str, Any]:
@@ -44,13 +48,19 @@ class Table:
             periods=renewed(self.periods, period),
             spans=renewed(self.spans, span),
             as_numbers=renewed(self.as_numbers),
+            in_stata=renewed(self.in_stata, in_stata),
         )
 
     def part(self, rows: Longs, names: Sequence[str]) -> "Table":
         """Returns these rows of these columns."""
+
+        def gathered(columns: dict[str, pl.Series]) -> dict[str, pl.Series]:
+            return {name: columns[name].gather(rows) for name in names if name in columns}
+
         return replace(
             self,
             frame=pl.DataFrame([self.frame[name].gather(rows) for name in names or self.frame.columns[:1]]),
             locate=lambda row: self.locate(int(rows[row])),
-            as_numbers={name: self.as_numbers[name].gather(rows) for name in names if name in self.as_numbers},
+            as_numbers=gathered(self.as_numbers),
+            in_stata=gathered(self.in_stata),
         )

@@ -5,7 +5,7 @@ from dataclasses import asdict
 import numpy as np
 import polars as pl
 
-from akmboot.config.analysis import COUNT_COLUMNS, INTERVAL_COLUMNS, MORE_MOMENTS
+from akmboot.config.analysis import COUNT_COLUMNS, INTERVAL_COLUMNS, MORE_MOMENTS, Split
 from akmboot.config.schema import Config
 from akmboot.correction.correct import Corrected, Estimates
 from akmboot.correction.moments import HEADLINE_MOMENTS
@@ -128,6 +128,9 @@ def make_tables(
     for name, estimates in {"": corrected.whole, **corrected.by_grouping}.items():
         labels = (key_labels(sample, key) for key in config.groups.get(name, ()))
         keys = [named(key, names) if names else key for key, names in zip(estimates.keys, labels, strict=True)]
+        for key, column in zip(config.groups.get(name, ()), keys, strict=True):
+            if isinstance(key, Split) and key.bins and column.drop_nulls().n_unique() == 1:
+                runtime.warn(f"In groups.{name}, all rows fall in one bin of {key.name}. Check the edges' units.")
         table, title = (
             _moments_table(estimates, inferred.intervals[name] if inferred else None, keys, name, cleared),
             f"by_{name}" if name else "decomposition",

@@ -8,7 +8,7 @@ import pytest
 
 import akmboot
 from akmboot import ConfigError, DataError
-from akmboot.config.document import read_yaml
+from akmboot.config.document import parse_yaml, read_yaml
 from tests.oracle import Oracle
 from tests.panels import EXACT, config, from_careers, make_panel, run, values
 from tests.stata_files import write_stata
@@ -215,3 +215,22 @@ def test_the_card_heining_kline_recipe(tmp_path):
     moments, _ = oracle.table([])
     found = akmboot.run(settings).decomposition
     np.testing.assert_allclose(found["plugin", "corrected"].to_numpy()[:10], moments[:10], atol=1e-8)
+
+
+def test_more_habits_of_stata_users(panel):
+    share = pl.col("zone") / 10 + 0.1
+    frame = panel.with_columns(
+        share=pl.when(pl.col("year") > 2016).then(share).otherwise(share.cast(pl.Float32)),
+        text=pl.col("firm").cast(pl.String).replace("3", "."),
+    )
+    assert warned(run(frame, groups={"g": "share"}), "holds 3 values in two precisions")
+    assert not run(frame, data={"derive": {"share": "float(share)"}}, groups={"g": "share"}).info["warnings"]
+    assert warned(run(frame, data={"firm": "text"}), "is a lone point")
+    assert warned(run(frame, groups={"g": {"column": "age", "bins": [2010]}}), "all rows fall in one bin")
+    for sections, remedy in (
+        ({"controls": {"categorical": "zone#year"}}, r"\[\[educ, year\]\]"),
+        ({"controls": {"numeric": "y"}}, "outcome is also a control"),
+        ({"data": parse_yaml("derive: {x: cond(age > 30, 1, 0)}", "config")}, "put quotes around"),
+    ):
+        with pytest.raises(ConfigError, match=remedy):
+            run(frame, **sections)

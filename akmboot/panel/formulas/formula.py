@@ -14,7 +14,7 @@ from akmboot.panel.formulas import functions, operators
 from akmboot.panel.formulas.joins import parse
 from akmboot.panel.formulas.operators import TEXT_IN_QUOTES, Reading
 from akmboot.panel.formulas.tokens import Refusal
-from akmboot.panel.formulas.tree import Node
+from akmboot.panel.formulas.tree import AGGREGATES, Node
 from akmboot.panel.formulas.values import Value, by_sql, constant, literal
 from akmboot.panel.notation import NUMBER_REMEDY, cast_all, not_a_number
 from akmboot.panel.periods import PER_YEAR, Period, period_number
@@ -26,13 +26,14 @@ _CONVERSIONS = "Convert with real(x) or string(x), and write a day as '2020-01-3
 _LAG = "lag(x) over (partition by worker order by year)"
 _NOT_COLUMNS = {
     "NA": "For a missing value, write is.na(x) or null.",
+    "na": "Leave out na.rm. max(a, b), min(a, b) and the aggregates pass over missing values.",
     "_n": f"For Stata's _n, write row_number() over (partition by worker order by year); for x[_n-1], {_LAG}.",
     "_N": "For Stata's _N, write count(*) over (partition by worker).",
     **dict.fromkeys("LlFfDd", f"For Stata's L.x, write {_LAG}. Put a name that has a point in double quotes."),
 }
 _COUNTS_TICKS = re.compile(r"(3600+|864\d\d+|\d{7,})(\.0*e0)?|[\d.]+e\+?([6-9]|\d\d)")
 """Matches the numbers with which one turns fractions of a second into hours or days."""
-_TAKE_A_POINT = ("inrange", "inlist", "cond", "ifelse", "if", "case", "coalesce")
+_TAKE_A_POINT = ("inrange", "inlist", "cond", "ifelse", "if", "case", "coalesce", "substr")
 
 
 class Verdict(NamedTuple):
@@ -62,7 +63,6 @@ def _column(table: Table, name: str) -> Value:
         period=table.periods.get(name),
         labels=table.value_labels.get(name, {}),
         levels=kind if isinstance(kind, pl.Enum) else None,
-        was_float32=kind == pl.Float32,
     ).in_days()
 
 
@@ -85,6 +85,9 @@ def _period(text: str) -> Value:
 
 def _apply(node: Node, values: list[Value], columns: dict[str, Value], reading: Reading) -> Value:
     """Returns a node's value, given those of its parts."""
+    if reading.as_in_stata and (node.kind in ("logic", "not") or node.text == "cond"):  # A missing number is true.
+        count = 1 if node.kind == "call" else len(values)
+        values[:count] = [each.holding(operators.truth(each).series.fill_null(True)) for each in values[:count]]
     match node.kind:
         case "column":
             return columns[node.text]
@@ -168,6 +171,12 @@ class Formula:
                     found[part.text] = f"{TEXT_IN_QUOTES}: '{part.text}'."
         return found
 
+    @property
+    def overall_aggregates(self) -> list[str]:
+        """The aggregates that have no window, as they are written."""
+        calls = (node for node in self.tree.from_leaves() if node.kind == "call" and node.text in AGGREGATES)
+        return [node.written for node in calls if len(node.parts) <= 1 and " OVER " not in node.template]
+
     def _compute(self, columns: dict[str, Value], rows: int, *, as_in_stata: bool = False) -> tuple[Value, list[str]]:
         """Returns the value, and the doubts that it raised."""
         literals = (node.text for node in self.tree.from_leaves() if node.kind == "literal")
@@ -214,14 +223,32 @@ class Formula:
         if not quoted:
             self._blame_text(numeric, table)
         types = "; ".join(f"{name} is {table.frame[name].dtype}" for name in self.columns)
+        if not re.search("compare|type|conver|cast", reason):
+            raise ConfigError(
+                f"{self.key} cannot be computed: {reason}.", "The manual's page on formulas has examples."
+            )
         remedy = quoted[0] if quoted else _CONVERSIONS
         raise ConfigError(f"{self.key} cannot be computed: {reason}.", f"Check the types: {types}. {remedy}")
 
+    def _in_stata(self, table: Table, columns: dict[str, Value]) -> Value | None:
+        """Returns the value as Stata would have it, where missing numbers are the largest and missing text is empty."""
+        as_in_stata = {}
+        for name, value in columns.items():
+            series = table.in_stata.get(name, value.series)
+            is_text = series.dtype == pl.String and not value.levels
+            as_in_stata[name] = value.holding(series.fill_null("") if is_text else series)
+        with suppress(pl.exceptions.PolarsError, ConfigError):  # Such as a cast of empty text, which is not Stata's.
+            return self._compute(as_in_stata, table.frame.height, as_in_stata=True)[0]
+        return None
+
     def add_to(self, table: Table, name: str, warn: Warn) -> Table:
         """Returns the table with the expression's value as a column."""
-        value = self._evaluate(table, warn)[0]
+        (value, columns), in_stata = self._evaluate(table, warn), None
+        compares = any(node.is_condition or node.text == "cond" for node in self.tree.from_leaves())
+        if value.series.has_nulls() and (compares or not table.in_stata.keys().isdisjoint(columns)):
+            in_stata = self._in_stata(table, columns)
         column = value.series.cast(value.levels) if value.levels else value.series
-        return table.with_column(column.alias(name), value.period, value.span)
+        return table.with_column(column.alias(name), value.period, value.span, in_stata.series if in_stata else None)
 
     def judge(self, table: Table, warn: Warn) -> Verdict:
         """Returns the rows that meet the expression as a condition. A dummy may stand for one."""
@@ -229,7 +256,6 @@ class Formula:
         if value.dtype not in (pl.Boolean, pl.Null) and not value.is_dummy:
             raise ConfigError(f"{self.key} does not give true or false.", "Write a condition, such as age >= 20.")
         known, only_in_stata = operators.truth(value).series, 0
-        if known.has_nulls():
-            in_stata = operators.truth(self._compute(columns, len(known), as_in_stata=True)[0]).series
-            only_in_stata = int((known.is_null() & in_stata.fill_null(True)).sum())
+        if known.has_nulls() and (in_stata := self._in_stata(table, columns)):
+            only_in_stata = int((known.is_null() & operators.truth(in_stata).series.fill_null(True)).sum())
         return Verdict(known.fill_null(False).to_numpy(writable=True), only_in_stata)

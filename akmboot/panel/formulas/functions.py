@@ -8,6 +8,7 @@ from functools import reduce
 import polars as pl
 
 from akmboot.panel.formulas.operators import (
+    DATE_AS_NUMBER,
     Reading,
     arithmetic,
     compare,
@@ -27,7 +28,7 @@ from akmboot.panel.periods import Period
 Function = Callable[[Node, Sequence[Value], Reading], Value]
 
 _RENAMED = {
-    **{"mean": "avg", "sd": "stddev", "total": "sum", "pmax": "greatest", "pmin": "least", "int": "trunc"},
+    **{"mean": "avg", "sd": "stddev", "total": "sum", "int": "trunc"},
     **{"strlen": "length", "nchar": "length", "strtrim": "trim", "trimws": "trim", "paste0": "concat"},
     **{"strupper": "upper", "toupper": "upper", "strlower": "lower", "tolower": "lower", "regexm": "regexp_like"},
     **{"as.date": "date", "startswith": "starts_with", "endswith": "ends_with", "yofd": "year"},
@@ -122,7 +123,9 @@ def _between(node: Node, values: Sequence[Value], reading: Reading) -> Value:
 
 
 def _same_kind(result: Value, values: Sequence[Value]) -> Value:
-    """Returns the result as a span or a period, if the first of the values that it is made from is one."""
+    """Returns the result as a span, a period or ordered categories, if the first value that it is made from is so."""
+    if (levels := values[0].levels) and result.dtype == pl.String:
+        return replace(result, levels=levels if result.series.is_in(levels.categories.implode()).all() else None)
     return replace(result, span=values[0].span, period=values[0].period) if result.dtype.is_numeric() else result
 
 
@@ -167,6 +170,8 @@ def _cast(node: Node, values: Sequence[Value], reading: Reading) -> Value:
 
 def _real(node: Node, values: Sequence[Value], reading: Reading) -> Value:
     """Text that is no number becomes missing, as in Stata and R. Whole numbers keep all their digits."""
+    if values[0].is_time and node.text == "real":  # R's as.numeric counts from 1970, as polars does.
+        raise Refusal(f"has {node.written}, and {node.parts[0].written} is a date", DATE_AS_NUMBER)
     if values[0].dtype != pl.String:
         return computed(values[0].as_number().series.to_physical(), values)
     text = values[0].series.str.strip_chars()
@@ -178,11 +183,14 @@ def _real(node: Node, values: Sequence[Value], reading: Reading) -> Value:
 def _string(node: Node, values: Sequence[Value], reading: Reading) -> Value:
     """Stata keeps most whole numbers as floats, and writes them without a point."""
     text = values[0].series.cast(pl.String)
+    text = text.fill_null(".") if reading.as_in_stata else text
     return computed(text.str.strip_suffix(".0") if values[0].dtype.is_float() else text, values)
 
 
 def _round(node: Node, values: Sequence[Value], reading: Reading) -> Value:
-    second = values[1].constant
+    second = values[1].constant if len(values) > 1 else None
+    if len(values) == 1 and values[0].dtype.is_float() and (values[0].series % 2 == 0.5).any():
+        reading.doubts.append(f"has {node.written}, which rounds halves to even. To round them up, write round(x, 1.0)")
     if isinstance(second, float):  # No number of digits, so Stata's unit.
         half_up = arithmetic("+", arithmetic("/", values[0], values[1], reading), constant(0.5), reading)
         return arithmetic("*", by_sql("FLOOR({})", [half_up]), values[1], reading)
@@ -191,6 +199,24 @@ def _round(node: Node, values: Sequence[Value], reading: Reading) -> Value:
             f"rounds to {second} decimals. For Stata's multiples of {second}, write round(x, {second}.0)"
         )
     return by_sql(node.template, values)
+
+
+def _substr(node: Node, values: Sequence[Value], reading: Reading) -> Value:
+    """As in Stata, a negative start counts from the end, and a point for the length takes the rest."""
+    if node.parts[1].kind == "missing":
+        raise Refusal(f"has a lone point in {node.written}", "Write a number there.")
+    text, start, *length = values[:2] if node.parts[-1].kind == "missing" else values
+    if text.dtype == pl.String and start.dtype.is_numeric() and (start.series < 0).any():
+        size = by_sql("LENGTH({})", [text]).series
+        start = computed(start.series + (start.series < 0) * (size + 1), [text, start])
+    return by_sql(f"SUBSTR({', '.join(['{}'] * (2 + len(length)))})", [text, start, *length])
+
+
+def _parallel(node: Node, values: Sequence[Value], reading: Reading) -> Value:
+    """R's pmax and pmin are missing if any argument is, where Stata's max and min pass over those."""
+    result = by_sql(node.template.replace("pmax", "GREATEST").replace("pmin", "LEAST"), values)
+    is_whole = pl.all_horizontal(pl.lit(value.series.is_not_null()) for value in values)
+    return computed(pl.when(is_whole).then(pl.lit(result.series)), values)
 
 
 def _mod(node: Node, values: Sequence[Value], reading: Reading) -> Value:
@@ -236,7 +262,9 @@ _FUNCTIONS: dict[str, tuple[Function, Sequence[int]]] = {
     "inlist": (is_among, _MANY[1:]),
     "inrange": (_in_range, [3]),
     "between": (_between, [3]),
-    "round": (_round, [2]),
+    "round": (_round, [1, 2]),
+    "substr": (_substr, [2, 3]),
+    **dict.fromkeys(("pmax", "pmin"), (_parallel, _MANY)),
     "mod": (_mod, [2]),
     "dofm": (_first_day(12), [1]),
     "dofq": (_first_day(4), [1]),
@@ -284,7 +312,11 @@ def call(node: Node, values: Sequence[Value], reading: Reading) -> Value:
     if name not in _KEEPS_ITS_KIND or not values:
         return by_sql(_template(node), values, rows)
     first = values[0].as_number() if name in ("sum", "abs") else values[0]
-    if first.levels and name in ("min", "max"):
-        result = by_sql(_template(node), [first.holding(first.series.cast(first.levels)), *values[1:]], rows)
-        return replace(result, series=result.series.cast(pl.String), levels=first.levels)
-    return _same_kind(by_sql(_template(node), [first, *(value.in_days() for value in values[1:])], rows), values)
+    operands = [first, *(value.in_days() for value in values[1:])]
+    if (levels := first.levels) and name in ("min", "max", "least", "greatest"):
+        count = 1 if name in ("min", "max") else len(operands)
+        operands[:count] = [Value(each.series.cast(levels)) for each in operands[:count]]
+        result = by_sql(_template(node), operands, rows)
+        return replace(result, series=result.series.cast(pl.String), levels=levels)
+    result = _same_kind(by_sql(_template(node), operands, rows), values)
+    return result.holding(result.series.fill_null(0)) if node.text == "total" else result

@@ -11,12 +11,14 @@ from typing import Any
 import polars as pl
 
 from akmboot.errors import suggest
+from akmboot.panel.doubts import plain_spelling
 from akmboot.panel.formulas.tokens import Refusal
 from akmboot.panel.formulas.tree import Node
 from akmboot.panel.formulas.values import Value, by_sql, computed, constant, days_later
 
 TOO_MANY_DAYS = 1_000_000
 """A number this large beside a difference of dates can only count fractions of a second."""
+DATE_AS_NUMBER = "Write year(x) for its year, or x - td(01jan1960) for Stata's number of days."
 TEXT_IN_QUOTES = "Double quotes name a column, and text goes in single quotes"
 _YEARS, _DIGITS_OF_A_DAY = (1900, 2100), (1900_01_01, 2100_12_31)
 _WHOLE: dict[str, Callable[[Any, Any], Any]] = {"+": operator.add, "-": operator.sub, "*": operator.mul}
@@ -73,9 +75,11 @@ def power(base: Value, exponent: Value) -> Value:
 
 
 def _with_times(sign: str, left: Value, right: Value, reading: Reading) -> Value:
-    if sign == "+" and not left.is_time:
+    if sign not in ("+", "-") or (sign == "-" and not left.is_time):
+        raise Refusal("computes with a date as if it were a number", DATE_AS_NUMBER)
+    if not left.is_time:
         left, right = right, left
-    if left.is_time and right.dtype.is_numeric() and sign in ("+", "-"):
+    if right.dtype.is_numeric():
         if left.dtype == pl.Date:
             return days_later(left, right.holding(right.series if sign == "+" else -right.series))
         if right.span is None:
@@ -163,14 +167,43 @@ def _check_quotes(left: Value, right: Value, nodes: Sequence[Node]) -> None:
         )
 
 
+def _is_only_a_label(text: str, labelled: Value) -> bool:
+    return text in labelled.labels.values() and not (labelled.series == text).any()
+
+
 def _code_of(text: str, labelled: Value, node: Node) -> Value:
     codes = [code for code, label in labelled.labels.items() if label == text]
-    if len(codes) != 1:
+    if len(codes) > 1:
+        raise Refusal(f"compares {node.written} with '{text}', which labels several values", "Compare it with those.")
+    if not codes:
+        otherwise = "Compare it with a value. For the label of a missing value, write missing(x)."
         raise Refusal(
-            f"compares {node.written} with '{text}', which is not the label of one of its values",
-            suggest(text, set(labelled.labels.values()) - {text}, "Compare it with a value, as Stata does."),
+            f"compares {node.written} with '{text}', which labels none of its values",
+            suggest(text, labelled.labels.values(), otherwise),
         )
     return constant(codes[0])
+
+
+def _as_typed(subject: Value, others: Sequence[Value], name: str, reading: Reading) -> Value:
+    """Returns the subject with 9.30000019, which is how a float32 holds 9.3, as 9.3 if it is compared with that.
+
+    Text is left as it is, but is doubted if it has what it is compared with only in another spelling.
+    """
+    typed = pl.Series([other.constant for other in others if isinstance(other.constant, float)], dtype=pl.Float64)
+    rounded = typed.cast(pl.Float32).cast(pl.Float64)
+    near = {held: meant for held, meant in zip(rounded, typed, strict=True) if meant % 1 and held not in typed}
+    if near and subject.dtype == pl.Float64 and not subject.is_constant:
+        return subject.holding(subject.series.replace(near))
+    texts = pl.Series([other.constant for other in others if isinstance(other.constant, str)], dtype=pl.String)
+    if len(texts) and subject.dtype == pl.String and not subject.is_constant:
+        distinct = subject.series.unique()
+        strays = plain_spelling(distinct.filter(~distinct.is_in(texts.implode())))
+        for text in texts.filter(plain_spelling(texts).is_in(strays.implode())):
+            reading.doubts.append(
+                f"compares {name} with '{text}', which the data also spell otherwise: in case, spaces or accents' "
+                "encoding. Only that exact spelling is equal. Use lower(), trim() or normalize() to take in the others"
+            )
+    return subject
 
 
 def _suited(left: Value, right: Value, nodes: Sequence[Node], reading: Reading) -> Value:
@@ -183,10 +216,11 @@ def _suited(left: Value, right: Value, nodes: Sequence[Node], reading: Reading) 
         _check_time_against_number(left, right, nodes, reading)
     if left.period:
         _check_period(left, right, nodes)
-    if left.labels and left.dtype.is_numeric() and is_text:
+    if left.labels and is_text and (left.dtype.is_numeric() or _is_only_a_label(right.constant, left)):
         return _code_of(right.constant, left, nodes[0])
-    if left.was_float32 and isinstance(right.constant, float):  # A float32 holds 9.3 as 9.30000019.
-        return right.holding(right.series.cast(pl.Float32).cast(pl.Float64))
+    zone = getattr(right.dtype, "time_zone", None)
+    if zone and left.is_time and not getattr(left.dtype, "time_zone", None):  # A day starts at the local midnight.
+        return right.holding(right.series.dt.replace_time_zone(None))
     if right.span and _is_huge(left):
         return _in_ticks(right, reading)
     return right.in_days()
@@ -224,7 +258,10 @@ def compare(sign: str, left: Value, right: Value, nodes: Sequence[Node], reading
     # Stata and text files have no empty text apart from the missing value.
     if right.constant == "" and sign in ("=", "<>") and left.dtype == pl.String and not (left.series == "").any():
         return _against_missing(sign, left)
-    left, right = _suited(right, left, nodes[::-1], reading), _suited(left, right, nodes, reading)
+    right = _suited(left, right, nodes, reading)
+    left = _suited(right, left, nodes[::-1], reading)
+    if sign in ("=", "<>") or left.dtype != pl.String:
+        left = _as_typed(left, [right], nodes[0].written, reading)
     levels = left.levels or right.levels
     if levels and sign in _MIRRORED and left.dtype == right.dtype == pl.String:
         left, right = _ranked(left, levels), _ranked(right, levels)
@@ -251,6 +288,7 @@ def membership(subject: Value, members: Sequence[Value], nodes: Sequence[Node], 
     is_plain = all(member.constant not in (None, "") for member in members)
     if is_plain and (subject.dtype == pl.String or (subject.dtype.is_numeric() and not subject.span)):
         suited = [_suited(subject, member, both, reading) for member, both in pairs]
+        subject = _as_typed(subject, suited, nodes[0].written, reading)
         result = by_sql(f"{{}} IN ({', '.join(['{}'] * len(suited))})", [subject, *suited])
         return result.holding(result.series.fill_null(False)) if reading.as_in_stata else result
     tests = [

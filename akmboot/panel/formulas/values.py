@@ -26,7 +26,6 @@ class Value:
     labels: Mapping[Any, str] = field(default_factory=dict)
     levels: pl.Enum | None = None
     """The order of text that came as ordered categories."""
-    was_float32: bool = False
 
     @property
     def dtype(self) -> pl.DataType:

@@ -104,6 +104,10 @@ MEANT = {
     "case female when 1 then end - start else 0 end": [89, 0, 0, 0],
     "max(age, 20) + int(hours / 2) + round(hours, 0.5)": [20, 31, 53, 20],
     "string(young) + substr(code, 1, 1)": ["10", "00", "01", N],
+    "substr(code || 'ab', -3, 2) + substr(code, 2, .)": ["1a1", "2a2", "0a0", "1a1"],
+    "coalesce(school, 1) <= 9.3": [T, F, T, T],
+    "total(age) over (partition by year)": [18, 30, 50, 0],
+    "pmin(age, 20)": [18, 20, 20, N],
     "real(sex)": [N] * 4,
     "max(year - min(year)) over (partition by female)": [1] * 4,
     "year - lag(year) over (partition by female order by year desc)": [-1, N, -1, N],
@@ -130,6 +134,8 @@ def test_an_expression_means_what_its_writer_intends(source):
         ("end - start > 172800000000", [T, F, F, N], "fractions of a second"),
         ("hired + interval '12 hours' - hired", [0.5, 0.5, 0.5, N], "Stata has milliseconds"),
         ("round(hours, 5)", [0, 1, 2, 0], "multiples of 5"),
+        ("round(age / 20)", [1, 2, 2, N], "halves to even"),
+        ("sex in ('f', 'M')", [F, F, T, N], "with 'f', which the data also spell otherwise"),
         ("mod(year - 2011, 2)", [-1, 0, 1, 0], "negative"),
     ],
 )
@@ -158,6 +164,8 @@ def test_a_derived_difference_of_dates_is_days_and_still_casts_as_one():
         ("start > 01/01/2010", "'2010-01-31'"),
         ("start > '01/02/2010'", "'2020-01-31'"),
         ("year(year)", "dofm"),
+        ("start / 365.25", r"td\(01jan1960\)"),
+        ("real(start)", r"td\(01jan1960\)"),
         ("hired + 1", "interval"),
         ("start - -interval '1 month'", "only be added to a date"),
         ("!age > 40", r"Write !\(age > 40\)"),
@@ -168,7 +176,7 @@ def test_a_derived_difference_of_dates_is_days_and_still_casts_as_one():
         ("age = null", "is null"),
         ("age > .", r"missing\(x\)"),
         ("age == .a", r"missing\(x\)"),
-        ("substr(code, 2, .)", "lone point"),
+        ("age + .", "lone point"),
         ("keep if age > 20", "only the condition"),
         ("age > `cutoff'", "macros"),
         ("grepl('a', sex)", "regexm"),
@@ -186,6 +194,21 @@ def test_a_derived_difference_of_dates_is_days_and_still_casts_as_one():
 def test_a_slip_is_refused_with_the_spelling_that_works(source, remedy):
     with pytest.raises(ConfigError, match=remedy):
         compute(source)
+
+
+def test_ordered_categories_time_zones_and_labelled_text():
+    frame = pl.DataFrame(
+        [
+            pl.Series("educ", ["high", None, "mid"], pl.Enum(["low", "mid", "high"])),
+            pl.Series("at", [datetime(2012, 3, day) for day in (1, 2, 3)]).dt.replace_time_zone("Europe/Zurich"),
+            pl.Series("kind", ["A", "B", "A"]),
+        ]
+    )
+    assert compute("e >= 'mid'", frame, e="coalesce(educ, 'low')") == ([T, F, T], [])
+    assert compute("greatest(educ, 'mid') == max(educ)", frame) == ([T, F, F], [])
+    assert compute("`at` >= '2012-03-02'", frame) == ([F, T, T], [])
+    labelled = Table(frame, str, value_labels={"kind": {"A": "Permanent"}})
+    assert Formula.parse("key", "kind == 'Permanent'").judge(labelled, print).holds.tolist() == [T, F, T]
 
 
 def test_the_longest_expression_is_computed():
@@ -222,6 +245,10 @@ def test_conditions_that_deserve_a_second_look(panel):
     assert "drops no worker" in warnings(drop_workers_where="year > 3000")
     assert "missing value, and would in Stata: 3." in warnings(where="age != 30")
     assert "missing value, and would in Stata: 3." in warnings(drop_workers_where="age > 58")
+    assert "would in Stata: 3." in warnings(derive={"old": "age > 30", "copy": "2 * old"}, where="copy == 2")
+    assert "would in Stata: 3." in warnings(where="string(age) < '4'")
+    assert "would in Stata: 3." in warnings(where="cond(age - 30, 1, 0) == 1")
+    assert "mean(hours) is over all workers" in warnings(drop_workers_where="hours > 1.8 * mean(hours)")
     assert (
         not warnings(where="age < 55")
         + warnings(where="age > 22 & !missing(age)")
