@@ -5,7 +5,7 @@ SHARED ?= ../shared
 PYTEST := -m pytest -q -n auto --maxprocesses 4
 CASES ?= core real errors moments inputs controls
 
-.PHONY: demo test test-slow test-lowest test-install test-slurm lint reference bench replicate replicate-quick
+.PHONY: demo test test-slow test-lowest test-install test-windows test-slurm lint reference bench replicate replicate-quick
 
 demo: $(VENV)/.run
 	$(BIN)/akmboot run configs/demo.yaml
@@ -29,6 +29,10 @@ $(VENV)-lowest/.test: pyproject.toml
 
 test-install:
 	PYTHON=$(PYTHON) .ci/install
+
+# The README's Windows commands and the tests, on Windows' own Python under Wine. Needs Wine and micromamba.
+test-windows:
+	PYTHON=$(PYTHON) .ci/windows $(TESTS)
 
 # The examples on a one-node SLURM that it starts and stops. Needs root on Debian.
 test-slurm: $(VENV)/.test

@@ -13,6 +13,7 @@ import polars as pl
 from akmboot.config.schema import Config
 from akmboot.covariance.leave_out import MAX_BLOCK
 from akmboot.errors import DataError
+from akmboot.execution.process import LIBRARY_BYTES
 from akmboot.execution.runtime import Runtime
 from akmboot.model.fit import MAX_DENSE_LEVELS
 from akmboot.panel.encode import encode
@@ -20,7 +21,6 @@ from akmboot.sample.build import Sample
 from akmboot.sample.groups import key_column
 
 MAX_GROUPS, MAX_NUMERIC_COLUMNS = 10_000_000, 2_000
-_LIBRARIES = 270e6
 _GLANCE = 100_000
 
 
@@ -131,6 +131,6 @@ def check_memory(sample: Sample, config: Config, runtime: Runtime) -> int:
     if config.compute.checkpoint:  # The columns pass through a second copy on their way to and from the disk.
         reading += int(sample.frame.estimated_size())
     later = kept + max(stage(size, sample, config) for stage in (_fit, _covariance, _correction, _inference, _effects))
-    needed = round(_LIBRARIES + max(reading, later))
+    needed = round(LIBRARY_BYTES + max(reading, later))
     runtime.require_memory(needed, "This run", "lower compute.threads or use fewer groups")
     return needed

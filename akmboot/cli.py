@@ -54,13 +54,17 @@ def _exit_on_failure() -> Iterator[None]:
 
 @contextmanager
 def _session(compute: Compute, quiet: bool) -> Iterator["Runtime"]:
-    from akmboot.execution.process import loading_libraries, memory_guard, size_pools
+    from akmboot.execution.machine import address_limit
+    from akmboot.execution.process import LIBRARY_BYTES, loading_libraries, memory_guard, size_pools, spare_addresses
     from akmboot.execution.runtime import Runtime
     from akmboot.terminal import open_display
 
     with open_display(quiet) as display:
         runtime = Runtime.granted(compute, display)
         size_pools(runtime.threads)
+        spare_addresses()
+        if address_limit():  # A library that finds no room while it loads ends the process without a word.
+            runtime.require_memory(LIBRARY_BYTES, "Loading the libraries", "lower compute.threads")
         with loading_libraries():
             import akmboot.pipeline  # noqa: F401
         with memory_guard(runtime.ceiling):
@@ -202,3 +206,23 @@ def init(data: str) -> None:
 
         text = starter_config(data)
     click.echo(text.encode(), nl=False)  # As bytes, since a config is UTF-8 whatever the console is.
+
+
+@main.command()
+def doctor() -> None:
+    """Describe this installation and machine, compile the kernels, and check their numbers. It reads no data."""
+    from akmboot.doctor import describe_installation
+    from akmboot.execution.process import size_pools
+    from akmboot.terminal import print_fact
+
+    with _exit_on_failure():
+        size_pools(1)  # The description loads NumPy, and the self-test is small.
+        for title, fact in describe_installation():
+            print_fact(title, fact)
+        with _session(Compute(), quiet=False) as runtime:
+            from akmboot.kernels.jit import reporting_compiles
+            from akmboot.self_test import run_self_test
+
+            with reporting_compiles(runtime.display.note):
+                passed = list(run_self_test(runtime))
+        print_fact("Self-test", f"passed, exactly and by the bootstrap, for {'; '.join(passed)}")

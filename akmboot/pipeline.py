@@ -19,7 +19,7 @@ from akmboot.execution.checkpoints import Checkpoints
 from akmboot.execution.cluster import connected
 from akmboot.execution.runtime import Runtime
 from akmboot.inference.infer import check_inference, infer
-from akmboot.kernels.jit import on_first_compile
+from akmboot.kernels.jit import reporting_compiles
 from akmboot.model.f_tests import check_pooling
 from akmboot.model.fit import Fit, fit_model
 from akmboot.panel.prepare import load_panel
@@ -33,8 +33,6 @@ from akmboot.results.publish import Outlook, Result, load_plotting, make_exhibit
 from akmboot.results.tables import make_tables, sample_table
 from akmboot.sample.build import Sample, select_sample
 
-_COMPILING = "Compiling kernels. This happens on first use only, and takes up to a minute."
-
 
 @contextmanager
 def working_in(folders: Mapping[Path, list[str]], runtime: Runtime) -> Iterator[None]:
@@ -42,9 +40,9 @@ def working_in(folders: Mapping[Path, list[str]], runtime: Runtime) -> Iterator[
     with ExitStack() as stack:
         # The threads are spent on blocks of draws. One BLAS thread also keeps every sum in the same order.
         stack.enter_context(threadpool_limits(1, "blas"))
-        stack.enter_context(on_first_compile(lambda: runtime.display.note(_COMPILING)))
+        stack.enter_context(reporting_compiles(runtime.display.note))
         for folder, names in folders.items():
-            stack.enter_context(holding(folder))
+            stack.enter_context(holding(folder, runtime.display.note))
             check_folder(folder, names)
         yield
 

@@ -149,6 +149,11 @@ def print_comparison(columns: list[str], panels: dict[str, list[list[str]]]) -> 
     _print(table, width=100_000)
 
 
+def print_fact(title: str, fact: str) -> None:
+    _print(f"{title + ':':<14}{fact}", width=100_000)
+    sys.stdout.flush()
+
+
 def print_check(steps: "pl.DataFrame", memory: int, threads: int) -> None:
     _print(
         _table(steps), "", f"A run with compute.threads: {threads} will need about {memory / 1e9:,.1f} GB of memory."

@@ -172,6 +172,15 @@ def test_a_run_that_outgrows_its_memory_ends_with_a_message():
     assert result.returncode == 3 and "more memory than it was granted" in result.stderr
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces ulimit -v")
+@pytest.mark.parametrize(("megabytes", "status"), [(400, 3), (900, 3), (1400, 0)])
+def test_a_limit_on_addresses_is_kept_or_named(tmp_path, megabytes, status):
+    command = [sys.executable, "-m", "akmboot", "run", DEMO, f"--set=output.dir={tmp_path}", "--set=compute.threads=2"]
+    limited = ["sh", "-c", f'ulimit -v {megabytes * 1000} && exec "$@"', "sh", *command]
+    result = subprocess.run(limited, capture_output=True, text=True, timeout=600)
+    assert result.returncode == status and (status == 0 or "ulimit -v" in result.stderr)
+
+
 @pytest.mark.parametrize("kind", ["csv", "parquet", "headless"])
 def test_init_gives_a_config_that_runs(tmp_path, monkeypatch, kind):
     monkeypatch.chdir(tmp_path)

@@ -17,7 +17,7 @@ from akmboot.cli import main
 from akmboot.execution.checkpoints import Tally
 
 PACKAGE = str(Path(akmboot.__file__).parent)
-WRITERS = {"_write": "checkpoint", "save": "checkpoint", "_stage": "results", "write_folder": "results"}
+WRITERS = {"_write": "checkpoint", "save": "checkpoint", "_stage": "results", "_swap": "results"}
 
 
 def loaded_kernels():

@@ -86,7 +86,7 @@ def _correct(
 ) -> Corrected:
     noise = Noise.of(fit.model, covariance.terms, every_worker=bool({"coworker", "between_firm"} & {*config.moments}))
     keys = [(), *config.groups.values()]
-    each = Runtime.silent(max(runtime.threads // len(keys), 1))
+    each = Runtime.silent(runtime.threads)
     forms = choose_forms(sample, fit, noise, config)
     groupings = list(
         runtime.blocks(

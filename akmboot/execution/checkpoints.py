@@ -6,8 +6,8 @@ all that. It gets its name only once it is whole. Names are fingerprints, so run
 
 import json
 import os
+import secrets
 import sys
-import tempfile
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -68,6 +68,11 @@ def _read(file: BinaryIO, name: str) -> Any:
         raise damaged from None
 
 
+def _create_private(path: Path) -> BinaryIO:
+    """Not through `tempfile`, which on Windows tries 2³¹ names in a folder that cannot be written."""
+    return open(path, "xb", opener=lambda name, flags: os.open(name, flags, 0o600))
+
+
 def _make_private(folder: Path) -> bool:
     """Whether the folder is now closed to other users."""
     for each in (folder.parent, folder):
@@ -85,7 +90,8 @@ class Checkpoints:
         self.folder, self._warn, self._required, self._warned = place / SUBFOLDER, warn, required, False
         try:
             is_private = _make_private(self.folder)
-            tempfile.TemporaryFile(dir=self.folder).close()
+            _create_private(probe := self._new_partial()).close()
+            probe.unlink()
             os.close(os.open(ignore := self.folder / ".gitignore", os.O_CREAT | os.O_WRONLY, 0o600))
             ignore.write_bytes(b"*\n")
         except OSError as error:
@@ -98,6 +104,9 @@ class Checkpoints:
             with suppress(OSError):  # A recent one may be another run's.
                 if time.time() - file.stat().st_mtime > _ABANDONED_SECONDS:
                     file.unlink()
+
+    def _new_partial(self) -> Path:
+        return self.folder / f"{secrets.token_hex(8)}{_PARTIAL}"
 
     def name_for(self, kind: str, depends_on: Any) -> str:
         return f"{kind}-{fingerprint(depends_on)}"
@@ -123,20 +132,18 @@ class Checkpoints:
 
     def save(self, name: str, value: Any) -> bool:
         """There is no waiting for the disk: the checksum shows what a power cut has left unwritten."""
-        path, partial = self.folder / f"{name}{_WHOLE}", None
+        path, partial = self.folder / f"{name}{_WHOLE}", self._new_partial()
         try:
-            handle, partial = tempfile.mkstemp(_PARTIAL, dir=self.folder)  # Readable by its owner alone.
-            with os.fdopen(handle, "wb") as file:
+            with _create_private(partial) as file:
                 _write(file, name, value)
-            Path(partial).replace(path)
+            partial.replace(path)
         except OSError as error:
             if not path.is_file():  # Otherwise another run saved the same, and on Windows has it open.
                 self._report(f"A checkpoint could not be saved in {self.folder}: {error.strerror}.")
                 return False
         finally:
-            if partial is not None:
-                with suppress(OSError):
-                    Path(partial).unlink()
+            with suppress(OSError):
+                partial.unlink()
         return True
 
     def remove(self, name: str) -> None:

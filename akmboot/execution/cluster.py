@@ -31,6 +31,7 @@ class Workers:
     def __init__(self, client: Any, wait_minutes: float, display: Display) -> None:
         self._client, self._wait_minutes, self._display = client, wait_minutes, display
         self._present: set[str] = set()
+        self._once_paused: set[str] = set()
         self._warming: list[Any] = []
         self.seen: dict[str, int] = {}
         """The threads of each worker that was ever there."""
@@ -52,16 +53,35 @@ class Workers:
             self._warming.append(self._client.submit(warm_up, workers=[address], pure=False))
         return sum(now.values())
 
+    def _paused(self) -> list[str]:
+        """Returns the workers that Dask has paused because their memory is nearly full. They start no block."""
+        workers = self._client.sync(self._client.scheduler.identity)["workers"]
+        paused = [address for address, worker in workers.items() if worker["status"] == "paused"]
+        if new := set(paused) - self._once_paused:
+            self._once_paused |= new
+            self._display.warning(
+                f"Dask workers paused for want of memory: {len(paused):,} of {len(workers):,}. Their blocks go to the "
+                "others, or wait. Give each worker more memory or fewer threads."
+            )
+        return paused
+
     def _wait_for_one(self) -> None:
-        deadline = time.monotonic() + 60 * self._wait_minutes
-        if not self.threads():
-            self._display.note(f"Waiting up to {self._wait_minutes:g} minutes for a Dask worker.")
-        while not self.threads():
+        """Returns once a worker is there and not paused."""
+        deadline, has_waited = time.monotonic() + 60 * self._wait_minutes, False
+        while not self.threads() or self._present.issubset(self._paused()):
+            if not has_waited:
+                self._display.note(f"Waiting up to {self._wait_minutes:g} minutes for a Dask worker.")
+            if time.monotonic() > deadline and self._present:
+                raise DataError(
+                    f"Every Dask worker has been paused for want of memory for {self._wait_minutes:g} minutes.",
+                    f"Give each worker more memory or fewer threads. {_AGAIN}",
+                )
             if time.monotonic() > deadline:
                 raise AkmbootError(
                     f"No Dask worker came within {self._wait_minutes:g} minutes.",
                     f"Look at the queue and at the workers' logs, or raise compute.wait_minutes. {_AGAIN}",
                 )
+            has_waited = True
             time.sleep(_POLL_SECONDS / 4)
 
     def _results(self, parcel: Parcel, waiting: deque[int]) -> Iterator[Any]:
@@ -69,14 +89,22 @@ class Workers:
         self._wait_for_one()
         sent = self._client.scatter(parcel, broadcast=True, hash=False)
         series, pending = f"block-{secrets.token_hex(8)}", deque[Any]()
+
+        def submit(index: int) -> Any:
+            key = series, index, secrets.token_hex(4)
+            return self._client.submit(run_block, this_build(), sent, index, key=key, priority=-index)
+
         while waiting:
             wanted = min(len(waiting), _BLOCKS_PER_THREAD * max(self.threads(), 1))
-            for index in (waiting[place] for place in range(len(pending), wanted)):
-                task = run_block, this_build(), sent, index
-                pending.append(self._client.submit(*task, key=(series, index), priority=-index))
+            pending.extend([submit(waiting[place]) for place in range(len(pending), wanted)])
             try:
                 pending[0].exception(timeout=_POLL_SECONDS)
             except TimeoutError:
+                if self._paused():  # Dask leaves a paused worker the blocks that it has been given.
+                    self._wait_for_one()
+                    paused, held = self._paused(), self._client.processing()
+                    stuck = {key for address in paused for key in held.get(address, ())}
+                    pending = deque(submit(each.key[1]) if each.key in stuck else each for each in pending)
                 continue
             ready = [pending.popleft().result()]
             waiting.popleft()

@@ -1,26 +1,38 @@
 """Settings for a process that akmboot has to itself: the command line, or a worker. Python callers are left alone."""
 
+import ctypes
 import gc
 import os
 import signal
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from akmboot.errors import DataError
-from akmboot.execution.machine import held_memory
+from akmboot.execution.machine import address_limit, held_memory
 
 OUT_OF_MEMORY = DataError(
     "The run needs more memory than it was granted.",
     "Ask for more memory, lower compute.threads, or use fewer groups. Earlier results are unchanged.",
 )
 _SAFE_SHARE, _POLL_SECONDS = 0.97, 0.05
+_MOST_ARENAS = -8
+LIBRARY_BYTES = 270e6
+"""What a run holds before it has any data."""
 
 
 def size_pools(threads: int) -> None:
     """The numerical libraries size their thread pools as they load."""
     os.environ.update(POLARS_MAX_THREADS=str(threads), OMP_NUM_THREADS=str(threads), OPENBLAS_NUM_THREADS="1")
+
+
+def spare_addresses() -> None:
+    """Under `ulimit -v`, keeps the allocators from reserving gigabytes of addresses that they would never use."""
+    if address_limit():
+        os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
+        with suppress(AttributeError):  # Only glibc has it, and only glibc reserves 64 MB for each thread.
+            ctypes.CDLL(None).mallopt(_MOST_ARENAS, 1)
 
 
 @contextmanager

@@ -7,12 +7,13 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing, contextmanager
+from contextvars import ContextVar
 from itertools import islice
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 from akmboot.config.compute import STAGES, Compute
 from akmboot.errors import DataError
-from akmboot.execution.machine import granted_memory, granted_threads, held_memory, peak_memory
+from akmboot.execution.machine import held_memory, memory_grant, peak_memory, thread_grant
 
 if TYPE_CHECKING:  # These load NumPy, which must wait until the threads are set.
     from akmboot.execution.checkpoints import Checkpoints
@@ -23,6 +24,16 @@ U = TypeVar("U")
 Arrays = TypeVar("Arrays", bound=tuple[Any, ...])
 
 _log = logging.getLogger("akmboot")
+_share: ContextVar[float] = ContextVar("share", default=math.inf)
+"""The threads that the work on this thread may use, so that pools inside pools stay within the run's own number."""
+
+
+def _within(share: int, work: Callable[..., T], *arguments: Any) -> T:
+    token = _share.set(share)
+    try:
+        return work(*arguments)
+    finally:
+        _share.reset(token)
 
 
 class Display:
@@ -70,6 +81,7 @@ class Runtime:
         self.threads = threads
         self.memory = memory
         """The bytes that the run may add to what the process held before it."""
+        self.memory_source = "compute.memory_gb"
         self.ceiling = memory if memory == math.inf else memory + held_memory()
         self.display = display or Display()
         self.warnings: list[str] = []
@@ -84,8 +96,13 @@ class Runtime:
 
     @classmethod
     def granted(cls, compute: Compute, display: Display | None = None) -> "Runtime":
-        memory = granted_memory() if compute.memory_gb is None else compute.memory_gb * 1e9
-        return cls(compute.threads or granted_threads(), display, memory)
+        threads = compute.threads or thread_grant().amount
+        if compute.memory_gb is not None:
+            return cls(threads, display, compute.memory_gb * 1e9)
+        grant = memory_grant(threads)
+        runtime = cls(threads, display, grant.amount)
+        runtime.memory_source = grant.source
+        return runtime
 
     @classmethod
     def silent(cls, threads: int = 1) -> "Runtime":
@@ -114,7 +131,8 @@ class Runtime:
     def require_memory(self, needed: float, task: str, alternative: str) -> None:
         if needed > self.memory:
             raise DataError(
-                f"{task} needs about {needed / 1e9:,.2f} GB of memory, and {self.memory / 1e9:,.2f} GB are granted.",
+                f"{task} needs about {needed / 1e9:,.2f} GB of memory, and {self.memory / 1e9:,.2f} GB are granted "
+                f"(from {self.memory_source}).",
                 f"Ask for more memory, or {alternative}. If the grant is misjudged, set compute.memory_gb.",
             )
 
@@ -179,10 +197,10 @@ class Runtime:
 
     def both(self, first: Callable[[], T], second: Callable[[], U]) -> tuple[T, U]:
         """Two independent jobs, side by side if there are threads for it."""
-        if self.threads == 1:
+        if min(self.threads, _share.get()) == 1:
             return first(), second()
         with ThreadPoolExecutor(1) as pool:
-            other = pool.submit(second)
+            other = pool.submit(_within, 1, second)
             return first(), other.result()
 
     def _on_threads(self, work: Callable[[int], T], indexes: range) -> Generator[T, None, None]:
@@ -194,17 +212,18 @@ class Runtime:
             with recycling(spare):
                 return work(block)
 
-        job = thrifty if len(indexes) > self.threads else work
-        if min(self.threads, len(indexes)) <= 1:
+        threads = int(min(self.threads, _share.get()))
+        job, busy = thrifty if len(indexes) > threads else work, min(threads, len(indexes))
+        if busy <= 1:
             yield from map(job, indexes)
             return
-        pool = ThreadPoolExecutor(self.threads)
+        pool = ThreadPoolExecutor(busy)
         pending: deque[Future[T]] = deque()
         try:
             for block in indexes:
-                pending.append(pool.submit(job, block))
+                pending.append(pool.submit(_within, threads // busy, job, block))
                 # One spare block keeps the threads busy; more would only hold results in memory.
-                if len(pending) > self.threads:
+                if len(pending) > threads:
                     yield pending.popleft().result()
             while pending:
                 yield pending.popleft().result()

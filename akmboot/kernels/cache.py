@@ -27,14 +27,29 @@ from akmboot.execution.build import this_build
 
 _SUBFOLDER, _BUILDS_KEPT, _CHECKSUM_BYTES = "akmboot-kernels", 3, 16
 
+on_failed_save: list[Callable[[str], None]] = []
+"""These are told why a kernel could not be saved. It runs all the same, from memory."""
+
 
 def cache_folders() -> list[Path]:
     """Returns the folders in which this build's kernels are looked for. The first that can be written gets new ones."""
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
         places = [Path(chosen)]
     else:
-        places = [Path(__file__).with_name("__pycache__"), platformdirs.user_cache_path("akmboot", appauthor=False)]
+        places = [Path(__file__).with_name("__pycache__")]
+        with suppress(OSError, RuntimeError, ValueError):  # A batch job's user may have no home.
+            places += filter(Path.is_absolute, [platformdirs.user_cache_path("akmboot", appauthor=False)])
     return [place / _SUBFOLDER / this_build() for place in places]
+
+
+def writable_folder() -> Path | None:
+    """Returns the folder that gets new kernels, if any can be written."""
+    for folder in cache_folders():
+        with suppress(OSError):
+            _write(probe := folder / f"{secrets.token_hex(8)}.probe", b"")
+            probe.unlink()
+            return folder
+    return None
 
 
 def _remove_old_builds(folder: Path) -> None:
@@ -45,6 +60,7 @@ def _remove_old_builds(folder: Path) -> None:
 
 
 def _write(path: Path, content: bytes) -> None:
+    """Not through `tempfile`, which on Windows tries 2³¹ names in a folder that cannot be written."""
     if not path.parent.is_dir():
         path.parent.mkdir(parents=True, exist_ok=True)
         _remove_old_builds(path.parent)
@@ -73,6 +89,10 @@ class KernelCache(caching.NullCache):  # type: ignore[misc]
     def __init__(self, function: Callable[..., Any]) -> None:
         self._name = f"{function.__module__}.{function.__qualname__}"
 
+    @property
+    def cache_path(self) -> str:
+        return str(cache_folders()[0])
+
     def _paths(self, signature: Any, codegen: Any) -> list[Path]:
         versions = sys.version, numba.__version__, llvmlite.__version__, np.__version__
         key = self._name, str(signature), codegen.magic_tuple(), versions, numba.config.BOUNDSCHECK
@@ -92,6 +112,12 @@ class KernelCache(caching.NullCache):  # type: ignore[misc]
             return
         content = serialize.dumps(compiled._reduce())
         for path in self._paths(signature, compiled.codegen):
-            with suppress(OSError):
+            try:
                 _write(path, content)
                 return
+            except OSError as error:
+                if _read(path):  # Another job has saved the same, and on Windows has it open.
+                    return
+                reason = f"{path.parent}: {error.strerror}"
+        for listener in on_failed_save:
+            listener(reason)

@@ -9,7 +9,7 @@ import numpy as np
 from numba.core import event
 from numpy.typing import NDArray
 
-from akmboot.kernels.cache import KernelCache
+from akmboot.kernels.cache import KernelCache, on_failed_save
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int32]
@@ -32,19 +32,32 @@ def inline(function: F) -> F:
 
 
 @contextmanager
-def on_first_compile(notify: Callable[[], None]) -> Iterator[None]:
-    """Call `notify` once if a kernel is not in the cache."""
+def reporting_compiles(note: Callable[[str], None]) -> Iterator[None]:
+    """Says once that kernels are being compiled, and once that they cannot be saved, if it comes to either."""
+    said: set[str] = set()
+
+    def once(topic: str, message: str) -> None:
+        if topic not in said:
+            said.add(topic)
+            note(message)
 
     class Listener(event.Listener):  # type: ignore[misc]
-        told = False
-
         def on_start(self, _: Any) -> None:
-            if not self.told:
-                self.told = True
-                notify()
+            once("compiling", "Compiling kernels. This happens on first use only, and takes up to a minute.")
 
         def on_end(self, _: Any) -> None:
             pass
 
-    with event.install_listener("numba:compile", Listener()):
-        yield
+    def unsaved(reason: str) -> None:
+        once(
+            "unsaved",
+            f"The kernels cannot be saved in {reason}. The run goes on, but the next will compile them again. "
+            "Set NUMBA_CACHE_DIR to a folder with 50 MB free.",
+        )
+
+    on_failed_save.append(unsaved)
+    try:
+        with event.install_listener("numba:compile", Listener()):
+            yield
+    finally:
+        on_failed_save.remove(unsaved)

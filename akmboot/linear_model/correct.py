@@ -16,7 +16,7 @@ from akmboot.covariance.estimators import Regression, estimate_factors
 from akmboot.covariance.leave_out import ROW_BY_ROW, Plan, leave_out
 from akmboot.covariance.terms import signed_terms
 from akmboot.errors import ConfigError, DataError
-from akmboot.execution.machine import granted_threads
+from akmboot.execution.machine import thread_grant
 from akmboot.execution.runtime import Runtime, add_arrays
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Floats, Ints
@@ -96,7 +96,7 @@ def correct_linear_model(
         {"method": method, "draws": draws, "leverage_draws": leverage_draws, "seed": seed}, ""
     )
     errors = section(Errors)({"estimator": estimator, "center": choice("mean", "none")(center, "center")}, "")
-    runtime = Runtime.silent(section(Compute)({"threads": threads}, "").threads or granted_threads())
+    runtime = Runtime.silent(section(Compute)({"threads": threads}, "").threads or thread_grant().amount)
     if covariance is not None and (estimator is not None or cluster is not None):
         raise ConfigError("covariance is given together with estimator or cluster.", "Pass one or the other.")
     if cluster is not None and not errors.needs.clusters:

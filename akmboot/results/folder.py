@@ -10,8 +10,9 @@ import secrets
 import shutil
 import signal
 import threading
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -43,8 +44,8 @@ def _new_staging(folder: Path) -> Path:
     return staging
 
 
-def _roll_back(staging: Path) -> None:
-    """Undo whatever part of the swap took place, unless it was complete, and remove the staging folder."""
+def _undo_swap(staging: Path) -> None:
+    """Undo whatever part of the swap took place, unless it was complete."""
     folder, new, old = staging.parent, staging / "new", staging / "old"
     if old.is_dir() and (new / MANIFEST).exists():
         for name in _listed_in(new / MANIFEST):
@@ -53,6 +54,10 @@ def _roll_back(staging: Path) -> None:
         for file in sorted(old.iterdir(), key=lambda file: file.name == MANIFEST):
             file.replace(folder / file.name)
     shutil.rmtree(old, ignore_errors=True)
+
+
+def _roll_back(staging: Path) -> None:
+    _undo_swap(staging)
     shutil.rmtree(staging, ignore_errors=True)
 
 
@@ -99,7 +104,14 @@ def check_folder(folder: Path, names: list[str]) -> None:
             _roll_back(staging)
     except OSError as error:
         raise unwritable(folder, error) from None
-    _own_files(folder, names)
+    for path in (folder / name for name in _own_files(folder, names)):
+        try:
+            path.rename(path)  # This changes nothing, but Windows refuses it for a file that is open.
+        except OSError as error:
+            raise ConfigError(
+                f"{path} cannot be replaced: {error.strerror}.",
+                "Close it in the program that has it open, such as Excel, or choose another output folder.",
+            ) from None
 
 
 def _flush(path: Path) -> None:
@@ -121,26 +133,52 @@ def _stage(new: Path, files: Mapping[str, Content], info: dict[str, Any]) -> Non
         _flush(file)
 
 
-def write_folder(folder: Path, files: Mapping[str, Content], info: dict[str, Any]) -> None:
+def _swap(staging: Path, names: list[str]) -> None:
+    folder = staging.parent
+    with _signals_held():
+        own = _own_files(folder, names)
+        (staging / "old").mkdir()
+        for name in own:
+            (folder / name).replace(staging / "old" / name)
+        for name in (*names, MANIFEST):
+            (staging / "new" / name).replace(folder / name)
+        _roll_back(staging)
+
+
+def _keep_aside(stagings: Sequence[Path], error: OSError) -> ConfigError:
+    """Saves finished results that cannot take the old ones' place in subfolders, and returns the error that says so."""
+    places = [
+        staging.with_name(f"finished-{time.strftime('%Y%m%d-%H%M%S')}-{staging.name[-4:]}") for staging in stagings
+    ]
+    for staging, place in zip(stagings, places, strict=True):
+        _undo_swap(staging)
+        (staging / "new").rename(place)
+    return ConfigError(
+        f"The results could not be written to {stagings[0].parent}, as {error.filename or 'a file'} cannot be "
+        f"replaced: {error.strerror}. They are complete in {' and '.join(map(str, places))}.",
+        "Use them from there. Before the next run, close the file in the program that has it open, such as Excel.",
+    )
+
+
+def write_folders(outputs: Mapping[Path, tuple[Mapping[str, Content], dict[str, Any]]]) -> None:
+    """Gives each folder its files and its run.json. All are written before any replaces an earlier run's."""
+    staged: dict[Path, list[str]] = {}
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-        staging = _new_staging(folder)
-        try:
-            _stage(staging / "new", files, info)
-            with _signals_held():
-                own = _own_files(folder, info["files"])
-                (staging / "old").mkdir()
-                for name in own:
-                    (folder / name).replace(staging / "old" / name)
-                for name in (*info["files"], MANIFEST):
-                    (staging / "new" / name).replace(folder / name)
-                _roll_back(staging)
-        finally:
-            _roll_back(staging)
+        with ExitStack() as stack:
+            for folder, (files, info) in outputs.items():
+                folder.mkdir(parents=True, exist_ok=True)
+                stack.callback(_roll_back, staging := _new_staging(folder))
+                _stage(staging / "new", files, info)
+                staged[staging] = info["files"]
+            for place, (staging, names) in enumerate(staged.items()):
+                try:
+                    _swap(staging, names)
+                except OSError as error:
+                    raise _keep_aside(list(staged)[place:], error) from None
     except (OSError, pl.exceptions.PolarsError) as error:
         if not isinstance(error, OSError) and "os error" not in str(error):  # The disk is not at fault.
             raise
         raise ConfigError(
             f"The results could not be written to {folder}: {str(error).splitlines()[0]}.",
-            "Earlier results are unchanged. Free some disk space, close any open result file, and run again.",
+            "Earlier results are unchanged. Free some disk space, and run again.",
         ) from None

@@ -12,7 +12,7 @@ from akmboot.config.schema import Config
 from akmboot.execution.runtime import Runtime
 from akmboot.results.disclosure import Cleared
 from akmboot.results.effects import EFFECT_TABLES, NORMALIZATION
-from akmboot.results.folder import Content, write_folder
+from akmboot.results.folder import Content, write_folders
 from akmboot.results.gradients import Covariates, gradient_table, select_points
 from akmboot.results.labels import for_spreadsheets
 from akmboot.results.report import write_report
@@ -102,10 +102,10 @@ def table_files(tables: Mapping[str, pl.DataFrame], *, escape: bool) -> dict[str
 
 
 def publish(exhibits: Exhibits, effects: Mapping[str, pl.DataFrame], info: dict[str, Any], config: Config) -> Result:
-    tables = exhibits.tables
+    tables, outputs = exhibits.tables, {}
     if config.output.effects is not None:
         files = table_files(effects, escape=False)  # Identifiers must join back to the input.
-        write_folder(Path(config.output.effects), files, info | {"normalization": NORMALIZATION, "files": list(files)})
+        outputs[Path(config.output.effects)] = files, info | {"normalization": NORMALIZATION, "files": list(files)}
     if config.output.dir is not None:
         files = table_files(tables, escape=True)
         for name, (_, by_ending) in exhibits.pictures.items():
@@ -114,7 +114,8 @@ def publish(exhibits: Exhibits, effects: Mapping[str, pl.DataFrame], info: dict[
             pictures = [(name, caption, by_ending["png"]) for name, (caption, by_ending) in exhibits.pictures.items()]
             files[REPORT] = write_report(tables, pictures, info, config)
         info["files"] = list(files)
-        write_folder(Path(config.output.dir), files, info)
+        outputs[Path(config.output.dir)] = files, info
+    write_folders(outputs)
     groups = {name: tables[f"by_{name}"] for name in config.groups}
     optional = map(tables.get, ("gradients", "projections", "tests"))
     return Result(tables["decomposition"], groups, tables["sample"], tables["controls"], info, *optional)

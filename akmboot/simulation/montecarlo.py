@@ -11,7 +11,7 @@ from akmboot.config.simulation import SHARED, Experiment
 from akmboot.errors import ConfigError
 from akmboot.execution.runtime import Runtime
 from akmboot.pipeline import equipped, working_in
-from akmboot.results.folder import write_folder
+from akmboot.results.folder import write_folders
 from akmboot.results.info import describe
 from akmboot.results.plots import render
 from akmboot.results.publish import PICTURE, TABLE, table_files, with_endings
@@ -74,7 +74,6 @@ def run_montecarlo(experiment: Experiment, runtime: Runtime) -> pl.DataFrame:
                 files |= {
                     f"{_FIGURE}.{end}": content for end, content in render(draw_densities, tables[_FIGURE]).items()
                 }
-        write_folder(
-            folder, files, describe(_resolved(experiment), {"command": "montecarlo"}, runtime) | {"files": list(files)}
-        )
+        info = describe(_resolved(experiment), {"command": "montecarlo"}, runtime) | {"files": list(files)}
+        write_folders({folder: (files, info)})
     return tables["summary"]

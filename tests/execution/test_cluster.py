@@ -194,6 +194,27 @@ def test_tls_without_keys_is_a_clear_error(real, panel):
         run(panel, compute={"scheduler": real.client.scheduler.address})
 
 
+def test_paused_workers_hand_their_blocks_on_or_end_the_wait(real, panel, clean):
+    def set_status(name, dask_worker):
+        from distributed.core import Status
+
+        dask_worker.memory_manager.memory_pause_fraction = False  # Or it would resume, as its memory is not full.
+        dask_worker.status = Status[name]
+
+    def pausing(workers):
+        return MidRun(lambda: real.client.run(set_status, "paused", workers=workers))
+
+    addresses = list(real.client.nthreads())
+    try:
+        assert_identical(real.run(panel, pausing(addresses[:1]), **SECTIONS), clean)
+        real.client.run(set_status, "running")
+        with pytest.raises(DataError, match=r"Every Dask worker has been paused .* 0\.02 minutes"):
+            real.run(panel, display := pausing(addresses), {"wait_minutes": 0.02}, **SECTIONS)
+        assert any("paused for want of memory: 2 of 2" in warning for warning in display.warnings)
+    finally:
+        real.client.run(set_status, "running")
+
+
 def test_lost_workers_and_a_lost_scheduler(real, panel, clean, tmp_path, monkeypatch):
     """One test, and the last on this cluster, because it takes the cluster apart."""
 

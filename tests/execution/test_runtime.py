@@ -6,8 +6,15 @@ import psutil
 import pytest
 
 from akmboot import terminal
+from akmboot.config.compute import Compute
 from akmboot.execution import machine
 from akmboot.execution.runtime import Runtime
+from akmboot.model import fit, gram, graph
+from tests.panels import run
+
+
+def granted():
+    return Runtime.granted(Compute())
 
 
 def test_blocks_run_at_once_and_come_back_in_order():
@@ -48,10 +55,12 @@ def cgroup(monkeypatch, tmp_path):
     return tmp_path
 
 
-@pytest.mark.parametrize("limit", ["job/memory.max", "memory/job/memory.limit_in_bytes", "NODE", "CPU", "PBS"])
+@pytest.mark.parametrize(
+    "limit", ["job/memory.max", "job/memory.high", "memory/job/memory.limit_in_bytes", "NODE", "CPU", "PBS"]
+)
 def test_memory_follows_the_smallest_grant(monkeypatch, cgroup, limit):
     monkeypatch.setattr(machine, "held_memory", lambda: 2**20)
-    assert machine.granted_memory() > 63 * 2**20
+    assert granted().memory > 63 * 2**20
     if "/" in limit:
         (cgroup / limit).write_text(f"{64 * 2**20}\n")
     elif limit == "PBS":
@@ -59,7 +68,47 @@ def test_memory_follows_the_smallest_grant(monkeypatch, cgroup, limit):
     else:
         monkeypatch.setenv("SLURM_CPUS_ON_NODE", "4")
         monkeypatch.setenv(f"SLURM_MEM_PER_{limit}", "64" if limit == "NODE" else "16")
-    assert machine.granted_memory() == 63 * 2**20
+    assert granted().memory == 63 * 2**20
+
+
+@pytest.mark.parametrize(
+    ("folder", "limit", "usage", "prefix"),
+    [
+        ("job", "memory.max", "memory.current", ""),
+        ("memory/job", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
+    ],
+)
+def test_what_the_cgroup_uses_is_not_granted_but_its_file_cache_is(monkeypatch, cgroup, folder, limit, usage, prefix):
+    monkeypatch.setattr(machine, "held_memory", lambda: 1_000_000)
+    (cgroup / folder / limit).write_text("64000000\n")
+    (cgroup / folder / usage).write_text("50000000\n")
+    (cgroup / folder / "memory.stat").write_text(
+        f"anon 9\n{prefix}inactive_file 7000000\n{prefix}active_file 3000000\n"
+    )
+    assert granted().memory == 24_000_000
+
+
+@pytest.mark.parametrize("system", ["win32", "darwin"])
+def test_only_free_memory_is_granted_on_windows_and_macos(monkeypatch, cgroup, system):
+    monkeypatch.setattr(machine, "sys", SimpleNamespace(platform=system))
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(total=64 * 10**9, available=3 * 10**9))
+    assert granted().memory == 3 * 10**9
+
+
+def test_pools_inside_pools_keep_to_the_threads(panel, monkeypatch):
+    """Each draw under `joint` multiplies by a large categorical's matrix, which has a pool of its own."""
+    monkeypatch.setattr(fit, "MAX_DENSE_LEVELS", 0)
+    monkeypatch.setattr(gram, "_WORKERS_AT_ONCE", 20)
+    multiply, before, counts = graph.Graph.laplacian_times, threading.active_count(), []
+
+    def counting(*arguments):
+        counts.append(threading.active_count() - before)
+        return multiply(*arguments)
+
+    monkeypatch.setattr(graph.Graph, "laplacian_times", counting)
+    controls = {"categorical": ["year"], "treatment": "joint"}
+    run(panel, controls=controls, compute={"threads": 4}, correction={"draws": 64, "leverage_draws": 64})
+    assert max(counts) == 4
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs resource limits")
@@ -69,9 +118,9 @@ def test_the_limit_of_resident_memory_counts_in_a_pbs_job_only(monkeypatch, cgro
     soft, hard = process.rlimit(psutil.RLIMIT_RSS)
     process.rlimit(psutil.RLIMIT_RSS, (64 * 2**20, hard))
     try:
-        assert machine.granted_memory() > 63 * 2**20
+        assert granted().memory > 63 * 2**20
         monkeypatch.setenv("PBS_JOBID", "1.server")
-        assert machine.granted_memory() == 63 * 2**20
+        assert granted().memory == 63 * 2**20
     finally:
         process.rlimit(psutil.RLIMIT_RSS, (soft, hard))
 
@@ -94,7 +143,7 @@ def test_threads_follow_the_smallest_grant(monkeypatch, cgroup, variables, quota
     for folder, own in (("job", old_quota), ("job/step", -1)):
         (cgroup / "cpu" / folder / "cpu.cfs_quota_us").write_text(f"{own}\n")
         (cgroup / "cpu" / folder / "cpu.cfs_period_us").write_text("100000\n")
-    assert machine.granted_threads() == threads
+    assert granted().threads == threads
 
 
 def test_a_log_says_how_long_the_blocks_will_take(monkeypatch, capsys):

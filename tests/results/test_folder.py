@@ -1,13 +1,16 @@
 import csv
 import errno
 import json
+import socket
+import sys
+from contextlib import ExitStack
 from pathlib import Path
 
 import polars as pl
 import pytest
 
-from akmboot import AkmbootError, ConfigError
-from akmboot.results import folder
+from akmboot import AkmbootError, ConfigError, pipeline
+from akmboot.results import folder, lock
 from akmboot.results.lock import holding
 from tests.panels import CONTROLS, run
 
@@ -67,7 +70,7 @@ def test_an_unusable_folder_is_found_before_the_data_are_read(tmp_path):
 
 
 def test_a_second_run_into_one_folder_is_refused(panel, tmp_path):
-    with holding(tmp_path), pytest.raises(ConfigError, match="Another run is writing"):
+    with holding(tmp_path, print), pytest.raises(ConfigError, match="Another run is writing"):
         run(panel, output={"dir": tmp_path})
     run(panel, output={"dir": tmp_path})
     assert not [name for name in contents(tmp_path) if name.startswith(".")]
@@ -107,7 +110,74 @@ def test_a_failure_at_any_rename_leaves_the_earlier_results(panel, tmp_path, mon
     if killed:
         assert number == 0 or not (tmp_path / "run.json").exists()
         folder.check_folder(tmp_path, [])
-    assert contents(tmp_path) == before
+    assert {name: content for name, content in contents(tmp_path).items() if "finished-" not in name} == before
+    assert killed or len(list(tmp_path.glob("finished-*/*"))) == 9
+
+
+@pytest.fixture
+def open_in_excel(monkeypatch):
+    """Windows cannot rename a file that is open. Elsewhere that is imitated."""
+
+    def refusing(method):
+        def move(source, target):
+            if source in held:
+                raise PermissionError(errno.EACCES, "in use", str(source))
+            return method(source, target)
+
+        return move
+
+    held = []
+    for name in () if sys.platform == "win32" else ("rename", "replace"):
+        monkeypatch.setattr(Path, name, refusing(getattr(Path, name)))
+    with ExitStack() as stack:
+        yield lambda path: held.append(path) or stack.enter_context(path.open("rb"))
+
+
+def test_an_open_result_file_is_found_before_the_work(panel, tmp_path, open_in_excel):
+    run(panel, output={"dir": tmp_path})
+    open_in_excel(tmp_path / "decomposition.csv")
+    with pytest.raises(ConfigError, match=r"decomposition\.csv cannot be replaced.*Excel"):
+        run("no table", output={"dir": tmp_path})
+
+
+@pytest.mark.parametrize("opened", ["results/sample.csv", "effects/firms.csv"])
+def test_results_are_kept_if_a_file_is_opened_during_the_work(panel, tmp_path, monkeypatch, open_in_excel, opened):
+    output = {"dir": tmp_path / "results", "effects": tmp_path / "effects"}
+    run(panel, output=output)
+    before, expected, fit = contents(output["dir"]), run(panel, correction={"seed": 1}), pipeline.fit_model
+    monkeypatch.setattr(pipeline, "fit_model", lambda *given: open_in_excel(tmp_path / opened) and fit(*given))
+    with pytest.raises(ConfigError, match="They are complete in") as caught:
+        run(panel, correction={"seed": 1}, output=output)
+    (kept,) = output["dir"].glob("finished-*")
+    assert str(kept) in str(caught.value) and contents(output["dir"]) == before | {kept.name: None}
+    assert pl.read_parquet(kept / "decomposition.parquet").equals(expected.decomposition)
+    assert set(contents(kept)) == set(before)
+    assert bool(list(output["effects"].glob("finished-*/firms.csv"))) == opened.startswith("effects")
+
+
+@pytest.fixture(params=[errno.ENOSYS, errno.ENOLCK])
+def without_flock(request, monkeypatch):
+    fcntl = pytest.importorskip("fcntl", reason="Windows has locks on every file system")
+
+    def missing(*_):
+        raise OSError(request.param, "Function not implemented")
+
+    monkeypatch.setattr(fcntl, "flock", missing)
+    monkeypatch.setattr(lock, "_RENEW_SECONDS", 0.02, raising=False)
+    monkeypatch.setattr(lock, "_STALE_SECONDS", 0.5, raising=False)
+
+
+@pytest.mark.usefixtures("without_flock")
+def test_without_locks_a_live_run_blocks_others_and_a_killed_one_does_not(panel, tmp_path):
+    with holding(tmp_path, print):
+        (marker,) = tmp_path.iterdir()
+        left_behind = marker.read_bytes().replace(socket.gethostname().encode(), b"another-node")
+        with pytest.raises(ConfigError, match=f"Another run is writing.*{marker.name}"):
+            run(panel, output={"dir": tmp_path})
+    assert not contents(tmp_path)
+    marker.write_bytes(left_behind)
+    run(panel, output={"dir": tmp_path})
+    assert not [name for name in contents(tmp_path) if name.startswith(".")]
 
 
 def test_a_full_disk_leaves_the_earlier_results(panel, tmp_path, monkeypatch):
