@@ -1,3 +1,4 @@
+import sys
 from dataclasses import fields, is_dataclass
 from pathlib import Path
 
@@ -154,7 +155,6 @@ def test_a_mapping_is_left_unchanged():
         (BASE + "groups: {a: x, A: y}", "only in case"),
         (BASE + "groups: {a: [se]}", "result column"),
         (BASE + "compute: {checkpoint: out/saved}\noutput: {dir: out}", "holds microdata"),
-        (BASE + 'compute: {checkpoint: "\\ud800"}', "locale lacks"),
         (BASE + "compute: {scheduler: slurm}", "an address such as"),
         (BASE + "compute: {scheduler: 'tcp://node:87860'}", "an address such as"),
         (BASE + "compute: {scheduler: {system: slurm, jobs: 2, cores: 4}}", "scheduler.memory is missing"),
@@ -176,6 +176,12 @@ def test_a_mapping_is_left_unchanged():
 def test_mistakes_are_named(load, text, message):
     with pytest.raises(ConfigError, match=message):
         load(text)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows' paths do not depend on the locale")
+def test_a_path_that_the_locale_cannot_spell_is_refused(load):
+    with pytest.raises(ConfigError, match="locale lacks"):
+        load(BASE + 'compute: {checkpoint: "\\ud800"}')
 
 
 @pytest.mark.parametrize("setting", ["seed", "=1", "data.worker.name=x", "correction.seed=["])
