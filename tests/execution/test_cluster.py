@@ -9,6 +9,7 @@ from contextlib import ExitStack, contextmanager
 import dask
 import numpy as np
 import polars as pl
+import psutil
 import pytest
 from distributed import Client, Security
 
@@ -53,7 +54,8 @@ class Cluster:
             self.workers[process.pid] = process
 
     def kill(self, pid):
-        (process := self.workers.pop(pid)).kill()
+        """In a virtual environment on Windows, the process that was started only launches the worker's."""
+        (process := self.workers.pop(pid if pid in self.workers else psutil.Process(pid).ppid())).kill()
         process.wait()
 
     def run(self, frame, display=None, compute=None, **sections):

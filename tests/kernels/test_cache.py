@@ -11,8 +11,9 @@ import numpy as np
 import polars as pl
 import pytest
 
+import akmboot
 from tests.oracle import Oracle
-from tests.panels import EXACT, ROOT, SECTIONS, config
+from tests.panels import EXACT, SECTIONS, config
 
 HELPER = "from akmboot.kernels.jit import inline\n\n@inline\ndef step():\n    return {}\n"
 KERNEL = """
@@ -32,9 +33,11 @@ def main(*kinds):
 
 @pytest.fixture
 def package(tmp_path):
-    shutil.copytree(
-        ROOT / "akmboot", tmp_path / "akmboot", ignore=shutil.ignore_patterns("__pycache__"), copy_function=shutil.copy
-    )
+    source = Path(akmboot.__file__).parent
+    for file in source.rglob("*.*"):  # One by one, so that a read-only install gives a copy that can be written.
+        if "__pycache__" not in file.parts:
+            (copy := tmp_path / file.relative_to(source.parent)).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(file, copy)
     (tmp_path / "akmboot" / "helper.py").write_text(HELPER.format(1))
     (tmp_path / "akmboot" / "user.py").write_text(KERNEL)
     return tmp_path
