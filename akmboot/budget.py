@@ -16,6 +16,7 @@ from akmboot.errors import DataError
 from akmboot.execution.process import LIBRARY_BYTES
 from akmboot.execution.runtime import Runtime
 from akmboot.model.fit import MAX_DENSE_LEVELS
+from akmboot.moments.registry import moment_tables, variables_of
 from akmboot.panel.encode import encode
 from akmboot.sample.build import Sample
 from akmboot.sample.groups import key_column
@@ -39,7 +40,7 @@ class _Sizes:
     active_workers: int
     firms: int
     threads: int
-    groupings: list[tuple[int, float]]
+    groupings: dict[str | None, tuple[int, float]]
     """The groups, and the runs of rows, of the whole sample and of each grouping."""
 
     @property
@@ -82,25 +83,36 @@ def _runs_per_row(sample: Sample, columns: list[pl.Series]) -> float:
     return min(float(changes.mean()) + len(sample.cells.firm) / sample.n_rows, 1.0)
 
 
-def _groupings(sample: Sample, config: Config) -> Iterator[tuple[int, float]]:
-    for name, keys in (("", ()), *config.groups.items()):
+def _groupings(sample: Sample, config: Config) -> Iterator[tuple[str | None, tuple[int, float]]]:
+    for name, keys in ((None, ()), *config.groups.items()):
         columns = [key_column(sample, key) for key in keys]
         if (groups := _distinct(columns) if columns else 1) > MAX_GROUPS:
             raise DataError(
                 f"groups.{name} has {groups:,} groups, and at most {MAX_GROUPS:,} are allowed.", "Use coarser columns."
             )
-        yield groups, sample.n_rows * _runs_per_row(sample, columns)
+        yield name, (groups, sample.n_rows * _runs_per_row(sample, columns))
 
 
 def _correction(size: _Sizes, sample: Sample, config: Config) -> float:
-    joint = config.controls.joint
-    coworker, between = "coworker" in config.moments, "between_firm" in config.moments
-    pairs, needed = 1 + 2 * joint + between, size.rows * (24 + 24 * coworker) + size.cells * 20 + size.solves
-    needed += size.threads * 64 * ((coworker or between) * sample.cells.n_workers + coworker * size.rows / 8)
-    needed += size.threads * (size.active_workers + joint * size.rows) * (128 if joint else 64)
-    for groups, runs in size.groupings:
-        needed += runs * 16 * pairs + size.rows * 12 * coworker
-        needed += groups * (50 * len(config.moment_names) + (3 * pairs + 4 * coworker) * (130 * size.threads + 150))
+    tables, joint = moment_tables(config).values(), config.controls.joint
+    noisy = {
+        name: each for name, each in variables_of(tables).items() if each.effects - (set() if joint else {"controls"})
+    }
+    # Each variable has a value for each stretch of rows in which its columns, or under `joint` the rows, stay the same.
+    changes = {
+        name: _runs_per_row(sample, [sample.frame[column] for column in each.uses(config).labels])
+        for name, each in noisy.items()
+    }
+    drawn = sample.cells.n_workers if any(each.mixes_workers for each in noisy.values()) else size.active_workers
+    needed = size.rows * (8 + 8 * len(noisy) + 24 * max(changes.values())) + size.cells * 20 + size.solves
+    needed += size.threads * (drawn + size.rows * (joint or max(changes.values()) / 8)) * (128 if joint else 64)
+    for table in tables:
+        groups, runs = size.groupings[table.grouping]
+        pairs = [pair for pair in set(table.pairs()) if noisy.keys() >= {*pair.variables}]
+        for relation in {pair.relation for pair in pairs}:
+            own = [changes[name] * size.rows for name in relation.of if name in noisy]
+            needed += max(runs, *own) * (8 + 5 * len(own))
+        needed += groups * (50 * len(table.reported) + len(pairs) * (130 * size.threads + 24 * len(pairs) + 80))
     return needed
 
 
@@ -111,7 +123,9 @@ def _inference(size: _Sizes, sample: Sample, config: Config) -> float:
     units = size.rows if sample.unit == "observation" else size.active_cells + stayer_rows
     needed = units * 100 + size.cells * 100 + size.threads * (sample.cells.n_workers * 200 + units * 16) + size.solves
     if config.groups and options.groups:
-        needed += units * 48 + sum(runs * 16 + groups * 3000 * size.threads for groups, runs in size.groupings[1:])
+        needed += units * 48 + sum(
+            runs * 16 + groups * 3000 * size.threads for groups, runs in map(size.groupings.__getitem__, config.groups)
+        )
     columns = max((len(each.numeric) + len(each.categorical) for each in options.projections.values()), default=0)
     return max(needed, size.rows * (60 + 40 * columns))
 
@@ -125,7 +139,7 @@ def check_memory(sample: Sample, config: Config, runtime: Runtime) -> int:
     cells = sample.cells
     active = cells.n_workers if config.controls.joint else sample.layout.n_movers
     counts = sample.n_rows, len(cells.firm), int(cells.cell_start[active]), active, cells.n_firms
-    size = _Sizes(*counts, runtime.threads, list(_groupings(sample, config)))
+    size = _Sizes(*counts, runtime.threads, dict(_groupings(sample, config)))
     kept = size.rows * 12 + size.cells * 30 + size.active_cells * 30 + sample.frame.estimated_size()
     reading = sample.origin.size + sample.steps[0].rows * 40
     if config.compute.checkpoint:  # The columns pass through a second copy on their way to and from the disk.

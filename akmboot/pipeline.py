@@ -15,6 +15,8 @@ from akmboot.config.schema import Config, Correction
 from akmboot.correction.correct import Corrected, correct, more_draws
 from akmboot.correction.cost import announce_exact_cost
 from akmboot.covariance.estimate import Covariance, estimate_covariance
+from akmboot.covariance.leave_out import Leverages
+from akmboot.covariance.residuals import estimate_leverages
 from akmboot.execution.checkpoints import Checkpoints
 from akmboot.execution.cluster import connected
 from akmboot.execution.runtime import Runtime
@@ -84,17 +86,21 @@ def run_pipeline(config: Config, data: Any, runtime: Runtime) -> Result:
         return _run(config, data, runtime)
 
 
-def correct_fit(sample: Sample, fit: Fit, config: Config, runtime: Runtime) -> tuple[Covariance, Corrected, Correction]:
-    """With the settings of the last round, which has more draws than the config if `precision` called for them."""
+def correct_fit(
+    sample: Sample, fit: Fit, config: Config, runtime: Runtime
+) -> tuple[Leverages | None, Covariance, Corrected, Correction]:
+    """Returns the last round's results and settings. It has more draws than the config if `precision` needed them."""
     wanted: Correction | None = config.correction
     while wanted is not None:
         correction = wanted
         with runtime.stage("covariance"):
-            covariance = estimate_covariance(sample, fit, config.errors, correction, runtime, bool(config.inference))
+            leverages = estimate_leverages(sample, fit.regression, config.errors, correction, runtime)
+            covariance = estimate_covariance(sample, fit, leverages, config.errors, runtime)
+            leverages = leverages if config.inference else None  # They are large.
         with runtime.stage("correction"):
             corrected = correct(sample, fit, covariance, config, correction, runtime)
         wanted = more_draws(corrected, correction, runtime)
-    return covariance, corrected, correction
+    return leverages, covariance, corrected, correction
 
 
 def _run(config: Config, data: Any, runtime: Runtime) -> Result:
@@ -103,12 +109,12 @@ def _run(config: Config, data: Any, runtime: Runtime) -> Result:
         fit = fit_model(sample, config.controls, runtime)
         pooling = check_pooling(sample, fit, config, runtime)
 
-    announce_exact_cost(fit.model, config, runtime)
-    covariance, corrected, correction = correct_fit(sample, fit, config, runtime)
+    announce_exact_cost(fit.regression, config, runtime)
+    leverages, covariance, corrected, correction = correct_fit(sample, fit, config, runtime)
     inferred = None
     if config.inference:
         with runtime.stage("inference"):
-            inferred = infer(sample, fit, pooling, covariance, corrected, config, correction, runtime)
+            inferred = infer(sample, fit, pooling, leverages, covariance, corrected, config, correction, runtime)
 
     with runtime.stage("results"):
         tables = make_tables(sample, fit, corrected, inferred, outlook.cleared, config, runtime)

@@ -54,7 +54,7 @@ def test_make_rebuilds_only_what_a_change_affects(commands_of):
     with Path("match.yaml").open("a") as file:
         file.write("groups: {gender: female}\n")
     assert commands_of("make") == ["match.yaml", "compare"]
-    assert reused("match") == ["sample", "fit", "covariance"]
+    assert reused("match") == ["sample", "fit", "leverages", "covariance"]
     panel = Path("..", "sample_data", "panel.csv")
     panel.write_bytes(b"".join(panel.read_bytes().splitlines(keepends=True)[:-100]))
     assert commands_of("make") == ["match.yaml", "observation.yaml", "compare"]

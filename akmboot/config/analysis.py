@@ -21,6 +21,7 @@ from akmboot.config.values import (
     wrong,
 )
 from akmboot.errors import ConfigError
+from akmboot.moments.registry import MOMENTS
 
 T = TypeVar("T")
 
@@ -30,26 +31,6 @@ COUNT_COLUMNS = ("rows", "workers", "firms", "movers")
 INTERVAL_COLUMNS = ("se", "ci_low", "ci_high")
 RESERVED_COLUMNS = ("moment", *VALUE_COLUMNS, *COUNT_COLUMNS, *INTERVAL_COLUMNS)
 SIZES = {"log_workers": "workers", "log_firms": "firms", "log_rows": "rows"}
-
-USUAL_MOMENTS = (
-    *("var_y", "var_worker", "var_firm", "cov_worker_firm", "corr_worker_firm", "var_residual"),
-    *("share_worker", "share_firm", "share_sorting", "share_residual"),
-)
-_CONTROLS = ("var_outcome", "var_controls", "cov_worker_controls", "cov_firm_controls")
-OUTCOME_SHARES = tuple(
-    f"outcome_share_{part}"
-    for part in ("worker", "firm", "sorting", "controls", "worker_controls", "firm_controls", "residual")
-)
-MORE_MOMENTS = {
-    "coworker": (
-        *("var_worker_with_coworker", "var_coworker"),
-        *("cov_worker_coworker", "cov_coworker_firm", "corr_worker_coworker"),
-    ),
-    "between_firm": ("var_worker_firm_mean",),
-    "controls": _CONTROLS,
-    "outcome_shares": (*_CONTROLS, *OUTCOME_SHARES),
-}
-ALL_MOMENTS = tuple(dict.fromkeys(USUAL_MOMENTS + sum(MORE_MOMENTS.values(), ())))
 
 
 def file_names_for(reader: Reader[T], what: str) -> Reader[dict[str, T]]:
@@ -127,7 +108,7 @@ def grouping(value: Any, key: str) -> tuple[Key, ...]:
 @dataclass(frozen=True)
 class Gradient:
     grouping: str = option(text)
-    moment: str = option(choice(*ALL_MOMENTS), "corr_worker_firm")
+    moment: str = option(choice(*MOMENTS), "corr_worker_firm")
     against: tuple[str, ...] = option(names, ("log_workers", "log_firms"))
     workers_above: int = option(whole(0, 10**9), 50)
     firms_above: int = option(whole(0, 10**9), 5)

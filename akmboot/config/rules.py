@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
-from akmboot.config.analysis import MORE_MOMENTS
 from akmboot.config.inference import Inference
 from akmboot.config.schema import Config
 from akmboot.errors import ConfigError, suggest
+from akmboot.moments.registry import MORE_MOMENTS, variables_used
 
 EFFECT_COLUMNS = ("input_row", "outcome", "worker_effect", "firm_effect", "controls", "residual", "leverage", "rows")
 
@@ -70,8 +70,7 @@ def check_references(config: Config) -> None:
         )
     if config.inference:
         _check_inference(config, config.inference)
-    if "coworker" in config.moments and config.data.period is None:
-        raise ConfigError("moments: coworker needs to know who works together in each period.", "Set data.period.")
+    variables_used(config)  # Each raises an error if the config lacks what it needs.
     for name, gradient in config.gradients.items():
         _check_grouping(config, f"gradients.{name}", gradient.grouping)
         if gradient.moment not in config.moment_names:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from akmboot.config import analysis
-from akmboot.config.analysis import MORE_MOMENTS, USUAL_MOMENTS, Disclosure, Gradient, Key, Report, file_names_for
+from akmboot.config.analysis import Disclosure, Gradient, Key, Report, file_names_for
 from akmboot.config.compute import Compute
 from akmboot.config.inference import Inference, read_inference
 from akmboot.config.values import (
@@ -23,6 +23,7 @@ from akmboot.config.values import (
     whole,
 )
 from akmboot.errors import ConfigError
+from akmboot.moments.registry import MORE_MOMENTS, moment_tables
 
 MAX_DRAWS = 1_000_000
 MAX_DEGREE = 10
@@ -214,8 +215,7 @@ class Config:
 
     @property
     def moment_names(self) -> tuple[str, ...]:
-        more = (name for choice, names in MORE_MOMENTS.items() if choice in self.moments for name in names)
-        return tuple(dict.fromkeys((*USUAL_MOMENTS, *more)))
+        return moment_tables(self)["decomposition"].reported
 
     @property
     def cluster(self) -> Cluster:

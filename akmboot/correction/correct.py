@@ -2,6 +2,7 @@
 
 import math
 import operator
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import reduce
 
@@ -10,58 +11,77 @@ import polars as pl
 
 from akmboot.config.analysis import key_name
 from akmboot.config.schema import Config, Correction
-from akmboot.correction.groups import GroupSums, build_grouping
-from akmboot.correction.maps import choose_forms
-from akmboot.correction.moments import MAIN_MOMENTS, Moments, evaluate
-from akmboot.correction.noise import Noise
 from akmboot.correction.trace import Sums, Trace, source_for, sum_lanes
 from akmboot.covariance.estimate import Covariance
+from akmboot.covariance.terms import Terms
 from akmboot.execution.runtime import Runtime, add_arrays
 from akmboot.kernels.jit import Floats, Ints
+from akmboot.kernels.segments import segment_totals
 from akmboot.model.cg import PRECISE, Accuracy
-from akmboot.model.columns import Source
+from akmboot.model.columns import SignSource
+from akmboot.model.design import ErrorBlock
 from akmboot.model.fit import Fit
+from akmboot.model.regression import Regression
+from akmboot.moments.evaluate import differentiate, evaluate
+from akmboot.moments.forms import Forms, apply_entries
+from akmboot.moments.maps import Maps
+from akmboot.moments.registry import MAIN_MOMENTS, MomentTable, moment_tables, variables_of, variables_used
+from akmboot.moments.relations import Folding, Grouped, arrange_tables
 from akmboot.sample.build import Sample
-from akmboot.sample.groups import find_groups
 
 _MARGIN = 1.2
 
 
 @dataclass(frozen=True)
 class Estimates:
+    """Holds one table. Its values are by group and moment, with NaN where a moment does not exist."""
+
     keys: pl.DataFrame
     counts: dict[str, Ints]
-    moments: Moments
+    names: tuple[str, ...]
+    plugin: Floats
+    corrected: Floats
+    mc_se: Floats
+
+    def places(self, names: Iterable[str]) -> list[int]:
+        return list(map(self.names.index, names))
 
 
 @dataclass(frozen=True)
 class Corrected:
-    whole: Estimates
-    by_grouping: dict[str, Estimates]
+    tables: dict[str, Estimates]
     draws: int | None
+
+    @property
+    def whole(self) -> Estimates:
+        return self.tables["decomposition"]
 
     @property
     def largest_error(self) -> float:
         """The largest mc_se among the whole sample's main moments."""
-        return float(
-            np.nanmax(self.whole.moments.mc_se[0, [self.whole.moments.names.index(name) for name in MAIN_MOMENTS]])
-        )
+        return float(np.nanmax(self.whole.mc_se[0, self.whole.places(MAIN_MOMENTS)]))
 
 
 @dataclass(frozen=True)
 class _RegressNoise:
     """V₊ and V₋ of a block are separate parts, which spread more evenly over the threads than whole blocks."""
 
-    noise: Noise
-    source: Source
+    regression: Regression
+    """That of the workers who are drawn."""
+    term: Ints
+    parts: list[tuple[float, Floats]]
+    """The sign and the loadings of V₊, and of V₋ unless it is zero."""
+    source: SignSource
     accuracy: Accuracy
-    groupings: list[GroupSums]
+    tables: list[list[Forms]]
 
     def __call__(self, index: int) -> list[Floats]:
-        block, part = divmod(index, len(self.noise.parts))
-        sign, loading = self.noise.parts[part]
-        effects = self.noise.regress(loading, self.source.block(block), self.accuracy)
-        return [grouping.moments(effects, sign) for grouping in self.groupings]
+        block, part = divmod(index, len(self.parts))
+        (sign, loading), entries = self.parts[part], self.tables[0][0].entries
+        errors = ErrorBlock(loading, self.source.block(block), self.term)
+        effects = apply_entries(entries, self.regression.regress(errors, self.accuracy, entries.shape[0]))
+        by_relation = ([forms.moments(effects, sign) for forms in table] for table in self.tables)
+        return [np.hstack(own) if len(own) > 1 else own[0] for own in by_relation]
 
 
 def _add_block(totals: list[Sums] | None, *parts: list[Floats]) -> list[Sums]:
@@ -72,39 +92,56 @@ def _add_block(totals: list[Sums] | None, *parts: list[Floats]) -> list[Sums]:
 def correct(
     sample: Sample, fit: Fit, covariance: Covariance, config: Config, correction: Correction, runtime: Runtime
 ) -> Corrected:
-    period = [config.data.period] if config.data.period and "coworker" in config.moments else []
-    sample = sample.with_columns([*period, *(key_name(key) for keys in config.groups.values() for key in keys)])
-    settings = config.groups, config.moments, period, correction.method, correction.draws, correction.seed
+    """Returns every moment of every group, before and after its bias is taken away (AZ Algorithm 1).
+
+    The bias of β̂′Aβ̂ is tr(A S⁻X′V̂XS⁻): the mean of the same form when errors drawn from V̂ take the outcome's place.
+    """
+    used = [name for uses in variables_used(config).values() for name in (*uses.labels, *uses.numbers)]
+    sample = sample.with_columns([*used, *(key_name(key) for keys in config.groups.values() for key in keys)])
+    settings = config.groups, config.moments, used, correction.method, correction.draws, correction.seed
     depends_on = sample.content, fit, covariance.terms, covariance.covers_workers, settings
     return runtime.kept(
         "correction", depends_on, lambda: _correct(sample, fit, covariance, config, correction, runtime)
     )
 
 
+def _own_variances(regression: Regression, terms: Terms) -> Floats:
+    """Returns the variance of θ that each stayer's own errors cause, unless they move anything else too."""
+    design, end = regression.design, regression.active.n_cells
+    are_alone = np.array_equal(terms.term[end:], np.arange(end, design.n_cells))
+    start = design.start[regression.n_active if are_alone else design.n_workers :]
+    return segment_totals(start, terms.plus**2 - terms.minus**2) / segment_totals(start, design.weight) ** 2
+
+
 def _correct(
     sample: Sample, fit: Fit, covariance: Covariance, config: Config, correction: Correction, runtime: Runtime
 ) -> Corrected:
-    noise = Noise.of(fit.model, covariance.terms, every_worker=bool({"coworker", "between_firm"} & {*config.moments}))
-    keys = [(), *config.groups.values()]
-    each = Runtime.silent(runtime.threads)
-    forms = choose_forms(sample, fit, noise, config)
-    groupings = list(
-        runtime.blocks(
-            lambda index: build_grouping(find_groups(sample, keys[index]), sample, noise, forms, each), len(keys)
-        )
-    )
-    forms.clear()  # Their indexes are by row, and the draws need only the plans.
-    source, accuracy = source_for(correction, noise.unit), PRECISE if correction.exact else fit.model.system.for_draws
-    task = _RegressNoise(noise, source.uncounted(), accuracy, [grouping.sums for grouping in groupings])
-    totals = runtime.total("bootstrap", task, source.n_blocks, _add_block, parts=len(noise.parts))
-    traces = [Trace.of(sums, source.draws) for sums in totals]
-    whole, *others = (
-        Estimates(
-            grouping.keys, grouping.counts, evaluate(grouping, config.moment_names, trace, covariance.covers_workers)
-        )
-        for grouping, trace in zip(groupings, traces, strict=True)
-    )
-    return Corrected(whole, dict(zip(config.groups, others, strict=True)), source.draws)
+    tables, terms, drawn = moment_tables(config), covariance.terms, fit.regression
+    own_variance = _own_variances(drawn, terms)
+    # To draw the folded stayers too changes no other moment's draws.
+    if not any(variable.mixes_workers for variable in variables_of(tables.values()).values()):
+        drawn = drawn.first_workers(drawn.design.n_workers - len(own_variance))
+    end, accuracy = drawn.design.n_cells, PRECISE if correction.exact else drawn.system.for_draws
+    parts = [(1.0, terms.plus[:end]), (-1.0, terms.minus[:end])][: 1 + bool(terms.minus[:end].any())]
+    source, folding = source_for(correction, terms.term[:end]), Folding(own_variance, drawn.size)
+    grouped = arrange_tables(tables.values(), Maps(sample, config, fit), runtime, folding, accuracy.dtype).values()
+    task = _RegressNoise(drawn, terms.term[:end], parts, source.uncounted(), accuracy, [each.forms for each in grouped])
+    totals = runtime.total("bootstrap", task, source.n_blocks, _add_block, len(parts))
+    traces = (Trace.of(sums, source.draws) for sums in totals)
+    found = (_estimates(*each, covariance) for each in zip(tables.values(), grouped, traces, strict=True))
+    return Corrected(dict(zip(tables, found, strict=True)), source.draws)
+
+
+def _estimates(table: MomentTable, grouped: Grouped, trace: Trace, covariance: Covariance) -> Estimates:
+    """Takes the bias from the pairs. The delta method gives the simulation error of what is made from them."""
+    plugin, simulated = grouped.plugin, grouped.simulated
+    bias = {pair: trace.value[:, slot] + grouped.folded_bias.get(pair, 0.0) for slot, pair in enumerate(simulated)}
+    corrected, gradient = evaluate(table, plugin, bias), differentiate(table, plugin, bias, simulated)
+    if not covariance.covers_workers:
+        corrected[:, [table.rests_on(name, "worker") for name in table.reported]] = np.nan
+    variance = ((gradient @ trace.covariance) * gradient).sum(axis=2)
+    mc_se = np.where(np.isnan(corrected), np.nan, np.sqrt(np.maximum(variance, 0.0)))
+    return Estimates(grouped.keys, grouped.counts, table.reported, evaluate(table, plugin, {}), corrected, mc_se)
 
 
 def more_draws(corrected: Corrected, correction: Correction, runtime: Runtime) -> Correction | None:

@@ -8,7 +8,7 @@ from akmboot.config.schema import Correction
 from akmboot.errors import NumericalError
 from akmboot.kernels.jit import Floats, Ints, kernel
 from akmboot.kernels.lanes import LANES, Block, load, total
-from akmboot.model.columns import RandomSigns, Source, Stream, UnitVectors
+from akmboot.model.columns import RandomSigns, SignSource, Stream, UnitVectors
 
 Sums = tuple[Floats, Floats]
 
@@ -34,10 +34,10 @@ class Trace:
         return cls(first / draws, (second - first[:, :, None] * first[:, None, :] / draws) / (draws * (draws - 1)))
 
 
-def source_for(correction: Correction, unit: Ints) -> Source:
+def source_for(correction: Correction, term: Ints) -> SignSource:
     if correction.exact:
-        return UnitVectors(len(unit), np.unique(unit))
-    return RandomSigns(len(unit), correction.draws, correction.seed, Stream.BOOTSTRAP)
+        return UnitVectors(len(term), np.unique(term))
+    return RandomSigns(len(term), correction.draws, correction.seed, Stream.BOOTSTRAP)
 
 
 def sum_lanes(by_lane: Floats) -> Sums:

@@ -1,14 +1,15 @@
 """The stage's entry point: V̂ for the fitted model."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from akmboot.config.schema import Correction, Errors
+from akmboot.config.schema import Errors
 from akmboot.covariance.clusters import find_clusters
-from akmboot.covariance.estimators import Regression, estimate_factors
-from akmboot.covariance.residuals import Leverages, leave_out_residuals
+from akmboot.covariance.estimators import Residuals, estimate_factors
+from akmboot.covariance.leave_out import Leverages
+from akmboot.covariance.residuals import leave_out_residuals
 from akmboot.covariance.terms import Terms, signed_terms
 from akmboot.execution.runtime import Runtime
 from akmboot.kernels.jit import Floats
@@ -24,8 +25,6 @@ class Covariance:
     covers_workers: bool
     """False if V̂ says nothing about the noise in the worker effects."""
     diagnostics: dict[str, Any]
-    leverages: Leverages | None
-    """Kept for inference only."""
 
 
 def centered_outcome(sample: Sample, outcome: Floats, center: str, unit: str) -> Floats:
@@ -44,39 +43,27 @@ def centered_outcome(sample: Sample, outcome: Floats, center: str, unit: str) ->
 
 
 def estimate_covariance(
-    sample: Sample, fit: Fit, errors: Errors, correction: Correction, runtime: Runtime, keep_leverages: bool = False
+    sample: Sample, fit: Fit, leverages: Leverages | None, errors: Errors, runtime: Runtime
 ) -> Covariance:
-    draws = (correction.method, correction.leverage_draws, correction.seed) if errors.needs.leverages else None
-    depends_on = sample.with_columns(()).content, sample.unit, fit, errors, draws, keep_leverages
-    return runtime.kept(
-        "covariance", depends_on, lambda: _estimate(sample, fit, errors, correction, runtime, keep_leverages)
-    )
+    """Returns V̂, the estimated covariance of the errors, as the signed terms from which the bootstrap draws."""
+    depends_on = sample.with_columns(()).content, sample.unit, fit, leverages, errors
+    return runtime.kept("covariance", depends_on, lambda: _estimate(sample, fit, leverages, errors, runtime))
 
 
-def _estimate(
-    sample: Sample, fit: Fit, errors: Errors, correction: Correction, runtime: Runtime, keep_leverages: bool
-) -> Covariance:
+def _estimate(sample: Sample, fit: Fit, leverages: Leverages | None, errors: Errors, runtime: Runtime) -> Covariance:
     clusters = find_clusters(sample, errors, runtime)
     diagnostics: dict[str, Any] = {"cluster": clusters.unit, "clusters": clusters.count}
-    diagnostics |= {"fallback_share": clusters.fallback, "leverages": None}
-    kept: Leverages | None = None
-
-    def leave_out() -> Floats:
-        nonlocal kept
-        residual, leverages, diagnostics["leverages"] = leave_out_residuals(sample, fit, clusters, correction, runtime)
-        kept = leverages if keep_leverages else None
-        return residual
-
-    outcome = sample.outcome if fit.model.joint else fit.net_outcome
-    regression = Regression(
+    diagnostics |= {"fallback_share": clusters.fallback, "leverages": leverages and leverages.diagnostics}
+    outcome = sample.outcome if fit.regression.joint else fit.net_outcome
+    residuals = Residuals(
         sample.weight,
         fit.degrees_of_freedom,
         clusters.count,
         residual=lambda: fit.residual(sample),
         centered_outcome=lambda: centered_outcome(sample, outcome, errors.center, clusters.unit),
-        leave_out_residual=leave_out,
+        leave_out_residual=lambda: leave_out_residuals(sample, fit, cast(Leverages, leverages), runtime),
     )
-    factors = estimate_factors(errors.estimator, regression)
+    factors = estimate_factors(errors.estimator, residuals)
     covers_workers = not (errors.needs.leverages and clusters.unit == "worker")
     if not covers_workers:
         runtime.warn(
@@ -84,4 +71,4 @@ def _estimate(
             "and other moments without the worker effects only. The corrected values that involve them are empty."
         )
     terms = signed_terms(factors, sample.cells.row_start, sample.weight, clusters.of_cell)
-    return Covariance(terms, covers_workers, diagnostics, kept)
+    return Covariance(terms, covers_workers, diagnostics)

@@ -11,7 +11,7 @@ from akmboot.kernels.jit import Floats
 
 
 @dataclass(frozen=True)
-class Regression:
+class Residuals:
     """What an estimator may use, by row and not scaled by √weight. Large parts are computed on demand."""
 
     weight: Floats
@@ -30,31 +30,31 @@ class Regression:
         return len(self.weight) / self.degrees_of_freedom
 
 
-def _homoscedastic(fit: Regression) -> Factors:
+def _homoscedastic(fit: Residuals) -> Factors:
     residual = fit.residual()
     variance = np.einsum("i,i,i", fit.weight, residual, residual) / fit.degrees_of_freedom
     spread = fit.weight**-0.5
     return Factors(spread, spread, float(variance))
 
 
-def _squared_residuals(fit: Regression, scale: float) -> Factors:
+def _squared_residuals(fit: Residuals, scale: float) -> Factors:
     residual = fit.residual()
     return Factors(residual, residual, scale)
 
 
-def _wild_block(fit: Regression) -> Factors:
+def _wild_block(fit: Residuals) -> Factors:
     if fit.n_clusters < 2:
         raise DataError("errors.cluster puts all rows in one cluster.", "Choose a finer one.")
     return _squared_residuals(fit, fit.inflation * fit.n_clusters / (fit.n_clusters - 1))
 
 
-def _absolute_block(fit: Regression) -> Factors:
+def _absolute_block(fit: Residuals) -> Factors:
     """Algorithm 2 of AZ's 2022 appendix as it is printed, which gives each cluster's sign to |e| and not to e."""
     signed = _wild_block(fit)
     return Factors(np.abs(signed.left), np.abs(signed.right), signed.scale)
 
 
-_ESTIMATORS: dict[str, Callable[[Regression], Factors]] = {
+_ESTIMATORS: dict[str, Callable[[Residuals], Factors]] = {
     "homoscedastic": _homoscedastic,
     "hc0": lambda fit: _squared_residuals(fit, 1.0),
     "hc1": lambda fit: _squared_residuals(fit, fit.inflation),
@@ -65,7 +65,7 @@ _ESTIMATORS: dict[str, Callable[[Regression], Factors]] = {
 }
 
 
-def estimate_factors(estimator: str, fit: Regression) -> Factors:
+def estimate_factors(estimator: str, fit: Residuals) -> Factors:
     if fit.degrees_of_freedom <= 0:
         raise DataError(
             "The model has as many parameters as rows, so nothing is left to estimate the errors from.",

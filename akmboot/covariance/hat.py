@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from akmboot.covariance.projection import N_SUMS, Blocks, Projection, Sums, record_block, record_cell
-from akmboot.covariance.solves import OwnDeviations, WithAll, WithoutUnit
+from akmboot.covariance.projection import N_SUMS, SignSums, SmallClusters, Sums, record_block, record_cell
+from akmboot.covariance.solves import OwnDeviations, WithAll, WithoutCluster
 from akmboot.execution.runtime import Runtime, add_arrays
 from akmboot.kernels import lanes
 from akmboot.kernels.buffers import allocate
@@ -19,7 +19,7 @@ from akmboot.kernels.segments import count_up, owners
 from akmboot.model.cg import Accuracy, System
 from akmboot.model.columns import RandomSigns, UnitVectors
 from akmboot.model.design import Design, ErrorBlock, fetch_firms, fitted, mean_error, mean_fitted, score
-from akmboot.model.fit import Model
+from akmboot.model.regression import Regression
 
 
 @dataclass(frozen=True)
@@ -28,20 +28,20 @@ class _RegressSigns:
 
     design: Design
     system: System
-    blocks: Blocks
+    blocks: SmallClusters
     signs: RandomSigns
     accuracy: Accuracy
 
     @cached_property
-    def _by_cell(self) -> tuple[Floats, Ints]:
-        return np.sqrt(self.design.weight), count_up(self.design.n_cells)
+    def _root_weight(self) -> Floats:
+        return np.sqrt(self.design.weight)
 
     @cached_property
     def _members(self) -> tuple[Ints, Ints, Ints, Longs]:
         return self.blocks.cells, owners(self.design.start)[self.blocks.cells], self.blocks.start, self.blocks.storage
 
     def __call__(self, index: int) -> Sums:
-        design, blocks, errors = self.design, self.blocks, ErrorBlock(*self._by_cell, self.signs.block(index))
+        design, blocks, errors = self.design, self.blocks, ErrorBlock(self._root_weight, self.signs.block(index))
         x = self.system.solve(score(design, errors, self.accuracy.dtype), self.accuracy.tolerance)
         by_cell, by_block = allocate((design.n_cells, N_SUMS), x.dtype), allocate((blocks.storage[-1],), x.dtype)
         largest = int(np.diff(blocks.start).max(initial=0))
@@ -55,32 +55,33 @@ class _RegressSigns:
 
 @dataclass(frozen=True)
 class TwoWayHat:
-    model: Model
+    regression: Regression
     runtime: Runtime
     checks: bool = True
     """Whether a leverage of 1 under `joint` is an error."""
 
     @property
     def for_draws(self) -> Accuracy:
-        return self.model.system.for_draws
+        return self.regression.system.for_draws
 
-    def project_signs(self, blocks: Blocks, signs: RandomSigns, accuracy: Accuracy) -> Projection:
-        task = _RegressSigns(self.model.active, self.model.system, blocks, signs.uncounted(), accuracy)
-        return Projection(signs.draws, *self.runtime.total("leverages", task, signs.n_blocks, add_arrays))
+    def project_signs(self, blocks: SmallClusters, signs: RandomSigns, accuracy: Accuracy) -> SignSums:
+        task = _RegressSigns(self.regression.active, self.regression.system, blocks, signs.uncounted(), accuracy)
+        return SignSums(signs.draws, *self.runtime.total("leverages", task, signs.n_blocks, add_arrays))
 
     def leverages(self, cells: Ints, room: Floats) -> Floats:
         """A cell's leverage is its own fitted value when its indicator is the outcome (AZ Proposition 11)."""
-        design, solve = self.model.active, WithAll(self.model, room if self.model.joint and self.checks else None)
+        design, checks = self.regression.active, self.regression.joint and self.checks
+        solve = WithAll(self.regression, room if checks else None)
         return self._solve_each("exact_leverages", count_up(design.n_cells), cells, design.weight, solve)[cells]
 
     def shift_without(self, cluster: Ints, chosen: Ints, error: Floats, accuracy: Accuracy) -> Floats:
-        loading = self.model.active.weight * error
-        return self._solve_each("cluster_solves", cluster, chosen, loading, WithoutUnit(self.model, accuracy))
+        loading = self.regression.active.weight * error
+        return self._solve_each("cluster_solves", cluster, chosen, loading, WithoutCluster(self.regression, accuracy))
 
     def _solve_each(
-        self, name: str, unit: Ints, chosen: Ints, loading: Floats, solve: Callable[[Design, ErrorBlock], Block]
+        self, name: str, term: Ints, chosen: Ints, loading: Floats, solve: Callable[[Design, ErrorBlock], Block]
     ) -> Floats:
-        task = OwnDeviations(self.model.active, unit, UnitVectors(int(unit.max()) + 1, chosen), loading, solve)
+        task = OwnDeviations(self.regression.active, term, UnitVectors(int(term.max()) + 1, chosen), loading, solve)
         return self.runtime.total(name, task, task.source.n_blocks, task.place)
 
 
@@ -89,7 +90,7 @@ def _split_sign(design: Design, errors: ErrorBlock, x: Block, cell: int, fitted_
     """The fitted part and the residual of a cell's sign. Its loading is the root of its weight."""
     root = errors.loading[cell]
     part = root * (fitted(design, cell, x) - fitted_mean)
-    sign = choose(errors.columns.words[cell], like(x, 1.0), like(x, -1.0))
+    sign = choose(errors.signs.words[cell], like(x, 1.0), like(x, -1.0))
     return part, sign - root * error_mean - part
 
 

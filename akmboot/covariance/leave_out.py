@@ -13,10 +13,10 @@ from typing import Any, Protocol
 import numpy as np
 
 from akmboot.config.schema import Correction
-from akmboot.covariance.projection import Blocks, Projection, apply_block_estimates, estimate_slack
+from akmboot.covariance.projection import SignSums, SmallClusters, estimate_inverses, estimate_slack
 from akmboot.errors import NumericalError
-from akmboot.kernels.jit import Flags, Floats, Ints, inline, kernel
-from akmboot.kernels.segments import percentiles, sort_by_key, take_segments
+from akmboot.kernels.jit import Flags, Floats, Ints, kernel
+from akmboot.kernels.segments import count_up, ones, percentiles, sort_by_key, take_segments
 from akmboot.model.cg import PRECISE, Accuracy
 from akmboot.model.columns import RandomSigns, Stream
 
@@ -30,7 +30,7 @@ _GLANCE = 200_000
 
 
 @dataclass(frozen=True)
-class Plan:
+class Omissions:
     """What is left out together, by cell."""
 
     cluster: Ints
@@ -40,8 +40,6 @@ class Plan:
     """The cell's entry on Q's diagonal."""
     share: Floats
     """For the active cells only: the largest share of the cell's weight that is left out at once."""
-    invert_known: Callable[[Floats], Floats]
-    """Q_cc⁻¹ times values by cell."""
 
     @cached_property
     def sizes(self) -> Ints:
@@ -52,12 +50,15 @@ class Plan:
     @cached_property
     def scalar(self) -> Flags:
         """For each active cell, whether one leverage is all that it needs."""
-        return np.r_[self.sizes == 1, False, True][self.cluster[: len(self.share)]]  # type: ignore[no-any-return]
+        cluster = self.cluster[: len(self.share)]
+        alone = cluster == ROW_BY_ROW
+        alone[cluster >= 0] = self.sizes[cluster[cluster >= 0]] == 1
+        return np.asarray(alone)
 
-    def blocks(self, chosen: Ints) -> Blocks:
+    def blocks(self, chosen: Ints) -> SmallClusters:
         by_cluster, start = sort_by_key(self.cluster[: len(self.share)], len(self.sizes))
         items, block_start = take_segments(start, chosen)
-        return Blocks(by_cluster[items], block_start)
+        return SmallClusters(by_cluster[items], block_start)
 
 
 class Hat(Protocol):
@@ -66,7 +67,7 @@ class Hat(Protocol):
     @property
     def for_draws(self) -> Accuracy: ...
 
-    def project_signs(self, blocks: Blocks, signs: RandomSigns, accuracy: Accuracy) -> Projection: ...
+    def project_signs(self, blocks: SmallClusters, signs: RandomSigns, accuracy: Accuracy) -> SignSums: ...
 
     def leverages(self, cells: Ints, room: Floats) -> Floats:
         """These cells' exact entries on P's diagonal."""
@@ -76,12 +77,23 @@ class Hat(Protocol):
 
 
 @dataclass(frozen=True)
-class LeftOut:
-    error: Floats
-    """The mean of u in each cell that is left out whole."""
+class Leverages:
+    """Holds what leaving clusters out needs of P. It depends on X, the weights and the clusters, and on no outcome."""
+
+    omitted: Omissions
     slack: Floats
-    """For `inverse_of_m`."""
+    """By active cell, as `estimate_slack` gives it."""
+    inverses: list[tuple[Ints, Floats]]
+    """For the small clusters, as `estimate_inverses` gives them."""
+    unsolved: Ints
+    """The clusters that take a solve for each outcome, with this accuracy."""
+    accuracy: Accuracy
     diagnostics: dict[str, Any]
+
+    def divided_by_m(self, start: Ints, weight: Floats, values: Floats) -> Floats:
+        """Divides in place by M's diagonal, for parts of the cells that `start` there and have these weights."""
+        _divide_by_m(start, weight, self.omitted.weight, self.omitted.room, self.slack, values)
+        return values
 
 
 def _noise_floor(accuracy: Accuracy) -> float:
@@ -89,85 +101,91 @@ def _noise_floor(accuracy: Accuracy) -> float:
     return max(1e3 * accuracy.tolerance**2, 1e-5 if accuracy.dtype is np.float32 else 10 * SINGULAR)
 
 
-def _simulate(plan: Plan, hat: Hat, signs: RandomSigns, error: Floats) -> tuple[Floats, Flags, Flags]:
-    """The cells' slack, the cells that need an exact one, and the clusters that need a solve. Updates `error`."""
-    fitting = np.flatnonzero((plan.sizes > 1) & (plan.sizes <= min(MAX_BLOCK, signs.draws // _DRAWS_PER_CELL)))
-    small = fitting[np.argsort(plan.sizes[fitting], kind="stable")].astype(np.int32)
-    blocks, share, room = plan.blocks(small), plan.share, plan.room[: len(plan.share)]
+def _simulate(
+    omitted: Omissions, hat: Hat, signs: RandomSigns
+) -> tuple[Floats, list[tuple[Ints, Floats]], Flags, Flags]:
+    """Returns the slack, the small clusters' inverses, the cells that need an exact slack, and the other clusters."""
+    fitting = np.flatnonzero((omitted.sizes > 1) & (omitted.sizes <= min(MAX_BLOCK, signs.draws // _DRAWS_PER_CELL)))
+    small = fitting[np.argsort(omitted.sizes[fitting], kind="stable")].astype(np.int32)
+    blocks, share, room = omitted.blocks(small), omitted.share, omitted.room[: len(omitted.share)]
     for accuracy in (hat.for_draws, PRECISE):
         projection, floor = hat.project_signs(blocks, signs, accuracy), _noise_floor(accuracy)
         slack = estimate_slack(projection)
-        near_one = plan.scalar & ~(1 - share + share * room * slack[:, 0] > floor * room)
-        extra, undone = apply_block_estimates(projection, blocks, plan.weight, room, floor, error)
+        near_one = omitted.scalar & ~(1 - share + share * room * slack[:, 0] > floor * room)
+        inverses, undone = estimate_inverses(projection, blocks, omitted.weight, room, floor)
         # Leverages very near 1 need a precise solve each. If they are many, precise draws are cheaper.
         if np.count_nonzero(near_one) + np.count_nonzero(undone) <= signs.draws:
             break
-    error[blocks.cells] += extra
     # The bound of AZ Algorithm 2, tightened: no leverage is below the part of it that is known.
     in_bounds = _inverses(share, room, slack) * (1 - share * (1 - room)) >= 1 - _BOUND_MARGIN
-    unsolved = plan.sizes > 1
+    unsolved = omitted.sizes > 1
     unsolved[small] = undone
-    return slack, near_one | (plan.scalar & ~in_bounds), unsolved
+    return slack, inverses, near_one | (omitted.scalar & ~in_bounds), unsolved
 
 
-def leave_out(plan: Plan, hat: Hat, residual: Floats, correction: Correction) -> LeftOut:
-    """`residual` is each cell's mean of e."""
-    n_active, error = len(plan.share), plan.invert_known(residual)
-    room, signs = (
-        plan.room[:n_active],
-        RandomSigns(n_active, correction.leverage_draws, correction.seed, Stream.LEVERAGES),
-    )
+def find_leverages(omitted: Omissions, hat: Hat, correction: Correction) -> Leverages:
+    """Returns the leverages: by random projection where that is reliable, and otherwise exactly."""
+    room = omitted.room[: (n_active := len(omitted.share))]
+    signs = RandomSigns(n_active, correction.leverage_draws, correction.seed, Stream.LEVERAGES)
     if correction.exact:
-        slack, doubtful, unsolved = np.zeros((n_active, 3)), plan.scalar, plan.sizes > 1
+        slack, inverses, doubtful, unsolved = np.zeros((n_active, 3)), list[Any](), omitted.scalar, omitted.sizes > 1
     else:
-        slack, doubtful, unsolved = _simulate(plan, hat, signs, error)
-
+        slack, inverses, doubtful, unsolved = _simulate(omitted, hat, signs)
     if len(cells := np.flatnonzero(doubtful).astype(np.int32)):
         slack[cells] = 0.0
         slack[cells, 0] = np.clip(1.0 - hat.leverages(cells, room) / room[cells], 0.0, 1.0)
-    inverse = _inverses(plan.share, room, slack)[plan.scalar]
-    if not (inverse * room[plan.scalar] * SINGULAR < 1).all():
+    inverse = _inverses(omitted.share, room, slack)[omitted.scalar]
+    if not (inverse * room[omitted.scalar] * SINGULAR < 1).all():
         raise NumericalError(
             "A leverage is too close to 1 to compute with, so there are no results.",
             "Look for weights that are many orders of magnitude above the others, and cap them.",
         )
-    error[:n_active][plan.scalar] = residual[:n_active][plan.scalar] * inverse
-
-    if len(chosen := np.flatnonzero(unsolved).astype(np.int32)):
-        cluster, shift = plan.cluster[:n_active], np.zeros(len(error))
-        cluster = np.where(cluster < 0, np.int32(len(plan.sizes)), cluster)
-        shift[:n_active] = hat.shift_without(
-            cluster, chosen, error[:n_active], PRECISE if correction.exact else hat.for_draws
-        )
-        error += plan.invert_known(shift)
     step = n_active // _GLANCE + 1
-    leverage = (plan.share[::step] * (1 - room[::step] * slack[::step, 0]))[
-        plan.scalar[::step] | (not correction.exact)
+    leverage = (omitted.share[::step] * (1 - room[::step] * slack[::step, 0]))[
+        omitted.scalar[::step] | (not correction.exact)
     ]
     diagnostics = {
         "draws": None if correction.exact else signs.draws,
         "largest": float(1 - 1 / inverse.max()) if len(inverse) else None,
         "percentiles": percentiles(leverage),
         "computed_exactly": len(cells),
-        "clusters_estimated_as_blocks": int(np.count_nonzero((plan.sizes > 1) & ~unsolved)),
-        "clusters_solved_exactly": len(chosen),
+        "clusters_estimated_as_blocks": int(np.count_nonzero((omitted.sizes > 1) & ~unsolved)),
+        "clusters_solved_exactly": int(np.count_nonzero(unsolved)),
     }
-    return LeftOut(error, slack, diagnostics)
+    chosen, accuracy = np.flatnonzero(unsolved).astype(np.int32), PRECISE if correction.exact else hat.for_draws
+    return Leverages(omitted, slack, inverses, chosen, accuracy, diagnostics)
 
 
-@inline
-def inverse_of_m(share: float, room: float, slack: Floats, cell: int) -> float:
-    """1 / M for this share of a cell, corrected to second order for the noise in the slack (AZ appendix B)."""
-    if cell >= len(slack):
-        return 1.0 / (1.0 - share + share * room)
-    inverse = 1.0 / (1.0 - share + share * room * slack[cell, 0])
-    slope = share * room * inverse
-    return float(inverse * (1.0 + slope * slack[cell, 1] - slope * slope * slack[cell, 2]))
+def leave_out(leverages: Leverages, hat: Hat, residual: Floats, invert_known: Callable[[Floats], Floats]) -> Floats:
+    """Returns the mean of u in each cell that is left out whole, given each cell's mean `residual`.
+
+    `invert_known` multiplies values by cell with Q_cc⁻¹.
+    """
+    omitted, n_active, error = leverages.omitted, len(leverages.slack), invert_known(residual)
+    for cells, matrices in leverages.inverses:
+        error[cells] += (matrices @ error[cells][:, :, None])[:, :, 0]
+    inverse = _inverses(omitted.share, omitted.room, leverages.slack)
+    np.multiply(residual[:n_active], inverse, out=error[:n_active], where=omitted.scalar)
+    if len(leverages.unsolved):
+        cluster, shift = omitted.cluster[:n_active], np.zeros(len(error))
+        cluster = np.where(cluster < 0, np.int32(len(omitted.sizes)), cluster)
+        shift[:n_active] = hat.shift_without(cluster, leverages.unsolved, error[:n_active], leverages.accuracy)
+        error += invert_known(shift)
+    return error
+
+
+def _inverses(share: Floats, room: Floats, slack: Floats) -> Floats:
+    """Returns 1 / M for this share of each active cell."""
+    _divide_by_m(count_up(len(slack) + 1), share, ones(len(slack)), room, slack, out := np.ones(len(slack)))
+    return out
 
 
 @kernel
-def _inverses(share: Floats, room: Floats, slack: Floats) -> Floats:
-    out = np.empty(len(slack))
-    for cell in range(len(slack)):
-        out[cell] = inverse_of_m(share[cell], room[cell], slack, cell)
-    return out
+def _divide_by_m(start: Ints, weight: Floats, cell_weight: Floats, room: Floats, slack: Floats, out: Floats) -> None:
+    """Corrects 1 / M to second order for the noise in the slack (AZ appendix B). Other cells have a slack of 1."""
+    for cell in range(len(start) - 1):
+        for part in range(start[cell], start[cell + 1]):
+            share, is_active = weight[part] / cell_weight[cell], cell < len(slack)
+            inverse = 1.0 / (1.0 - share + share * room[cell] * (slack[cell, 0] if is_active else 1.0))
+            slope = share * room[cell] * inverse
+            out[part] *= inverse * (1.0 + slope * slack[cell, 1] - slope**2 * slack[cell, 2] if is_active else 1.0)

@@ -19,7 +19,7 @@ Sums = tuple[NDArray[Any], NDArray[Any]]
 
 
 @dataclass(frozen=True)
-class Blocks:
+class SmallClusters:
     """Clusters of a few cells, sorted by size, whose blocks of P and M are estimated whole."""
 
     cells: Ints
@@ -33,7 +33,7 @@ class Blocks:
 
 
 @dataclass(frozen=True)
-class Projection:
+class SignSums:
     """Sums over the draws, in their precision: rounding is far below their noise."""
 
     draws: int
@@ -60,27 +60,27 @@ def record_block(parts: Block, rests: Block, size: int, out: NDArray[Any], first
             out[first + j * (size + 1) + i + 1] = total(rest * load(rests, j))
 
 
-def estimate_slack(projection: Projection) -> Floats:
+def estimate_slack(projection: SignSums) -> Floats:
     """For each cell M̂ / (P̂ + M̂), and that estimate's bias and variance to second order (AZ Algorithm 2)."""
     slack = np.empty((len(projection.by_cell), 3))
     _slack(projection.by_cell, projection.draws, slack)
     return slack
 
 
-def apply_block_estimates(
-    projection: Projection, blocks: Blocks, weight: Floats, room: Floats, floor: float, error: Floats
-) -> tuple[Floats, Flags]:
-    """M⁻¹e − Q⁻¹e for the blocks' cells, given `error` = Q⁻¹e. Clusters too near singular get 0, and a flag.
+def estimate_inverses(
+    projection: SignSums, blocks: SmallClusters, weight: Floats, room: Floats, floor: float
+) -> tuple[list[tuple[Ints, Floats]], Flags]:
+    """Returns, for each size of cluster, the clusters' cells and the matrices that turn Q⁻¹e into M⁻¹e − Q⁻¹e.
 
     M⁻¹ = Q⁻¹ + M⁻¹PQ⁻¹. Fitted parts and residuals are uncorrelated, so P̂ and M̂ are close to independent Wishart
     matrices, and (draws − c − 1) / draws removes the bias of M̂⁻¹ for c cells, whatever the eigenvalues are.
+    Clusters that are too near singular are left out, and flagged.
     """
     sizes, undone = np.diff(blocks.start), np.zeros(len(blocks.start) - 1, np.bool_)
-    out = np.empty(len(blocks.cells))
+    found = []
     for size in np.unique(sizes):
         first, end = np.searchsorted(sizes, [size, size + 1])
-        places = slice(blocks.start[first], blocks.start[end])
-        cells = blocks.cells[places].reshape(-1, size)
+        cells = blocks.cells[blocks.start[first] : blocks.start[end]].reshape(-1, size)
         packed = (
             projection.by_block[blocks.storage[first] : blocks.storage[end]]
             .reshape(-1, size, size + 1)
@@ -92,10 +92,12 @@ def apply_block_estimates(
         residual_part[:, np.arange(size), np.arange(size)] += 1e-4 * smallest  # Keeps a singular block invertible.
         inverse = np.linalg.inv(residual_part)
         undone[first:end] = (np.abs(np.diagonal(inverse, axis1=1, axis2=2)) * smallest > 1).any(axis=1)
-        root = np.sqrt(weight[cells])
-        extra = (inverse @ (fitted_part @ (root * error[cells])[:, :, None]))[:, :, 0] / root
-        out[places] = (extra * ~undone[first:end, None]).ravel() * (1 - (size + 1) / projection.draws)
-    return out, undone
+        root, done = np.sqrt(weight[cells]), ~undone[first:end]
+        matrices = inverse @ fitted_part
+        matrices *= root[:, None, :] * (1 - (size + 1) / projection.draws)
+        matrices /= root[:, :, None]
+        found.append((cells[done], matrices[done]))
+    return found, undone
 
 
 @kernel

@@ -16,15 +16,15 @@ from akmboot.kernels.segments import owners, sort_by_key, take_segments
 from akmboot.model.cg import PRECISE, Accuracy, NotConverged, as_operator, conjugate_gradients, dot
 from akmboot.model.columns import UnitVectors
 from akmboot.model.design import Design, ErrorBlock, add_product, apply, own_lane_deviations, score, white_noise
-from akmboot.model.fit import Model
+from akmboot.model.regression import Regression
 
 
 @dataclass(frozen=True)
 class OwnDeviations:
-    """For each unit of a block, solves for its cells' loadings alone. Gives those cells, and Zx at them."""
+    """For each term of a block, solves for its cells' loadings alone. Gives those cells, and Zx at them."""
 
     design: Design
-    unit: Ints
+    term: Ints
     source: UnitVectors
     loading: Floats
     solve: Callable[[Design, ErrorBlock], Block]
@@ -32,79 +32,80 @@ class OwnDeviations:
 
     @cached_property
     def _index(self) -> tuple[Ints, Ints, Ints]:
-        return owners(self.design.start), *sort_by_key(self.unit, self.source.n_units)
+        return owners(self.design.start), *sort_by_key(self.term, self.source.length)
 
     def __call__(self, index: int) -> tuple[Ints, Floats]:
         worker, by_unit, start = self._index
         items, lane_start = take_segments(start, self.source.members(index))
         cells = by_unit[items]
         touched, their_cells = self.design.of_workers(np.unique(worker[cells]))
-        x = self.solve(touched, ErrorBlock(self.loading[their_cells], self.unit[their_cells], self.source.block(index)))
+        x = self.solve(touched, ErrorBlock(self.loading[their_cells], self.source.block(index), self.term[their_cells]))
         return cells, own_lane_deviations(self.design, x, cells, owners(lane_start), worker[cells])
 
     def place(self, by_cell: Floats | None, found: tuple[Ints, Floats]) -> Floats:
-        """Cells of no chosen unit get 0."""
-        by_cell = np.zeros(len(self.unit)) if by_cell is None else by_cell
+        """Cells of no chosen term get 0."""
+        by_cell = np.zeros(len(self.term)) if by_cell is None else by_cell
         by_cell[found[0]] = found[1]
         return by_cell
 
 
 @dataclass(frozen=True)
 class WithAll:
-    """The regression on all rows, where each unit is a cell."""
+    """The regression on all rows, where each term is a cell."""
 
-    model: Model
+    regression: Regression
     room: Floats | None
     """Given if a leverage of 1 is an error."""
 
     def __call__(self, touched: Design, errors: ErrorBlock) -> Block:
-        x = self.model.system.solve(score(touched, errors, np.float64), PRECISE.tolerance)
+        x = self.regression.system.solve(score(touched, errors, np.float64), PRECISE.tolerance)
         if self.room is not None:
-            members = np.flatnonzero(errors.columns.words)
-            leverage = dot(x, score(touched, errors, np.float64))[: len(members)] / self.model.design.weight[members]
-            _check_identified(self.model, x, leverage > (1 - SINGULAR) * self.room[members])
+            members = np.flatnonzero(errors.signs.words)
+            own = dot(x, score(touched, errors, np.float64))[: len(members)]
+            leverage = own / self.regression.design.weight[members]
+            _check_identified(self.regression, x, leverage > (1 - SINGULAR) * self.room[members])
         return x
 
 
 @dataclass(frozen=True)
-class WithoutUnit:
-    """In each lane, the regression that leaves out that lane's unit."""
+class WithoutCluster:
+    """In each lane, the regression that leaves out that lane's cluster."""
 
-    model: Model
+    regression: Regression
     accuracy: Accuracy
 
     @cached_property
     def _typical(self) -> Block:
-        return self.model.system.solve(white_noise(self.model.active), self.accuracy.tolerance)
+        return self.regression.system.solve(white_noise(self.regression.active), self.accuracy.tolerance)
 
     def __call__(self, touched: Design, errors: ErrorBlock) -> Block:
-        model, negated = self.model, touched._replace(weight=-touched.weight)
+        regression, negated = self.regression, touched._replace(weight=-touched.weight)
 
         def multiply(x: Block, out: Block) -> Floats:
             """Take the touched workers out of the whole product, and put them back without the clusters."""
-            model.multiply(x, out)
+            regression.multiply(x, out)
             add_product(negated, x, out)
-            return dot(x, add_product(touched, x, out, errors.unit, errors.columns.words))
+            return dot(x, add_product(touched, x, out, errors.term, errors.signs.words))
 
         def without(rhs: Block, tolerance: float) -> Block:
-            return conjugate_gradients(multiply, as_operator(model.system.approximate), rhs, tolerance)[0]
+            return conjugate_gradients(multiply, as_operator(regression.system.approximate), rhs, tolerance)[0]
 
-        if model.joint:
+        if regression.joint:
             # Random coefficients are recovered without the cluster only if M_cc is not singular.
             multiply(self._typical, rhs := lanes.empty(touched.size))
             lost = self._typical - without(rhs, PRECISE.tolerance)
-            _check_identified(model, lost, dot(lost, apply(model.active, lost)) > SINGULAR)
+            _check_identified(regression, lost, dot(lost, apply(regression.active, lost)) > SINGULAR)
         if self.accuracy.dtype is np.float32:
             with suppress(NotConverged):
                 return without(score(touched, errors, np.float32), self.accuracy.tolerance)
         return without(score(touched, errors, np.float64), self.accuracy.tolerance)
 
 
-def _check_identified(model: Model, direction: Block, lost: Flags) -> None:
+def _check_identified(regression: Regression, direction: Block, lost: Flags) -> None:
     """Name the control behind a lane's `direction` of the coefficients, if that lane's cluster alone fixes it."""
     if lost.any():
-        weight = direction * apply(model.active, direction)
-        control = model.controls[np.argmax(np.abs(weight[model.n_firms :, np.argmax(lost)]))]
+        weight = direction * apply(regression.active, direction)
+        control = regression.controls[np.argmax(np.abs(weight[regression.effects["controls"], np.argmax(lost)]))]
         raise DataError(
             f"Under controls.treatment: joint, a coefficient of the control '{control}' rests on a single cluster, "
             "so that cluster cannot be left out.",

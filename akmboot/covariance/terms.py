@@ -20,8 +20,8 @@ class Factors:
 class Terms:
     """X is constant within a cell, so a term enters X′V̂X only through its weighted sum over each cell's rows."""
 
-    unit: Ints
-    """For each cell, the first cell of its term. Cells of one unit take the same random sign."""
+    term: Ints
+    """For each cell, the first cell of its term. The cells of one term take the same random sign."""
     plus: Floats
     minus: Floats
 
@@ -35,7 +35,7 @@ def signed_terms(factors: Factors, row_start: Ints, weight: Floats, cluster: Int
     n_cells, n_clusters = len(cluster), int(cluster.max()) + 1
     terms = Terms(np.empty(n_cells, np.int32), np.empty(n_cells), np.empty(n_cells))
     first, norms = np.full(n_clusters, -1, np.int32), np.zeros((n_clusters, 2))
-    _split(factors.left, factors.right, row_start, weight, cluster, first, norms, terms.unit, terms.plus, terms.minus)
+    _split(factors.left, factors.right, row_start, weight, cluster, first, norms, terms.term, terms.plus, terms.minus)
     for part in (terms.plus, terms.minus):
         part *= np.sqrt(factors.scale)
     return terms
@@ -50,7 +50,7 @@ def _split(
     cluster: Ints,
     first: Ints,
     norms: Floats,
-    unit: Ints,
+    term: Ints,
     plus: Floats,
     minus: Floats,
 ) -> None:
@@ -63,11 +63,11 @@ def _split(
             whole += weight[row]
         c = cluster[cell]
         if c < 0:
-            unit[cell], plus[cell], minus[cell] = cell, np.sqrt(max(variance, 0.0)), np.sqrt(max(-variance, 0.0))
+            term[cell], plus[cell], minus[cell] = cell, np.sqrt(max(variance, 0.0)), np.sqrt(max(-variance, 0.0))
         else:
             if first[c] < 0:
                 first[c] = cell
-            unit[cell], plus[cell], minus[cell] = first[c], a, b
+            term[cell], plus[cell], minus[cell] = first[c], a, b
             norms[c, 0] += a * a / whole
             norms[c, 1] += b * b / whole
     for cell in range(len(cluster)):

@@ -7,23 +7,25 @@ has mean zero under the null and a positive one otherwise, and is close to norma
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
 from akmboot.config.schema import Config, Controls
-from akmboot.covariance.estimate import estimate_covariance
+from akmboot.covariance.residuals import estimate_leverages
 from akmboot.errors import DataError
 from akmboot.execution.runtime import Runtime, add_arrays
-from akmboot.inference.algebra import Stacked
+from akmboot.inference.cluster_means import ClusterMeans
 from akmboot.inference.smoothing import smoothed_variances
-from akmboot.inference.units import Units
 from akmboot.inference.variance import Quadratic, Setting, sampling_variances
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Floats, Ints
 from akmboot.kernels.lanes import Block
 from akmboot.kernels.segments import count_up, segment_totals, spread
-from akmboot.model.columns import Draws, Source, Stream
-from akmboot.model.design import ErrorBlock, fitted_values, score, sum_over_workers, two_way, worker_effects
-from akmboot.model.fit import Model, fit_model
+from akmboot.model.cg import Accuracy
+from akmboot.model.columns import Draws, SignSource, Stream
+from akmboot.model.design import ErrorBlock, two_way
+from akmboot.model.fit import fit_model
 from akmboot.model.laplacian import Laplacian, build_laplacian
+from akmboot.model.regression import Coefficients, Regression
 from akmboot.panel.encode import Codes, encode
 from akmboot.sample.build import Sample
 from akmboot.sample.cells import make_cells
@@ -35,7 +37,7 @@ _TOLERANCE = 1e-7
 
 
 @dataclass(frozen=True)
-class Split:
+class GroupsApart:
     """The movers of each group's own leave-out set, with a firm for each group."""
 
     sample: Sample
@@ -46,7 +48,7 @@ class Split:
     restrictions: int
 
 
-def split_by_group(sample: Sample, column: str) -> Split:
+def split_by_group(sample: Sample, column: str) -> GroupsApart:
     """One shared firm stays merged. That restricts nothing, and makes one connected set of the two."""
     group, worker = encode([sample.frame[column]]), Codes(sample.row_worker(), sample.cells.n_workers)
     key, first = f"inference.equal_firm_effects names '{column}', which", sample.worker_start
@@ -67,88 +69,80 @@ def split_by_group(sample: Sample, column: str) -> Split:
     apart = sample.with_columns(()).rearranged(layout := arrange(cells, count_up(len(cells.firm))))
     common = np.empty(layout.cells.n_firms, np.int32)
     common[apart.row_firm()] = firm[layout.cells.rows]
-    return Split(apart, layout.cells.rows, np.unique(common, return_inverse=True)[1].astype(np.int32), len(shared) - 1)
+    renumbered = np.unique(common, return_inverse=True)[1].astype(np.int32)
+    return GroupsApart(apart, layout.cells.rows, renumbered, len(shared) - 1)
 
 
 @dataclass(frozen=True)
 class _Restrictions:
-    common: Ints
+    merge: sparse.csr_array
+    """It maps the common effects to those by group."""
+    free: Laplacian
     restricted: Laplacian
     count: int
 
-    def gap(self, model: Model, psi: Block) -> Block:
-        """ψ less the common effects that fit best."""
-        psi, product = lanes.as_block(psi), lanes.empty(len(psi))
-        model.firms.multiply(psi, product)
-        each = count_up(len(psi) + 1), self.common, np.ones(len(psi))
-        merged = sum_over_workers(*each, product, lanes.zeros(self.restricted.size))
-        return psi - self.restricted.solve(merged, _TOLERANCE)[self.common]
+    def _times_free(self, psi: Block) -> Block:
+        self.free.multiply(lanes.as_block(psi), product := lanes.empty(len(psi)))
+        return product
 
-    def add_product(self, model: Model, x: Stacked, out: Stacked) -> None:
-        model.firms.multiply(self.gap(model, x.firm), product := lanes.empty(len(x.firm)))
-        out.firm[:] += product / self.count
+    def scores(self, x: Coefficients) -> Block:
+        """Returns Z′Z times the gap between ψ and the common effects that fit best."""
+        psi = x[: self.free.size]
+        common = self.restricted.solve(lanes.as_block(self.merge.T @ self._times_free(psi)), _TOLERANCE)
+        return self._times_free(psi - self.merge @ common)
+
+    def add_product(self, x: Coefficients, out: Coefficients) -> None:
+        out[: self.free.size] += self.scores(x) / self.count
 
 
 @dataclass(frozen=True)
 class _ProjectGap:
     """P − P₀ is a projection, so its diagonal is the mean square of its products with the columns."""
 
-    model: Model
+    regression: Regression
     form: _Restrictions
-    source: Source
+    source: SignSource
     variance: Floats
     """V̂ by cell."""
 
     def __call__(self, index: int) -> tuple[Floats, Floats]:
-        """B's diagonal, and the sum of squares of the columns' traces of BV̂."""
-        design = self.model.design
-        errors = ErrorBlock(np.sqrt(design.weight), count_up(design.n_cells), self.source.block(index))
-        gap = self.form.gap(self.model, self.model.system.solve(score(design, errors, np.float64), _TOLERANCE))
-        minus_means = worker_effects(design, errors._replace(loading=np.zeros(design.n_cells)), gap)
-        squares = (
-            fitted_values(design, gap) + np.repeat(minus_means, np.diff(design.start), axis=0)
-        ) ** 2 / self.form.count
+        """Returns B's diagonal, and the sum of squares of the columns' traces of BV̂."""
+        regression, signs = self.regression, self.source.block(index)
+        beta = regression.regress(
+            ErrorBlock(np.sqrt(regression.design.weight), signs), Accuracy(np.float64, _TOLERANCE)
+        )
+        self.form.add_product(beta, scores := lanes.zeros(len(beta)))
+        gap = regression.solve(scores, _TOLERANCE)
+        squares = np.column_stack(list(map(regression.fitted, gap.T))) ** 2 * self.form.count
         return squares.sum(axis=1), np.square(self.variance @ squares).sum(keepdims=True)
 
 
-def equality_statistic(split: Split, outcome: Floats, config: Config, draws: Draws, runtime: Runtime) -> float:
+def equality_statistic(split: GroupsApart, outcome: Floats, config: Config, draws: Draws, runtime: Runtime) -> float:
     """The statistic, which is standard normal under the null. `outcome` is net of the controls, for all rows."""
     sample, quiet = replace(split.sample, outcome=outcome[split.rows]), runtime.muted()
     fit = fit_model(sample, Controls(), quiet)
-    covariance = estimate_covariance(
-        sample, fit, replace(config.errors, center="mean"), config.correction, quiet, keep_leverages=True
-    )
-    assert covariance.leverages is not None
-    model, design = fit.model, fit.model.design
-    units = Units.of(
-        sample, fit, covariance.leverages, sample.outcome - np.average(sample.outcome, weights=sample.weight)
-    )
+    leverages = estimate_leverages(sample, fit.regression, config.errors, config.correction, quiet)
+    assert leverages is not None
+    regression, design = fit.regression, fit.regression.design
+    centered = sample.outcome - np.average(sample.outcome, weights=sample.weight)
+    clusters = ClusterMeans.of(sample, fit, leverages, centered)
     merged = two_way(design.start, design.weight, split.common[design.codes.ravel()], int(split.common.max()) + 1)
-    form = _Restrictions(split.common, build_laplacian(merged, design.n_workers), split.restrictions)
+    merge = sparse.csr_array((np.ones(len(split.common)), split.common, count_up(len(split.common) + 1)))
+    form = _Restrictions(merge, regression.firms, build_laplacian(merged, design.n_workers), split.restrictions)
 
-    source, variance = (
-        draws.source(design.n_cells, Stream.EQUALITY),
-        segment_totals(units.start, units.weight**2 * units.leave_out_variance()),
-    )
+    source = draws.source(design.n_cells, Stream.EQUALITY)
+    variance = segment_totals(clusters.start, clusters.weight**2 * clusters.leave_out_variance())
     sums, squares = runtime.total(
-        "equality", _ProjectGap(model, form, source.uncounted(), variance), source.n_blocks, add_arrays
+        "equality", _ProjectGap(regression, form, source.uncounted(), variance), source.n_blocks, add_arrays
     )
     sensitivity = sums / (source.draws or 1)
     bias = variance @ sensitivity
     simulation = max(squares[0] / source.draws - bias**2, 0.0) / (source.draws - 1) if source.draws else 0.0
-    effects, product = (
-        Stacked(lanes.empty(0), lanes.as_block(fit.firm_effect[:, None])),
-        Stacked(lanes.empty(0), lanes.zeros(model.n_firms)),
-    )
-    form.add_product(model, effects, product)
-    setting = Setting(model, units, smoothed_variances(units, design.n_cells, sensitivity), draws)
+    plugin = fit.firm_effect @ form.scores(fit.firm_effect[:, None] * np.ones(lanes.LANES))[:, 0] / form.count
+    setting = Setting(regression, clusters, smoothed_variances(clusters, design.n_cells, sensitivity), draws)
     (sampling,) = sampling_variances(setting, [Quadratic(form, sensitivity)], runtime)
     if split.restrictions < _FEW_RESTRICTIONS:
         runtime.warn(
             f"A test of equal firm effects has only {split.restrictions} restrictions, so its p-value is rough."
         )
-    return (
-        float((fit.firm_effect @ product.firm[:, 0] - bias) / np.sqrt(sampling + simulation))
-        if sampling > 0
-        else np.nan
-    )
+    return float((plugin - bias) / np.sqrt(sampling + simulation)) if sampling > 0 else np.nan

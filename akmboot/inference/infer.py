@@ -10,15 +10,17 @@ from akmboot.config.inference import Inference
 from akmboot.config.schema import Config, Correction
 from akmboot.correction.correct import Corrected
 from akmboot.covariance.estimate import Covariance, centered_outcome
+from akmboot.covariance.leave_out import Leverages
 from akmboot.errors import ConfigError, DataError
 from akmboot.execution.runtime import Runtime
+from akmboot.inference.cluster_means import ClusterMeans
 from akmboot.inference.equality import equality_statistic, split_by_group
 from akmboot.inference.intervals import Intervals, find_intervals
 from akmboot.inference.projections import Covariates, project
-from akmboot.inference.units import Units
 from akmboot.model.columns import Draws
 from akmboot.model.f_tests import FTest, compare_movers
 from akmboot.model.fit import Fit
+from akmboot.moments.maps import Maps
 from akmboot.sample.build import Sample
 
 Row = dict[str, Any]
@@ -27,7 +29,7 @@ Row = dict[str, Any]
 @dataclass(frozen=True)
 class Inferred:
     intervals: dict[str, Intervals]
-    """By grouping, with no name for the whole sample."""
+    """By the name of the table."""
     projections: list[Row]
     tests: list[Row]
     diagnostics: dict[str, Any]
@@ -50,11 +52,11 @@ def check_inference(sample: Sample, config: Config) -> None:
         split_by_group(sample, column)
 
 
-def _projections(sample: Sample, fit: Fit, covariance: Covariance, options: Inference) -> list[Row]:
+def _projections(maps: Maps, fit: Fit, covariance: Covariance, options: Inference) -> list[Row]:
     rows = []
     for name, projection in options.projections.items():
-        covariates = Covariates(name, projection, sample)
-        coefficients, variances = project(covariates, projection.effect, sample, fit, covariance.terms)
+        covariates = Covariates(name, projection, maps.sample)
+        coefficients, variances = project(covariates, maps.effect(projection.effect), fit, covariance.terms)
         found = Intervals.normal(coefficients, variances, options.level)
         for place, term in enumerate(covariates.terms):
             values = {"coefficient": coefficients[place]} | {title: each[place] for title, each in vars(found).items()}
@@ -86,24 +88,30 @@ def infer(
     sample: Sample,
     fit: Fit,
     pooling: FTest | None,
+    leverages: Leverages | None,
     covariance: Covariance,
     corrected: Corrected,
     config: Config,
     correction: Correction,
     runtime: Runtime,
 ) -> Inferred:
-    options, leverages = config.inference, covariance.leverages
+    """Returns the standard errors, intervals, projections and tests that `config.inference` asks for."""
+    options = config.inference
     assert options is not None and leverages is not None
     draws = Draws(None if correction.exact else options.draws, correction.seed)
 
     def compute() -> Inferred:
-        units = Units.of(
+        clusters = ClusterMeans.of(
             sample, fit, leverages, centered_outcome(sample, fit.net_outcome, config.errors.center, sample.unit)
         )
-        intervals, diagnostics = find_intervals(sample, fit, units, corrected, config, options, draws, runtime)
-        del units
+        intervals, diagnostics = find_intervals(sample, fit, clusters, corrected, config, draws, runtime)
+        del clusters
         tests = _tests(sample, fit, pooling, config, options, draws, runtime)
-        return Inferred(intervals, _projections(sample, fit, covariance, options), tests, diagnostics)
+        return Inferred(
+            intervals, _projections(Maps(sample, config, fit), fit, covariance, options), tests, diagnostics
+        )
 
     settings = options, config.groups, config.controls, config.errors, config.correction, correction, sample.rule
-    return runtime.kept("inference", (sample.content, fit, pooling, covariance, corrected, settings), compute)
+    return runtime.kept(
+        "inference", (sample.content, fit, pooling, leverages, covariance, corrected, settings), compute
+    )

@@ -9,20 +9,22 @@ import numpy as np
 from akmboot.config.inference import Inference
 from akmboot.config.schema import Config
 from akmboot.correction.correct import Corrected, Estimates
-from akmboot.correction.maps import unfolded_grouping
-from akmboot.correction.moments import HEADLINE_MOMENTS, MAIN_MOMENTS
-from akmboot.correction.sensitivity import moment_scale, own_sensitivities
+from akmboot.correction.sensitivity import own_sensitivities
 from akmboot.execution.runtime import Runtime
 from akmboot.inference import groups
-from akmboot.inference.algebra import Mixture
+from akmboot.inference.cluster_means import ClusterMeans
 from akmboot.inference.smoothing import smoothed_variances
 from akmboot.inference.split_sample import split_sample_variances
-from akmboot.inference.units import Units
-from akmboot.inference.variance import Quadratic, Setting, sampling_variances
+from akmboot.inference.variance import Mixture, Quadratic, Setting, sampling_variances
 from akmboot.inference.weak import WEAK, robust_interval, top_directions
 from akmboot.kernels.jit import Floats
 from akmboot.model.columns import Draws
 from akmboot.model.fit import Fit
+from akmboot.moments.evaluate import differentiate
+from akmboot.moments.forms import Forms
+from akmboot.moments.maps import Maps
+from akmboot.moments.registry import HEADLINE_MOMENTS, MAIN_MOMENTS, MAIN_PAIRS, main_table
+from akmboot.moments.relations import arrange_tables
 from akmboot.sample.build import Sample
 
 _FEW = 0.05
@@ -44,24 +46,20 @@ class Intervals:
 
 
 def _headline(estimates: Estimates) -> tuple[Floats, Floats, Floats]:
-    """Corrected values and mc_se by group and moment, and each moment's gradient in the three main ones."""
-    moments = estimates.moments
-    places = [moments.names.index(name) for name in HEADLINE_MOMENTS]
-    worker, firm, _, correlation = (values := moments.corrected[:, places]).T
-    gradient = np.zeros((len(values), 4, 3))
-    with np.errstate(all="ignore"):
-        delta = np.stack([-correlation / worker / 2, -correlation / firm / 2, (worker * firm) ** -0.5], axis=1)
-    gradient[:, :3], gradient[:, 3] = np.eye(3), np.where(np.isfinite(correlation)[:, None], delta, 0.0)
-    return values, moments.mc_se[:, places], gradient
+    """Returns the corrected values and mc_se by group and moment, and each one's gradient in the three main ones."""
+    places = estimates.places(HEADLINE_MOMENTS)
+    values = estimates.corrected[:, places]
+    gradient = differentiate(main_table(), dict(zip(MAIN_PAIRS, values.T, strict=False)), {}, MAIN_PAIRS)
+    return values, estimates.mc_se[:, places], gradient
 
 
 def _whole(
-    setting: Setting, sensitivities: Floats, scale: float, whole: Estimates, level: float, runtime: Runtime
+    setting: Setting, sensitivities: Floats, forms: Forms, whole: Estimates, level: float, runtime: Runtime
 ) -> tuple[Intervals, dict[str, float]]:
     values, mc_se, gradient = _headline(whole)
-    quadratics = [Quadratic(Mixture.of(weights, scale), sensitivities @ weights) for weights in gradient[0]]
+    quadratics = [Quadratic(Mixture(forms, weights), weights @ sensitivities) for weights in gradient[0]]
     intervals = Intervals.normal(values, sampling_variances(setting, quadratics, runtime) + mc_se**2, level)
-    directions = top_directions(setting.model, scale, setting.draws, runtime)
+    directions = top_directions(setting.regression, forms, setting.draws, runtime)
     for place, direction in enumerate(directions):
         if direction.share > WEAK:
             found = robust_interval(
@@ -85,35 +83,33 @@ def _of_groups(estimates: Estimates, products: Floats | None, level: float) -> I
 def find_intervals(
     sample: Sample,
     fit: Fit,
-    units: Units,
+    clusters: ClusterMeans,
     corrected: Corrected,
     config: Config,
-    options: Inference,
     draws: Draws,
     runtime: Runtime,
 ) -> tuple[dict[str, Intervals], dict[str, Any]]:
-    """By grouping, with no name for the whole sample; and diagnostics."""
-    model = fit.model
-    sensitivities = own_sensitivities(model, sample.n_rows, draws, runtime)
-    setting = smooth = Setting(
-        model, units, smoothed_variances(units, model.active.n_cells, sensitivities[:, 1]), draws
-    )
-    if (share := np.mean(smooth.variance[: units.start[model.active.n_cells]] == 0)) > _FEW:
+    """Returns the intervals of the decomposition and of each grouping, by the table's name; and diagnostics."""
+    options = config.inference or Inference()
+    regression, maps, tables = fit.regression, Maps(sample, config, fit), list(map(main_table, config.groups))
+    (forms,) = arrange_tables([main_table()], maps, runtime)["decomposition"].forms
+    sensitivities = own_sensitivities(regression, forms, draws, runtime)
+    variance = smoothed_variances(clusters, regression.active.n_cells, sensitivities[1])
+    setting = smooth = Setting(regression, clusters, variance, draws)
+    if (share := np.mean(variance[: clusters.start[regression.active.n_cells]] == 0)) > _FEW:
         runtime.warn(
             f"The smoothed error variance is not positive for {share:.0%} of the movers' clusters, so the standard "
             "errors are unreliable. The sample is too small for them, or the outcome has almost no noise."
         )
-    if sample.unit == "match" and len(units.weight) > model.design.n_cells:
+    if sample.unit == "match" and len(clusters.weight) > regression.design.n_cells:
         runtime.note(
             "If errors are correlated within matches, stayers leave a bias in var_worker and the correlation that "
             "their intervals do not allow for. sample.stayers: drop avoids it."
         )
     if options.variances == "split_sample":
-        setting = replace(smooth, variance=split_sample_variances(units, model, runtime))
-    whole, shares = _whole(
-        setting, sensitivities, moment_scale(model, sample.n_rows), corrected.whole, options.level, runtime
-    )
-    del sensitivities
+        setting = replace(smooth, variance=split_sample_variances(clusters, regression, runtime))
+    whole, shares = _whole(setting, sensitivities, forms, corrected.whole, options.level, runtime)
+    del sensitivities, forms
     if weak := [name for name, share in shares.items() if share > WEAK]:
         runtime.warn(
             f"Weak identification: the top eigenvalue's share is up to {max(shares.values()):.2f}, so a bottleneck "
@@ -121,13 +117,14 @@ def find_intervals(
             "one weak direction, and is not the estimate ± a multiple of se. The correlation and groups get none. "
             "One thinly linked firm can be the cause: try sample.selection: two_workers, or sample.pool_firms_below."
         )
-    products: dict[str, Floats] = {}
+    products: list[Floats | None] = [None] * len(tables)
     if config.groups and options.groups and not weak:
-        sums = [unfolded_grouping(sample, fit, keys, runtime).sums for keys in config.groups.values()]
-        found = groups.group_products(smooth, (fit.worker_effect, fit.firm_effect), sums, options.draws, runtime)
-        products = dict(zip(config.groups, found, strict=True))
+        grouped = arrange_tables(tables, maps, runtime, dtype=regression.system.for_draws.dtype).values()
+        products[:] = groups.group_products(
+            smooth, fit.effects(), [each.forms[0] for each in grouped], options.draws, runtime
+        )
         runtime.note(f"Groups with under {groups.LEAST_FIRMS} firms or {groups.LEAST_MOVERS} movers get no interval.")
-    by_grouping = {
-        name: _of_groups(each, products.get(name), options.level) for name, each in corrected.by_grouping.items()
-    }
-    return {"": whole, **by_grouping}, {"eigenvalue_share": shares, "weakly_identified": weak}
+    found = {"decomposition": whole}
+    for table, own in zip(tables, products, strict=True):
+        found[table.name] = _of_groups(corrected.tables[table.name], own, options.level)
+    return found, {"eigenvalue_share": shares, "weakly_identified": weak}

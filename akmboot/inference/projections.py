@@ -10,7 +10,6 @@ from scipy import sparse
 from akmboot.config.inference import Projection
 from akmboot.covariance.terms import Terms
 from akmboot.errors import DataError
-from akmboot.inference.algebra import Stacked, by_cell, solve
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Flags, Floats
 from akmboot.kernels.lanes import LANES
@@ -18,6 +17,7 @@ from akmboot.kernels.segments import count_up, sum_by
 from akmboot.model.cg import PRECISE
 from akmboot.model.controls import level_names
 from akmboot.model.fit import Fit
+from akmboot.moments.maps import LinearMap
 from akmboot.panel.encode import encode, numbers
 from akmboot.sample.build import Sample
 
@@ -57,18 +57,15 @@ class Covariates:
             raise DataError(f"The columns of {key} are collinear, or one is constant.", "Remove one.")
 
 
-def project(covariates: Covariates, effect: str, sample: Sample, fit: Fit, terms: Terms) -> tuple[Floats, Floats]:
-    """The coefficients and their variances. The constant is left out, as the effects have no natural zero."""
-    side, model = ("worker", "firm").index(effect), fit.model
-    owner, effects = (sample.row_firm(), fit.firm_effect) if side else (sample.row_worker(), fit.worker_effect)
-    sums = sparse.csr_array((covariates.weight, owner, count_up(sample.n_rows + 1))).T @ covariates.matrix
-    inverse = np.linalg.inv(covariates.cross)[:, 1:]
-    variances = []
+def project(covariates: Covariates, effect: LinearMap, fit: Fit, terms: Terms) -> tuple[Floats, Floats]:
+    """Returns the coefficients and their variances. The constant is left out, as the effects have no natural zero."""
+    regression, inverse, variances = fit.regression, np.linalg.inv(covariates.cross)[:, 1:], []
+    shape = len(covariates.weight), regression.size
+    sums = sparse.csr_array((covariates.weight, effect.place, count_up(shape[0] + 1)), shape).T @ covariates.matrix
     for first in range(0, inverse.shape[1], LANES):
-        rhs, some = Stacked.zeros(model, np.float64), inverse[:, first : first + LANES]
-        rhs[side][:] = lanes.as_block(sums @ some)
-        z = solve(model, rhs, PRECISE.tolerance)
-        for along in (by_cell(model, z.lane(lane)) for lane in range(some.shape[1])):
-            plus, minus = (sum_by(terms.unit, part * along, len(along)) for part in (terms.plus, terms.minus))
+        some = inverse[:, first : first + LANES]
+        z = regression.solve(lanes.as_block(sums @ some), PRECISE.tolerance)
+        for along in map(regression.fitted, z.T[: some.shape[1]]):
+            plus, minus = (sum_by(terms.term, part * along, len(along)) for part in (terms.plus, terms.minus))
             variances.append(plus @ plus - minus @ minus)
-    return effects @ sums @ inverse, np.array(variances)
+    return fit.effects() @ sums @ inverse, np.array(variances)

@@ -1,4 +1,4 @@
-"""Ω from the leave-out variances, averaged over units that play a like part in the regression.
+"""Ω from the leave-out variances, averaged over clusters that play a like part in the regression.
 
 A mean of hundreds shares almost no noise with any one entry of Cy.
 """
@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from akmboot.inference.units import Units
+from akmboot.inference.cluster_means import ClusterMeans
 from akmboot.kernels.jit import Floats, Ints
 from akmboot.kernels.segments import renumber, sort_by_key, spread, sum_by, take
 
@@ -40,12 +40,12 @@ def _binned(features: Sequence[Floats]) -> tuple[Ints, int]:
     return bins, count
 
 
-def smoothed_variances(units: Units, n_mover_cells: int, sensitivity: Floats) -> Floats:
+def smoothed_variances(clusters: ClusterMeans, n_mover_cells: int, sensitivity: Floats) -> Floats:
     """Movers and stayers apart, in bins of weight, leverage and, for movers, `sensitivity`: Bᵢᵢ of var_firm by cell."""
-    scaled, split = units.weight * units.leave_out_variance(), units.start[n_mover_cells]
-    of_movers = spread(sensitivity[:n_mover_cells], units.start[: n_mover_cells + 1])
+    scaled, split = clusters.weight * clusters.leave_out_variance(), clusters.start[n_mover_cells]
+    of_movers = spread(sensitivity[:n_mover_cells], clusters.start[: n_mover_cells + 1])
     for part, more in ((slice(split), [of_movers]), (slice(split, None), [])):
         if len(own := scaled[part]):
-            bins, count = _binned([units.weight[part], units.inverse[part], *more])
+            bins, count = _binned([clusters.weight[part], clusters.inverse[part], *more])
             own[:] = take(np.maximum(sum_by(bins, own, count) / np.bincount(bins), 0.0), bins)
-    return scaled / units.weight
+    return scaled / clusters.weight

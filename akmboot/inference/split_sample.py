@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from akmboot.execution.runtime import Runtime
-from akmboot.inference.units import Units
+from akmboot.inference.cluster_means import ClusterMeans
 from akmboot.kernels.jit import Floats, Ints, kernel
 from akmboot.kernels.segments import count_up, offsets, sort_by_key, sum_by
-from akmboot.model.fit import Model
+from akmboot.model.regression import Regression
 
 _ENOUGH = 100
 """KSS stop once one of the two sets has this many workers."""
@@ -35,17 +35,18 @@ class _Links(NamedTuple):
     """Each link's sum of changes."""
 
 
-def split_sample_variances(units: Units, model: Model, runtime: Runtime) -> Floats:
-    """Each worker has two units, of equal weight. Each gets half of the variance of their difference."""
-    change = np.diff(units.outcome.reshape(-1, 2))[:, 0]
-    pairs = model.active.codes.reshape(-1, 2).astype(np.int64)  # A worker's firms are in no fixed order.
+def split_sample_variances(clusters: ClusterMeans, regression: Regression, runtime: Runtime) -> Floats:
+    """Each worker has two clusters, of equal weight. Each gets half of the variance of their difference."""
+    change = np.diff(clusters.outcome.reshape(-1, 2))[:, 0]
+    pairs = regression.active.codes.reshape(-1, 2).astype(np.int64)  # A worker's firms are in no fixed order.
     forward = np.where(pairs[:, 0] < pairs[:, 1], 1.0, -1.0)
-    keys, inverse = np.unique(pairs.min(axis=1) * model.n_firms + pairs.max(axis=1), return_inverse=True)
-    firm, link = np.stack(np.divmod(keys, model.n_firms), axis=1).astype(np.int32).ravel(), inverse.astype(np.int32)
+    keys, inverse = np.unique(pairs.min(axis=1) * regression.firms.size + pairs.max(axis=1), return_inverse=True)
+    firm = np.stack(np.divmod(keys, regression.firms.size), axis=1).astype(np.int32).ravel()
+    link = inverse.astype(np.int32)
     order, along = sort_by_key(link, len(keys))[0], forward * change[: len(link)]
     links = _Links(
         firm,
-        *sort_by_key(firm, model.n_firms),
+        *sort_by_key(firm, regression.firms.size),
         along[order],
         offsets(np.bincount(link)),
         sum_by(link, along, len(keys)),

@@ -7,22 +7,43 @@ tr(CΩCΩ) is the mean of (Cv)′Ω(Cv) over draws of v from Ω.
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from akmboot.execution.runtime import Runtime, add_arrays
-from akmboot.inference.algebra import Form, Stacked, UnitValues, same_in_every_lane, solve, sum_up, unit_value
-from akmboot.inference.units import Units
+from akmboot.inference.cluster_means import ClusterMeans
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Floats, kernel
-from akmboot.kernels.lanes import LANES, Block, like, load, store, wide
+from akmboot.kernels.lanes import LANES, Block, like, store, wide
+from akmboot.kernels.segments import spread
 from akmboot.model.cg import Accuracy
-from akmboot.model.columns import Columns, Draws, Source, Stream
-from akmboot.model.design import Design
-from akmboot.model.fit import Model
+from akmboot.model.columns import Draws, Signs, SignSource, Stream
+from akmboot.model.design import Design, ErrorBlock, signed_loading
+from akmboot.model.regression import Coefficients, Regression, fitted_cell
+from akmboot.moments.forms import Forms
 
 _NOT_KEPT = np.empty(0)
+
+
+class Form(Protocol):
+    """Stands for the matrix A of a quadratic form β′Aβ."""
+
+    def add_product(self, x: Coefficients, out: Coefficients) -> None:
+        """Adds Ax to `out`."""
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """Is a weighted sum of the matrices of the whole sample's moments."""
+
+    forms: Forms
+    weights: Floats
+    """By moment, or by moment and lane."""
+
+    def add_product(self, x: Coefficients, out: Coefficients) -> None:
+        by_lane = np.broadcast_to(self.weights.reshape(len(self.weights), -1), (len(self.weights), LANES))
+        self.forms.add_product(lanes.as_block(by_lane), x, out)
 
 
 class Quadratic(NamedTuple):
@@ -35,58 +56,56 @@ class Quadratic(NamedTuple):
 class Setting:
     """What the variances of all forms share."""
 
-    model: Model
-    units: Units
+    regression: Regression
+    clusters: ClusterMeans
     variance: Floats
-    """Ω: of each unit's mean error. Split-sample estimates can be negative."""
+    """Ω: of each cluster's mean error. Split-sample estimates can be negative."""
     draws: Draws
 
     @cached_property
     def _factors(self) -> tuple[Floats, Floats]:
-        """D over the sensitivity, and what turns Cv, as it is computed here, into its part of (Cv)′Ω(Cv)."""
-        return self.units.weight * self.units.inverse, self.units.weight**2 * self.variance
+        """Two arrays by cluster: Dᵢᵢ over x′S⁻AS⁻x; and the weight in (Cv)′Ω(Cv), as Cv is held here as a mean."""
+        return self.clusters.weight * self.clusters.inverse, self.clusters.weight**2 * self.variance
 
     def squares(
         self,
         quadratics: Sequence[Quadratic],
         values: tuple[Floats, Floats],
-        columns: Columns,
+        signs: Signs,
         accuracy: Accuracy,
         keep: Floats = _NOT_KEPT,
     ) -> Iterator[float]:
-        """(Cv)′Ω(Cv) summed over the lanes, for each form. `values` are the loadings of v and of its centred twin."""
-        model, start, weight, (inverse, cost) = self.model, self.units.start, self.units.weight, self._factors
-        plain, centered = (UnitValues(start, each, columns) for each in values)
-        beta = solve(
-            model, sum_up(model, UnitValues(start, weight * values[0], columns), accuracy.dtype), accuracy.tolerance
-        )
-        half = UnitValues(start, 0.5 * weight * inverse * values[1], columns)
+        """Yields (Cv)′Ω(Cv), summed over the lanes, for each form. `values` are the loadings of v and of v centred."""
+        regression, clusters, (inverse, cost) = self.regression, self.clusters, self._factors
+        plain, centered = (ErrorBlock(each, signs, start=clusters.start) for each in values)
+        beta = regression.regress(plain._replace(loading=clusters.weight * values[0]), accuracy)
+        half = 0.5 * clusters.weight * inverse * values[1]
         for form, sensitivity in quadratics:
-            rhs, sums = sum_up(model, half, accuracy.dtype, sensitivity), lanes.empty(1)
-            form.add_product(model, beta, rhs)
-            z = solve(model, rhs, accuracy.tolerance)
-            _weigh(model.design, plain, centered, inverse, cost, sensitivity, beta, z, keep, sums)
-            del rhs, z
+            loading = spread(sensitivity, clusters.start)
+            loading *= half
+            form.add_product(beta, z := regression.score(plain._replace(loading=loading), accuracy.dtype))
+            z, sums = regression.solve(z, accuracy.tolerance), lanes.empty(1)
+            _weigh(regression.design, plain, centered, inverse, cost, sensitivity, beta, z, keep, sums)
+            del z, loading
             yield float(sums.sum())
 
     def gradient(self, quadratic: Quadratic) -> Floats:
-        """Cy by unit, over the root of the unit's weight."""
-        units, out = self.units, np.empty(len(self.units.weight))
-        next(
-            self.squares([quadratic], (units.outcome, units.centered), same_in_every_lane(len(out)), self.for_data, out)
-        )
+        """Returns Cy by cluster, over the root of the cluster's weight."""
+        clusters, out = self.clusters, np.empty(len(self.clusters.weight))
+        values = clusters.outcome, clusters.centered
+        next(self.squares([quadratic], values, Signs.all_ones(len(out)), self.for_data, out))
         return out
 
     @property
     def for_data(self) -> Accuracy:
-        return Accuracy(np.float64, min(self.draws.accuracy(self.model.system).tolerance, 1e-6))
+        return Accuracy(np.float64, min(self.draws.accuracy(self.regression.system).tolerance, 1e-6))
 
 
 @dataclass(frozen=True)
 class _Trace:
     setting: Setting
     quadratics: list[Quadratic]
-    source: Source
+    source: SignSource
 
     @cached_property
     def _parts(self) -> list[tuple[float, Floats]]:
@@ -95,7 +114,7 @@ class _Trace:
 
     def __call__(self, index: int) -> tuple[Floats]:
         setting, columns, out = self.setting, self.source.block(index), np.zeros(len(self.quadratics))
-        accuracy = setting.draws.accuracy(setting.model.system)
+        accuracy = setting.draws.accuracy(setting.regression.system)
         for sign, loading in self._parts:
             out += sign * np.array(list(setting.squares(self.quadratics, (loading, loading), columns, accuracy)))
         return (out,)
@@ -103,13 +122,13 @@ class _Trace:
 
 def sampling_variances(setting: Setting, quadratics: list[Quadratic], runtime: Runtime) -> Floats:
     """4 (Cy)′Ω(Cy) − 2 tr(CΩCΩ), and at least 2 tr(CΩCΩ), which it would be with no true effects at all."""
-    units = setting.units
-    source = setting.draws.source(len(units.weight), Stream.TRACES)
+    clusters = setting.clusters
+    source = setting.draws.source(len(clusters.weight), Stream.TRACES)
     (trace,) = runtime.total(
         "variance_traces", _Trace(setting, quadratics, source.uncounted()), source.n_blocks, add_arrays
     )
     trace /= source.draws or 1
-    data = (units.outcome, units.centered), same_in_every_lane(len(units.weight)), setting.for_data
+    data = (clusters.outcome, clusters.centered), Signs.all_ones(len(clusters.weight)), setting.for_data
     squares = np.array(list(setting.squares(quadratics, *data))) / LANES
     return np.asarray(2 * trace + 4 * np.maximum(squares - trace, 0.0))
 
@@ -117,13 +136,13 @@ def sampling_variances(setting: Setting, quadratics: list[Quadratic], runtime: R
 @kernel
 def _weigh(
     design: Design,
-    plain: UnitValues,
-    centered: UnitValues,
+    plain: ErrorBlock,
+    centered: ErrorBlock,
     inverse: Floats,
     cost: Floats,
     sensitivity: Floats,
-    beta: Stacked,
-    z: Stacked,
+    beta: Coefficients,
+    z: Coefficients,
     keep: Floats,
     sums: Block,
 ) -> None:
@@ -131,18 +150,14 @@ def _weigh(
     amount = wide(0.0)
     for worker in range(len(design.start) - 1):
         for cell in range(design.start[worker], design.start[worker + 1]):
-            firm = design.codes[cell, 0]
-            fitted, through = (
-                load(beta.worker, worker) + load(beta.firm, firm),
-                load(z.worker, worker) + load(z.firm, firm),
-            )
-            part = like(z.firm, 0.0)
-            for unit in range(plain.start[cell], plain.start[cell + 1]):
-                both = unit_value(plain, unit, z.firm) - fitted + unit_value(centered, unit, z.firm)
-                value = through - (0.5 * sensitivity[cell] * inverse[unit]) * both
-                part += (cost[unit] * value) * value
+            fitted, through = fitted_cell(design, worker, cell, beta), fitted_cell(design, worker, cell, z)
+            part = like(z, 0.0)
+            for cluster in range(plain.start[cell], plain.start[cell + 1]):
+                both = signed_loading(plain, cluster, z) - fitted + signed_loading(centered, cluster, z)
+                value = through - (0.5 * sensitivity[cell] * inverse[cluster]) * both
+                part += (cost[cluster] * value) * value
                 if len(keep):
                     store(sums, 0, value)
-                    keep[unit] = sums[0, 0]
+                    keep[cluster] = sums[0, 0]
             amount += part
     store(sums, 0, amount)

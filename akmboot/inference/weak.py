@@ -11,15 +11,16 @@ import numpy as np
 from scipy.special import ndtr
 
 from akmboot.execution.runtime import Runtime
-from akmboot.inference.algebra import Form, Mixture, Stacked, UnitValues, by_cell, solve, sum_up
-from akmboot.inference.variance import Quadratic, Setting, sampling_variances
+from akmboot.inference.variance import Form, Mixture, Quadratic, Setting, sampling_variances
 from akmboot.kernels import lanes
 from akmboot.kernels.buffers import recycling
 from akmboot.kernels.jit import Floats
 from akmboot.kernels.lanes import LANES
-from akmboot.kernels.segments import count_up, segment_totals, spread, sum_by
-from akmboot.model.columns import Draws, RandomSigns, Stream
-from akmboot.model.fit import Model
+from akmboot.kernels.segments import spread
+from akmboot.model.columns import Draws, RandomSigns, Signs, Stream
+from akmboot.model.design import ErrorBlock
+from akmboot.model.regression import Coefficients, Regression
+from akmboot.moments.forms import Forms
 
 WEAK = 0.1
 _MOMENT_OF_LANE = np.arange(LANES) * 3 // LANES
@@ -30,7 +31,7 @@ _ITERATIONS, _SQUARE_DRAWS = range(5, 40), 32
 class Direction:
     value: float
     """The eigenvalue that is largest in size."""
-    effects: tuple[Floats, Floats]
+    effects: Floats
     """v."""
     share: float
     """λ₁² / Σλ²."""
@@ -50,70 +51,73 @@ def _ritz(products: Floats, lengths: Floats, tolerance: float) -> tuple[Floats, 
     return values, rotation
 
 
-def _times(form: Form, model: Model, x: Stacked) -> Stacked:
-    form.add_product(model, x, out := Stacked.zeros(model, x.firm.dtype))
+def _times(form: Form, x: Coefficients) -> Coefficients:
+    form.add_product(x, out := lanes.zeros(len(x), x.dtype))
     return out
 
 
-def _iterate(model: Model, scale: float, rhs: Stacked, tolerance: float, totals: Floats) -> tuple[Floats, list[Floats]]:
-    """Subspace iteration from `rhs`, with a third of the lanes for each moment. `totals` are their Σλ², roughly."""
-    form, dtype = Mixture.of(np.eye(3)[:, _MOMENT_OF_LANE], scale), rhs.firm.dtype
+def _solved(regression: Regression, scores: Coefficients, tolerance: float) -> Coefficients:
+    """Returns S⁻ times the scores, and leaves them as they are."""
+    return regression.solve(lanes.as_block(scores, scores.dtype), tolerance)
+
+
+def _iterate(
+    regression: Regression, forms: Forms, rhs: Coefficients, tolerance: float, totals: Floats
+) -> tuple[Floats, Floats]:
+    """Returns each moment's top eigenvalue and its vector, by subspace iteration with a third of the lanes for each.
+
+    `totals` are the moments' Σλ², roughly.
+    """
+    form, dtype = Mixture(forms, np.eye(3)[:, _MOMENT_OF_LANE]), rhs.dtype
     top, last = np.searchsorted(_MOMENT_OF_LANE, range(3)), np.zeros(3)
     for iteration in range(_ITERATIONS.stop):
-        z = solve(model, rhs.copy(), tolerance)
-        lengths, rhs = z.cross(rhs), _times(form, model, z)
-        values, rotation = _ritz(z.cross(rhs), lengths, max(1e-2 * tolerance, 1e3 * np.finfo(dtype).eps))
+        z = _solved(regression, rhs, tolerance)
+        lengths, rhs = np.asarray(z.T @ rhs, np.float64), _times(form, z)
+        products = np.asarray(z.T @ rhs, np.float64)
+        values, rotation = _ritz(products, lengths, max(1e-2 * tolerance, 1e3 * np.finfo(dtype).eps))
         # Only a weak direction is used, so a share that is far from that needs few digits.
         wanted = np.where(values[top] ** 2 > WEAK / 2 * totals, max(tolerance / 10, 1e-8), 1e-2)
         if iteration >= _ITERATIONS.start and (np.abs(values[top] - last) <= wanted * np.abs(last)).all():
             break
         last, step = values[top], (rotation / np.where(values, np.abs(values), 1.0)).astype(dtype)
-        rhs = Stacked(*(np.matmul(part, step, out=lanes.empty(len(part), dtype)) for part in rhs))
-    return values[top], [(part @ rotation[:, top].astype(dtype)).astype(np.float64) for part in z]
+        rhs = np.matmul(rhs, step, out=lanes.empty(len(rhs), dtype))
+    return values[top], (z @ rotation[:, top].astype(dtype)).astype(np.float64)
 
 
-def top_directions(model: Model, scale: float, draws: Draws, runtime: Runtime) -> list[Direction]:
-    """For the three main moments."""
-    n_cells, (dtype, tolerance) = model.design.n_cells, draws.accuracy(model.system)
-    signs = RandomSigns(n_cells, _SQUARE_DRAWS, draws.seed, Stream.EIGENVALUES)
-    start, root = count_up(n_cells + 1), np.sqrt(model.design.weight)
+def top_directions(regression: Regression, forms: Forms, draws: Draws, runtime: Runtime) -> list[Direction]:
+    """Returns the direction of the coefficients that weighs most in each of the three main moments."""
+    (dtype, tolerance), root = draws.accuracy(regression.system), np.sqrt(regression.design.weight)
+    signs = RandomSigns(len(root), _SQUARE_DRAWS, draws.seed, Stream.EIGENVALUES)
 
-    def noise(index: int) -> Stacked:
-        return sum_up(model, UnitValues(start, root, signs.block(index)), dtype)
+    def noise(index: int) -> Coefficients:
+        return regression.score(ErrorBlock(root, signs.block(index)), dtype)
 
     def squared_lengths(index: int) -> Floats:
-        """‖Br‖², whose mean is Σλ², by moment and lane."""
-        beta = solve(model, noise(index), tolerance)
-        products = (_times(Mixture.of(weights, scale), model, beta) for weights in np.eye(3))
-        return np.array([np.diag(each.cross(solve(model, each.copy(), tolerance))) for each in products])
+        """Returns ‖Br‖², whose mean is Σλ², by moment and lane."""
+        beta = regression.solve(noise(index), tolerance)
+        products = (_times(Mixture(forms, weights), beta) for weights in np.eye(3))
+        return np.array([np.diag(each.T @ _solved(regression, each, tolerance)) for each in products], np.float64)
 
     squares = np.hstack(list(runtime.blocks(squared_lengths, signs.n_blocks)))
     with recycling({}):
-        values, vectors = _iterate(model, scale, noise(signs.n_blocks), tolerance, squares.mean(axis=1))
+        values, vectors = _iterate(regression, forms, noise(signs.n_blocks), tolerance, squares.mean(axis=1))
     # The top eigenvalue's part of each draw is known, which takes most of the noise out of a large share.
-    along = np.hstack(
-        [sum(v.T @ part for v, part in zip(vectors, noise(index), strict=True)) for index in range(signs.n_blocks)]
-    )
+    along = np.hstack([vectors.T @ noise(index) for index in range(signs.n_blocks)])
     rest = np.maximum((squares - (values[:, None] * along) ** 2).mean(axis=1), 0.0)
     shares = values**2 / np.where(values, values**2 + rest, 1.0)  # On a tiny, balanced graph B can be zero.
-    return [
-        Direction(float(value), (vectors[0][:, k].copy(), vectors[1][:, k].copy()), float(shares[k]))
-        for k, value in enumerate(values)
-    ]
+    return [Direction(float(values[k]), vectors[:, k].copy(), float(shares[k])) for k in range(3)]
 
 
 @dataclass(frozen=True)
 class _Deflated:
     form: Form
     value: float
-    weighted: tuple[Floats, Floats]
+    weighted: Floats
     """Sv."""
 
-    def add_product(self, model: Model, x: Stacked, out: Stacked) -> None:
-        self.form.add_product(model, x, out)
-        along = self.value * (self.weighted[0] @ x.worker + self.weighted[1] @ x.firm)
-        for part, weighted in zip(out, self.weighted, strict=True):
-            part -= np.outer(weighted.astype(part.dtype), along.astype(part.dtype))
+    def add_product(self, x: Coefficients, out: Coefficients) -> None:
+        self.form.add_product(x, out)
+        out -= np.outer(self.weighted.astype(out.dtype), (self.value * self.weighted @ x).astype(out.dtype))
 
 
 def critical_value(curvature: float, level: float) -> float:
@@ -153,18 +157,16 @@ def robust_interval(
     level: float,
     runtime: Runtime,
 ) -> tuple[float, float]:
-    model, units, value = setting.model, setting.units, direction.value
-    along = by_cell(model, direction.effects)
-    by_weight = model.design.weight * along
-    weighted = (
-        segment_totals(model.design.start, by_weight),
-        sum_by(model.design.codes.ravel(), by_weight, model.n_firms),
-    )
+    regression, clusters, value = setting.regression, setting.clusters, direction.value
+    along = regression.fitted(direction.effects)
+    weighted = regression.score(ErrorBlock(regression.design.weight * along, Signs.all_ones(len(along))), np.float64)[
+        :, 0
+    ].copy()
     rest = Quadratic(_Deflated(quadratic.form, value, weighted), quadratic.sensitivity - value * along**2)
-    loading = units.weight * spread(along, units.start)
-    b = loading @ units.outcome
-    center = np.array([b, estimate - value * (b**2 - loading**2 @ units.leave_out_variance())])
-    both = 2 * (loading * setting.variance) @ (units.weight * setting.gradient(rest))
+    loading = clusters.weight * spread(along, clusters.start)
+    b = loading @ clusters.outcome
+    center = np.array([b, estimate - value * (b**2 - loading**2 @ clusters.leave_out_variance())])
+    both = 2 * (loading * setting.variance) @ (clusters.weight * setting.gradient(rest))
     variances = np.array([loading**2 @ setting.variance, sampling_variances(setting, [rest], runtime)[0] + mc_se**2])
     if not (variances > 0).all():
         return np.nan, np.nan

@@ -18,7 +18,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from akmboot.kernels.buffers import CACHE_LINE, allocate
 
-LANES = 16
+LANES, REGISTERS = 16, 96
 Block = NDArray[Any]
 Words = NDArray[np.uint16]
 """One bit for each lane."""
@@ -132,6 +132,22 @@ def prefetch(typing: Any, block: Any, row: Any) -> Any:
         return context.get_dummy_value()
 
     return (types.none(block, row), generate) if _is_block(block) else None
+
+
+@_intrinsic
+def registers(typing: Any, precision: Any) -> Any:
+    """Returns a small block on the stack, for `load` and `store` alone, in the precision of a block or a vector.
+
+    Where unrolled loops fix the rows that are used, the compiler keeps them in the processor's registers.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        block = context.make_array(signature.return_type)(context, builder)
+        memory = cgutils.alloca_once(builder, ir.ArrayType(context.get_value_type(_Vector(precision.dtype)), REGISTERS))
+        block.data = builder.bitcast(memory, block.data.type)
+        return block._getvalue()
+
+    return types.Array(precision.dtype, 2, "C")(precision), generate
 
 
 @_intrinsic

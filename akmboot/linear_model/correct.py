@@ -12,8 +12,8 @@ from akmboot.config.compute import Compute
 from akmboot.config.schema import Correction, Errors
 from akmboot.config.values import choice, section
 from akmboot.correction.trace import Sums, Trace, source_for, sum_lanes
-from akmboot.covariance.estimators import Regression, estimate_factors
-from akmboot.covariance.leave_out import ROW_BY_ROW, Plan, leave_out
+from akmboot.covariance.estimators import Residuals, estimate_factors
+from akmboot.covariance.leave_out import ROW_BY_ROW, Omissions, find_leverages, leave_out
 from akmboot.covariance.terms import signed_terms
 from akmboot.errors import ConfigError, DataError
 from akmboot.execution.machine import thread_grant
@@ -55,18 +55,18 @@ def _estimate_parts(
     """B₊ and B₋ with their rows times the weight, and the columns of them that are in use."""
     n_rows = len(y)
     of_row, n_clusters = _cluster_codes(cluster, n_rows)
-    plan = Plan(of_row, weight, np.ones(n_rows), np.ones(n_rows), np.copy)
-    regression = Regression(
+    omitted = Omissions(of_row, weight, np.ones(n_rows), np.ones(n_rows))
+    residuals = Residuals(
         weight,
         n_rows - fit.x.shape[1],
         n_clusters,
         residual=lambda: residual,
         centered_outcome=lambda: y - (np.average(y, weights=weight) if errors.center == "mean" else 0.0),
-        leave_out_residual=lambda: leave_out(plan, fit, residual, correction).error,
+        leave_out_residual=lambda: leave_out(find_leverages(omitted, fit, correction), fit, residual, np.copy),
     )
-    terms = signed_terms(estimate_factors(errors.estimator, regression), count_up(n_rows + 1), weight, of_row)
-    places = terms.unit, count_up(n_rows + 1)
-    return [sparse.csr_array((part, *places), shape=(n_rows, n_rows)) for part in (terms.plus, terms.minus)], terms.unit
+    terms = signed_terms(estimate_factors(errors.estimator, residuals), count_up(n_rows + 1), weight, of_row)
+    places = terms.term, count_up(n_rows + 1)
+    return [sparse.csr_array((part, *places), shape=(n_rows, n_rows)) for part in (terms.plus, terms.minus)], terms.term
 
 
 def correct_linear_model(
@@ -124,14 +124,14 @@ def correct_linear_model(
             beta += fit.coefficients(lanes.as_block((weight * residual)[:, None]))[:, :1]
             residual = y - x @ beta[:, 0]
         if covariance is None:
-            parts, unit = _estimate_parts(fit, y, residual, weight, errors, cluster, correction)
+            parts, term = _estimate_parts(fit, y, residual, weight, errors, cluster, correction)
         else:
             parts = [
                 sparse.diags_array(weight) @ part
                 for part in split_covariance(_checked("covariance", covariance, (n_rows, n_rows)))
             ]
-            unit = count_up(n_rows)
-        source = source_for(correction, unit)
+            term = count_up(n_rows)
+        source = source_for(correction, term)
 
         def one_block(index: int) -> Sums:
             columns, by_lane = source.block(index).dense(), np.zeros((len(matrices), LANES))

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy import linalg, sparse
 
 from akmboot.covariance.leave_out import SINGULAR
-from akmboot.covariance.projection import N_SUMS, Blocks, Projection, Sums, record_block, record_cell
+from akmboot.covariance.projection import N_SUMS, SignSums, SmallClusters, Sums, record_block, record_cell
 from akmboot.errors import DataError
 from akmboot.execution.runtime import Runtime, add_arrays
 from akmboot.kernels import lanes
@@ -57,7 +57,7 @@ class LeastSquares:
         """β̂ in the units of the original X, for columns that hold weight × outcome."""
         return self.column_scale[:, None] * self._solve(self.x.T @ (weighted_errors / self.root[:, None]))
 
-    def project_signs(self, blocks: Blocks, signs: RandomSigns, accuracy: Accuracy) -> Projection:
+    def project_signs(self, blocks: SmallClusters, signs: RandomSigns, accuracy: Accuracy) -> SignSums:
         def one_block(index: int) -> Sums:
             noise = signs.block(index).dense()
             part = np.ascontiguousarray(self.x @ self._solve(self.x.T @ noise))
@@ -65,7 +65,7 @@ class LeastSquares:
             _record(part, rest, part[blocks.cells], rest[blocks.cells], blocks.start, blocks.storage, by_cell, by_block)
             return by_cell, by_block
 
-        return Projection(signs.draws, *self.runtime.total("leverages", one_block, signs.n_blocks, add_arrays))
+        return SignSums(signs.draws, *self.runtime.total("leverages", one_block, signs.n_blocks, add_arrays))
 
     def leverages(self, cells: Ints, room: Floats) -> Floats:
         source = UnitVectors(len(self.root), cells)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,30 +12,18 @@ from akmboot.kernels.segments import count_up
 from akmboot.model.cg import PRECISE, Accuracy, System
 
 
-class Columns(NamedTuple):
-    """LANES columns with an entry for each unit: 1 where the unit's word has that lane's bit, and `off` elsewhere."""
+class Signs(NamedTuple):
+    """Holds LANES columns, with a word for each entry: 1 where the word has that lane's bit, and `off` elsewhere."""
 
     words: Words
     off: float
 
+    @classmethod
+    def all_ones(cls, length: int) -> "Signs":
+        return cls(np.full(length, 2**LANES - 1, np.uint16), 0.0)
+
     def dense(self) -> Block:
         return np.where(self.words[:, None] >> np.arange(LANES) & 1, 1.0, self.off)
-
-
-class Source(Protocol):
-    """Columns r such that Σ rr′, divided by `draws` if they are random, estimates or equals the identity."""
-
-    @property
-    def n_blocks(self) -> int: ...
-
-    @property
-    def draws(self) -> int | None:
-        """None if nothing is random."""
-
-    def block(self, index: int) -> Columns: ...
-
-    def uncounted(self) -> "Source":
-        """The same blocks, without the number that is wanted: a run with more draws has those of one with fewer."""
 
 
 class Stream(IntEnum):
@@ -56,7 +44,7 @@ class Stream(IntEnum):
 class RandomSigns:
     """Rademacher columns. A block depends on the seed, the stream and its index alone."""
 
-    n_units: int
+    length: int
     at_least: int
     seed: int
     stream: Stream
@@ -69,53 +57,58 @@ class RandomSigns:
     def draws(self) -> int:
         return self.n_blocks * LANES
 
-    def block(self, index: int) -> Columns:
+    def block(self, index: int) -> Signs:
         # NumPy keeps a bit generator's raw output the same across versions, unlike its distributions.
-        raw = np.random.PCG64([self.seed, int(self.stream), index]).random_raw(self.n_units // 4 + 1)
-        return Columns(raw.view(np.uint16)[: self.n_units], -1.0)
+        raw = np.random.PCG64([self.seed, int(self.stream), index]).random_raw(self.length // 4 + 1)
+        return Signs(raw.view(np.uint16)[: self.length], -1.0)
 
     def uncounted(self) -> "RandomSigns":
+        """Returns the same blocks without their number, as a run with more draws has those of one with fewer."""
         return replace(self, at_least=0)
 
 
 @dataclass(frozen=True)
 class UnitVectors:
-    """A column for each of `units`."""
+    """Gives a column for each of the `chosen` entries, with a 1 there and 0 elsewhere."""
 
-    n_units: int
-    units: Ints
+    length: int
+    chosen: Ints
 
     @property
     def n_blocks(self) -> int:
-        return blocks_for(len(self.units))
+        return blocks_for(len(self.chosen))
 
     @property
     def draws(self) -> None:
         return None
 
     def members(self, index: int) -> Ints:
-        """The unit in each lane of a block."""
-        return self.units[index * LANES : (index + 1) * LANES]
+        """Returns the entry that is 1 in each lane of a block."""
+        return self.chosen[index * LANES : (index + 1) * LANES]
 
-    def block(self, index: int) -> Columns:
-        words, members = np.zeros(self.n_units, np.uint16), self.members(index)
+    def block(self, index: int) -> Signs:
+        words, members = np.zeros(self.length, np.uint16), self.members(index)
         words[members] = 1 << np.arange(len(members))
-        return Columns(words, 0.0)
+        return Signs(words, 0.0)
 
     def uncounted(self) -> "UnitVectors":
         return self
 
 
+SignSource = RandomSigns | UnitVectors
+"""Gives columns r such that Σ rr′, divided by `draws` if they are random, estimates or equals the identity."""
+
+
 class Draws(NamedTuple):
-    """A method, for any number of units: at least `number` random columns, or without it every unit vector."""
+    """A method, for columns of any length: at least `number` random columns, or without it every unit vector."""
 
     number: int | None
     seed: int
 
-    def source(self, n_units: int, stream: Stream) -> Source:
+    def source(self, length: int, stream: Stream) -> SignSource:
         if self.number is None:
-            return UnitVectors(n_units, count_up(n_units))
-        return RandomSigns(n_units, self.number, self.seed, stream)
+            return UnitVectors(length, count_up(length))
+        return RandomSigns(length, self.number, self.seed, stream)
 
     def accuracy(self, system: System) -> Accuracy:
         return PRECISE if self.number is None else system.for_draws

@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
+from scipy import sparse
 
 from akmboot.execution.runtime import Runtime
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Floats, Ints, inline, kernel
-from akmboot.kernels.lanes import AHEAD, Block, Words, choose, like, load, prefetch, store
-from akmboot.kernels.segments import count_up, take_segments
-from akmboot.model.columns import Columns, RandomSigns, Stream
+from akmboot.kernels.lanes import Block, Words, choose, like, load, prefetch, store
+from akmboot.kernels.segments import count_up, offsets, take_segments
+from akmboot.model.columns import RandomSigns, Signs, Stream
 
 
 class Design(NamedTuple):
@@ -40,6 +41,13 @@ class Design(NamedTuple):
         end = self.start[count]
         return Design(self.start[: count + 1], self.weight[:end], self.codes[:end], self.values[:end], self.size)
 
+    def matrix(self, columns: slice) -> sparse.csr_array:
+        """Returns the regressors as a matrix with a row for each cell, and with zeros outside these columns."""
+        numeric = np.broadcast_to(count_up(self.size)[self.size - self.values.shape[1] :], self.values.shape)
+        places, values = np.hstack([self.codes, numeric]), np.hstack([np.ones(self.codes.shape), self.values])
+        used = (places >= columns.start) & (places < columns.stop) & (values != 0)
+        return sparse.csr_array((values[used], places[used], offsets(used.sum(axis=1))), (self.n_cells, self.size))
+
     def of_workers(self, workers: Ints) -> tuple["Design", Ints]:
         """The design of these workers alone, and its cells' places in this one."""
         cells, start = take_segments(self.start, workers)
@@ -48,16 +56,16 @@ class Design(NamedTuple):
 
 _CELLS_IN_PART, _MAX_PARTS = 500_000, 8
 _WORKERS_AHEAD = np.uint64(12)
-_NO_UNITS, _NO_WORDS = np.empty(0, np.int32), np.empty(0, np.uint16)
+_NO_PLACES, _NO_WORDS = np.empty(0, np.int32), np.empty(0, np.uint16)
 
 
 def two_way(start: Ints, weight: Floats, firm: Ints, n_firms: int) -> Design:
     return Design(start, weight, firm.reshape(-1, 1), np.empty((len(firm), 0)), n_firms)
 
 
-def add_product(design: Design, x: Block, out: Block, unit: Ints = _NO_UNITS, removed: Words = _NO_WORDS) -> Block:
-    """out += Z′Z x. In each lane, cells whose unit's word in `removed` has that lane's bit are left out of the data."""
-    _add_product(design, unit, removed, x, out)
+def add_product(design: Design, x: Block, out: Block, term: Ints = _NO_PLACES, removed: Words = _NO_WORDS) -> Block:
+    """out += Z′Z x. In each lane, cells whose term's word in `removed` has that lane's bit are left out of the data."""
+    _add_product(design, term, removed, x, out)
     return out
 
 
@@ -73,44 +81,27 @@ def apply(design: Design, x: Block, threads: int = 1) -> Block:
 
 
 class ErrorBlock(NamedTuple):
-    """A block of errors v, whose weighted sum in a cell is the cell's loading times its unit's entry in `columns`."""
+    """Holds a block of errors v. Their weighted sum in a cell is the sum of its loadings, each times a sign."""
 
     loading: Floats
-    unit: Ints
-    columns: Columns
+    signs: Signs
+    term: Ints = _NO_PLACES
+    """For each loading, which sign it takes. It is empty if each has its own."""
+    start: Ints = _NO_PLACES
+    """Where each cell's loadings start. It is empty if each cell has one."""
 
 
 def score(design: Design, errors: ErrorBlock, dtype: DTypeLike) -> Block:
-    """Z′v."""
+    """Returns Z′v."""
     out = lanes.zeros(design.size, dtype)
-    _score(design, errors, out)
+    score_within(design, errors, design.n_workers, out)
     return out
 
 
 def white_noise(design: Design) -> Block:
-    """Z′v for a fixed block of homoscedastic errors, to try a solver on."""
+    """Returns Z′v for a fixed block of homoscedastic errors, to try a solver on."""
     signs = RandomSigns(design.n_cells, 1, 0, Stream.PROBE).block(0)
-    return score(design, ErrorBlock(np.sqrt(design.weight), count_up(design.n_cells), signs), np.float64)
-
-
-def worker_effects(design: Design, errors: ErrorBlock, x: Block, spare_rows: int = 0) -> Block:
-    """θ in the regression of the errors, given the other coefficients x."""
-    out = lanes.empty(design.n_workers + spare_rows, x.dtype)
-    _worker_effects(design, errors, x, out)
-    return out
-
-
-def fitted_values(design: Design, x: Block) -> Block:
-    """The regressors times x, by cell."""
-    out = lanes.empty(design.n_cells, x.dtype)
-    _fitted_values(design, x, out)
-    return out
-
-
-def sum_over_workers(start: Ints, key: Ints, weight: Floats, by_worker: Block, out: Block) -> Block:
-    """Adds each item's weight times its worker's row of `by_worker` to its key's row of `out`."""
-    _sum_over_workers(start, key, weight, by_worker, out)
-    return out
+    return score(design, ErrorBlock(np.sqrt(design.weight), signs), np.float64)
 
 
 def own_lane_deviations(design: Design, x: Block, cells: Ints, lane: Ints, worker: Ints) -> Floats:
@@ -172,9 +163,19 @@ def mean_fitted(design: Design, worker: int, x: Block) -> Any:
 
 
 @inline
+def signed_loading(errors: ErrorBlock, place: int, precision: Block) -> Any:
+    word = errors.signs.words[errors.term[place] if len(errors.term) else place]
+    return errors.loading[place] * choose(word, like(precision, 1.0), like(precision, errors.signs.off))
+
+
+@inline
 def summed_error(errors: ErrorBlock, cell: int, precision: Block) -> Any:
-    word = errors.columns.words[errors.unit[cell]]
-    return errors.loading[cell] * choose(word, like(precision, 1.0), like(precision, errors.columns.off))
+    if len(errors.start) == 0:
+        return signed_loading(errors, cell, precision)
+    amount = like(precision, 0.0)
+    for place in range(errors.start[cell], errors.start[cell + 1]):
+        amount += signed_loading(errors, place, precision)
+    return amount
 
 
 @inline
@@ -199,56 +200,33 @@ def scatter(design: Design, cell: int, value: Any, out: Block) -> None:
 
 
 @kernel
-def _add_product(design: Design, unit: Ints, removed: Words, x: Block, out: Block) -> None:
+def _add_product(design: Design, term: Ints, removed: Words, x: Block, out: Block) -> None:
     zero = like(x, 0.0)
     for worker in range(len(design.start) - 1):
         first, end = design.start[worker], design.start[worker + 1]
         # Measuring from the first cell makes a regressor that is constant within the worker exactly zero.
         origin, mean, weight = fitted(design, first, x), zero, zero
         for cell in range(first, end):
-            kept = choose(removed[unit[cell]] if len(unit) else np.uint16(0), zero, like(x, design.weight[cell]))
+            kept = choose(removed[term[cell]] if len(term) else np.uint16(0), zero, like(x, design.weight[cell]))
             mean += kept * (fitted(design, cell, x) - origin)
             weight += kept
         mean /= weight
         for cell in range(first, end):
-            kept = choose(removed[unit[cell]] if len(unit) else np.uint16(0), zero, like(x, design.weight[cell]))
+            kept = choose(removed[term[cell]] if len(term) else np.uint16(0), zero, like(x, design.weight[cell]))
             scatter(design, cell, kept * (fitted(design, cell, x) - origin - mean), out)
 
 
 @kernel
-def _score(design: Design, errors: ErrorBlock, out: Block) -> None:
+def score_within(design: Design, errors: ErrorBlock, n_active: int, out: Block) -> None:
+    """Adds Z′v of the first `n_active` workers to `out`. If it has more rows, they get each worker's mean error."""
     for worker in range(len(design.start) - 1):
-        fetch_firms(design, worker, out)
         mean = mean_error(design, worker, errors, out)
-        for cell in range(design.start[worker], design.start[worker + 1]):
-            scatter(design, cell, summed_error(errors, cell, out) - design.weight[cell] * mean, out)
-
-
-@kernel
-def _worker_effects(design: Design, errors: ErrorBlock, x: Block, out: Block) -> None:
-    for worker in range(len(design.start) - 1):
-        fetch_firms(design, worker, x)
-        amount, weight = like(x, 0.0), 0.0
-        for cell in range(design.start[worker], design.start[worker + 1]):
-            amount += summed_error(errors, cell, x) - design.weight[cell] * fitted(design, cell, x)
-            weight += design.weight[cell]
-        store(out, worker, amount * (1.0 / weight))
-
-
-@kernel
-def _fitted_values(design: Design, x: Block, out: Block) -> None:
-    for cell in range(len(out)):
-        store(out, cell, fitted(design, cell, x))
-
-
-@kernel
-def _sum_over_workers(start: Ints, key: Ints, weight: Floats, by_worker: Block, out: Block) -> None:
-    last = np.uint64(len(key) - 1)
-    for worker in range(len(start) - 1):
-        value = like(out, load(by_worker, worker))
-        for item in range(np.uint64(start[worker]), np.uint64(start[worker + 1])):
-            prefetch(out, key[min(item + AHEAD, last)])
-            store(out, key[item], load(out, key[item]) + weight[item] * value)
+        if len(out) > design.size:
+            store(out, design.size + worker, mean)
+        if worker < n_active:
+            fetch_firms(design, worker, out)
+            for cell in range(design.start[worker], design.start[worker + 1]):
+                scatter(design, cell, summed_error(errors, cell, out) - design.weight[cell] * mean, out)
 
 
 @kernel

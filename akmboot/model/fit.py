@@ -9,16 +9,16 @@ from akmboot.errors import NumericalError
 from akmboot.execution.runtime import Runtime
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Flags, Floats
-from akmboot.kernels.lanes import Block
 from akmboot.kernels.segments import segment_totals, spread, sum_by, take
 from akmboot.model.border import BorderedSystem, build_border
-from akmboot.model.cg import PRECISE, System
+from akmboot.model.cg import PRECISE
 from akmboot.model.controls import Regressors, build_regressors
-from akmboot.model.design import Design, apply, demean, predict, project, two_way
+from akmboot.model.design import Design, demean, predict, project, two_way
 from akmboot.model.doubts import doubt_dropped, doubt_near_collinearity, doubt_normalization
 from akmboot.model.laplacian import Laplacian, build_laplacian
 from akmboot.model.levels import Nesting, build_levels
 from akmboot.model.normalization import Normalization, find_free_directions, spanned_terms
+from akmboot.model.regression import Regression
 from akmboot.sample.build import Sample
 
 MAX_DENSE_LEVELS = 256
@@ -28,41 +28,8 @@ _ORTHOGONAL = 1e-6
 
 
 @dataclass(frozen=True)
-class Model:
-    """X, the regressors that errors are regressed on: both sets of effects, and under `joint` the controls too."""
-
-    design: Design
-    """By the sample's cells."""
-    system: System
-    n_active: int
-    """How many workers, from the first, bear on the coefficients other than their own: the movers, or all."""
-    firms: Laplacian
-    controls: list[str]
-    """The control behind each column after the firms'."""
-
-    @property
-    def n_firms(self) -> int:
-        return self.firms.size
-
-    @property
-    def active(self) -> Design:
-        return self.design.first_workers(self.n_active)
-
-    @property
-    def joint(self) -> bool:
-        return self.design.size > self.n_firms
-
-    def multiply(self, x: Block, out: Block) -> None:
-        """out = Z′Z x."""
-        if self.joint:
-            out[:] = apply(self.design, x)
-        else:
-            self.firms.multiply(x, out)
-
-
-@dataclass(frozen=True)
 class Fit:
-    model: Model
+    regression: Regression
     worker_effect: Floats
     firm_effect: Floats
     """Its weighted mean over the rows is zero."""
@@ -81,6 +48,11 @@ class Fit:
         """n − k."""
         n_parameters = len(self.worker_effect) + len(self.firm_effect) - 1 + self.rank
         return len(self.net_outcome) - n_parameters
+
+    def effects(self) -> Floats:
+        """Returns β̂, in the order of a block of coefficients."""
+        controls = np.nan_to_num(self.coefficients) if self.regression.joint else np.empty(0)
+        return np.concatenate([self.firm_effect, controls, self.worker_effect])
 
     def residual(self, sample: Sample) -> Floats:
         """By row. It is not kept, because it is needed briefly and is as large as the outcome."""
@@ -160,8 +132,8 @@ def _fit(sample: Sample, controls: Controls, runtime: Runtime) -> Fit:
 
     if controls.joint and rank:
         sources = [term.name for term in regressors.terms for _ in term.columns]
-        model = Model(design._replace(weight=by_cell.weight), system, cells.n_workers, firms, sources)
+        regression = Regression(design._replace(weight=by_cell.weight), system, cells.n_workers, firms, sources)
     else:
-        model = Model(by_cell, firms, layout.n_movers, firms, [])
+        regression = Regression(by_cell, firms, layout.n_movers, firms, [])
     reported = np.where(is_dropped, np.nan, control_coefficients)
-    return Fit(model, worker_effect, firm_effect, regressors.names, reported, rank, normalization, net_outcome)
+    return Fit(regression, worker_effect, firm_effect, regressors.names, reported, rank, normalization, net_outcome)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from akmboot.config.analysis import Key, Split
 from akmboot.config.schema import CLUSTER_KEYWORDS, Config
 from akmboot.errors import ConfigError, DataError, suggest
+from akmboot.moments.registry import variables_used
 from akmboot.panel.formulas.formula import Formula
 from akmboot.panel.formulas.operators import TEXT_IN_QUOTES
 
@@ -36,8 +37,7 @@ def _of_keys(keys: Iterable[Key], *, cut: bool) -> list[str]:
 
 
 def _needed_later(config: Config, labels: dict[str, Sequence[str]], numbers: dict[str, Sequence[str]]) -> list[str]:
-    kept = ["controls", "groups", "gradients", "inference"]
-    kept += ["data.period"] if "coworker" in config.moments else []
+    kept = ["controls", "groups", "gradients", "inference", "variables"]
     kept += ["data.worker", "data.firm", "data.period"] if config.output.effects else []
     uses = (*labels.items(), *numbers.items())
     return sorted({name for key, names in uses if key.startswith(tuple(kept)) for name in names})
@@ -71,7 +71,9 @@ class Columns:
             for key, source in (("where", data.where), ("drop_workers_where", data.drop_workers_where))
         )
         conditions = {formula.key: formula.columns for formula in (where, drop) if formula}
+        variables = variables_used(config)
         labels: dict[str, Sequence[str]] = {
+            **{f"variables.{name}": uses.labels for name, uses in variables.items()},
             "data.worker": data.worker,
             "data.firm": data.firm,
             "data.period": [data.period] if data.period else [],
@@ -81,6 +83,7 @@ class Columns:
             **{f"groups.{name}": _of_keys(keys, cut=False) for name, keys in config.groups.items()},
         }
         numbers: dict[str, Sequence[str]] = {
+            **{f"variables.{name}": uses.numbers for name, uses in variables.items()},
             "data.outcome": [data.outcome],
             "data.weight": [data.weight] if data.weight else [],
             "data.main_job": [data.main_job] if data.main_job else [],

@@ -9,8 +9,9 @@ from typing import Any
 
 import polars as pl
 
-from akmboot.config.analysis import COUNT_COLUMNS, USUAL_MOMENTS
+from akmboot.config.analysis import COUNT_COLUMNS
 from akmboot.errors import ConfigError, DataError, suggest
+from akmboot.moments.registry import USUAL_MOMENTS
 from akmboot.results.folder import MANIFEST
 from akmboot.results.info import FORMAT_VERSION
 from akmboot.results.labels import for_spreadsheets
@@ -103,7 +104,7 @@ def compare_runs(
         raise ConfigError(f"No run has the moment '{name}'.", suggest(name, known, "Check the runs' moments."))
 
     def panel(column: str) -> dict[str, list[Value]]:
-        return {name: [table.get(name, {}).get(column) for table in tables] for name in moments or USUAL_MOMENTS[:5]}
+        return {name: [table.get(name, {}).get(column) for table in tables] for name in moments or [*USUAL_MOMENTS][:5]}
 
     panels = {estimate: panel(estimate) for estimate in ESTIMATE_TITLES}
     for column in _INTERVALS:

@@ -11,10 +11,14 @@ from akmboot.config.schema import Config, Controls, Polynomial
 from akmboot.errors import DataError
 from akmboot.execution.runtime import Runtime
 from akmboot.inference.projections import complete_rows
-from akmboot.kernels.jit import Flags, Ints
-from akmboot.panel.encode import Codes, combine
+from akmboot.kernels.jit import Flags
+from akmboot.kernels.segments import ones
+from akmboot.moments.maps import Maps
+from akmboot.moments.registry import moment_tables, variables_of
+from akmboot.moments.relations import rows_of
+from akmboot.moments.rows import GroupedRows
+from akmboot.panel.encode import Codes
 from akmboot.sample.build import Sample
-from akmboot.sample.coworkers import find_coworkers
 from akmboot.sample.groups import find_groups
 
 _COUNTS = (*COUNT_COLUMNS, "degrees_of_freedom")
@@ -25,51 +29,40 @@ class Cleared:
     """What may be shown. Whatever is not listed may be."""
 
     groups: dict[str, Flags] = field(default_factory=dict)
-    coworkers: dict[str, Flags] = field(default_factory=dict)
-    """For the coworker moments, which rest on fewer rows. The whole sample's name is empty."""
+    moments: dict[str, Flags] = field(default_factory=dict)
+    """Both by the table's name; the second by group and moment, as some moments rest on fewer of a group's rows."""
     controls: Flags | None = None
     """For the controls' columns."""
 
     def counts(self) -> dict[str, int]:
         """How many are suppressed in each table."""
-        tables = {f"by_{name}": shown for name, shown in self.groups.items()}
+        tables = {name: shown for name, shown in self.groups.items() if name != "decomposition"}
         tables |= {} if self.controls is None else {"controls": self.controls}
         return {name: int(np.count_nonzero(~shown)) for name, shown in tables.items()}
 
 
-def _passes(sample: Sample, groups: Codes, rules: Disclosure, among: Flags | slice = slice(None)) -> Flags:
-    group = groups.codes[among]
-    if not len(group):
-        return np.zeros(groups.count, np.bool_)
-
-    def pairs(unit: Ints, count: int) -> tuple[Ints, Ints]:
-        """The group, and the rows, of each pair of a group and a unit."""
-        both = combine(Codes(group.copy(), groups.count), Codes(unit[among], count))
-        return group[both.examples()], np.bincount(both.codes).astype(np.int32)
-
-    rows, largest = np.bincount(group, minlength=groups.count), np.zeros(groups.count, np.int32)
-    of_worker = pairs(sample.row_worker(), sample.cells.n_workers)[0]
-    firm = sample.unpooled_firm or Codes(sample.row_firm(), sample.cells.n_firms)
-    of_firm, firm_rows = pairs(firm.codes, firm.count)
-    np.maximum.at(largest, of_firm, firm_rows)
-    passes: Flags = (
-        (rows >= (rules.min_rows or 1))
-        & (np.bincount(of_worker, minlength=groups.count) >= (rules.min_workers or 1))
-        & (np.bincount(of_firm, minlength=groups.count) >= (rules.min_firms or 1))
-        & (largest / np.maximum(rows, 1) <= (rules.max_firm_share or 1))
+def _passes(sample: Sample, groups: Codes, rules: Disclosure, among: Flags | None = None) -> Flags:
+    """Says for each group whether its rows, or those of them that are `among` these, pass the rules."""
+    rows = GroupedRows.of(groups, ones(sample.n_rows), np.ones(1, np.bool_) if among is None else among)
+    firms = rows.distinct(sample.unpooled_firm.codes if sample.unpooled_firm else sample.row_firm())
+    sizes = firms.sum(axis=1)
+    return np.asarray(
+        (sizes >= (rules.min_rows or 1))
+        & (np.diff(rows.runs(sample.row_worker()).indptr) >= (rules.min_workers or 1))
+        & (np.diff(firms.indptr) >= (rules.min_firms or 1))
+        & (firms.max(axis=1).toarray().ravel() / np.maximum(sizes, 1) <= (rules.max_firm_share or 1))
     )
-    return passes
 
 
 def _warn_of_lone_groups(sample: Sample, config: Config, name: str, cleared: Cleared, runtime: Runtime) -> None:
     """A total is the whole sample's, or a group's in a grouping by some of the same columns."""
     keys = config.groups[name]
-    hidden_rows = find_groups(sample, keys).codes.examples()[~cleared.groups[name]]
+    hidden_rows = find_groups(sample, keys).codes.examples()[~cleared.groups[f"by_{name}"]]
     coarser = {other: its for other, its in config.groups.items() if set(its) < set(keys)}
     for other, its_keys in {"": (), **coarser}.items():
         totals = find_groups(sample, its_keys).codes
         lone = np.bincount(totals.codes[hidden_rows], minlength=totals.count) == 1
-        if count := np.count_nonzero(lone & cleared.groups.get(other, True)):
+        if count := np.count_nonzero(lone & cleared.groups.get(f"by_{other}", True)):
             runtime.warn(
                 f"In by_{name}, lone suppressed groups can be recovered from the totals in "
                 f"{f'by_{other}' if other else 'decomposition'}: {count:,}. Merge them with other groups."
@@ -123,21 +116,21 @@ def _check_projection(sample: Sample, name: str, projection: Projection, rules: 
 def clear(sample: Sample, config: Config, runtime: Runtime) -> Cleared:
     if not (rules := config.disclosure).suppresses:
         return Cleared()
-    teams = find_coworkers(sample, config.data.period) if "coworker" in config.moments else None
-    groups, coworkers = {}, {}
-    for name, keys in {"": (), **config.groups}.items():
-        codes = find_groups(sample, keys).codes
-        groups[name] = _passes(sample, codes, rules)
-        if teams is not None:
-            coworkers[name] = _passes(sample, codes, rules, teams.is_shared[teams.team])
-    if not groups.pop("").all():
+    tables, maps, groups, moments = moment_tables(config), Maps(sample, config), {}, {}
+    variables = {name: variable.linear_map(maps) for name, variable in variables_of(tables.values()).items()}
+    for name, table in tables.items():
+        codes = find_groups(sample, table.keys(config)).codes
+        passes = {each: _passes(sample, codes, rules, rows_of(each, variables)) for each in table.relations}
+        by_moment = (np.all([passes[pair.relation] for pair in table.pairs([each])], axis=0) for each in table.reported)
+        groups[name], moments[name] = passes[table.relation], np.column_stack(list(by_moment))
+    if not groups["decomposition"].all():
         raise DataError("The whole sample fails the disclosure rules.", "Check them, or use a larger sample.")
     for name, projection in (config.inference.projections if config.inference else {}).items():
         _check_projection(sample, name, projection, rules)
-    cleared = Cleared(groups, coworkers, _clear_controls(sample, config.controls, rules))
+    cleared = Cleared(groups, moments, _clear_controls(sample, config.controls, rules))
     counts = ", ".join(f"{count:,} in {table}" for table, count in cleared.counts().items())
     runtime.note(f"Suppressed by the disclosure rules: {counts or 'nothing'}.")
-    for name in (name for name, shown in groups.items() if not shown.all()):
+    for name in (name for name in config.groups if not groups[f"by_{name}"].all()):
         _warn_of_lone_groups(sample, config, name, cleared, runtime)
     return cleared
 

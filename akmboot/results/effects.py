@@ -35,7 +35,7 @@ def effect_tables(
         firm_effect=take(fit.firm_effect, sample.row_firm()),
         controls=sample.outcome - fit.net_outcome,
         residual=fit.residual(sample),
-        leverage=row_leverages(sample, fit.model, correction, runtime),
+        leverage=row_leverages(sample, fit.regression, correction, runtime),
     )
     tables = _one_for_each(rows, data.worker, "worker_effect"), _one_for_each(rows, data.firm, "firm_effect")
     return dict(zip(EFFECT_TABLES, (*tables, rows.sort("input_row")), strict=True))

@@ -7,9 +7,10 @@ from functools import partial
 import polars as pl
 from matplotlib.figure import Figure as Canvas
 
-from akmboot.config.analysis import OUTCOME_SHARES, Profile, Report
+from akmboot.config.analysis import Profile, Report
 from akmboot.config.schema import Config
 from akmboot.execution.runtime import Runtime
+from akmboot.moments.registry import OUTCOME_SHARES
 from akmboot.results import plots
 from akmboot.results.disclosure import rounded
 from akmboot.results.gradients import ESTIMATES, Points, bin_points
@@ -67,7 +68,7 @@ def _profiles(profile: Profile, table: pl.DataFrame, runtime: Runtime) -> list[F
     if "se" in table.columns and table["se"].count():
         caption += " The bands are each group's own confidence interval."
     figures = [Figure(f"figure_profile_{name}", caption, _only(table, plots.PROFILE_MOMENTS), plots.profile)]
-    if (shares := _only(table, OUTCOME_SHARES)).height:
+    if (shares := _only(table, tuple(OUTCOME_SHARES))).height:
         caption = f"Shares of the whole variance of the outcome, controls included, by {key.name}."
         figures.append(Figure(f"figure_shares_{name}", caption, shares, plots.outcome_shares))
     return figures

@@ -36,7 +36,7 @@ def find_covariates(sample: Sample, config: Config, cleared: Cleared) -> Covaria
     wanted = {(gradient.grouping, name) for gradient in config.gradients.values() for name in gradient.columns}
     return {
         (grouping, name): group_values(sample, grouping, config.groups[grouping], name)[
-            cleared.groups.get(grouping, slice(None))
+            cleared.groups.get(f"by_{grouping}", slice(None))
         ]
         for grouping, name in sorted(wanted)
     }

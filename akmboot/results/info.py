@@ -27,7 +27,7 @@ def diagnose(
         "degrees_of_freedom": rules.rounded(fit.degrees_of_freedom),
         "movers_per_firm": percentiles(sample.cells.movers_per_firm),
         "normalization": fit.normalization and asdict(fit.normalization),
-        "solver": fit.model.firms.describe(),
+        "solver": fit.regression.firms.describe(),
         "errors": covariance.diagnostics | {"clusters": rules.rounded(covariance.diagnostics["clusters"])},
         "pooling_test": pooling and asdict(pooling),
     }

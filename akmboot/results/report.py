@@ -9,7 +9,7 @@ from typing import Any
 import polars as pl
 
 from akmboot.config.schema import Config
-from akmboot.correction.moments import HEADLINE_MOMENTS
+from akmboot.moments.registry import HEADLINE_MOMENTS
 from akmboot.results.methods import describe_method
 from akmboot.results.wording import ESTIMATE_TITLES, MOMENT_TITLES, SIZE_TITLES
 

@@ -5,14 +5,14 @@ from dataclasses import asdict
 import numpy as np
 import polars as pl
 
-from akmboot.config.analysis import COUNT_COLUMNS, INTERVAL_COLUMNS, MORE_MOMENTS, Split
+from akmboot.config.analysis import COUNT_COLUMNS, INTERVAL_COLUMNS, Split
 from akmboot.config.schema import Config
 from akmboot.correction.correct import Corrected, Estimates
-from akmboot.correction.moments import HEADLINE_MOMENTS
 from akmboot.execution.runtime import Runtime
 from akmboot.inference.infer import Inferred
 from akmboot.inference.intervals import Intervals
 from akmboot.model.fit import Fit
+from akmboot.moments.registry import HEADLINE_MOMENTS, moment_tables
 from akmboot.results.disclosure import Cleared, rounded
 from akmboot.results.labels import named
 from akmboot.sample.build import Sample
@@ -37,27 +37,24 @@ _TEST_COLUMNS = {
 def _moments_table(
     estimates: Estimates, intervals: Intervals | None, keys: list[pl.Series], name: str, cleared: Cleared
 ) -> pl.DataFrame:
-    moments = estimates.moments
-    n_groups, n_moments = moments.plugin.shape
+    n_groups, n_moments = estimates.plugin.shape
     shown = np.flatnonzero(cleared.groups.get(name, np.ones(n_groups)))
     group, moment = np.repeat(shown, n_moments), np.tile(np.arange(n_moments), len(shown))
     # Adding it also turns −0.0 into 0.0.
-    blank = np.zeros((n_groups, n_moments))
-    if name in cleared.coworkers:
-        blank[np.ix_(~cleared.coworkers[name], np.isin(moments.names, MORE_MOMENTS["coworker"]))] = np.nan
+    blank = np.where(cleared.moments.get(name, np.ones((n_groups, n_moments), np.bool_)), 0.0, np.nan)
     values = {
-        "plugin": moments.plugin,
-        "bias": moments.plugin - moments.corrected,
-        "corrected": moments.corrected,
-        "mc_se": moments.mc_se,
+        "plugin": estimates.plugin,
+        "bias": estimates.plugin - estimates.corrected,
+        "corrected": estimates.corrected,
+        "mc_se": estimates.mc_se,
     }
     for title, found in (vars(intervals) if intervals else {}).items():
         values[title] = np.full_like(blank, np.nan)
-        values[title][:, [moments.names.index(each) for each in HEADLINE_MOMENTS]] = found
+        values[title][:, estimates.places(HEADLINE_MOMENTS)] = found
     return pl.DataFrame(
         [
             *(column.gather(group) for column in keys),
-            pl.Series("moment", moments.names).gather(moment),
+            pl.Series("moment", estimates.names).gather(moment),
             *(pl.Series(title, (value + blank)[shown].ravel(), nan_to_null=True) for title, value in values.items()),
             *(pl.Series(title, estimates.counts[title][group], pl.Int64) for title in COUNT_COLUMNS),
         ]
@@ -79,12 +76,10 @@ def _warn_of_impossible(name: str, table: pl.DataFrame, runtime: Runtime) -> Non
 
 def _warn_of_inflated(whole: Estimates, sample: Sample, is_weighted: bool, runtime: Runtime) -> None:
     """Parts exceed the outcome's variance only by offsetting each other, which points to a fault in the model."""
-    moments, variance = whole.moments, sample.steps[-1].outcome_var or 0.0
+    variance = sample.steps[-1].outcome_var or 0.0
     if is_weighted:
         variance = float(np.cov(sample.outcome, aweights=sample.weight, ddof=0))
-    values = dict(
-        zip(moments.names, np.where(np.isnan(moments.corrected), moments.plugin, moments.corrected)[0], strict=True)
-    )
+    values = dict(zip(whole.names, np.where(np.isnan(whole.corrected), whole.plugin, whole.corrected)[0], strict=True))
     ratios = {name: values[name] / variance for name in ("var_y", "var_worker", "var_firm")}
     if inflated := [f"{name} is {ratio:,.1f} times" for name, ratio in ratios.items() if ratio > _INFLATED]:
         runtime.warn(
@@ -125,18 +120,18 @@ def make_tables(
         "sample": sample_table(sample, config),
         "controls": rounded(_controls_table(fit, cleared), config.disclosure),
     }
-    for name, estimates in {"": corrected.whole, **corrected.by_grouping}.items():
-        labels = (key_labels(sample, key) for key in config.groups.get(name, ()))
+    for name, declared in moment_tables(config).items():
+        estimates, splits = corrected.tables[name], declared.keys(config)
+        labels = (key_labels(sample, key) for key in splits)
         keys = [named(key, names) if names else key for key, names in zip(estimates.keys, labels, strict=True)]
-        for key, column in zip(config.groups.get(name, ()), keys, strict=True):
+        for key, column in zip(splits, keys, strict=True):
             if isinstance(key, Split) and key.bins and column.drop_nulls().n_unique() == 1:
-                runtime.warn(f"In groups.{name}, all rows fall in one bin of {key.name}. Check the edges' units.")
-        table, title = (
-            _moments_table(estimates, inferred.intervals[name] if inferred else None, keys, name, cleared),
-            f"by_{name}" if name else "decomposition",
-        )
-        _warn_of_impossible(title, table, runtime)
-        tables[title] = rounded(table, config.disclosure, len(keys))
+                runtime.warn(
+                    f"In groups.{declared.grouping}, all rows fall in one bin of {key.name}. Check the edges' units."
+                )
+        table = _moments_table(estimates, inferred.intervals[name] if inferred else None, keys, name, cleared)
+        _warn_of_impossible(name, table, runtime)
+        tables[name] = rounded(table, config.disclosure, len(keys))
     if inferred:
         tables |= {name: rounded(table, config.disclosure) for name, table in inference_tables(inferred).items()}
     return tables

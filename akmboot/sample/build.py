@@ -211,6 +211,7 @@ def _choose(panel: Panel, config: Config) -> _Choice:
 
 
 def select_sample(panel: Panel, config: Config, runtime: Runtime) -> Sample:
+    """Returns the largest set of rows in which the effects stay identified without any one cluster of the errors."""
     links = panel.worker, panel.firm, panel.cluster, panel.weight, panel.usable
     depends_on = links, config.sample, config.cluster, config.errors.needs
     choice, own_firm = runtime.kept("sample", depends_on, lambda: _choose(panel, config)), panel.firm

@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 from matplotlib.figure import Figure as Canvas
 
-from akmboot.correction.moments import HEADLINE_MOMENTS
+from akmboot.moments.registry import HEADLINE_MOMENTS
 from akmboot.results.plots import LINES, WIDTH, line_styles, shared_legend
 from akmboot.results.wording import MOMENT_TITLES
 from akmboot.simulation.summary import ESTIMATES

@@ -24,7 +24,9 @@ _FIGURE = "figure_errors"
 
 
 def _tables(totals: Totals, names: list[str]) -> dict[str, pl.DataFrame]:
-    tables = {f"by_{name}" if name else "summary": summarize(sums, names) for name, sums in totals.sums.items()}
+    tables = {
+        "summary" if name == "decomposition" else name: summarize(sums, names) for name, sums in totals.sums.items()
+    }
     times = totals.whole.group_by("specification").agg(pl.median("seconds"))
     tables["summary"] = tables["summary"].join(times, on="specification", maintain_order="left")
     if totals.tests:

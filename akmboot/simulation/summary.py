@@ -7,8 +7,8 @@ from typing import Any
 import polars as pl
 
 from akmboot.config.analysis import COUNT_COLUMNS
-from akmboot.correction.moments import HEADLINE_MOMENTS
-from akmboot.simulation.replication import Outcome
+from akmboot.moments.registry import HEADLINE_MOMENTS
+from akmboot.simulation.replication import Replication
 
 ESTIMATES = ("plugin", "corrected")
 _SUMS = ("replications", "truth", "bias", "mse", "mse_se")
@@ -19,7 +19,7 @@ _INTERVAL_SUMS = ("intervals", "coverage", "mean_se")
 @dataclass(frozen=True)
 class Totals:
     sums: dict[str, pl.DataFrame]
-    """By grouping."""
+    """By the table's name."""
     whole: pl.DataFrame
     """Every replication's values for the whole sample."""
     tests: list[dict[str, Any]]
@@ -47,13 +47,13 @@ def _terms(table: pl.DataFrame) -> pl.DataFrame:
     return pl.concat(map(of, ESTIMATES))
 
 
-def add_replication(totals: Totals | None, outcome: Outcome) -> Totals:
-    sums = {name: _terms(table) for name, table in outcome.tables.items()}
+def add_replication(totals: Totals | None, replication: Replication) -> Totals:
+    sums = {name: _terms(table) for name, table in replication.tables.items()}
     number = 0 if totals is None else totals.whole["replication"][-1] + 1
-    whole = outcome.tables[""].select(pl.lit(number, pl.Int64).alias("replication"), pl.all())
-    tests = [{"replication": number, **test} for test in outcome.tests]
+    whole = replication.tables["decomposition"].select(pl.lit(number, pl.Int64).alias("replication"), pl.all())
+    tests = [{"replication": number, **test} for test in replication.tests]
     if totals is None:
-        return Totals(sums, whole, tests, outcome.warnings)
+        return Totals(sums, whole, tests, replication.warnings)
     # Each sum has two terms, so it does not depend on how polars orders them.
     sums = {
         name: pl.concat([totals.sums[name], table]).group_by(pl.selectors.by_name(*_labels(table), "estimate")).sum()

@@ -5,18 +5,21 @@ import pytest
 
 from akmboot.comparison.borovickova_shimer import as_akm, borovickova_shimer, type_moments
 from akmboot.comparison.traces import kss_projection, mackinnon_smith
-from akmboot.covariance.estimate import estimate_covariance
 from akmboot.errors import ConfigError
 from akmboot.execution.runtime import Runtime
+from akmboot.moments.maps import Maps
+from akmboot.moments.registry import main_table
+from akmboot.moments.relations import arrange_tables
 from akmboot.pipeline import correct_fit
 from tests.panels import CONTROLS, EXACT, fitted, run, selected_rows, simulated, values
 
 
 def biases(method, frame, seeds=(0,), **sections):
     settings, sample, fit = fitted(frame, **sections)
-    terms = estimate_covariance(sample, fit, settings.errors, settings.correction, Runtime.silent()).terms
+    terms = correct_fit(sample, fit, settings, Runtime.silent())[1].terms
+    whole = arrange_tables([main_table()], Maps(sample, settings, fit), Runtime.silent())["decomposition"]
     each = (replace(settings, correction=replace(settings.correction, seed=seed)) for seed in seeds)
-    return np.array([method(sample, fit, terms, own, Runtime.silent()) for own in each])
+    return np.array([method(whole, fit, terms, own, Runtime.silent()) for own in each])
 
 
 @pytest.mark.parametrize(
@@ -50,7 +53,7 @@ def test_the_projection_refuses_larger_clusters(panel):
 def test_the_block_bootstrap_as_printed_matches_dense_algebra(panel):
     settings, sample, fit = fitted(panel, errors={"estimator": "wild_block"}, correction=EXACT)
     printed = replace(settings, errors=replace(settings.errors, estimator="absolute_block"))
-    moments = correct_fit(sample, fit, printed, Runtime.silent())[1].whole.moments
+    moments = correct_fit(sample, fit, printed, Runtime.silent())[2].whole
     frame = panel[selected_rows(panel, "connected")]
     workers, firms = (frame[name].to_dummies().to_numpy() * 1.0 for name in ("worker", "firm"))
     matches = (frame["worker"] * 100 + frame["firm"]).to_dummies().to_numpy()

@@ -1,10 +1,7 @@
-from dataclasses import dataclass
-
 import numpy as np
 import polars as pl
 import pytest
 
-from akmboot.correction.noise import Effects
 from tests.oracle import Oracle, assert_matches
 from tests.panels import CONTROLS, EXACT, all_moments, config, from_careers, make_panel, run, values
 
@@ -144,17 +141,3 @@ def test_max_draws_caps_the_draws_with_a_warning(panel):
     result = run(panel, correction={"precision": 1e-9, "max_draws": 640})
     assert result.info["diagnostics"]["draws"] == 640
     assert "precision was not reached" in result.info["warnings"][0]
-
-
-def test_two_maps_of_one_class_have_their_own_tables():
-    @dataclass(frozen=True)
-    class Scaled:
-        by: np.ndarray
-        shift: float = 0.0
-
-        def __call__(self, effects):
-            return self.by * effects.coefficients + self.shift
-
-    effects, two, three = Effects(np.ones((1, 16)), None, None, None), np.full(1, 2.0), np.full(1, 3.0)
-    assert [effects.table(make)[0, 0] for make in (Scaled(two), Scaled(three), Scaled(two, 5.0))] == [2, 3, 7]
-    assert effects.table(Scaled(two[:])) is effects.table(Scaled(two))

@@ -6,8 +6,7 @@ import pytest
 from akmboot.config.load import load_config
 from akmboot.config.schema import Correction
 from akmboot.covariance import leave_out
-from akmboot.covariance.clusters import find_clusters
-from akmboot.covariance.residuals import leave_out_residuals
+from akmboot.covariance.residuals import estimate_leverages, leave_out_residuals
 from akmboot.execution.runtime import Runtime
 from akmboot.model.fit import fit_model
 from akmboot.panel.prepare import load_panel
@@ -22,11 +21,11 @@ def prepared(frame, cluster):
     """The residuals e, and a function from correction settings to u and diagnostics."""
     settings, runtime = load_config(config(errors={"cluster": cluster})), Runtime.silent()
     sample = select_sample(load_panel(settings, frame, runtime), settings, runtime)
-    fit, clusters = fit_model(sample, settings.controls, runtime), find_clusters(sample, settings.errors, runtime)
+    fit = fit_model(sample, settings.controls, runtime)
 
     def left_out(**options):
-        residual, _, diagnostics = leave_out_residuals(sample, fit, clusters, Correction(**options), runtime)
-        return residual, diagnostics
+        leverages = estimate_leverages(sample, fit.regression, settings.errors, Correction(**options), runtime)
+        return leave_out_residuals(sample, fit, leverages, runtime), leverages.diagnostics
 
     return fit.residual(sample), left_out
 

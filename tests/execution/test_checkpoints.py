@@ -10,11 +10,11 @@ from click.testing import CliRunner
 
 from akmboot.cli import main
 from akmboot.config.compute import STAGES
-from akmboot.correction.noise import Noise
 from akmboot.errors import ConfigError, DataError
 from akmboot.execution import checkpoints
 from akmboot.execution.checkpoints import SUBFOLDER, Checkpoints, Tally
 from akmboot.execution.runtime import Runtime
+from akmboot.model.regression import Regression
 from akmboot.panel import prepare
 from tests.panels import CONTROLS, assert_identical, config, run
 
@@ -24,7 +24,7 @@ BASE = {
     "correction": {"draws": 48, "leverage_draws": 48},
     "data": {"period": "year"},
 }
-ESTIMATION = ["read", "sample", "fit", "covariance", "correction"]
+ESTIMATION = ["read", "sample", "fit", "leverages", "covariance", "correction"]
 JOINT = {"controls": {"treatment": "joint"}}
 
 
@@ -65,17 +65,17 @@ def files(path):
     [
         (
             {"compute": {"threads": 2}, "disclosure": {"significant_digits": 3}},
-            "read sample fit covariance correction",
+            "read sample fit leverages covariance correction",
             {},
         ),
-        ({"groups": {"place": ["zone", "occupation"]}}, "sample fit covariance", {}),
-        ({"data": {"outcome": "other"}}, "sample", {"leverages": 3}),
+        ({"groups": {"place": ["zone", "occupation"]}}, "sample fit leverages covariance", {}),
+        ({"data": {"outcome": "other"}}, "sample leverages", {}),
         ({"data": {"outcome": "gaps"}}, "", {}),
-        ({"correction": {"draws": 80}}, "read sample fit covariance", {"bootstrap": 3}),
-        ({"correction": {"draws": 16}}, "read sample fit covariance", {}),
+        ({"correction": {"draws": 80}}, "read sample fit leverages covariance", {"bootstrap": 3}),
+        ({"correction": {"draws": 16}}, "read sample fit leverages covariance", {}),
         ({"correction": {"leverage_draws": 80}}, "read sample fit", {"leverages": 3}),
         ({"correction": {"seed": 1}}, "read sample fit", {}),
-        ({"errors": {"center": "none"}}, "read sample fit", {"leverages": 3}),
+        ({"errors": {"center": "none"}}, "read sample fit leverages", {}),
     ],
     ids=str,
 )
@@ -85,9 +85,9 @@ def test_a_change_redoes_what_depends_on_it_and_no_more(path, change, stages, bl
 
 
 def test_another_outcome_reuses_the_leverages_under_joint_and_exact(path):
-    for change, name in ((JOINT, "leverages"), ({"correction": {"method": "exact"}}, "exact_leverages")):
+    for change in (JOINT, {"correction": {"method": "exact"}}):
         saved(path, change)
-        assert list(saved(path, change, {"data": {"outcome": "other"}})[1]) == [name]
+        assert "leverages" in saved(path, change, {"data": {"outcome": "other"}})[0]
 
 
 def test_no_setting_is_missed(path):
@@ -147,7 +147,7 @@ def test_a_changed_input_is_noticed_even_with_the_same_size_and_time(panel, tmp_
     path.write_bytes(path.read_bytes().replace(digits, b"9" + digits[1:]))
     os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
     assert path.stat().st_size == before.st_size
-    assert saved(path) == (["sample"], {"leverages": 3})
+    assert saved(path) == (["sample", "leverages"], {})
 
 
 def test_an_input_that_changes_while_it_is_read_is_not_saved(path, monkeypatch):
@@ -193,13 +193,13 @@ def test_what_cannot_be_trusted_is_done_again_with_a_notice(path, monkeypatch, c
     else:
         monkeypatch.setattr(checkpoints, fault, 2 if fault == "FORMAT_VERSION" else lambda: "0.0.1")
     assert saved(path) == ([], {})
-    assert caplog.text.count(fault if " " in fault else "is from another version") == len(files(path)) == 7
+    assert caplog.text.count(fault if " " in fault else "is from another version") == len(files(path)) == 8
     assert saved(path)[0] == ESTIMATION
 
 
 def test_finished_blocks_are_not_done_again(path, monkeypatch):
     monkeypatch.setattr(Tally, "WORK_PER_SAVE", 0)
-    calls, regress, more = [], Noise.regress, {"correction": {"draws": 160}}
+    calls, regress, more = [], Regression.regress, {"correction": {"draws": 160}}
 
     def failing_once(*arguments):
         calls.append(1)
@@ -207,7 +207,7 @@ def test_finished_blocks_are_not_done_again(path, monkeypatch):
             raise KeyboardInterrupt
         return regress(*arguments)
 
-    monkeypatch.setattr(Noise, "regress", failing_once)
+    monkeypatch.setattr(Regression, "regress", failing_once)
     with pytest.raises(KeyboardInterrupt):
         saved(path, more)
     assert saved(path, more)[1] == {"bootstrap": 7}
@@ -265,7 +265,9 @@ def test_a_run_can_go_stage_by_stage(path):
         assert not (path.parent / "results").exists()
         result = invoke(path, "--until", stage, "--set", "inference.draws=16")
         assert result.exit_code == 0 and bool(result.stdout) == (stage == "results")
-        assert result.stderr.count("taken from its checkpoint") == place
+        assert result.stderr.count("taken from its checkpoint") == place + (
+            place > STAGES.index("covariance")
+        )  # Leverages.
         assert result.stderr.count(": started") == place + 1
     assert pl.read_parquet(path.parent / "results" / "decomposition.parquet").equals(
         fresh(path, {"inference": {"draws": 16}}).decomposition

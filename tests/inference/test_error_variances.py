@@ -2,15 +2,15 @@ import numpy as np
 import pytest
 
 from akmboot.execution.runtime import Runtime
+from akmboot.inference.cluster_means import ClusterMeans
 from akmboot.inference.smoothing import smoothed_variances
 from akmboot.inference.split_sample import split_sample_variances
-from akmboot.inference.units import Units
 from tests.panels import fitted, from_careers, run
 
 
 def units_of(outcome, weight=None, inverse=None):
     ones = np.ones(len(outcome))
-    return Units(
+    return ClusterMeans(
         np.arange(len(ones) + 1, dtype=np.int32),
         ones if weight is None else weight,
         ones if inverse is None else inverse,
@@ -39,7 +39,7 @@ def split_sample(careers, changes):
     frame = from_careers(careers).with_columns(y=np.c_[np.ones(len(careers)), 1 + np.array(changes, float)].ravel())
     _, sample, fit = fitted(frame, errors={"estimator": "hc0"})
     variances = np.empty(len(frame))
-    variances[sample.cells.rows] = split_sample_variances(units_of(sample.outcome), fit.model, Runtime.silent())
+    variances[sample.cells.rows] = split_sample_variances(units_of(sample.outcome), fit.regression, Runtime.silent())
     return 2 * variances[::2]
 
 
@@ -63,7 +63,7 @@ def test_split_samples_are_unbiased_whatever_the_firm_effects():
 
 
 def test_variances_that_cannot_be_positive_are_reported(panel, monkeypatch):
-    monkeypatch.setattr(Units, "leave_out_variance", lambda units: -np.ones(len(units.weight)))
+    monkeypatch.setattr(ClusterMeans, "leave_out_variance", lambda units: -np.ones(len(units.weight)))
     assert any("for 100% of the movers" in warning for warning in run(panel, inference=True).info["warnings"])
 
 

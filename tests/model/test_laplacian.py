@@ -25,7 +25,7 @@ def model_of(frame):
     settings, runtime = load_config(config(WEIGHTED)), Runtime()
     return fit.fit_model(
         select_sample(load_panel(settings, frame, runtime), settings, runtime), settings.controls, runtime
-    ).model
+    ).regression
 
 
 @pytest.mark.parametrize("preconditioner", ["chosen", "approximate Cholesky"])
@@ -34,11 +34,11 @@ def test_solves_equal_a_dense_solve(shape, preconditioner, monkeypatch):
     if preconditioner != "chosen":
         monkeypatch.setattr(laplacian, "_TWO_LEVEL_PATIENCE", 0)
     model = model_of(graph(shape, 1200))
-    design, dense = model.design, np.zeros((model.n_firms, model.n_firms))
+    design, dense = model.design, np.zeros((model.firms.size, model.firms.size))
     for first, end in zip(design.start[:-1], design.start[1:], strict=True):
         firm, weight = design.codes[first:end, 0], design.weight[first:end]
         dense[np.ix_(firm, firm)] += np.diag(weight) - np.outer(weight, weight) / weight.sum()
-    truth = np.random.default_rng(1).normal(size=(model.n_firms, lanes.LANES))
+    truth = np.random.default_rng(1).normal(size=(model.firms.size, lanes.LANES))
     solution = model.system.solve(lanes.as_block(dense @ truth), PRECISE.tolerance)
     np.testing.assert_allclose(solution - solution[0], truth - truth[0], atol=1e-6)
     assert preconditioner == "chosen" or shape == "ring" or model.system.precondition.name == preconditioner

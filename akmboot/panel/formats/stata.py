@@ -20,7 +20,7 @@ from akmboot.errors import DataError
 from akmboot.kernels.jit import Longs, kernel
 from akmboot.panel.formats.decoding import GUESS
 from akmboot.panel.formats.source import Source
-from akmboot.panel.formats.stata_layout import ALIAS, LONG_TEXT, NEWEST, NewerFormat, Variable, read_layout
+from akmboot.panel.formats.stata_layout import ALIAS, LONG_TEXT, NEWEST, NewerFormat, StataVariable, read_layout
 from akmboot.panel.periods import MILLISECONDS_A_DAY, STATA_ORIGIN, Period
 
 Bytes = NDArray[np.uint8]
@@ -127,7 +127,7 @@ class Stata(Source):
             raise ValueError("A long text is missing.")
         return _binary(content, edges[: 2 * count]).gather(2 * entry)
 
-    def _as_numbers(self, cells: pl.Series, variable: Variable) -> pl.Series:
+    def _as_numbers(self, cells: pl.Series, variable: StataVariable) -> pl.Series:
         release, storage, first_missing = self._layout.release, variable.storage, _FIRST_MISSING[variable.storage]
         if release < 113 and storage.startswith("i"):  # These formats have one missing value.
             first_missing = np.iinfo(storage).max

@@ -23,7 +23,7 @@ class NewerFormat(ValueError):
 
 
 @dataclass(frozen=True)
-class Variable:
+class StataVariable:
     name: bytes
     storage: str
     """NumPy's code for its type, such as i2 or S12; or LONG_TEXT or ALIAS."""
@@ -42,7 +42,7 @@ class Layout:
     release: int
     byte_order: Literal["little", "big"]
     rows: int
-    variables: list[Variable]
+    variables: list[StataVariable]
     data_start: int
     long_text: range
     """The bytes that hold the values of the strL variables."""
@@ -136,7 +136,7 @@ def _read_tagged(cursor: _Cursor) -> Layout:
         cursor.expect("</ch>")
     cursor.expect("</characteristics><data>")
     variables = list(
-        map(Variable, names, (_TAGGED_TYPES.get(code, f"S{code}") for code in types), displays, label_names)
+        map(StataVariable, names, (_TAGGED_TYPES.get(code, f"S{code}") for code in types), displays, label_names)
     )
     data_start = cursor.file.tell()
     cursor.skip(rows * sum(variable.width for variable in variables))
@@ -168,7 +168,7 @@ def _read_untagged(cursor: _Cursor) -> Layout:
     names = cursor.names(name_width, count)
     cursor.skip(2 * (count + 1))
     displays = cursor.names(49 if release > 113 else 12 if release > 104 else 7, count)
-    variables = list(map(Variable, names, types, displays, cursor.names(name_width, count)))
+    variables = list(map(StataVariable, names, types, displays, cursor.names(name_width, count)))
     cursor.skip(count * title_width)
     more_notes = release > 104
     while more_notes:

@@ -1,0 +1,186 @@
+"""The matrices A of a relation's moments, for blocks of coefficients: β′Aβ by group, and the product Aβ.
+
+A = V_a′ C V_b, where V maps the coefficients to a variable's values, and C weights and centres a group's rows.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from akmboot.kernels import lanes
+from akmboot.kernels.jit import Floats, Ints, inline, kernel
+from akmboot.kernels.lanes import AHEAD, LANES, Block, choose, like, load, prefetch, registers, store, wide
+from akmboot.model.columns import Signs
+from akmboot.model.regression import Coefficients
+
+T = TypeVar("T")
+
+_STRETCH = 128
+"""How many terms are added in the draws' own precision before the sums move to float64."""
+
+
+class Runs(NamedTuple):
+    """Holds each group's rows, with neighbours merged into one *run* where they look up the same entries."""
+
+    start: Ints
+    weight: NDArray[Any]
+    place: Ints
+    """By run, the row of the block for each variable, and then for the own part of each that leaves that out."""
+    odds: NDArray[Any]
+    variables: tuple[int, ...]
+    leaving_out: tuple[int, ...]
+    """These two count the variables, and the first few that leave out an own part. The compiler knows a tuple's
+    length, so it unrolls the loops over them."""
+
+
+def apply_entries(entries: sparse.csr_array, block: Block) -> Block:
+    """Fills the last rows of the block with these combinations of the coefficients above them."""
+    _combine(entries.indptr, entries.indices, entries.data, block, block[entries.shape[1] :])
+    return block
+
+
+def pairs_of(variables: Sequence[T]) -> list[tuple[T, T]]:
+    """Returns the pairs in the order of a relation's forms: the variances, and then the covariances."""
+    return [*zip(variables, variables, strict=True), *((a, b) for i, b in enumerate(variables) for a in variables[:i])]
+
+
+class Forms(NamedTuple):
+    """Holds the quadratic forms of one relation in one grouping. It has no labels, which may be identifiers."""
+
+    runs: Runs
+    scale: Floats
+    """By group, what turns a weighted sum of centred products into a moment."""
+    entries: sparse.csr_array
+    """The runs look up a block in which these combinations of the coefficients follow the coefficients."""
+
+    def moments(self, block: Block, sign: float = 1.0) -> Floats:
+        """Returns sign × β′Aβ by group, pair and lane. The block must have its entries."""
+        out = lanes.zeros(len(self.scale) * len(pairs_of(self.runs.variables)))
+        _write_moments(self.runs, block, sign * self.scale, out)
+        return out.reshape(len(self.scale), -1, LANES)
+
+    def _transposed(self, block: Block) -> Coefficients:
+        coefficients, rest = np.split(block, [self.entries.shape[1]])
+        return coefficients + self.entries.T @ rest if len(rest) else coefficients
+
+    def add_product(self, weights: Block, x: Coefficients, out: Coefficients) -> None:
+        """Adds Ax to `out`, where A is the sum of the first group's forms, with `weights` by pair and lane."""
+        if spare := self.entries.shape[0]:
+            x = apply_entries(self.entries, np.concatenate([x, lanes.empty(spare, x.dtype)]))
+        product = np.zeros_like(x) if spare else out
+        _add_product(self.runs, (self.scale[0] * weights).astype(x.dtype), x, product)
+        if spare:
+            out += self._transposed(product)
+
+    def transposed(self, variable: int, signs: Signs, dtype: Any) -> Coefficients:
+        """Returns V′C^½ times the signs, which are by run, for the first group and without its scale."""
+        _add_signs(self.runs, variable, signs, out := lanes.zeros(sum(self.entries.shape), dtype))
+        return self._transposed(out)
+
+
+@inline
+def _pair(k: int, i: int, j: int) -> int:
+    """Returns the place of the pair of two variables, j ≤ i, among those of k variables."""
+    return i if i == j else k + i * (i - 1) // 2 + j
+
+
+@inline
+def _value(runs: Runs, run: Any, variable: int, block: Block) -> Any:
+    coming = min(np.uint64(run) + AHEAD, np.uint64(len(runs.weight) - 1))
+    prefetch(block, runs.place[coming, variable])
+    value = load(block, runs.place[run, variable])
+    if variable < len(runs.leaving_out):
+        value += runs.odds[run, variable] * (value - load(block, runs.place[run, len(runs.variables) + variable]))
+    return value
+
+
+@inline
+def _add(block: Block, row: Any, amount: Any) -> None:
+    store(block, row, load(block, row) + amount)
+
+
+@inline
+def _add_transposed(runs: Runs, run: Any, variable: int, amount: Any, out: Block) -> None:
+    _add(out, runs.place[run, variable], amount)
+    if variable < len(runs.leaving_out):
+        _add(out, runs.place[run, variable], runs.odds[run, variable] * amount)
+        _add(out, runs.place[run, len(runs.variables) + variable], -runs.odds[run, variable] * amount)
+
+
+@kernel
+def _combine(start: Ints, source: Ints, share: Floats, block: Block, out: Block) -> None:
+    last = np.uint64(len(source) - 1)
+    for entry in range(len(out)):
+        amount = wide(0.0)
+        for item in range(np.uint64(start[entry]), np.uint64(start[entry + 1])):
+            prefetch(block, source[min(item + AHEAD, last)])
+            amount += share[item] * wide(load(block, source[item]))
+        store(out, entry, amount)
+
+
+@kernel
+def _write_moments(runs: Runs, block: Block, scale: Floats, out: Block) -> None:
+    """The sums are those of the k variables, and then of their pairs' products."""
+    k, n_pairs = len(runs.variables), len(runs.variables) * (len(runs.variables) + 1) // 2
+    origin, values, part, sums = registers(block), registers(block), registers(block), registers(out)
+    for g in range(len(scale)):
+        begin, end, whole = runs.start[g], runs.start[g + 1], 0.0
+        if begin == end:
+            continue
+        for i in range(k):
+            store(origin, i, _value(runs, begin, i, block))
+        for i in range(k + n_pairs):
+            store(sums, i, 0.0)
+        for stretch in range(begin, end, _STRETCH):
+            for i in range(k + n_pairs):
+                store(part, i, 0.0)
+            for run in range(np.uint64(stretch), np.uint64(min(stretch + _STRETCH, end))):
+                whole += runs.weight[run]
+                for i in range(k):
+                    store(values, i, _value(runs, run, i, block) - load(origin, i))
+                    weighted = runs.weight[run] * load(values, i)
+                    _add(part, i, weighted)
+                    for j in range(k):
+                        if j <= i:
+                            _add(part, k + _pair(k, i, j), weighted * load(values, j))
+            for i in range(k + n_pairs):
+                _add(sums, i, load(part, i))
+        for i in range(k):
+            for j in range(i + 1):
+                centred = load(sums, k + _pair(k, i, j)) - load(sums, i) * load(sums, j) * (1.0 / whole)
+                store(out, g * n_pairs + _pair(k, i, j), scale[g] * centred)
+
+
+@kernel
+def _add_product(runs: Runs, weights: Block, x: Block, out: Block) -> None:
+    k, whole = len(runs.variables), 0.0
+    sums, values = registers(wide(0.0)), registers(x)
+    for i in range(k):
+        store(sums, i, 0.0)
+    for run in range(np.uint64(runs.start[1])):
+        whole += runs.weight[run]
+        for i in range(k):
+            _add(sums, i, runs.weight[run] * _value(runs, run, i, x))
+    for run in range(np.uint64(runs.start[1])):
+        for i in range(k):
+            store(values, i, runs.weight[run] * (_value(runs, run, i, x) - like(x, load(sums, i) * (1.0 / whole))))
+        for i in range(k):
+            amount = like(x, 0.0)
+            for j in range(k):
+                amount += (1.0 if i == j else 0.5) * load(weights, _pair(k, max(i, j), min(i, j))) * load(values, j)
+            _add_transposed(runs, run, i, amount, out)
+
+
+@kernel
+def _add_signs(runs: Runs, variable: int, signs: Signs, out: Block) -> None:
+    on, off, amount, whole = like(out, 1.0), like(out, signs.off), wide(0.0), 0.0
+    for run in range(np.uint64(runs.start[1])):
+        amount += np.sqrt(runs.weight[run]) * choose(signs.words[run], on, off)
+        whole += runs.weight[run]
+    mean = like(out, amount * (1.0 / whole))
+    for run in range(np.uint64(runs.start[1])):
+        centred = np.sqrt(runs.weight[run]) * choose(signs.words[run], on, off) - runs.weight[run] * mean
+        _add_transposed(runs, run, variable, centred, out)

@@ -1,0 +1,191 @@
+"""Every moment that a run can report. The config, the memory estimate, disclosure and the rules for nulls read this."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+from akmboot.moments.variables import Control, Effect, Outcome, Staff, Uses, Variable
+
+if TYPE_CHECKING:
+    from akmboot.config.analysis import Key
+    from akmboot.config.schema import Config
+
+
+@dataclass(frozen=True)
+class Relation:
+    of: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Pair:
+    """The covariance of two variables over a relation's rows, or the variance of one."""
+
+    relation: Relation
+    variables: frozenset[str]
+    title: str = field(compare=False)
+
+    @classmethod
+    def of(cls, relation: Relation, a: str, b: str, title: str = "") -> "Pair":
+        return cls(relation, frozenset([a, b]), title or (f"var({a})" if a == b else f"cov({a}, {b})"))
+
+
+@dataclass(frozen=True)
+class Combination:
+    """A function of the values of the moments in `inputs`, and then of the biases of the pairs in `biases`.
+
+    It gets an array for each, by group. It is differentiated by giving it complex numbers, so it must accept those.
+    """
+
+    title: str
+    inputs: tuple[str, ...]
+    function: Callable[..., Any]
+    biases: tuple[Pair, ...] = ()
+
+
+Moment = Pair | Combination
+
+
+def positive(values: Any, above: Any = 0.0) -> Any:
+    """Returns the values, with NaN for those that are not above the limit."""
+    values = values.copy()
+    values[~(values.real > above)] = float("nan")
+    return values
+
+
+def _correlation(first: str, second: str, inputs: tuple[str, str, str]) -> Combination:
+    return Combination(f"corr({first}, {second})", inputs, lambda cov, a, b: cov / (positive(a) * positive(b)) ** 0.5)
+
+
+VARIABLES: dict[str, Variable] = {
+    "worker": Effect("worker"),
+    "firm": Effect("firm"),
+    "y": Outcome(is_net=True),
+    "outcome": Outcome(is_net=False),
+    "controls": Control(),
+    "coworker": Staff(of_others=True),
+    "firm_mean": Staff(of_others=False),
+}
+EFFECTS, _TEAMS = Relation(("worker", "firm")), Relation(("worker", "coworker", "firm"))
+_WITH_CONTROLS = Relation(("worker", "firm", "controls"))
+
+# The parts of the outcome's variance: the title and the moment of each, and how often that counts.
+PARTS = {
+    "worker": ("Worker", "var_worker", 1),
+    "firm": ("Firm", "var_firm", 1),
+    "sorting": ("Sorting", "cov_worker_firm", 2),
+    "controls": ("Controls", "var_controls", 1),
+    "worker_controls": ("Worker and controls", "cov_worker_controls", 2),
+    "firm_controls": ("Firm and controls", "cov_firm_controls", 2),
+    "residual": ("Residual", "var_residual", 1),
+}
+
+
+def _shares(prefix: str, total: str, parts: Iterable[str]) -> dict[str, Moment]:
+    def share(title: str, moment: str, times: int) -> Combination:
+        return Combination(
+            f"{title} share of var({total})", (moment, f"var_{total}"), lambda part, of: times * part / of
+        )
+
+    return {f"{prefix}_{part}": share(*PARTS[part]) for part in parts}
+
+
+MAIN_MOMENTS = ("var_worker", "var_firm", "cov_worker_firm")
+MAIN_PAIRS = Pair.of(EFFECTS, "worker", "worker"), Pair.of(EFFECTS, "firm", "firm"), Pair.of(EFFECTS, "worker", "firm")
+HEADLINE_MOMENTS = (*MAIN_MOMENTS, "corr_worker_firm")
+USUAL_MOMENTS: dict[str, Moment] = {
+    "var_y": Pair.of(Relation(("y",)), "y", "y"),
+    **dict(zip(MAIN_MOMENTS, MAIN_PAIRS, strict=True)),
+    "corr_worker_firm": _correlation("worker", "firm", ("cov_worker_firm", "var_worker", "var_firm")),
+    "var_residual": Combination("var(residual)", ("var_y", *MAIN_MOMENTS), lambda y, a, b, cov: y - a - b - 2 * cov),
+    **_shares("share", "y", ("worker", "firm", "sorting", "residual")),
+}
+_WITH_INDEX = {
+    "var_controls": Pair.of(_WITH_CONTROLS, "controls", "controls"),
+    "cov_worker_controls": Pair.of(_WITH_CONTROLS, "worker", "controls"),
+    "cov_firm_controls": Pair.of(_WITH_CONTROLS, "firm", "controls"),
+}
+_CONTROLS: dict[str, Moment] = {"var_outcome": Pair.of(Relation(("outcome",)), "outcome", "outcome"), **_WITH_INDEX}
+OUTCOME_SHARES = _shares("outcome_share", "outcome", PARTS)
+OUTCOME_SHARES["outcome_share_residual"] = Combination(
+    "Residual share of var(outcome)", tuple(OUTCOME_SHARES)[:-1], lambda *others: 1 - sum(others)
+)
+MORE_MOMENTS: dict[str, dict[str, Moment]] = {
+    "coworker": {
+        "var_worker_with_coworker": Pair.of(_TEAMS, "worker", "worker", "var(worker), rows with a coworker"),
+        "var_coworker": Pair.of(_TEAMS, "coworker", "coworker"),
+        "cov_worker_coworker": Pair.of(_TEAMS, "worker", "coworker"),
+        "cov_coworker_firm": Pair.of(_TEAMS, "coworker", "firm"),
+        "corr_worker_coworker": _correlation(
+            "worker", "coworker", ("cov_worker_coworker", "var_worker_with_coworker", "var_coworker")
+        ),
+    },
+    "between_firm": {
+        "var_worker_firm_mean": Pair.of(
+            Relation(("firm_mean",)), "firm_mean", "firm_mean", "var(worker), between firms"
+        )
+    },
+    "controls": _CONTROLS,
+    "outcome_shares": _CONTROLS | OUTCOME_SHARES,
+}
+MOMENTS = USUAL_MOMENTS | {name: moment for more in MORE_MOMENTS.values() for name, moment in more.items()}
+# var_outcome has no bias, so under `joint` var_y has minus that of the parts with controls.
+_JOINT_Y = Combination("var(y)", ("y",), lambda y, own, a, b: y + own + 2 * a + 2 * b, tuple(_WITH_INDEX.values()))
+
+
+@dataclass(frozen=True)
+class MomentTable:
+    """Declares one result table: the moments that it reports, and all that they are computed from."""
+
+    name: str
+    grouping: str | None
+    """None for the whole sample."""
+    reported: tuple[str, ...]
+    moments: Mapping[str, Moment]
+    variables: Mapping[str, Variable]
+    relation: Relation = EFFECTS
+    """The relation whose rows the table counts."""
+
+    def keys(self, config: "Config") -> "tuple[Key, ...]":
+        return config.groups[self.grouping] if self.grouping else ()
+
+    def pairs(self, names: Iterable[str] | None = None, *, with_biases: bool = True) -> Iterator[Pair]:
+        """Yields the pairs on which these moments rest, by default the reported ones."""
+        for moment in map(self.moments.__getitem__, self.reported if names is None else names):
+            if isinstance(moment, Pair):
+                yield moment
+            else:
+                yield from (*self.pairs(moment.inputs, with_biases=with_biases), *moment.biases * with_biases)
+
+    @property
+    def relations(self) -> list[Relation]:
+        return list(dict.fromkeys([self.relation, *(pair.relation for pair in self.pairs())]))
+
+    def rests_on(self, name: str, effect: str) -> bool:
+        """Says whether a moment has a variable with this effect in it."""
+        variables = (self.variables[each] for pair in self.pairs([name], with_biases=False) for each in pair.variables)
+        return any(effect in variable.effects for variable in variables)
+
+
+def main_table(grouping: str | None = None) -> MomentTable:
+    """Returns the table of the three main moments and the correlation."""
+    name = f"by_{grouping}" if grouping else "decomposition"
+    return MomentTable(name, grouping, HEADLINE_MOMENTS, MOMENTS, VARIABLES)
+
+
+def moment_tables(config: "Config") -> dict[str, MomentTable]:
+    """Returns a run's tables of moments by file name, with the whole sample's decomposition first."""
+    more = (name for choice, moments in MORE_MOMENTS.items() if choice in config.moments for name in moments)
+    reported = tuple(dict.fromkeys((*USUAL_MOMENTS, *more)))
+    moments = MOMENTS | ({"y": MOMENTS["var_y"], "var_y": _JOINT_Y} if config.controls.joint else {})
+    tables = [replace(main_table(name), reported=reported, moments=moments) for name in (None, *config.groups)]
+    return {table.name: table for table in tables}
+
+
+def variables_of(tables: Iterable[MomentTable]) -> dict[str, Variable]:
+    """Returns the variables that these tables use."""
+    return {name: table.variables[name] for table in tables for relation in table.relations for name in relation.of}
+
+
+def variables_used(config: "Config") -> dict[str, Uses]:
+    """Returns the columns that each of a run's variables needs."""
+    return {name: variable.uses(config) for name, variable in variables_of(moment_tables(config).values()).items()}

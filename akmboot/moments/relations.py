@@ -1,0 +1,158 @@
+"""Tables of moments before any draw: their groups' counts, their plug-in values, and their forms for the draws."""
+
+from collections.abc import Collection, Mapping
+from functools import reduce
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+from scipy import sparse
+
+from akmboot.execution.runtime import Runtime
+from akmboot.kernels.jit import Flags, Floats, Ints
+from akmboot.kernels.segments import count_up, ones, take
+from akmboot.moments.forms import Forms, Runs, pairs_of
+from akmboot.moments.maps import LinearMap, Maps
+from akmboot.moments.registry import MomentTable, Pair, Relation, variables_of
+from akmboot.moments.rows import GroupedRows
+from akmboot.sample.groups import Groups, find_groups
+
+
+class Folding(NamedTuple):
+    """A stayer's θ is −ψ plus the stayer's own error. *Folded* stayers, who come last, need not be drawn.
+
+    They look up −ψ, so that each firm's stayers are one run, and their own errors' part of the bias has a closed form.
+    Relations that mix workers do not fold.
+    """
+
+    own_variance: Floats
+    """For each folded stayer, the variance of θ that comes from their own errors."""
+    n_coefficients: int
+    """How many are drawn."""
+
+
+class Grouped(NamedTuple):
+    keys: pl.DataFrame
+    counts: dict[str, Ints]
+    plugin: dict[Pair, Floats]
+    folded_bias: dict[Pair, Floats]
+    """These three are by group. The last is the part of a pair's bias that the folded stayers' own errors cause."""
+    forms: list[Forms]
+    simulated: list[Pair]
+    """The pairs of those forms, in their order."""
+
+
+def rows_of(relation: Relation, variables: Mapping[str, LinearMap]) -> Flags:
+    """Returns the rows on which all of the relation's variables exist."""
+    return np.asarray(reduce(np.logical_and, (np.isfinite(variables[name].fitted) for name in relation.of)))
+
+
+class _Lookups(NamedTuple):
+    """Says where in a block the variables of a relation find their noise. Neighbouring rows often share a *pattern*."""
+
+    names: list[str]
+    folded: list[str]
+    pattern: Ints
+    place: Ints
+    odds: Floats
+    """These two are by pattern, with the columns that `Runs` has."""
+
+    def runs(self, rows: GroupedRows, dtype: Any) -> Runs:
+        runs = rows.runs(self.pattern)
+        place, odds = self.place.take(runs.indices, axis=0), self.odds.take(runs.indices, axis=0).astype(dtype)
+        counts = (tuple(range(count)) for count in (len(self.names), odds.shape[1]))
+        return Runs(runs.indptr.astype(np.int32), runs.data.astype(dtype), place, odds, *counts)
+
+
+class _Arranger:
+    """Does once the work on variables and relations that the tables share."""
+
+    def __init__(self, tables: Collection[MomentTable], maps: Maps, folding: Folding, runtime: Runtime) -> None:
+        self.sample, self.folding, self.declared = maps.sample, folding, variables_of(tables)
+        self.worker, self.firm, declared = self.sample.row_worker(), self.sample.row_firm(), [*self.declared.values()]
+        built = runtime.blocks(lambda index: declared[index].linear_map(maps), len(declared))
+        self.maps = dict(zip(self.declared, built, strict=True))
+        self.kept = {relation: rows_of(relation, self.maps) for table in tables for relation in table.relations}
+        n_firms, self.stack = self.sample.cells.n_firms, [sparse.csr_array((0, folding.n_coefficients))]
+        self.minus_psi = sparse.csr_array((-np.ones(n_firms), count_up(n_firms), count_up(n_firms + 1)))
+        self.lookups = {each: self._lookups(each) for each in self._drawn(*tables)}
+        self.entries = sparse.vstack(self.stack, "csr")
+
+    def _drawn(self, *tables: MomentTable) -> list[Relation]:
+        """Returns the relations of the tables' pairs in which both variables have noise."""
+        pairs = (pair for table in tables for pair in table.pairs())
+        noisy = (pair for pair in pairs if all(self.maps[name].place is not None for name in pair.variables))
+        return list(dict.fromkeys(pair.relation for pair in noisy))
+
+    def _in_block(self, place: Any, entries: sparse.csr_array | None) -> Ints:
+        """Returns each row's place in the block. It puts the entries on the stack, after the coefficients."""
+        if entries is None:
+            return np.asarray(place)
+        if not any(part is entries for part in self.stack):
+            entries.resize(entries.shape[0], self.folding.n_coefficients)
+            self.stack.append(entries)
+        earlier = self.stack[: [part is entries for part in self.stack].index(True)]
+        return np.asarray(place + np.int32(self.folding.n_coefficients + sum(part.shape[0] for part in earlier)))
+
+    def _lookups(self, relation: Relation) -> _Lookups:
+        in_order = sorted(relation.of, key=lambda name: self.maps[name].without is None)
+        noisy = {name: self.maps[name] for name in in_order if self.maps[name].place is not None}
+        places = {name: self._in_block(each.place, each.entries) for name, each in noisy.items()}
+        folds = len(self.folding.own_variance) and not any(self.declared[name].mixes_workers for name in noisy)
+        for name in (folded := [name for name in noisy if folds and "worker" in self.declared[name].effects]):
+            first = self.sample.worker_start[-1 - len(self.folding.own_variance)]
+            places[name] = np.r_[places[name][:first], self._in_block(self.firm[first:], self.minus_psi)]
+        own = [each.without for each in noisy.values() if each.without]
+        columns = [*places.values(), *(place for place, _ in own)]
+        opens = np.r_[False, reduce(np.logical_or, (column[1:] != column[:-1] for column in columns))]
+        example = np.r_[0, np.flatnonzero(opens)].astype(np.int32)
+        odds = np.column_stack([np.empty((len(example), 0)), *(take(odds, example) for _, odds in own)])
+        place = np.column_stack([take(column, example) for column in columns])
+        return _Lookups(list(noisy), folded, np.cumsum(opens, dtype=np.int32), place, odds)
+
+    def _own_squares(self, workers: sparse.csr_array) -> Floats:
+        """Returns what the folded stayers' own errors add to the weighted sum of the centred squares of θ."""
+        variance = np.r_[np.zeros(workers.shape[1] - len(self.folding.own_variance)), self.folding.own_variance]
+        squares = workers @ variance - workers.power(2) @ variance / np.maximum(workers.sum(axis=1), 1e-300)
+        return np.where(np.diff(workers.indptr) > 1, squares, 0.0)
+
+    def arrange(self, table: MomentTable, groups: Groups, dtype: Any) -> Grouped:
+        found = Grouped(groups.keys, {}, {}, {}, [], [])
+        for relation in table.relations:
+            rows, names = GroupedRows.of(groups.codes, self.sample.weight, self.kept[relation]), relation.of
+            sizes = rows.totals(ones(len(rows.group)))
+            scale = np.divide(sizes, (sizes - 1) * rows.totals(rows.weight), out=np.zeros(len(sizes)), where=sizes > 1)
+            for a, b in list(combinations(names, 2)) or [(names[0], names[0])]:
+                values = np.where(sizes > 1, scale, np.nan) * rows.products(self.maps[a].fitted, self.maps[b].fitted)
+                found.plugin.update(zip((Pair.of(relation, *pair) for pair in pairs_of([a, b])), values, strict=True))
+            if relation == table.relation:
+                workers, firms = rows.runs(self.worker), np.diff(rows.distinct(self.firm).indptr)
+                movers = workers.sign() @ (count_up(workers.shape[1]) < self.sample.layout.n_movers)
+                found.counts.update(
+                    rows=sizes.astype(np.int32),
+                    workers=np.diff(workers.indptr),
+                    firms=firms,
+                    movers=movers.astype(np.int32),
+                )
+            if relation in self._drawn(table):
+                lookups = self.lookups[relation]
+                found.forms.append(Forms(lookups.runs(rows, dtype), scale, self.entries))
+                found.simulated.extend(Pair.of(relation, *pair) for pair in pairs_of(lookups.names))
+                for pair in pairs_of(lookups.folded):
+                    own = workers if relation == table.relation else rows.runs(self.worker)
+                    found.folded_bias[Pair.of(relation, *pair)] = scale * self._own_squares(own)
+        return found
+
+
+def arrange_tables(
+    tables: Collection[MomentTable], maps: Maps, runtime: Runtime, folding: Folding | None = None, dtype: Any = float
+) -> dict[str, Grouped]:
+    """Returns each table's groups, by its name. Without `folding`, the forms take every worker's θ from the block."""
+    folding = folding or Folding(np.empty(0), maps.fit.regression.size if maps.fit else 0)
+    arranger, listed = _Arranger(tables, maps, folding, Runtime.silent(runtime.threads)), list(tables)
+
+    def arranged(index: int) -> Grouped:
+        return arranger.arrange(listed[index], find_groups(maps.sample, listed[index].keys(maps.config)), dtype)
+
+    return {table.name: each for table, each in zip(tables, runtime.blocks(arranged, len(listed)), strict=True)}
