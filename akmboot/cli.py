@@ -160,8 +160,9 @@ def montecarlo(config: str, settings: tuple[str, ...], quiet: bool) -> None:
     with _opened(lambda: load_experiment(config, settings), quiet) as (experiment, runtime):
         from akmboot.simulation.montecarlo import run_montecarlo
 
-        summary = run_montecarlo(experiment, runtime)
-    print_summary(summary)
+        summaries = run_montecarlo(experiment, runtime)
+    for relation, summary in summaries.items():
+        print_summary(summary, relation)
     sys.stdout.flush()
     runtime.display.note(f"Results are in {experiment.output.dir}")
 
@@ -174,6 +175,7 @@ def montecarlo(config: str, settings: tuple[str, ...], quiet: bool) -> None:
 )
 @click.option("--moment", "moments", multiple=True, help="A moment to show; repeatable. Default: the first five.")
 @click.option("--by", "grouping", metavar="GROUPING", help="Show a column for each group of this grouping.")
+@click.option("--relation", metavar="NAME", help="Show this relation, with all its moments by default.")
 @click.option("--digits", type=click.IntRange(0, 15), default=4, show_default=True, help="Decimals, in text and LaTeX.")
 def compare(
     folders: tuple[str, ...],
@@ -181,6 +183,7 @@ def compare(
     labels: tuple[str, ...],
     moments: tuple[str, ...],
     grouping: str | None,
+    relation: str | None,
     digits: int,
 ) -> None:
     """Set the finished runs in the result folders DIR side by side."""
@@ -189,7 +192,7 @@ def compare(
         from akmboot.results.latex import booktabs
         from akmboot.terminal import print_comparison
 
-        comparison = compare_runs(folders, labels, moments, grouping)
+        comparison = compare_runs(folders, labels, moments, grouping, relation)
     if form == "text":
         print_comparison(comparison.columns, comparison.as_text(digits))
     else:

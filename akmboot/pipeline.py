@@ -24,6 +24,7 @@ from akmboot.inference.infer import check_inference, infer
 from akmboot.kernels.jit import reporting_compiles
 from akmboot.model.f_tests import check_pooling
 from akmboot.model.fit import Fit, fit_model
+from akmboot.moments.coverage import find_rows
 from akmboot.panel.prepare import load_panel
 from akmboot.results.disclosure import clear
 from akmboot.results.effects import effect_tables
@@ -70,7 +71,8 @@ def _prepare(config: Config, data: Any, runtime: Runtime) -> tuple[Sample, Outlo
         sample = select_sample(panel, config, runtime)
         del panel
         check_inference(sample, config)
-        memory, cleared = check_memory(sample, config, runtime), clear(sample, config, runtime)
+        memory = check_memory(sample, config, runtime)
+        cleared = clear(sample, find_rows(sample, config, runtime), config, runtime)
         return sample, Outlook(memory, cleared, find_covariates(sample, config, cleared))
 
 
@@ -125,6 +127,6 @@ def _run(config: Config, data: Any, runtime: Runtime) -> Result:
         **diagnose(sample, fit, covariance, pooling, config.disclosure),
         "inference": inferred and inferred.diagnostics,
         "expected_memory_mb": round(outlook.memory / 1e6),
-        "suppressed": outlook.cleared.counts(),
+        "suppressed": outlook.cleared.suppressed,
     }
     return publish(exhibits, effects, describe_run(config, sample, diagnostics, runtime), config)

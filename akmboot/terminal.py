@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, SpinnerColumn, TextColumn, TimeRemainingColumn
 from rich.table import Column, Table
 
-from akmboot.config.analysis import COUNT_COLUMNS
+from akmboot.config.analysis import COUNT_COLUMNS, VALUE_COLUMNS
 from akmboot.execution.runtime import Display
 
 if TYPE_CHECKING:
@@ -124,6 +124,12 @@ def _print(*parts: Table | str, width: int = 120) -> None:
 def print_result(result: "Result") -> None:
     moments = result.decomposition.drop(COUNT_COLUMNS)
     _print(_table(result.sample), "", _table(moments))
+    for name, relation in result.relations.items():
+        if relation.height:
+            counts = ", ".join(f"{relation[title][0]:,} {title}" for title in COUNT_COLUMNS)
+            _print("", f"Relation {name}: {counts}", _table(relation["moment", *VALUE_COLUMNS]), width=240)
+        else:
+            _print("", f"Relation {name}: suppressed by the disclosure rules")
     if result.gradients is not None:
         _print("", _table(result.gradients["gradient", "against", "estimate", "slope", "se", "p_value", "groups"]))
     for table in (result.projections, result.tests):
@@ -131,7 +137,9 @@ def print_result(result: "Result") -> None:
             _print("", _table(table), width=160)
 
 
-def print_summary(summary: "pl.DataFrame") -> None:
+def print_summary(summary: "pl.DataFrame", relation: str | None) -> None:
+    if relation is not None:
+        _print("", f"Relation {relation}")
     shown = summary["specification", "estimate", "moment", "truth", "bias", "bias_se"]
     squares = {
         name: [None if value is None else f"{value:.3e}" for value in summary[name]] for name in ("mse", "mse_se")

@@ -21,7 +21,7 @@ from akmboot.config.values import (
     wrong,
 )
 from akmboot.errors import ConfigError
-from akmboot.moments.registry import MOMENTS
+from akmboot.moments.registry import table_name
 
 T = TypeVar("T")
 
@@ -108,7 +108,8 @@ def grouping(value: Any, key: str) -> tuple[Key, ...]:
 @dataclass(frozen=True)
 class Gradient:
     grouping: str = option(text)
-    moment: str = option(choice(*MOMENTS), "corr_worker_firm")
+    relation: str | None = option(text, None)
+    moment: str = option(text, "corr_worker_firm")
     against: tuple[str, ...] = option(names, ("log_workers", "log_firms"))
     workers_above: int = option(whole(0, 10**9), 50)
     firms_above: int = option(whole(0, 10**9), 5)
@@ -117,6 +118,11 @@ class Gradient:
     def __post_init__(self) -> None:
         if len(self.against) > 8:
             raise ConfigError("One of the gradients is against more than 8 columns.", "Split it up.")
+
+    @property
+    def table(self) -> str:
+        """The name of the table that holds its moment."""
+        return table_name(self.relation, self.grouping)
 
     @property
     def columns(self) -> list[str]:

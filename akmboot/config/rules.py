@@ -1,11 +1,15 @@
 """Rules that tie keys of different sections together."""
 
+import re
 from pathlib import Path
 
+from akmboot.config.analysis import Gradient
 from akmboot.config.inference import Inference
 from akmboot.config.schema import Config
+from akmboot.config.values import choice
 from akmboot.errors import ConfigError, suggest
-from akmboot.moments.registry import MORE_MOMENTS, variables_used
+from akmboot.moments.registry import MAX_VARIABLES, MOMENTS, MORE_MOMENTS, Relation, columns_used, moment_tables
+from akmboot.moments.variables import EFFECT_NAMES
 
 EFFECT_COLUMNS = ("input_row", "outcome", "worker_effect", "firm_effect", "controls", "residual", "leverage", "rows")
 
@@ -63,6 +67,62 @@ def _check_inference(config: Config, options: Inference) -> None:
         raise ConfigError("inference.variances: split_sample takes no weights.", "Remove data.weight, or use smoothed.")
 
 
+def _check_variables(config: Config) -> None:
+    for name, variable in config.variables.items():
+        if name in EFFECT_NAMES:
+            raise ConfigError(f"variables.{name} is a variable already: the {name} effect.", "Give yours another name.")
+        if not re.fullmatch(r"\w{1,64}", name):
+            raise ConfigError(
+                f"The variable '{name}' cannot be part of a moment's name.",
+                "Name it with up to 64 letters, digits and underscores.",
+            )
+        try:
+            variable.uses(config)
+        except ConfigError as error:
+            raise error.within(f"variables.{name}") from None
+
+
+def _check_relation(config: Config, key: str, relation: Relation) -> None:
+    known = [*EFFECT_NAMES, *config.variables]
+    for name in (name for name in relation.of if name not in known):
+        remedy = f"The variables are {', '.join(known)}. For a column, add {name}: {{column: {name}}} to variables."
+        if len(name.split()) > 1:
+            remedy = f"Write a list with commas: [{', '.join(name.replace(',', ' ').split())}]."
+        raise ConfigError(
+            f"{key}.of names '{name}', which is not a variable.", f"{suggest(name, known, '')} {remedy}".strip()
+        )
+    if len(relation.of) > MAX_VARIABLES:
+        raise ConfigError(f"{key}.of has more than {MAX_VARIABLES} variables.", "Split it into several relations.")
+    if relation.regress and (relation.regress not in relation.of or len(relation.of) < 2):
+        raise ConfigError(
+            f"{key}.regress is '{relation.regress}', which is not one of two or more variables in {key}.of.",
+            "List the dependent variable and the regressors in of, and name only the dependent variable in regress.",
+        )
+    for name in relation.by:
+        _check_grouping(config, f"{key}.by", name)
+
+
+def _check_gradient(config: Config, key: str, gradient: Gradient) -> None:
+    _check_grouping(config, key, gradient.grouping)
+    if gradient.relation is not None:
+        if gradient.relation not in config.relations:
+            remedy = suggest(gradient.relation, config.relations, "Add it to relations.")
+            raise ConfigError(f"{key} names the relation '{gradient.relation}'.", remedy)
+        if gradient.grouping not in config.relations[gradient.relation].by:
+            raise ConfigError(
+                f"{key} needs a table of {gradient.relation} by {gradient.grouping}.",
+                f"Add {gradient.grouping} to relations.{gradient.relation}.by.",
+            )
+        choice(*moment_tables(config)[gradient.table].reported)(gradient.moment, f"{key}.moment")
+    elif gradient.moment not in config.moment_names:
+        for table in moment_tables(config).values():
+            if gradient.moment in table.reported:
+                raise ConfigError(f"{key} is of {gradient.moment}.", f"Add relation: {table.declared_as} to it.")
+        choice(*MOMENTS)(gradient.moment, f"{key}.moment")
+        more = next(more for more, names in MORE_MOMENTS.items() if gradient.moment in names)
+        raise ConfigError(f"{key} is of {gradient.moment}.", f"Add {more} to moments.")
+
+
 def check_references(config: Config) -> None:
     if config.data.outcome in config.controls.number_columns:
         raise ConfigError(
@@ -70,12 +130,12 @@ def check_references(config: Config) -> None:
         )
     if config.inference:
         _check_inference(config, config.inference)
-    variables_used(config)  # Each raises an error if the config lacks what it needs.
+    _check_variables(config)
+    for name, relation in config.relations.items():
+        _check_relation(config, f"relations.{name}", relation)
+    columns_used(config)  # This raises an error if names collide, or if the config lacks what a moment needs.
     for name, gradient in config.gradients.items():
-        _check_grouping(config, f"gradients.{name}", gradient.grouping)
-        if gradient.moment not in config.moment_names:
-            choice = next(choice for choice, names in MORE_MOMENTS.items() if gradient.moment in names)
-            raise ConfigError(f"gradients.{name} is of {gradient.moment}.", f"Add {choice} to moments.")
+        _check_gradient(config, f"gradients.{name}", gradient)
     profiled = [profile.grouping for profile in config.report.profiles] if config.report else []
     for name in profiled:
         _check_grouping(config, "report.profiles", name)
@@ -110,4 +170,6 @@ def ignored_keys(config: Config) -> list[str]:
         reasons.pop("correction.seed", None)
     if config.output.effects is not None:  # Its leverages come from draws under any estimator.
         reasons = {key: why for key, why in reasons.items() if key != "correction.leverage_draws" or why != estimator}
+    related = {name for relation in config.relations.values() for name in relation.of}
+    reasons |= {f"variables.{name}": "no relation uses it" for name in config.variables if name not in related}
     return [f"{key} is ignored, because {reason}." for key, reason in reasons.items() if key in config.given]

@@ -1,6 +1,7 @@
 """Every config key, with its reader and its default. docs/config.md describes them."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 from akmboot.config import analysis
@@ -23,7 +24,8 @@ from akmboot.config.values import (
     whole,
 )
 from akmboot.errors import ConfigError
-from akmboot.moments.registry import MORE_MOMENTS, moment_tables
+from akmboot.moments.registry import MORE_MOMENTS, Relation, moment_tables
+from akmboot.moments.variables import Variable, read_variable
 
 MAX_DRAWS = 1_000_000
 MAX_DEGREE = 10
@@ -137,6 +139,20 @@ class Controls:
         return (*(Polynomial(column, 1) for column in self.numeric), *self.polynomial)
 
     @property
+    def terms(self) -> tuple[tuple[str, ...], ...]:
+        """The columns after which each term is named."""
+        return (*self.categorical, *((term.column,) for term in self.polynomials))
+
+    def only(self, columns: Sequence[str]) -> "Controls":
+        """Returns the terms that are named after these columns. Age, say, can have several."""
+        return replace(
+            self,
+            categorical=tuple(term for term in self.categorical if set(term) == set(columns)),
+            numeric=tuple(name for name in self.numeric if {name} == set(columns)),
+            polynomial=tuple(term for term in self.polynomial if {term.column} == set(columns)),
+        )
+
+    @property
     def label_columns(self) -> tuple[str, ...]:
         return tuple(column for term in (*self.categorical, *(each.by for each in self.polynomial)) for column in term)
 
@@ -204,6 +220,8 @@ class Config:
     correction: Correction = option(section(Correction), Correction())
     groups: dict[str, tuple[Key, ...]] = option(file_names_for(analysis.grouping, "grouping"), {})
     moments: tuple[str, ...] = option(list_of(choice(*MORE_MOMENTS)), ())
+    variables: dict[str, Variable] = option(mapping_of(read_variable), {})
+    relations: dict[str, Relation] = option(file_names_for(section(Relation), "relation"), {})
     gradients: dict[str, Gradient] = option(file_names_for(section(Gradient), "gradient"), {})
     inference: Inference | None = option(read_inference, None)
     report: Report | None = option(analysis.report, None)

@@ -44,6 +44,7 @@ SUMMARY_COLUMNS = (
 )
 _DESIGNS = ("market", "andrews", "ring")
 SHARED = ("controls", "sample", "errors", "correction", "inference")
+REPORTED = ("groups", "variables", "relations")
 _MOST = 2**31 - 2
 _share, _correlation, _scale = between(0, 1), between(-1, 1), between(0, 1e6)
 
@@ -224,7 +225,7 @@ def load_experiment(source: ConfigSource, settings: Sequence[str] = ()) -> Exper
     tree, folder = read_tree(source, settings)
     if not isinstance(tree, Mapping):
         raise wrong(tree, "The config", "a mapping with the key simulation")
-    run_keys = ("data", "groups", *SHARED)
+    run_keys = ("data", *REPORTED, *SHARED)
     check_keys(tree, (*options_of(Experiment), *run_keys), "")
     shared = {key: value for key, value in tree.items() if key in run_keys and value is not None}
     experiment = section(Experiment)({key: value for key, value in tree.items() if key not in run_keys}, "")

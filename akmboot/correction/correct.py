@@ -25,11 +25,11 @@ from akmboot.model.regression import Regression
 from akmboot.moments.evaluate import differentiate, evaluate
 from akmboot.moments.forms import Forms, apply_entries
 from akmboot.moments.maps import Maps
-from akmboot.moments.registry import MAIN_MOMENTS, MomentTable, moment_tables, variables_of, variables_used
+from akmboot.moments.registry import MAIN_MOMENTS, MomentTable, Pair, columns_used, moment_tables, variables_of
 from akmboot.moments.relations import Folding, Grouped, arrange_tables
 from akmboot.sample.build import Sample
 
-_MARGIN = 1.2
+_MARGIN, _DERIVATIVES_AT_ONCE = 1.2, 4_000_000
 
 
 @dataclass(frozen=True)
@@ -96,9 +96,10 @@ def correct(
 
     The bias of β̂′Aβ̂ is tr(A S⁻X′V̂XS⁻): the mean of the same form when errors drawn from V̂ take the outcome's place.
     """
-    used = [name for uses in variables_used(config).values() for name in (*uses.labels, *uses.numbers)]
+    used = [name for uses in columns_used(config).values() for name in uses.columns]
     sample = sample.with_columns([*used, *(key_name(key) for keys in config.groups.values() for key in keys)])
-    settings = config.groups, config.moments, used, correction.method, correction.draws, correction.seed
+    declared = config.groups, config.moments, config.variables, config.relations, used
+    settings = declared, correction.method, correction.draws, correction.seed
     depends_on = sample.content, fit, covariance.terms, covariance.covers_workers, settings
     return runtime.kept(
         "correction", depends_on, lambda: _correct(sample, fit, covariance, config, correction, runtime)
@@ -124,24 +125,35 @@ def _correct(
     end, accuracy = drawn.design.n_cells, PRECISE if correction.exact else drawn.system.for_draws
     parts = [(1.0, terms.plus[:end]), (-1.0, terms.minus[:end])][: 1 + bool(terms.minus[:end].any())]
     source, folding = source_for(correction, terms.term[:end]), Folding(own_variance, drawn.size)
-    grouped = arrange_tables(tables.values(), Maps(sample, config, fit), runtime, folding, accuracy.dtype).values()
-    task = _RegressNoise(drawn, terms.term[:end], parts, source.uncounted(), accuracy, [each.forms for each in grouped])
+    grouped = arrange_tables(tables.values(), Maps(sample, config, fit), runtime, folding, accuracy.dtype)
+    forms = {name: each.forms for name, each in grouped.items() if each.forms}  # Observed columns alone need no draws.
+    task = _RegressNoise(drawn, terms.term[:end], parts, source.uncounted(), accuracy, list(forms.values()))
     totals = runtime.total("bootstrap", task, source.n_blocks, _add_block, len(parts))
-    traces = (Trace.of(sums, source.draws) for sums in totals)
-    found = (_estimates(*each, covariance) for each in zip(tables.values(), grouped, traces, strict=True))
-    return Corrected(dict(zip(tables, found, strict=True)), source.draws)
+    traces = {name: Trace.of(sums, source.draws) for name, sums in zip(forms, totals, strict=True)}
+    found = {name: _estimates(table, grouped[name], traces.get(name), covariance) for name, table in tables.items()}
+    return Corrected(found, source.draws)
 
 
-def _estimates(table: MomentTable, grouped: Grouped, trace: Trace, covariance: Covariance) -> Estimates:
-    """Takes the bias from the pairs. The delta method gives the simulation error of what is made from them."""
-    plugin, simulated = grouped.plugin, grouped.simulated
-    bias = {pair: trace.value[:, slot] + grouped.folded_bias.get(pair, 0.0) for slot, pair in enumerate(simulated)}
-    corrected, gradient = evaluate(table, plugin, bias), differentiate(table, plugin, bias, simulated)
+def _simulation_errors(table: MomentTable, grouped: Grouped, bias: dict[Pair, Floats], trace: Trace) -> Floats:
+    """Returns mc_se by group and moment, by the delta method. It takes the groups a part at a time, to save memory."""
+    step, variances = _DERIVATIVES_AT_ONCE // (len(table.reported) * len(bias)) + 1, []
+    for part in (slice(first, first + step) for first in range(0, len(trace.value), step)):
+        plugin, own = ({pair: values[part] for pair, values in each.items()} for each in (grouped.plugin, bias))
+        gradient = differentiate(table, plugin, own, grouped.simulated)
+        variances.append(((gradient @ trace.covariance[part]) * gradient).sum(axis=2))
+    return np.asarray(np.sqrt(np.maximum(np.vstack(variances), 0.0)))
+
+
+def _estimates(table: MomentTable, grouped: Grouped, trace: Trace | None, covariance: Covariance) -> Estimates:
+    """Takes the bias from the pairs, and works out the other moments from them."""
+    simulated = zip(grouped.simulated, trace.value.T if trace else (), strict=True)
+    bias = {pair: value + grouped.folded_bias.get(pair, 0.0) for pair, value in simulated}
+    plugin, corrected = evaluate(table, grouped.plugin, {}), evaluate(table, grouped.plugin, bias)
+    corrected[np.isnan(plugin)] = np.nan  # Collinear regressors stay so, whatever rounding the draws add.
     if not covariance.covers_workers:
         corrected[:, [table.rests_on(name, "worker") for name in table.reported]] = np.nan
-    variance = ((gradient @ trace.covariance) * gradient).sum(axis=2)
-    mc_se = np.where(np.isnan(corrected), np.nan, np.sqrt(np.maximum(variance, 0.0)))
-    return Estimates(grouped.keys, grouped.counts, table.reported, evaluate(table, plugin, {}), corrected, mc_se)
+    mc_se = np.where(np.isnan(corrected), np.nan, _simulation_errors(table, grouped, bias, trace) if trace else 0.0)
+    return Estimates(grouped.keys, grouped.counts, table.reported, plugin, corrected, mc_se)
 
 
 def more_draws(corrected: Corrected, correction: Correction, runtime: Runtime) -> Correction | None:

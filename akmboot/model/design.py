@@ -5,7 +5,7 @@ from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import DTypeLike, NDArray
 from scipy import sparse
 
 from akmboot.execution.runtime import Runtime
@@ -41,11 +41,11 @@ class Design(NamedTuple):
         end = self.start[count]
         return Design(self.start[: count + 1], self.weight[:end], self.codes[:end], self.values[:end], self.size)
 
-    def matrix(self, columns: slice) -> sparse.csr_array:
+    def matrix(self, columns: NDArray[Any]) -> sparse.csr_array:
         """Returns the regressors as a matrix with a row for each cell, and with zeros outside these columns."""
         numeric = np.broadcast_to(count_up(self.size)[self.size - self.values.shape[1] :], self.values.shape)
         places, values = np.hstack([self.codes, numeric]), np.hstack([np.ones(self.codes.shape), self.values])
-        used = (places >= columns.start) & (places < columns.stop) & (values != 0)
+        used = np.isin(places, columns) & (values != 0)
         return sparse.csr_array((values[used], places[used], offsets(used.sum(axis=1))), (self.n_cells, self.size))
 
     def of_workers(self, workers: Ints) -> tuple["Design", Ints]:

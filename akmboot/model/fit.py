@@ -34,8 +34,9 @@ class Fit:
     firm_effect: Floats
     """Its weighted mean over the rows is zero."""
     names: list[str]
+    terms: list[str]
     coefficients: Floats
-    """Both for each of the controls' columns. The coefficient is NaN where the column is dropped."""
+    """These three are for each of the controls' columns. The coefficient is NaN where the column is dropped."""
     rank: int
     """How many of those columns the effects and the other columns do not span."""
     normalization: Normalization | None
@@ -130,10 +131,12 @@ def _fit(sample: Sample, controls: Controls, runtime: Runtime) -> Fit:
         net_outcome = predict(design, np.r_[np.zeros(cells.n_firms), control_coefficients], out=residual)
         np.subtract(sample.outcome, net_outcome, out=net_outcome)
 
+    terms = [term.name for term in regressors.terms for _ in term.columns]
     if controls.joint and rank:
-        sources = [term.name for term in regressors.terms for _ in term.columns]
-        regression = Regression(design._replace(weight=by_cell.weight), system, cells.n_workers, firms, sources)
+        regression = Regression(design._replace(weight=by_cell.weight), system, cells.n_workers, firms, terms)
     else:
         regression = Regression(by_cell, firms, layout.n_movers, firms, [])
     reported = np.where(is_dropped, np.nan, control_coefficients)
-    return Fit(regression, worker_effect, firm_effect, regressors.names, reported, rank, normalization, net_outcome)
+    return Fit(
+        regression, worker_effect, firm_effect, regressors.names, terms, reported, rank, normalization, net_outcome
+    )

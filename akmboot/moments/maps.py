@@ -1,18 +1,21 @@
 """Variables as linear maps from the coefficients to the sample's rows, and the operations that build them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import polars as pl
 from scipy import sparse
 
 from akmboot.config.schema import Config
 from akmboot.kernels.jit import Flags, Floats, Ints, kernel
 from akmboot.kernels.segments import count_up, renumber, sum_by, take
+from akmboot.model.controls import build_regressors
+from akmboot.model.design import predict
 from akmboot.model.fit import Fit
 from akmboot.moments.rows import GroupedRows
-from akmboot.panel.encode import Codes, combine, encode
+from akmboot.panel.encode import Codes, combine, encode, numbers
 from akmboot.sample.build import Sample
 
 
@@ -41,6 +44,9 @@ class Maps:
         """Returns a map without noise, from its values by row."""
         return LinearMap(values)
 
+    def column(self, name: str) -> LinearMap:
+        return self.observed(numbers(self.sample.frame[name]))
+
     def effect(self, name: str) -> LinearMap:
         """Returns the effect of each row's own worker or firm."""
         if self.fit is None:
@@ -49,12 +55,23 @@ class Maps:
         place += self.fit.regression.effects[name].start
         return LinearMap(take(self.fit.effects(), place), place)
 
-    def controls(self) -> LinearMap:
-        """Returns the index Wγ. It has noise under `joint` only, where each row is a cell."""
-        index = self.sample.outcome - (self.fit.net_outcome if self.fit else self.sample.outcome)
-        if self.fit is None or not (regression := self.fit.regression).joint:
+    def controls(self, columns: Sequence[str] = ()) -> LinearMap:
+        """Returns the index Wγ, or the part of it from the terms in these columns.
+
+        It has noise under `joint` only, where each row is a cell.
+        """
+        if (fit := self.fit) is None:
+            return LinearMap(np.zeros(self.sample.n_rows))
+        if columns:
+            own = build_regressors(self.sample, self.config.controls.only(columns))
+            is_used = np.isin(fit.terms, [term.name for term in own.terms])
+            index = predict(own.design, np.r_[np.zeros(len(fit.firm_effect)), np.nan_to_num(fit.coefficients[is_used])])
+        else:
+            is_used, index = np.ones(len(fit.terms), np.bool_), self.sample.outcome - fit.net_outcome
+        if not fit.regression.joint:
             return LinearMap(index)
-        return LinearMap(index, count_up(len(index)), regression.design.matrix(regression.effects["controls"]))
+        places = fit.regression.effects["controls"].start + np.flatnonzero(is_used)
+        return LinearMap(index, count_up(len(index)), fit.regression.design.matrix(places))
 
     def levels(self, columns: Sequence[str], *, within_firms: bool = False) -> Codes:
         """Returns a code for each combination of these columns' values, with −1 where one is missing."""
@@ -74,6 +91,21 @@ class Maps:
         assert of.without is None
         shares = (rows.distinct(of.place) * np.nan_to_num(inverse)[:, None]).tocsr()
         return LinearMap(fitted, place, shares if of.entries is None else shares @ of.entries[: shares.shape[1]])
+
+    def looked_up(self, of: LinearMap, keys: Mapping[str, str]) -> LinearMap:
+        """Returns for each row a variable's value in another row: one whose columns hold what this row looks for.
+
+        `keys` pairs each such column with the column of the values looked for. The variable must depend on them alone.
+        """
+        frame, n_rows = self.sample.frame, self.sample.n_rows
+        both = encode([pl.concat([frame[has].cast(frame[seeks].dtype), frame[seeks]]) for has, seeks in keys.items()])
+        holder = np.full(both.count + 1, n_rows, np.int32)
+        holder[both.codes[:n_rows]] = count_up(n_rows)
+        holder[-1] = n_rows  # A missing value, whose code is −1, finds nothing. The row past the last stands for that.
+        row = holder[both.codes[n_rows:]]
+        assert of.without is None
+        place = None if of.place is None else take(np.append(of.place, np.int32(0)), row)
+        return LinearMap(take(np.append(of.fitted, np.nan), row), place, of.entries)
 
     def mean_of_others(self, worker: LinearMap, teams: Codes) -> LinearMap:
         """Returns the weighted mean θ over the other workers' rows in the row's team.

@@ -1,19 +1,38 @@
 """Every moment that a run can report. The config, the memory estimate, disclosure and the rules for nulls read this."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import combinations
+from operator import itemgetter
 from typing import TYPE_CHECKING, Any
 
-from akmboot.moments.variables import Control, Effect, Outcome, Staff, Uses, Variable
+from akmboot.config.values import list_of, names, option, text
+from akmboot.errors import ConfigError
+from akmboot.moments.variables import EFFECT_NAMES, Control, Effect, Outcome, RowFormula, Staff, Uses, Variable
 
 if TYPE_CHECKING:
     from akmboot.config.analysis import Key
     from akmboot.config.schema import Config
 
+MAX_VARIABLES = 12
+_SINGULAR = 1e-10
+"""A regressor is collinear if the earlier ones leave no more than this share of its variance."""
+
 
 @dataclass(frozen=True)
 class Relation:
-    of: tuple[str, ...]
+    """Declares some variables, the rows on which they are compared, and the rows' weights."""
+
+    of: tuple[str, ...] = option(names)
+    where: str | None = option(text, None)
+    weight: str | None = option(text, None)
+    per: tuple[str, ...] = option(list_of(text), ())
+    by: tuple[str, ...] = option(list_of(text), ())
+    regress: str | None = option(text, None)
+
+    @property
+    def uses(self) -> Uses:
+        return Uses(self.per, (self.weight,) if self.weight else (), (RowFormula(self.where),) if self.where else ())
 
 
 @dataclass(frozen=True)
@@ -144,6 +163,8 @@ class MomentTable:
     variables: Mapping[str, Variable]
     relation: Relation = EFFECTS
     """The relation whose rows the table counts."""
+    declared_as: str | None = None
+    """That relation's name in the config. It is None for the decomposition."""
 
     def keys(self, config: "Config") -> "tuple[Key, ...]":
         return config.groups[self.grouping] if self.grouping else ()
@@ -166,10 +187,67 @@ class MomentTable:
         return any(effect in variable.effects for variable in variables)
 
 
+def table_name(relation: str | None, grouping: str | None) -> str:
+    """Returns the name of a relation's file, or of the decomposition's, for a grouping or for the whole sample."""
+    parts = filter(None, [relation and f"relation_{relation}", grouping and f"by_{grouping}"])
+    return "_".join(parts) or "decomposition"
+
+
 def main_table(grouping: str | None = None) -> MomentTable:
     """Returns the table of the three main moments and the correlation."""
-    name = f"by_{grouping}" if grouping else "decomposition"
-    return MomentTable(name, grouping, HEADLINE_MOMENTS, MOMENTS, VARIABLES)
+    return MomentTable(table_name(None, grouping), grouping, HEADLINE_MOMENTS, MOMENTS, VARIABLES)
+
+
+def _least_squares(*entries: Any) -> list[Any]:
+    """Returns the slopes and R², or NaN for all where the regressors' covariance matrix is not positive definite.
+
+    The entries are those of the whole covariance matrix, row by row, with the dependent variable last. Gauss-Jordan
+    elimination without exchanges has positive pivots exactly if the regressors' block is positive definite.
+    """
+    size = round(len(entries) ** 0.5)
+    rows = [list(entries[first : first + size]) for first in range(0, len(entries), size)]
+    for i in range(size - 1):
+        pivot = positive(rows[i][i], _SINGULAR * abs(entries[i * (size + 1)].real))
+        rows[i][i + 1 :] = [each / pivot for each in rows[i][i + 1 :]]
+        for row in (*rows[:i], *rows[i + 1 :]):
+            row[i + 1 :] = [own - row[i] * its for own, its in zip(row[i + 1 :], rows[i][i + 1 :], strict=True)]
+    return [*(row[-1] for row in rows[:-1]), 1 - rows[-1][-1] / positive(entries[-1])]
+
+
+def variable_key(name: str) -> str:
+    """Returns the name under which tables know a variable of the config. It cannot be that of a built-in one."""
+    return name if name in EFFECT_NAMES else f"variables.{name}"
+
+
+def relation_table(name: str, declared: Relation, variables: Mapping[str, Variable]) -> MomentTable:
+    """Returns the whole sample's table for a relation of the config: variances, covariances, correlations, slopes."""
+    relation = replace(declared, of=tuple(map(variable_key, declared.of)), by=(), regress=None)
+
+    def pair_name(*pair: str) -> str:
+        a, b = sorted(pair, key=declared.of.index)
+        return f"var_{a}" if a == b else f"cov_{a}_{b}"
+
+    def pair(a: str, b: str) -> tuple[str, Moment]:
+        title = f"var({a})" if a == b else f"cov({a}, {b})"
+        return pair_name(a, b), Pair.of(relation, variable_key(a), variable_key(b), title)
+
+    listed, solved = [pair(a, a) for a in declared.of], {}
+    for a, b in combinations(declared.of, 2):
+        listed += pair(a, b), (f"corr_{a}_{b}", _correlation(a, b, (pair_name(a, b), f"var_{a}", f"var_{b}")))
+    if outcome := declared.regress:
+        order = [*(each for each in declared.of if each != outcome), outcome]
+        solved["solved"] = Combination("", tuple(pair_name(a, b) for a in order for b in order), _least_squares)
+        titles = {f"slope_{each}": f"Slope of {outcome} on {each}" for each in order[:-1]} | {"r2": "R-squared"}
+        listed += ((each, Combination(titles[each], ("solved",), itemgetter(i))) for i, each in enumerate(titles))
+    reported = tuple(moment for moment, _ in listed)
+    if twice := _repeated(reported):
+        raise ConfigError(f"Two moments of relations.{name} would be named {twice}.", "Rename one of its variables.")
+    known = {variable_key(each): variable for each, variable in variables.items()} | VARIABLES
+    return MomentTable(table_name(name, None), None, reported, dict(listed) | solved, known, relation, name)
+
+
+def _repeated(items: Sequence[str]) -> str | None:
+    return next(item for item in items if items.count(item) > 1) if len(set(items)) < len(items) else None
 
 
 def moment_tables(config: "Config") -> dict[str, MomentTable]:
@@ -178,6 +256,11 @@ def moment_tables(config: "Config") -> dict[str, MomentTable]:
     reported = tuple(dict.fromkeys((*USUAL_MOMENTS, *more)))
     moments = MOMENTS | ({"y": MOMENTS["var_y"], "var_y": _JOINT_Y} if config.controls.joint else {})
     tables = [replace(main_table(name), reported=reported, moments=moments) for name in (None, *config.groups)]
+    for name, declared in config.relations.items():
+        whole = relation_table(name, declared, config.variables)
+        tables += (replace(whole, name=table_name(name, each), grouping=each) for each in (None, *declared.by))
+    if twice := _repeated([table.name.casefold() for table in tables]):
+        raise ConfigError(f"Two tables of relations would share the file {twice}.", "Rename one of the relations.")
     return {table.name: table for table in tables}
 
 
@@ -186,6 +269,7 @@ def variables_of(tables: Iterable[MomentTable]) -> dict[str, Variable]:
     return {name: table.variables[name] for table in tables for relation in table.relations for name in relation.of}
 
 
-def variables_used(config: "Config") -> dict[str, Uses]:
-    """Returns the columns that each of a run's variables needs."""
-    return {name: variable.uses(config) for name, variable in variables_of(moment_tables(config).values()).items()}
+def columns_used(config: "Config") -> dict[str, Uses]:
+    """Returns the columns that each of a run's variables and relations needs, by its key in the config."""
+    used = {name: variable.uses(config) for name, variable in variables_of(moment_tables(config).values()).items()}
+    return used | {f"relations.{name}": relation.uses for name, relation in config.relations.items()}

@@ -11,11 +11,13 @@ from scipy import sparse
 
 from akmboot.execution.runtime import Runtime
 from akmboot.kernels.jit import Flags, Floats, Ints
-from akmboot.kernels.segments import count_up, ones, take
+from akmboot.kernels.segments import count_up, ones, sum_by, take
 from akmboot.moments.forms import Forms, Runs, pairs_of
 from akmboot.moments.maps import LinearMap, Maps
 from akmboot.moments.registry import MomentTable, Pair, Relation, variables_of
 from akmboot.moments.rows import GroupedRows
+from akmboot.moments.variables import RowFormula
+from akmboot.panel.encode import Codes, combine
 from akmboot.sample.groups import Groups, find_groups
 
 
@@ -43,9 +45,32 @@ class Grouped(NamedTuple):
     """The pairs of those forms, in their order."""
 
 
-def rows_of(relation: Relation, variables: Mapping[str, LinearMap]) -> Flags:
-    """Returns the rows on which all of the relation's variables exist."""
-    return np.asarray(reduce(np.logical_and, (np.isfinite(variables[name].fitted) for name in relation.of)))
+def requirements(relation: Relation, variables: Mapping[str, LinearMap], maps: Maps) -> dict[str, Flags]:
+    """Returns the rows that meet each condition for being in a relation, by the name of what asks for it."""
+    met = {"where": maps.sample.frame[RowFormula(relation.where).column].to_numpy()} if relation.where else {}
+    met |= {name: np.isfinite(variables[name].fitted) for name in relation.of}
+    met |= {"weight": np.isfinite(maps.column(relation.weight).fitted)} if relation.weight else {}
+    return met | ({"per": maps.levels(relation.per).codes >= 0} if relation.per else {})
+
+
+def rows_of(relation: Relation, variables: Mapping[str, LinearMap], maps: Maps) -> Flags:
+    """Returns the rows that meet a relation's `where`, and have all its variables and the columns that weight them."""
+    return np.asarray(reduce(np.logical_and, requirements(relation, variables, maps).values()))
+
+
+def _weighted(relation: Relation, kept: Flags, groups: Codes, maps: Maps) -> tuple[GroupedRows, Floats]:
+    """Returns a relation's rows with their weights, and each group's n: its rows, or its combinations of `per`."""
+    weight = maps.sample.weight
+    if relation.weight:  # The largest becomes 1, since the draws may hold the weights in single precision.
+        weight = np.where(kept, maps.column(relation.weight).fitted, 0.0)
+        weight = np.where(kept, weight / weight.max(), 1.0)
+    rows = GroupedRows.of(groups, weight, kept)
+    if not relation.per:
+        return rows, rows.totals(ones(len(weight)))
+    counted = combine(Codes(rows.group.copy(), groups.count + 1), maps.levels(relation.per))
+    code = counted.codes + np.int32(1)
+    sizes = np.bincount(rows.group[counted.examples()], minlength=groups.count + 1)[:-1]
+    return rows._replace(weight=weight / take(sum_by(code, weight, counted.count + 1), code)), sizes.astype(float)
 
 
 class _Lookups(NamedTuple):
@@ -72,8 +97,9 @@ class _Arranger:
         self.sample, self.folding, self.declared = maps.sample, folding, variables_of(tables)
         self.worker, self.firm, declared = self.sample.row_worker(), self.sample.row_firm(), [*self.declared.values()]
         built = runtime.blocks(lambda index: declared[index].linear_map(maps), len(declared))
-        self.maps = dict(zip(self.declared, built, strict=True))
-        self.kept = {relation: rows_of(relation, self.maps) for table in tables for relation in table.relations}
+        self.builder, self.maps = maps, dict(zip(self.declared, built, strict=True))
+        relations = dict.fromkeys(relation for table in tables for relation in table.relations)
+        self.kept = {relation: rows_of(relation, self.maps, maps) for relation in relations}
         n_firms, self.stack = self.sample.cells.n_firms, [sparse.csr_array((0, folding.n_coefficients))]
         self.minus_psi = sparse.csr_array((-np.ones(n_firms), count_up(n_firms), count_up(n_firms + 1)))
         self.lookups = {each: self._lookups(each) for each in self._drawn(*tables)}
@@ -120,8 +146,7 @@ class _Arranger:
     def arrange(self, table: MomentTable, groups: Groups, dtype: Any) -> Grouped:
         found = Grouped(groups.keys, {}, {}, {}, [], [])
         for relation in table.relations:
-            rows, names = GroupedRows.of(groups.codes, self.sample.weight, self.kept[relation]), relation.of
-            sizes = rows.totals(ones(len(rows.group)))
+            (rows, sizes), names = _weighted(relation, self.kept[relation], groups.codes, self.builder), relation.of
             scale = np.divide(sizes, (sizes - 1) * rows.totals(rows.weight), out=np.zeros(len(sizes)), where=sizes > 1)
             for a, b in list(combinations(names, 2)) or [(names[0], names[0])]:
                 values = np.where(sizes > 1, scale, np.nan) * rows.products(self.maps[a].fitted, self.maps[b].fitted)
@@ -130,7 +155,7 @@ class _Arranger:
                 workers, firms = rows.runs(self.worker), np.diff(rows.distinct(self.firm).indptr)
                 movers = workers.sign() @ (count_up(workers.shape[1]) < self.sample.layout.n_movers)
                 found.counts.update(
-                    rows=sizes.astype(np.int32),
+                    rows=(rows.totals(ones(len(rows.group))) if relation.per else sizes).astype(np.int32),
                     workers=np.diff(workers.indptr),
                     firms=firms,
                     movers=movers.astype(np.int32),

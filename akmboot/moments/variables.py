@@ -1,32 +1,67 @@
-"""The kinds of variable: what each needs, and how its linear map is put together."""
+"""The kinds of variable: what each needs, and how its linear map is put together.
 
+A kind is a subclass of `Variable` with a line in `KINDS`. Its options are the config's keys.
+"""
+
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from akmboot.errors import ConfigError
+from akmboot.config.values import check_keys, list_of, mapping_of, names, option, options_of, section, text, wrong
+from akmboot.errors import ConfigError, suggest
 
 if TYPE_CHECKING:
     from akmboot.config.schema import Config
     from akmboot.moments.maps import LinearMap, Maps
 
+EFFECT_NAMES = ("worker", "firm")
+
+
+class RowFormula(NamedTuple):
+    """A formula that is worked out on the prepared rows, and kept as a column of the sample."""
+
+    source: str
+    replaces: str | None = None
+    """The column in whose place a row looks up with this value. It is None for a condition."""
+
+    @property
+    def column(self) -> str:
+        return f"{self.replaces} := {self.source}" if self.replaces else f"where {self.source}"
+
 
 class Uses(NamedTuple):
-    """Names the columns whose values are told apart, and those that are computed with."""
+    """Names the columns whose values are told apart, those that are computed with, and those that formulas make."""
 
     labels: tuple[str, ...] = ()
     numbers: tuple[str, ...] = ()
+    formulas: tuple[RowFormula, ...] = ()
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return (*self.labels, *self.numbers, *(formula.column for formula in self.formulas))
 
 
 @dataclass(frozen=True, kw_only=True)
 class Variable:
-    """Declares a variable. Its `LinearMap` can be applied and transposed, and says which rows it covers."""
+    """Declares a variable. Its `LinearMap` can be applied and transposed, and says which rows it covers.
 
-    def linear_map(self, maps: "Maps") -> "LinearMap":
+    A kind defines `own_map`, and those of the next four that apply to it. `mean_by` and `at` then work for every kind.
+    """
+
+    mean_by: tuple[str, ...] = option(list_of(text), ())
+    at: dict[str, str] = option(mapping_of(text), {})
+
+    def own_map(self, maps: "Maps") -> "LinearMap":
+        """Returns each row's own value, before `mean_by` and `at`."""
         raise NotImplementedError
 
-    def uses(self, config: "Config") -> Uses:
-        """Returns the columns that it needs, or raises a ConfigError if the config does not provide for it."""
+    def own_uses(self, config: "Config") -> Uses:
+        """Returns the columns that `own_map` needs, or raises a ConfigError if the config does not provide for it."""
         return Uses()
+
+    def identifier(self, config: "Config") -> tuple[str, ...]:
+        """Returns the columns by which a row looks its own value up, if there are any."""
+        return ()
 
     @property
     def effects(self) -> frozenset[str]:
@@ -38,15 +73,41 @@ class Variable:
         """Whether a row's value has worker effects in it, other than by being the effect of the row's own worker."""
         return "worker" in self.effects
 
+    def keys(self, config: "Config") -> dict[str, str]:
+        """Returns the columns of `mean_by` or `at`, each with the column that holds the value that a row looks up."""
+        keys = self.mean_by or (self.identifier(config) if self.at else ())
+        for name in (name for name in self.at if name not in keys):
+            remedy = f"It is looked up by {' and '.join(keys)}." if keys else "Add mean_by, or derive another column."
+            raise ConfigError(f"at replaces '{name}', by which this variable is not looked up.", remedy)
+        return {name: RowFormula(self.at[name], name).column if name in self.at else name for name in keys}
+
+    def uses(self, config: "Config") -> Uses:
+        own, formulas = self.own_uses(config), (RowFormula(source, name) for name, source in self.at.items())
+        return Uses((*own.labels, *self.keys(config)), own.numbers, (*own.formulas, *formulas))
+
+    def linear_map(self, maps: "Maps") -> "LinearMap":
+        found = maps.mean(self.own_map(maps), maps.levels(self.mean_by)) if self.mean_by else self.own_map(maps)
+        return maps.looked_up(found, self.keys(maps.config)) if self.at else found
+
+
+def _effect_name(value: Any, key: str) -> str:
+    if value not in EFFECT_NAMES:
+        remedy = "It must be worker or firm, whatever your columns are called. No variable is made from another."
+        raise ConfigError(wrong(value, key, "").args[0], remedy)
+    return str(value)
+
 
 @dataclass(frozen=True)
 class Effect(Variable):
-    """The effect of the row's own worker or firm."""
+    """The effect of the row's worker or firm."""
 
-    effect: str
+    effect: str = option(_effect_name)
 
-    def linear_map(self, maps: "Maps") -> "LinearMap":
+    def own_map(self, maps: "Maps") -> "LinearMap":
         return maps.effect(self.effect)
+
+    def identifier(self, config: "Config") -> tuple[str, ...]:
+        return config.data.worker if self.effect == "worker" else config.data.firm
 
     @property
     def effects(self) -> frozenset[str]:
@@ -54,15 +115,42 @@ class Effect(Variable):
 
     @property
     def mixes_workers(self) -> bool:
-        return False
+        return self.effect == "worker" and bool(self.mean_by or self.at)
+
+
+@dataclass(frozen=True)
+class Column(Variable):
+    """A column of the data, taken as free of noise and independent of the errors."""
+
+    column: str = option(text)
+
+    def own_map(self, maps: "Maps") -> "LinearMap":
+        return maps.column(self.column)
+
+    def own_uses(self, config: "Config") -> Uses:
+        return Uses(numbers=(self.column,))
 
 
 @dataclass(frozen=True)
 class Control(Variable):
-    """The fitted index Wγ̂. It has noise under `joint` only."""
+    """The part of the fitted index Wγ̂ that comes from the terms in these columns, or all of it if none is named.
 
-    def linear_map(self, maps: "Maps") -> "LinearMap":
-        return maps.controls()
+    It has noise under `joint` only.
+    """
+
+    control: tuple[str, ...] = option(names, ())
+
+    def own_map(self, maps: "Maps") -> "LinearMap":
+        return maps.controls(self.control)
+
+    def own_uses(self, config: "Config") -> Uses:
+        terms = config.controls.only(self.control)
+        if self.control and not terms.columns:
+            known = [f"[{', '.join(term)}]" if term[1:] else term[0] for term in config.controls.terms]
+            remedy = f"The terms are {', '.join(dict.fromkeys(known))}." if known else "Add it to controls."
+            name = ", ".join(self.control)
+            raise ConfigError(f"'{name}' is not a term of the controls.", suggest(name, known, remedy))
+        return Uses(terms.label_columns, terms.number_columns)
 
     @property
     def effects(self) -> frozenset[str]:
@@ -75,7 +163,7 @@ class Outcome(Variable):
 
     is_net: bool
 
-    def linear_map(self, maps: "Maps") -> "LinearMap":
+    def own_map(self, maps: "Maps") -> "LinearMap":
         return maps.observed(maps.fit.net_outcome if self.is_net and maps.fit else maps.sample.outcome)
 
 
@@ -85,11 +173,11 @@ class Staff(Variable):
 
     of_others: bool
 
-    def linear_map(self, maps: "Maps") -> "LinearMap":
+    def own_map(self, maps: "Maps") -> "LinearMap":
         worker, teams = maps.effect("worker"), maps.levels(self.uses(maps.config).labels, within_firms=True)
         return maps.mean_of_others(worker, teams) if self.of_others else maps.mean(worker, teams)
 
-    def uses(self, config: "Config") -> Uses:
+    def own_uses(self, config: "Config") -> Uses:
         if not self.of_others:
             return Uses()
         if config.data.period is None:
@@ -99,3 +187,21 @@ class Staff(Variable):
     @property
     def effects(self) -> frozenset[str]:
         return frozenset(["worker"])
+
+
+KINDS: dict[str, type[Variable]] = {
+    "effect": Effect,
+    "column": Column,
+    "control": Control,
+}
+"""The kinds that a config can declare, by the key that marks each."""
+
+
+def read_variable(value: Any, key: str) -> Variable:
+    if not isinstance(value, Mapping):
+        raise wrong(value, key, "a mapping, such as {column: log_size} or {effect: firm, mean_by: [industry]}")
+    check_keys(value, dict.fromkeys(name for kind in KINDS.values() for name in options_of(kind)), f"{key}.")
+    given = {name: item for name, item in value.items() if item is not None}
+    if len(kinds := [KINDS[name] for name in given if name in KINDS]) != 1:
+        raise ConfigError(f"{key} needs exactly one of the keys {', '.join(KINDS)}.", "Make a variable for each.")
+    return section(kinds[0])(given, key)

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 from akmboot.config.analysis import Key, Split
 from akmboot.config.schema import CLUSTER_KEYWORDS, Config
 from akmboot.errors import ConfigError, DataError, suggest
-from akmboot.moments.registry import variables_used
+from akmboot.moments.registry import columns_used
+from akmboot.moments.variables import RowFormula, Uses
 from akmboot.panel.formulas.formula import Formula
 from akmboot.panel.formulas.operators import TEXT_IN_QUOTES
 
@@ -36,11 +37,32 @@ def _of_keys(keys: Iterable[Key], *, cut: bool) -> list[str]:
     return [split.column for split in splits if split.column and split.is_cut == cut]
 
 
-def _needed_later(config: Config, labels: dict[str, Sequence[str]], numbers: dict[str, Sequence[str]]) -> list[str]:
-    kept = ["controls", "groups", "gradients", "inference", "variables"]
+def _needed_later(config: Config, moments: Iterable[str], *uses: dict[str, Sequence[str]]) -> list[str]:
+    kept = ["controls", "groups", "gradients", "inference", *moments]
     kept += ["data.worker", "data.firm", "data.period"] if config.output.effects else []
-    uses = (*labels.items(), *numbers.items())
-    return sorted({name for key, names in uses if key.startswith(tuple(kept)) for name in names})
+    return sorted({name for some in uses for key in some if key.startswith(tuple(kept)) for name in some[key]})
+
+
+def _row_formulas(used: dict[str, Uses]) -> dict[RowFormula, Formula]:
+    return {
+        each: Formula.parse(f"{key}.at.{each.replaces}" if each.replaces else f"{key}.where", each.source)
+        for key, uses in used.items()
+        for each in uses.formulas
+    }
+
+
+def _from_outcome(
+    config: Config, used: dict[str, Uses], by_row: dict[RowFormula, Formula], derive: dict[str, Formula]
+) -> dict[str, str]:
+    """Returns, by the key of a variable or a relation, a column of it that has a source in common with the outcome."""
+    data, found = config.data, {}
+    design = {*data.worker, *data.firm, data.period, data.weight, *config.controls.columns}
+    sources = _with_origins([data.outcome], derive) - design
+    for key, uses in used.items():
+        for name in (*uses.labels, *uses.numbers, *(name for each in uses.formulas for name in by_row[each].columns)):
+            if name not in design and sources & _with_origins([name], derive):
+                found[key] = name
+    return found
 
 
 @dataclass(frozen=True)
@@ -48,6 +70,10 @@ class Columns:
     derive: dict[str, Formula]
     where: Formula | None
     drop_workers_where: Formula | None
+    by_row: dict[RowFormula, Formula]
+    """The relations' conditions, and the values that rows look up with."""
+    from_outcome: dict[str, str]
+    """For each variable or relation that has one, a column that the outcome's errors may be in."""
     identifiers: frozenset[str]
     """With the columns that they are derived from."""
     labels: frozenset[str]
@@ -70,10 +96,13 @@ class Columns:
             None if source is None else Formula.parse(f"data.{key}", source)
             for key, source in (("where", data.where), ("drop_workers_where", data.drop_workers_where))
         )
-        conditions = {formula.key: formula.columns for formula in (where, drop) if formula}
-        variables = variables_used(config)
+        variables = columns_used(config)
+        by_row = _row_formulas(variables)
+        conditions = {formula.key: formula.columns for formula in (where, drop, *by_row.values()) if formula}
+        # A column that a row looks up with is read in the same way as the column whose place it takes.
+        stand_ins = [(each.replaces, f) for each, f in by_row.items() if each.replaces and f.is_column]
         labels: dict[str, Sequence[str]] = {
-            **{f"variables.{name}": uses.labels for name, uses in variables.items()},
+            **{key: uses.labels for key, uses in variables.items()},
             "data.worker": data.worker,
             "data.firm": data.firm,
             "data.period": [data.period] if data.period else [],
@@ -83,7 +112,7 @@ class Columns:
             **{f"groups.{name}": _of_keys(keys, cut=False) for name, keys in config.groups.items()},
         }
         numbers: dict[str, Sequence[str]] = {
-            **{f"variables.{name}": uses.numbers for name, uses in variables.items()},
+            **{key: uses.numbers for key, uses in variables.items()},
             "data.outcome": [data.outcome],
             "data.weight": [data.weight] if data.weight else [],
             "data.main_job": [data.main_job] if data.main_job else [],
@@ -103,19 +132,26 @@ class Columns:
             source |= {column: key for column in columns if column not in derived}
         confidential.update(config.controls.label_columns if config.disclosure.suppresses else ())
         identifiers = _with_origins((*data.worker, *data.firm), derive)
-        told_apart = identifiers.union(*labels.values())
+        identifiers = identifiers.union(*(set(f.columns) - derived for name, f in stand_ins if name in identifiers))
+        told_apart = identifiers.union(*labels.values(), *(f.columns for _, f in stand_ins))
         return cls(
             {name: f.keeping_text(f.columns if name in told_apart else identifiers) for name, f in derive.items()},
             where and where.keeping_text(identifiers),
             drop and drop.keeping_text(identifiers),
+            {each: f.keeping_text({*identifiers, *filter(None, [each.replaces])}) for each, f in by_row.items()},
+            _from_outcome(config, variables, by_row, derive),
             identifiers=identifiers,
             labels=told_apart,
             numbers=frozenset().union(*numbers.values()),
             computed=frozenset().union(*numbers.values(), *conditions.values(), *(f.columns for f in derive.values())),
             confidential=identifiers | confidential,
             source=source,
-            later=_needed_later(config, labels, numbers),
+            later=_needed_later(config, variables, labels, numbers),
         )
+
+    def origins(self, formula: Formula) -> frozenset[str]:
+        """Returns the columns that a formula uses, with those that they are derived from."""
+        return _with_origins(formula.columns, self.derive)
 
     def find(self, header: Sequence[str], origin: str, otherwise: str | None = None) -> dict[str, int]:
         """The place of each column to read: under its exact name, or else one that differs in case or spaces."""
@@ -127,7 +163,9 @@ class Columns:
                 # A first line with none of the names may be data, which no message shows.
                 is_header = otherwise is None or not set(loose).isdisjoint(map(folded, self.source))
                 known = [*(header if is_header else ()), *self.derive, *keywords]
-                formulas = filter(None, (*self.derive.values(), self.where, self.drop_workers_where))
+                formulas = filter(
+                    None, (*self.derive.values(), self.where, self.drop_workers_where, *self.by_row.values())
+                )
                 hint = next((formula.hints[name] for formula in formulas if name in formula.hints), "")
                 if key == "controls" and re.search(r"^[ic]b?\d*\.|[#*:^]", name):
                     hint = _FACTOR_NOTATION

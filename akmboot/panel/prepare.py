@@ -16,6 +16,7 @@ from akmboot.panel.doubts import doubt_identifier, doubt_precisions, doubt_spell
 from akmboot.panel.encode import Codes, cleaned, combine, encode, numbers
 from akmboot.panel.formulas.formula import Formula
 from akmboot.panel.jobs import count_repeats, main_jobs
+from akmboot.panel.lookups import look_up_with
 from akmboot.panel.notation import require_numbers
 from akmboot.panel.periods import period_labels
 from akmboot.panel.read import file_digests, read_table
@@ -89,6 +90,7 @@ def _keep_main_jobs(panel: Panel, frame: pl.DataFrame, config: Config, columns: 
     # The groupings' columns come last, so that adding a grouping changes no other result.
     deciding = [data.outcome, *filter(None, [data.weight]), *controls.number_columns, *controls.label_columns]
     deciding += [*config.cluster_columns, *(drop.columns if drop else ()), *panel.frame.columns]
+    deciding += (name for formula in columns.by_row.values() for name in formula.columns)
     others = [frame[name] for name in dict.fromkeys(deciding)]
     keep = main_jobs(slot, numbers(frame[data.main_job]), panel.firm, others, panel.usable)
     anonymous = panel.usable & (panel.worker.codes < 0)  # They are counted as missing later.
@@ -99,13 +101,17 @@ def _keep_main_jobs(panel: Panel, frame: pl.DataFrame, config: Config, columns: 
     return panel.keeping("main_job", keep | anonymous)
 
 
-def _drop_workers(panel: Panel, table: Table, formula: Formula, config: Config, runtime: Runtime) -> Panel:
-    """The condition sees only the rows that are left, so a window function compares main jobs."""
+def _doubt_aggregates(formula: Formula, config: Config, runtime: Runtime) -> None:
     for call in formula.overall_aggregates:
         runtime.warn(
             f"In {formula.key}, {call} is over all workers together. For each worker's own, add "
             f"over (partition by {', '.join(config.data.worker)}); to keep it as it is, add over ()."
         )
+
+
+def _drop_workers(panel: Panel, table: Table, formula: Formula, config: Config, runtime: Runtime) -> Panel:
+    """The condition sees only the rows that are left, so a window function compares main jobs."""
+    _doubt_aggregates(formula, config, runtime)
     rows = np.flatnonzero(panel.usable)
     meeting = rows[_rows_meeting(formula, table.part(rows, formula.columns), config, runtime)]
     dropped = np.zeros(panel.worker.count + 1, np.bool_)
@@ -119,6 +125,26 @@ def _drop_workers(panel: Panel, table: Table, formula: Formula, config: Config, 
     if panel.steps[-1].rows == 0:
         raise DataError("data.drop_workers_where drops every worker.", "Check the condition against the data's units.")
     return panel
+
+
+def _add_row_formulas(panel: Panel, table: Table, config: Config, columns: Columns, runtime: Runtime) -> Panel:
+    """Adds a column for each `where` and `at` of the relations. Like `drop_workers_where`, they see the rows left."""
+    rows, found = np.flatnonzero(panel.usable), []
+    for declared, formula in columns.by_row.items():
+        _doubt_aggregates(formula, config, runtime)
+        part = table.part(rows, list(dict.fromkeys([*formula.columns, *filter(None, [declared.replaces])])))
+        if declared.replaces is None:
+            values = pl.Series(_rows_meeting(formula, part, config, runtime))
+            if values.all():
+                runtime.warn(f"{formula.key} keeps every row. Check the condition against the data's values and units.")
+        else:
+            values = look_up_with(formula, declared.replaces, part, runtime)
+        for name in sorted(columns.origins(formula) - columns.identifiers):
+            if declared.replaces in columns.identifiers and table.frame[name].dtype == pl.Float32:
+                doubt_identifier([table.frame[name]], runtime)
+        # The rows that are not usable get a neighbour's value, which nothing reads.
+        found.append(values.gather(np.maximum(np.cumsum(panel.usable) - 1, 0)).alias(declared.column))
+    return replace(panel, frame=pl.DataFrame([*panel.frame, *found])) if found else panel
 
 
 def _drop_missing(panel: Panel, frame: pl.DataFrame, config: Config, runtime: Runtime) -> Panel:
@@ -166,6 +192,11 @@ def _identify(frame: pl.DataFrame, identifiers: list[tuple[str, ...]], runtime: 
 
 def load_panel(config: Config, in_memory: Any, runtime: Runtime) -> Panel:
     columns = Columns.of(config)
+    for key, name in columns.from_outcome.items():
+        runtime.warn(
+            f"{key} uses '{name}', which is the outcome or has a source in common with it. The correction takes such a "
+            "column to be independent of the outcome's errors. If it is not, the corrected moments are still biased."
+        )
     if in_memory is not None or runtime.checkpoints is None:
         return _load(config, columns, in_memory, runtime)
     before = file_digests(config.data)
@@ -178,7 +209,8 @@ def load_panel(config: Config, in_memory: Any, runtime: Runtime) -> Panel:
 
     roles = config.controls.label_columns, config.controls.number_columns, config.cluster_columns
     uses = list(columns.source), columns.later, columns.labels, columns.numbers, columns.confidential
-    return runtime.kept("read", (before, config.data, roles, uses, config.disclosure.round_counts), load)
+    formulas = [(declared, formula.key) for declared, formula in columns.by_row.items()]
+    return runtime.kept("read", (before, config.data, roles, uses, formulas, config.disclosure.round_counts), load)
 
 
 def _load(config: Config, columns: Columns, in_memory: Any, runtime: Runtime) -> Panel:
@@ -221,7 +253,7 @@ def _load(config: Config, columns: Columns, in_memory: Any, runtime: Runtime) ->
         panel = _keep_main_jobs(panel, frame, config, columns, runtime)
     if columns.drop_workers_where:
         panel = _drop_workers(panel, table, columns.drop_workers_where, config, runtime)
-    panel = _drop_missing(panel, frame, config, runtime)
+    panel = _drop_missing(_add_row_formulas(panel, table, config, columns, runtime), frame, config, runtime)
     _check_weights(panel, data.weight)
     if (
         data.period

@@ -11,7 +11,7 @@ import polars as pl
 
 from akmboot.config.analysis import COUNT_COLUMNS
 from akmboot.errors import ConfigError, DataError, suggest
-from akmboot.moments.registry import USUAL_MOMENTS
+from akmboot.moments.registry import USUAL_MOMENTS, Relation, relation_table, table_name
 from akmboot.results.folder import MANIFEST
 from akmboot.results.info import FORMAT_VERSION
 from akmboot.results.labels import for_spreadsheets
@@ -28,6 +28,8 @@ class Comparison:
     columns: list[str]
     panels: dict[str, dict[str, list[Value]]]
     """By panel and row."""
+    titles: dict[str, str]
+    """For the rows that are moments."""
 
     def as_csv(self) -> str:
         rows = [
@@ -48,22 +50,41 @@ class Comparison:
 
         return {
             (ESTIMATE_TITLES | _INTERVALS).get(panel, panel.capitalize()): [
-                [MOMENT_TITLES.get(name, name.capitalize()), *map(shown, values)] for name, values in lines.items()
+                [self.titles.get(name, name.capitalize()), *map(shown, values)] for name, values in lines.items()
             ]
             for panel, lines in self.panels.items()
         }
 
 
-def _read(folder: Path, grouping: str | None) -> tuple[dict[str, Value], pl.DataFrame]:
-    """A run's settings, and one of its tables."""
+def _titles(folder: Path, config: Any, relation: str | None, grouping: str | None) -> dict[str, str]:
+    """Returns the titles of a table's moments, or raises a ConfigError if the run has no such table."""
+    if relation is None:
+        groupings, titles, place = config["groups"], MOMENT_TITLES, "groups"
+    elif declared := (relations := config.get("relations", {})).get(relation):
+        table = relation_table(relation, Relation(tuple(declared["of"]), regress=declared["regress"]), {})
+        groupings, place = declared["by"], f"relations.{relation}.by"
+        titles = {name: table.moments[name].title for name in table.reported}
+    else:
+        remedy = suggest(relation, relations, "Add it to relations, and run again.")
+        raise ConfigError(f"The run in {folder} has no relation '{relation}'.", remedy)
+    if grouping is not None and grouping not in groupings:
+        remedy = suggest(grouping, groupings, f"Add it to {place}, and run again.")
+        raise ConfigError(
+            f"The run in {folder} has no grouping '{grouping}'{f' for {relation}' * bool(relation)}.", remedy
+        )
+    return titles
+
+
+def _read(
+    folder: Path, relation: str | None, grouping: str | None
+) -> tuple[dict[str, Value], dict[str, str], pl.DataFrame]:
+    """Returns a run's settings, and one of its tables with its moments' titles."""
     try:
         info: Any = json.loads((folder / MANIFEST).read_text(encoding="utf-8"))
         if info["format_version"] > FORMAT_VERSION:
             raise DataError(f"{folder} was written by a later akmboot.", "Upgrade akmboot.")
         config = info["config"]
-        if grouping is not None and grouping not in config["groups"]:
-            remedy = suggest(grouping, config["groups"], "Add it to groups, and run again.")
-            raise ConfigError(f"The run in {folder} has no grouping '{grouping}'.", remedy)
+        titles = _titles(folder, config, relation, grouping)
         settings = {
             "estimator": config["errors"]["estimator"],
             "cluster": cluster_title(info),
@@ -73,8 +94,8 @@ def _read(folder: Path, grouping: str | None) -> tuple[dict[str, Value], pl.Data
         }
         if inference := config.get("inference"):
             settings["level"] = f"{100 * inference['level']:g}%"
-        name = "decomposition" if grouping is None else f"by_{grouping}"
-        return settings, pl.read_parquet(folder / f"{name}.parquet", glob=False, hive_partitioning=False)
+        file = folder / f"{table_name(relation, grouping)}.parquet"
+        return settings, titles, pl.read_parquet(file, glob=False, hive_partitioning=False)
     except (OSError, ValueError, KeyError, TypeError, pl.exceptions.PolarsError):
         raise DataError(f"{folder} does not hold a finished run.", "Give the output.dir of `akmboot run`.") from None
 
@@ -87,11 +108,16 @@ def _labels(folders: Sequence[str], given: Sequence[str]) -> Sequence[str]:
 
 
 def compare_runs(
-    folders: Sequence[str], labels: Sequence[str], moments: Sequence[str], grouping: str | None
+    folders: Sequence[str],
+    labels: Sequence[str],
+    moments: Sequence[str],
+    grouping: str | None,
+    relation: str | None = None,
 ) -> Comparison:
-    titles, settings, tables = [], [], []
+    titles, settings, tables, moment_titles = [], [], [], dict[str, str]()
     for folder, label in zip(folders, _labels(folders, labels), strict=True):
-        own, table = _read(Path(folder), grouping)
+        own, its_titles, table = _read(Path(folder), relation, grouping)
+        moment_titles |= its_titles
         parts = table.partition_by(key_columns(table), maintain_order=True) if grouping else [table]
         if not 0 < len(parts) <= _MOST_GROUPS:
             raise ConfigError(f"{folder} has {len(parts):,} such groups.", f"Choose one with 1 to {_MOST_GROUPS}.")
@@ -103,13 +129,15 @@ def compare_runs(
     for name in (name for name in moments if name not in known):
         raise ConfigError(f"No run has the moment '{name}'.", suggest(name, known, "Check the runs' moments."))
 
+    shown = moments or (known if relation else [*USUAL_MOMENTS][:5])
+
     def panel(column: str) -> dict[str, list[Value]]:
-        return {name: [table.get(name, {}).get(column) for table in tables] for name in moments or [*USUAL_MOMENTS][:5]}
+        return {name: [table.get(name, {}).get(column) for table in tables] for name in shown}
 
     panels = {estimate: panel(estimate) for estimate in ESTIMATE_TITLES}
     for column in _INTERVALS:
         if given := {name: row for name, row in panel(column).items() if any(each is not None for each in row)}:
             panels[column] = given
-    panels["sample"] = {name: [table["var_y"][name] for table in tables] for name in COUNT_COLUMNS}
+    panels["sample"] = {name: [next(iter(table.values()), {}).get(name) for table in tables] for name in COUNT_COLUMNS}
     panels["settings"] = {name: [own.get(name) for own in settings] for name in max(settings, key=len)}
-    return Comparison(titles, panels)
+    return Comparison(titles, panels, moment_titles)

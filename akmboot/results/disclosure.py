@@ -1,5 +1,6 @@
 """Disclosure rules. Gradients, figures and the report are made from the tables that have passed them."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -7,17 +8,16 @@ import polars as pl
 
 from akmboot.config.analysis import COUNT_COLUMNS, Disclosure
 from akmboot.config.inference import Projection
-from akmboot.config.schema import Config, Controls, Polynomial
+from akmboot.config.schema import Config, Controls
 from akmboot.errors import DataError
 from akmboot.execution.runtime import Runtime
 from akmboot.inference.projections import complete_rows
-from akmboot.kernels.jit import Flags
+from akmboot.kernels.jit import Flags, Ints
 from akmboot.kernels.segments import ones
-from akmboot.moments.maps import Maps
-from akmboot.moments.registry import moment_tables, variables_of
-from akmboot.moments.relations import rows_of
+from akmboot.moments.registry import MomentTable, Relation, moment_tables
 from akmboot.moments.rows import GroupedRows
-from akmboot.panel.encode import Codes
+from akmboot.moments.variables import Effect, Variable
+from akmboot.panel.encode import Codes, combine, encode
 from akmboot.sample.build import Sample
 from akmboot.sample.groups import find_groups
 
@@ -33,58 +33,94 @@ class Cleared:
     """Both by the table's name; the second by group and moment, as some moments rest on fewer of a group's rows."""
     controls: Flags | None = None
     """For the controls' columns."""
-
-    def counts(self) -> dict[str, int]:
-        """How many are suppressed in each table."""
-        tables = {name: shown for name, shown in self.groups.items() if name != "decomposition"}
-        tables |= {} if self.controls is None else {"controls": self.controls}
-        return {name: int(np.count_nonzero(~shown)) for name, shown in tables.items()}
+    suppressed: dict[str, int] = field(default_factory=dict)
+    """How many groups the rules took from each table. Those in which a relation has no rows do not count."""
 
 
-def _passes(sample: Sample, groups: Codes, rules: Disclosure, among: Flags | None = None) -> Flags:
-    """Says for each group whether its rows, or those of them that are `among` these, pass the rules."""
+def _passes(sample: Sample, groups: Codes, rules: Disclosure, among: Flags | None = None, **instead: Ints) -> Flags:
+    """Says for each group whether its rows, or those of them that are `among` these, pass the rules.
+
+    `instead` may give each row another `worker` or `firm` than its own.
+    """
     rows = GroupedRows.of(groups, ones(sample.n_rows), np.ones(1, np.bool_) if among is None else among)
-    firms = rows.distinct(sample.unpooled_firm.codes if sample.unpooled_firm else sample.row_firm())
+    firms = rows.distinct(
+        instead.get("firm", sample.unpooled_firm.codes if sample.unpooled_firm else sample.row_firm())
+    )
+    workers = rows.distinct(instead["worker"]) if "worker" in instead else rows.runs(sample.row_worker())
     sizes = firms.sum(axis=1)
     return np.asarray(
         (sizes >= (rules.min_rows or 1))
-        & (np.diff(rows.runs(sample.row_worker()).indptr) >= (rules.min_workers or 1))
+        & (np.diff(workers.indptr) >= (rules.min_workers or 1))
         & (np.diff(firms.indptr) >= (rules.min_firms or 1))
         & (firms.max(axis=1).toarray().ravel() / np.maximum(sizes, 1) <= (rules.max_firm_share or 1))
     )
 
 
-def _warn_of_lone_groups(sample: Sample, config: Config, name: str, cleared: Cleared, runtime: Runtime) -> None:
+def _warn_of_lone_groups(
+    sample: Sample, config: Config, table: MomentTable, hidden: Flags, cleared: Cleared, runtime: Runtime
+) -> None:
     """A total is the whole sample's, or a group's in a grouping by some of the same columns."""
-    keys = config.groups[name]
-    hidden_rows = find_groups(sample, keys).codes.examples()[~cleared.groups[f"by_{name}"]]
-    coarser = {other: its for other, its in config.groups.items() if set(its) < set(keys)}
-    for other, its_keys in {"": (), **coarser}.items():
-        totals = find_groups(sample, its_keys).codes
-        lone = np.bincount(totals.codes[hidden_rows], minlength=totals.count) == 1
-        if count := np.count_nonzero(lone & cleared.groups.get(f"by_{other}", True)):
-            runtime.warn(
-                f"In by_{name}, lone suppressed groups can be recovered from the totals in "
-                f"{f'by_{other}' if other else 'decomposition'}: {count:,}. Merge them with other groups."
-            )
+    keys = table.keys(config)
+    hidden_rows = find_groups(sample, keys).codes.examples()[hidden]
+    for other in moment_tables(config).values():
+        if other.relation == table.relation and set(other.keys(config)) < set(keys):
+            totals = find_groups(sample, other.keys(config)).codes
+            lone = np.bincount(totals.codes[hidden_rows], minlength=totals.count) == 1
+            if count := np.count_nonzero(lone & cleared.groups[other.name]):
+                runtime.warn(
+                    f"In {table.name}, lone suppressed groups can be recovered from the totals in {other.name}: "
+                    f"{count:,}. Merge them with other groups."
+                )
 
 
-def _slope_passes(sample: Sample, term: Polynomial, rules: Disclosure, among: Flags) -> Flags:
-    """Says for each level of a polynomial's `by` whether its coefficients may be shown.
+def _contrast_passes(
+    sample: Sample, groups: Codes, columns: Sequence[str], rules: Disclosure, among: Flags, n_slopes: int = 1
+) -> Flags:
+    """Says for each group whether slopes on a function of these columns may be shown.
 
     They compare sets of rows, and each must pass. A number that is mostly one value acts as a dummy, so the rows that
     are off its commonest value must pass. If it has so few values that each is fitted on its own, each must pass.
     """
-    levels = find_groups(sample, term.by).codes
-    values = find_groups(sample, (*term.by, term.column)).codes
-    level, sizes = levels.codes[values.examples()], np.bincount(values.codes[among], minlength=values.count)
-    by_size = np.lexsort((-sizes, level))
-    commonest = by_size[np.searchsorted(level[by_size], np.arange(levels.count))]
-    passes = _passes(sample, levels, rules, among & (values.codes != commonest[levels.codes]))
-    if (is_saturated := np.bincount(level, sizes > 0) <= len(term.powers) + 1).any():
-        failing = np.bincount(level, (sizes > 0) & ~_passes(sample, values, rules, among))
+    values = encode([sample.frame[name] for name in columns], missing_last=True)
+    values = combine(Codes(groups.codes.copy(), groups.count), values)
+    group, sizes = groups.codes[values.examples()], np.bincount(values.codes[among], minlength=values.count)
+    by_size = np.lexsort((-sizes, group))
+    commonest = by_size[np.searchsorted(group[by_size], np.arange(groups.count))]
+    passes = _passes(sample, groups, rules, among & (values.codes != commonest[groups.codes]))
+    if (is_saturated := np.bincount(group, sizes > 0) <= n_slopes + 1).any():
+        failing = np.bincount(group, (sizes > 0) & ~_passes(sample, values, rules, among))
         passes = np.where(is_saturated, failing == 0, passes)
     return passes
+
+
+def _variable_passes(sample: Sample, groups: Codes, variable: Variable, config: Config, among: Flags) -> Flags:
+    """Says for each group whether a variable singles out no few rows, and looks up no few workers or firms."""
+    columns, rules = [*variable.keys(config).values()] or variable.uses(config).columns, config.disclosure
+    if not columns:
+        return np.ones(groups.count, np.bool_)
+    passes = _contrast_passes(sample, groups, columns, rules, among)
+    if isinstance(variable, Effect) and {*variable.keys(config)} >= {*(identifier := variable.identifier(config))}:
+        sought = encode([sample.frame[variable.keys(config)[name]] for name in identifier], missing_last=True)
+        passes &= _passes(sample, groups, rules, among, **{variable.effect: sought.codes})
+    return passes
+
+
+def _moments_pass(
+    sample: Sample, table: MomentTable, groups: Codes, rows: Mapping[Relation, Flags], config: Config
+) -> tuple[Flags, Flags]:
+    """Says whether each group may be shown, and whether each of its moments may be."""
+    of_rows = {each: _passes(sample, groups, config.disclosure, rows[each]) for each in table.relations}
+    of_variables = {
+        name: _variable_passes(sample, groups, table.variables[name], config, rows[table.relation])
+        for name in (table.relation.of if table.declared_as else ())
+    }
+    by_moment = np.ones((groups.count, len(table.reported)), np.bool_)
+    for passes, name in zip(by_moment.T, table.reported, strict=True):
+        for pair in set(table.pairs([name])):
+            passes &= of_rows[pair.relation]
+            for variable in of_variables.keys() & pair.variables:
+                passes &= of_variables[variable]
+    return of_rows[table.relation], by_moment
 
 
 def _clear_controls(sample: Sample, controls: Controls, rules: Disclosure) -> Flags | None:
@@ -93,7 +129,8 @@ def _clear_controls(sample: Sample, controls: Controls, rules: Disclosure) -> Fl
         levels = _passes(sample, find_groups(sample, term).codes, rules)
         shown.append(levels[1:] & levels[0])  # Each coefficient is a difference from the level that is left out.
     for polynomial in controls.polynomials:
-        slopes = _slope_passes(sample, polynomial, rules, every_row)
+        by = find_groups(sample, polynomial.by).codes
+        slopes = _contrast_passes(sample, by, [polynomial.column], rules, every_row, len(polynomial.powers))
         shown.append(np.repeat(slopes, len(polynomial.powers)))
     return np.concatenate(shown) if shown else None
 
@@ -102,7 +139,7 @@ def _check_projection(sample: Sample, name: str, projection: Projection, rules: 
     known = complete_rows(projection, sample)
     for column in (*projection.numeric, *projection.categorical):
         if column in projection.numeric:
-            passes = _slope_passes(sample, Polynomial(column, 1), rules, known)
+            passes = _contrast_passes(sample, find_groups(sample, ()).codes, [column], rules, known)
         else:
             levels = find_groups(sample, (column,)).codes
             passes = _passes(sample, levels, rules, known)[np.unique(levels.codes[known])]
@@ -113,25 +150,36 @@ def _check_projection(sample: Sample, name: str, projection: Projection, rules: 
             )
 
 
-def clear(sample: Sample, config: Config, runtime: Runtime) -> Cleared:
-    if not (rules := config.disclosure).suppresses:
-        return Cleared()
-    tables, maps, groups, moments = moment_tables(config), Maps(sample, config), {}, {}
-    variables = {name: variable.linear_map(maps) for name, variable in variables_of(tables.values()).items()}
+def clear(sample: Sample, rows: Mapping[Relation, Flags], config: Config, runtime: Runtime) -> Cleared:
+    """Returns what may be shown, given each relation's rows. A group in which a relation has none is never shown."""
+    rules, hidden, groups, moments = config.disclosure, {}, {}, {}
+    tables = {name: table for name, table in moment_tables(config).items() if table.declared_as or rules.suppresses}
     for name, table in tables.items():
         codes = find_groups(sample, table.keys(config)).codes
-        passes = {each: _passes(sample, codes, rules, rows_of(each, variables)) for each in table.relations}
-        by_moment = (np.all([passes[pair.relation] for pair in table.pairs([each])], axis=0) for each in table.reported)
-        groups[name], moments[name] = passes[table.relation], np.column_stack(list(by_moment))
-    if not groups["decomposition"].all():
+        groups[name] = has_rows = GroupedRows.of(codes, sample.weight, rows[table.relation]).totals(sample.weight) > 0
+        if rules.suppresses:
+            groups[name], moments[name] = _moments_pass(sample, table, codes, rows, config)
+            hidden[name] = has_rows & ~groups[name]
+    if not rules.suppresses:
+        return Cleared(groups)
+    if hidden.pop("decomposition").any():
         raise DataError("The whole sample fails the disclosure rules.", "Check them, or use a larger sample.")
     for name, projection in (config.inference.projections if config.inference else {}).items():
         _check_projection(sample, name, projection, rules)
-    cleared = Cleared(groups, moments, _clear_controls(sample, config.controls, rules))
-    counts = ", ".join(f"{count:,} in {table}" for table, count in cleared.counts().items())
-    runtime.note(f"Suppressed by the disclosure rules: {counts or 'nothing'}.")
-    for name in (name for name in config.groups if not groups[f"by_{name}"].all()):
-        _warn_of_lone_groups(sample, config, name, cleared, runtime)
+    controls = _clear_controls(sample, config.controls, rules)
+    counts = {
+        name: int(each.sum()) for name, each in (hidden | ({} if controls is None else {"controls": ~controls})).items()
+    }
+    cleared, listed = Cleared(groups, moments, controls, counts), (f"{n:,} in {name}" for name, n in counts.items())
+    runtime.note(f"Suppressed by the disclosure rules: {', '.join(listed) or 'nothing'}.")
+    for name in hidden:
+        if hidden[name].any():
+            _warn_of_lone_groups(sample, config, tables[name], hidden[name], cleared, runtime)
+        if tables[name].declared_as and (count := np.count_nonzero(groups[name] & ~moments[name].all(axis=1))):
+            runtime.warn(
+                f"In {name}, groups with empty moments because a variable singles out rows, workers or firms that "
+                f"fail the disclosure rules: {count:,}. Merge its rare values, or use larger groups."
+            )
     return cleared
 
 

@@ -14,7 +14,7 @@ from akmboot.moments.registry import OUTCOME_SHARES
 from akmboot.results import plots
 from akmboot.results.disclosure import rounded
 from akmboot.results.gradients import ESTIMATES, Points, bin_points
-from akmboot.results.wording import MOMENT_TITLES, key_columns
+from akmboot.results.wording import gradient_title, key_columns
 
 _FEW_GROUPS, _MOST_IN_PROFILE = 8, 500
 
@@ -40,7 +40,7 @@ def _gradient(name: str, points: list[Points], slopes: pl.DataFrame, report: Rep
             "against", pl.col("slope", "se", "intercept").name.prefix(f"{estimate}_")
         )
         table = table.join(line, on="against", maintain_order="left")
-    title = MOMENT_TITLES[gradient.moment]
+    title = gradient_title(gradient, config)
     caption = (
         f"{title} across the groups of {gradient.grouping}. Each point is the mean of a bin of groups. The line is "
         "fitted to the groups themselves, and its slope's standard error is in brackets."

@@ -19,7 +19,7 @@ ESTIMATES = ("plugin", "corrected")
 _STATISTICS = ("slope", "se", "p_value", "robust_se", "intercept")
 
 Covariates = Mapping[tuple[str, str], Floats]
-"""By grouping and column, a value for each group that is shown."""
+"""By table and column, a value for each group that is shown."""
 
 
 @dataclass(frozen=True)
@@ -33,12 +33,12 @@ class Points:
 
 
 def find_covariates(sample: Sample, config: Config, cleared: Cleared) -> Covariates:
-    wanted = {(gradient.grouping, name) for gradient in config.gradients.values() for name in gradient.columns}
+    wanted = {(each.table, each.grouping, name) for each in config.gradients.values() for name in each.columns}
     return {
-        (grouping, name): group_values(sample, grouping, config.groups[grouping], name)[
-            cleared.groups.get(f"by_{grouping}", slice(None))
+        (table, name): group_values(sample, grouping, config.groups[grouping], name)[
+            cleared.groups.get(table, slice(None))
         ]
-        for grouping, name in sorted(wanted)
+        for table, grouping, name in sorted(wanted)
     }
 
 
@@ -47,7 +47,7 @@ def select_points(gradient: Gradient, table: pl.DataFrame, covariates: Covariate
     y, found = {name: groups[name].to_numpy() for name in ESTIMATES}, []
     limit = gradient.correlation_within if gradient.moment.startswith("corr_") else np.inf
     for against in gradient.against:
-        x = groups[SIZES[against]].log().to_numpy() if against in SIZES else covariates[gradient.grouping, against]
+        x = groups[SIZES[against]].log().to_numpy() if against in SIZES else covariates[gradient.table, against]
         filters = {
             "workers": groups["workers"].to_numpy() > gradient.workers_above,
             "firms": groups["firms"].to_numpy() > gradient.firms_above,
@@ -82,11 +82,12 @@ def gradient_table(points: Mapping[str, list[Points]], config: Config, runtime: 
     rows: list[dict[str, Any]] = []
     for name, gradient in config.gradients.items():
         names = {"gradient": name, "grouping": gradient.grouping, "moment": gradient.moment}
+        relation = {"relation": gradient.relation} if any(each.relation for each in config.gradients.values()) else {}
         for some in points[name]:
             for estimate, y in some.y.items():
                 fitted = regress(some.x, y)
                 rows.append({**names, "against": some.against, "estimate": estimate, **fitted})
-                rows[-1] |= {"groups": len(y), **some.dropped}
+                rows[-1] |= {"groups": len(y), **some.dropped, **relation}
             if rows[-1]["slope"] is None:
                 runtime.warn(
                     f"gradients.{name} has no slope on {some.against}: {len(some.x):,} groups pass its filters, "

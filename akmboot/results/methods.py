@@ -8,7 +8,7 @@ from akmboot.config.schema import Config, Controls
 from akmboot.model.doubts import RULES, resting_moments
 from akmboot.model.normalization import Normalization
 from akmboot.panel.encode import label_of
-from akmboot.results.wording import MOMENT_TITLES, cluster_title
+from akmboot.results.wording import MOMENT_TITLES, cluster_title, relation_rows
 
 _SAMPLES = {
     "connected": "the largest connected set of firms",
@@ -56,6 +56,20 @@ def _normalization(diagnostics: Mapping[str, Any]) -> str:
         f"{_listed([term.replace(',', ' x ') for term in found.terms])}. We take {RULES[found.rule]}. The estimates "
         f"of {_listed([*resting, 'the shares'])} rest on this normalization, which does not matter for {_listed(free)}."
     )
+
+
+def _relations(config: Config) -> list[str]:
+    sentences = [
+        f"The covariances of {_listed(list(relation.of))} ({name}) are {relation_rows(relation)}."
+        for name, relation in config.relations.items()
+    ]
+    if sentences:
+        sentences.append(
+            "They are corrected in the same way, with observed columns taken as independent of the errors."
+        )
+    if any(relation.regress for relation in config.relations.values()):
+        sentences.append("Corrected slopes solve the normal equations of the corrected covariance matrix.")
+    return sentences
 
 
 def _disclosure(rules: Disclosure) -> list[str]:
@@ -118,6 +132,7 @@ def describe_method(config: Config, info: Mapping[str, Any], counts: Mapping[str
         if config.errors.needs.centering and config.errors.center != "mean"
         else "",
         "The moments of all groups come from this one fit." if config.groups else "",
+        *_relations(config),
         *_inference(config, diagnostics),
         *_disclosure(config.disclosure),
         f"Computations use akmboot {info['versions']['akmboot']}"

@@ -1,7 +1,7 @@
 """The stage's entry points: the files that a run may write, their content, and the result for Python callers."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -10,6 +10,7 @@ import polars as pl
 
 from akmboot.config.schema import Config
 from akmboot.execution.runtime import Runtime
+from akmboot.moments.registry import moment_tables, table_name
 from akmboot.results.disclosure import Cleared
 from akmboot.results.effects import EFFECT_TABLES, NORMALIZATION
 from akmboot.results.folder import Content, write_folders
@@ -34,6 +35,9 @@ class Result:
     gradients: pl.DataFrame | None = None
     projections: pl.DataFrame | None = None
     tests: pl.DataFrame | None = None
+    relations: dict[str, pl.DataFrame] = field(default_factory=dict)
+    relation_groups: dict[str, dict[str, pl.DataFrame]] = field(default_factory=dict)
+    """By the relation's name, and then by the grouping's."""
 
 
 @dataclass(frozen=True)
@@ -58,7 +62,7 @@ def with_endings(names: Iterable[str], endings: tuple[str, ...]) -> list[str]:
 
 def possible_files(config: Config) -> dict[Path, list[str]]:
     """By folder. Which figures there are depends on the data."""
-    tables = ["decomposition", "sample", "controls", *(f"by_{name}" for name in config.groups)]
+    tables = [*moment_tables(config), "sample", "controls"]
     tables += ["gradients"] * bool(config.gradients) + ["projections", "tests"] * bool(config.inference)
     files = with_endings(tables, TABLE)
     if config.report:
@@ -80,8 +84,7 @@ def make_exhibits(
 ) -> Exhibits:
     """Adds the gradients and the figures to the tables."""
     points = {
-        name: select_points(gradient, tables[f"by_{gradient.grouping}"], covariates)
-        for name, gradient in config.gradients.items()
+        name: select_points(gradient, tables[gradient.table], covariates) for name, gradient in config.gradients.items()
     }
     tables = tables | ({"gradients": gradient_table(points, config, runtime)} if points else {})
     if config.report is None or config.output.dir is None:
@@ -117,5 +120,18 @@ def publish(exhibits: Exhibits, effects: Mapping[str, pl.DataFrame], info: dict[
         outputs[Path(config.output.dir)] = files, info
     write_folders(outputs)
     groups = {name: tables[f"by_{name}"] for name in config.groups}
-    optional = map(tables.get, ("gradients", "projections", "tests"))
-    return Result(tables["decomposition"], groups, tables["sample"], tables["controls"], info, *optional)
+    return Result(
+        tables["decomposition"],
+        groups,
+        tables["sample"],
+        tables["controls"],
+        info,
+        gradients=tables.get("gradients"),
+        projections=tables.get("projections"),
+        tests=tables.get("tests"),
+        relations={name: tables[table_name(name, None)] for name in config.relations},
+        relation_groups={
+            name: {grouping: tables[table_name(name, grouping)] for grouping in relation.by}
+            for name, relation in config.relations.items()
+        },
+    )

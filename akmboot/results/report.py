@@ -9,9 +9,9 @@ from typing import Any
 import polars as pl
 
 from akmboot.config.schema import Config
-from akmboot.moments.registry import HEADLINE_MOMENTS
+from akmboot.moments.registry import HEADLINE_MOMENTS, MomentTable, moment_tables
 from akmboot.results.methods import describe_method
-from akmboot.results.wording import ESTIMATE_TITLES, MOMENT_TITLES, SIZE_TITLES
+from akmboot.results.wording import ESTIMATE_TITLES, MOMENT_TITLES, SIZE_TITLES, gradient_title, relation_rows
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
@@ -39,12 +39,30 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[Any]], labels: int = 1
     return f'<div class="scroll"><table><thead>{line("th", header)}</thead><tbody>{body}</tbody></table></div>'
 
 
-def _decomposition(table: pl.DataFrame, floats: str) -> str:
+def _moments(declared: MomentTable, table: pl.DataFrame, floats: str) -> str:
     columns = table.select("moment", "plugin", "bias", "corrected", "mc_se").iter_rows()
     rows = (
-        (MOMENT_TITLES[name], *values, None if error is None else f"{error:.6f}") for name, *values, error in columns
+        (declared.moments[name].title, *values, None if error is None else f"{error:.6f}")
+        for name, *values, error in columns
     )
-    return _table(["Moment", "Plug-in", "Bias", "Corrected", "Simulation error"], rows, floats=floats) + _paragraph(
+    return _table(["Moment", "Plug-in", "Bias", "Corrected", "Simulation error"], rows, floats=floats)
+
+
+def _relations(tables: Mapping[str, pl.DataFrame], config: Config, floats: str) -> str:
+    parts = []
+    for name, declared in moment_tables(config).items():
+        if declared.declared_as and declared.grouping is None:
+            parts.append(f"<p><b>{escape(declared.declared_as)}</b>, {escape(relation_rows(declared.relation))}:</p>")
+            if (table := tables[name]).height:
+                counts = "{rows:,} rows, {workers:,} workers and {firms:,} firms.".format(**table.row(0, named=True))
+                parts += _moments(declared, table, floats), _paragraph(counts)
+            else:
+                parts.append(_paragraph("Suppressed by the disclosure rules."))
+    return "".join(parts)
+
+
+def _decomposition(table: pl.DataFrame, config: Config, floats: str) -> str:
+    return _moments(moment_tables(config)["decomposition"], table, floats) + _paragraph(
         "y is the outcome less the fitted controls, and sorting is twice the covariance. The simulation error says how "
         "much the corrected value would change with another seed. It is not a standard error."
     )
@@ -76,15 +94,16 @@ def _inference(tables: Mapping[str, pl.DataFrame], config: Config, info: Mapping
     return "".join(parts)
 
 
-def _gradients(table: pl.DataFrame, floats: str) -> str:
+def _gradients(table: pl.DataFrame, config: Config, floats: str) -> str:
     parts = []
     for own in table.partition_by("gradient", maintain_order=True):
         first, rows = own.row(0, named=True), []
         for row in own.iter_rows(named=True):
             names = SIZE_TITLES.get(row["against"], row["against"]), ESTIMATE_TITLES[row["estimate"]]
             rows.append((*names, row["slope"], row["se"], row["p_value"] and f"{row['p_value']:.2g}", row["groups"]))
+        title = gradient_title(config.gradients[first["gradient"]], config)
         parts += [
-            f"<p>{escape(MOMENT_TITLES[first['moment']])} across the groups of {escape(first['grouping'])}:</p>",
+            f"<p>{escape(title)} across the groups of {escape(first['grouping'])}:</p>",
             _table(["Against", "Estimate", "Slope", "Standard error", "p-value", "Groups"], rows, 2, floats),
             _paragraph(
                 f"Groups left out, in turn: {first['dropped_workers']:,} for too few workers, "
@@ -102,7 +121,8 @@ def _figure(number: int, name: str, caption: str, picture: bytes) -> str:
 
 
 def _groupings(tables: Mapping[str, pl.DataFrame], config: Config, suppressed: Mapping[str, int]) -> str:
-    shown = {f"by_{name}": tables[f"by_{name}"].height // len(config.moment_names) for name in config.groups}
+    grouped = (table for table in moment_tables(config).values() if table.grouping)
+    shown = {table.name: tables[table.name].height // len(table.reported) for table in grouped}
     shown |= {"controls": tables["controls"].height} if "controls" in suppressed else {}
     header = ["Table", "Groups", *["Suppressed"] * bool(suppressed)]
     return _table(header, ((name, count, suppressed.get(name))[: len(header)] for name, count in shown.items()))
@@ -144,10 +164,11 @@ def write_report(
     steps = ["Step", "Rows", "Workers", "Firms", "Movers", "Outcome's mean", "Variance"]
     sections = {
         "Warnings": info["warnings"] and _items(info["warnings"], "warnings"),
-        "Decomposition": _decomposition(tables["decomposition"], floats),
+        "Decomposition": _decomposition(tables["decomposition"], config, floats),
+        "Relations": _relations(tables, config, floats),
         "Inference": _inference(tables, config, info, floats),
         "Figures": "".join(_figure(number, *picture) for number, picture in enumerate(pictures, 1)),
-        "Gradients": config.gradients and _gradients(tables["gradients"], floats),
+        "Gradients": config.gradients and _gradients(tables["gradients"], config, floats),
         "Groups": (config.groups or suppressed) and _groupings(tables, config, suppressed),
         "Sample": _table(steps, tables["sample"].iter_rows(), floats=floats)
         + _paragraph("What is left after each step. The last is the estimation sample."),

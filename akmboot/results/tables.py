@@ -10,9 +10,9 @@ from akmboot.config.schema import Config
 from akmboot.correction.correct import Corrected, Estimates
 from akmboot.execution.runtime import Runtime
 from akmboot.inference.infer import Inferred
-from akmboot.inference.intervals import Intervals
+from akmboot.kernels.jit import Flags
 from akmboot.model.fit import Fit
-from akmboot.moments.registry import HEADLINE_MOMENTS, moment_tables
+from akmboot.moments.registry import HEADLINE_MOMENTS, MomentTable, moment_tables
 from akmboot.results.disclosure import Cleared, rounded
 from akmboot.results.labels import named
 from akmboot.sample.build import Sample
@@ -35,7 +35,7 @@ _TEST_COLUMNS = {
 
 
 def _moments_table(
-    estimates: Estimates, intervals: Intervals | None, keys: list[pl.Series], name: str, cleared: Cleared
+    estimates: Estimates, inferred: Inferred | None, keys: list[pl.Series], name: str, cleared: Cleared
 ) -> pl.DataFrame:
     n_groups, n_moments = estimates.plugin.shape
     shown = np.flatnonzero(cleared.groups.get(name, np.ones(n_groups)))
@@ -48,9 +48,10 @@ def _moments_table(
         "corrected": estimates.corrected,
         "mc_se": estimates.mc_se,
     }
-    for title, found in (vars(intervals) if intervals else {}).items():
+    for title in INTERVAL_COLUMNS if inferred else ():
         values[title] = np.full_like(blank, np.nan)
-        values[title][:, estimates.places(HEADLINE_MOMENTS)] = found
+        if inferred and name in inferred.intervals:
+            values[title][:, estimates.places(HEADLINE_MOMENTS)] = getattr(inferred.intervals[name], title)
     return pl.DataFrame(
         [
             *(column.gather(group) for column in keys),
@@ -72,6 +73,34 @@ def _warn_of_impossible(name: str, table: pl.DataFrame, runtime: Runtime) -> Non
             f"In {name}, corrected variances below 0: {negative:,}; correlations beyond 1 or -1: {beyond:,}. "
             "They are reported as they are: an unbiased estimate can leave the range where movers are few."
         )
+
+
+def _doubt_relation(table: MomentTable, estimates: Estimates, shown: Flags, fit: Fit, runtime: Runtime) -> None:
+    """Gives the reason for a relation's empty values, and names the variables that rest on a normalization."""
+    plugin, corrected = estimates.plugin[shown], estimates.corrected[shown]
+    is_single = np.isnan(plugin[:, 0])
+    if count := np.count_nonzero(is_single):
+        runtime.warn(
+            f"In {table.name}, groups with empty moments as they have one row, or one value of per: {count:,}."
+        )
+    if "r2" in table.reported:
+        slope = table.reported.index("r2") - 1
+        is_collinear = np.isnan(plugin[:, slope]) & ~is_single
+        is_corrected = ~np.isnan(corrected[:, : len(table.relation.of)]).any(axis=1)
+        is_indefinite = np.isnan(corrected[:, slope]) & is_corrected & ~is_collinear
+        reasons = {
+            "no slopes, because a regressor is constant or collinear with the others": is_collinear,
+            "no corrected slopes, because the regressors' corrected covariance matrix is not positive definite, as "
+            "happens where noise swamps an effect": is_indefinite,
+        }
+        for reason in (reason for reason, groups in reasons.items() if groups.any()):
+            where = f"{np.count_nonzero(reasons[reason]):,} groups with " if table.grouping else ""
+            runtime.warn(f"{table.name} has {where}{reason}.")
+    if (found := fit.normalization) and table.grouping is None:
+        moved = {"controls", *["worker"] * found.moves_workers, *["firm"] * found.moves_firms}
+        if names := [name for name in table.relation.of if table.variables[name].effects & moved]:
+            listed = ", ".join(name.removeprefix("variables.") for name in names)
+            runtime.warn(f"In relations.{table.declared_as}, the moments of {listed} rest on controls.normalization.")
 
 
 def _warn_of_inflated(whole: Estimates, sample: Sample, is_weighted: bool, runtime: Runtime) -> None:
@@ -125,12 +154,14 @@ def make_tables(
         labels = (key_labels(sample, key) for key in splits)
         keys = [named(key, names) if names else key for key, names in zip(estimates.keys, labels, strict=True)]
         for key, column in zip(splits, keys, strict=True):
-            if isinstance(key, Split) and key.bins and column.drop_nulls().n_unique() == 1:
+            if isinstance(key, Split) and key.bins and column.drop_nulls().n_unique() == 1 and not declared.declared_as:
                 runtime.warn(
                     f"In groups.{declared.grouping}, all rows fall in one bin of {key.name}. Check the edges' units."
                 )
-        table = _moments_table(estimates, inferred.intervals[name] if inferred else None, keys, name, cleared)
+        table = _moments_table(estimates, inferred, keys, name, cleared)
         _warn_of_impossible(name, table, runtime)
+        if declared.declared_as:
+            _doubt_relation(declared, estimates, cleared.groups[name], fit, runtime)
         tables[name] = rounded(table, config.disclosure, len(keys))
     if inferred:
         tables |= {name: rounded(table, config.disclosure) for name, table in inference_tables(inferred).items()}

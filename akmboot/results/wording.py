@@ -5,13 +5,31 @@ from typing import Any
 
 import polars as pl
 
-from akmboot.moments.registry import MOMENTS, PARTS
+from akmboot.config.analysis import Gradient
+from akmboot.config.schema import Config
+from akmboot.moments.registry import MOMENTS, PARTS, Relation, moment_tables
 from akmboot.panel.encode import label_of
 
 ESTIMATE_TITLES = {"plugin": "Plug-in", "corrected": "Corrected"}
 SIZE_TITLES = {"log_workers": "Log workers", "log_firms": "Log firms", "log_rows": "Log rows"}
 PART_TITLES = {part: title for part, (title, _, _) in PARTS.items()}
 MOMENT_TITLES = {name: moment.title for name, moment in MOMENTS.items()}
+
+
+def gradient_title(gradient: Gradient, config: Config) -> str:
+    title = moment_tables(config)[gradient.table].moments[gradient.moment].title
+    return f"{title} in {gradient.relation}" if gradient.relation else title
+
+
+def relation_rows(relation: Relation) -> str:
+    """Says which rows a relation is over, and how they count."""
+    parts = [
+        "over the rows that have all its variables",
+        f"where {' '.join(relation.where.split())}" if relation.where else "",
+        f"weighted by {relation.weight}" if relation.weight else "",
+        f"with each value of {' x '.join(relation.per)} counted once" if relation.per else "",
+    ]
+    return ", ".join(filter(None, parts))
 
 
 def key_columns(table: pl.DataFrame) -> list[str]:

@@ -7,9 +7,10 @@ from typing import Any
 import polars as pl
 
 from akmboot.config.rules import ignored_keys
-from akmboot.config.simulation import SHARED, Experiment
+from akmboot.config.simulation import REPORTED, SHARED, Experiment
 from akmboot.errors import ConfigError
 from akmboot.execution.runtime import Runtime
+from akmboot.moments.registry import MomentTable, table_name
 from akmboot.pipeline import equipped, working_in
 from akmboot.results.folder import write_folders
 from akmboot.results.info import describe
@@ -17,15 +18,16 @@ from akmboot.results.plots import render
 from akmboot.results.publish import PICTURE, TABLE, table_files, with_endings
 from akmboot.simulation.densities import draw_densities, error_densities
 from akmboot.simulation.own_graph import load_own_graph
-from akmboot.simulation.replication import Replicate
+from akmboot.simulation.replication import Replicate, studied_tables
 from akmboot.simulation.summary import Totals, add_replication, summarize
 
 _FIGURE = "figure_errors"
 
 
-def _tables(totals: Totals, names: list[str]) -> dict[str, pl.DataFrame]:
+def _tables(totals: Totals, names: list[str], declared: dict[str, MomentTable]) -> dict[str, pl.DataFrame]:
     tables = {
-        "summary" if name == "decomposition" else name: summarize(sums, names) for name, sums in totals.sums.items()
+        "summary" if name == "decomposition" else name: summarize(sums, names, declared[name].reported)
+        for name, sums in totals.sums.items()
     }
     times = totals.whole.group_by("specification").agg(pl.median("seconds"))
     tables["summary"] = tables["summary"].join(times, on="specification", maintain_order="left")
@@ -42,21 +44,20 @@ def _resolved(experiment: Experiment) -> dict[str, Any]:
         parts["montecarlo"]["specifications"][name] = {part: keys[part] for part in SHARED} | {
             "comparison": specification.comparison
         }
-        parts["groups"] = keys["groups"]
+        parts |= {part: keys[part] for part in REPORTED}
     return parts | ({"data": asdict(experiment.source.data)} if experiment.source else {})
 
 
-def run_montecarlo(experiment: Experiment, runtime: Runtime) -> pl.DataFrame:
-    """Writes the result folder, and returns its summary."""
+def run_montecarlo(experiment: Experiment, runtime: Runtime) -> dict[str | None, pl.DataFrame]:
+    """Writes the result folder. Returns the whole sample's summary, and that of each relation under its name."""
     study, specifications, folder = experiment.montecarlo, experiment.specifications, Path(experiment.output.dir or "")
     if experiment.source and experiment.compute.scheduler:
         raise ConfigError(
             "A graph of your own has identifiers, which are never sent to workers.", "Remove compute.scheduler."
         )
-    groupings = [f"by_{name}" for name in next(iter(specifications.values())).config.groups]
-    names = with_endings(["summary", "replications", "tests", *groupings], TABLE) + with_endings(
-        [_FIGURE], TABLE + PICTURE
-    )
+    declared = studied_tables(next(iter(specifications.values())).config)
+    names = with_endings(["summary", "replications", "tests", *list(declared)[1:]], TABLE)
+    names += with_endings([_FIGURE], TABLE + PICTURE)
     with working_in({folder: names}, runtime), equipped(experiment.compute, runtime):
         for name, specification in specifications.items():
             for warning in ignored_keys(specification.config):
@@ -70,7 +71,7 @@ def run_montecarlo(experiment: Experiment, runtime: Runtime) -> pl.DataFrame:
         for warning in totals.warnings:
             runtime.warn(f"In the first replication of {warning}")
         with runtime.stage("results"):
-            tables = _tables(totals, list(specifications))
+            tables = _tables(totals, list(specifications), declared)
             files = table_files(tables, escape=True)
             if tables[_FIGURE].height:
                 files |= {
@@ -78,4 +79,5 @@ def run_montecarlo(experiment: Experiment, runtime: Runtime) -> pl.DataFrame:
                 }
         info = describe(_resolved(experiment), {"command": "montecarlo"}, runtime) | {"files": list(files)}
         write_folders({folder: (files, info)})
-    return tables["summary"]
+    relations = {table.declared_as: table_name(table.declared_as, None) for table in declared.values()}
+    return {relation: tables[name] for relation, name in (relations | {None: "summary"}).items() if name in tables}

@@ -42,7 +42,7 @@ def _keeping_columns(experiment: Experiment, source: Config) -> tuple[Config, li
     groups: dict[str, tuple[Key, ...]] = {
         name: (Split(name, bins=(0.0,)) if name in numbers else name,) for name in names
     }
-    return replace(source, groups=groups), names
+    return replace(source, groups=groups, relations={}), names
 
 
 def load_own_graph(experiment: Experiment, runtime: Runtime) -> OwnGraph | None:

@@ -20,9 +20,10 @@ from akmboot.kernels.jit import Floats
 from akmboot.kernels.segments import ones
 from akmboot.model.f_tests import check_pooling
 from akmboot.model.fit import Fit, fit_model
+from akmboot.moments.coverage import find_rows
 from akmboot.moments.evaluate import evaluate
 from akmboot.moments.maps import LinearMap, Maps
-from akmboot.moments.registry import EFFECTS, HEADLINE_MOMENTS, MAIN_PAIRS, main_table
+from akmboot.moments.registry import EFFECTS, MAIN_PAIRS, MomentTable, main_table, moment_tables
 from akmboot.moments.relations import arrange_tables
 from akmboot.panel.prepare import load_panel
 from akmboot.pipeline import correct_fit
@@ -55,17 +56,26 @@ class _Given(Maps):
         return LinearMap(self.values[name])
 
 
+def studied_tables(config: Config) -> dict[str, MomentTable]:
+    """Returns the tables that a study compares with the truth: those of the main moments, and the relations."""
+    tables = moment_tables(config).items()
+    return {name: table if table.declared_as else main_table(table.grouping) for name, table in tables}
+
+
 def _bootstrap(sample: Sample, fit: Fit, config: Config, runtime: Runtime) -> tuple[Values, list[dict[str, Any]]]:
+    find_rows(sample, config, runtime)  # For its errors and warnings.
     leverages, covariance, corrected, correction = correct_fit(sample, fit, config, runtime)
-    places, tables = corrected.whole.places(HEADLINE_MOMENTS), corrected.tables.items()
-    values = {name: {"plugin": each.plugin[:, places], "corrected": each.corrected[:, places]} for name, each in tables}
+    values: Values = {}
+    for name, table in studied_tables(config).items():
+        places = (found := corrected.tables[name]).places(table.reported)
+        values[name] = {"plugin": found.plugin[:, places], "corrected": found.corrected[:, places]}
     if config.inference is None:
         return values, []
     check_inference(sample, config)
     pooling = check_pooling(sample, fit, config, runtime) if config.inference.f_tests else None
     reported = replace(config, inference=replace(config.inference, projections={}))
     inferred = infer(sample, fit, pooling, leverages, covariance, corrected, reported, correction, runtime)
-    values = {name: columns | vars(inferred.intervals[name]) for name, columns in values.items()}
+    values |= {name: values[name] | vars(intervals) for name, intervals in inferred.intervals.items()}
     shares = inferred.diagnostics["eigenvalue_share"].values()
     values["decomposition"]["eigenvalue_share"] = np.array([[*shares, np.nan]])
     return values, inferred.tests
@@ -98,15 +108,17 @@ def _measure(frame: pl.DataFrame, config: Config, comparison: str | None, runtim
         found, described = _compare(sample, fit, config, comparison, runtime)
     seconds, tables = time.perf_counter() - start, {}
     truth = dict(zip(EFFECTS.of, frame[list(TRUTH)].to_numpy().T[:, sample.cells.rows] * described, strict=True))
-    declared = [table for table in map(main_table, (None, *config.groups)) if table.name in found]
+    declared = [table for table in studied_tables(config).values() if table.name in found]
     grouped = arrange_tables(declared, _Given(sample, config, values=truth), runtime)
     for table, true in zip(declared, grouped.values(), strict=True):
         values = {"truth": evaluate(table, true.plugin, {}), **found[table.name]}
+        # A design has no true coefficients for the controls that a specification chooses.
+        values["truth"][:, [table.rests_on(name, "controls") for name in table.reported]] = np.nan
         group, moment = np.divmod(np.arange(values["truth"].size), len(table.reported))
         columns = [pl.Series(title, each.ravel(), nan_to_null=True) for title, each in values.items()]
         columns[3:3] = (pl.Series(title, count[group], pl.Int64) for title, count in true.counts.items())
         labels = *(key.gather(group) for key in true.keys), pl.Series("moment", table.reported).gather(moment)
-        tables[table.name] = pl.DataFrame([*labels, *columns])
+        tables[table.name] = pl.DataFrame([*labels, *columns]).filter(true.counts["rows"][group] > 0)
     tables["decomposition"] = tables["decomposition"].with_columns(seconds=seconds)
     return Replication(tables, tests, runtime.warnings)
 

@@ -7,7 +7,6 @@ from typing import Any
 import polars as pl
 
 from akmboot.config.analysis import COUNT_COLUMNS
-from akmboot.moments.registry import HEADLINE_MOMENTS
 from akmboot.simulation.replication import Replication
 
 ESTIMATES = ("plugin", "corrected")
@@ -62,7 +61,7 @@ def add_replication(totals: Totals | None, replication: Replication) -> Totals:
     return Totals(sums, pl.concat([totals.whole, whole], rechunk=True), totals.tests + tests, totals.warnings)
 
 
-def summarize(sums: pl.DataFrame, specifications: Sequence[str]) -> pl.DataFrame:
+def summarize(sums: pl.DataFrame, specifications: Sequence[str], moments: Sequence[str]) -> pl.DataFrame:
     """Errors are against each replication's own truth. A group counts in the replications in which it has a value."""
     count, keys = pl.col("replications"), _labels(sums)[1:-1]
     truth, bias, mse, fourth = (pl.when(count > 0).then(pl.col(name) / count) for name in _SUMS[1:])
@@ -76,7 +75,7 @@ def summarize(sums: pl.DataFrame, specifications: Sequence[str]) -> pl.DataFrame
     given = pl.col("intervals")
     means = {name: pl.when(given > 0).then(pl.col(name) / given) for name in _INTERVAL_SUMS[1:]}
     order = in_order("specification", specifications), *map(pl.selectors.by_name, keys), in_order("estimate", ESTIMATES)
-    return sums.sort(*order, in_order("moment", HEADLINE_MOMENTS), nulls_last=True).select(
+    return sums.sort(*order, in_order("moment", moments), nulls_last=True).select(
         pl.selectors.by_name("specification", *keys, "estimate", "moment"),
         truth=truth,
         bias=bias,

@@ -160,6 +160,10 @@ class Formula:
         return list(dict.fromkeys(node.text for node in self.tree.from_leaves() if node.kind == "column"))
 
     @property
+    def is_column(self) -> bool:
+        return self.tree.kind == "column"
+
+    @property
     def hints(self) -> dict[str, str]:
         """For the names that may not be meant as columns, what to write if the data turn out to lack them."""
         found = {name: _NOT_COLUMNS[name] for name in self.columns if name in _NOT_COLUMNS}

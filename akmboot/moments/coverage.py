@@ -1,0 +1,56 @@
+"""Which rows each relation has. That is known before the fit, so that a mistake costs no time."""
+
+from functools import reduce
+
+import numpy as np
+
+from akmboot.config.schema import Config
+from akmboot.errors import DataError
+from akmboot.execution.runtime import Runtime
+from akmboot.kernels.jit import Flags
+from akmboot.moments.maps import Maps
+from akmboot.moments.registry import MomentTable, Relation, moment_tables, variables_of
+from akmboot.moments.relations import requirements
+from akmboot.sample.build import Sample
+
+
+def _check(table: MomentTable, met: dict[str, Flags], kept: Flags, maps: Maps, runtime: Runtime) -> None:
+    """Says how many rows a relation of the config loses for want of a value, and stops if it cannot be computed."""
+    key, rounded, weight = f"relations.{table.declared_as}", maps.config.disclosure.rounded, table.relation.weight
+    wanted = met.get("where", np.ones(len(kept), np.bool_))
+    if not wanted.any():
+        raise DataError(
+            f"No row of the estimation sample meets {key}.where.",
+            "Check the condition against the data's values and units.",
+        )
+    lacking = {name.removeprefix("variables."): np.count_nonzero(wanted & ~has) for name, has in met.items()}
+    counts = ", ".join(f"{name}: {rounded(count):,}" for name, count in lacking.items() if count)
+    if not kept.any():
+        raise DataError(
+            f"{key} has no rows, because each lacks a value ({counts}).",
+            "Check these for missing values. Under at, what a row looks up must be in the estimation sample.",
+        )
+    if counts:
+        runtime.warn(
+            f"{key} rests on {rounded(np.count_nonzero(kept)):,} of {rounded(np.count_nonzero(wanted)):,} rows. The "
+            f"others lack a value, or look up one that is not in the estimation sample ({counts})."
+        )
+    if weight and (bad := np.count_nonzero(kept & (maps.column(weight).fitted <= 0))):
+        raise DataError(
+            f"The weight '{weight}' is zero or negative in {rounded(bad):,} rows of {key}.",
+            f"Leave them out with {key}.where: {weight} > 0.",
+        )
+
+
+def find_rows(sample: Sample, config: Config, runtime: Runtime) -> dict[Relation, Flags]:
+    """Returns the rows of the config's relations; and of the built-in ones, if disclosure rules will ask for them."""
+    tables = [each for each in moment_tables(config).values() if each.declared_as or config.disclosure.suppresses]
+    maps, found = Maps(sample, config), {}
+    variables = {name: variable.linear_map(maps) for name, variable in variables_of(tables).items()}
+    for table in (table for table in tables if table.grouping is None):
+        for relation in table.relations:
+            met = requirements(relation, variables, maps)
+            found[relation] = reduce(np.logical_and, met.values())
+            if table.declared_as:
+                _check(table, met, found[relation], maps, runtime)
+    return found
