@@ -98,6 +98,30 @@ def suite_groups():
     against_default({"three groupings": job(groups=THREE), "four groupings": job(groups=four)})
 
 
+def suite_relations():
+    """Any mean of worker effects makes the draws include the stayers."""
+    variables = {
+        "premium": {"effect": "firm", "mean_by": ["occupation"]},
+        "staff": {"effect": "worker", "mean_by": ["firm"]},
+        "team": {"effect": "worker", "mean_by": ["firm", "year"]},
+        "last": {"effect": "firm", "at": {"firm": "lag(firm) over (partition by worker order by year)"}},
+        "age": {"column": "age"},
+    }
+
+    def relation(*of, **keys):
+        relations = {"r": {"of": of, "regress": of[0], "by": ["market"], **keys}}
+        return job(groups=MARKET, variables={name: variables[name] for name in of[2:]}, relations=relations)
+
+    against_default(
+        {
+            "means by occupation and by firm": relation("worker", "firm", "premium", "staff"),
+            "a mean by occupation and a column": relation("worker", "firm", "premium", "age"),
+            "the last firm, by lag, and a mean by firm and year": relation("firm", "worker", "last", "team"),
+            "means by occupation and by firm, per firm": relation("worker", "firm", "premium", "staff", per=["firm"]),
+        }
+    )
+
+
 def suite_report():
     everything = job(
         data={"period": "year"},

@@ -303,3 +303,79 @@ def assert_matches(result, oracle, groups):
         return
     expected = np.array([value for _, value in oracle.controls], float)
     np.testing.assert_allclose(result.controls["coefficient"].to_numpy(), expected, rtol=1e-6, atol=1e-9)
+
+
+def _variable(fit, spec, config):
+    """By row, the value at the fit with NaN where there is none, and the matrix that gives its noise."""
+    frame, controls, noise = fit.frame, config.get("controls", {}), np.zeros_like(fit.worker)
+    if "effect" in spec:
+        values = (noise := getattr(fit, spec["effect"])) @ fit.beta
+    elif "column" in spec:
+        values = frame[spec["column"]].cast(float).to_numpy()
+    else:
+        is_own = np.array([name.lstrip("(").startswith(spec["control"]) for name, _ in fit.controls])
+        values = fit.control_matrix @ (is_own * np.array([value for _, value in fit.controls]))
+        if controls.get("treatment") == "joint":
+            noise = fit.index * np.r_[np.zeros(len(fit.beta) - len(is_own)), is_own]
+    if not (keys := spec.get("mean_by") or (spec.get("at") and [spec["effect"]])):
+        return values, noise
+    sought = frame.select(pl.sql_expr(spec.get("at", {}).get(key, key)).alias(key) for key in keys).rows()
+    shares = np.array([[own == key and None not in key for own in _keys(frame, keys)] for key in set(sought)])
+    shares = shares[[[*set(sought)].index(key) for key in sought]] * fit.weight * np.isfinite(values)
+    with np.errstate(invalid="ignore"):
+        shares /= shares.sum(axis=1, keepdims=True)
+    return shares @ np.nan_to_num(values), shares @ noise
+
+
+def _relation_moments(names, matrix, regress):
+    found = {f"var_{name}": matrix[i, i] for i, name in enumerate(names)}
+    for (i, a), (j, b) in combinations(enumerate(names), 2):
+        found |= {f"cov_{a}_{b}": matrix[i, j], f"corr_{a}_{b}": _correlation(matrix[i, j], matrix[i, i], matrix[j, j])}
+    if regress:
+        y, xs = names.index(regress), [i for i, name in enumerate(names) if name != regress]
+        block = matrix[np.ix_(xs, xs)]
+        exists = np.isfinite(block).all() and np.linalg.eigvalsh(block)[0] > 1e-13
+        slopes = np.linalg.solve(block, matrix[xs, y]) if exists else np.full(len(xs), np.nan)
+        found |= {f"slope_{names[i]}": slope for i, slope in zip(xs, slopes, strict=True)}
+        found["r2"] = slopes @ matrix[xs, y] / matrix[y, y] if matrix[y, y] > 1e-14 else np.nan
+    return found
+
+
+def relation_table(fit, config, name, columns=()):
+    """Its rows as tuples: the group, the moment, the plug-in and corrected values, and the four counts."""
+    relation, frame = config["relations"][name], fit.frame
+    specs = {"worker": {"effect": "worker"}, "firm": {"effect": "firm"}} | config.get("variables", {})
+    values, noises = map(np.array, zip(*(_variable(fit, specs[each], config) for each in relation["of"]), strict=True))
+    weight = frame[relation["weight"]].cast(float).to_numpy() if "weight" in relation else fit.weight
+    meets = frame.with_columns(meets=pl.sql_expr(relation.get("where", "true")))["meets"].fill_null(False).to_numpy()
+    per, keys = _keys(frame, relation.get("per", ["row"])), _keys(frame, columns) if columns else [()] * len(frame)
+    kept = [row for row in np.flatnonzero(meets & np.isfinite(values.sum(axis=0) + weight)) if None not in per[row]]
+    frame, table = frame.with_columns(mover=pl.when(pl.col("firm").n_unique().over("worker") > 1).then("worker")), []
+    for key in sorted({keys[row] for row in kept}, key=lambda key: [(value is None, value) for value in key]):
+        rows, totals = [int(row) for row in kept if keys[row] == key], Counter()
+        for row in rows:
+            totals[per[row]] += weight[row]
+        share = weight[rows] / ([totals[per[row]] for row in rows] if "per" in relation else 1)
+        share, n = share / share.sum(), len(totals)
+        centring = (np.diag(share) - np.outer(share, share)) * (n / (n - 1) if n > 1 else np.nan)
+        plugin = values[:, rows] @ centring @ values[:, rows].T
+        bias = np.array([[np.sum(a[rows].T @ centring @ b[rows] * fit.noise) for b in noises] for a in noises])
+        if fit.only_firms:
+            has_workers = np.array([specs[each].get("effect") == "worker" for each in relation["of"]])
+            bias[has_workers], bias[:, has_workers] = np.nan, np.nan
+        both = [_relation_moments(relation["of"], each, relation.get("regress")) for each in (plugin, plugin - bias)]
+        counts = len(rows), *(frame[rows][each].drop_nulls().n_unique() for each in ("worker", "firm", "mover"))
+        table += [(*key, moment, both[0][moment], both[1][moment], *counts) for moment in both[0]]
+    return table
+
+
+def assert_relations_match(result, fit, config):
+    for name, relation in config["relations"].items():
+        tables = [(result.relations[name], [])]
+        tables += [(result.relation_groups[name][by], config["groups"][by]) for by in relation.get("by", [])]
+        for table, columns in tables:
+            expected = relation_table(fit, config, name, columns)
+            labels = table.drop("plugin", "bias", "corrected", "mc_se").rows()
+            assert labels == [(*row[:-6], *row[-4:]) for row in expected]
+            found = table["plugin", "corrected"].to_numpy()
+            np.testing.assert_allclose(found, [row[-6:-4] for row in expected], rtol=1e-6, atol=1e-8, err_msg=name)

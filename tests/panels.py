@@ -122,6 +122,9 @@ def assert_identical(result, clean):
     for name in ("decomposition", "controls", "projections", "tests"):
         assert getattr(clean, name) is None or getattr(result, name).equals(getattr(clean, name))
     assert all(result.groups[name].equals(table) for name, table in clean.groups.items())
+    assert all(result.relations[name].equals(table) for name, table in clean.relations.items())
+    for name, tables in clean.relation_groups.items():
+        assert all(result.relation_groups[name][by].equals(table) for by, table in tables.items())
     for key in ("input", "diagnostics", "warnings", "notes"):
         ours, theirs = (
             {**info[key], "expected_memory_mb": 0} if key == "diagnostics" else info[key]

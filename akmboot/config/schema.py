@@ -24,8 +24,9 @@ from akmboot.config.values import (
     whole,
 )
 from akmboot.errors import ConfigError
+from akmboot.moments.kinds import read_variable
 from akmboot.moments.registry import MORE_MOMENTS, Relation, moment_tables
-from akmboot.moments.variables import Variable, read_variable
+from akmboot.moments.variables import Variable
 
 MAX_DRAWS = 1_000_000
 MAX_DEGREE = 10

@@ -1,13 +1,12 @@
 """The kinds of variable: what each needs, and how its linear map is put together.
 
-A kind is a subclass of `Variable` with a line in `KINDS`. Its options are the config's keys.
+A kind is a subclass of `Variable` with a line in `kinds.py`. Its options are the config's keys.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from akmboot.config.values import check_keys, list_of, mapping_of, names, option, options_of, section, text, wrong
+from akmboot.config.values import list_of, mapping_of, names, option, text, wrong
 from akmboot.errors import ConfigError, suggest
 
 if TYPE_CHECKING:
@@ -187,21 +186,3 @@ class Staff(Variable):
     @property
     def effects(self) -> frozenset[str]:
         return frozenset(["worker"])
-
-
-KINDS: dict[str, type[Variable]] = {
-    "effect": Effect,
-    "column": Column,
-    "control": Control,
-}
-"""The kinds that a config can declare, by the key that marks each."""
-
-
-def read_variable(value: Any, key: str) -> Variable:
-    if not isinstance(value, Mapping):
-        raise wrong(value, key, "a mapping, such as {column: log_size} or {effect: firm, mean_by: [industry]}")
-    check_keys(value, dict.fromkeys(name for kind in KINDS.values() for name in options_of(kind)), f"{key}.")
-    given = {name: item for name, item in value.items() if item is not None}
-    if len(kinds := [KINDS[name] for name in given if name in KINDS]) != 1:
-        raise ConfigError(f"{key} needs exactly one of the keys {', '.join(KINDS)}.", "Make a variable for each.")
-    return section(kinds[0])(given, key)

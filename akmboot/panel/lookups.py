@@ -52,16 +52,16 @@ def look_up_with(formula: Formula, name: str, table: Table, runtime: Runtime) ->
             f"{formula.key} gives {values.dtype}, and the column '{name}' is {column.dtype}.",
             "Give a date for a date, and a number for a number.",
         )
-    if column.dtype == values.dtype == pl.String:
-        both = pl.concat([column.unique(), values.unique()]).alias(f"{name}' with '{formula.key}")
-        doubt_spellings(both, encode([both]), runtime)
     if values.dtype.is_temporal() or (column.dtype == pl.Float32 and values.dtype == pl.Float64):
         values = values.cast(column.dtype)
-    if column.dtype == values.dtype and not own and not theirs:
-        return values
-    if column.dtype.is_integer() and values.dtype.is_integer() and not own and not theirs:
+    is_alike = column.dtype == values.dtype or (column.dtype.is_integer() and values.dtype.is_integer())
+    if is_alike and column.dtype != pl.String and not own and not theirs:
         return values.cast(column.dtype, strict=False)
     levels, sought = column.unique().drop_nulls(), values.unique().drop_nulls()
+    if is_alike and column.dtype == pl.String and sought.is_in(levels.implode()).any():  # Not so 7.0 beside 007.
+        both = pl.concat([levels, sought]).alias(f"{name}' with '{formula.key}")
+        doubt_spellings(both, encode([both]), runtime)
+        return values
     if (spelled := _spellings(levels, own)).n_unique() < len(levels):
         raise DataError(
             f"{formula.key} cannot be matched with '{name}': they are stored in different ways, and '{name}' has "

@@ -123,6 +123,15 @@ def test_no_setting_is_missed(path):
             {"inference": {"draws": 16, "projections": {"p": {"numeric": "z"}}}, "data": {"derive": {"z": name}}}
             for name in ("age", "zone")
         ),
+        *(
+            {"variables": {"v": variable}, "relations": {"r": {"of": ["v", "firm"]} | keys}}
+            for variable, keys in (
+                *(({"effect": name, "mean_by": "zone"}, {}) for name in ("worker", "firm")),
+                *(({"effect": "firm", "at": {"firm": f"firm + {step}"}}, {}) for step in (1, 2)),
+                *(({"column": "age"}, {"where": f"age > {age}"}) for age in (30, 40)),
+                *(({"column": "age"}, keys) for keys in ({"per": "zone"}, {"regress": "v"}, {"weight": "age"})),
+            )
+        ),
         {"groups": {"again": "female"}},
     ]
     truths = [fresh(path, change) for change in changes]

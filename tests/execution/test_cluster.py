@@ -91,7 +91,13 @@ class MidRun(Display):
 @pytest.mark.parametrize(
     "sections",
     [
-        {"data": {"period": "year"}, "moments": ["coworker", "between_firm"], "groups": {"firm": "firm"}},
+        {
+            "data": {"period": "year"},
+            "moments": ["coworker", "between_firm"],
+            "groups": {"firm": "firm"},
+            "variables": {"local": {"effect": "worker", "mean_by": "zone"}},
+            "relations": {"r": {"of": ["local", "firm"], "regress": "firm", "where": "age > 30", "by": "firm"}},
+        },
         {
             "controls": {**CONTROLS, "treatment": "joint"},
             "errors": {"cluster": ["firm", "year"]},
@@ -124,7 +130,7 @@ def test_replications_run_on_workers(real, tmp_path, monkeypatch):
             montecarlo.run_montecarlo(load_experiment(study | {"compute": {"scheduler": scheduler}}), Runtime.silent())
             for scheduler in (None, real.client.scheduler.address)
         )
-    assert spread.drop("seconds").equals(local.drop("seconds"))
+    assert spread[None].drop("seconds").equals(local[None].drop("seconds"))
     assert json.loads((tmp_path / "run.json").read_text())["dask"]["workers"] == 2
 
 
@@ -143,9 +149,9 @@ def test_each_worker_gets_each_problem_once_and_no_identifier(real, panel, monke
     real.client.run(count_arrivals)
     named = panel.with_columns(pl.format("secret {}", "worker").alias("worker"), pl.col("firm") + 987_654_321)
     # The pause lets Dask's memory manager, were it left on, drop the copies that no block is waiting for.
-    real.run(
-        named, MidRun(lambda: time.sleep(2.2)), groups={"job": ["worker", "firm"]}, controls={"categorical": ["firm"]}
-    )
+    sections = {"groups": {"job": ["worker", "firm"]}, "controls": {"categorical": ["firm"]}}
+    sections["relations"] = {"r": {"of": "firm", "where": "worker != 'secret 1'", "by": "job"}}
+    real.run(named, MidRun(lambda: time.sleep(2.2)), **sections)
     assert list(real.client.run(lambda: remote.Parcel.arrivals).values()) == [len(sent)] * 2
     assert real.client.amm.running() and len(sent) >= 2
     content = b"".join(json.dumps(tree).encode() + b"".join(pieces) for tree, pieces in sent)

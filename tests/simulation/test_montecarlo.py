@@ -7,7 +7,7 @@ from click.testing import CliRunner
 
 from akmboot.cli import main
 from akmboot.simulation import montecarlo
-from tests.panels import run, simulated
+from tests.panels import run, selected_rows, simulated
 
 SPECIFICATIONS = {"match": None, "plain": {"errors": {"estimator": "hc1"}}, "kss": {"comparison": "kss_projection"}}
 STUDY = {
@@ -114,3 +114,38 @@ def test_the_correction_is_unbiased_on_the_users_own_graph(panel, tmp_path, no_p
     assert (ratios[:2] > 5).all() and (np.abs(ratios[2:]) < 3.5).all()
     refused = invoke(tmp_path, "compute.scheduler=127.0.0.1:1", tree=tree)
     assert refused.exit_code == 2 and "identifiers" in refused.stderr
+
+
+@pytest.mark.parametrize("graph", ["market", "own"])
+def test_relations_are_compared_with_the_truth_on_their_own_rows(tmp_path, no_pictures, graph):
+    tree = STUDY | {
+        "controls": {"categorical": "year"},
+        "variables": {
+            "last": {"effect": "firm", "at": {"firm_id": "lag(firm_id) over (partition by worker_id order by year)"}},
+            "cycle": {"control": "year"},
+        },
+        "relations": {
+            "r": {"of": ["firm", "last"], "regress": "firm", "where": "occupation < 20", "by": "job"},
+            "c": {"of": ["firm", "cycle"]},
+        },
+    }
+    if graph == "own":
+        simulated(STUDY).write_parquet(tmp_path / "own.parquet")
+        roles = {"worker": "worker_id", "firm": "firm_id", "outcome": "log_wage", "period": "year"}
+        tree |= {"simulation": {}, "data": {"path": "own.parquet", **roles}}
+    printed = invoke(tmp_path, "montecarlo.replications=1", tree=tree).stdout
+    assert "Relation r" in printed and "slope_last" in printed
+    assert table(tmp_path, "relation_r_by_job")["occupation"].max() == 19
+    assert table(tmp_path, "relation_c").filter(specification="match")["truth"].count() == 2
+
+    CliRunner().invoke(main, ["simulate", str(tmp_path / "config.yaml")])
+    frame = pl.read_parquet(tmp_path / "simulated.parquet").sort("worker_id", "year")
+    frame = frame.with_columns(last=pl.col("firm_id").shift().over("worker_id"), worker="worker_id", firm="firm_id")
+    frame = frame[selected_rows(frame, "match")]
+    true = dict(frame["firm", "true_firm_effect"].iter_rows())
+    used = frame.with_columns(pl.col("last").replace_strict(true, default=None)).filter(pl.col("occupation") < 20)
+    slope = np.polyfit(*used["last", "true_firm_effect"].drop_nulls().to_numpy().T, 1)[0]
+    found = table(tmp_path, "relation_r").filter(specification="match", moment="slope_last")
+    assert found["truth"].to_list() == pytest.approx([slope, slope])
+    stored = json.loads((tmp_path / "results" / "run.json").read_text("utf-8"))["config"]
+    assert stored["relations"]["r"]["regress"] == "firm"
