@@ -127,6 +127,8 @@ def print_result(result: "Result") -> None:
     for name, relation in result.relations.items():
         if relation.height:
             counts = ", ".join(f"{relation[title][0]:,} {title}" for title in COUNT_COLUMNS)
+            per = result.info["config"]["relations"][name]["per"]
+            counts += f"; each value of {' x '.join(per)} counts once" if per else ""
             _print("", f"Relation {name}: {counts}", _table(relation["moment", *VALUE_COLUMNS]), width=240)
         else:
             _print("", f"Relation {name}: suppressed by the disclosure rules")

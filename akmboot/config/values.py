@@ -133,15 +133,19 @@ def list_of(reader: Reader[T], *, allow_empty: bool = True) -> Reader[tuple[T, .
     return read
 
 
+def _check_commas(value: Mapping[Any, Any], key: str) -> None:
+    if broken := [name for name, item in value.items() if item is None and ")" in str(name)]:
+        raise ConfigError(
+            f"{key} is split at a comma before '{broken[0]}'.",
+            "Inside {}, put quotes around a value that holds a comma, or give each entry a line of its own.",
+        )
+
+
 def mapping_of(reader: Reader[T]) -> Reader[dict[str, T]]:
     def read(value: Any, key: str) -> dict[str, T]:
         if not isinstance(value, Mapping):
             raise wrong(value, key, "a mapping, such as {name: value}")
-        if broken := [name for name, item in value.items() if item is None and ")" in str(name)]:
-            raise ConfigError(
-                f"{key} is split at a comma before '{broken[0]}'.",
-                "Inside {}, put quotes around a value that holds a comma, or give each entry a line of its own.",
-            )
+        _check_commas(value, key)
         return {text(name, f"A name in {key}"): reader(item, f"{key}.{name}") for name, item in value.items()}
 
     return read
@@ -167,6 +171,7 @@ def section(kind: type[T]) -> Reader[T]:
         if not isinstance(value, Mapping):
             raise wrong(value, key or "The config", f"a mapping with keys among {', '.join(options)}")
         prefix = f"{key}." if key else ""
+        _check_commas(value, key or "The config")
         check_keys(value, options, prefix)
         values = {}
         for name, field in options.items():

@@ -11,6 +11,7 @@ from akmboot.kernels.jit import Flags
 from akmboot.moments.maps import Maps
 from akmboot.moments.registry import MomentTable, Relation, moment_tables, variables_of
 from akmboot.moments.relations import requirements
+from akmboot.panel.doubts import doubt_unknown
 from akmboot.sample.build import Sample
 
 
@@ -35,6 +36,10 @@ def _check(table: MomentTable, met: dict[str, Flags], kept: Flags, maps: Maps, r
             f"{key} rests on {rounded(np.count_nonzero(kept)):,} of {rounded(np.count_nonzero(wanted)):,} rows. The "
             f"others lack a value, or look up one that is not in the estimation sample ({counts})."
         )
+    for formula in table.relation.uses.formulas:
+        has_all = reduce(np.logical_and, (has for name, has in met.items() if name != "where"))
+        unknown = maps.sample.frame[formula.column].is_null().to_numpy()
+        doubt_unknown(f"{key}.where", maps.config.disclosure, unknown & has_all, runtime)
     if weight and (bad := np.count_nonzero(kept & (maps.column(weight).fitted <= 0))):
         raise DataError(
             f"The weight '{weight}' is zero or negative in {rounded(bad):,} rows of {key}.",

@@ -47,7 +47,11 @@ class Grouped(NamedTuple):
 
 def requirements(relation: Relation, variables: Mapping[str, LinearMap], maps: Maps) -> dict[str, Flags]:
     """Returns the rows that meet each condition for being in a relation, by the name of what asks for it."""
-    met = {"where": maps.sample.frame[RowFormula(relation.where).column].to_numpy()} if relation.where else {}
+    met = (
+        {"where": maps.sample.frame[RowFormula(relation.where).column].fill_null(False).to_numpy()}
+        if relation.where
+        else {}
+    )
     met |= {name: np.isfinite(variables[name].fitted) for name in relation.of}
     met |= {"weight": np.isfinite(maps.column(relation.weight).fitted)} if relation.weight else {}
     return met | ({"per": maps.levels(relation.per).codes >= 0} if relation.per else {})

@@ -9,6 +9,9 @@ from akmboot.kernels.jit import Flags, Floats, Ints, kernel
 from akmboot.kernels.segments import offsets, sum_by
 from akmboot.panel.encode import Codes
 
+_ROUNDING = 1e-11
+"""A variable counts as constant if its standard deviation is below this share of its level."""
+
 
 class GroupedRows(NamedTuple):
     group: Ints
@@ -41,7 +44,10 @@ class GroupedRows(NamedTuple):
         """Returns the weighted sums of the centred squares of each and of their centred products, by group."""
         _products(self.group, self.weight, first, second, sums := np.zeros((self.n_groups + 1, 8)))
         whole = np.where(sums[:, :1] > 0, sums[:, :1], 1.0)
-        return (sums[:, 5:8] - sums[:, [3, 4, 3]] * sums[:, [3, 4, 4]] / whole)[:-1].T
+        centred = sums[:, 5:8] - sums[:, [3, 4, 3]] * sums[:, [3, 4, 4]] / whole
+        # Means of a constant differ in their last digits, and a slope on that would be noise.
+        varies = ~(centred[:, :2] <= whole * (_ROUNDING * sums[:, 1:3]) ** 2)
+        return np.where(np.c_[varies, varies.all(axis=1)], centred, 0.0)[:-1].T
 
 
 @kernel

@@ -44,7 +44,7 @@ class Uses(NamedTuple):
 class Variable:
     """Declares a variable. Its `LinearMap` can be applied and transposed, and says which rows it covers.
 
-    A kind defines `own_map`, and those of the next four that apply to it. `mean_by` and `at` then work for every kind.
+    A kind defines `own_map`, and any of the next five members that apply. `mean_by` and `at` then work for it too.
     """
 
     mean_by: tuple[str, ...] = option(list_of(text), ())
@@ -71,6 +71,17 @@ class Variable:
     def mixes_workers(self) -> bool:
         """Whether a row's value has worker effects in it, other than by being the effect of the row's own worker."""
         return "worker" in self.effects
+
+    @property
+    def own_title(self) -> str:
+        """What it is, in a reader's words."""
+        return f"the {type(self).__name__.lower()}"
+
+    @property
+    def title(self) -> str:
+        mean = f"the mean of {self.own_title} by {' x '.join(self.mean_by)}" if self.mean_by else self.own_title
+        at = " and ".join(f"{name} = {' '.join(source.split())}" for name, source in self.at.items())
+        return f"{mean} at {at}" if at else mean
 
     def keys(self, config: "Config") -> dict[str, str]:
         """Returns the columns of `mean_by` or `at`, each with the column that holds the value that a row looks up."""
@@ -116,6 +127,10 @@ class Effect(Variable):
     def mixes_workers(self) -> bool:
         return self.effect == "worker" and bool(self.mean_by or self.at)
 
+    @property
+    def own_title(self) -> str:
+        return f"the {self.effect} effect"
+
 
 @dataclass(frozen=True)
 class Column(Variable):
@@ -128,6 +143,10 @@ class Column(Variable):
 
     def own_uses(self, config: "Config") -> Uses:
         return Uses(numbers=(self.column,))
+
+    @property
+    def own_title(self) -> str:
+        return f"the column {self.column}"
 
 
 @dataclass(frozen=True)
@@ -154,6 +173,10 @@ class Control(Variable):
     @property
     def effects(self) -> frozenset[str]:
         return frozenset(["controls"])
+
+    @property
+    def own_title(self) -> str:
+        return f"the fitted index of {' x '.join(self.control)}"
 
 
 @dataclass(frozen=True)

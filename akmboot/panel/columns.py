@@ -9,7 +9,7 @@ from akmboot.config.analysis import Key, Split
 from akmboot.config.schema import CLUSTER_KEYWORDS, Config
 from akmboot.errors import ConfigError, DataError, suggest
 from akmboot.moments.registry import columns_used
-from akmboot.moments.variables import RowFormula, Uses
+from akmboot.moments.variables import EFFECT_NAMES, RowFormula, Uses
 from akmboot.panel.formulas.formula import Formula
 from akmboot.panel.formulas.operators import TEXT_IN_QUOTES
 
@@ -30,6 +30,22 @@ def _with_origins(names: Iterable[str], derive: dict[str, Formula]) -> frozenset
         if name in found:
             found.update(formula.columns)
     return frozenset(found)
+
+
+def _hint_for(name: str, key: str, known: Sequence[str], variables: Sequence[str]) -> str:
+    """Returns what to write in place of a name that was probably never meant as a column's, or nothing."""
+    is_factor = re.search(r"^[ic]b?\d*\.|[#*:^]", name)
+    if key == "controls" and is_factor:
+        return _FACTOR_NOTATION
+    if key.startswith("relations.") and name in variables:
+        return "Only the data's columns can be used here, and no effects or variables."
+    if key.startswith("variables.") and re.match(r"ib?\d*\.", name):
+        return "A column enters linearly. For levels, make a dummy for each in data.derive, such as educ == 2."
+    if len(words := name.replace(",", " ").split()) > 1 and set(words) <= set(known):
+        return f"Write a list in brackets, with commas: [{', '.join(words)}]."
+    if re.fullmatch(r"\w+\(.*\)|\w+ *[*/+] *\w+", name):
+        return "For a formula, give it a name in data.derive, and use that name here."
+    return ""
 
 
 def _of_keys(keys: Iterable[Key], *, cut: bool) -> list[str]:
@@ -87,6 +103,8 @@ class Columns:
     """The columns to read, each with a config key that asks for it."""
     later: list[str]
     """Those that the stages after this one use."""
+    variables: list[str]
+    """Names that a user may take for columns."""
 
     @classmethod
     def of(cls, config: Config) -> "Columns":
@@ -147,6 +165,7 @@ class Columns:
             confidential=identifiers | confidential,
             source=source,
             later=_needed_later(config, variables, labels, numbers),
+            variables=[*EFFECT_NAMES, *config.variables],
         )
 
     def origins(self, formula: Formula) -> frozenset[str]:
@@ -167,8 +186,7 @@ class Columns:
                     None, (*self.derive.values(), self.where, self.drop_workers_where, *self.by_row.values())
                 )
                 hint = next((formula.hints[name] for formula in formulas if name in formula.hints), "")
-                if key == "controls" and re.search(r"^[ic]b?\d*\.|[#*:^]", name):
-                    hint = _FACTOR_NOTATION
+                hint = _hint_for(name, key, known, self.variables) or hint
                 nearest = "" if hint and not hint.startswith(TEXT_IN_QUOTES) else suggest(name, known, "")
                 remedy = f"{hint} {nearest}".strip() or otherwise or "Check the name."
                 raise ConfigError(f"{key} names the column '{name}', which is not in {origin}.", remedy)

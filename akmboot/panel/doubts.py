@@ -1,10 +1,13 @@
 """Warnings about input that can be used, but may not be what the user means."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import polars as pl
 
+from akmboot.config.analysis import Disclosure
 from akmboot.execution.runtime import Runtime
+from akmboot.kernels.jit import Flags
 from akmboot.panel.census import Census
 from akmboot.panel.encode import Codes
 
@@ -65,6 +68,40 @@ def _in_digits(numbers: pl.Series) -> pl.Series:
     )
 
 
+def plain_code(text: pl.Series) -> pl.Series:
+    """Returns the plain spelling, in which a whole number also has no leading zeros, exponent or point."""
+    return _in_digits(plain_spelling(text).str.strip_suffix(".")).str.replace(r"^\+?0*(\d+)(\.0*)?$", "$1")
+
+
+def are_coded_apart(first: Mapping[Any, str], second: Mapping[Any, str]) -> bool:
+    """Says whether a value label has other codes in two columns, as after separate calls of Stata's encode."""
+    shared = {*first.values()} & {*second.values()}
+    return any(
+        label in shared and one.get(code) != label
+        for one, two in ((first, second), (second, first))
+        for code, label in two.items()
+    )
+
+
+def doubt_lone_point(column: pl.Series, runtime: Runtime) -> None:
+    if (column.cast(pl.String) == ".").any():
+        runtime.warn(
+            f"The column '{column.name}' is a lone point in some rows, which counts as one of its values. If that is "
+            f"Stata's missing value as text, use nullif({column.name}, '.') in data.derive."
+        )
+
+
+def doubt_labelled_numbers(column: pl.Series, labels: Mapping[Any, str], runtime: Runtime) -> None:
+    """Warns if a few values of a number have labels, since those are usually codes, such as -99 for "not known"."""
+    values = column.unique().drop_nulls().cast(pl.Float64)
+    labelled = values.filter(values.is_in([float(code) for code in labels])).sort()
+    if 0 < len(labelled) < len(values) / 2:
+        runtime.warn(
+            f"The column '{column.name}' is used as a number, and only {len(labelled):,} of its values have a label, "
+            f"such as '{labels[labelled[0]]}'. If they are codes for missing values, set them to null in data.derive."
+        )
+
+
 def doubt_spellings(column: pl.Series, codes: Codes, runtime: Runtime) -> None:
     """`codes` tell the column's values apart. Very many values are compared only if they look like numbers."""
     if codes.count > _SAMPLE and not column.head(100).cast(pl.String).str.contains(r"^[+\d.eE]+$").all():
@@ -73,13 +110,20 @@ def doubt_spellings(column: pl.Series, codes: Codes, runtime: Runtime) -> None:
     if codes.count > _SAMPLE:
         plain = _in_digits(values).str.strip_suffix(".0").cast(pl.Int128, strict=False)
     else:
-        plain = plain_spelling(values).str.strip_suffix(".")
-        plain = _in_digits(plain).str.replace(r"^\+?0*(\d+)(\.0*)?$", "$1")
+        plain = plain_code(values)
     if extra := values.filter(plain.is_not_null()).n_unique() - plain.drop_nulls().n_unique():
         runtime.warn(
             f"The column '{values.name}' spells {extra:,} values in a second way, such as 007 and 7, 1e+05 and 100000, "
             "or East and EAST. Each spelling counts on its own. If they are the same, use real(), lower() or trim() "
             "in data.derive."
+        )
+
+
+def doubt_unknown(key: str, rules: Disclosure, only_in_stata: Flags, runtime: Runtime) -> None:
+    if count := int(only_in_stata.sum()):
+        runtime.warn(
+            f"Rows that do not meet {key} because of a missing value, and would in Stata: {rules.rounded(count):,}. "
+            "Say what you mean with missing(x) or !missing(x)."
         )
 
 

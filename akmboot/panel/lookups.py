@@ -9,7 +9,7 @@ import polars as pl
 
 from akmboot.errors import ConfigError, DataError
 from akmboot.execution.runtime import Runtime
-from akmboot.panel.doubts import doubt_spellings
+from akmboot.panel.doubts import are_coded_apart, doubt_spellings
 from akmboot.panel.encode import cleaned, encode
 from akmboot.panel.formulas.formula import Formula
 from akmboot.panel.table import Table
@@ -34,19 +34,45 @@ def _spellings(values: pl.Series, labels: Labels) -> pl.Series:
 
 
 def _labels_to_match(column: pl.Series, values: pl.Series, own: Labels, theirs: Labels) -> tuple[Labels, Labels]:
-    """Returns the value labels that stand for their codes: beside text, or where one code has two meanings."""
-    clash = any(theirs.get(code, label) != label for code, label in own.items())
+    """Returns the value labels that stand for their codes: beside text, or where one label has two codes."""
+    clash = are_coded_apart(own, theirs)
     return own if clash or values.dtype == pl.String else {}, theirs if clash or column.dtype == pl.String else {}
 
 
-def look_up_with(formula: Formula, name: str, table: Table, runtime: Runtime) -> pl.Series:
-    """Returns the formula's values in the type of the column `name`. One that this type cannot hold is missing."""
-    column, theirs = _plain(table.frame[name]), {}
+def _are_labels(values: pl.Series, labels: Labels, key: str, name: str, runtime: Runtime) -> bool:
+    """Says whether plain numbers are the labels of an encoded column, such as firms' numbers, and not its codes."""
+    sought = _spellings(values.unique().drop_nulls(), {})
+    codes, texts = (_spellings(pl.Series(list(each)), {}) for each in (labels, labels.values()))
+    as_codes, as_labels = (sought.is_in(each.implode()).sum() for each in (codes, texts))
+    if as_codes == as_labels > 0 and not codes.equals(texts):
+        runtime.warn(
+            f"The values of {key} are taken as the codes of '{name}', but they fit its value labels as well. If they "
+            "are those, store them as text."
+        )
+    return as_labels > as_codes
+
+
+def look_up_with(formula: Formula, origins: frozenset[str], name: str, table: Table, runtime: Runtime) -> pl.Series:
+    """Returns the formula's values in the type of the column `name`. One that this type cannot hold is missing.
+
+    `origins` are the columns that the formula uses, and those that they are derived from.
+    """
+    column, labels, theirs = _plain(table.frame[name]), table.value_labels.get(name, {}), {}
     if formula.is_column:
         values, theirs = _plain(table.frame[formula.columns[0]]), table.value_labels.get(formula.columns[0], {})
     else:
         values = _plain(formula.add_to(table, name, runtime.warn).frame[name])
-    own, theirs = _labels_to_match(column, values, table.value_labels.get(name, {}), theirs)
+    for other in sorted(origins.intersection(table.value_labels) - {name}) if not theirs else ():
+        its = table.value_labels[other]
+        if are_coded_apart(labels, its) or (column.dtype == pl.String and column.is_in([*its.values()]).any()):
+            raise DataError(
+                f"{formula.key} computes with the codes of '{other}', whose value labels '{name}' stores otherwise.",
+                f"Look up with '{other}' as it is, or encode both with the same label, or decode them.",
+            )
+    own, theirs = _labels_to_match(column, values, labels, theirs)
+    is_plain = values.dtype.is_numeric() and name not in origins and origins.isdisjoint(table.value_labels)
+    if labels and is_plain and _are_labels(values, labels, formula.key, name, runtime):
+        own = labels
     if column.dtype.is_temporal() != values.dtype.is_temporal() and values.dtype not in (pl.String, pl.Null):
         raise ConfigError(
             f"{formula.key} gives {values.dtype}, and the column '{name}' is {column.dtype}.",

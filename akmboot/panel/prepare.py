@@ -12,7 +12,14 @@ from akmboot.execution.runtime import Runtime
 from akmboot.kernels.jit import Flags, Floats
 from akmboot.panel.census import Census, take_census
 from akmboot.panel.columns import Columns
-from akmboot.panel.doubts import doubt_identifier, doubt_precisions, doubt_spellings
+from akmboot.panel.doubts import (
+    doubt_identifier,
+    doubt_labelled_numbers,
+    doubt_lone_point,
+    doubt_precisions,
+    doubt_spellings,
+    doubt_unknown,
+)
 from akmboot.panel.encode import Codes, cleaned, combine, encode, numbers
 from akmboot.panel.formulas.formula import Formula
 from akmboot.panel.jobs import count_repeats, main_jobs
@@ -61,11 +68,7 @@ class Panel:
 
 def _rows_meeting(condition: Formula, table: Table, config: Config, runtime: Runtime) -> Flags:
     verdict = condition.judge(table, runtime.warn)
-    if verdict.only_in_stata:
-        runtime.warn(
-            f"Rows that do not meet {condition.key} because of a missing value, and would in Stata: "
-            f"{config.disclosure.rounded(verdict.only_in_stata):,}. Say what you mean with missing(x) or !missing(x)."
-        )
+    doubt_unknown(condition.key, config.disclosure, verdict.only_in_stata, runtime)
     return verdict.holds
 
 
@@ -128,23 +131,29 @@ def _drop_workers(panel: Panel, table: Table, formula: Formula, config: Config, 
 
 
 def _add_row_formulas(panel: Panel, table: Table, config: Config, columns: Columns, runtime: Runtime) -> Panel:
-    """Adds a column for each `where` and `at` of the relations. Like `drop_workers_where`, they see the rows left."""
+    """Adds a column for each `where` and `at` of the relations. Like `drop_workers_where`, they see the rows left.
+
+    A condition is null where a missing value leaves it unknown and Stata would count the row in.
+    """
+    if not columns.by_row:
+        return panel
     rows, found = np.flatnonzero(panel.usable), []
     for declared, formula in columns.by_row.items():
         _doubt_aggregates(formula, config, runtime)
         part = table.part(rows, list(dict.fromkeys([*formula.columns, *filter(None, [declared.replaces])])))
         if declared.replaces is None:
-            values = pl.Series(_rows_meeting(formula, part, config, runtime))
-            if values.all():
+            verdict = formula.judge(part, runtime.warn)
+            values = pl.Series(verdict.holds).scatter(np.flatnonzero(verdict.only_in_stata), None)
+            if verdict.holds.all():
                 runtime.warn(f"{formula.key} keeps every row. Check the condition against the data's values and units.")
         else:
-            values = look_up_with(formula, declared.replaces, part, runtime)
+            values = look_up_with(formula, columns.origins(formula), declared.replaces, part, runtime)
         for name in sorted(columns.origins(formula) - columns.identifiers):
             if declared.replaces in columns.identifiers and table.frame[name].dtype == pl.Float32:
                 doubt_identifier([table.frame[name]], runtime)
         # The rows that are not usable get a neighbour's value, which nothing reads.
         found.append(values.gather(np.maximum(np.cumsum(panel.usable) - 1, 0)).alias(declared.column))
-    return replace(panel, frame=pl.DataFrame([*panel.frame, *found])) if found else panel
+    return replace(panel, frame=pl.DataFrame([*panel.frame, *found]))
 
 
 def _drop_missing(panel: Panel, frame: pl.DataFrame, config: Config, runtime: Runtime) -> Panel:
@@ -223,10 +232,13 @@ def _load(config: Config, columns: Columns, in_memory: Any, runtime: Runtime) ->
         doubt_identifier([frame[name]], runtime)
     for name in sorted(columns.numbers):
         require_numbers(frame[name], table.locate)
+        if name in table.value_labels and frame[name].dtype.is_numeric():
+            doubt_labelled_numbers(frame[name], table.value_labels[name], runtime)
 
     for name in sorted(columns.labels.intersection(columns.later) - columns.identifiers):
         if frame[name].dtype in _TEXT:
             _identify(frame, [(name,)], runtime)
+            doubt_lone_point(frame[name], runtime)
         elif frame[name].dtype == pl.Float64:
             doubt_precisions(frame[name], runtime)
     worker, firm, *cluster = _identify(

@@ -10,12 +10,21 @@ from typing import Any
 import polars as pl
 
 from akmboot.config.analysis import COUNT_COLUMNS
+from akmboot.config.values import mapping_of, section
 from akmboot.errors import ConfigError, DataError, suggest
+from akmboot.moments.kinds import read_variable
 from akmboot.moments.registry import USUAL_MOMENTS, Relation, relation_table, table_name
 from akmboot.results.folder import MANIFEST
 from akmboot.results.info import FORMAT_VERSION
 from akmboot.results.labels import for_spreadsheets
-from akmboot.results.wording import ESTIMATE_TITLES, MOMENT_TITLES, cluster_title, group_titles, key_columns
+from akmboot.results.wording import (
+    ESTIMATE_TITLES,
+    MOMENT_TITLES,
+    cluster_title,
+    group_titles,
+    key_columns,
+    relation_terms,
+)
 
 _MOST_GROUPS = 50
 _INTERVALS = {"se": "Standard error", "ci_low": "Interval, from", "ci_high": "Interval, to"}
@@ -61,7 +70,7 @@ def _titles(folder: Path, config: Any, relation: str | None, grouping: str | Non
     if relation is None:
         groupings, titles, place = config["groups"], MOMENT_TITLES, "groups"
     elif declared := (relations := config.get("relations", {})).get(relation):
-        table = relation_table(relation, Relation(tuple(declared["of"]), regress=declared["regress"]), {})
+        table = relation_table(relation, section(Relation)(declared, relation), {})
         groupings, place = declared["by"], f"relations.{relation}.by"
         titles = {name: table.moments[name].title for name in table.reported}
     else:
@@ -92,6 +101,9 @@ def _read(
             "draws": info["diagnostics"]["draws"] or "exact",
             "seconds": round(sum(stage["seconds"] for stage in info["stages"].values())),
         }
+        if relation is not None:
+            variables = mapping_of(read_variable)(config["variables"], "variables")
+            settings |= relation_terms(section(Relation)(config["relations"][relation], relation), variables)
         if inference := config.get("inference"):
             settings["level"] = f"{100 * inference['level']:g}%"
         file = folder / f"{table_name(relation, grouping)}.parquet"
@@ -139,5 +151,5 @@ def compare_runs(
         if given := {name: row for name, row in panel(column).items() if any(each is not None for each in row)}:
             panels[column] = given
     panels["sample"] = {name: [next(iter(table.values()), {}).get(name) for table in tables] for name in COUNT_COLUMNS}
-    panels["settings"] = {name: [own.get(name) for own in settings] for name in max(settings, key=len)}
+    panels["settings"] = {name: [own.get(name) for own in settings] for each in settings for name in each}
     return Comparison(titles, panels, moment_titles)

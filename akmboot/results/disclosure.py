@@ -93,12 +93,18 @@ def _contrast_passes(
     return passes
 
 
+def _columns_pass(sample: Sample, groups: Codes, columns: Sequence[str], rules: Disclosure, among: Flags) -> Flags:
+    """Says for each group whether these columns single out no few rows, either alone or together."""
+    passes = np.ones(groups.count, np.bool_)
+    for some in {tuple(columns), *((name,) for name in columns)} - {()}:
+        passes &= _contrast_passes(sample, groups, some, rules, among)
+    return passes
+
+
 def _variable_passes(sample: Sample, groups: Codes, variable: Variable, config: Config, among: Flags) -> Flags:
     """Says for each group whether a variable singles out no few rows, and looks up no few workers or firms."""
     columns, rules = [*variable.keys(config).values()] or variable.uses(config).columns, config.disclosure
-    if not columns:
-        return np.ones(groups.count, np.bool_)
-    passes = _contrast_passes(sample, groups, columns, rules, among)
+    passes = _columns_pass(sample, groups, columns, rules, among)
     if isinstance(variable, Effect) and {*variable.keys(config)} >= {*(identifier := variable.identifier(config))}:
         sought = encode([sample.frame[variable.keys(config)[name]] for name in identifier], missing_last=True)
         passes &= _passes(sample, groups, rules, among, **{variable.effect: sought.codes})
@@ -114,7 +120,9 @@ def _moments_pass(
         name: _variable_passes(sample, groups, table.variables[name], config, rows[table.relation])
         for name in (table.relation.of if table.declared_as else ())
     }
-    by_moment = np.ones((groups.count, len(table.reported)), np.bool_)
+    # Under `per`, a combination of few rows weighs as much as any other, so it shows in every moment.
+    of_weights = _columns_pass(sample, groups, table.relation.per, config.disclosure, rows[table.relation])
+    by_moment = np.repeat(of_weights[:, None], len(table.reported), axis=1)
     for passes, name in zip(by_moment.T, table.reported, strict=True):
         for pair in set(table.pairs([name])):
             passes &= of_rows[pair.relation]
@@ -177,8 +185,8 @@ def clear(sample: Sample, rows: Mapping[Relation, Flags], config: Config, runtim
             _warn_of_lone_groups(sample, config, tables[name], hidden[name], cleared, runtime)
         if tables[name].declared_as and (count := np.count_nonzero(groups[name] & ~moments[name].all(axis=1))):
             runtime.warn(
-                f"In {name}, groups with empty moments because a variable singles out rows, workers or firms that "
-                f"fail the disclosure rules: {count:,}. Merge its rare values, or use larger groups."
+                f"In {name}, groups with empty moments because a variable or per singles out rows, workers or firms "
+                f"that fail the disclosure rules: {count:,}. Merge its rare values, or use larger groups."
             )
     return cleared
 

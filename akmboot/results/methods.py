@@ -8,7 +8,7 @@ from akmboot.config.schema import Config, Controls
 from akmboot.model.doubts import RULES, resting_moments
 from akmboot.model.normalization import Normalization
 from akmboot.panel.encode import label_of
-from akmboot.results.wording import MOMENT_TITLES, cluster_title, relation_rows
+from akmboot.results.wording import MOMENT_TITLES, cluster_title, describe_relation
 
 _SAMPLES = {
     "connected": "the largest connected set of firms",
@@ -60,12 +60,12 @@ def _normalization(diagnostics: Mapping[str, Any]) -> str:
 
 def _relations(config: Config) -> list[str]:
     sentences = [
-        f"The covariances of {_listed(list(relation.of))} ({name}) are {relation_rows(relation)}."
+        f"The relation {name} {describe_relation(relation, config.variables)}"
         for name, relation in config.relations.items()
     ]
     if sentences:
         sentences.append(
-            "They are corrected in the same way, with observed columns taken as independent of the errors."
+            "These covariances are corrected in the same way, with observed columns taken as independent of the errors."
         )
     if any(relation.regress for relation in config.relations.values()):
         sentences.append("Corrected slopes solve the normal equations of the corrected covariance matrix.")

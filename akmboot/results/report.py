@@ -11,7 +11,7 @@ import polars as pl
 from akmboot.config.schema import Config
 from akmboot.moments.registry import HEADLINE_MOMENTS, MomentTable, moment_tables
 from akmboot.results.methods import describe_method
-from akmboot.results.wording import ESTIMATE_TITLES, MOMENT_TITLES, SIZE_TITLES, gradient_title, relation_rows
+from akmboot.results.wording import ESTIMATE_TITLES, MOMENT_TITLES, SIZE_TITLES, describe_relation, gradient_title
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
@@ -52,7 +52,8 @@ def _relations(tables: Mapping[str, pl.DataFrame], config: Config, floats: str) 
     parts = []
     for name, declared in moment_tables(config).items():
         if declared.declared_as and declared.grouping is None:
-            parts.append(f"<p><b>{escape(declared.declared_as)}</b>, {escape(relation_rows(declared.relation))}:</p>")
+            described = describe_relation(config.relations[declared.declared_as], config.variables)
+            parts.append(f"<p><b>{escape(declared.declared_as)}</b> {escape(described)}</p>")
             if (table := tables[name]).height:
                 counts = "{rows:,} rows, {workers:,} workers and {firms:,} firms.".format(**table.row(0, named=True))
                 parts += _moments(declared, table, floats), _paragraph(counts)

@@ -8,6 +8,7 @@ import polars as pl
 from akmboot.config.analysis import Gradient
 from akmboot.config.schema import Config
 from akmboot.moments.registry import MOMENTS, PARTS, Relation, moment_tables
+from akmboot.moments.variables import Variable
 from akmboot.panel.encode import label_of
 
 ESTIMATE_TITLES = {"plugin": "Plug-in", "corrected": "Corrected"}
@@ -21,15 +22,27 @@ def gradient_title(gradient: Gradient, config: Config) -> str:
     return f"{title} in {gradient.relation}" if gradient.relation else title
 
 
-def relation_rows(relation: Relation) -> str:
-    """Says which rows a relation is over, and how they count."""
+def relation_terms(relation: Relation, variables: Mapping[str, Variable]) -> dict[str, str]:
+    """Returns what a relation's own variables are, and which of its keys are set to what."""
+    keys = {
+        "where": " ".join((relation.where or "").split()),
+        "weight": relation.weight,
+        "per": " x ".join(relation.per),
+    }
+    defined = {f"variable {name}": variables[name].title for name in relation.of if name in variables}
+    return defined | {key: value for key, value in keys.items() if value}
+
+
+def describe_relation(relation: Relation, variables: Mapping[str, Variable]) -> str:
+    """Returns sentences that define a relation, to follow its name."""
     parts = [
-        "over the rows that have all its variables",
-        f"where {' '.join(relation.where.split())}" if relation.where else "",
+        f"is among {', '.join(relation.of)}, over the rows that have all of them",
+        f"and meet {' '.join(relation.where.split())}" if relation.where else "",
         f"weighted by {relation.weight}" if relation.weight else "",
         f"with each value of {' x '.join(relation.per)} counted once" if relation.per else "",
     ]
-    return ", ".join(filter(None, parts))
+    defined = "; ".join(f"{name} is {variables[name].title}" for name in relation.of if name in variables)
+    return f"{', '.join(filter(None, parts))}.{f' There, {defined}.' * bool(defined)}"
 
 
 def key_columns(table: pl.DataFrame) -> list[str]:

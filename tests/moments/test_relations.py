@@ -9,7 +9,7 @@ from click.testing import CliRunner
 import akmboot
 from akmboot import ConfigError, DataError
 from akmboot.cli import main
-from akmboot.config.document import read_yaml
+from akmboot.config.document import parse_yaml, read_yaml
 from akmboot.config.load import load_config
 from akmboot.correction import correct
 from akmboot.moments import kinds
@@ -210,6 +210,26 @@ def test_empty_values_and_lost_rows_get_their_reasons(careers):
     assert warned(result, "variables.unused is ignored")
 
 
+def test_means_of_a_constant_have_no_variance_and_no_slope(panel):
+    result = run(
+        panel.with_columns(rate=0.037 * (1 + pl.col("zone"))),
+        data={"weight": "hours"},
+        groups={"zone": "zone"},
+        variables={"rate": {"column": "rate", "mean_by": "firm"}},
+        relations={"r": {"of": ["firm", "rate"], "regress": "firm", "by": "zone"}},
+    )
+    table = result.relation_groups["r"]["zone"].filter(pl.col("moment") != "var_firm")
+    assert table["plugin"].to_list() == table["corrected"].to_list() == [0, 0, None, None, None] * 3
+    assert warned(result, "3 groups with no slopes")
+
+
+def test_rows_that_only_stata_would_keep_are_counted_among_those_that_have_the_variables(careers):
+    relations = {"moves": {"of": "last", "where": "firm != last_firm"}, "large": {"of": "last", "where": "size > 0"}}
+    result, sample = run(careers, **LADDER | {"relations": relations}), select(careers, "match")
+    count = sample.filter(pl.col("size").is_null(), pl.col("last_firm").is_in(sample["firm"].implode())).height
+    assert warned(result, f"large.where because .* in Stata: {count}\\.") and not warned(result, "moves.where because")
+
+
 def test_a_normalization_is_named_for_the_variables_that_it_moves(panel):
     controls, relations = {"categorical": [["female", "year"]]}, {"r": {"of": ["worker", "firm", "gap"]}}
     result = run(panel, controls=controls, variables={"gap": {"control": ["year", "female"]}}, relations=relations)
@@ -228,6 +248,11 @@ def test_a_normalization_is_named_for_the_variables_that_it_moves(panel):
         ({}, {"of": ["firm"], "per": "plant"}, ConfigError, "relations.r names the column 'plant'"),
         ({}, {"of": ["firm"], "where": "age > 200"}, DataError, "No row of the estimation sample meets"),
         ({}, {"of": ["firm"], "where": "age"}, ConfigError, "does not give true or false"),
+        ({"a": {"column": "age"}}, {"of": "a", "where": "a > 0"}, ConfigError, "no effects or variables"),
+        ({}, parse_yaml("{of: firm, where: inrange(age, 20, 40)}", "config"), ConfigError, "put quotes around"),
+        ({"a": {"column": "ln(size)"}}, None, ConfigError, "give it a name in data.derive"),
+        ({"a": {"column": "i.zone"}}, None, ConfigError, "make a dummy"),
+        ({"a": {"effect": "firm", "mean_by": "zone year"}}, None, ConfigError, r"\[zone, year\]"),
         ({}, {"of": ["firm"], "weight": "zone"}, DataError, "zero or negative"),
         ({"a": {"effect": "a"}}, None, ConfigError, "No variable is made from another"),
         ({"a": {"effect": "b"}, "b": {"effect": "a"}}, None, ConfigError, "No variable is made from another"),
@@ -292,6 +317,8 @@ def test_relations_reach_the_terminal_the_files_the_report_gradients_and_compare
 
     assert re.search(rf"Slope of size on firm +{slope:.4f}", compare("r"))
     assert f"corrected,cov_size_firm,{points['corrected'][0]}," in compare("r", "--by", "market", "--format", "csv")
+    assert "settings,variable size,the column size" in compare("r", "--format", "csv") and "zone > 0" in compare("r")
+    assert "There, size is the column size." in (folder / "report.html").read_text("utf-8")
     assert "has no relation 's'" in compare("s") and "relations.r.by" in compare("r", "--by", "gender")
 
     stored = json.loads((folder / "run.json").read_text("utf-8"))["config"]
@@ -308,11 +335,12 @@ def test_disclosure_rules_apply_to_a_relations_own_rows(careers):
         "dummy": {"of": ["worker", "firm", "one"]},
         "lookup": {"of": ["firm", "pair"]},
         "means": {"of": ["firm", "apart"]},
+        "weights": {"of": ["firm"], "per": "is_one"},
     }
     declared = {
         "one": {"column": "is_one"},
         "pair": {"effect": "firm", "at": {"firm": "worker % 2"}},
-        "apart": {"effect": "firm", "mean_by": "is_one"},
+        "apart": {"effect": "firm", "mean_by": ["is_one", "year"]},
     }
     frame = careers.with_columns(is_one=pl.col("firm") == 1)
     sections = {"groups": GROUPS, "variables": declared, "relations": relations}
@@ -323,10 +351,10 @@ def test_disclosure_rules_apply_to_a_relations_own_rows(careers):
     suppressed = result.info["diagnostics"]["suppressed"]
     assert suppressed["relation_young_by_market"] == (len(whole) - len(shown)) // 4
     assert result.relations["few"].is_empty() and suppressed["relation_few"] == 1
-    for name, variable in (("dummy", "one"), ("lookup", "pair"), ("means", "apart")):
+    for name, variable in (("dummy", "one"), ("lookup", "pair"), ("means", "apart"), ("weights", "firm")):
         table = result.relations[name]
         assert table["plugin"].is_null().equals(table["moment"].str.contains(variable))
-        assert warned(result, f"In relation_{name}, groups with empty moments because a variable singles out")
+        assert warned(result, f"In relation_{name}, groups with empty moments because a variable or per singles out")
 
 
 @pytest.mark.parametrize("name", ["between_industries", "between_firms", "job_ladder", "rent_sharing"])

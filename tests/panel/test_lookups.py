@@ -60,9 +60,16 @@ def test_columns_that_stata_encoded_one_by_one_are_matched_by_their_labels(tmp_p
         return Column(name, "str", [b"" if code is None else f"{100 - code}".encode() for code in FRAME[name]])
 
     same = Column("last", "float", (FRAME["last"] + 1).to_list())
-    apart = encoded("last", 2)
-    for firm, last in [*((encoded("firm", 1), each) for each in (apart, text("last"), same)), (text("firm"), apart)]:
-        assert_finds(run_file(write_stata(tmp_path / "panel.dta", FRAME, firm=firm, last=last), **sections()))
+    apart, raw = encoded("last", 2), Column("last", "float", (100 - FRAME["last"]).to_list())
+    pairs = [*((encoded("firm", 1), each) for each in (text("last"), same, raw, apart)), (text("firm"), apart)]
+    for firm, last in pairs:
+        assert_finds(run_file(path := write_stata(tmp_path / "panel.dta", FRAME, firm=firm, last=last), **sections()))
+        for at in ("earlier", "cond(year > 2016, last, .)") if last is apart else ():
+            with pytest.raises(DataError, match="computes with the codes of 'last'"):
+                run_file(path, {"derive": {"earlier": "last"}}, **sections(at))
+    write_stata(path, FRAME, firm=encoded("firm", 1), last=apart)
+    with pytest.raises(ConfigError, match="give one value label different codes"):
+        run_file(path, {"where": "firm != last"})
 
 
 def test_what_may_not_match_is_named():
@@ -75,3 +82,30 @@ def test_what_may_not_match_is_named():
         run(FRAME.with_columns(firm=FIRM.cast(pl.String).replace("2", "01")), **sections())
     with pytest.raises(ConfigError, match="a number for a number"):
         run(FRAME.with_columns(LAST.cast(pl.Date)), **sections())
+
+
+@pytest.mark.parametrize(
+    ("sections", "message"),
+    [
+        ({"data": {"where": "text != spaced"}}, "differ where only their spelling does"),
+        ({"data": {"derive": {"x": "lag(y) over (partition by worker order by zone)"}}}, "rows that tie in its order"),
+        ({"data": {"derive": {"x": LAG.replace("lag", "last_value")}}}, "the row's own value"),
+        ({"groups": {"g": "dotted"}}, "'dotted' is a lone point"),
+        ({"controls": {"numeric": "coded"}}, "1 of its values have a label, such as 'not known'"),
+        ({"data": {"derive": {"x": LAG}, "where": "text != dotted"}}, None),
+    ],
+)
+def test_habits_that_give_other_numbers_than_meant(tmp_path, sections, message):
+    def text(name, spelling):
+        return Column(name, "str", [spelling(firm).encode() for firm in FRAME["firm"]])
+
+    path = write_stata(
+        tmp_path / "panel.dta",
+        FRAME,
+        text=text("text", "f{}".format),
+        spaced=text("spaced", lambda firm: f"f{firm}" if firm == 13 else f" f{firm}"),
+        dotted=text("dotted", lambda firm: f"f{firm}" if firm == 13 else "."),
+        coded=Column("coded", "int", FRAME["age"].replace(30, -99).to_list(), labels={-99: b"not known"}),
+    )
+    warnings = run_file(path, **{"groups": {}, "controls": {}} | sections).info["warnings"]
+    assert any(message in each for each in warnings) if message else not warnings

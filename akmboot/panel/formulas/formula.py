@@ -6,6 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple, cast
 
+import numpy as np
 import polars as pl
 
 from akmboot.errors import ConfigError, DataError
@@ -39,8 +40,8 @@ _TAKE_A_POINT = ("inrange", "inlist", "cond", "ifelse", "if", "case", "coalesce"
 class Verdict(NamedTuple):
     holds: Flags
     """For each row, whether the condition is true. It is not where a missing value leaves it unknown."""
-    only_in_stata: int
-    """How many of those unknown rows Stata would count in, as it takes a missing value to be the largest."""
+    only_in_stata: Flags
+    """Those of the unknown rows that Stata would count in, as it takes a missing value to be the largest."""
 
 
 def _reason(error: Exception) -> str:
@@ -259,7 +260,7 @@ class Formula:
         value, columns = self._evaluate(table, warn)
         if value.dtype not in (pl.Boolean, pl.Null) and not value.is_dummy:
             raise ConfigError(f"{self.key} does not give true or false.", "Write a condition, such as age >= 20.")
-        known, only_in_stata = operators.truth(value).series, 0
+        known, only_in_stata = operators.truth(value).series, np.zeros(table.frame.height, np.bool_)
         if known.has_nulls() and (in_stata := self._in_stata(table, columns)):
-            only_in_stata = int((known.is_null() & operators.truth(in_stata).series.fill_null(True)).sum())
+            only_in_stata = (known.is_null() & operators.truth(in_stata).series.fill_null(True)).to_numpy()
         return Verdict(known.fill_null(False).to_numpy(writable=True), only_in_stata)

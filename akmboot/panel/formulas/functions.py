@@ -27,6 +27,7 @@ from akmboot.panel.periods import Period
 
 Function = Callable[[Node, Sequence[Value], Reading], Value]
 
+_BY_POSITION = ("lag", "lead", "row_number", "first_value", "last_value")
 _RENAMED = {
     **{"mean": "avg", "sd": "stddev", "total": "sum", "int": "trunc"},
     **{"strlen": "length", "nchar": "length", "strtrim": "trim", "trimws": "trim", "paste0": "concat"},
@@ -295,9 +296,29 @@ def check_call(node: Node) -> None:
             raise Refusal(f"cannot be read: {node.written} has the wrong number of arguments") from None
 
 
+def _doubt_order(node: Node, values: Sequence[Value], reading: Reading) -> None:
+    """Doubts a window function whose result is not the one that its order suggests."""
+    window = node.template.partition(" OVER ")[2]
+    if node.text not in _BY_POSITION or "order by" not in window or reading.as_in_stata:
+        return
+    if node.text == "last_value" and "following" not in window.lower():
+        reading.doubts.append(
+            "has last_value, which in SQL is the row's own value. For Stata's x[_N], write first_value(x) over "
+            "(partition by worker order by year desc)"
+        )
+    keys = [each.series.alias(str(i)) for i, each in enumerate(values[-window.count("{}") :]) if not each.is_constant]
+    if keys and (known := pl.DataFrame(keys).drop_nulls()).hash_rows().n_unique() < known.height:
+        reading.doubts.append(
+            f"has {node.text} over rows that tie in its order, as two jobs in one year do, so its values depend on how "
+            "the file is sorted. Break the ties with more columns in order by, or keep one row with data.main_job, "
+            "which comes after data.derive"
+        )
+
+
 def call(node: Node, values: Sequence[Value], reading: Reading) -> Value:
     if function := _own_function(node):
         return function(node, values, reading)
+    _doubt_order(node, values, reading)
     name = _sql_name(node)
     if name in _TAKES_NO_NUMBER and values and values[0].dtype.is_numeric():
         raise Refusal(

@@ -11,7 +11,7 @@ from typing import Any
 import polars as pl
 
 from akmboot.errors import suggest
-from akmboot.panel.doubts import plain_spelling
+from akmboot.panel.doubts import are_coded_apart, plain_code, plain_spelling
 from akmboot.panel.formulas.tokens import Refusal
 from akmboot.panel.formulas.tree import Node
 from akmboot.panel.formulas.values import Value, by_sql, computed, constant, days_later
@@ -248,6 +248,22 @@ def _against_missing(sign: str, value: Value) -> Value:
     return is_missing(value) if sign in ("=", ">=") else negation(is_missing(value))
 
 
+def _check_codes(left: Value, right: Value, nodes: Sequence[Node], reading: Reading) -> None:
+    """Looks for two columns that store the same things in different ways, so that equal ones would seem to differ."""
+    if are_coded_apart(left.labels, right.labels):
+        raise Refusal(
+            f"compares {nodes[0].written} with {nodes[1].written}, which give one value label different codes",
+            "Encode both with the same label, or decode them.",
+        )
+    if left.dtype == right.dtype == pl.String and not right.is_constant and not reading.as_in_stata:
+        pairs = pl.DataFrame({"a": left.series, "b": right.series}).filter(pl.col("a") != pl.col("b")).unique()
+        if (plain_code(pairs["a"]) == plain_code(pairs["b"])).any():
+            reading.doubts.append(
+                f"takes {nodes[0].written} and {nodes[1].written} to differ where only their spelling does, such as "
+                "007 and 7, or a space. If they are the same there, use real(), lower() or trim() on both"
+            )
+
+
 def compare(sign: str, left: Value, right: Value, nodes: Sequence[Node], reading: Reading) -> Value:
     if left.is_constant and not right.is_constant:
         return compare(_MIRRORED.get(sign, sign), right, left, nodes[::-1], reading)
@@ -258,6 +274,7 @@ def compare(sign: str, left: Value, right: Value, nodes: Sequence[Node], reading
     # Stata and text files have no empty text apart from the missing value.
     if right.constant == "" and sign in ("=", "<>") and left.dtype == pl.String and not (left.series == "").any():
         return _against_missing(sign, left)
+    _check_codes(left, right, nodes, reading)
     right = _suited(left, right, nodes, reading)
     left = _suited(right, left, nodes[::-1], reading)
     if sign in ("=", "<>") or left.dtype != pl.String:
