@@ -95,25 +95,31 @@ def _groupings(sample: Sample, config: Config) -> Iterator[tuple[str | None, tup
 
 def _correction(size: _Sizes, sample: Sample, config: Config) -> float:
     tables, joint = moment_tables(config).values(), config.controls.joint
-    noisy = {
-        name: each for name, each in variables_of(tables).items() if each.effects - (set() if joint else {"controls"})
-    }
+    variables = variables_of(tables)
+    noisy = {name: each for name, each in variables.items() if each.effects - (set() if joint else {"controls"})}
     # Each variable has a value for each stretch of rows in which its columns, or under `joint` the rows, stay the same.
     changes = {
-        name: _runs_per_row(sample, [sample.frame[column] for column in each.uses(config).labels])
+        name: _runs_per_row(sample, [sample.frame[column] for column in each.uses(config).columns])
         for name, each in noisy.items()
     }
+    relations = {relation for table in tables for relation in table.relations}
+    by_row = [each.of for each in relations if not each.is_by_cell(variables) and not noisy.keys().isdisjoint(each.of)]
+    observed = [each for each in variables.values() if each.uses(config).columns]
+    arranging = size.cells * 90.0 + size.rows * (12 * len({name for of in by_row for name in of}) + 8 * len(observed))
+    arranging += size.rows * sum(8 + 4 * len(of) * max(changes.get(name, 0) for name in of) for of in by_row)
     drawn = sample.cells.n_workers if any(each.mixes_workers for each in noisy.values()) else size.active_workers
-    needed = size.rows * (8 + 8 * len(noisy) + 24 * max(changes.values())) + size.cells * 20 + size.solves
-    needed += size.threads * (drawn + size.rows * (joint or max(changes.values()) / 8)) * (128 if joint else 64)
+    drawing = size.threads * (drawn + size.rows * (joint or max(changes.values()) / 8)) * (128 if joint else 64)
+    forms, at_once = 0.0, []
     for table in tables:
         groups, runs = size.groupings[table.grouping]
         pairs = [pair for pair in set(table.pairs()) if noisy.keys() >= {*pair.variables}]
         for relation in {pair.relation for pair in pairs}:
             own = [changes[name] * size.rows for name in relation.of if name in noisy]
-            needed += max(runs, *own) * (8 + 5 * len(own))
-        needed += groups * (50 * len(table.reported) + len(pairs) * (130 * size.threads + 24 * len(pairs) + 80))
-    return needed
+            forms += max(runs, *own) * (4 + 4 * len(own))
+        forms += groups * (50 * len(table.reported) + len(pairs) * (130 * size.threads + 24 * len(pairs) + 80))
+        at_once.append(runs * 24 + size.rows * (4 + 12 * bool(by_row) + 24 * bool(table.relation.uses.columns)))
+    arranging += sum(sorted(at_once)[-size.threads :])
+    return size.cells * 20 + forms + max(arranging, drawing + size.solves)
 
 
 def _inference(size: _Sizes, sample: Sample, config: Config) -> float:

@@ -27,6 +27,7 @@ MAX_BLOCK = 48
 _DRAWS_PER_CELL = 4
 _BOUND_MARGIN = 1e-9
 _GLANCE = 200_000
+_ALL = np.empty(0, np.bool_)
 
 
 @dataclass(frozen=True)
@@ -90,9 +91,9 @@ class Leverages:
     accuracy: Accuracy
     diagnostics: dict[str, Any]
 
-    def divided_by_m(self, start: Ints, weight: Floats, values: Floats) -> Floats:
+    def divided_by_m(self, start: Ints, weight: Floats, values: Floats, only: Flags = _ALL) -> Floats:
         """Divides in place by M's diagonal, for parts of the cells that `start` there and have these weights."""
-        _divide_by_m(start, weight, self.omitted.weight, self.omitted.room, self.slack, values)
+        _divide_by_m(start, weight, self.omitted.weight, self.omitted.room, self.slack, only, values)
         return values
 
 
@@ -176,14 +177,18 @@ def leave_out(leverages: Leverages, hat: Hat, residual: Floats, invert_known: Ca
 
 def _inverses(share: Floats, room: Floats, slack: Floats) -> Floats:
     """Returns 1 / M for this share of each active cell."""
-    _divide_by_m(count_up(len(slack) + 1), share, ones(len(slack)), room, slack, out := np.ones(len(slack)))
+    _divide_by_m(count_up(len(slack) + 1), share, ones(len(slack)), room, slack, _ALL, out := np.ones(len(slack)))
     return out
 
 
 @kernel
-def _divide_by_m(start: Ints, weight: Floats, cell_weight: Floats, room: Floats, slack: Floats, out: Floats) -> None:
+def _divide_by_m(
+    start: Ints, weight: Floats, cell_weight: Floats, room: Floats, slack: Floats, only: Flags, out: Floats
+) -> None:
     """Corrects 1 / M to second order for the noise in the slack (AZ appendix B). Other cells have a slack of 1."""
     for cell in range(len(start) - 1):
+        if len(only) and not only[cell]:
+            continue
         for part in range(start[cell], start[cell + 1]):
             share, is_active = weight[part] / cell_weight[cell], cell < len(slack)
             inverse = 1.0 / (1.0 - share + share * room[cell] * (slack[cell, 0] if is_active else 1.0))

@@ -78,12 +78,19 @@ def leave_out_residuals(sample: Sample, fit: Fit, leverages: Leverages, runtime:
     residual = fit.residual(sample)
     mean = segment_sums(row_start, sample.weight, residual) / omitted.weight
     shift = leave_out(leverages, TwoWayHat(fit.regression, runtime), mean, refit_workers) - mean
-    by_row = spread(omitted.cluster == ROW_BY_ROW, row_start)
-    np.copyto(residual, leverages.divided_by_m(row_start, sample.weight, residual.copy()), where=by_row)
-    np.add(residual, spread(shift, row_start), out=residual, where=~by_row)
+    by_row = omitted.cluster == ROW_BY_ROW
+    shift[by_row] = 0.0
+    _shift_cells(row_start, shift, leverages.divided_by_m(row_start, sample.weight, residual, only=by_row))
     if (omitted.cluster == NEVER_OUT).any():  # Whole workers are left out.
         demean(sample.worker_start, sample.weight, residual)
     return residual
+
+
+@kernel
+def _shift_cells(row_start: Ints, shift: Floats, values: Floats) -> None:
+    for cell in range(len(shift)):
+        for row in range(row_start[cell], row_start[cell + 1]):
+            values[row] += shift[cell]
 
 
 @kernel

@@ -8,6 +8,7 @@ from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from contextvars import ContextVar
+from functools import partial
 from itertools import islice
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
@@ -23,6 +24,8 @@ T = TypeVar("T")
 U = TypeVar("U")
 Arrays = TypeVar("Arrays", bound=tuple[Any, ...])
 
+_LEAST_STRETCH, _MOST_STRETCHES = 100_000, 64
+
 _log = logging.getLogger("akmboot")
 _share: ContextVar[float] = ContextVar("share", default=math.inf)
 """The threads that the work on this thread may use, so that pools inside pools stay within the run's own number."""
@@ -34,6 +37,19 @@ def _within(share: int, work: Callable[..., T], *arguments: Any) -> T:
         return work(*arguments)
     finally:
         _share.reset(token)
+
+
+def in_stretches(work: Callable[[int, int], T], count: int) -> list[T]:
+    """Returns work(first, end) for stretches that cover `count` items, using the threads that this thread's job has.
+
+    The stretches depend on `count` alone, so sums over them do not depend on the threads.
+    """
+    n_stretches = min(count // _LEAST_STRETCH + 1, _MOST_STRETCHES)
+    edges = [count * place // n_stretches for place in range(n_stretches + 1)]
+    if (threads := _share.get()) in (1, math.inf) or n_stretches == 1:  # Outside a stage, no threads are granted.
+        return list(map(work, edges, edges[1:]))
+    with ThreadPoolExecutor(min(int(threads), n_stretches)) as pool:
+        return list(pool.map(partial(_within, 1, work), edges, edges[1:]))
 
 
 class Display:
@@ -144,8 +160,11 @@ class Runtime:
         if not self.reaches(name):
             raise Stopped
         self.display.started(name)
-        start = time.perf_counter()
-        yield
+        start, token = time.perf_counter(), _share.set(min(self.threads, _share.get()))
+        try:
+            yield
+        finally:
+            _share.reset(token)
         seconds = time.perf_counter() - start
         earlier = self.stages.get(name, {}).get("seconds", 0.0)
         self.stages[name] = {"seconds": round(earlier + seconds, 3), "peak_memory_mb": round(peak_memory() / 1e6, 1)}

@@ -22,6 +22,7 @@ import numpy as np
 import platformdirs
 import xxhash
 from numba.core import caching, compiler, serialize, sigutils
+from numba.core.runtime import rtsys
 
 from akmboot.execution.build import this_build
 
@@ -99,7 +100,8 @@ class KernelCache(caching.NullCache):  # type: ignore[misc]
         return [folder / xxhash.xxh3_128_hexdigest(repr(key).encode()) for folder in cache_folders()]
 
     def load_overload(self, signature: Any, target_context: Any) -> Any:
-        target_context.refresh()
+        # Machine code needs only numba's runtime. Its compiler's tables, which take 0.3 s to load, can wait.
+        rtsys.initialize(target_context)
         for content in filter(None, map(_read, self._paths(signature, target_context.codegen()))):
             compiled = compiler.CompileResult._rebuild(target_context, *pickle.loads(content))
             # Two types can print alike, such as named tuples of one name from two modules.

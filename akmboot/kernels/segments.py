@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from akmboot.execution.runtime import in_stretches
 from akmboot.kernels.jit import Floats, Ints, kernel
 
 _OVERRUN = 8
@@ -24,14 +25,14 @@ def offsets(sizes: NDArray[Any]) -> Ints:
 def spread(values: NDArray[Any], start: Ints) -> NDArray[Any]:
     """Each segment's value, once for each of its items."""
     out = np.empty(start[-1], values.dtype)
-    _spread(values, start, out)
+    in_stretches(lambda first, end: _spread(values[first:], start[first : end + 1], out[: start[end]]), len(start) - 1)
     return out
 
 
 def take(values: NDArray[Any], places: Ints) -> NDArray[Any]:
     """values[places] without NumPy's 64-bit copy of the places, and without a check of their bounds."""
     out = np.empty(len(places), values.dtype)
-    _take(values, places, out)
+    in_stretches(lambda first, end: _take(values, places[first:end], out[first:end]), len(places))
     return out
 
 
@@ -51,14 +52,14 @@ def take_segments(start: Ints, chosen: Ints) -> tuple[Ints, Ints]:
     """The items of the chosen segments, in the order chosen, and where each of those segments now starts."""
     new_start = offsets(take(start[1:], chosen) - take(start, chosen))
     items = np.empty(new_start[-1], np.int32)
-    _list_items(start, chosen, new_start, items)
+    in_stretches(lambda first, end: _list_items(start, chosen[first:end], new_start[first:], items), len(chosen))
     return items, new_start
 
 
 def segment_sums(start: Ints, weight: Floats, values: Floats) -> Floats:
     """Σ weight × value in each segment."""
     out = np.empty(len(start) - 1)
-    _segment_sums(start, weight, values, out)
+    in_stretches(lambda first, end: _segment_sums(start[first:], weight, values, out[first:end]), len(out))
     return out
 
 

@@ -1,6 +1,7 @@
 """The regressors other than the workers' dummies, and products with them. No dummy is ever stored."""
 
 import operator
+from collections.abc import Callable
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 from scipy import sparse
 
-from akmboot.execution.runtime import Runtime
+from akmboot.execution.runtime import Runtime, in_stretches
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Floats, Ints, inline, kernel
 from akmboot.kernels.lanes import Block, Words, choose, like, load, prefetch, store
@@ -69,15 +70,19 @@ def add_product(design: Design, x: Block, out: Block, term: Ints = _NO_PLACES, r
     return out
 
 
-def apply(design: Design, x: Block, threads: int = 1) -> Block:
-    """Z′Z x. The workers are split into parts by their number alone, so the threads change no bit."""
+def _summed(design: Design, work: Callable[[Design], NDArray[Any]], threads: int) -> NDArray[Any]:
+    """Adds up `work` over parts of the workers. They are split by their number alone, so threads change no bit."""
     edges = np.linspace(0, design.n_workers, min(design.n_cells // _CELLS_IN_PART + 1, _MAX_PARTS) + 1).astype(int)
 
-    def part(index: int) -> Block:
-        some = design._replace(start=design.start[edges[index] : edges[index + 1] + 1])
-        return add_product(some, x, lanes.zeros(design.size, x.dtype))
+    def part(index: int) -> NDArray[Any]:
+        return work(design._replace(start=design.start[edges[index] : edges[index + 1] + 1]))
 
     return reduce(operator.iadd, Runtime.silent(threads).blocks(part, len(edges) - 1))
+
+
+def apply(design: Design, x: Block, threads: int = 1) -> Block:
+    """Returns Z′Z x."""
+    return _summed(design, lambda some: add_product(some, x, lanes.zeros(design.size, x.dtype)), threads)
 
 
 class ErrorBlock(NamedTuple):
@@ -111,24 +116,32 @@ def own_lane_deviations(design: Design, x: Block, cells: Ints, lane: Ints, worke
     return out
 
 
-def project(design: Design, values: Floats) -> Floats:
-    """Z′v for one column v, given by cell."""
-    out = np.zeros(design.size)
-    _project(design, values, out)
-    return out
+def project(design: Design, values: Floats, threads: int = 1) -> Floats:
+    """Returns Z′v for one column v, given by cell."""
+
+    def part(some: Design) -> Floats:
+        _project(some, values, out := np.zeros(design.size))
+        return out
+
+    return _summed(design, part, threads)
 
 
 def predict(design: Design, coefficients: Floats, out: Floats | None = None) -> Floats:
     """The regressors times one column of coefficients, by cell."""
     out = np.empty(design.n_cells) if out is None else out
-    _predict(design, coefficients, out)
+
+    def stretch(first: int, end: int) -> None:
+        some = design._replace(codes=design.codes[first:end], values=design.values[first:end])
+        _predict(some, coefficients, out[first:end])
+
+    in_stretches(stretch, len(out))
     return out
 
 
 def demean(start: Ints, weight: Floats, values: Floats) -> Floats:
     """Subtract each worker's weighted mean in place, and return those means."""
     means = np.empty(len(start) - 1)
-    _demean(start, weight, values, means)
+    in_stretches(lambda first, end: _demean(start[first:], weight, values, means[first:end]), len(means))
     return means
 
 

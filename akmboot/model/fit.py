@@ -75,7 +75,7 @@ def _solve(
     levels, nestings = (
         build_levels(firms, regressors, n_iterated, sample.layout.n_movers, runtime) if n_iterated else (None, [])
     )
-    system, coefficients = build_border(levels or firms, regressors, project(design, outcome), runtime)
+    system, coefficients = build_border(levels or firms, regressors, project(design, outcome, runtime.threads), runtime)
     if system.smallest_pivot < _WELL_CONDITIONED:
         for _ in range(2):
             rest = lanes.as_block(project(design, outcome - predict(design, coefficients))[:, None])
@@ -84,9 +84,9 @@ def _solve(
     return system, coefficients, kept, nestings
 
 
-def _check(design: Design, residual: Floats, outcome: Floats, firm_weight: Floats) -> None:
+def _check(design: Design, residual: Floats, outcome: Floats, firm_weight: Floats, threads: int) -> None:
     """The solver's own residual is computed by recursion, and can drift from the truth."""
-    unexplained = np.sum(project(design, residual)[: len(firm_weight)] ** 2 / firm_weight)
+    unexplained = np.sum(project(design, residual, threads)[: len(firm_weight)] ** 2 / firm_weight)
     if not unexplained <= _ORTHOGONAL**2 * np.einsum("i,i,i", design.weight, outcome, outcome) < np.inf:
         raise NumericalError(
             "The fit does not satisfy its normal equations, so there are no results.",
@@ -126,7 +126,7 @@ def _fit(sample: Sample, controls: Controls, runtime: Runtime) -> Fit:
     residual, net_outcome = predict(design, coefficients), sample.outcome
     np.subtract(sample.outcome, residual, out=residual)
     worker_effect = demean(design.start, design.weight, residual)
-    _check(design, residual, sample.outcome, firm_weight)
+    _check(design, residual, sample.outcome, firm_weight, runtime.threads)
     if not is_dropped.all():
         net_outcome = predict(design, np.r_[np.zeros(cells.n_firms), control_coefficients], out=residual)
         np.subtract(sample.outcome, net_outcome, out=net_outcome)

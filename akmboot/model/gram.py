@@ -1,7 +1,6 @@
 """Z′Z for several sets of dummies as a sparse matrix, which multiplies ten times as fast as a pass over the rows."""
 
-from dataclasses import dataclass, field
-from itertools import pairwise
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
@@ -25,17 +24,9 @@ class Gram:
     negative: Graph
     long_careers: Design
     """These workers would add the square of their rows to the matrix, so they stay out of it."""
-    threads: int = field(default=1, compare=False)
 
     def multiply(self, x: Block, out: Block) -> Floats:
-        start = self.negative.matrix.indptr
-        edges = [*np.searchsorted(start, np.linspace(0, start[-1], self.threads, endpoint=False)), len(x)]
-        parts = [range(*ends) for ends in pairwise(edges)]
-        list(
-            Runtime.silent(self.threads).blocks(
-                lambda part: self.negative.laplacian_times(x, out, parts[part]), len(parts)
-            )
-        )
+        self.negative.laplacian_times(x, out)
         out -= self.negative.degree[:, None] * x
         return dot(x, add_product(self.long_careers, x, out))
 
@@ -65,5 +56,4 @@ def build_gram(design: Design, n_movers: int, runtime: Runtime) -> Gram:
         return _matrix(design.of_workers(workers)[0], workers >= n_movers)
 
     parts = runtime.blocks(part, -(-len(short) // _WORKERS_AT_ONCE))
-    threads = runtime.threads if design.n_cells > _WORKERS_AT_ONCE else 1
-    return Gram(Graph(-sum(parts, sparse.csr_array((design.size, design.size)))), design.of_workers(long)[0], threads)
+    return Gram(Graph(-sum(parts, sparse.csr_array((design.size, design.size)))), design.of_workers(long)[0])

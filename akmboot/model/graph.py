@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from akmboot.execution.runtime import in_stretches
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Floats, Ints, kernel
 from akmboot.kernels.lanes import AHEAD, Block, like, load, prefetch, store, wide
@@ -32,12 +33,18 @@ class Graph:
     def _narrow_weight(self) -> NDArray[np.float32]:
         return np.asarray(self.matrix.data, np.float32)
 
-    def laplacian_times(self, x: Block, out: Block, nodes: range | None = None) -> Floats:
-        """out = L x, at these nodes or at all. Returns their part of x′Lx in each lane."""
-        first, end = (0, len(x)) if nodes is None else (nodes.start, nodes.stop)
-        energy, weight = lanes.empty(1), self._narrow_weight if x.dtype == np.float32 else self.matrix.data
-        _laplacian_times(self.matrix.indptr, self.matrix.indices, weight, first, end, x, out, energy)
-        return energy[0]  # type: ignore[no-any-return]
+    def laplacian_times(self, x: Block, out: Block) -> Floats:
+        """Sets out = L x, and returns x′Lx in each lane."""
+        matrix, weight = self.matrix, self._narrow_weight if x.dtype == np.float32 else self.matrix.data
+
+        def stretch(*entries: int) -> Floats:
+            """Takes the nodes whose edges start among these, and the last stretch any nodes that have none."""
+            first, end = np.searchsorted(matrix.indptr, np.array(entries, matrix.indptr.dtype))
+            end = len(x) if entries[1] == matrix.nnz else end
+            _laplacian_times(matrix.indptr, matrix.indices, weight, first, end, x, out, energy := lanes.empty(1))
+            return energy[0]  # type: ignore[no-any-return]
+
+        return np.asarray(sum(in_stretches(stretch, matrix.nnz)))
 
 
 @kernel

@@ -1,7 +1,7 @@
 """Variables as linear maps from the coefficients to the sample's rows, and the operations that build them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +39,12 @@ class Maps:
     sample: Sample
     config: Config
     fit: Fit | None = None
+
+    def by_cell(self) -> "Maps":
+        """Returns the builder of maps that have one row for each cell; or this one, if that would save nothing."""
+        if self.fit is None or self.fit.regression.design.n_cells == self.sample.n_rows:
+            return self
+        return replace(self, sample=self.sample.by_cell(self.fit.regression.design.weight))
 
     def observed(self, values: Floats) -> LinearMap:
         """Returns a map without noise, from its values by row."""

@@ -34,6 +34,10 @@ class Relation:
     def uses(self) -> Uses:
         return Uses(self.per, (self.weight,) if self.weight else (), (RowFormula(self.where),) if self.where else ())
 
+    def is_by_cell(self, variables: Mapping[str, Variable]) -> bool:
+        """Says whether its sums can run over the cells, because nothing in it tells a cell's rows apart."""
+        return not self.uses.columns and all(variables[name].is_by_cell for name in self.of)
+
 
 @dataclass(frozen=True)
 class Pair:

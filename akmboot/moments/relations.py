@@ -10,7 +10,7 @@ import polars as pl
 from scipy import sparse
 
 from akmboot.execution.runtime import Runtime
-from akmboot.kernels.jit import Flags, Floats, Ints
+from akmboot.kernels.jit import Flags, Floats, Ints, kernel
 from akmboot.kernels.segments import count_up, ones, sum_by, take
 from akmboot.moments.forms import Forms, Runs, pairs_of
 from akmboot.moments.maps import LinearMap, Maps
@@ -18,6 +18,7 @@ from akmboot.moments.registry import MomentTable, Pair, Relation, variables_of
 from akmboot.moments.rows import GroupedRows
 from akmboot.moments.variables import RowFormula
 from akmboot.panel.encode import Codes, combine
+from akmboot.sample.build import Sample
 from akmboot.sample.groups import Groups, find_groups
 
 
@@ -98,13 +99,18 @@ class _Arranger:
     """Does once the work on variables and relations that the tables share."""
 
     def __init__(self, tables: Collection[MomentTable], maps: Maps, folding: Folding, runtime: Runtime) -> None:
-        self.sample, self.folding, self.declared = maps.sample, folding, variables_of(tables)
-        self.worker, self.firm, declared = self.sample.row_worker(), self.sample.row_firm(), [*self.declared.values()]
-        built = runtime.blocks(lambda index: declared[index].linear_map(maps), len(declared))
-        self.builder, self.maps = maps, dict(zip(self.declared, built, strict=True))
-        relations = dict.fromkeys(relation for table in tables for relation in table.relations)
-        self.kept = {relation: rows_of(relation, self.maps, maps) for relation in relations}
-        n_firms, self.stack = self.sample.cells.n_firms, [sparse.csr_array((0, folding.n_coefficients))]
+        self.by_row, self.folding, self.declared = maps, folding, variables_of(tables)
+        by_cell, relations = maps.by_cell(), dict.fromkeys(each for table in tables for each in table.relations)
+        self.builder = {each: by_cell if each.is_by_cell(self.declared) else maps for each in relations}
+        wanted = list(dict.fromkeys((name, self.builder[each] is maps) for each in relations for name in each.of))
+
+        def build(index: int) -> LinearMap:
+            return self.declared[wanted[index][0]].linear_map(maps if wanted[index][1] else by_cell)
+
+        built = dict(zip(wanted, runtime.blocks(build, len(wanted)), strict=True))
+        self.maps = {each: {name: built[name, self.builder[each] is maps] for name in each.of} for each in relations}
+        self.kept = {each: rows_of(each, self.maps[each], maps) for each in relations}
+        n_firms, self.stack = maps.sample.cells.n_firms, [sparse.csr_array((0, folding.n_coefficients))]
         self.minus_psi = sparse.csr_array((-np.ones(n_firms), count_up(n_firms), count_up(n_firms + 1)))
         self.lookups = {each: self._lookups(each) for each in self._drawn(*tables)}
         self.entries = sparse.vstack(self.stack, "csr")
@@ -112,8 +118,20 @@ class _Arranger:
     def _drawn(self, *tables: MomentTable) -> list[Relation]:
         """Returns the relations of the tables' pairs in which both variables have noise."""
         pairs = (pair for table in tables for pair in table.pairs())
-        noisy = (pair for pair in pairs if all(self.maps[name].place is not None for name in pair.variables))
+        noisy = (
+            pair for pair in pairs if all(self.maps[pair.relation][name].place is not None for name in pair.variables)
+        )
         return list(dict.fromkeys(pair.relation for pair in noisy))
+
+    def _rows(self, relation: Relation, groups: Codes) -> tuple[GroupedRows, Floats]:
+        """Returns the relation's rows, in the form in which its variables are given, and each group's n."""
+        if (builder := self.builder[relation]) is self.by_row:
+            return _weighted(relation, self.kept[relation], groups, builder)
+        sample, cell_weight = self.by_row.sample, builder.sample.weight
+        if groups.count == 1:
+            return GroupedRows(np.zeros(len(cell_weight), np.int32), cell_weight, 1), np.full(1, float(sample.n_rows))
+        rows = GroupedRows(groups.codes, sample.weight, groups.count)
+        return rows.merged(sample.cells.row_start), rows.totals(ones(sample.n_rows))
 
     def _in_block(self, place: Any, entries: sparse.csr_array | None) -> Ints:
         """Returns each row's place in the block. It puts the entries on the stack, after the coefficients."""
@@ -126,13 +144,14 @@ class _Arranger:
         return np.asarray(place + np.int32(self.folding.n_coefficients + sum(part.shape[0] for part in earlier)))
 
     def _lookups(self, relation: Relation) -> _Lookups:
-        in_order = sorted(relation.of, key=lambda name: self.maps[name].without is None)
-        noisy = {name: self.maps[name] for name in in_order if self.maps[name].place is not None}
+        maps, sample = self.maps[relation], self.builder[relation].sample
+        in_order = sorted(relation.of, key=lambda name: maps[name].without is None)
+        noisy = {name: maps[name] for name in in_order if maps[name].place is not None}
         places = {name: self._in_block(each.place, each.entries) for name, each in noisy.items()}
         folds = len(self.folding.own_variance) and not any(self.declared[name].mixes_workers for name in noisy)
         for name in (folded := [name for name in noisy if folds and "worker" in self.declared[name].effects]):
-            first = self.sample.worker_start[-1 - len(self.folding.own_variance)]
-            places[name] = np.r_[places[name][:first], self._in_block(self.firm[first:], self.minus_psi)]
+            first = sample.worker_start[-1 - len(self.folding.own_variance)]
+            places[name] = np.r_[places[name][:first], self._in_block(sample.row_firm()[first:], self.minus_psi)]
         own = [each.without for each in noisy.values() if each.without]
         columns = [*places.values(), *(place for place, _ in own)]
         opens = np.r_[False, reduce(np.logical_or, (column[1:] != column[:-1] for column in columns))]
@@ -141,36 +160,35 @@ class _Arranger:
         place = np.column_stack([take(column, example) for column in columns])
         return _Lookups(list(noisy), folded, np.cumsum(opens, dtype=np.int32), place, odds)
 
-    def _own_squares(self, workers: sparse.csr_array) -> Floats:
-        """Returns what the folded stayers' own errors add to the weighted sum of the centred squares of θ."""
-        variance = np.r_[np.zeros(workers.shape[1] - len(self.folding.own_variance)), self.folding.own_variance]
-        squares = workers @ variance - workers.power(2) @ variance / np.maximum(workers.sum(axis=1), 1e-300)
-        return np.where(np.diff(workers.indptr) > 1, squares, 0.0)
+    def _counts(self, rows: GroupedRows, sample: Sample) -> tuple[dict[str, Ints], Floats]:
+        """Returns the groups' workers, firms and movers; and what folded stayers' errors add to the squares of θ."""
+        firms, workers = rows.count_keys(sample.row_firm()), rows.runs(sample.row_worker())
+        movers, squares = np.zeros(rows.n_groups, np.int32), np.zeros(rows.n_groups)
+        variance = self.folding.own_variance
+        first_folded, n_movers = sample.cells.n_workers - len(variance), sample.layout.n_movers
+        _add_workers(workers.indptr, workers.indices, workers.data, n_movers, first_folded, variance, movers, squares)
+        return {"workers": np.diff(workers.indptr), "firms": firms, "movers": movers}, squares
 
     def arrange(self, table: MomentTable, groups: Groups, dtype: Any) -> Grouped:
         found = Grouped(groups.keys, {}, {}, {}, [], [])
         for relation in table.relations:
-            (rows, sizes), names = _weighted(relation, self.kept[relation], groups.codes, self.builder), relation.of
+            (rows, sizes), names = self._rows(relation, groups.codes), relation.of
+            maps, sample = self.maps[relation], self.builder[relation].sample
             scale = np.divide(sizes, (sizes - 1) * rows.totals(rows.weight), out=np.zeros(len(sizes)), where=sizes > 1)
             for a, b in list(combinations(names, 2)) or [(names[0], names[0])]:
-                values = np.where(sizes > 1, scale, np.nan) * rows.products(self.maps[a].fitted, self.maps[b].fitted)
+                values = np.where(sizes > 1, scale, np.nan) * rows.products(maps[a].fitted, maps[b].fitted)
                 found.plugin.update(zip((Pair.of(relation, *pair) for pair in pairs_of([a, b])), values, strict=True))
+            lookups = self.lookups[relation] if relation in self._drawn(table) else None
+            if relation == table.relation or (lookups and lookups.folded):
+                counts, own_squares = self._counts(rows, sample)
+                folded = (Pair.of(relation, *pair) for pair in pairs_of(lookups.folded if lookups else []))
+                found.folded_bias.update(dict.fromkeys(folded, scale * own_squares))
             if relation == table.relation:
-                workers, firms = rows.runs(self.worker), np.diff(rows.distinct(self.firm).indptr)
-                movers = workers.sign() @ (count_up(workers.shape[1]) < self.sample.layout.n_movers)
-                found.counts.update(
-                    rows=(rows.totals(ones(len(rows.group))) if relation.per else sizes).astype(np.int32),
-                    workers=np.diff(workers.indptr),
-                    firms=firms,
-                    movers=movers.astype(np.int32),
-                )
-            if relation in self._drawn(table):
-                lookups = self.lookups[relation]
+                n_rows = rows.totals(ones(len(rows.group))) if relation.per else sizes
+                found.counts.update(rows=n_rows.astype(np.int32), **counts)
+            if lookups:
                 found.forms.append(Forms(lookups.runs(rows, dtype), scale, self.entries))
                 found.simulated.extend(Pair.of(relation, *pair) for pair in pairs_of(lookups.names))
-                for pair in pairs_of(lookups.folded):
-                    own = workers if relation == table.relation else rows.runs(self.worker)
-                    found.folded_bias[Pair.of(relation, *pair)] = scale * self._own_squares(own)
         return found
 
 
@@ -185,3 +203,26 @@ def arrange_tables(
         return arranger.arrange(listed[index], find_groups(maps.sample, listed[index].keys(maps.config)), dtype)
 
     return {table.name: each for table, each in zip(tables, runtime.blocks(arranged, len(listed)), strict=True)}
+
+
+@kernel
+def _add_workers(
+    start: Ints,
+    worker: Ints,
+    weight: Floats,
+    n_movers: int,
+    first_folded: int,
+    variance: Floats,
+    movers: Ints,
+    squares: Floats,
+) -> None:
+    """With w a folded stayer's weight in a group of weight W, their own variance counts w − w² / W times."""
+    for g in range(len(movers)):
+        whole, linear, square = 0.0, 0.0, 0.0
+        for run in range(start[g], start[g + 1]):
+            whole += weight[run]
+            movers[g] += worker[run] < n_movers
+            if worker[run] >= first_folded:
+                linear += weight[run] * variance[worker[run] - first_folded]
+                square += weight[run] ** 2 * variance[worker[run] - first_folded]
+        squares[g] = linear - square / whole if start[g + 1] - start[g] > 1 else 0.0

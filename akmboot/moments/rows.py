@@ -9,6 +9,7 @@ from akmboot.kernels.jit import Flags, Floats, Ints, kernel
 from akmboot.kernels.segments import offsets, sum_by
 from akmboot.panel.encode import Codes
 
+_NO_CELLS = np.empty(0, np.int32)
 _ROUNDING = 1e-11
 """A variable counts as constant if its standard deviation is below this share of its level."""
 
@@ -18,10 +19,19 @@ class GroupedRows(NamedTuple):
     """By row, like the weight. Rows that do not count are in a last group of their own, which no result has."""
     weight: Floats
     n_groups: int
+    cell: Ints = _NO_CELLS
+    """Unless it is empty, each "row" stands for some rows of this cell, and keys and values are given by cell."""
 
     @classmethod
     def of(cls, groups: Codes, weight: Floats, kept: Flags) -> "GroupedRows":
         return cls(groups.codes if kept.all() else np.where(kept, groups.codes, groups.count), weight, groups.count)
+
+    def merged(self, row_start: Ints) -> "GroupedRows":
+        """Returns the same weights with a cell's neighbouring rows as one, given where each cell's rows start."""
+        size = len(row_start) - 1 + np.count_nonzero(self.group[1:] != self.group[:-1])  # Or fewer.
+        group, weight, cell = np.empty(size, np.int32), np.empty(size), np.empty(size, np.int32)
+        end = _merge(row_start, self.group, self.weight, group, weight, cell)
+        return GroupedRows(group[:end], weight[:end], self.n_groups, cell[:end])
 
     def totals(self, values: Floats) -> Floats:
         return sum_by(self.group, values, self.n_groups + 1)[:-1]
@@ -29,11 +39,17 @@ class GroupedRows(NamedTuple):
     def runs(self, key: Ints) -> sparse.csr_array:
         """Returns the weights by group and key. A key comes again for each stretch of a group's rows that has it."""
         sizes = np.zeros(self.n_groups + 1, np.int32)
-        _count_runs(self.group, key, np.full(len(sizes), -1, np.int32), sizes)
+        _count_runs(self.group, self.cell, key, np.full(len(sizes), -1, np.int32), sizes)
         start = offsets(sizes)
         keys, weight = np.empty(start[-1], np.int32), np.zeros(start[-1])
-        _fill_runs(self.group, self.weight, key, start, start[:-1] - np.int32(1), keys, weight)
+        _fill_runs(self.group, self.weight, self.cell, key, start, start[:-1] - np.int32(1), keys, weight)
         return sparse.csr_array((weight, keys, start[:-1]), (self.n_groups, key.max() + 1))
+
+    def count_keys(self, key: Ints) -> Ints:
+        """Returns the number of different keys in each group."""
+        runs, counts = self.runs(key), np.zeros(self.n_groups, np.int32)
+        _count_keys(runs.indptr, runs.indices, np.full(runs.shape[1], -1, np.int32), counts)
+        return counts
 
     def distinct(self, key: Ints) -> sparse.csr_array:
         """Returns the weights by group and key, with each key once."""
@@ -42,7 +58,7 @@ class GroupedRows(NamedTuple):
 
     def products(self, first: Floats, second: Floats) -> Floats:
         """Returns the weighted sums of the centred squares of each and of their centred products, by group."""
-        _products(self.group, self.weight, first, second, sums := np.zeros((self.n_groups + 1, 8)))
+        _products(self.group, self.weight, self.cell, first, second, sums := np.zeros((self.n_groups + 1, 8)))
         whole = np.where(sums[:, :1] > 0, sums[:, :1], 1.0)
         centred = sums[:, 5:8] - sums[:, [3, 4, 3]] * sums[:, [3, 4, 4]] / whole
         # Means of a constant differ in their last digits, and a slope on that would be noise.
@@ -51,13 +67,28 @@ class GroupedRows(NamedTuple):
 
 
 @kernel
-def _products(group: Ints, weight: Floats, first: Floats, second: Floats, sums: Floats) -> None:
+def _merge(row_start: Ints, row_group: Ints, row_weight: Floats, group: Ints, weight: Floats, cell: Ints) -> int:
+    place = -1
+    for own in range(len(row_start) - 1):
+        for row in range(row_start[own], row_start[own + 1]):
+            opens = row == row_start[own] or row_group[row] != row_group[row - 1]
+            place += opens
+            group[place], cell[place], weight[place] = (
+                row_group[row],
+                own,
+                row_weight[row] + (0.0 if opens else weight[place]),
+            )
+    return place + 1
+
+
+@kernel
+def _products(group: Ints, weight: Floats, cell: Ints, first: Floats, second: Floats, sums: Floats) -> None:
     """Measures from each group's first row, which avoids cancellation and makes a constant's variance exactly 0."""
     for row in range(len(group)):
-        g = group[row]
+        g, at = group[row], cell[row] if len(cell) else row
         if sums[g, 0] == 0.0:
-            sums[g, 1], sums[g, 2] = first[row], second[row]
-        w, a, b = weight[row], first[row] - sums[g, 1], second[row] - sums[g, 2]
+            sums[g, 1], sums[g, 2] = first[at], second[at]
+        w, a, b = weight[row], first[at] - sums[g, 1], second[at] - sums[g, 2]
         sums[g, 0] += w
         sums[g, 3] += w * a
         sums[g, 4] += w * b
@@ -67,16 +98,27 @@ def _products(group: Ints, weight: Floats, first: Floats, second: Floats, sums: 
 
 
 @kernel
-def _count_runs(group: Ints, key: Ints, last: Ints, sizes: Ints) -> None:
+def _count_runs(group: Ints, cell: Ints, key: Ints, last: Ints, sizes: Ints) -> None:
     for row in range(len(group)):
-        sizes[group[row]] += last[group[row]] != key[row]
-        last[group[row]] = key[row]
+        own = key[cell[row] if len(cell) else row]
+        sizes[group[row]] += last[group[row]] != own
+        last[group[row]] = own
 
 
 @kernel
-def _fill_runs(group: Ints, weight: Floats, key: Ints, start: Ints, current: Ints, keys: Ints, sums: Floats) -> None:
+def _fill_runs(
+    group: Ints, weight: Floats, cell: Ints, key: Ints, start: Ints, current: Ints, keys: Ints, sums: Floats
+) -> None:
     for row in range(len(group)):
-        g, run = group[row], current[group[row]]
-        run += (run < start[g]) | (keys[run] != key[row])
-        current[g], keys[run] = run, key[row]
+        g, run, own = group[row], current[group[row]], key[cell[row] if len(cell) else row]
+        run += (run < start[g]) | (keys[run] != own)
+        current[g], keys[run] = run, own
         sums[run] += weight[row]
+
+
+@kernel
+def _count_keys(start: Ints, keys: Ints, last_group: Ints, counts: Ints) -> None:
+    for g in range(len(counts)):
+        for run in range(start[g], start[g + 1]):
+            counts[g] += last_group[keys[run]] != g
+            last_group[keys[run]] = g

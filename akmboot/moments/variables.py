@@ -44,7 +44,7 @@ class Uses(NamedTuple):
 class Variable:
     """Declares a variable. Its `LinearMap` can be applied and transposed, and says which rows it covers.
 
-    A kind defines `own_map`, and any of the next five members that apply. `mean_by` and `at` then work for it too.
+    A kind defines `own_map`, and any of the next six members that apply. `mean_by` and `at` then work for it too.
     """
 
     mean_by: tuple[str, ...] = option(list_of(text), ())
@@ -71,6 +71,11 @@ class Variable:
     def mixes_workers(self) -> bool:
         """Whether a row's value has worker effects in it, other than by being the effect of the row's own worker."""
         return "worker" in self.effects
+
+    @property
+    def is_by_cell(self) -> bool:
+        """Whether all rows of a cell have one value, which needs no column. Its sums can then run over the cells."""
+        return False
 
     @property
     def own_title(self) -> str:
@@ -125,7 +130,11 @@ class Effect(Variable):
 
     @property
     def mixes_workers(self) -> bool:
-        return self.effect == "worker" and bool(self.mean_by or self.at)
+        return self.effect == "worker" and not self.is_by_cell
+
+    @property
+    def is_by_cell(self) -> bool:
+        return not (self.mean_by or self.at)
 
     @property
     def own_title(self) -> str:
@@ -209,3 +218,7 @@ class Staff(Variable):
     @property
     def effects(self) -> frozenset[str]:
         return frozenset(["worker"])
+
+    @property
+    def is_by_cell(self) -> bool:
+        return not self.of_others

@@ -9,6 +9,7 @@ import polars as pl
 from numpy.typing import DTypeLike, NDArray
 
 from akmboot.errors import DataError
+from akmboot.execution.runtime import in_stretches
 from akmboot.kernels.jit import Floats, Ints, kernel
 from akmboot.kernels.segments import count_up, renumber, take
 
@@ -32,8 +33,13 @@ class Codes:
 def _to_array(column: pl.Series, dtype: DTypeLike, convert: Callable[[pl.Series], pl.Series]) -> NDArray[Any]:
     """A slice at a time, because polars is slow to hand the memory of large temporaries back."""
     out = np.empty(len(column), dtype)
-    for first in range(0, len(column), _SLICE):
-        out[first : first + _SLICE] = convert(column.slice(first, _SLICE)).to_numpy()
+
+    def stretch(begin: int, end: int) -> None:
+        for first in range(begin, end, _SLICE):
+            part = column.slice(first, min(_SLICE, end - first))
+            out[first : first + len(part)] = convert(part).to_numpy()
+
+    in_stretches(stretch, len(column))
     return out
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -67,6 +68,13 @@ class Sample:
     def with_columns(self, names: Collection[str]) -> "Sample":
         """With no other column in `frame`, so that a stage neither uses one nor is redone when one changes."""
         return replace(self, frame=pl.DataFrame([column for column in self.frame if column.name in names]))
+
+    def by_cell(self, weight: Floats) -> "Sample":
+        """Returns the sample with one row of this weight for each cell. It has no outcome, columns or panel."""
+        layout = replace(self.layout, cells=replace(self.cells, rows=count_up(0), row_start=count_up(len(weight) + 1)))
+        return replace(
+            self.with_columns(()), layout=layout, outcome=np.broadcast_to(np.nan, len(weight)), weight=weight
+        )
 
     def rearranged(self, layout: Layout) -> "Sample":
         """The sample under a layout whose `rows` are positions in this one."""
@@ -217,7 +225,10 @@ def select_sample(panel: Panel, config: Config, runtime: Runtime) -> Sample:
     choice, own_firm = runtime.kept("sample", depends_on, lambda: _choose(panel, config)), panel.firm
     if choice.pooled_firm is not None:
         panel = replace(panel, firm=choice.pooled_firm).keeping("pool", panel.usable)
-    panel = panel.keeping("connected", choice.connected).keeping("selection", choice.kept)
+    connected, selected = runtime.both(
+        partial(panel.keeping, "connected", choice.connected), partial(panel.keeping, "selection", choice.kept)
+    )
+    panel = replace(selected, steps=(*connected.steps, selected.steps[-1]))
 
     layout = choice.layout
     if config.controls.joint:
