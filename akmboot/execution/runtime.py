@@ -24,7 +24,7 @@ T = TypeVar("T")
 U = TypeVar("U")
 Arrays = TypeVar("Arrays", bound=tuple[Any, ...])
 
-_LEAST_STRETCH, _MOST_STRETCHES = 100_000, 64
+_LEAST_STRETCH, _MOST_STRETCHES = 300_000, 64
 
 _log = logging.getLogger("akmboot")
 _share: ContextVar[float] = ContextVar("share", default=math.inf)

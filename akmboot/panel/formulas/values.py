@@ -1,6 +1,7 @@
 """What the parts of an expression evaluate to, and how such values are handed to polars' SQL."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
@@ -111,6 +112,28 @@ def computed(result: pl.Series | pl.Expr, operands: Sequence[Value]) -> Value:
     return Value(series, all(operand.is_constant for operand in operands)).in_days()
 
 
+_PLAIN_SHIFT = re.compile(
+    r"(?P<way>lag|lead)\( (?P<column>part_\d+)(?: , (?P<steps>[1-9]\d{0,5}))?\) OVER "
+    r"\(PARTITION BY (?P<partition>part_\d+(?:, part_\d+)*) order by (?P<order>part_\d+(?: , part_\d+)*)\)"
+)
+
+
+def _shifted(frame: pl.DataFrame, sql: str) -> pl.Series | None:
+    """Returns a plain lag or lead by one sort, or else None. Polars sorts each partition, which is 8 times slower."""
+    if not (found := _PLAIN_SHIFT.fullmatch(sql)):
+        return None
+    partition, order = (re.findall(r"\w+", found[name]) for name in ("partition", "order"))
+    if any(frame[name].has_nulls() for name in order):
+        return None
+    steps = int(found["steps"] or 1) * (1 if found["way"] == "lag" else -1)
+    places = frame.select(pl.arg_sort_by(*partition, *order, maintain_order=True)).to_series()
+    is_same = pl.all_horizontal(pl.col(name).eq_missing(pl.col(name).shift(steps)) for name in partition)
+    shifted = frame.select(*partition, found["column"])[places].select(
+        pl.when(is_same).then(pl.col(found["column"]).shift(steps))
+    )
+    return shifted.to_series().gather(places.arg_sort())
+
+
 def by_sql(template: str, operands: Sequence[Value], rows: int | None = None) -> Value:
     """Returns the template's result with an operand in each {}. With `rows`, it is never constant."""
     height = rows or max((len(operand.series) for operand in operands), default=1)
@@ -120,7 +143,9 @@ def by_sql(template: str, operands: Sequence[Value], rows: int | None = None) ->
             series = operand.series.alias(word := f"part_{place}")
             columns.append(series if len(series) == height else series.new_from_index(0, height))
         words.append(word)
-    result = pl.DataFrame(columns).with_columns(result=pl.sql_expr(template.format(*words)))["result"]
+    frame, sql = pl.DataFrame(columns), template.format(*words)
+    if (result := _shifted(frame, sql)) is None:
+        result = frame.with_columns(result=pl.sql_expr(sql))["result"]
     value = computed(result, operands)
     return replace(value, is_constant=False) if rows else value
 

@@ -375,3 +375,20 @@ def test_random_conditions_against_an_evaluator_in_plain_python(seed):
 )
 def test_plain_sql_gives_what_polars_gives(source):
     assert compute(source) == (FRAME.with_columns(result=pl.sql_expr(source))["result"].to_list(), [])
+
+
+@pytest.mark.parametrize("shift", ["lag(x)", "lead(x)", "LAG(x, 2)", "lead(text, 3)"])
+@pytest.mark.parametrize("partition", ["a", "a, text"])
+@pytest.mark.parametrize("order", ["t", "a, t", "x"])
+def test_lags_and_leads_are_those_of_polars(shift, partition, order):
+    chance = random.Random(1)
+    frame = pl.DataFrame(
+        {
+            "a": [chance.choice([1, 2, 3, 4, N]) for _ in range(200)],
+            "text": [chance.choice(["u", "v", N]) for _ in range(200)],
+            "t": [chance.randrange(30) for _ in range(200)],
+            "x": [chance.choice([chance.random(), chance.random(), N]) for _ in range(200)],
+        }
+    )
+    source = f"{shift} over (partition by {partition} order by {order})"
+    assert compute(source, frame)[0] == frame.select(pl.sql_expr(source)).to_series().to_list()
