@@ -49,7 +49,7 @@ reference: $(VENV)/.test
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python $(SHARED)/tools/check_reference.py $(CASES)
 
 bench: $(VENV)/.bench
-	$(BIN)/python -u benchmarks/run.py --make-panel $(abspath $(SHARED))/tools/make_panel.py $(SUITES)
+	$(BIN)/python -u benchmarks/run.py $(SUITES)
 
 replicate replicate-quick: $(VENV)/.run
 	$(MAKE) -C replication PYTHON=$(abspath $(BIN))/python $@

@@ -12,6 +12,7 @@ from pathlib import Path
 
 HERE = Path(__file__).resolve().parent
 WORK = HERE / "work"
+RELEASE = "9b86472"
 MAIN = ("var_worker", "var_firm", "cov_worker_firm")
 CONTROLS = {"categorical": ["year"], "polynomial": [{"column": "age", "degree": 2, "flat_at": 40}]}
 
@@ -23,6 +24,8 @@ class Run:
     moments: dict
     """For each main moment: bias, corrected and mc_se."""
     info: dict
+    cores_busy: float = 0.0
+    """The processor's time over the run's."""
 
     def __str__(self):
         expected = f" ({self.info['diagnostics']['expected_memory_mb'] / 1e3:.2f} expected)" if self.info else ""
@@ -36,12 +39,12 @@ def wait_for(child):
     return usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
-def timed(*arguments):
-    """Seconds and peak gigabytes of a Python process."""
+def timed(*arguments, tree=HERE.parent):
+    """Seconds and peak gigabytes of a Python process, which finds akmboot in this folder."""
     log = WORK / "last.log"
     with log.open("w") as output:
         start = time.perf_counter()
-        child = subprocess.Popen([sys.executable, *map(str, arguments)], stdout=output, stderr=output, cwd=HERE.parent)
+        child = subprocess.Popen([sys.executable, *map(str, arguments)], stdout=output, stderr=output, cwd=tree)
         peak = wait_for(child)
         seconds = time.perf_counter() - start
     if child.returncode:
@@ -58,19 +61,32 @@ def cached_panel(name, *command, ending="parquet"):
     return path
 
 
-def akmboot(panel, *, program=("-m", "akmboot"), data=None, **sections):
+def release():
+    """A folder with the source of the release, from the repository's history. It runs on the same libraries."""
+    folder = WORK / f"release-{RELEASE}"
+    if not folder.exists():
+        archive = subprocess.check_output(["git", "archive", RELEASE, "akmboot"], cwd=HERE.parent)
+        (partial := folder.with_suffix(".partial")).mkdir(exist_ok=True)
+        subprocess.run(["tar", "-x"], input=archive, cwd=partial, check=True)
+        partial.replace(folder)
+    return folder
+
+
+def akmboot(panel, *, program=("-m", "akmboot"), tree=HERE.parent, data=None, **sections):
     """One run. A run that had to compile kernels does not count."""
     config, results = WORK / "config.yaml", WORK / "results"
     data = {"path": str(panel), "worker": "worker", "firm": "firm", "outcome": "y", **(data or {})}
     config.write_text(json.dumps({"data": data, "controls": CONTROLS, **sections}))
-    command = [*program, "run", config]
-    seconds, peak = timed(*command)
-    if "Compiling" in (WORK / "last.log").read_text():
-        seconds, peak = timed(*command)
+    for _ in range(2):
+        busy = -sum(os.times()[2:4])
+        seconds, peak = timed(*program, "run", config, tree=tree)
+        busy += sum(os.times()[2:4])
+        if "Compiling" not in (WORK / "last.log").read_text():
+            break
     with (results / "decomposition.csv").open() as table:
         rows = [row for row in csv.DictReader(table) if row["moment"] in MAIN]
     moments = {row["moment"]: {name: float(row[name]) for name in ("bias", "corrected", "mc_se")} for row in rows}
-    return Run(seconds, peak, moments, json.loads((results / "run.json").read_text()))
+    return Run(seconds, peak, moments, json.loads((results / "run.json").read_text()), busy / seconds)
 
 
 @contextmanager

@@ -5,18 +5,21 @@ import json
 import shutil
 from functools import partial
 
-from measure import CONTROLS, MAIN, WORK, akmboot, cached_panel, dask_cluster, in_turn, peer, timed
+from measure import CONTROLS, MAIN, WORK, akmboot, cached_panel, dask_cluster, in_turn, peer, release, timed
 
 TASKS = ("-m", "benchmarks.tasks")
 MARKET = {"market": ["zone", "occupation"]}
 THREE = {**MARKET, "age": ["age"], "gender": ["female"]}
+CARD_HEINING_KLINE = {
+    "categorical": [["education", "year"]],
+    "polynomial": [{"column": "age", "degree": 3, "flat_at": 40, "by": ["education"]}],
+}
 SAVED = WORK / "checkpoints"
 HARD_GRAPHS = ("chain", "giant", "agencies", "uneven", "lattice")
 
 
 def panel(shape, rows):
-    path = WORK / f"{shape}-{rows}.parquet"
-    return path if path.exists() else cached_panel(path.stem, options.make_panel, shape, rows)
+    return cached_panel(f"{shape}-{rows}-by-year", "-m", "benchmarks.panels", shape, rows)
 
 
 def task_result(*arguments):
@@ -58,7 +61,7 @@ def traffic(run):
 
 def suite_peer():
     peer(panel("regional", "5e4"))  # Compiles its kernels.
-    for shape in ("uniform", "regional"):
+    for shape in ("uniform", "regional", "long"):
         own_job = job(panel(shape, "5e6"), sample={"selection": "worker"})
         (ours,), theirs = in_turn(own_job), peer(panel(shape, "5e6"))
         gap = max(abs(ours.moments[name]["corrected"] - theirs.moments[name]["corrected"]) for name in MAIN)
@@ -67,6 +70,24 @@ def suite_peer():
             f"{ours.gigabytes / theirs.gigabytes:.2f} of the memory; corrected moments differ by up to {gap:.1e}; "
             f"{solver_error(ours, own_job)}"
         )
+    plain, rich = in_turn(own_job, partial(own_job, controls=CARD_HEINING_KLINE))
+    print(f"long 5e6 with Card-Heining-Kline controls: {rich}; {rich.seconds / plain.seconds:.2f} times the time")
+
+
+def against_release(own_job, rounds):
+    now, then = in_turn(own_job, partial(own_job, tree=release()), rounds=rounds)
+    print(f"  now {now}; {stages(now)}\n  release {then}; {stages(then)}")
+    print(f"  {then.seconds / now.seconds:.2f} times as fast, in {now.gigabytes / then.gigabytes:.2f} of the memory")
+    return now, then
+
+
+def suite_exact():
+    source = panel("dense", "1.1e5")
+    print(f"exact on {task_result('count_matches', source):,.0f} matches")
+    job(panel("dense", "5e3"), correction={"method": "exact"}, tree=release())()  # Compiles its kernels.
+    now, then = against_release(job(source, correction={"method": "exact"}), rounds=1)
+    gap = max(abs(now.moments[name]["corrected"] - then.moments[name]["corrected"]) for name in MAIN)
+    print(f"  corrected moments differ by up to {gap:.1e}")
 
 
 def suite_errors():
@@ -157,20 +178,17 @@ def suite_input():
     print(f"the CSV takes {extra:.2f} s longer to read; polars alone parses it in {bare:.2f} s")
 
 
-def suite_threads():
-    runs = in_turn(*(job(compute={"threads": threads}) for threads in (1, 2)))
-    for stage in ("covariance", "correction"):
-        one, two = (run.info["stages"][stage]["seconds"] for run in runs)
-        print(f"{stage}: {one:.2f} s on 1 thread, {two:.2f} s on 2; {one / two:.2f} times as fast")
-
-
 def suite_scale():
-    (small,), large = (
-        in_turn(job(panel("regional", "5.6e6"), groups=MARKET)),
-        akmboot(panel("regional", "5.6e7"), groups=MARKET),
-    )
-    print(f"regional 5.6e6: {small}; {stages(small)}")
-    print(f"regional 5.6e7: {large}; {stages(large)}; {large.seconds / small.seconds:.1f} times the time")
+    print("regional 5.6e6, with 6,000 groups")
+    small = against_release(job(panel("regional", "5.6e6"), groups=MARKET), rounds=3)[0]
+    print("regional 5.6e7, with 6,000 groups")
+    large = against_release(own_job := job(panel("regional", "5.6e7"), groups=MARKET), rounds=1)[0]
+    alone = own_job(compute={"threads": 1})
+    gain, threads = alone.seconds / large.seconds, large.info["threads"]
+    print(f"  {large.seconds / small.seconds:.1f} times the time of a tenth of the rows")
+    print(f"  on one thread {alone}; {stages(alone)}\n  {threads} threads are {gain:.2f} times as fast")
+    if threads > 1:
+        print(f"  at most {(threads - large.cores_busy) / (threads - 1):.0%} of the run's time is on one thread")
     speed = traffic(large) / large.info["stages"]["correction"]["seconds"]
     print(f"over its correction stage, the solves alone move {speed / 1e9:.1f} GB/s")
     print(f"the machine streams {task_result('bandwidth', large.info['threads']) / 1e9:.1f} GB/s")
@@ -262,7 +280,6 @@ SUITES = {name.removeprefix("suite_"): suite for name, suite in globals().items(
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"among {', '.join(SUITES)}; all by default")
-    parser.add_argument("--make-panel", required=True, help="the script that writes the uniform and regional panels")
     options = parser.parse_args()
     if unknown := set(options.suites) - set(SUITES):
         parser.error(f"no such suite: {', '.join(unknown)}")
