@@ -31,7 +31,7 @@ class Backbone:
 
     A mover goes into a first forest if that joins firms it had not yet joined, and failing that into a second.
     Whichever mover is removed, one forest is intact and links the firms of every mover who was left out.
-    At most two movers for each firm remain, so igraph has little to do.
+    So firms that the second forest joins stay linked without any one worker, and can count as one.
     """
 
     def __init__(self, moves: Moves, forests: int = 2) -> None:
@@ -46,15 +46,25 @@ class Backbone:
             root = above
         return root
 
+    def merged(self) -> tuple[Moves, Ints, Ints]:
+        """Returns the graph in which such firms are one, its edges' places among the moves, and each firm's node."""
+        node, count = renumber(self.components(forest=1), self._moves.n_firms)
+        edges = np.flatnonzero(self._chosen).astype(np.int32)
+        worker, firm = take(self._moves.worker, edges), take(node, take(self._moves.firm, edges))
+        links = np.zeros(self._moves.n_workers, np.bool_)
+        links[worker[1:][(worker[1:] == worker[:-1]) & (firm[1:] != firm[:-1])]] = True
+        kept = take(links, worker)
+        return Moves(worker[kept], firm[kept], len(links), count), edges[kept], node
+
     def cut_workers(self) -> Flags:
         """For each worker, whether removing them disconnects their firms."""
-        moves, chosen = self._moves, self._chosen
-        worker, count = renumber(moves.worker[chosen], moves.n_workers)
-        edges = zip(moves.firm[chosen].tolist(), (worker + moves.n_firms).tolist(), strict=True)
-        is_cut = np.zeros(moves.n_firms + count, np.bool_)
+        moves = self.merged()[0]
+        workers, worker = np.unique(moves.worker, return_inverse=True)
+        edges = zip(moves.firm.tolist(), (worker + moves.n_firms).tolist(), strict=True)
+        is_cut = np.zeros(moves.n_firms + len(workers), np.bool_)
         is_cut[igraph.GraphBase(len(is_cut), edges).articulation_points()] = True
         cut = np.zeros(moves.n_workers, np.bool_)
-        cut[moves.worker[chosen]] = is_cut[worker + moves.n_firms]
+        cut[workers] = is_cut[moves.n_firms :]
         return cut
 
 

@@ -90,8 +90,12 @@ def select(cells: Cells, rule: str, drop_stayers: bool) -> Selection:
                 cut = cut_pairs(moves.among(firms))
             failing = take(cut, cells.worker)
         else:
+            node = count_up(cells.n_firms)
+            if rule != "cluster":  # Each unit lies within one worker.
+                moves, places, node = backbone.merged()
+                edges = take(edges, places)
             unit = _units_in_doubt(cells, cluster, careers, edges, backbone.cut_workers())
-            failing = take(~_largest(robust_classes(moves, unit), rows_by_firm * firms), cells.firm)
+            failing = take(~_largest(take(robust_classes(moves, unit), node), rows_by_firm * firms), cells.firm)
         if not (keep & failing).any():
             return Selection(connected, keep)
         keep &= ~failing
