@@ -16,6 +16,7 @@ from akmboot.errors import DataError
 from akmboot.execution.process import LIBRARY_BYTES
 from akmboot.execution.runtime import Runtime
 from akmboot.model.fit import MAX_DENSE_LEVELS
+from akmboot.model.inverse import MAX_NODES
 from akmboot.moments.registry import moment_tables, variables_of
 from akmboot.panel.encode import encode
 from akmboot.sample.build import Sample
@@ -64,7 +65,7 @@ def _fit(size: _Sizes, sample: Sample, config: Config) -> float:
 
 
 def _covariance(size: _Sizes, sample: Sample, config: Config) -> float:
-    needed = size.rows * 24 + size.cells * 40
+    needed = size.rows * 24 + size.cells * 40 + config.correction.exact * 32 * min(size.firms, MAX_NODES) ** 2
     if config.errors.needs.leverages:
         cluster = sample.cells.cluster_of(sample.unit)[: size.active_cells]
         cells = np.bincount(cluster + 1)[1:]

@@ -23,7 +23,7 @@ from akmboot.execution.runtime import Runtime
 from akmboot.inference.infer import check_inference, infer
 from akmboot.kernels.jit import reporting_compiles
 from akmboot.model.f_tests import check_pooling
-from akmboot.model.fit import Fit, fit_model
+from akmboot.model.fit import Fit, fit_model, solving_directly
 from akmboot.moments.coverage import find_rows
 from akmboot.panel.prepare import load_panel
 from akmboot.results.disclosure import clear
@@ -92,6 +92,9 @@ def correct_fit(
     sample: Sample, fit: Fit, config: Config, runtime: Runtime
 ) -> tuple[Leverages | None, Covariance, Corrected, Correction]:
     """Returns the last round's results and settings. It has more draws than the config if `precision` needed them."""
+    if config.correction.exact and runtime.reaches("covariance"):
+        fit = solving_directly(fit)
+        announce_exact_cost(fit.regression, config, runtime)
     wanted: Correction | None = config.correction
     while wanted is not None:
         correction = wanted
@@ -111,7 +114,6 @@ def _run(config: Config, data: Any, runtime: Runtime) -> Result:
         fit = fit_model(sample, config.controls, runtime)
         pooling = check_pooling(sample, fit, config, runtime)
 
-    announce_exact_cost(fit.regression, config, runtime)
     leverages, covariance, corrected, correction = correct_fit(sample, fit, config, runtime)
     inferred = None
     if config.inference:

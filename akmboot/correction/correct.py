@@ -69,16 +69,15 @@ class _RegressNoise:
     regression: Regression
     """That of the workers who are drawn."""
     term: Ints
-    parts: list[tuple[float, Floats]]
-    """The sign and the loadings of V₊, and of V₋ unless it is zero."""
-    source: SignSource
+    parts: list[tuple[float, Floats, SignSource]]
+    """The sign, the loadings and the columns of V₊, and of V₋ unless it is zero. Random columns serve both."""
     accuracy: Accuracy
     tables: list[list[Forms]]
 
     def __call__(self, index: int) -> list[Floats]:
         block, part = divmod(index, len(self.parts))
-        (sign, loading), entries = self.parts[part], self.tables[0][0].entries
-        errors = ErrorBlock(loading, self.source.block(block), self.term)
+        (sign, loading, source), entries = self.parts[part], self.tables[0][0].entries
+        errors = ErrorBlock(loading, source.block(block), self.term)
         effects = apply_entries(entries, self.regression.regress(errors, self.accuracy, entries.shape[0]))
         by_relation = ([forms.moments(effects, sign) for forms in table] for table in self.tables)
         return [np.hstack(own) if len(own) > 1 else own[0] for own in by_relation]
@@ -123,12 +122,14 @@ def _correct(
     if not any(variable.mixes_workers for variable in variables_of(tables.values()).values()):
         drawn = drawn.first_workers(drawn.design.n_workers - len(own_variance))
     end, accuracy = drawn.design.n_cells, PRECISE if correction.exact else drawn.system.for_draws
-    parts = [(1.0, terms.plus[:end]), (-1.0, terms.minus[:end])][: 1 + bool(terms.minus[:end].any())]
-    source, folding = source_for(correction, terms.term[:end]), Folding(own_variance, drawn.size)
+    loadings = [(1.0, terms.plus[:end]), (-1.0, terms.minus[:end])][: 1 + bool(terms.minus[:end].any())]
+    sources = [source_for(correction, terms.term[:end], loading) for _, loading in loadings]
+    parts = [(*part, source.uncounted()) for part, source in zip(loadings, sources, strict=True)]
+    source, folding = max(sources, key=lambda each: each.n_blocks), Folding(own_variance, drawn.size)
     grouped = arrange_tables(tables.values(), Maps(sample, config, fit), runtime, folding, accuracy.dtype)
     forms = {name: each.forms for name, each in grouped.items() if each.forms}  # Observed columns alone need no draws.
-    task = _RegressNoise(drawn, terms.term[:end], parts, source.uncounted(), accuracy, list(forms.values()))
-    totals = runtime.total("bootstrap", task, source.n_blocks, _add_block, len(parts))
+    task = _RegressNoise(drawn, terms.term[:end], parts, accuracy, list(forms.values()))
+    totals = runtime.total("bootstrap", task, max(source.n_blocks, 1), _add_block, len(parts))
     traces = {name: Trace.of(sums, source.draws) for name, sums in zip(forms, totals, strict=True)}
     found = {name: _estimates(table, grouped[name], traces.get(name), covariance) for name, table in tables.items()}
     return Corrected(found, source.draws)

@@ -3,11 +3,14 @@
 import math
 import time
 
+import numpy as np
+
 from akmboot.config.schema import Config
 from akmboot.execution.runtime import Runtime
-from akmboot.kernels.lanes import blocks_for
+from akmboot.kernels.segments import count_up
 from akmboot.model.cg import PRECISE
-from akmboot.model.design import white_noise
+from akmboot.model.columns import UnitVectors
+from akmboot.model.design import ErrorBlock
 from akmboot.model.regression import Regression
 
 LARGE = 20_000
@@ -16,15 +19,17 @@ _UNITS = ((86_400, "days"), (3600, "hours"), (60, "minutes"), (1, "seconds"))
 
 
 def announce_exact_cost(regression: Regression, config: Config, runtime: Runtime) -> None:
-    """From the time of one block of solves. The leverages, V₊ and V₋ each take about a column for each cell."""
-    n_cells = regression.active.n_cells
-    if not config.correction.exact or n_cells < LARGE or not runtime.reaches("covariance"):
+    """Warns of a long wait, judged by one block. The leverages and V̂ each take about a column for each cell."""
+    if (n_cells := regression.active.n_cells) < LARGE:
         return
-    parts = 1 + config.errors.needs.leverages + (config.errors.estimator == "leave_out")
+    parts = 1 + config.errors.needs.leverages
     threads = (runtime.workers and sum(runtime.workers.seen.values())) or runtime.threads
+    active, cells = regression.first_workers(regression.n_active), UnitVectors(n_cells, count_up(n_cells))
+    errors = ErrorBlock(np.sqrt(active.design.weight), cells.block(cells.n_blocks // 2))
+    active.regress(errors, PRECISE)  # The first call may have to compile.
     start = time.perf_counter()
-    regression.system.solve(white_noise(regression.active), PRECISE.tolerance)
-    seconds = (time.perf_counter() - start) * parts * blocks_for(n_cells) / threads
+    active.regress(errors, PRECISE)
+    seconds = (time.perf_counter() - start) * parts * cells.n_blocks / threads
     size, unit = next((unit for unit in _UNITS if seconds >= 2 * unit[0]), _UNITS[-1])
     runtime.display.warning(
         f"correction.method: exact needs about {parts * n_cells:,} solves, which will take roughly "

@@ -34,9 +34,10 @@ class Trace:
         return cls(first / draws, (second - first[:, :, None] * first[:, None, :] / draws) / (draws * (draws - 1)))
 
 
-def source_for(correction: Correction, term: Ints) -> SignSource:
+def source_for(correction: Correction, term: Ints, loading: Floats | None = None) -> SignSource:
+    """Returns the method's columns for these terms. Given their loadings, the exact method skips those without any."""
     if correction.exact:
-        return UnitVectors(len(term), np.unique(term))
+        return UnitVectors(len(term), np.unique(term if loading is None else term[loading != 0]))
     return RandomSigns(len(term), correction.draws, correction.seed, Stream.BOOTSTRAP)
 
 

@@ -6,6 +6,8 @@ import numpy as np
 
 from akmboot.kernels.jit import Floats, Ints, kernel
 
+_ROUNDING = 1e-14
+
 
 @dataclass(frozen=True)
 class Factors:
@@ -76,6 +78,8 @@ def _split(
             if norms[c, 0] > 0.0 and norms[c, 1] > 0.0:
                 balance = np.sqrt(np.sqrt(norms[c, 1]) / np.sqrt(norms[c, 0]))
                 a, b = 0.5 * plus[cell] * balance, 0.5 * minus[cell] / balance
-                plus[cell], minus[cell] = a + b, a - b
+                # In a cluster of one cell, a and b are of one size, and one of the two terms is only rounding.
+                least = _ROUNDING * abs(a)
+                plus[cell], minus[cell] = (a + b) * (abs(a + b) > least), (a - b) * (abs(a - b) > least)
             else:
                 plus[cell], minus[cell] = 0.0, 0.0

@@ -201,6 +201,14 @@ def mean_error(design: Design, worker: int, errors: ErrorBlock, precision: Block
 
 
 @inline
+def _has_sign(design: Design, worker: int, errors: ErrorBlock) -> bool:
+    first, end, bits = design.start[worker], design.start[worker + 1], 0
+    for place in range(errors.start[first], errors.start[end]) if len(errors.start) else range(first, end):
+        bits |= errors.signs.words[errors.term[place] if len(errors.term) else place]
+    return bits != 0
+
+
+@inline
 def scatter(design: Design, cell: int, value: Any, out: Block) -> None:
     for term in range(design.codes.shape[1]):
         column = design.codes[cell, term]
@@ -233,6 +241,10 @@ def _add_product(design: Design, term: Ints, removed: Words, x: Block, out: Bloc
 def score_within(design: Design, errors: ErrorBlock, n_active: int, out: Block) -> None:
     """Adds Z′v of the first `n_active` workers to `out`. If it has more rows, they get each worker's mean error."""
     for worker in range(len(design.start) - 1):
+        if errors.signs.off == 0.0 and not _has_sign(design, worker, errors):  # Unit vectors touch few workers.
+            if len(out) > design.size:
+                store(out, design.size + worker, 0.0)
+            continue
         mean = mean_error(design, worker, errors, out)
         if len(out) > design.size:
             store(out, design.size + worker, mean)

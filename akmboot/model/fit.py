@@ -1,6 +1,6 @@
 """The stage's entry point: least squares on all terms at once."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from akmboot.model.cg import PRECISE
 from akmboot.model.controls import Regressors, build_regressors
 from akmboot.model.design import Design, demean, predict, project, two_way
 from akmboot.model.doubts import doubt_dropped, doubt_near_collinearity, doubt_normalization
+from akmboot.model.inverse import invert
 from akmboot.model.laplacian import Laplacian, build_laplacian
 from akmboot.model.levels import Nesting, build_levels
 from akmboot.model.normalization import Normalization, find_free_directions, spanned_terms
@@ -99,6 +100,16 @@ def fit_model(sample: Sample, controls: Controls, runtime: Runtime) -> Fit:
     sample = sample.with_columns(controls.columns)
     depends_on = sample.content, controls, sample.origin.confidential.intersection(controls.label_columns)
     return runtime.kept("fit", depends_on, lambda: _fit(sample, controls, runtime))
+
+
+def solving_directly(fit: Fit) -> Fit:
+    """Returns the fit with a solver that is ready for very many solves: by a dense inverse, if the firms are few."""
+    regression, system = fit.regression, fit.regression.system
+    if not isinstance(system.base if isinstance(system, BorderedSystem) else system, Laplacian):
+        return fit
+    firms = replace(regression.firms, inverse=invert(regression.firms.core_graph))
+    system = replace(system, base=firms) if isinstance(system, BorderedSystem) else firms
+    return replace(fit, regression=replace(regression, system=system))
 
 
 def _fit(sample: Sample, controls: Controls, runtime: Runtime) -> Fit:

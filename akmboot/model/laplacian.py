@@ -14,6 +14,7 @@ from akmboot.model.cg import PRECISE, Accuracy, NotConverged, conjugate_gradient
 from akmboot.model.design import Design, white_noise
 from akmboot.model.eliminate import EXACT_DEGREE, Factor, backward, eliminate, forward
 from akmboot.model.graph import Graph
+from akmboot.model.inverse import times_inverse
 from akmboot.model.precondition import ApproximateCholesky, TwoLevel
 from akmboot.sample.order import find_communities
 
@@ -39,6 +40,8 @@ class Laplacian:
     for_draws: Accuracy = PRECISE
     iterations: int = 0
     """What a solve at `for_draws` took in the trial."""
+    inverse: Floats | None = None
+    """The core's. Where it is given, `solve` does not iterate."""
 
     def solve(self, rhs: Block, tolerance: float) -> Block:
         return self.solve_counting(rhs, tolerance)[0]
@@ -52,7 +55,9 @@ class Laplacian:
     def solve_counting(self, rhs: Block, tolerance: float | None, limit: int | None = None) -> tuple[Block, int]:
         x, iterations = self._padded(rhs), 0
         energy = forward(self.factor, x)
-        if self.precondition is not None:
+        if self.inverse is not None and tolerance is not None:
+            times_inverse(self.inverse, self.core, x, lanes.empty(len(self.core)))
+        elif self.precondition is not None:
             reduced = lanes.empty(len(self.core), x.dtype)
             _take_consistent(x, self.core, self.degree_share, reduced)
             if tolerance is None:

@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 from akmboot import NumericalError
 from akmboot.config.load import load_config
@@ -9,6 +10,8 @@ from akmboot.execution.runtime import Runtime
 from akmboot.kernels import lanes
 from akmboot.model import cg, fit, laplacian
 from akmboot.model.cg import PRECISE
+from akmboot.model.graph import Graph
+from akmboot.model.inverse import invert
 from akmboot.panel.prepare import load_panel
 from akmboot.sample.build import select_sample
 from tests.graphs import SHAPES
@@ -21,19 +24,19 @@ def graph(shape, movers):
     return SHAPES[shape](np.random.default_rng(0), movers)
 
 
-def model_of(frame):
+def model_of(frame, is_direct=False):
     settings, runtime = load_config(config(WEIGHTED)), Runtime()
-    return fit.fit_model(
-        select_sample(load_panel(settings, frame, runtime), settings, runtime), settings.controls, runtime
-    ).regression
+    sample = select_sample(load_panel(settings, frame, runtime), settings, runtime)
+    found = fit.fit_model(sample, settings.controls, runtime)
+    return (fit.solving_directly(found) if is_direct else found).regression
 
 
-@pytest.mark.parametrize("preconditioner", ["chosen", "approximate Cholesky"])
+@pytest.mark.parametrize("preconditioner", ["chosen", "approximate Cholesky", "direct"])
 @pytest.mark.parametrize("shape", SHAPES)
 def test_solves_equal_a_dense_solve(shape, preconditioner, monkeypatch):
-    if preconditioner != "chosen":
+    if preconditioner == "approximate Cholesky":
         monkeypatch.setattr(laplacian, "_TWO_LEVEL_PATIENCE", 0)
-    model = model_of(graph(shape, 1200))
+    model = model_of(graph(shape, 1200), is_direct=preconditioner == "direct")
     design, dense = model.design, np.zeros((model.firms.size, model.firms.size))
     for first, end in zip(design.start[:-1], design.start[1:], strict=True):
         firm, weight = design.codes[first:end, 0], design.weight[first:end]
@@ -41,7 +44,18 @@ def test_solves_equal_a_dense_solve(shape, preconditioner, monkeypatch):
     truth = np.random.default_rng(1).normal(size=(model.firms.size, lanes.LANES))
     solution = model.system.solve(lanes.as_block(dense @ truth), PRECISE.tolerance)
     np.testing.assert_allclose(solution - solution[0], truth - truth[0], atol=1e-6)
-    assert preconditioner == "chosen" or shape == "ring" or model.system.precondition.name == preconditioner
+    if shape != "ring" and preconditioner != "chosen":
+        assert ("direct" if model.system.inverse is not None else model.system.precondition.name) == preconditioner
+
+
+def test_an_inverse_that_rounding_spoils_is_not_used():
+    def cliques(bridge):
+        links = np.kron(np.eye(2), np.random.default_rng(0).uniform(1, 2, (6, 6)))
+        links[0, 6] = bridge
+        return Graph(sparse.csr_array(np.triu(links, 1) + np.triu(links, 1).T))
+
+    assert invert(cliques(1e-2)) is not None
+    assert invert(cliques(1e-13)) is None
 
 
 @pytest.mark.parametrize("shape", SHAPES)
