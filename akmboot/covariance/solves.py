@@ -13,7 +13,7 @@ from akmboot.kernels import lanes
 from akmboot.kernels.jit import Flags, Floats, Ints
 from akmboot.kernels.lanes import Block
 from akmboot.kernels.segments import owners, sort_by_key, take_segments
-from akmboot.model.cg import PRECISE, Accuracy, NotConverged, as_operator, conjugate_gradients, dot
+from akmboot.model.cg import PRECISE, Accuracy, NotConverged, Preconditioned, as_operator, conjugate_gradients, dot
 from akmboot.model.columns import UnitVectors
 from akmboot.model.design import Design, ErrorBlock, add_product, apply, own_lane_deviations, score, white_noise
 from akmboot.model.regression import Regression
@@ -88,7 +88,9 @@ class WithoutCluster:
             return dot(x, add_product(touched, x, out, errors.term, errors.signs.words))
 
         def without(rhs: Block, tolerance: float) -> Block:
-            return conjugate_gradients(multiply, as_operator(regression.system.approximate), rhs, tolerance)[0]
+            return conjugate_gradients(
+                Preconditioned(multiply, as_operator(regression.system.approximate), rhs), tolerance
+            )[0]
 
         if regression.joint:
             # Random coefficients are recovered without the cluster only if M_cc is not singular.

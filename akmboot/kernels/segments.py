@@ -1,12 +1,15 @@
 """Sorting by small integer keys, and work on segments: runs of items given by their `start` offsets."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from akmboot.execution.runtime import in_stretches
 from akmboot.kernels.jit import Floats, Ints, kernel
+
+T = TypeVar("T")
 
 _OVERRUN = 8
 
@@ -20,6 +23,16 @@ def offsets(sizes: NDArray[Any]) -> Ints:
     start = np.zeros(len(sizes) + 1, np.int32)
     np.cumsum(sizes, out=start[1:])
     return start
+
+
+def by_segments(work: Callable[[int, int], T], start: NDArray[Any]) -> list[T]:
+    """Returns work(first, end) for stretches of whole segments with about as many items, like `in_stretches`."""
+
+    def stretch(*items: int) -> T:
+        first, end = map(int, np.searchsorted(start, np.array(items, start.dtype)))
+        return work(first, len(start) - 1 if items[1] == start[-1] else end)
+
+    return in_stretches(stretch, int(start[-1]))
 
 
 def spread(values: NDArray[Any], start: Ints) -> NDArray[Any]:

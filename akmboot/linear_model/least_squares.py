@@ -14,7 +14,7 @@ from akmboot.execution.runtime import Runtime, add_arrays
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Floats, Ints, Longs, kernel
 from akmboot.kernels.lanes import LANES, Block, load
-from akmboot.model.cg import PRECISE, Accuracy, as_operator, conjugate_gradients
+from akmboot.model.cg import PRECISE, Accuracy, Preconditioned, as_operator, conjugate_gradients
 from akmboot.model.columns import RandomSigns, UnitVectors
 
 MAX_FACTORED = 2000
@@ -101,7 +101,9 @@ class LeastSquares:
     def _solve_on(self, kept: Block | float, rhs: Block) -> Block:
         """With only the rows that are `kept` in each lane."""
         multiply = as_operator(lambda x: self.x.T @ (kept * (self.x @ x)))
-        return conjugate_gradients(multiply, as_operator(self._approximate), lanes.as_block(rhs), PRECISE.tolerance)[0]
+        return conjugate_gradients(
+            Preconditioned(multiply, as_operator(self._approximate), lanes.as_block(rhs)), PRECISE.tolerance
+        )[0]
 
     def _loses_coefficients(self, kept: Block | float) -> bool:
         """Whether a regression on these rows fails to recover random coefficients from their own fitted values."""

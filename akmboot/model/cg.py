@@ -68,37 +68,60 @@ def as_operator(product: Callable[[Block], Block]) -> Operator:
     return operator
 
 
+class Iteration(Protocol):
+    """The vectors of conjugate gradients. Each step returns a number for each lane, and takes them as a block's row."""
+
+    solution: Block
+
+    def start(self) -> Floats:
+        """Returns the right-hand side's squared norm under the preconditioner."""
+
+    def turn(self, kept: Block) -> Floats:
+        """Adds the preconditioned residual to this share of the last direction, and returns the new one's energy."""
+
+    def advance(self, length: Block) -> Floats:
+        """Moves so far along the direction, and returns the residual's squared norm under the preconditioner."""
+
+
+class Preconditioned:
+    """Is the iteration for any two operators. It overwrites `rhs`."""
+
+    def __init__(self, multiply: Operator, precondition: Operator, rhs: Block) -> None:
+        self._multiply, self._precondition, self._residual = multiply, precondition, rhs
+        self.solution, self._direction, self._work = (lanes.zeros(len(rhs), rhs.dtype) for _ in range(3))
+
+    def start(self) -> Floats:
+        return self._precondition(self._residual, self._work)
+
+    def turn(self, kept: Block) -> Floats:
+        _turn(self._direction, self._work, kept)
+        return self._multiply(self._direction, self._work)
+
+    def advance(self, length: Block) -> Floats:
+        _advance(self.solution, self._residual, self._direction, self._work, length)
+        return self._precondition(self._residual, self._work)
+
+
 def conjugate_gradients(
-    multiply: Operator,
-    precondition: Operator,
-    rhs: Block,
-    tolerance: float,
-    *,
-    energy: Floats | None = None,
-    limit: int | None = None,
+    iteration: Iteration, tolerance: float, *, energy: Floats | None = None, limit: int | None = None
 ) -> tuple[Block, int]:
-    """The solution and the iterations taken. `rhs` is overwritten; `energy` is added to its squared norm."""
-    limit = MAX_ITERATIONS if limit is None else limit
-    residual = rhs
-    x, direction, work = lanes.zeros(len(rhs), rhs.dtype), *(lanes.empty(len(rhs), rhs.dtype) for _ in range(2))
-    steps = lanes.zeros(2, rhs.dtype)
-    norm = precondition(residual, direction)
+    """Returns the solution and the iterations taken. `energy` is added to the right-hand side's squared norm."""
+    limit, norm = MAX_ITERATIONS if limit is None else limit, iteration.start()
+    kept, length = (lanes.zeros(1, iteration.solution.dtype) for _ in range(2))
     target = tolerance**2 * (np.abs(norm) + (0.0 if energy is None else energy))
     active = np.abs(norm) > target
-    for iteration in range(limit + 1):
+    for taken in range(limit + 1):
         if not np.isfinite(norm).all():
             break
         if not active.any():
-            return x, iteration
+            return iteration.solution, taken
         # A lane that has converged stands still: going on would only amplify its rounding errors.
         with np.errstate(all="ignore"):
-            steps[0] = np.where(active, norm / multiply(direction, work), 0.0)
-            _step_residual(residual, work, steps)
-            norm, previous = precondition(residual, work), norm
+            length[0] = np.where(active, norm / iteration.turn(kept), 0.0)
+            norm, previous = iteration.advance(length), norm
             active &= np.abs(norm) > target
-            steps[1] = np.where(active, norm / previous, 0.0)
-        _step_solution(x, direction, work, steps)
-    raise NotConverged(iteration)
+            kept[0] = np.where(active, norm / previous, 0.0)
+    raise NotConverged(taken)
 
 
 @kernel
@@ -110,16 +133,15 @@ def _dot(left: Block, right: Block, out: Block) -> None:
 
 
 @kernel
-def _step_residual(residual: Block, product: Block, steps: Block) -> None:
-    length = load(steps, 0)
-    for row in range(len(residual)):
-        store(residual, row, load(residual, row) - length * load(product, row))
+def _turn(direction: Block, preconditioned: Block, kept: Block) -> None:
+    share = load(kept, 0)
+    for row in range(len(direction)):
+        store(direction, row, load(preconditioned, row) + share * load(direction, row))
 
 
 @kernel
-def _step_solution(x: Block, direction: Block, preconditioned: Block, steps: Block) -> None:
-    length, turn = load(steps, 0), load(steps, 1)
+def _advance(x: Block, residual: Block, direction: Block, product: Block, length: Block) -> None:
+    step = load(length, 0)
     for row in range(len(x)):
-        old = load(direction, row)
-        store(x, row, load(x, row) + length * old)
-        store(direction, row, load(preconditioned, row) + turn * old)
+        store(x, row, load(x, row) + step * load(direction, row))
+        store(residual, row, load(residual, row) - step * load(product, row))

@@ -1,4 +1,4 @@
-"""A weighted graph, and the product with its Laplacian, where most of a large run's time goes."""
+"""A weighted graph, and the product with its Laplacian."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from akmboot.execution.runtime import in_stretches
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Floats, Ints, kernel
 from akmboot.kernels.lanes import AHEAD, Block, like, load, prefetch, store, wide
+from akmboot.kernels.segments import by_segments
 
 _NODES_AHEAD = np.uint64(2000)
 
@@ -37,14 +37,11 @@ class Graph:
         """Sets out = L x, and returns x′Lx in each lane."""
         matrix, weight = self.matrix, self._narrow_weight if x.dtype == np.float32 else self.matrix.data
 
-        def stretch(*entries: int) -> Floats:
-            """Takes the nodes whose edges start among these, and the last stretch any nodes that have none."""
-            first, end = np.searchsorted(matrix.indptr, np.array(entries, matrix.indptr.dtype))
-            end = len(x) if entries[1] == matrix.nnz else end
+        def stretch(first: int, end: int) -> Floats:
             _laplacian_times(matrix.indptr, matrix.indices, weight, first, end, x, out, energy := lanes.empty(1))
             return energy[0]  # type: ignore[no-any-return]
 
-        return np.asarray(sum(in_stretches(stretch, matrix.nnz)))
+        return np.asarray(sum(by_segments(stretch, matrix.indptr)))
 
 
 @kernel

@@ -9,18 +9,19 @@ from scipy import sparse
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Floats, Ints, kernel
 from akmboot.kernels.lanes import Block, like, load, store, wide
-from akmboot.kernels.segments import count_up, owners, spread, sum_by
-from akmboot.model.cg import PRECISE, Accuracy, NotConverged, conjugate_gradients
+from akmboot.kernels.segments import count_up, offsets, owners, spread, sum_by, take
+from akmboot.model.cg import PRECISE, Accuracy, NotConverged, Preconditioned, conjugate_gradients
 from akmboot.model.design import Design, white_noise
 from akmboot.model.eliminate import EXACT_DEGREE, Factor, backward, eliminate, forward
 from akmboot.model.graph import Graph
 from akmboot.model.inverse import times_inverse
-from akmboot.model.precondition import ApproximateCholesky, TwoLevel
+from akmboot.model.precondition import ApproximateCholesky, TwoLevel, community_links
+from akmboot.model.sweeps import Sweeps
 from akmboot.sample.order import find_communities
 
 _LARGEST_CLIQUE = 8
 _PROBE_TOLERANCE = 1e-7
-_TWO_LEVEL_PATIENCE = 60
+_TWO_LEVEL_PATIENCE = 40
 _ALLOWED_ERROR = 1e-4
 _TOLERANCES = (1e-3, 2e-4, 1e-5, 1e-6)
 
@@ -37,6 +38,8 @@ class Laplacian:
     core_graph: Graph
     degree_share: Floats
     precondition: TwoLevel | ApproximateCholesky | None
+    sweeps: Sweeps | None
+    """They take the place of the two-level preconditioner where the core is iterated on alone."""
     for_draws: Accuracy = PRECISE
     iterations: int = 0
     """What a solve at `for_draws` took in the trial."""
@@ -63,9 +66,12 @@ class Laplacian:
             if tolerance is None:
                 self.precondition(reduced, solution := lanes.empty(len(reduced), x.dtype))
             else:
-                solution, iterations = conjugate_gradients(
-                    self.core_graph.laplacian_times, self.precondition, reduced, tolerance, energy=energy, limit=limit
+                iteration = (
+                    self.sweeps.iteration(reduced)
+                    if self.sweeps
+                    else Preconditioned(self.core_graph.laplacian_times, self.precondition, reduced)
                 )
+                solution, iterations = conjugate_gradients(iteration, tolerance, energy=energy, limit=limit)
             _put(solution, self.core, x)
         backward(self.factor, x)
         return x[: self.size], iterations
@@ -131,12 +137,14 @@ def _reduce(design: Design, community: Ints | None) -> Laplacian:
     position = np.zeros(len(community), np.int32)
     position[core] = count_up(len(core))
     rest = rest[core]
-    rest = sparse.csr_array((rest.data, position[rest.indices], rest.indptr), shape=(len(core), len(core)))
-    volume = rest.sum(axis=1)
-    two_level = TwoLevel.build(rest, community[core]) if len(core) else None
-    return Laplacian(
-        design.size, Graph(whole), factor, core, Graph(rest), volume / max(volume.sum(), 1e-300), two_level
-    )
+    graph = Graph(sparse.csr_array((rest.data, take(position, rest.indices), rest.indptr), shape=(len(core),) * 2))
+    share = graph.degree / max(graph.degree.sum(), 1e-300)
+    system = Laplacian(design.size, Graph(whole), factor, core, graph, share, None, None)
+    if not len(core):
+        return system
+    first = offsets(np.unique(community[core], return_counts=True)[1])
+    links = community_links(graph, first)
+    return replace(system, precondition=TwoLevel.build(graph, first, links), sweeps=Sweeps.build(graph, first, links))
 
 
 def _candidates(weight: Floats) -> list[Accuracy]:
@@ -164,7 +172,7 @@ def build_laplacian(design: Design, n_linking: int, community: Ints | None = Non
     try:
         truth, needed = trial(closely, _TWO_LEVEL_PATIENCE)
     except NotConverged:
-        system = replace(system, precondition=ApproximateCholesky.build(system.core_graph.matrix))
+        system = replace(system, precondition=ApproximateCholesky.build(system.core_graph.matrix), sweeps=None)
         truth, needed = trial(closely)
     for accuracy in _candidates(linking.weight):
         try:

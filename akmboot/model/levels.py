@@ -12,7 +12,7 @@ from akmboot.kernels import lanes
 from akmboot.kernels.jit import Flags, Floats, Ints, kernel
 from akmboot.kernels.lanes import LANES, Block
 from akmboot.kernels.segments import count_up, owners, sum_by
-from akmboot.model.cg import Accuracy, as_operator, conjugate_gradients
+from akmboot.model.cg import Accuracy, Preconditioned, as_operator, conjugate_gradients
 from akmboot.model.controls import Regressors
 from akmboot.model.design import Design, two_way
 from akmboot.model.gram import Gram, build_gram
@@ -57,7 +57,7 @@ class LevelSystem:
         return Accuracy(np.float64, min(self.firms.for_draws.tolerance, 1e-6))
 
     def solve(self, rhs: Block, tolerance: float) -> Block:
-        return conjugate_gradients(self.gram.multiply, as_operator(self.approximate), rhs, tolerance)[0]
+        return conjugate_gradients(Preconditioned(self.gram.multiply, as_operator(self.approximate), rhs), tolerance)[0]
 
     def approximate(self, rhs: Block) -> Block:
         out, n_firms = lanes.zeros(self.size), self.firms.size

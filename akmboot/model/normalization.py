@@ -19,7 +19,7 @@ from akmboot.kernels import lanes
 from akmboot.kernels.jit import Flags, Floats, Ints
 from akmboot.kernels.lanes import LANES, Block, blocks_for
 from akmboot.model.border import COLLINEAR, BorderedSystem, sum_of_squares
-from akmboot.model.cg import PRECISE, as_operator, conjugate_gradients
+from akmboot.model.cg import PRECISE, Preconditioned, as_operator, conjugate_gradients
 from akmboot.model.controls import Regressors, Term
 from akmboot.model.design import Design, apply
 from akmboot.model.laplacian import Laplacian
@@ -117,7 +117,9 @@ class FreeDirections:
         def remove(block: Block) -> Block:
             product = self._index_product(block.copy())
             rhs, energy = lanes.as_block(sets.T @ product), np.abs(np.sum(block * product, axis=0))
-            shares = conjugate_gradients(multiply, precondition, rhs, PRECISE.tolerance, energy=energy)[0]
+            shares = conjugate_gradients(Preconditioned(multiply, precondition, rhs), PRECISE.tolerance, energy=energy)[
+                0
+            ]
             return np.asarray(block - sets @ shares)
 
         return _in_blocks(remove, x, self._runtime) if sets.shape[1] else x

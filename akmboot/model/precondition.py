@@ -9,8 +9,27 @@ from scipy import sparse
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Floats, Ints, kernel
 from akmboot.kernels.lanes import Block, like, load, store, wide
-from akmboot.kernels.segments import count_up, offsets, renumber
+from akmboot.kernels.segments import by_segments, owners, segment_totals, take
 from akmboot.model.eliminate import Factor, backward, eliminate, forward
+from akmboot.model.graph import Graph
+
+
+def coarse_inverse(links: Floats, volume: Floats) -> Floats:
+    """Returns what the solve between communities adds to a preconditioner that sees each as having this volume."""
+    scale = volume**-0.5
+    values, vectors = np.linalg.eigh((np.diag(links.sum(axis=1)) - links) * np.outer(scale, scale))
+    # The first mode is the constant. On the others the preconditioner already supplies 1 of the 1 / value needed.
+    modes = scale[:, None] * vectors[:, 1:]
+    return np.asarray((modes * (1.0 / np.maximum(values[1:], 1e-14) - 1.0)) @ modes.T)
+
+
+def community_links(graph: Graph, first: Ints) -> Floats:
+    """Returns the weights between communities, given where each one's nodes start."""
+    matrix, links, community = graph.matrix, np.zeros((len(first) - 1,) * 2), owners(first)
+    start = take(matrix.indptr, first)
+    by_segments(lambda low, high: _add_links(start, matrix.indices, matrix.data, community, low, high, links), start)
+    np.fill_diagonal(links, 0.0)
+    return links
 
 
 @dataclass(frozen=True)
@@ -23,18 +42,8 @@ class TwoLevel:
     coarse: Floats
 
     @classmethod
-    def build(cls, graph: sparse.csr_array, community: Ints) -> "TwoLevel":
-        """`community` is sorted."""
-        label, count = renumber(community, int(community.max()) + 1)
-        members = sparse.csr_array((np.ones(len(label)), label, count_up(len(label) + 1)), shape=(len(label), count))
-        links = (members.T.tocsr() @ (graph @ members)).toarray()
-        scale = links.sum(axis=1) ** -0.5
-        np.fill_diagonal(links, 0.0)
-        values, vectors = np.linalg.eigh((np.diag(links.sum(axis=1)) - links) * np.outer(scale, scale))
-        # The first mode is the constant. On the others Jacobi already supplies 1 of the 1 / value that is needed.
-        modes = scale[:, None] * vectors[:, 1:]
-        coarse = (modes * (1.0 / np.maximum(values[1:], 1e-14) - 1.0)) @ modes.T
-        return cls(1.0 / graph.sum(axis=1), offsets(np.bincount(label)), coarse)
+    def build(cls, graph: Graph, first: Ints, links: Floats) -> "TwoLevel":
+        return cls(1.0 / graph.degree, first, coarse_inverse(links, segment_totals(first, graph.degree)))
 
     def __call__(self, residual: Block, out: Block) -> Floats:
         sums = lanes.empty(len(self.start))
@@ -78,3 +87,10 @@ def _two_level(inverse_degree: Floats, start: Ints, coarse: Floats, residual: Bl
             store(out, node, value)
             energy += wide(value) * load(residual, node)
     store(sums, len(coarse), energy)
+
+
+@kernel
+def _add_links(start: Ints, neighbour: Ints, weight: Floats, community: Ints, low: int, high: int, out: Floats) -> None:
+    for own in range(low, high):
+        for edge in range(start[own], start[own + 1]):
+            out[own, community[neighbour[edge]]] += weight[edge]
