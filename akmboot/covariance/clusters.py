@@ -7,7 +7,7 @@ import numpy as np
 from akmboot.config.schema import Errors
 from akmboot.execution.runtime import Runtime
 from akmboot.kernels.jit import Ints
-from akmboot.kernels.segments import renumber
+from akmboot.kernels.segments import renumber, take
 from akmboot.sample.build import Sample
 from akmboot.sample.select import Careers
 
@@ -47,7 +47,7 @@ def find_clusters(sample: Sample, errors: Errors, runtime: Runtime) -> Clusters:
         )
     if errors.needs.leverages and unit in ("match", "cluster"):
         # AZ section 5.2: such a worker's effect would be lost with the cluster.
-        falls_back = Careers.of(cells, cluster, np.ones(len(cluster), np.bool_)).in_one_cluster[cells.worker]
+        falls_back = take(Careers.of(cells, cluster, np.ones(len(cluster), np.bool_)).in_one_cluster, cells.worker)
         cluster = np.where(falls_back, np.int32(-1), cluster)
         split = cells.cell_start[sample.layout.n_movers]
         fallback = {

@@ -18,7 +18,7 @@ from akmboot.kernels.lanes import Block, choose, like, load, store
 from akmboot.kernels.segments import count_up, owners
 from akmboot.model.cg import Accuracy, System
 from akmboot.model.columns import RandomSigns, UnitVectors
-from akmboot.model.design import Design, ErrorBlock, fetch_firms, fitted, mean_error, mean_fitted, score
+from akmboot.model.design import Design, ErrorBlock, cells_of, fetch_firms, fitted, mean_error, mean_fitted, score
 from akmboot.model.regression import Regression
 
 
@@ -103,7 +103,7 @@ def _cell_sums(design: Design, errors: ErrorBlock, x: Block, means: Block, out: 
         if len(means):
             store(means, 2 * worker, fitted_mean)
             store(means, 2 * worker + 1, error_mean)
-        for cell in range(design.start[worker], design.start[worker + 1]):
+        for cell in cells_of(design, worker):
             part, rest = _split_sign(design, errors, x, cell, fitted_mean, error_mean)
             record_cell(part, rest, out, cell)
 

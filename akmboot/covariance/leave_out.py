@@ -16,7 +16,7 @@ from akmboot.config.schema import Correction
 from akmboot.covariance.projection import SignSums, SmallClusters, estimate_inverses, estimate_slack
 from akmboot.errors import NumericalError
 from akmboot.kernels.jit import Flags, Floats, Ints, kernel
-from akmboot.kernels.segments import count_up, ones, percentiles, sort_by_key, take_segments
+from akmboot.kernels.segments import by_segments, count_up, ones, percentiles, sort_by_key, take_segments
 from akmboot.model.cg import PRECISE, Accuracy
 from akmboot.model.columns import RandomSigns, Stream
 
@@ -93,8 +93,7 @@ class Leverages:
 
     def divided_by_m(self, start: Ints, weight: Floats, values: Floats, only: Flags = _ALL) -> Floats:
         """Divides in place by M's diagonal, for parts of the cells that `start` there and have these weights."""
-        _divide_by_m(start, weight, self.omitted.weight, self.omitted.room, self.slack, only, values)
-        return values
+        return _divided(start, weight, self.omitted.weight, self.omitted.room, self.slack, only, values)
 
 
 def _noise_floor(accuracy: Accuracy) -> float:
@@ -177,7 +176,17 @@ def leave_out(leverages: Leverages, hat: Hat, residual: Floats, invert_known: Ca
 
 def _inverses(share: Floats, room: Floats, slack: Floats) -> Floats:
     """Returns 1 / M for this share of each active cell."""
-    _divide_by_m(count_up(len(slack) + 1), share, ones(len(slack)), room, slack, _ALL, out := np.ones(len(slack)))
+    return _divided(count_up(len(slack) + 1), share, ones(len(slack)), room, slack, _ALL, np.ones(len(slack)))
+
+
+def _divided(
+    start: Ints, weight: Floats, cell_weight: Floats, room: Floats, slack: Floats, only: Flags, out: Floats
+) -> Floats:
+    def stretch(first: int, end: int) -> None:
+        by_cell = cell_weight[first:], room[first:], slack[first:], only[first:]
+        _divide_by_m(start[first : end + 1], weight, *by_cell, out)
+
+    by_segments(stretch, start)
     return out
 
 

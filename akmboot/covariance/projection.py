@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from akmboot.execution.runtime import in_stretches
 from akmboot.kernels.jit import Flags, Floats, Ints, Longs, inline, kernel
 from akmboot.kernels.lanes import Block, load, total
 
@@ -62,8 +63,8 @@ def record_block(parts: Block, rests: Block, size: int, out: NDArray[Any], first
 
 def estimate_slack(projection: SignSums) -> Floats:
     """For each cell M̂ / (P̂ + M̂), and that estimate's bias and variance to second order (AZ Algorithm 2)."""
-    slack = np.empty((len(projection.by_cell), 3))
-    _slack(projection.by_cell, projection.draws, slack)
+    sums, slack = projection.by_cell, np.empty((len(projection.by_cell), 3))
+    in_stretches(lambda first, end: _slack(sums[first:end], projection.draws, slack[first:end]), len(slack))
     return slack
 
 

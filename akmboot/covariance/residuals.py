@@ -11,7 +11,7 @@ from akmboot.covariance.leave_out import NEVER_OUT, ROW_BY_ROW, Leverages, Omiss
 from akmboot.covariance.projection import SmallClusters, estimate_slack
 from akmboot.execution.runtime import Runtime
 from akmboot.kernels.jit import Floats, Ints, kernel
-from akmboot.kernels.segments import count_up, segment_sums, segment_totals, spread
+from akmboot.kernels.segments import by_segments, count_up, segment_sums, segment_totals, spread
 from akmboot.model.columns import RandomSigns, Stream
 from akmboot.model.design import Design, demean
 from akmboot.model.fit import Fit
@@ -71,8 +71,13 @@ def leave_out_residuals(sample: Sample, fit: Fit, leverages: Leverages, runtime:
     omitted, row_start = leverages.omitted, sample.cells.row_start
 
     def refit_workers(values: Floats) -> Floats:
-        out, held = np.zeros(len(values)), np.zeros((omitted.cluster.max() + 2, 2))
-        _refit_workers(sample.cells.cell_start, omitted.weight, omitted.cluster, values, held, out)
+        out, start = np.zeros(len(values)), sample.cells.cell_start
+
+        def of_workers(first: int, end: int) -> None:
+            held = np.zeros((omitted.cluster[start[first] : start[end]].max(initial=0) + 1, 2))
+            _refit_workers(start[first : end + 1], omitted.weight, omitted.cluster, values, held, out)
+
+        by_segments(of_workers, start)
         return out
 
     residual = fit.residual(sample)
@@ -80,7 +85,8 @@ def leave_out_residuals(sample: Sample, fit: Fit, leverages: Leverages, runtime:
     shift = leave_out(leverages, TwoWayHat(fit.regression, runtime), mean, refit_workers) - mean
     by_row = omitted.cluster == ROW_BY_ROW
     shift[by_row] = 0.0
-    _shift_cells(row_start, shift, leverages.divided_by_m(row_start, sample.weight, residual, only=by_row))
+    leverages.divided_by_m(row_start, sample.weight, residual, only=by_row)
+    by_segments(lambda first, end: _shift_cells(row_start[first:], shift[first:end], residual), row_start)
     if (omitted.cluster == NEVER_OUT).any():  # Whole workers are left out.
         demean(sample.worker_start, sample.weight, residual)
     return residual

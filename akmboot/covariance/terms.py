@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from akmboot.kernels.jit import Floats, Ints, kernel
+from akmboot.kernels.segments import by_segments
 
 _ROUNDING = 1e-14
 
@@ -35,43 +36,49 @@ def signed_terms(factors: Factors, row_start: Ints, weight: Floats, cluster: Int
     printed ratio is upside down. Rows of one cell that are clusters of their own merge into one term.
     """
     n_cells, n_clusters = len(cluster), int(cluster.max()) + 1
-    terms = Terms(np.empty(n_cells, np.int32), np.empty(n_cells), np.empty(n_cells))
-    first, norms = np.full(n_clusters, -1, np.int32), np.zeros((n_clusters, 2))
-    _split(factors.left, factors.right, row_start, weight, cluster, first, norms, terms.term, terms.plus, terms.minus)
+    terms, whole = Terms(np.empty(n_cells, np.int32), np.empty(n_cells), np.empty(n_cells)), np.empty(n_cells)
+    by_row, by_cell = (factors.left, factors.right, weight, row_start), (cluster, whole, terms.plus, terms.minus)
+    by_segments(lambda low, high: _sum_cells(*by_row, low, high, *by_cell), row_start)
+    _balance(*by_cell, terms.term, np.full(n_clusters, -1, np.int32), np.zeros((n_clusters, 2)))
     for part in (terms.plus, terms.minus):
         part *= np.sqrt(factors.scale)
     return terms
 
 
 @kernel
-def _split(
+def _sum_cells(
     left: Floats,
     right: Floats,
-    row_start: Ints,
     weight: Floats,
+    row_start: Ints,
+    low: int,
+    high: int,
     cluster: Ints,
-    first: Ints,
-    norms: Floats,
-    term: Ints,
+    whole: Floats,
     plus: Floats,
     minus: Floats,
 ) -> None:
-    for cell in range(len(cluster)):
-        a, b, variance, whole = 0.0, 0.0, 0.0, 0.0
-        for row in range(row_start[cell], row_start[cell + 1]):
+    """Finishes the cells whose rows are clusters of their own, and leaves A and B in the others."""
+    for cell in range(low, high):
+        a, b, variance, held = 0.0, 0.0, 0.0, 0.0
+        for row in range(np.uint32(row_start[cell]), np.uint32(row_start[cell + 1])):
             a += weight[row] * left[row]
             b += weight[row] * right[row]
             variance += weight[row] ** 2 * left[row] * right[row]
-            whole += weight[row]
-        c = cluster[cell]
-        if c < 0:
-            term[cell], plus[cell], minus[cell] = cell, np.sqrt(max(variance, 0.0)), np.sqrt(max(-variance, 0.0))
-        else:
-            if first[c] < 0:
-                first[c] = cell
-            term[cell], plus[cell], minus[cell] = first[c], a, b
-            norms[c, 0] += a * a / whole
-            norms[c, 1] += b * b / whole
+            held += weight[row]
+        if cluster[cell] < 0:
+            a, b = np.sqrt(max(variance, 0.0)), np.sqrt(max(-variance, 0.0))
+        whole[cell], plus[cell], minus[cell] = held, a, b
+
+
+@kernel
+def _balance(cluster: Ints, whole: Floats, plus: Floats, minus: Floats, term: Ints, first: Ints, norms: Floats) -> None:
+    for cell in range(len(cluster)):
+        c, term[cell] = cluster[cell], cell
+        if c >= 0:
+            term[cell] = first[c] = cell if first[c] < 0 else first[c]
+            norms[c, 0] += plus[cell] ** 2 / whole[cell]
+            norms[c, 1] += minus[cell] ** 2 / whole[cell]
     for cell in range(len(cluster)):
         c = cluster[cell]
         if c >= 0:

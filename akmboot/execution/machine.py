@@ -1,5 +1,6 @@
 """What the machine, or the batch job's share of it, grants."""
 
+import ctypes
 import math
 import os
 import sys
@@ -77,6 +78,13 @@ def held_memory() -> int:
     """Without the pages of mapped files, which the system can take back."""
     memory = psutil.Process().memory_info()
     return int(memory.rss - getattr(memory, "shared", 0))
+
+
+def return_free_memory() -> None:
+    """Has glibc's allocator hand back what it keeps of freed arrays, which can be a fifth of a run's memory."""
+    if sys.platform == "linux":
+        with suppress(AttributeError):  # Other C libraries lack it.
+            ctypes.CDLL(None).malloc_trim(0)
 
 
 def _scheduler_limits() -> dict[str, int]:

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 from akmboot.config.compute import STAGES, Compute
 from akmboot.errors import DataError
-from akmboot.execution.machine import held_memory, memory_grant, peak_memory, thread_grant
+from akmboot.execution.machine import held_memory, memory_grant, peak_memory, return_free_memory, thread_grant
 
 if TYPE_CHECKING:  # These load NumPy, which must wait until the threads are set.
     from akmboot.execution.checkpoints import Checkpoints
@@ -25,6 +25,8 @@ U = TypeVar("U")
 Arrays = TypeVar("Arrays", bound=tuple[Any, ...])
 
 _LEAST_STRETCH, _MOST_STRETCHES = 300_000, 64
+_LONG_STAGE = 0.5
+"""Seconds. A shorter stage has little memory to give back."""
 
 _log = logging.getLogger("akmboot")
 _share: ContextVar[float] = ContextVar("share", default=math.inf)
@@ -165,7 +167,8 @@ class Runtime:
             yield
         finally:
             _share.reset(token)
-        seconds = time.perf_counter() - start
+        if (seconds := time.perf_counter() - start) > _LONG_STAGE:
+            return_free_memory()
         earlier = self.stages.get(name, {}).get("seconds", 0.0)
         self.stages[name] = {"seconds": round(earlier + seconds, 3), "peak_memory_mb": round(peak_memory() / 1e6, 1)}
         self.display.finished(name, seconds)

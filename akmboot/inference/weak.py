@@ -4,11 +4,11 @@ B has the eigenvalues of S⁻A. If S⁻Av = λv and v′Sv = 1, the estimate is 
 estimate for the deflated form A − λ Sv v′S.
 """
 
+import math
 from dataclasses import dataclass
 from statistics import NormalDist
 
 import numpy as np
-from scipy.special import ndtr
 
 from akmboot.execution.runtime import Runtime
 from akmboot.inference.variance import Form, Mixture, Quadratic, Setting, sampling_variances
@@ -131,7 +131,8 @@ def critical_value(curvature: float, level: float) -> float:
         middle = (low + high) / 2
         outward = middle * (nodes + 1) / 2
         across = np.sqrt((middle - outward) * (middle + outward + 2 * radius))
-        chance = middle * weights @ (np.exp(-(outward**2) / 2) / np.sqrt(2 * np.pi) * (2 * ndtr(across) - 1))
+        inside = list(map(math.erf, across / np.sqrt(2)))
+        chance = middle * weights @ (np.exp(-(outward**2) / 2) / np.sqrt(2 * np.pi) * inside)
         low, high = (middle, high) if chance < level else (low, middle)
     return max(high, NormalDist().inv_cdf((1 + level) / 2))
 

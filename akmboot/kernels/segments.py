@@ -45,8 +45,17 @@ def spread(values: NDArray[Any], start: Ints) -> NDArray[Any]:
 def take(values: NDArray[Any], places: Ints) -> NDArray[Any]:
     """values[places] without NumPy's 64-bit copy of the places, and without a check of their bounds."""
     out = np.empty(len(places), values.dtype)
-    in_stretches(lambda first, end: _take(values, places[first:end], out[first:end]), len(places))
+    # One compiled kernel serves all types of one width, writable or not.
+    source, target = values.view(f"u{values.itemsize}"), out.view(f"u{values.itemsize}")
+    source.flags.writeable = False
+    in_stretches(lambda first, end: _take(source, places[first:end], target[first:end]), len(places))
     return out
+
+
+def subtract_from(first: Floats, values: Floats) -> Floats:
+    """Returns first − values, in the place of the values."""
+    in_stretches(lambda low, high: np.subtract(first[low:high], own := values[low:high], out=own), len(values))
+    return values
 
 
 def owners(start: Ints) -> Ints:

@@ -146,6 +146,12 @@ def demean(start: Ints, weight: Floats, values: Floats) -> Floats:
 
 
 @inline
+def cells_of(design: Design, worker: Any) -> Any:
+    """Returns the range of a worker's cells. It is unsigned, which spares numba's test for negative indexes."""
+    return range(np.uint32(design.start[np.uint64(worker)]), np.uint32(design.start[np.uint64(worker + 1)]))
+
+
+@inline
 def fitted(design: Design, cell: int, x: Block) -> Any:
     """One cell's regressors times x, as a vector."""
     value = load(x, design.codes[cell, 0])
@@ -169,7 +175,7 @@ def fetch_firms(design: Design, worker: int, x: Block) -> None:
 @inline
 def mean_fitted(design: Design, worker: int, x: Block) -> Any:
     amount, weight = like(x, 0.0), 0.0
-    for cell in range(design.start[worker], design.start[worker + 1]):
+    for cell in cells_of(design, worker):
         amount += design.weight[cell] * fitted(design, cell, x)
         weight += design.weight[cell]
     return amount * (1.0 / weight)
@@ -177,7 +183,7 @@ def mean_fitted(design: Design, worker: int, x: Block) -> Any:
 
 @inline
 def signed_loading(errors: ErrorBlock, place: int, precision: Block) -> Any:
-    word = errors.signs.words[errors.term[place] if len(errors.term) else place]
+    word = errors.signs.words[np.uint32(errors.term[place] if len(errors.term) else place)]
     return errors.loading[place] * choose(word, like(precision, 1.0), like(precision, errors.signs.off))
 
 
@@ -194,7 +200,7 @@ def summed_error(errors: ErrorBlock, cell: int, precision: Block) -> Any:
 @inline
 def mean_error(design: Design, worker: int, errors: ErrorBlock, precision: Block) -> Any:
     amount, weight = like(precision, 0.0), 0.0
-    for cell in range(design.start[worker], design.start[worker + 1]):
+    for cell in cells_of(design, worker):
         amount += summed_error(errors, cell, precision)
         weight += design.weight[cell]
     return amount * (1.0 / weight)
@@ -250,7 +256,7 @@ def score_within(design: Design, errors: ErrorBlock, n_active: int, out: Block) 
             store(out, design.size + worker, mean)
         if worker < n_active:
             fetch_firms(design, worker, out)
-            for cell in range(design.start[worker], design.start[worker + 1]):
+            for cell in cells_of(design, worker):
                 scatter(design, cell, summed_error(errors, cell, out) - design.weight[cell] * mean, out)
 
 

@@ -9,7 +9,7 @@ from akmboot.errors import NumericalError
 from akmboot.execution.runtime import Runtime
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Flags, Floats
-from akmboot.kernels.segments import segment_totals, spread, sum_by, take
+from akmboot.kernels.segments import segment_totals, spread, subtract_from, sum_by, take
 from akmboot.model.border import BorderedSystem, build_border
 from akmboot.model.cg import PRECISE
 from akmboot.model.controls import Regressors, build_regressors
@@ -59,10 +59,9 @@ class Fit:
     def residual(self, sample: Sample) -> Floats:
         """By row. It is not kept, because it is needed briefly and is as large as the outcome."""
         cells = sample.cells
-        fitted = spread(self.worker_effect, cells.cell_start) + take(self.firm_effect, cells.firm)
-        by_row = spread(fitted, cells.row_start)
-        np.subtract(self.net_outcome, by_row, out=by_row)
-        return by_row
+        fitted = spread(self.worker_effect, cells.cell_start)
+        fitted += take(self.firm_effect, cells.firm)
+        return subtract_from(self.net_outcome, spread(fitted, cells.row_start))
 
 
 def _solve(
@@ -134,13 +133,12 @@ def _fit(sample: Sample, controls: Controls, runtime: Runtime) -> Fit:
 
     firm_effect, control_coefficients = coefficients[: cells.n_firms], coefficients[cells.n_firms :]
     firm_effect -= firm_weight @ firm_effect / firm_weight.sum()
-    residual, net_outcome = predict(design, coefficients), sample.outcome
-    np.subtract(sample.outcome, residual, out=residual)
+    residual, net_outcome = subtract_from(sample.outcome, predict(design, coefficients)), sample.outcome
     worker_effect = demean(design.start, design.weight, residual)
     _check(design, residual, sample.outcome, firm_weight, runtime.threads)
     if not is_dropped.all():
         net_outcome = predict(design, np.r_[np.zeros(cells.n_firms), control_coefficients], out=residual)
-        np.subtract(sample.outcome, net_outcome, out=net_outcome)
+        subtract_from(sample.outcome, net_outcome)
 
     terms = [term.name for term in regressors.terms for _ in term.columns]
     if controls.joint and rank:

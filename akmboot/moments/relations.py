@@ -162,12 +162,12 @@ class _Arranger:
 
     def _counts(self, rows: GroupedRows, sample: Sample) -> tuple[dict[str, Ints], Floats]:
         """Returns the groups' workers, firms and movers; and what folded stayers' errors add to the squares of θ."""
-        firms, workers = rows.count_keys(sample.row_firm()), rows.runs(sample.row_worker())
-        movers, squares = np.zeros(rows.n_groups, np.int32), np.zeros(rows.n_groups)
-        variance = self.folding.own_variance
-        first_folded, n_movers = sample.cells.n_workers - len(variance), sample.layout.n_movers
-        _add_workers(workers.indptr, workers.indices, workers.data, n_movers, first_folded, variance, movers, squares)
-        return {"workers": np.diff(workers.indptr), "firms": firms, "movers": movers}, squares
+        firms, variance = rows.count_keys(sample.row_firm()), self.folding.own_variance
+        counts, sums = np.zeros((rows.n_groups + 1, 3), np.int32), np.zeros((rows.n_groups + 1, 4))
+        _add_workers(rows, sample.row_worker(), sample.layout.n_movers, sample.cells.n_workers, variance, counts, sums)
+        (workers, movers, _), (whole, linear, square, _) = counts[:-1].T.copy(), sums[:-1].T
+        squares = np.where(workers > 1, linear - square / np.where(workers > 1, whole, 1.0), 0.0)
+        return {"workers": workers, "firms": firms, "movers": movers}, squares
 
     def arrange(self, table: MomentTable, groups: Groups, dtype: Any) -> Grouped:
         found = Grouped(groups.keys, {}, {}, {}, [], [])
@@ -207,22 +207,21 @@ def arrange_tables(
 
 @kernel
 def _add_workers(
-    start: Ints,
-    worker: Ints,
-    weight: Floats,
-    n_movers: int,
-    first_folded: int,
-    variance: Floats,
-    movers: Ints,
-    squares: Floats,
+    rows: GroupedRows, worker: Ints, n_movers: int, n_workers: int, variance: Floats, counts: Ints, sums: Floats
 ) -> None:
-    """With w a folded stayer's weight in a group of weight W, their own variance counts w − w² / W times."""
-    for g in range(len(movers)):
-        whole, linear, square = 0.0, 0.0, 0.0
-        for run in range(start[g], start[g + 1]):
-            whole += weight[run]
-            movers[g] += worker[run] < n_movers
-            if worker[run] >= first_folded:
-                linear += weight[run] * variance[worker[run] - first_folded]
-                square += weight[run] ** 2 * variance[worker[run] - first_folded]
-        squares[g] = linear - square / whole if start[g + 1] - start[g] > 1 else 0.0
+    """With w a folded stayer's weight in a group of weight W, their own variance v counts w − w² / W times.
+
+    A group's `counts` are its workers, its movers and its latest worker; its `sums` W, Σvw, Σvw² and that worker's w.
+    """
+    for row in range(len(rows.group)):
+        g, weight = np.uint32(rows.group[row]), rows.weight[row]
+        own = worker[rows.cell[row] if len(rows.cell) else row]
+        is_new = (counts[g, 0] == 0) | (counts[g, 2] != own)
+        before = 0.0 if is_new else sums[g, 3]
+        counts[g, 0] += is_new
+        counts[g, 1] += is_new & (own < n_movers)
+        counts[g, 2], sums[g, 0], sums[g, 3] = own, sums[g, 0] + weight, before + weight
+        folded = own - (n_workers - len(variance))
+        if folded >= 0:
+            sums[g, 1] += weight * variance[folded]
+            sums[g, 2] += weight * (2.0 * before + weight) * variance[folded]

@@ -21,6 +21,7 @@ from akmboot.sample.cells import Cells, make_cells
 from akmboot.sample.order import Layout, arrange
 from akmboot.sample.select import Careers, select
 
+_PLAIN_TYPES = (pl.Int8, pl.Int16, pl.Int32, pl.Int64, pl.Float32, pl.Float64)
 _LARGEST_OUTCOME, _SINGLE_ROWS = 1e15, 0.95
 
 
@@ -85,7 +86,12 @@ class Sample:
 
 
 def _take(frame: pl.DataFrame, rows: Ints) -> pl.DataFrame:
-    return frame[pl.Series(rows.view(np.uint32))] if frame.width else frame
+    """Returns these rows. Polars gives each column one thread at most, so plain numbers are taken here."""
+    plain = [each for each in frame if each.dtype in _PLAIN_TYPES and not each.has_nulls()]
+    others = frame.drop(each.name for each in plain)
+    taken = {each.name: pl.Series(each.name, take(each.to_numpy(), rows)) for each in plain}
+    taken |= others[pl.Series(rows.view(np.uint32))].to_dict() if others.width else {}
+    return pl.DataFrame([taken[name] for name in frame.columns])
 
 
 def _pooled_firms(cells: Cells, firm: Codes, minimum: int) -> Codes:

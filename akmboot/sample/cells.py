@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from akmboot.kernels.jit import Flags, Floats, Ints, Longs, kernel
-from akmboot.kernels.segments import count_up, offsets, owners, sort_by_key, spread, take, take_segments
+from akmboot.kernels.segments import by_segments, count_up, offsets, owners, sort_by_key, spread, take, take_segments
 from akmboot.panel.encode import Codes
 
 _SHORT = 32
@@ -68,9 +68,8 @@ class Cells:
     def reordered(self, cells: Ints) -> "Cells":
         """Only these cells, in this order, which must keep each worker's together."""
         worker = take(self.worker, cells)
-        changes = np.flatnonzero(worker[1:] != worker[:-1]) + 1
+        cell_start = np.flatnonzero(np.r_[True, worker[1:] != worker[:-1], True]).astype(np.int32)
         items, row_start = take_segments(self.row_start, cells)
-        cell_start = np.r_[0, changes, len(cells)].astype(np.int32)
         return Cells(
             take(self.rows, items),
             row_start,
@@ -88,25 +87,32 @@ class Cells:
 
 def make_cells(worker: Codes, firm: Codes, cluster: Codes | None, weight: Floats | None, usable: Flags) -> Cells:
     """Sort by worker, firm, cluster and weight, so that draws and sums of weights ignore the input's order."""
-    rows, start = sort_by_key(np.where(usable, worker.codes, np.int32(-1)), worker.count)
-    sizes = np.diff(start)
-    start = offsets(sizes[sizes > 0])
-    key = take(firm.codes, rows).astype(np.int64)
-    key <<= 32
-    if cluster is not None:
-        key |= take(cluster.codes, rows)
-    weight = np.empty(0) if weight is None else weight
+    rows, start = sort_by_key(worker.codes if usable.all() else np.where(usable, worker.codes, -1), worker.count)
+    if not (sizes := np.diff(start)).all():
+        start = offsets(sizes[sizes > 0])
+    weights = np.empty(0) if weight is None else weight
 
-    long_items, long_start = take_segments(start, np.flatnonzero(np.diff(start) > _SHORT).astype(np.int32))
-    ties = weight[rows[long_items]] if len(weight) else np.zeros(len(long_items))
-    order = long_items[np.lexsort((ties, key[long_items], owners(long_start)))]
-    rows[long_items], key[long_items] = rows[order], key[order]
+    def of_workers(first: int, end: int) -> tuple[Ints, ...]:
+        """Sorts these workers' rows. Returns their numbers of cells, and each cell's start, firm and cluster."""
+        own, own_start = rows[start[first] : start[end]], start[first : end + 1] - start[first]
+        key = take(firm.codes, own).astype(np.int64) << 32
+        if cluster is not None:
+            key |= take(cluster.codes, own)
+        long_items, long_start = take_segments(own_start, np.flatnonzero(np.diff(own_start) > _SHORT).astype(np.int32))
+        ties = weights[own[long_items]] if len(weights) else np.zeros(len(long_items))
+        order = long_items[np.lexsort((ties, key[long_items], owners(long_start)))]
+        own[long_items], key[long_items] = own[order], key[order]
 
-    row_start, cell_start = np.empty(len(rows) + 1, np.int32), np.empty(len(start), np.int32)
-    count = _sort_and_split(start, rows, key, weight, row_start, cell_start)
-    row_start = row_start[: count + 1].copy()
-    key = take(key, row_start[:-1])
-    return Cells(rows, row_start, cell_start, (key >> 32).astype(np.int32), key.astype(np.int32), firm.count)
+        row_start, cell_start = np.empty(len(own) + 1, np.int32), np.empty(len(own_start), np.int32)
+        row_start = row_start[: _sort_and_split(own_start, own, key, weights, row_start, cell_start)]
+        key = take(key, row_start)
+        return np.diff(cell_start), row_start + start[first], (key >> 32).astype(np.int32), key.astype(np.int32)
+
+    counts, row_start, firms, clusters = zip(*by_segments(of_workers, start), strict=True)
+    ends = np.concatenate([*row_start, start[-1:]])
+    return Cells(
+        rows, ends, offsets(np.concatenate(counts)), np.concatenate(firms), np.concatenate(clusters), firm.count
+    )
 
 
 @kernel

@@ -70,9 +70,9 @@ def arrange(cells: Cells, chosen: Ints) -> Layout:
     new_number[firm_order] = count_up(n_firms)
     firm = take(new_number, firm)
 
-    start = np.r_[0, np.flatnonzero(~same_worker) + 1, len(worker)].astype(np.int32)
-    home = firm[start[:-1]]
-    stays = home == firm[start[1:] - 1]
+    start = np.flatnonzero(np.r_[True, ~same_worker, True]).astype(np.int32)
+    home = take(firm, start[:-1])
+    stays = home == take(firm, start[1:] - np.int32(1))
     order = take_segments(start, sort_by_key(home + np.int32(n_firms) * stays, 2 * n_firms)[0])[0]
     arranged = replace(cells.reordered(take(chosen, order)), firm=take(firm, order), n_firms=n_firms)
     community = np.cumsum(np.diff(coarse[firm_order], prepend=coarse[firm_order[0]]) != 0, dtype=np.int32)

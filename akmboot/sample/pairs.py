@@ -5,10 +5,9 @@ edge the XOR of the tags of its cycles. A set of edges is a cut just if its tags
 if some of the one's edges have the same XOR as some of the other's; a false match has probability 2⁻⁶⁴ for each pair.
 """
 
+import igraph
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
-from scipy.sparse.csgraph import breadth_first_order
 
 from akmboot.kernels.jit import Flags, Ints, kernel
 from akmboot.kernels.segments import offsets, renumber, take
@@ -32,7 +31,8 @@ def _merge_safe_firms(moves: Moves) -> Moves:
 
 def _edge_tags(worker: Ints, firm: Ints, n_workers: int, n_firms: int) -> NDArray[np.uint64]:
     ends, size = (worker, firm + np.int32(n_workers)), n_workers + n_firms
-    order, parent = breadth_first_order(sparse.csr_array((np.ones(len(worker)), ends), (size, size)), 0, directed=False)
+    search = igraph.GraphBase(size, zip(*(nodes.tolist() for nodes in ends), strict=True)).bfs(0)
+    order, parent = np.array(search[0], np.int32), np.array(search[2], np.int32)
     child = np.where(parent[ends[0]] == ends[1], ends[0], np.where(parent[ends[1]] == ends[0], ends[1], -1))
     tags, below = np.random.default_rng(0).integers(0, 2**64, len(worker), np.uint64), np.zeros(size, np.uint64)
     for nodes in ends:  # Each edge outside the tree closes one cycle.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from akmboot.kernels.jit import Flags, Floats, Ints, kernel
-from akmboot.kernels.segments import count_up, sum_by, take
+from akmboot.kernels.segments import by_segments, count_up, sum_by, take
 from akmboot.sample.cells import Cells
 from akmboot.sample.graph import Backbone, Moves, robust_classes
 from akmboot.sample.pairs import cut_pairs
@@ -31,8 +31,8 @@ class Careers:
 
     @classmethod
     def of(cls, cells: Cells, cluster: Ints, keep: Flags) -> "Careers":
-        flags = np.zeros((3, cells.n_workers), np.bool_)
-        _describe(cells.cell_start, cells.row_start, cells.firm, cluster, keep, flags)
+        flags, by_cell = np.empty((3, cells.n_workers), np.bool_), (cells.row_start, cells.firm, cluster, keep)
+        by_segments(lambda low, high: _describe(cells.cell_start, *by_cell, low, high, flags), cells.cell_start)
         return cls(*flags)
 
 
@@ -104,8 +104,10 @@ def select(cells: Cells, rule: str, drop_stayers: bool) -> Selection:
 
 
 @kernel
-def _describe(cell_start: Ints, row_start: Ints, firm: Ints, cluster: Ints, keep: Flags, flags: Flags) -> None:
-    for worker in range(len(cell_start) - 1):
+def _describe(
+    cell_start: Ints, row_start: Ints, firm: Ints, cluster: Ints, keep: Flags, low: int, high: int, flags: Flags
+) -> None:
+    for worker in range(low, high):
         rows, first, moves, changes_cluster = 0, -1, False, False
         for cell in range(cell_start[worker], cell_start[worker + 1]):
             if keep[cell]:
