@@ -13,7 +13,7 @@ from akmboot.covariance.residuals import leave_out_residuals
 from akmboot.covariance.terms import Terms, signed_terms
 from akmboot.execution.runtime import Runtime
 from akmboot.kernels.jit import Floats
-from akmboot.kernels.segments import segment_sums, segment_totals, spread
+from akmboot.kernels.segments import segment_sums, segment_totals, spread, subtract_from
 from akmboot.model.design import demean
 from akmboot.model.fit import Fit
 from akmboot.sample.build import Sample
@@ -27,19 +27,20 @@ class Covariance:
     diagnostics: dict[str, Any]
 
 
-def centered_outcome(sample: Sample, outcome: Floats, center: str, unit: str) -> Floats:
+def centered_outcome(sample: Sample, outcome: Floats, center: str, unit: str) -> tuple[Floats, float]:
+    """Returns ỹ as values less a constant, which saves a copy of the outcome under the default centring."""
     if unit == "worker":
         demean(sample.worker_start, sample.weight, centered := outcome.copy())
-        return centered
+        return centered, 0.0
     if center == "none":
-        return outcome
+        return outcome, 0.0
     if center == "kss" and unit == "match":
         cells = sample.cells
         start = cells.row_start[np.r_[cells.opens_match, True]]
         root = np.sqrt(segment_totals(start, sample.weight))
-        shift: Floats = spread(np.mean(segment_sums(start, sample.weight, outcome) / root) / root, start)
-        return outcome - shift
-    return outcome - float(np.einsum("i,i", sample.weight, outcome) / sample.weight.sum())
+        shift = spread(np.mean(segment_sums(start, sample.weight, outcome) / root) / root, start)
+        return subtract_from(outcome, shift), 0.0
+    return outcome, float(np.einsum("i,i", sample.weight, outcome) / sample.weight.sum())
 
 
 def estimate_covariance(

@@ -19,8 +19,8 @@ class Residuals:
     n_clusters: int
     residual: Callable[[], Floats]
     """e."""
-    centered_outcome: Callable[[], Floats]
-    """ỹ."""
+    centered_outcome: Callable[[], tuple[Floats, float]]
+    """ỹ, as values less a constant."""
     leave_out_residual: Callable[[], Floats]
     """u = M_cc⁻¹ e, each cluster's prediction error when it is left out."""
 
@@ -54,6 +54,11 @@ def _absolute_block(fit: Residuals) -> Factors:
     return Factors(np.abs(signed.left), np.abs(signed.right), signed.scale)
 
 
+def _leave_out(fit: Residuals) -> Factors:
+    residual, (outcome, centre) = fit.leave_out_residual(), fit.centered_outcome()
+    return Factors(outcome, residual, left_centre=centre)
+
+
 _ESTIMATORS: dict[str, Callable[[Residuals], Factors]] = {
     "homoscedastic": _homoscedastic,
     "hc0": lambda fit: _squared_residuals(fit, 1.0),
@@ -61,7 +66,7 @@ _ESTIMATORS: dict[str, Callable[[Residuals], Factors]] = {
     "hc2": lambda fit: Factors(right=fit.leave_out_residual(), left=fit.residual()),
     "wild_block": _wild_block,
     "absolute_block": _absolute_block,
-    "leave_out": lambda fit: Factors(right=fit.leave_out_residual(), left=fit.centered_outcome()),
+    "leave_out": _leave_out,
 }
 
 

@@ -17,6 +17,8 @@ class Factors:
     left: Floats
     right: Floats
     scale: float = 1.0
+    left_centre: float = 0.0
+    """It is yet to be subtracted from `left`."""
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,8 @@ def signed_terms(factors: Factors, row_start: Ints, weight: Floats, cluster: Int
     """
     n_cells, n_clusters = len(cluster), int(cluster.max()) + 1
     terms, whole = Terms(np.empty(n_cells, np.int32), np.empty(n_cells), np.empty(n_cells)), np.empty(n_cells)
-    by_row, by_cell = (factors.left, factors.right, weight, row_start), (cluster, whole, terms.plus, terms.minus)
+    by_row = factors.left, factors.left_centre, factors.right, weight, row_start
+    by_cell = cluster, whole, terms.plus, terms.minus
     by_segments(lambda low, high: _sum_cells(*by_row, low, high, *by_cell), row_start)
     _balance(*by_cell, terms.term, np.full(n_clusters, -1, np.int32), np.zeros((n_clusters, 2)))
     for part in (terms.plus, terms.minus):
@@ -48,6 +51,7 @@ def signed_terms(factors: Factors, row_start: Ints, weight: Floats, cluster: Int
 @kernel
 def _sum_cells(
     left: Floats,
+    centre: float,
     right: Floats,
     weight: Floats,
     row_start: Ints,
@@ -62,9 +66,9 @@ def _sum_cells(
     for cell in range(low, high):
         a, b, variance, held = 0.0, 0.0, 0.0, 0.0
         for row in range(np.uint32(row_start[cell]), np.uint32(row_start[cell + 1])):
-            a += weight[row] * left[row]
+            a += weight[row] * (left[row] - centre)
             b += weight[row] * right[row]
-            variance += weight[row] ** 2 * left[row] * right[row]
+            variance += weight[row] ** 2 * (left[row] - centre) * right[row]
             held += weight[row]
         if cluster[cell] < 0:
             a, b = np.sqrt(max(variance, 0.0)), np.sqrt(max(-variance, 0.0))

@@ -102,7 +102,10 @@ def infer(
 
     def compute() -> Inferred:
         clusters = ClusterMeans.of(
-            sample, fit, leverages, centered_outcome(sample, fit.net_outcome, config.errors.center, sample.unit)
+            sample,
+            fit,
+            leverages,
+            np.subtract(*centered_outcome(sample, fit.net_outcome, config.errors.center, sample.unit)),
         )
         intervals, diagnostics = find_intervals(sample, fit, clusters, corrected, config, draws, runtime)
         del clusters

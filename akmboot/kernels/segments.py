@@ -52,6 +52,13 @@ def take(values: NDArray[Any], places: Ints) -> NDArray[Any]:
     return out
 
 
+def take_rows(values: NDArray[Any], places: Ints) -> NDArray[Any]:
+    """Returns values[places] for a matrix. NumPy's 64-bit copy of the places is made a stretch at a time."""
+    out = np.empty((len(places), values.shape[1]), values.dtype)
+    in_stretches(lambda first, end: np.take(values, places[first:end], 0, out[first:end], "clip"), len(places))
+    return out
+
+
 def subtract_from(first: Floats, values: Floats) -> Floats:
     """Returns first − values, in the place of the values."""
     in_stretches(lambda low, high: np.subtract(first[low:high], own := values[low:high], out=own), len(values))

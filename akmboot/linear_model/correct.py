@@ -61,7 +61,7 @@ def _estimate_parts(
         n_rows - fit.x.shape[1],
         n_clusters,
         residual=lambda: residual,
-        centered_outcome=lambda: y - (np.average(y, weights=weight) if errors.center == "mean" else 0.0),
+        centered_outcome=lambda: (y, float(np.average(y, weights=weight)) if errors.center == "mean" else 0.0),
         leave_out_residual=lambda: leave_out(find_leverages(omitted, fit, correction), fit, residual, np.copy),
     )
     terms = signed_terms(estimate_factors(errors.estimator, residuals), count_up(n_rows + 1), weight, of_row)

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from akmboot.execution.runtime import Runtime
 from akmboot.kernels.jit import Flags, Floats, Ints, kernel
-from akmboot.kernels.segments import count_up, ones, sum_by, take
+from akmboot.kernels.segments import count_up, ones, sum_by, take, take_rows
 from akmboot.moments.forms import Forms, Runs, pairs_of
 from akmboot.moments.maps import LinearMap, Maps
 from akmboot.moments.registry import MomentTable, Pair, Relation, variables_of
@@ -90,9 +90,11 @@ class _Lookups(NamedTuple):
 
     def runs(self, rows: GroupedRows, dtype: Any) -> Runs:
         runs = rows.runs(self.pattern)
-        place, odds = self.place.take(runs.indices, axis=0), self.odds.take(runs.indices, axis=0).astype(dtype)
+        start, weight, pattern = runs.indptr.astype(np.int32), runs.data.astype(dtype), runs.indices
+        del runs
+        place, odds = (take_rows(values, pattern) for values in (self.place, self.odds.astype(dtype)))
         counts = (tuple(range(count)) for count in (len(self.names), odds.shape[1]))
-        return Runs(runs.indptr.astype(np.int32), runs.data.astype(dtype), place, odds, *counts)
+        return Runs(start, weight, place, odds, *counts)
 
 
 class _Arranger:

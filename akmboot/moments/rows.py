@@ -36,19 +36,24 @@ class GroupedRows(NamedTuple):
     def totals(self, values: Floats) -> Floats:
         return sum_by(self.group, values, self.n_groups + 1)[:-1]
 
-    def runs(self, key: Ints) -> sparse.csr_array:
-        """Returns the weights by group and key. A key comes again for each stretch of a group's rows that has it."""
+    def _run_starts(self, key: Ints) -> Ints:
         sizes = np.zeros(self.n_groups + 1, np.int32)
         _count_runs(self.group, self.cell, key, np.full(len(sizes), -1, np.int32), sizes)
-        start = offsets(sizes)
+        return offsets(sizes)
+
+    def runs(self, key: Ints) -> sparse.csr_array:
+        """Returns the weights by group and key. A key comes again for each stretch of a group's rows that has it."""
+        start = self._run_starts(key)
         keys, weight = np.empty(start[-1], np.int32), np.zeros(start[-1])
         _fill_runs(self.group, self.weight, self.cell, key, start, start[:-1] - np.int32(1), keys, weight)
         return sparse.csr_array((weight, keys, start[:-1]), (self.n_groups, key.max() + 1))
 
     def count_keys(self, key: Ints) -> Ints:
         """Returns the number of different keys in each group."""
-        runs, counts = self.runs(key), np.zeros(self.n_groups, np.int32)
-        _count_keys(runs.indptr, runs.indices, np.full(runs.shape[1], -1, np.int32), counts)
+        start, counts = self._run_starts(key), np.zeros(self.n_groups, np.int32)
+        keys = np.empty(start[-1], np.int32)
+        _fill_runs(self.group, self.weight, self.cell, key, start, start[:-1] - np.int32(1), keys, np.empty(0))
+        _count_keys(start, keys, np.full(key.max() + 1, -1, np.int32), counts)
         return counts
 
     def distinct(self, key: Ints) -> sparse.csr_array:
@@ -113,7 +118,8 @@ def _fill_runs(
         g, run, own = group[row], current[group[row]], key[cell[row] if len(cell) else row]
         run += (run < start[g]) | (keys[run] != own)
         current[g], keys[run] = run, own
-        sums[run] += weight[row]
+        if len(sums):
+            sums[run] += weight[row]
 
 
 @kernel
