@@ -1,11 +1,12 @@
 """The benchmark. Run it on an idle Linux or macOS machine, and compare figures within one run only."""
 
 import argparse
+import compileall
 import json
 import shutil
 from functools import partial
 
-from measure import CONTROLS, MAIN, WORK, akmboot, cached_panel, dask_cluster, in_turn, peer, release, timed
+from measure import CONTROLS, HERE, MAIN, WORK, akmboot, cached_panel, dask_cluster, in_turn, peer, release, timed
 
 TASKS = ("-m", "benchmarks.tasks")
 MARKET = {"market": ["zone", "occupation"]}
@@ -284,6 +285,8 @@ if __name__ == "__main__":
     if unknown := set(options.suites) - set(SUITES):
         parser.error(f"no such suite: {', '.join(unknown)}")
     WORK.mkdir(exist_ok=True)
+    for tree in (HERE.parent, release()):  # As pip does when it installs.
+        compileall.compile_dir(tree / "akmboot", quiet=1)
     for name in options.suites or SUITES:
         print(f"\n== {name}", flush=True)
         SUITES[name]()

@@ -24,7 +24,7 @@ T = TypeVar("T")
 U = TypeVar("U")
 Arrays = TypeVar("Arrays", bound=tuple[Any, ...])
 
-_LEAST_STRETCH, _MOST_STRETCHES = 300_000, 64
+_LEAST_STRETCH, _MOST_STRETCHES = 150_000, 64
 _LONG_STAGE = 0.5
 """Seconds. A shorter stage has little memory to give back."""
 
@@ -46,7 +46,7 @@ def in_stretches(work: Callable[[int, int], T], count: int) -> list[T]:
 
     The stretches depend on `count` alone, so sums over them do not depend on the threads.
     """
-    n_stretches = min(count // _LEAST_STRETCH + 1, _MOST_STRETCHES)
+    n_stretches = min(1 << (count // _LEAST_STRETCH // 2).bit_length(), _MOST_STRETCHES)  # Powers of 2 share evenly.
     edges = [count * place // n_stretches for place in range(n_stretches + 1)]
     if (threads := _share.get()) in (1, math.inf) or n_stretches == 1:  # Outside a stage, no threads are granted.
         return list(map(work, edges, edges[1:]))

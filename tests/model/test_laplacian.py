@@ -10,6 +10,7 @@ from akmboot.execution.runtime import Runtime
 from akmboot.kernels import lanes
 from akmboot.model import cg, fit, laplacian
 from akmboot.model.cg import PRECISE
+from akmboot.model.design import white_noise
 from akmboot.model.graph import Graph
 from akmboot.model.inverse import invert
 from akmboot.panel.prepare import load_panel
@@ -89,3 +90,18 @@ def test_a_solve_that_does_not_converge_gives_no_numbers(monkeypatch, tmp_path):
     with pytest.raises(NumericalError, match="did not converge"):
         run(graph("giant", 1000), output={"dir": tmp_path / "results"})
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_sweeps_give_the_same_bits_on_any_threads_in_fewer_iterations_than_jacobi(dtype, monkeypatch):
+    monkeypatch.setattr("akmboot.execution.runtime._LEAST_STRETCH", 500)
+    model = model_of(graph("giant", 12_000))
+    system, noise, found = model.system, white_noise(model.active), []
+    assert len(system.sweeps.coarse) > 4
+    for threads in (1, 3):
+        with Runtime(threads).stage("fit"):
+            found.append(system.solve_counting(lanes.as_block(noise, dtype), 1e-5))
+    jacobi, needed = replace(system, sweeps=None).solve_counting(lanes.as_block(noise), 1e-5)
+    assert np.array_equal(found[0][0], found[1][0])
+    assert found[0][1] < needed
+    np.testing.assert_allclose(found[0][0] - found[0][0][0], jacobi - jacobi[0], atol=1e-3 * np.abs(jacobi).max())
