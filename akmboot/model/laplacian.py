@@ -21,7 +21,7 @@ from akmboot.sample.order import find_communities
 
 _LARGEST_CLIQUE = 8
 _PROBE_TOLERANCE = 1e-7
-_TWO_LEVEL_PATIENCE = 40
+_TWO_LEVEL_PATIENCE = 60
 _ALLOWED_ERROR = 1e-4
 _TOLERANCES = (1e-3, 2e-4, 1e-5, 1e-6)
 
@@ -39,7 +39,7 @@ class Laplacian:
     degree_share: Floats
     precondition: TwoLevel | ApproximateCholesky | None
     sweeps: Sweeps | None
-    """They take the place of the two-level preconditioner where the core is iterated on alone."""
+    """Where they are given, `solve` uses them in place of the two-level preconditioner's Jacobi step."""
     for_draws: Accuracy = PRECISE
     iterations: int = 0
     """What a solve at `for_draws` took in the trial."""

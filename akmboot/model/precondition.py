@@ -14,13 +14,18 @@ from akmboot.model.eliminate import Factor, backward, eliminate, forward
 from akmboot.model.graph import Graph
 
 
-def coarse_inverse(links: Floats, volume: Floats) -> Floats:
-    """Returns what the solve between communities adds to a preconditioner that sees each as having this volume."""
+def modes_between(links: Floats, volume: Floats) -> tuple[Floats, Floats]:
+    """Returns the eigenvalues and vectors of the communities' Laplacian against their volumes, less the constant's."""
     scale = volume**-0.5
     values, vectors = np.linalg.eigh((np.diag(links.sum(axis=1)) - links) * np.outer(scale, scale))
-    # The first mode is the constant. On the others the preconditioner already supplies 1 of the 1 / value needed.
-    modes = scale[:, None] * vectors[:, 1:]
-    return np.asarray((modes * (1.0 / np.maximum(values[1:], 1e-14) - 1.0)) @ modes.T)
+    return values[1:], scale[:, None] * vectors[:, 1:]
+
+
+def coarse_inverse(links: Floats, volume: Floats) -> Floats:
+    """Returns what the solve between communities adds to a preconditioner that sees each as having this volume."""
+    values, modes = modes_between(links, volume)
+    # The preconditioner already supplies 1 of the 1 / value that each mode needs.
+    return np.asarray((modes * (1.0 / np.maximum(values, 1e-14) - 1.0)) @ modes.T)
 
 
 def community_links(graph: Graph, first: Ints) -> Floats:

@@ -17,9 +17,11 @@ from numpy.typing import NDArray
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Floats, Ints, kernel
 from akmboot.kernels.lanes import AHEAD, Block, like, load, prefetch, store, wide
-from akmboot.kernels.segments import by_segments, offsets, segment_sums, take
+from akmboot.kernels.segments import by_segments, offsets, segment_sums, segment_totals, take
 from akmboot.model.graph import Graph
-from akmboot.model.precondition import coarse_inverse
+from akmboot.model.precondition import coarse_inverse, modes_between
+
+_LEAST_EIGENVALUE = 1e-3
 
 
 class _Edges(NamedTuple):
@@ -47,8 +49,14 @@ class Sweeps:
     coarse: Floats
 
     @classmethod
-    def build(cls, graph: Graph, first: Ints, links: Floats) -> "Sweeps":
-        """`first` says where each community's nodes start, and `links` has the weights between communities."""
+    def build(cls, graph: Graph, first: Ints, links: Floats) -> "Sweeps | None":
+        """`first` says where each community's nodes start, and `links` has the weights between communities.
+
+        Returns None if these have a bottleneck. Sweeps add the neighbours' values where a product with L adds their
+        differences, so their rounding grows with one over the smallest eigenvalue.
+        """
+        if (modes_between(links, segment_totals(first, graph.degree))[0] < _LEAST_EIGENVALUE).any():
+            return None
         matrix, counts = graph.matrix, np.zeros(graph.size, np.int32)
         work, ends = matrix.indptr[first], (matrix.indptr, matrix.indices)
         by_segments(lambda low, high: _count_later(*ends, first, low, high, counts), work)

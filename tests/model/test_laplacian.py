@@ -105,3 +105,7 @@ def test_sweeps_give_the_same_bits_on_any_threads_in_fewer_iterations_than_jacob
     assert np.array_equal(found[0][0], found[1][0])
     assert found[0][1] < needed
     np.testing.assert_allclose(found[0][0] - found[0][0][0], jacobi - jacobi[0], atol=1e-3 * np.abs(jacobi).max())
+
+
+def test_a_chain_of_regions_is_still_drawn_in_single_precision():
+    assert model_of(graph("chain", 100_000)).system.for_draws.dtype is np.float32
