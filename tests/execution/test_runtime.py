@@ -7,6 +7,7 @@ import pytest
 
 from akmboot import terminal
 from akmboot.config.compute import Compute
+from akmboot.covariance import hat
 from akmboot.execution import machine
 from akmboot.execution.runtime import Runtime
 from akmboot.model import fit, gram, graph
@@ -105,6 +106,9 @@ def test_pools_inside_pools_keep_to_the_threads(panel, monkeypatch):
         counts.append(threading.active_count() - before)
         return multiply(*arguments)
 
+    # A pool starts a thread only while its others are busy, so the leverages' four blocks wait for each other.
+    all_started, block = threading.Barrier(4, timeout=300), hat._RegressSigns.__call__
+    monkeypatch.setattr(hat._RegressSigns, "__call__", lambda *given: (all_started.wait(), block(*given))[1])
     monkeypatch.setattr(graph.Graph, "laplacian_times", counting)
     controls = {"categorical": ["year"], "treatment": "joint"}
     run(panel, controls=controls, compute={"threads": 4}, correction={"draws": 64, "leverage_draws": 64})
