@@ -4,33 +4,43 @@ The bytes for each row, cell and group follow the stages' arrays. The benchmark 
 real peak.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
+from akmboot.config.analysis import Key
 from akmboot.config.schema import Config
 from akmboot.covariance.leave_out import MAX_BLOCK
 from akmboot.errors import DataError
 from akmboot.execution.process import LIBRARY_BYTES
 from akmboot.execution.runtime import Runtime
+from akmboot.execution.threads import for_each
 from akmboot.model.fit import MAX_DENSE_LEVELS
 from akmboot.model.inverse import MAX_NODES
 from akmboot.moments.registry import moment_tables, variables_of
 from akmboot.panel.encode import encode
-from akmboot.sample.build import Sample
-from akmboot.sample.groups import key_column
+from akmboot.sample.groups import find_groups, key_column
+from akmboot.sample.sample import Sample
 
 MAX_GROUPS, MAX_NUMERIC_COLUMNS = 10_000_000, 2_000
 _GLANCE = 100_000
 
 
-def _distinct(columns: list[pl.Series]) -> int:
-    """Roughly, where they are too few to matter."""
-    step = len(columns[0]) // _GLANCE + 1
-    seen = encode([column.gather_every(step) for column in columns], missing_last=True).count
-    return seen if step == 1 or seen < _GLANCE // 3 else encode(columns, missing_last=True).count
+def _glance(parts: Sequence[pl.Series], step: int, first: int = 0) -> pl.Series:
+    """Returns every so many values of each shard: without its last one, or from `first` = 1 without its first."""
+    found: list[pl.Series] = for_each(lambda part: part[first : len(part) - 1 + first].gather_every(step), parts)
+    return pl.concat(found)
+
+
+def _distinct(sample: Sample, keys: Sequence[Key]) -> int:
+    """Returns the number of groups: roughly, where they are too few to matter."""
+    if not keys:
+        return 1
+    step = sample.n_rows // _GLANCE + 1
+    seen = encode([_glance(key_column(sample, key), step) for key in keys], missing_last=True).count
+    return seen if step > 1 and seen < _GLANCE // 3 else find_groups(sample, keys).count
 
 
 @dataclass(frozen=True)
@@ -51,8 +61,8 @@ class _Sizes:
 
 def _fit(size: _Sizes, sample: Sample, config: Config) -> float:
     controls = config.controls
-    levels = sum(_distinct([sample.frame[name] for name in term]) for term in controls.categorical)
-    by_level = (_distinct([sample.frame[name] for name in term.by]) if term.by else 1 for term in controls.polynomials)
+    levels = sum(_distinct(sample, term) for term in controls.categorical)
+    by_level = (_distinct(sample, term.by) for term in controls.polynomials)
     values = sum(count * len(term.powers) for count, term in zip(by_level, controls.polynomials, strict=True))
     if values > MAX_NUMERIC_COLUMNS:
         raise DataError(
@@ -75,23 +85,20 @@ def _covariance(size: _Sizes, sample: Sample, config: Config) -> float:
     return needed
 
 
-def _runs_per_row(sample: Sample, columns: list[pl.Series]) -> float:
+def _runs_per_row(sample: Sample, keys: Sequence[Key]) -> float:
     """How often the group changes from one row to the next, or the cell does."""
-    step = sample.n_rows // _GLANCE + 1
-    changes = np.zeros(len(range(1, sample.n_rows, step)), np.bool_)
-    for column in columns:
-        changes |= column[1:].gather_every(step).ne_missing(column[:-1].gather_every(step)).to_numpy()
-    return min(float(changes.mean()) + len(sample.cells.firm) / sample.n_rows, 1.0)
+    step, columns = sample.n_rows // _GLANCE + 1, (key_column(sample, key) for key in keys)
+    changes = [_glance(parts, step).ne_missing(_glance(parts, step, 1)).to_numpy() for parts in columns]
+    return min((float(np.any(changes, axis=0).mean()) if keys else 0.0) + len(sample.cells.firm) / sample.n_rows, 1.0)
 
 
 def _groupings(sample: Sample, config: Config) -> Iterator[tuple[str | None, tuple[int, float]]]:
     for name, keys in ((None, ()), *config.groups.items()):
-        columns = [key_column(sample, key) for key in keys]
-        if (groups := _distinct(columns) if columns else 1) > MAX_GROUPS:
+        if (groups := _distinct(sample, keys)) > MAX_GROUPS:
             raise DataError(
                 f"groups.{name} has {groups:,} groups, and at most {MAX_GROUPS:,} are allowed.", "Use coarser columns."
             )
-        yield name, (groups, sample.n_rows * _runs_per_row(sample, columns))
+        yield name, (groups, sample.n_rows * _runs_per_row(sample, keys))
 
 
 def _correction(size: _Sizes, sample: Sample, config: Config) -> float:
@@ -99,10 +106,7 @@ def _correction(size: _Sizes, sample: Sample, config: Config) -> float:
     variables = variables_of(tables)
     noisy = {name: each for name, each in variables.items() if each.effects - (set() if joint else {"controls"})}
     # Each variable has a value for each stretch of rows in which its columns, or under `joint` the rows, stay the same.
-    changes = {
-        name: _runs_per_row(sample, [sample.frame[column] for column in each.uses(config).columns])
-        for name, each in noisy.items()
-    }
+    changes = {name: _runs_per_row(sample, each.uses(config).columns) for name, each in noisy.items()}
     relations = {relation for table in tables for relation in table.relations}
     by_row = [each.of for each in relations if not each.is_by_cell(variables) and not noisy.keys().isdisjoint(each.of)]
     observed = [each for each in variables.values() if each.uses(config).columns]
@@ -126,7 +130,7 @@ def _correction(size: _Sizes, sample: Sample, config: Config) -> float:
 def _inference(size: _Sizes, sample: Sample, config: Config) -> float:
     if (options := config.inference) is None:
         return 0
-    stayer_rows = size.rows - int(sample.cells.row_start[size.active_cells])
+    stayer_rows = int(sample.cells.sizes[size.active_cells :].sum())
     units = size.rows if sample.unit == "observation" else size.active_cells + stayer_rows
     needed = units * 100 + size.cells * 100 + size.threads * (sample.cells.n_workers * 200 + units * 16) + size.solves
     if config.groups and options.groups:
@@ -138,7 +142,7 @@ def _inference(size: _Sizes, sample: Sample, config: Config) -> float:
 
 
 def _effects(size: _Sizes, sample: Sample, config: Config) -> float:
-    return size.rows * 130 + sample.frame.estimated_size() if config.output.effects else 0
+    return size.rows * 130 + sample.frame.size if config.output.effects else 0
 
 
 def check_memory(sample: Sample, config: Config, runtime: Runtime) -> int:
@@ -147,10 +151,10 @@ def check_memory(sample: Sample, config: Config, runtime: Runtime) -> int:
     active = cells.n_workers if config.controls.joint else sample.layout.n_movers
     counts = sample.n_rows, len(cells.firm), int(cells.cell_start[active]), active, cells.n_firms
     size = _Sizes(*counts, runtime.threads, dict(_groupings(sample, config)))
-    kept = size.rows * 12 + size.cells * 30 + size.active_cells * 30 + sample.frame.estimated_size()
+    kept = size.rows * 12 + size.cells * 30 + size.active_cells * 30 + sample.frame.size
     reading = sample.origin.size + sample.steps[0].rows * 40
     if config.compute.checkpoint:  # The columns pass through a second copy on their way to and from the disk.
-        reading += int(sample.frame.estimated_size())
+        reading += int(sample.frame.size)
     later = kept + max(stage(size, sample, config) for stage in (_fit, _covariance, _correction, _inference, _effects))
     needed = round(LIBRARY_BYTES + max(reading, later))
     runtime.require_memory(needed, "This run", "lower compute.threads or use fewer groups")

@@ -19,7 +19,9 @@ from akmboot.covariance.leave_out import Leverages
 from akmboot.covariance.residuals import estimate_leverages
 from akmboot.execution.checkpoints import Checkpoints
 from akmboot.execution.cluster import connected
+from akmboot.execution.parts import Store
 from akmboot.execution.runtime import Runtime
+from akmboot.execution.scratch import Scratch
 from akmboot.inference.infer import check_inference, infer
 from akmboot.kernels.jit import reporting_compiles
 from akmboot.model.f_tests import check_pooling
@@ -34,7 +36,11 @@ from akmboot.results.info import describe_run, diagnose
 from akmboot.results.lock import holding
 from akmboot.results.publish import Outlook, Result, load_plotting, make_exhibits, possible_files, publish
 from akmboot.results.tables import make_tables, sample_table
-from akmboot.sample.build import Sample, select_sample
+from akmboot.sample.build import select_sample
+from akmboot.sample.sample import Sample
+
+_STORED_SHARE = 0.25
+"""How much of the grant the rows may take before they go to the scratch folder. The rest is for the matches."""
 
 
 @contextmanager
@@ -62,14 +68,18 @@ def equipped(compute: Compute, runtime: Runtime) -> Iterator[None]:
         yield
 
 
+def open_store(compute: Compute, runtime: Runtime) -> Store:
+    return Store() if compute.scratch is None else Store(Scratch(Path(compute.scratch)), _STORED_SHARE * runtime.memory)
+
+
 def _prepare(config: Config, data: Any, runtime: Runtime) -> tuple[Sample, Outlook]:
+    runtime.store = open_store(config.compute, runtime)
     for warning in ignored_keys(config):
         runtime.warn(warning)
     with runtime.stage("read"):
-        panel = load_panel(config, data, runtime)
+        read = [load_panel(config, data, runtime)]
     with runtime.stage("sample"):
-        sample = select_sample(panel, config, runtime)
-        del panel
+        sample = select_sample(read.pop(), config, runtime, numbered=config.output.effects is not None)
         check_inference(sample, config)
         memory = check_memory(sample, config, runtime)
         cleared = clear(sample, find_rows(sample, config, runtime), config, runtime)

@@ -67,10 +67,10 @@ def from_careers(careers, seed=0):
 
 
 def selected_rows(frame, rule, stayers="keep"):
-    cluster = None if isinstance(rule, str) else encode([frame[name] for name in rule])
-    cells = make_cells(encode([frame["worker"]]), encode([frame["firm"]]), cluster, None, np.ones(len(frame), bool))
+    cluster = None if isinstance(rule, str) else encode([frame[name] for name in rule]).codes
+    cells, rows = make_cells(encode([frame["worker"]]), encode([frame["firm"]]), cluster)
     kept = select(cells, rule if cluster is None else "cluster", stayers == "drop").kept
-    return sorted(cells.rows[np.repeat(kept, cells.sizes)])
+    return sorted(rows[np.repeat(kept, cells.sizes)])
 
 
 def config(data=None, **sections):
@@ -97,7 +97,7 @@ def read_file(path, names, runtime=None, **data):
     """The table as the later stages get it. The first three names are the worker, the firm and the outcome."""
     roles = dict(zip(("worker", "firm", "outcome"), names, strict=False))
     settings = load_config(config({"path": path, **roles, **data}, groups={"g": names[3:]} if names[3:] else {}))
-    return read_table(Columns.of(settings), settings.data, None, runtime or Runtime.silent()).frame.select(names)
+    return read_table(Columns.of(settings), settings.data, None, runtime or Runtime.silent()).frame.whole(names)
 
 
 def assert_same(result, clean):

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from click.testing import CliRunner
@@ -37,9 +39,7 @@ def test_a_sound_installation_is_described_and_passes(monkeypatch, tmp_path):
 
 def test_wrong_numbers_fail_the_self_test(monkeypatch):
     terms = estimate.signed_terms
-    monkeypatch.setattr(
-        estimate, "signed_terms", lambda factors, start, weight, unit: terms(factors, start, 1.001 * weight, unit)
-    )
+    monkeypatch.setattr(estimate, "signed_terms", lambda factors, *rest: terms(replace(factors, scale=1.002), *rest))
     result, facts = examine()
     assert result.exit_code == 4 and "Do not use this installation" in result.stderr and "Self-test" not in facts
 

@@ -10,7 +10,7 @@ import numpy as np
 from akmboot.errors import DataError
 from akmboot.kernels.jit import Flags, Floats, Ints
 from akmboot.kernels.segments import segment_sums, segment_totals, spread
-from akmboot.sample.build import Sample
+from akmboot.sample.sample import Sample
 
 
 def _with_two_matches(worker: Ints, firm: Ints) -> Flags:

@@ -55,6 +55,7 @@ def _scheduler(value: Any, key: str) -> str | JobQueue:
 class Compute:
     threads: int | None = option(whole(1, 1024), None)
     memory_gb: float | None = option(positive, None)
+    scratch: str | None = option(text, None)
     checkpoint: str | None = option(text, None)
     scheduler: str | JobQueue | None = option(_scheduler, None)
     wait_minutes: float = option(positive, 60.0)

@@ -20,10 +20,11 @@ _PATH_KEYS = (
     "output.dir",
     "output.effects",
     "output.panel",
+    "compute.scratch",
     "compute.checkpoint",
     "compute.scheduler.log_directory",
 )
-_MICRODATA_KEYS = {"output.effects": "effects", "compute.checkpoint": "checkpoints"}
+_MICRODATA_KEYS = {"output.effects": "effects", "compute.scratch": "scratch", "compute.checkpoint": "checkpoints"}
 
 
 def _with_value(tree: Any, keys: Sequence[str], value: Any) -> Any:

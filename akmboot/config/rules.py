@@ -142,6 +142,7 @@ def check_references(config: Config) -> None:
         if len(config.groups[name]) > 1 or profiled.count(name) > 1:
             raise ConfigError(f"report.profiles cannot draw '{name}'.", "List groupings of one column, each once.")
     check_outside_results(config.output.dir, "compute.checkpoint", config.compute.checkpoint, "microdata")
+    check_outside_results(config.output.dir, "compute.scratch", config.compute.scratch, "microdata")
     check_outside_results(config.output.dir, "output.effects", config.output.effects, "identifiers")
     if config.output.effects is not None:
         _check_effects(config)

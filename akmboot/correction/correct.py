@@ -15,7 +15,7 @@ from akmboot.correction.trace import Sums, Trace, source_for, sum_lanes
 from akmboot.covariance.estimate import Covariance
 from akmboot.covariance.terms import Terms
 from akmboot.execution.runtime import Runtime, add_arrays
-from akmboot.kernels.jit import Floats, Ints
+from akmboot.kernels.jit import Floats, Ints, Longs
 from akmboot.kernels.segments import segment_totals
 from akmboot.model.cg import PRECISE, Accuracy
 from akmboot.model.columns import SignSource
@@ -26,8 +26,9 @@ from akmboot.moments.evaluate import differentiate, evaluate
 from akmboot.moments.forms import Forms, apply_entries
 from akmboot.moments.maps import Maps
 from akmboot.moments.registry import MAIN_MOMENTS, MomentTable, Pair, columns_used, moment_tables, variables_of
-from akmboot.moments.relations import Folding, Grouped, arrange_tables
-from akmboot.sample.build import Sample
+from akmboot.moments.relations import Grouped, arrange_tables
+from akmboot.moments.shard_sums import Folding
+from akmboot.sample.sample import Sample
 
 _MARGIN, _DERIVATIVES_AT_ONCE = 1.2, 4_000_000
 
@@ -37,7 +38,7 @@ class Estimates:
     """Holds one table. Its values are by group and moment, with NaN where a moment does not exist."""
 
     keys: pl.DataFrame
-    counts: dict[str, Ints]
+    counts: dict[str, Ints | Longs]
     names: tuple[str, ...]
     plugin: Floats
     corrected: Floats
@@ -125,7 +126,7 @@ def _correct(
     loadings = [(1.0, terms.plus[:end]), (-1.0, terms.minus[:end])][: 1 + bool(terms.minus[:end].any())]
     sources = [source_for(correction, terms.term[:end], loading) for _, loading in loadings]
     parts = [(*part, source.uncounted()) for part, source in zip(loadings, sources, strict=True)]
-    source, folding = max(sources, key=lambda each: each.n_blocks), Folding(own_variance, drawn.size)
+    source, folding = max(sources, key=lambda each: each.n_blocks), Folding.of(own_variance, drawn.size, sample.cells)
     grouped = arrange_tables(tables.values(), Maps(sample, config, fit), runtime, folding, accuracy.dtype)
     forms = {name: each.forms for name, each in grouped.items() if each.forms}  # Observed columns alone need no draws.
     task = _RegressNoise(drawn, terms.term[:end], parts, accuracy, list(forms.values()))

@@ -8,7 +8,7 @@ from akmboot.config.schema import Errors
 from akmboot.execution.runtime import Runtime
 from akmboot.kernels.jit import Ints
 from akmboot.kernels.segments import renumber, take
-from akmboot.sample.build import Sample
+from akmboot.sample.sample import Sample
 from akmboot.sample.select import Careers
 
 _LARGE_FALLBACK = 0.1

@@ -1,5 +1,6 @@
 """The stage's entry point: V̂ for the fitted model."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, cast
 
@@ -11,12 +12,13 @@ from akmboot.covariance.estimators import Residuals, estimate_factors
 from akmboot.covariance.leave_out import Leverages
 from akmboot.covariance.residuals import leave_out_residuals
 from akmboot.covariance.terms import Terms, signed_terms
+from akmboot.execution.parts import Computed
 from akmboot.execution.runtime import Runtime
-from akmboot.kernels.jit import Floats
+from akmboot.kernels.jit import Floats, Ints
 from akmboot.kernels.segments import segment_sums, segment_totals, spread, subtract_from
 from akmboot.model.design import demean
 from akmboot.model.fit import Fit
-from akmboot.sample.build import Sample
+from akmboot.sample.sample import Sample
 
 
 @dataclass(frozen=True)
@@ -27,20 +29,33 @@ class Covariance:
     diagnostics: dict[str, Any]
 
 
-def centered_outcome(sample: Sample, outcome: Floats, center: str, unit: str) -> tuple[Floats, float]:
-    """Returns ỹ as values less a constant, which saves a copy of the outcome under the default centring."""
+def centered_outcome(sample: Sample, outcomes: Sequence[Floats], center: str, unit: str) -> Sequence[Floats]:
+    """Returns ỹ by shard, like the outcomes."""
+
+    def within_workers(shard: Sample, outcome: Floats) -> Floats:
+        demean(shard.worker_start, shard.weight, centered := outcome.copy())
+        return centered
+
+    def matches(shard: Sample) -> tuple[Ints, Floats]:
+        """Returns where their rows start, and the roots of their weights."""
+        start = shard.cells.row_start[np.r_[shard.cells.opens_match, True]]
+        return start, np.sqrt(segment_totals(start, shard.weight))
+
+    def scaled_sums(shard: Sample) -> Floats:
+        start, root = matches(shard)
+        return np.array([np.sum(segment_sums(start, shard.weight, shard.own_rows(outcomes)) / root), len(root)])
+
+    def as_in_kss(shard: Sample, outcome: Floats) -> Floats:
+        start, root = matches(shard)
+        return subtract_from(outcome, spread(mean / root, start))
+
     if unit == "worker":
-        demean(sample.worker_start, sample.weight, centered := outcome.copy())
-        return centered, 0.0
-    if center == "none":
-        return outcome, 0.0
+        return Computed(within_workers, sample.shards, outcomes)
     if center == "kss" and unit == "match":
-        cells = sample.cells
-        start = cells.row_start[np.r_[cells.opens_match, True]]
-        root = np.sqrt(segment_totals(start, sample.weight))
-        shift = spread(np.mean(segment_sums(start, sample.weight, outcome) / root) / root, start)
-        return subtract_from(outcome, shift), 0.0
-    return outcome, float(np.einsum("i,i", sample.weight, outcome) / sample.weight.sum())
+        mean = np.divide(*sample.total(scaled_sums))
+        return Computed(as_in_kss, sample.shards, outcomes)
+    mean = 0.0 if center == "none" else sample.mean(lambda shard: shard.own_rows(outcomes))
+    return Computed(lambda outcome: outcome - mean, outcomes)
 
 
 def estimate_covariance(
@@ -55,12 +70,13 @@ def _estimate(sample: Sample, fit: Fit, leverages: Leverages | None, errors: Err
     clusters = find_clusters(sample, errors, runtime)
     diagnostics: dict[str, Any] = {"cluster": clusters.unit, "clusters": clusters.count}
     diagnostics |= {"fallback_share": clusters.fallback, "leverages": leverages and leverages.diagnostics}
-    outcome = sample.outcome if fit.regression.joint else fit.net_outcome
+    outcome = sample.outcomes if fit.regression.joint else fit.net_outcomes
     residuals = Residuals(
-        sample.weight,
+        Computed(lambda shard: shard.weight, sample.shards),
+        sample.n_rows,
         fit.degrees_of_freedom,
         clusters.count,
-        residual=lambda: fit.residual(sample),
+        residual=Computed(fit.residual, sample.shards),
         centered_outcome=lambda: centered_outcome(sample, outcome, errors.center, clusters.unit),
         leave_out_residual=lambda: leave_out_residuals(sample, fit, cast(Leverages, leverages), runtime),
     )
@@ -71,5 +87,6 @@ def _estimate(sample: Sample, fit: Fit, leverages: Leverages | None, errors: Err
             "A worker's effect cannot be estimated without the worker, so errors.cluster: worker corrects var_firm "
             "and other moments without the worker effects only. The corrected values that involve them are empty."
         )
-    terms = signed_terms(factors, sample.cells.row_start, sample.weight, clusters.of_cell)
+    shards = Computed(lambda shard: (shard.own_cells, shard.cells.row_start, shard.weight), sample.shards)
+    terms = signed_terms(factors, shards, clusters.of_cell)
     return Covariance(terms, covers_workers, diagnostics)

@@ -91,9 +91,12 @@ class Leverages:
     accuracy: Accuracy
     diagnostics: dict[str, Any]
 
-    def divided_by_m(self, start: Ints, weight: Floats, values: Floats, only: Flags = _ALL) -> Floats:
-        """Divides in place by M's diagonal, for parts of the cells that `start` there and have these weights."""
-        return _divided(start, weight, self.omitted.weight, self.omitted.room, self.slack, only, values)
+    def divided_by_m(
+        self, start: Ints, weight: Floats, values: Floats, only: Flags = _ALL, cells: slice = slice(None)
+    ) -> Floats:
+        """Divides in place by M's diagonal, for parts of these cells that `start` there and have these weights."""
+        by_cell = self.omitted.weight[cells], self.omitted.room[cells], self.slack[cells]
+        return _divided(start, weight, *by_cell, only, values)
 
 
 def _noise_floor(accuracy: Accuracy) -> float:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from akmboot.execution.runtime import in_stretches
+from akmboot.execution.threads import in_stretches
 from akmboot.kernels.jit import Flags, Floats, Ints, Longs, inline, kernel
 from akmboot.kernels.lanes import Block, load, total
 

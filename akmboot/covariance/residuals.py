@@ -1,5 +1,6 @@
 """The AKM model's leave-out residuals by row: the workers' part of M in closed form, and the rest from `leave_out`."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,14 +10,15 @@ from akmboot.covariance.clusters import find_clusters
 from akmboot.covariance.hat import TwoWayHat
 from akmboot.covariance.leave_out import NEVER_OUT, ROW_BY_ROW, Leverages, Omissions, find_leverages, leave_out
 from akmboot.covariance.projection import SmallClusters, estimate_slack
+from akmboot.execution.parts import Computed
 from akmboot.execution.runtime import Runtime
 from akmboot.kernels.jit import Floats, Ints, kernel
-from akmboot.kernels.segments import by_segments, count_up, segment_sums, segment_totals, spread
+from akmboot.kernels.segments import by_segments, count_up, segment_sums, segment_totals, spread, subtract_from
 from akmboot.model.columns import RandomSigns, Stream
 from akmboot.model.design import Design, demean
 from akmboot.model.fit import Fit
 from akmboot.model.regression import Regression
-from akmboot.sample.build import Sample
+from akmboot.sample.sample import Sample
 
 
 def _room(design: Design) -> Floats:
@@ -32,9 +34,9 @@ def _omissions(sample: Sample, regression: Regression, errors: Errors) -> Omissi
         # M_cc is singular along the worker's constant. Keeping one cell in gives a generalized inverse.
         cluster = cluster.copy()
         cluster[design.start[1:] - 1] = NEVER_OUT
-    share, row_start = np.ones(n_active), sample.cells.row_start[: n_active + 1]
+    share = np.ones(n_active)
     if (by_row := cluster[:n_active] == ROW_BY_ROW).any():
-        heaviest = np.maximum.reduceat(sample.weight[: row_start[-1]], row_start[:-1])
+        heaviest = sample.by_shard(lambda own: np.maximum.reduceat(own.weight, own.cells.row_start[:-1]))[:n_active]
         share[by_row] = (heaviest / design.weight[:n_active])[by_row]
     return Omissions(cluster, design.weight, _room(design), share)
 
@@ -48,7 +50,7 @@ def estimate_leverages(
     draws = correction.method, correction.leverage_draws, correction.seed
     return runtime.kept(
         "leverages",
-        (sample.layout, sample.weight, sample.unit, regression, errors.needs, draws),
+        (sample.layout, sample.weights, sample.unit, regression, errors.needs, draws),
         lambda: find_leverages(_omissions(sample, regression, errors), TwoWayHat(regression, runtime), correction),
     )
 
@@ -66,9 +68,9 @@ def row_leverages(sample: Sample, regression: Regression, correction: Correction
     return np.asarray(sample.weight * spread(np.minimum(by_cell, 1) / regression.design.weight, sample.cells.row_start))
 
 
-def leave_out_residuals(sample: Sample, fit: Fit, leverages: Leverages, runtime: Runtime) -> Floats:
-    """Returns u by row. M leaves the differences between a cell's rows alone, so only each cell's mean changes."""
-    omitted, row_start = leverages.omitted, sample.cells.row_start
+def leave_out_residuals(sample: Sample, fit: Fit, leverages: Leverages, runtime: Runtime) -> Sequence[Floats]:
+    """Returns u by shard and row. M leaves the differences between a cell's rows alone, and changes only its mean."""
+    omitted = leverages.omitted
 
     def refit_workers(values: Floats) -> Floats:
         out, start = np.zeros(len(values)), sample.cells.cell_start
@@ -80,23 +82,21 @@ def leave_out_residuals(sample: Sample, fit: Fit, leverages: Leverages, runtime:
         by_segments(of_workers, start)
         return out
 
-    residual = fit.residual(sample)
-    mean = segment_sums(row_start, sample.weight, residual) / omitted.weight
-    shift = leave_out(leverages, TwoWayHat(fit.regression, runtime), mean, refit_workers) - mean
-    by_row = omitted.cluster == ROW_BY_ROW
-    shift[by_row] = 0.0
-    leverages.divided_by_m(row_start, sample.weight, residual, only=by_row)
-    by_segments(lambda first, end: _shift_cells(row_start[first:], shift[first:end], residual), row_start)
-    if (omitted.cluster == NEVER_OUT).any():  # Whole workers are left out.
-        demean(sample.worker_start, sample.weight, residual)
-    return residual
+    mean = sample.by_shard(lambda own: segment_sums(own.cells.row_start, own.weight, fit.residual(own)))
+    mean /= omitted.weight
+    shift = subtract_from(leave_out(leverages, TwoWayHat(fit.regression, runtime), mean, refit_workers), mean)
 
+    def of_shard(shard: Sample) -> Floats:
+        residual, row_start, cluster = fit.residual(shard), shard.cells.row_start, omitted.cluster[shard.own_cells]
+        if (by_row := cluster == ROW_BY_ROW).any():
+            leverages.divided_by_m(row_start, shard.weight, residual, by_row, shard.own_cells)
+        if not by_row.all():
+            residual += spread(np.where(by_row, 0.0, shift[shard.own_cells]), row_start)
+        if (cluster == NEVER_OUT).any():  # Whole workers are left out.
+            demean(shard.worker_start, shard.weight, residual)
+        return residual
 
-@kernel
-def _shift_cells(row_start: Ints, shift: Floats, values: Floats) -> None:
-    for cell in range(len(shift)):
-        for row in range(row_start[cell], row_start[cell + 1]):
-            values[row] += shift[cell]
+    return Computed(of_shard, sample.shards)
 
 
 @kernel

@@ -1,11 +1,12 @@
 """V̂ as Σ b₊b₊′ − Σ b₋b₋′: all that later stages know of the errors."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from akmboot.execution.threads import for_each
 from akmboot.kernels.jit import Floats, Ints, kernel
-from akmboot.kernels.segments import by_segments
 
 _ROUNDING = 1e-14
 
@@ -14,11 +15,10 @@ _ROUNDING = 1e-14
 class Factors:
     """V̂_cc = scale × ½ (left right′ + right left′) in each cluster, for errors that are not scaled by √weight."""
 
-    left: Floats
-    right: Floats
+    left: Sequence[Floats]
+    right: Sequence[Floats]
+    """Both are by shard and row."""
     scale: float = 1.0
-    left_centre: float = 0.0
-    """It is yet to be subtracted from `left`."""
 
 
 @dataclass(frozen=True)
@@ -31,19 +31,25 @@ class Terms:
     minus: Floats
 
 
-def signed_terms(factors: Factors, row_start: Ints, weight: Floats, cluster: Ints) -> Terms:
-    """`cluster` is by cell, with −1 where each of the cell's rows is a cluster of its own.
+def signed_terms(factors: Factors, shards: Sequence[tuple[slice, Ints, Floats]], cluster: Ints) -> Terms:
+    """`cluster` is by cell, with −1 where each of the cell's rows is a cluster of its own. `shards` has for each its
+    places among the cells, where those cells' rows start, and the rows' weights.
 
     With A and B the sums of the two factors by cell, b± = ½ √(‖A‖‖B‖) (A/‖A‖ ± B/‖B‖): AZ Proposition 6, whose
     printed ratio is upside down. Rows of one cell that are clusters of their own merge into one term.
     """
     n_cells, n_clusters = len(cluster), int(cluster.max()) + 1
     terms, whole = Terms(np.empty(n_cells, np.int32), np.empty(n_cells), np.empty(n_cells)), np.empty(n_cells)
-    by_row = factors.left, factors.left_centre, factors.right, weight, row_start
-    by_cell = cluster, whole, terms.plus, terms.minus
-    by_segments(lambda low, high: _sum_cells(*by_row, low, high, *by_cell), row_start)
-    _balance(*by_cell, terms.term, np.full(n_clusters, -1, np.int32), np.zeros((n_clusters, 2)))
-    for part in (terms.plus, terms.minus):
+
+    def sum_cells(index: int) -> None:
+        (own, row_start, weight), left = shards[index], factors.left[index]
+        right = left if factors.right is factors.left else factors.right[index]
+        _sum_cells(left, right, weight, row_start, cluster[own], whole[own], terms.plus[own], terms.minus[own])
+
+    for_each(sum_cells, range(len(shards)))
+    first, norms = np.full(n_clusters, -1, np.int32), np.zeros((n_clusters, 2))
+    _balance(cluster, whole, terms.plus, terms.minus, terms.term, first, norms)
+    for part in (terms.plus, terms.minus) if factors.scale != 1 else ():
         part *= np.sqrt(factors.scale)
     return terms
 
@@ -51,24 +57,21 @@ def signed_terms(factors: Factors, row_start: Ints, weight: Floats, cluster: Int
 @kernel
 def _sum_cells(
     left: Floats,
-    centre: float,
     right: Floats,
     weight: Floats,
     row_start: Ints,
-    low: int,
-    high: int,
     cluster: Ints,
     whole: Floats,
     plus: Floats,
     minus: Floats,
 ) -> None:
     """Finishes the cells whose rows are clusters of their own, and leaves A and B in the others."""
-    for cell in range(low, high):
+    for cell in range(len(cluster)):
         a, b, variance, held = 0.0, 0.0, 0.0, 0.0
         for row in range(np.uint32(row_start[cell]), np.uint32(row_start[cell + 1])):
-            a += weight[row] * (left[row] - centre)
+            a += weight[row] * left[row]
             b += weight[row] * right[row]
-            variance += weight[row] ** 2 * (left[row] - centre) * right[row]
+            variance += weight[row] ** 2 * left[row] * right[row]
             held += weight[row]
         if cluster[cell] < 0:
             a, b = np.sqrt(max(variance, 0.0)), np.sqrt(max(-variance, 0.0))

@@ -1,7 +1,8 @@
 """A folder of saved work. It is only a cache: whatever is missing, damaged or from another version is done again.
 
-A file is a line of JSON that says what it is, a line that describes its value, the value's bytes, and a checksum of
-all that. It gets its name only once it is whole. Names are fingerprints, so runs can share a folder without a lock.
+A file is a line of JSON that says what it is, and then a record for each stored part and one for the value. A record
+is a line that describes it, its bytes, and a checksum. The file gets its name only once it is whole. Names are
+fingerprints, so runs can share a folder without a lock.
 """
 
 import json
@@ -19,7 +20,8 @@ import xxhash
 
 from akmboot.errors import ConfigError
 from akmboot.execution.build import this_build
-from akmboot.execution.packing import fingerprint, pack, unpack
+from akmboot.execution.packing import Bytes, fingerprint, pack, unpack
+from akmboot.execution.parts import Store, Stored
 from akmboot.kernels.buffers import allocate
 
 FORMAT_VERSION = 1
@@ -40,30 +42,41 @@ def _versions() -> dict[str, Any]:
 
 
 def _write(file: BinaryIO, name: str, value: Any) -> None:
-    tree, pieces = pack(value)
-    lines = _versions(), {"name": name, "sizes": list(map(len, pieces)), "value": tree}
-    checksum, head = xxhash.xxh3_128(), "".join(f"{json.dumps(line)}\n" for line in lines).encode()
-    for part in (memoryview(head), *(piece.data for piece in pieces)):
-        checksum.update(part)
-        file.write(part)
-    file.write(checksum.digest())
+    def record(packed: tuple[Any, list[Bytes]], is_last: bool) -> None:
+        line = {"name": name, "is_last": is_last, "sizes": list(map(len, packed[1])), "value": packed[0]}
+        checksum = xxhash.xxh3_128()
+        for part in (memoryview(f"{json.dumps(line)}\n".encode()), *(piece.data for piece in packed[1])):
+            checksum.update(part)
+            file.write(part)
+        file.write(checksum.digest())
+
+    file.write(f"{json.dumps(_versions())}\n".encode())
+    whole = pack(value, apart=(apart := list[Stored[Any]]()))
+    for stored in apart:
+        record(pack(stored.get()), is_last=False)
+    record(whole, is_last=True)
 
 
-def _read(file: BinaryIO, name: str) -> Any:
-    damaged, size = _Unusable("is damaged"), os.fstat(file.fileno()).st_size
+def _read(file: BinaryIO, name: str, store: Store) -> Any:
+    damaged, size, apart = _Unusable("is damaged"), os.fstat(file.fileno()).st_size, list[Stored[Any]]()
     try:
-        if json.loads(first := file.readline()) != _versions():
+        if json.loads(file.readline()) != _versions():
             raise _Unusable("is from another version of akmboot or its libraries")
-        content = json.loads(second := file.readline())
-        if content["name"] != name or file.tell() + sum(map(abs, content["sizes"])) + _CHECKSUM_BYTES != size:
-            raise damaged
-        checksum, pieces = xxhash.xxh3_128(first + second), [allocate((n,), "uint8") for n in content["sizes"]]
-        for piece in pieces:
-            file.readinto(piece)  # type: ignore[attr-defined]
-            checksum.update(piece.data)
-        if checksum.digest() != file.read():
-            raise damaged
-        return unpack(content["value"], pieces)
+        while True:
+            content = json.loads(line := file.readline())
+            left = size - file.tell() - sum(map(abs, content["sizes"])) - _CHECKSUM_BYTES
+            if content["name"] != name or left < 0 or content["is_last"] != (left == 0):
+                raise damaged
+            checksum, pieces = xxhash.xxh3_128(line), [allocate((n,), "uint8") for n in content["sizes"]]
+            for piece in pieces:
+                file.readinto(piece)  # type: ignore[attr-defined]
+                checksum.update(piece.data)
+            if checksum.digest() != file.read(_CHECKSUM_BYTES):
+                raise damaged
+            value = unpack(content["value"], pieces, apart, store)
+            if content["is_last"]:
+                return value
+            apart.append(store.put(value))
     except (ValueError, LookupError, TypeError, AttributeError, ImportError, RecursionError):
         raise damaged from None
 
@@ -117,11 +130,11 @@ class Checkpoints:
     def names(self, prefix: str) -> list[str]:
         return [file.stem for file in self.folder.glob(f"{prefix}*{_WHOLE}")]
 
-    def load(self, name: str) -> Any:
+    def load(self, name: str, store: Store | None = None) -> Any:
         """None if there is no such value that can be trusted."""
         try:
             with (path := self.folder / f"{name}{_WHOLE}").open("rb") as file:
-                return _read(file, name)
+                return _read(file, name, store or Store())
         except FileNotFoundError:
             return None
         except (OSError, _Unusable) as error:

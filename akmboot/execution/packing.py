@@ -8,14 +8,17 @@ import io
 import json
 from collections.abc import Callable, Sequence
 from dataclasses import fields, is_dataclass
+from functools import partial
 from importlib import import_module
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 import xxhash
 from numpy.typing import NDArray
 from scipy import sparse
+
+from akmboot.execution.parts import Store, Stored
 
 Array = NDArray[Any]
 Bytes = NDArray[np.uint8]
@@ -27,32 +30,38 @@ def _is_record(kind: Any) -> bool:
     return is_named and kind.__module__.startswith("akmboot.")
 
 
-def _describe(value: Any, on_array: Callable[[Array], Any], on_frame: Callable[[pl.DataFrame], Any]) -> Any:
-    """A plain value as it is, and anything else as a list of its kind and its parts."""
+class _Describer(NamedTuple):
+    """Gives a plain value as it is, and anything else as a list of its kind and its parts."""
 
-    def describe(value: Any) -> Any:
+    on_array: Callable[[Array], Any]
+    on_frame: Callable[[pl.DataFrame], Any]
+    on_stored: Callable[[Stored[Any]], Any]
+
+    def __call__(self, value: Any) -> Any:
         kind = type(value)
         if isinstance(value, np.generic):
             return ["scalar", value.dtype.name, value.item()]
         if value is None or isinstance(value, int | float | str):
             return value
         if isinstance(value, np.ndarray):
-            return ["array", on_array(value)]
+            return ["array", self.on_array(value)]
         if isinstance(value, pl.DataFrame):
-            return ["frame", on_frame(value)]
+            return ["frame", self.on_frame(value)]
+        if isinstance(value, pl.Series):
+            return ["column", self.on_frame(value.to_frame())]
+        if isinstance(value, Stored | Store):
+            return ["stored", self.on_stored(value)] if isinstance(value, Stored) else ["store"]
         if isinstance(value, sparse.csr_array):
-            return ["sparse", *map(describe, (value.shape, value.data, value.indices, value.indptr))]
+            return ["sparse", *(self(part) for part in (value.shape, value.data, value.indices, value.indptr))]
         if isinstance(value, type) and issubclass(value, np.generic):
             return ["dtype", np.dtype(value).name]
         if _is_record(kind):
             names = [field.name for field in fields(value) if field.compare] if is_dataclass(value) else value._fields
-            return ["record", kind.__module__, kind.__name__, {name: describe(getattr(value, name)) for name in names}]
+            return ["record", kind.__module__, kind.__name__, {name: self(getattr(value, name)) for name in names}]
         if kind in _COLLECTIONS.values():
             items = value.items() if kind is dict else sorted(value) if kind is frozenset else value
-            return [kind.__name__, *map(describe, items)]
+            return [kind.__name__, *(self(item) for item in items)]
         raise TypeError(f"A {kind.__name__} cannot be packed.")
-
-    return describe(value)
 
 
 def _content(array: Array) -> Bytes:
@@ -83,13 +92,26 @@ def fingerprint(value: Any) -> str:
         hashes = (column.cast(pl.String) if column.dtype == pl.Categorical else column).hash().to_numpy()
         return [column.name, str(column.dtype), xxhash.xxh3_128_hexdigest(hashes.data)]
 
-    tree = _describe(value, of_array, lambda frame: list(map(of_column, frame)))
+    def of_stored(stored: Stored[Any]) -> str:
+        stored.digest = stored.digest or fingerprint(stored.get())
+        return stored.digest
+
+    tree = _Describer(of_array, lambda frame: list(map(of_column, frame)), of_stored)(value)
     return xxhash.xxh3_128_hexdigest(json.dumps(tree).encode())
 
 
-def pack(value: Any, *, tables: bool = True) -> tuple[Any, list[Bytes]]:
-    """The description of a value, and the bytes that it refers to. Identifiers are in `tables` only."""
+def pack(value: Any, *, tables: bool = True, apart: list[Stored[Any]] | None = None) -> tuple[Any, list[Bytes]]:
+    """Returns the description of a value, and the bytes that it refers to. Identifiers are in `tables` only.
+
+    Stored parts may not fit in memory together, so they are only listed in `apart`.
+    """
     pieces: list[Bytes] = []
+
+    def of_stored(stored: Stored[Any]) -> int:
+        if apart is None:
+            raise TypeError("A stored part cannot be packed here.")
+        apart.append(stored)
+        return len(apart) - 1
 
     def of_array(array: Array) -> list[Any]:
         pieces.append(_content(array))
@@ -103,7 +125,7 @@ def pack(value: Any, *, tables: bool = True) -> tuple[Any, list[Bytes]]:
         pieces.append(np.frombuffer(file.getbuffer(), np.uint8))
         return len(pieces) - 1
 
-    return _describe(value, _once_each(of_array), of_frame), pieces
+    return _Describer(_once_each(of_array), of_frame, of_stored)(value), pieces
 
 
 def _array(content: Bytes, dtype: str, shape: list[int], strides: list[int] | None, writeable: bool) -> Array:
@@ -122,8 +144,9 @@ def _array(content: Bytes, dtype: str, shape: list[int], strides: list[int] | No
     return array
 
 
-def unpack(tree: Any, pieces: Sequence[Bytes]) -> Any:
-    """The arrays are views of the pieces."""
+def unpack(tree: Any, pieces: Sequence[Bytes], apart: Sequence[Stored[Any]] = (), store: Store | None = None) -> Any:
+    """The arrays are views of the pieces. `apart` has the stored parts, which are in `store`."""
+    build = partial(unpack, pieces=pieces, apart=apart, store=store)
     if not isinstance(tree, list):
         return tree
     match tree:
@@ -133,15 +156,20 @@ def unpack(tree: Any, pieces: Sequence[Bytes]) -> Any:
             return np.dtype(dtype).type
         case ["array", [piece, *layout]]:
             return _array(pieces[piece], *layout)
-        case ["frame", piece]:
-            return pl.read_ipc(pieces[piece].tobytes())
+        case ["frame" | "column" as kind, piece]:
+            frame = pl.read_ipc(pieces[piece].tobytes())
+            return frame if kind == "frame" else frame.to_series()
+        case ["stored", place]:
+            return apart[place]
+        case ["store"]:
+            return store or Store()
         case ["sparse", shape, *parts]:
-            matrix = sparse.csr_array(unpack(shape, pieces))
-            matrix.data, matrix.indices, matrix.indptr = (unpack(part, pieces) for part in parts)
+            matrix = sparse.csr_array(build(shape))
+            matrix.data, matrix.indices, matrix.indptr = map(build, parts)
             return matrix
         case ["record", str(module), name, values] if module.startswith("akmboot.") and "__" not in module:
             if _is_record(kind := getattr(import_module(module), name)):
-                return kind(**{name: unpack(value, pieces) for name, value in values.items()})
+                return kind(**{name: build(value) for name, value in values.items()})
         case [kind, *items] if kind in _COLLECTIONS:
-            return _COLLECTIONS[kind](unpack(item, pieces) for item in items)
+            return _COLLECTIONS[kind](map(build, items))
     raise ValueError("This is not a packed value.")

@@ -3,18 +3,16 @@
 import logging
 import math
 import time
-from collections import deque
 from collections.abc import Callable, Generator, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing, contextmanager
-from contextvars import ContextVar
-from functools import partial
 from itertools import islice
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 from akmboot.config.compute import STAGES, Compute
 from akmboot.errors import DataError
 from akmboot.execution.machine import held_memory, memory_grant, peak_memory, return_free_memory, thread_grant
+from akmboot.execution.parts import Store
+from akmboot.execution.threads import both, granting, on_threads
 
 if TYPE_CHECKING:  # These load NumPy, which must wait until the threads are set.
     from akmboot.execution.checkpoints import Checkpoints
@@ -24,34 +22,10 @@ T = TypeVar("T")
 U = TypeVar("U")
 Arrays = TypeVar("Arrays", bound=tuple[Any, ...])
 
-_LEAST_STRETCH, _MOST_STRETCHES = 150_000, 64
 _LONG_STAGE = 0.5
 """Seconds. A shorter stage has little memory to give back."""
 
 _log = logging.getLogger("akmboot")
-_share: ContextVar[float] = ContextVar("share", default=math.inf)
-"""The threads that the work on this thread may use, so that pools inside pools stay within the run's own number."""
-
-
-def _within(share: int, work: Callable[..., T], *arguments: Any) -> T:
-    token = _share.set(share)
-    try:
-        return work(*arguments)
-    finally:
-        _share.reset(token)
-
-
-def in_stretches(work: Callable[[int, int], T], count: int) -> list[T]:
-    """Returns work(first, end) for stretches that cover `count` items, using the threads that this thread's job has.
-
-    The stretches depend on `count` alone, so sums over them do not depend on the threads.
-    """
-    n_stretches = min(1 << (count // _LEAST_STRETCH // 2).bit_length(), _MOST_STRETCHES)  # Powers of 2 share evenly.
-    edges = [count * place // n_stretches for place in range(n_stretches + 1)]
-    if (threads := _share.get()) in (1, math.inf) or n_stretches == 1:  # Outside a stage, no threads are granted.
-        return list(map(work, edges, edges[1:]))
-    with ThreadPoolExecutor(min(int(threads), n_stretches)) as pool:
-        return list(pool.map(partial(_within, 1, work), edges, edges[1:]))
 
 
 class Display:
@@ -106,6 +80,7 @@ class Runtime:
         self.notes: list[str] = []
         self.stages: dict[str, dict[str, float]] = {}
         self.until = STAGES[-1]
+        self.store = Store()
         self.checkpoints: Checkpoints | None = None
         self.workers: Workers | None = None
         self.reused: dict[str, Any] = {"stages": [], "blocks": {}}
@@ -130,7 +105,7 @@ class Runtime:
     def muted(self) -> "Runtime":
         """A silent runtime with this one's threads, checkpoints and workers."""
         other = Runtime.silent(self.threads)
-        other.checkpoints, other.workers = self.checkpoints, self.workers
+        other.store, other.checkpoints, other.workers = self.store, self.checkpoints, self.workers
         return other
 
     def warn(self, message: str) -> None:
@@ -162,11 +137,9 @@ class Runtime:
         if not self.reaches(name):
             raise Stopped
         self.display.started(name)
-        start, token = time.perf_counter(), _share.set(min(self.threads, _share.get()))
-        try:
+        start = time.perf_counter()
+        with granting(self.threads):
             yield
-        finally:
-            _share.reset(token)
         if (seconds := time.perf_counter() - start) > _LONG_STAGE:
             return_free_memory()
         earlier = self.stages.get(name, {}).get("seconds", 0.0)
@@ -178,7 +151,7 @@ class Runtime:
         if self.checkpoints is None:
             return compute()
         entry = self.checkpoints.name_for(name, depends_on)
-        if (saved := self.checkpoints.load(entry)) is None:
+        if (saved := self.checkpoints.load(entry, self.store)) is None:
             first = len(self._said)
             value = compute()
             self.checkpoints.save(entry, (value, self._said[first:]))
@@ -218,36 +191,7 @@ class Runtime:
                 self.display.advanced(done, count)
 
     def both(self, first: Callable[[], T], second: Callable[[], U]) -> tuple[T, U]:
-        """Two independent jobs, side by side if there are threads for it."""
-        if min(self.threads, _share.get()) == 1:
-            return first(), second()
-        with ThreadPoolExecutor(1) as pool:
-            other = pool.submit(_within, 1, second)
-            return first(), other.result()
+        return both(first, second, self.threads)
 
     def _on_threads(self, work: Callable[[int], T], indexes: range) -> Generator[T, None, None]:
-        from akmboot.kernels.buffers import Spare, recycling  # NumPy must not load before the threads are set.
-
-        spare: Spare = {}
-
-        def thrifty(block: int) -> T:
-            with recycling(spare):
-                return work(block)
-
-        threads = int(min(self.threads, _share.get()))
-        job, busy = thrifty if len(indexes) > threads else work, min(threads, len(indexes))
-        if busy <= 1:
-            yield from map(job, indexes)
-            return
-        pool = ThreadPoolExecutor(busy)
-        pending: deque[Future[T]] = deque()
-        try:
-            for block in indexes:
-                pending.append(pool.submit(_within, threads // busy, job, block))
-                # One spare block keeps the threads busy; more would only hold results in memory.
-                if len(pending) > threads:
-                    yield pending.popleft().result()
-            while pending:
-                yield pending.popleft().result()
-        finally:
-            pool.shutdown(cancel_futures=True)
+        return on_threads(work, indexes, self.threads)

@@ -11,7 +11,7 @@ from akmboot.covariance.leave_out import ROW_BY_ROW, Leverages
 from akmboot.kernels.jit import Floats, Ints
 from akmboot.kernels.segments import offsets, segment_sums, segment_totals, spread
 from akmboot.model.fit import Fit
-from akmboot.sample.build import Sample
+from akmboot.sample.sample import Sample
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class ClusterMeans:
         start, weight = offsets(np.where(by_row, cells.sizes, 1)), segment_totals(first_row, sample.weight)
         inverse = leverages.divided_by_m(start, weight, np.ones(len(weight)))
         outcome, centered = (
-            segment_sums(first_row, sample.weight, each) / weight for each in (fit.net_outcome, centered)
+            segment_sums(first_row, sample.weight, each) / weight for each in (fit.net_outcome(sample), centered)
         )
         fitted = spread(fit.regression.fitted(fit.effects()), start)
         return cls(start, weight, inverse, outcome, centered, outcome - fitted)

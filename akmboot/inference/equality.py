@@ -27,9 +27,8 @@ from akmboot.model.fit import fit_model
 from akmboot.model.laplacian import Laplacian, build_laplacian
 from akmboot.model.regression import Coefficients, Regression
 from akmboot.panel.encode import Codes, encode
-from akmboot.sample.build import Sample
 from akmboot.sample.cells import make_cells
-from akmboot.sample.order import arrange
+from akmboot.sample.sample import Sample
 from akmboot.sample.select import select
 
 _FEW_RESTRICTIONS = 30
@@ -57,20 +56,19 @@ def split_by_group(sample: Sample, column: str) -> GroupsApart:
     firm, n_firms = sample.row_firm(), sample.cells.n_firms
     kept, present = np.zeros(sample.n_rows, np.bool_), np.zeros((2, n_firms), np.bool_)
     for value in (0, 1):
-        cells = make_cells(worker, Codes(firm, n_firms), None, sample.weight, group.codes == value)
+        cells, rows = make_cells(worker, Codes(firm, n_firms), None, usable=group.codes == value)
         chosen = select(cells, sample.rule, drop_stayers=True).kept
-        kept[cells.rows], present[value, cells.firm[chosen]] = spread(chosen, cells.row_start), True
+        kept[rows], present[value, cells.firm[chosen]] = spread(chosen, cells.row_start), True
     if len(shared := np.flatnonzero(present.all(axis=0))) < 2:
         raise DataError(
             f"{key} leaves fewer than two firms in the leave-out sets of both groups.", "Use larger groups."
         )
     own_firm = np.where((group.codes == 1) & (firm != shared[0]), firm + np.int32(n_firms), firm)
-    cells = make_cells(worker, Codes(own_firm, 2 * n_firms), None, sample.weight, kept)
-    apart = sample.with_columns(()).rearranged(layout := arrange(cells, count_up(len(cells.firm))))
-    common = np.empty(layout.cells.n_firms, np.int32)
-    common[apart.row_firm()] = firm[layout.cells.rows]
+    apart, rows = sample.with_columns(()).with_firms(Codes(own_firm, 2 * n_firms), kept)
+    common = np.empty(apart.cells.n_firms, np.int32)
+    common[apart.row_firm()] = firm[rows]
     renumbered = np.unique(common, return_inverse=True)[1].astype(np.int32)
-    return GroupsApart(apart, layout.cells.rows, renumbered, len(shared) - 1)
+    return GroupsApart(apart, rows, renumbered, len(shared) - 1)
 
 
 @dataclass(frozen=True)
@@ -119,7 +117,7 @@ class _ProjectGap:
 
 def equality_statistic(split: GroupsApart, outcome: Floats, config: Config, draws: Draws, runtime: Runtime) -> float:
     """The statistic, which is standard normal under the null. `outcome` is net of the controls, for all rows."""
-    sample, quiet = replace(split.sample, outcome=outcome[split.rows]), runtime.muted()
+    sample, quiet = replace(split.sample, outcomes=split.sample.frame.kept(outcome[split.rows])), runtime.muted()
     fit = fit_model(sample, Controls(), quiet)
     leverages = estimate_leverages(sample, fit.regression, config.errors, config.correction, quiet)
     assert leverages is not None

@@ -21,7 +21,7 @@ from akmboot.model.columns import Draws
 from akmboot.model.f_tests import FTest, compare_movers
 from akmboot.model.fit import Fit
 from akmboot.moments.maps import Maps
-from akmboot.sample.build import Sample
+from akmboot.sample.sample import Sample
 
 Row = dict[str, Any]
 
@@ -73,7 +73,7 @@ def _tests(
     rows = []
     for column in options.equal_firm_effects:
         split = split_by_group(sample, column)
-        statistic = equality_statistic(split, fit.net_outcome, config, draws, runtime)
+        statistic = equality_statistic(split, fit.net_outcome(sample), config, draws, runtime)
         rows.append(
             {"test": "equal_firm_effects", "by": column, "statistic": statistic, "restrictions": split.restrictions}
         )
@@ -105,7 +105,7 @@ def infer(
             sample,
             fit,
             leverages,
-            np.subtract(*centered_outcome(sample, fit.net_outcome, config.errors.center, sample.unit)),
+            sample.own_rows(centered_outcome(sample, fit.net_outcomes, config.errors.center, sample.unit)),
         )
         intervals, diagnostics = find_intervals(sample, fit, clusters, corrected, config, draws, runtime)
         del clusters

@@ -25,7 +25,7 @@ from akmboot.moments.forms import Forms
 from akmboot.moments.maps import Maps
 from akmboot.moments.registry import HEADLINE_MOMENTS, MAIN_MOMENTS, MAIN_PAIRS, main_table
 from akmboot.moments.relations import arrange_tables
-from akmboot.sample.build import Sample
+from akmboot.sample.sample import Sample
 
 _FEW = 0.05
 

@@ -19,7 +19,7 @@ from akmboot.model.controls import level_names
 from akmboot.model.fit import Fit
 from akmboot.moments.maps import LinearMap
 from akmboot.panel.encode import encode, numbers
-from akmboot.sample.build import Sample
+from akmboot.sample.sample import Sample
 
 MAX_TERMS = 200
 _COLLINEAR = 1e-10
@@ -45,7 +45,7 @@ class Covariates:
         blocks += [sparse.csr_array(np.where(known, each - each[known].mean(), 0.0)[:, None]) for each in values]
         for column in (frame[column] for column in projection.categorical):
             levels = encode([column.set(pl.Series(~known), None) if not known.all() else column])
-            self.terms += level_names([column], levels.examples()[1 : MAX_TERMS + 2])
+            self.terms += level_names([column.gather(levels.examples()[1 : MAX_TERMS + 2])])
             dummies = sparse.csr_array((known * 1.0, np.maximum(levels.codes, 0), count_up(n_rows + 1)))
             blocks.append(dummies[:, 1:])
         if not 0 < len(self.terms) <= MAX_TERMS:

@@ -1,17 +1,23 @@
 """Sorting by small integer keys, and work on segments: runs of items given by their `start` offsets."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from akmboot.execution.runtime import in_stretches
+from akmboot.execution.threads import for_each, in_stretches
 from akmboot.kernels.jit import Floats, Ints, kernel
 
 T = TypeVar("T")
 
 _OVERRUN = 8
+
+
+def read_only(values: NDArray[Any]) -> NDArray[Any]:
+    """Returns a view that cannot be written, so that one compiled kernel serves arrays of either kind."""
+    (view := values.view()).flags.writeable = False
+    return view
 
 
 def count_up(stop: int) -> Ints:
@@ -46,8 +52,8 @@ def take(values: NDArray[Any], places: Ints) -> NDArray[Any]:
     """values[places] without NumPy's 64-bit copy of the places, and without a check of their bounds."""
     out = np.empty(len(places), values.dtype)
     # One compiled kernel serves all types of one width, writable or not.
-    source, target = values.view(f"u{values.itemsize}"), out.view(f"u{values.itemsize}")
-    source.flags.writeable = False
+    source, target = read_only(values.view(f"u{values.itemsize}")), out.view(f"u{values.itemsize}")
+    places = read_only(places)
     in_stretches(lambda first, end: _take(source, places[first:end], target[first:end]), len(places))
     return out
 
@@ -83,6 +89,38 @@ def take_segments(start: Ints, chosen: Ints) -> tuple[Ints, Ints]:
     items = np.empty(new_start[-1], np.int32)
     in_stretches(lambda first, end: _list_items(start, chosen[first:end], new_start[first:], items), len(chosen))
     return items, new_start
+
+
+def interleaved(n_segments: int, segments: Sequence[Ints], columns: list[list[NDArray[Any]]]) -> list[NDArray[Any]]:
+    """Joins several parts' items, segment by segment. Returns where the segments start, and the joined columns.
+
+    `segments` says which ones each part has. The first of the `columns` has where they start in each part, and the
+    others have the items. Those are taken out of the list as they are joined.
+    """
+    sizes, starts = np.zeros(n_segments, np.int32), columns.pop(0)
+    if len(starts) == 1 and len(segments[0]) == n_segments:
+        return [starts[0], *(parts[0] for parts in columns)]
+    earlier = []
+    for own, start in zip(segments, starts, strict=True):
+        earlier.append(before := sizes[own])
+        sizes[own] = before + np.diff(start)
+    found: list[NDArray[Any]] = [offsets(sizes)]
+    targets = [found[0][own] + before for own, before in zip(segments, earlier, strict=True)]
+
+    def words(values: NDArray[Any]) -> NDArray[Any]:
+        return values.reshape(-1).view(np.uint32)
+
+    def join(parts: list[NDArray[Any]]) -> NDArray[Any]:
+        out = np.empty((found[0][-1], *parts[0].shape[1:]), parts[0].dtype)
+        width = out[:1].nbytes // 4
+        for_each(
+            lambda part, start, to: _copy_segments(words(part), start, to, width, words(out)), parts, starts, targets
+        )
+        return out
+
+    while columns:
+        found.append(join(columns.pop(0)))
+    return found
 
 
 def segment_sums(start: Ints, weight: Floats, values: Floats) -> Floats:
@@ -136,6 +174,14 @@ def _spread(values: NDArray[Any], start: Ints, out: NDArray[Any]) -> None:
 def _take(values: NDArray[Any], places: Ints, out: NDArray[Any]) -> None:
     for item in range(len(places)):
         out[item] = values[places[item]]
+
+
+@kernel
+def _copy_segments(values: NDArray[Any], start: Ints, target: Ints, width: int, out: NDArray[Any]) -> None:
+    for segment in range(len(target)):
+        source, place = np.uint64(start[segment] * width), np.uint64(target[segment] * width)
+        for word in range(np.uint64((start[segment + 1] - start[segment]) * width)):
+            out[place + word] = values[source + word]
 
 
 @kernel

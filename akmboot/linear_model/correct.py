@@ -57,14 +57,17 @@ def _estimate_parts(
     of_row, n_clusters = _cluster_codes(cluster, n_rows)
     omitted = Omissions(of_row, weight, np.ones(n_rows), np.ones(n_rows))
     residuals = Residuals(
-        weight,
+        [weight],
+        n_rows,
         n_rows - fit.x.shape[1],
         n_clusters,
-        residual=lambda: residual,
-        centered_outcome=lambda: (y, float(np.average(y, weights=weight)) if errors.center == "mean" else 0.0),
-        leave_out_residual=lambda: leave_out(find_leverages(omitted, fit, correction), fit, residual, np.copy),
+        residual=[residual],
+        centered_outcome=lambda: [y - np.average(y, weights=weight) if errors.center == "mean" else y],
+        leave_out_residual=lambda: [leave_out(find_leverages(omitted, fit, correction), fit, residual, np.copy)],
     )
-    terms = signed_terms(estimate_factors(errors.estimator, residuals), count_up(n_rows + 1), weight, of_row)
+    terms = signed_terms(
+        estimate_factors(errors.estimator, residuals), [(slice(None), count_up(n_rows + 1), weight)], of_row
+    )
     places = terms.term, count_up(n_rows + 1)
     return [sparse.csr_array((part, *places), shape=(n_rows, n_rows)) for part in (terms.plus, terms.minus)], terms.term
 

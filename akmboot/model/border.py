@@ -10,7 +10,6 @@ from akmboot.kernels.jit import Flags, Floats
 from akmboot.kernels.lanes import LANES, Block
 from akmboot.model.cg import PRECISE, Accuracy, System
 from akmboot.model.controls import Regressors
-from akmboot.model.design import Design, apply, demean, predict
 
 COLLINEAR = 1e-10
 """A column is dropped if earlier ones leave less than this share of its variation within workers, or no more
@@ -59,13 +58,6 @@ class BorderedSystem:
         return np.concatenate([base_solution - self.explained @ border, border])
 
 
-def sum_of_squares(design: Design, coefficients: Floats) -> float:
-    """Returns the weighted sum of squares within workers of the regressors times the coefficients."""
-    values = predict(design, coefficients)
-    demean(design.start, design.weight, values)
-    return float(np.einsum("i,i,i", design.weight, values, values))
-
-
 def build_border(base: System, regressors: Regressors, rhs: Floats, runtime: Runtime) -> tuple[BorderedSystem, Floats]:
     """The system for all of the design's columns, and its solution for `rhs`, which shares the blocks of solves."""
     design = regressors.design
@@ -77,7 +69,7 @@ def build_border(base: System, regressors: Regressors, rhs: Floats, runtime: Run
         if len(columns):
             units = lanes.zeros(design.size)
             units[top + columns, columns % LANES] = 1.0
-            products = apply(design, units, runtime.threads if count < LANES else 1)
+            products = design.apply(units)
         if index == count // LANES:
             products[:, count % LANES] = rhs
         return products, base.solve(lanes.as_block(products[:top]), PRECISE.tolerance)
@@ -90,8 +82,8 @@ def build_border(base: System, regressors: Regressors, rhs: Floats, runtime: Run
     schur = within - products[:top, :count].T @ explained
     schur = (schur + schur.T) / 2
 
-    n_values = design.values.shape[1]
-    raw = np.r_[np.zeros(count - n_values), np.einsum("i,ij,ij->j", design.weight, design.values, design.values)]
+    raw = design.total(lambda own: np.einsum("i,ij,ij->j", own.weight, own.values, own.values))
+    raw = np.r_[np.zeros(count - len(raw)), raw]
     basis, kept, smallest = np.zeros((count, count)), np.zeros(count, np.bool_), 1.0
     combinations = np.eye(count)
     for column in range(count):
@@ -105,7 +97,7 @@ def build_border(base: System, regressors: Regressors, rhs: Floats, runtime: Run
             least = max(least, regressors.rounding(whole))
             if pivot < _DOUBTFUL * variation:
                 # The cross-products carry too much rounding to tell so small a pivot from zero; the rows do not.
-                pivot = sum_of_squares(design, whole)
+                pivot = design.sum_of_squares(whole)
         if pivot >= least:
             basis[:, column], kept[column] = combination / np.sqrt(pivot), True
             smallest = min(smallest, pivot / variation)

@@ -3,6 +3,7 @@
 A *term* is one entry of `categorical`, `numeric` or `polynomial`, and has one or more columns.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -13,11 +14,15 @@ import polars as pl
 
 from akmboot.config.schema import Controls, Polynomial
 from akmboot.errors import DataError
-from akmboot.kernels.jit import Floats
+from akmboot.execution.parts import Computed
+from akmboot.execution.threads import for_each
+from akmboot.kernels.jit import Floats, Ints
 from akmboot.kernels.segments import sum_by, take
 from akmboot.model.design import Design
-from akmboot.panel.encode import encode, label_of, numbers
-from akmboot.sample.build import Sample
+from akmboot.model.passes import RowDesign
+from akmboot.panel.encode import find_levels, label_of, numbers
+from akmboot.panel.frame import Frame
+from akmboot.sample.sample import Sample
 
 _LARGEST_VALUE = 1e100
 _FLOAT32_STEP = 2.0**-23
@@ -33,14 +38,14 @@ class Term(NamedTuple):
 
 @dataclass(frozen=True)
 class Regressors:
-    design: Design
-    """Each row is a cell. The firms' columns come first, then the controls in the order in which they enter."""
+    design: RowDesign
+    """The firms' columns come first, then the controls in the order in which they enter."""
     terms: list[Term]
     names: list[str]
     """The name of each control's column."""
     discreet_names: list[str]
     """Likewise for messages, which must not show an identifier or a wage."""
-    frame: pl.DataFrame
+    frame: Frame
 
     @property
     def level_start(self) -> list[int]:
@@ -51,42 +56,68 @@ class Regressors:
     @cached_property
     def total_squares(self) -> Floats:
         """For each of the design's columns, its weighted sum of squares around its mean; 0 for the firms'."""
-        design, whole = self.design, self.design.weight.sum()
-        out = np.zeros(design.size)
-        for level in design.codes.T[1:]:
-            held = sum_by(level + np.int32(1), design.weight, design.size + 1)[1:]
-            out += held * (1 - held / whole)
-        for place, values in enumerate(design.values.T, self.level_start[-1]):
-            out[place] = design.weight @ (values - design.weight @ values / whole) ** 2
-        return out
+        design, first = self.design, self.level_start[0]
+
+        def sums(own: Design) -> Floats:
+            out = np.zeros(design.size - first)
+            for level in own.codes.T[1:]:
+                out += sum_by(np.maximum(level - np.int32(first - 1), 0), own.weight, len(out) + 1)[1:]
+            out[len(out) - design.n_values :] = np.einsum("i,ij->j", own.weight, own.values)
+            return out
+
+        held, sums_of_values = np.split(design.total(sums), [self.level_start[-1] - first])
+        means = sums_of_values / design.weight
+        squares = design.total(lambda own: np.einsum("i,ij->j", own.weight, (own.values - means) ** 2))
+        return np.r_[np.zeros(first), held * (1 - held / design.weight), squares]  # type: ignore[no-any-return]
+
+    @cached_property
+    def _maybe_rounded(self) -> set[str]:
+        names = {term.polynomial.column for term in self.terms if term.polynomial}
+        return {name for name in names if _may_be_rounded(self.frame.parts[name], self.design.n_rows)}
 
     def rounding(self, coefficients: Floats) -> float:
         """Returns the largest sum of squares that rounding the data to float32 could leave in Wγ.
 
         Powers of one column share its rounding, so the errors in them are added before they are squared.
         """
-        design, by_source = self.design, dict[str, Any]()
-        for term in self.terms:
-            polynomial, used = term.polynomial, coefficients[term.columns]
-            if polynomial is None or not used.any() or not _may_be_rounded(self.frame[polynomial.column]):
-                continue
-            source = numbers(self.frame[polynomial.column])
-            base, powers = source - (polynomial.flat_at or 0.0), polynomial.powers
-            for place, column in enumerate(term.columns):
-                power, applies = powers[place % len(powers)], design.values[:, column - self.level_start[-1]] != 0
-                slope = used[place] * power * base ** (power - 1) * applies
-                by_source[polynomial.column] = by_source.get(polynomial.column, 0.0) + slope * source
-        return float(sum(design.weight @ (_FLOAT32_STEP * error) ** 2 for error in by_source.values()))
+        used = ((term.columns, term.polynomial) for term in self.terms if coefficients[term.columns].any())
+        terms = [(columns, each) for columns, each in used if each and each.column in self._maybe_rounded]
+
+        def of_shard(design: Design, index: int) -> Any:
+            by_source = dict[str, Any]()
+            for columns, polynomial in terms:
+                source = numbers(self.frame.parts[polynomial.column][index])
+                base, powers = source - (polynomial.flat_at or 0.0), polynomial.powers
+                for place, column in enumerate(columns):
+                    power, applies = powers[place % len(powers)], design.values[:, column - self.level_start[-1]] != 0
+                    slope = coefficients[column] * power * base ** (power - 1) * applies
+                    by_source[polynomial.column] = by_source.get(polynomial.column, 0.0) + slope * source
+            return sum(design.weight @ (_FLOAT32_STEP * error) ** 2 for error in by_source.values())
+
+        return float(self.design.total(of_shard, range(len(self.design.shards)))) if terms else 0.0
 
 
-def _may_be_rounded(column: pl.Series) -> bool:
+def _may_be_rounded(parts: Sequence[pl.Series], rows: int) -> bool:
     """Says whether the values may have passed through a float32, whatever type they have now."""
-    values = numbers(column)
-    if (values == np.rint(values)).all():
-        return bool(column.dtype == pl.Float32 and np.abs(values).max() > 2**24)
+    if (kind := parts[0].dtype).is_integer() or kind == pl.Boolean:
+        return False
+
+    def describe(part: pl.Series) -> tuple[Any, ...]:
+        values = numbers(part)
+        return (
+            values.min(),
+            values.max(),
+            (values == np.rint(values)).all(),
+            np.sum(values.astype(np.float32) == values),
+        )
+
+    lows, highs, are_whole, in_float32 = zip(*for_each(describe, parts), strict=True)
+    largest = max(max(highs), -min(lows))
+    if all(are_whole):
+        return bool(kind == pl.Float32 and largest > 2**24)
     # Values that lie within a few of its steps of each other, and are not among them, are evidently finer.
-    is_narrow = np.ptp(values) < 1e4 * _FLOAT32_STEP * np.abs(values).max()
-    return not is_narrow or bool(np.mean(values.astype(np.float32) == values) > 0.01)
+    is_narrow = max(highs) - min(lows) < 1e4 * _FLOAT32_STEP * largest
+    return not is_narrow or bool(sum(in_float32) > 0.01 * rows)
 
 
 def _power_name(polynomial: Polynomial, power: int) -> str:
@@ -96,12 +127,13 @@ def _power_name(polynomial: Polynomial, power: int) -> str:
     return f"({name}{'+' if at < 0 else '-'}{label_of(abs(at))})^{power}"
 
 
-def level_names(columns: list[pl.Series], rows: Any) -> list[str]:
-    parts = [[f"{column.name}={label_of(value)}" for value in column.gather(rows)] for column in columns]
+def level_names(columns: list[pl.Series]) -> list[str]:
+    """Takes each column's value for each level."""
+    parts = [[f"{column.name}={label_of(value)}" for value in column] for column in columns]
     return [",".join(level) for level in zip(*parts, strict=True)]
 
 
-def _write_powers(polynomial: Polynomial, column: pl.Series, level: Any, out: Floats) -> None:
+def _write_powers(polynomial: Polynomial, column: pl.Series, level: Ints | None, out: Floats) -> None:
     """Fills `out` with each level's powers in turn, which are zero in the rows of other levels."""
     base, powers = numbers(column), polynomial.powers
     base -= polynomial.flat_at or 0.0
@@ -110,7 +142,7 @@ def _write_powers(polynomial: Polynomial, column: pl.Series, level: Any, out: Fl
         raise DataError(f"The control {name} is too large to compute with.", "Rescale it with data.derive.")
     for place, values in enumerate(out.T):
         own, power = divmod(place, len(powers))
-        values[:] = base if level is None else np.where(level.codes == own, base, 0.0)
+        values[:] = base if level is None else np.where(level == own, base, 0.0)
         for _ in range(powers[power] - 1):
             values *= base
 
@@ -119,31 +151,35 @@ def build_regressors(sample: Sample, controls: Controls) -> Regressors:
     """Returns the firms and the controls as a design. A categorical leaves out its smallest level."""
     frame, terms, names, discreet = sample.frame, list[Term](), list[str](), list[str]()
 
-    def add(term: str, by: tuple[str, ...], rows: Any, polynomial: Polynomial | None = None) -> range:
-        """Names a term's columns, given a row of each level that has any."""
-        levels = level_names([frame[name] for name in by], rows) if by else [""]
+    def add(term: str, by: tuple[str, ...], polynomial: Polynomial | None = None) -> Sequence[Ints] | None:
+        """Names a term's columns, and returns its levels by shard."""
+        found = find_levels([frame.parts[name] for name in by], frame.height, frame.store) if by else None
+        levels = level_names(found.values())[0 if polynomial else 1 :] if found else [""]
         hidden = [f"a level of {','.join(by)}"] * len(levels) if sample.origin.confidential.intersection(by) else levels
         powers = [_power_name(polynomial, power) for power in polynomial.powers] if polynomial else [""]
         first = sample.cells.n_firms + len(names)
         for listed, own in ((names, levels), (discreet, hidden)):
             listed += [",".join(filter(None, parts)) for parts in product(own, powers)]
         terms.append(Term(term, range(first, sample.cells.n_firms + len(names)), polynomial))
-        return terms[-1].columns
+        return found.parts if found else None
 
-    codes = np.empty((sample.n_rows, 1 + len(controls.categorical)), np.int32)
-    codes[:, 0] = sample.row_firm()
-    for place, by in enumerate(controls.categorical, 1):
-        levels = encode([frame[name] for name in by])
-        columns = add(",".join(by), by, levels.examples()[1:])
-        codes[:, place] = take(np.r_[-1, columns].astype(np.int32), levels.codes)
-
-    first, parts = sample.cells.n_firms + len(names), []
-    for polynomial in controls.polynomials:
-        level = encode([frame[name] for name in polynomial.by]) if polynomial.by else None
-        columns = add(polynomial.column, polynomial.by, level and level.examples(), polynomial)
-        parts.append((polynomial, level, slice(columns.start - first, columns.stop - first)))
+    codings = [add(",".join(by), by) for by in controls.categorical]
+    first_value = sample.cells.n_firms + len(names)
+    codings += [add(polynomial.column, polynomial.by, polynomial) for polynomial in controls.polynomials]
     size = sample.cells.n_firms + len(names)
-    values = np.empty((sample.n_rows, size - first))
-    for polynomial, level, own in parts:
-        _write_powers(polynomial, frame[polynomial.column], level, values[:, own])
-    return Regressors(Design(sample.worker_start, sample.weight, codes, values, size), terms, names, discreet, frame)
+
+    def design_of(shard: Sample, index: int) -> Design:
+        codes = np.empty((shard.n_rows, 1 + len(controls.categorical)), np.int32)
+        codes[:, 0], values = shard.row_firm(), np.empty((shard.n_rows, size - first_value))
+        for place, (term, coding) in enumerate(zip(terms, codings, strict=True), 1):
+            level = None if coding is None else coding[index]
+            if term.polynomial:
+                own = values[:, term.columns.start - first_value : term.columns.stop - first_value]
+                _write_powers(term.polynomial, shard.frame[term.polynomial.column], level, own)
+            elif level is not None:
+                codes[:, place] = take(np.r_[-1, term.columns].astype(np.int32), level)
+        return Design(shard.worker_start, shard.weight, codes, values, size)
+
+    shards = frame.store.keep(Computed(design_of, sample.shards, range(len(sample.shards))))
+    design = RowDesign(shards, size, size - first_value, sample.n_rows, sample.weights is not None)
+    return Regressors(design, terms, names, discreet, frame)

@@ -1,15 +1,12 @@
 """The regressors other than the workers' dummies, and products with them. No dummy is ever stored."""
 
-import operator
-from collections.abc import Callable
-from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 from scipy import sparse
 
-from akmboot.execution.runtime import Runtime, in_stretches
+from akmboot.execution.threads import in_stretches
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Floats, Ints, inline, kernel
 from akmboot.kernels.lanes import Block, Words, choose, like, load, prefetch, store
@@ -55,7 +52,6 @@ class Design(NamedTuple):
         return Design(start, self.weight[cells], self.codes[cells], self.values[cells], self.size), cells
 
 
-_CELLS_IN_PART, _MAX_PARTS = 500_000, 8
 _WORKERS_AHEAD = np.uint64(12)
 _NO_PLACES, _NO_WORDS = np.empty(0, np.int32), np.empty(0, np.uint16)
 
@@ -70,19 +66,9 @@ def add_product(design: Design, x: Block, out: Block, term: Ints = _NO_PLACES, r
     return out
 
 
-def _summed(design: Design, work: Callable[[Design], NDArray[Any]], threads: int) -> NDArray[Any]:
-    """Adds up `work` over parts of the workers. They are split by their number alone, so threads change no bit."""
-    edges = np.linspace(0, design.n_workers, min(design.n_cells // _CELLS_IN_PART + 1, _MAX_PARTS) + 1).astype(int)
-
-    def part(index: int) -> NDArray[Any]:
-        return work(design._replace(start=design.start[edges[index] : edges[index + 1] + 1]))
-
-    return reduce(operator.iadd, Runtime.silent(threads).blocks(part, len(edges) - 1))
-
-
-def apply(design: Design, x: Block, threads: int = 1) -> Block:
+def apply(design: Design, x: Block) -> Block:
     """Returns Z′Z x."""
-    return _summed(design, lambda some: add_product(some, x, lanes.zeros(design.size, x.dtype)), threads)
+    return add_product(design, x, lanes.zeros(design.size, x.dtype))
 
 
 class ErrorBlock(NamedTuple):
@@ -114,16 +100,6 @@ def own_lane_deviations(design: Design, x: Block, cells: Ints, lane: Ints, worke
     out = np.empty(len(cells))
     _own_lane_deviations(design, x, cells, lane, worker, lanes.zeros(1), out)
     return out
-
-
-def project(design: Design, values: Floats, threads: int = 1) -> Floats:
-    """Returns Z′v for one column v, given by cell."""
-
-    def part(some: Design) -> Floats:
-        _project(some, values, out := np.zeros(design.size))
-        return out
-
-    return _summed(design, part, threads)
 
 
 def predict(design: Design, coefficients: Floats, out: Floats | None = None) -> Floats:
@@ -270,7 +246,25 @@ def _own_lane_deviations(
 
 
 @kernel
-def _project(design: Design, values: Floats, out: Floats) -> None:
+def add_fitted(design: Design, x: Block, origin: Block, out: Block) -> None:
+    """Adds the weighted sum of Xx − origin to the one row of `out`."""
+    amount = like(x, 0.0)
+    for cell in range(len(design.weight)):
+        amount += design.weight[cell] * (fitted(design, cell, x) - load(origin, 0))
+    store(out, 0, load(out, 0) + amount)
+
+
+@kernel
+def add_centred_product(design: Design, x: Block, origin: Block, mean: Block, out: Block) -> None:
+    """Adds X′(Xx − origin − mean) to `out`."""
+    for cell in range(len(design.weight)):
+        deviation = fitted(design, cell, x) - load(origin, 0) - load(mean, 0)
+        scatter(design, cell, design.weight[cell] * deviation, out)
+
+
+@kernel
+def add_projection(design: Design, values: Floats, out: Floats) -> None:
+    """Adds Z′v to `out`, for one column v that is given by cell."""
     n_values = design.values.shape[1]
     for worker in range(len(design.start) - 1):
         first, end = design.start[worker], design.start[worker + 1]

@@ -71,7 +71,7 @@ def doubt_near_collinearity(
     for term in regressors.terms:  # A bound that spares most runs the pass over the rows.
         own = np.abs(vectors[term.columns])
         roots = system.root_squares[term.columns.start - top : term.columns.stop - top] if term.polynomial else None
-        sizes += own.max(axis=0, initial=0.0) * np.sqrt(design.weight.sum()) if roots is None else roots @ own
+        sizes += own.max(axis=0, initial=0.0) * np.sqrt(design.weight) if roots is None else roots @ own
     suspect = NEARLY_COLLINEAR * sizes**2 > 1
     vectors = free.least_variance(vectors[:, suspect]) if rule == "least_variance" else vectors[:, suspect]
     swamping = NEARLY_COLLINEAR * np.sum(vectors * free.index_product(vectors), axis=0) > 1

@@ -11,11 +11,9 @@ from akmboot.execution.runtime import Runtime
 from akmboot.kernels.segments import count_up
 from akmboot.model.fit import Fit, fit_model
 from akmboot.panel.encode import Codes
-from akmboot.sample.build import Sample
-from akmboot.sample.cells import make_cells
 from akmboot.sample.graph import Backbone, Moves
 from akmboot.sample.groups import key_column
-from akmboot.sample.order import arrange
+from akmboot.sample.sample import Sample
 
 
 @dataclass(frozen=True)
@@ -34,13 +32,11 @@ def _unpooled(sample: Sample, firm: Codes) -> Sample:
     These need not be connected. Each connected set has a free constant, so merging one firm from each restricts
     nothing, and gives one connected set with the same fitted values and the right number of parameters.
     """
-    worker, every_row = Codes(sample.row_worker(), sample.cells.n_workers), np.ones(sample.n_rows, np.bool_)
-    component = Backbone(Moves(worker.codes, firm.codes, worker.count, firm.count)).components()
+    component = Backbone(Moves(sample.row_worker(), firm.codes, sample.cells.n_workers, firm.count)).components()
     anchors = np.unique(component, return_index=True)[1]
     merged = count_up(firm.count)
     merged[anchors] = anchors[0]
-    cells = make_cells(worker, Codes(merged[firm.codes], firm.count), None, None, every_row)
-    return sample.rearranged(arrange(cells, count_up(len(cells.firm))))
+    return sample.with_firms(Codes(merged[firm.codes], firm.count))[0]
 
 
 def check_pooling(sample: Sample, pooled: Fit, config: Config, runtime: Runtime) -> FTest | None:
@@ -51,7 +47,9 @@ def check_pooling(sample: Sample, pooled: Fit, config: Config, runtime: Runtime)
     sample = sample.with_columns(controls.columns)
     depends_on = sample.content, firm, controls
     test = runtime.kept(
-        "pooling", depends_on, lambda: _f_test(sample, pooled, _unpooled(sample, firm), controls, runtime)
+        "pooling",
+        depends_on,
+        lambda: _f_test(sample, pooled, _unpooled(sample, firm.whole(sample.n_rows)), controls, runtime),
     )
     test = replace(test, degrees_of_freedom=config.disclosure.rounded(test.degrees_of_freedom))
     if test.statistic is not None:
@@ -65,9 +63,7 @@ def _f_test(sample: Sample, restricted: Fit, free_sample: Sample, controls: Cont
 
     free = fit_model(free_sample, replace(controls, treatment="residualize"), Runtime.silent(runtime.threads))
     restrictions, freedom = restricted.degrees_of_freedom - free.degrees_of_freedom, free.degrees_of_freedom
-    squares, free_squares = (
-        float(own.weight @ fit.residual(own) ** 2) for own, fit in ((sample, restricted), (free_sample, free))
-    )
+    squares, free_squares = restricted.residual_squares(sample), free.residual_squares(free_sample)
     if restrictions <= 0 or freedom <= 0 or free_squares <= 0:
         return FTest(None, restrictions, freedom, None)
     statistic = max(squares - free_squares, 0.0) / restrictions / (free_squares / freedom)
@@ -77,9 +73,9 @@ def _f_test(sample: Sample, restricted: Fit, free_sample: Sample, controls: Cont
 def compare_movers(sample: Sample, fit: Fit, controls: Controls, runtime: Runtime) -> FTest:
     """Whether the controls have the same coefficients for movers and stayers. Only movers bear on the firm effects."""
     sample = sample.with_columns(controls.columns)
-    mover = key_column(sample, Split(from_sample="mover")).alias(f"mover of {controls.columns}")
+    mover = pl.concat(key_column(sample, Split(from_sample="mover"))).alias(f"mover of {controls.columns}")
     apart = Controls(
         categorical=tuple((*term, mover.name) for term in controls.categorical),
         polynomial=tuple(replace(term, by=(*term.by, mover.name)) for term in controls.polynomials),
     )
-    return _f_test(sample, fit, replace(sample, frame=pl.DataFrame([*sample.frame, mover])), apart, runtime)
+    return _f_test(sample, fit, replace(sample, frame=sample.frame.with_columns(mover)), apart, runtime)

@@ -6,21 +6,23 @@ import numpy as np
 
 from akmboot.config.schema import Controls
 from akmboot.errors import NumericalError
+from akmboot.execution.parts import Computed, Parts
 from akmboot.execution.runtime import Runtime
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Flags, Floats
-from akmboot.kernels.segments import segment_totals, spread, subtract_from, sum_by, take
+from akmboot.kernels.segments import spread, subtract_from, sum_by, take
 from akmboot.model.border import BorderedSystem, build_border
 from akmboot.model.cg import PRECISE
 from akmboot.model.controls import Regressors, build_regressors
-from akmboot.model.design import Design, demean, predict, project, two_way
+from akmboot.model.design import Design, add_projection, demean, predict, two_way
 from akmboot.model.doubts import doubt_dropped, doubt_near_collinearity, doubt_normalization
 from akmboot.model.inverse import invert
 from akmboot.model.laplacian import Laplacian, build_laplacian
 from akmboot.model.levels import Nesting, build_levels
 from akmboot.model.normalization import Normalization, find_free_directions, spanned_terms
+from akmboot.model.passes import RowDesign
 from akmboot.model.regression import Regression
-from akmboot.sample.build import Sample
+from akmboot.sample.sample import Sample
 
 MAX_DENSE_LEVELS = 256
 _MAX_DENSE_ENTRIES = 50_000_000
@@ -42,56 +44,68 @@ class Fit:
     """How many of those columns the effects and the other columns do not span."""
     normalization: Normalization | None
     """None if the data say how to split the fit between the controls and the effects."""
-    net_outcome: Floats
-    """outcome − Wγ̂, by row."""
-
-    @property
-    def degrees_of_freedom(self) -> int:
-        """n − k."""
-        n_parameters = len(self.worker_effect) + len(self.firm_effect) - 1 + self.rank
-        return len(self.net_outcome) - n_parameters
+    net_outcomes: Parts[Floats]
+    """outcome − Wγ̂, by shard and row."""
+    degrees_of_freedom: int
+    """n − k."""
 
     def effects(self) -> Floats:
         """Returns β̂, in the order of a block of coefficients."""
         controls = np.nan_to_num(self.coefficients) if self.regression.joint else np.empty(0)
         return np.concatenate([self.firm_effect, controls, self.worker_effect])
 
+    def net_outcome(self, sample: Sample) -> Floats:
+        """Returns it for the rows of the whole sample, or of one shard."""
+        return sample.own_rows(self.net_outcomes)
+
     def residual(self, sample: Sample) -> Floats:
-        """By row. It is not kept, because it is needed briefly and is as large as the outcome."""
+        """Likewise. It is not kept, because it is needed briefly and is as large as the outcome."""
         cells = sample.cells
-        fitted = spread(self.worker_effect, cells.cell_start)
+        fitted = spread(self.worker_effect[sample.own_workers], cells.cell_start)
         fitted += take(self.firm_effect, cells.firm)
-        return subtract_from(self.net_outcome, spread(fitted, cells.row_start))
+        return subtract_from(self.net_outcome(sample), spread(fitted, cells.row_start))
+
+    def residual_squares(self, sample: Sample) -> float:
+        return float(sample.total(lambda shard: shard.weight @ self.residual(shard) ** 2))
 
 
 def _solve(
     firms: Laplacian, regressors: Regressors, sample: Sample, runtime: Runtime
 ) -> tuple[BorderedSystem, Floats, Flags, list[Nesting]]:
     """Returns the whole system, the coefficients with collinear columns dropped in order, and the columns kept."""
-    design, level_start, outcome = regressors.design, regressors.level_start, sample.outcome
+    design, level_start, outcome = regressors.design, regressors.level_start, sample.outcomes
     room = min(MAX_DENSE_LEVELS, _MAX_DENSE_ENTRIES // firms.size)
     # Columns enter in order, so the categoricals before a large one are iterated with it.
     n_iterated = next(term for term, first in enumerate(level_start) if level_start[-1] - first <= room)
     levels, nestings = (
         build_levels(firms, regressors, n_iterated, sample.layout.n_movers, runtime) if n_iterated else (None, [])
     )
-    system, coefficients = build_border(levels or firms, regressors, project(design, outcome, runtime.threads), runtime)
+    system, coefficients = build_border(levels or firms, regressors, design.project(outcome), runtime)
     if system.smallest_pivot < _WELL_CONDITIONED:
         for _ in range(2):
-            rest = lanes.as_block(project(design, outcome - predict(design, coefficients))[:, None])
-            coefficients += system.solve(rest, PRECISE.tolerance)[:, 0]
+            rest = design.project(Computed(lambda own, y: y - predict(own, coefficients), design.shards, outcome))
+            coefficients[:] += system.solve(lanes.as_block(rest[:, None]), PRECISE.tolerance)[:, 0]
     kept = np.concatenate([np.ones(firms.size, np.bool_), *([levels.kept] if levels else []), system.kept])
     return system, coefficients, kept, nestings
 
 
-def _check(design: Design, residual: Floats, outcome: Floats, firm_weight: Floats, threads: int) -> None:
-    """The solver's own residual is computed by recursion, and can drift from the truth."""
-    unexplained = np.sum(project(design, residual, threads)[: len(firm_weight)] ** 2 / firm_weight)
-    if not unexplained <= _ORTHOGONAL**2 * np.einsum("i,i,i", design.weight, outcome, outcome) < np.inf:
+def _worker_effects(design: RowDesign, coefficients: Floats, sample: Sample, firm_weight: Floats) -> Floats:
+    """Returns θ, and checks the fit: the solver's own residual comes from a recursion, and can drift from the truth."""
+    effects, squares = np.empty(sample.cells.n_workers), np.empty(len(design.shards))
+
+    def add(own: Design, outcome: Floats, index: int, out: Floats) -> None:
+        residual = subtract_from(outcome, predict(own, coefficients))
+        effects[slice(*sample.first_worker[index : index + 2])] = demean(own.start, own.weight, residual)
+        squares[index] = np.einsum("i,i,i", own.weight, outcome, outcome)
+        add_projection(own, residual, out)
+
+    scores = design.added_up((design.size,), add, sample.outcomes, range(len(squares)))
+    if not np.sum(scores[: len(firm_weight)] ** 2 / firm_weight) <= _ORTHOGONAL**2 * squares.sum() < np.inf:
         raise NumericalError(
             "The fit does not satisfy its normal equations, so there are no results.",
             "Look for extreme values in the outcome, the weight or the controls, and rescale or remove them.",
         )
+    return effects
 
 
 def fit_model(sample: Sample, controls: Controls, runtime: Runtime) -> Fit:
@@ -113,7 +127,7 @@ def solving_directly(fit: Fit) -> Fit:
 
 def _fit(sample: Sample, controls: Controls, runtime: Runtime) -> Fit:
     cells, layout = sample.cells, sample.layout
-    by_cell = two_way(cells.cell_start, segment_totals(cells.row_start, sample.weight), cells.firm, cells.n_firms)
+    by_cell = two_way(cells.cell_start, sample.cell_weight(), cells.firm, cells.n_firms)
     firms, regressors = runtime.both(
         lambda: build_laplacian(by_cell, layout.n_movers, layout.community), lambda: build_regressors(sample, controls)
     )
@@ -133,19 +147,19 @@ def _fit(sample: Sample, controls: Controls, runtime: Runtime) -> Fit:
 
     firm_effect, control_coefficients = coefficients[: cells.n_firms], coefficients[cells.n_firms :]
     firm_effect -= firm_weight @ firm_effect / firm_weight.sum()
-    residual, net_outcome = subtract_from(sample.outcome, predict(design, coefficients)), sample.outcome
-    worker_effect = demean(design.start, design.weight, residual)
-    _check(design, residual, sample.outcome, firm_weight, runtime.threads)
+    worker_effect, net_outcomes = _worker_effects(design, coefficients, sample, firm_weight), sample.outcomes
     if not is_dropped.all():
-        net_outcome = predict(design, np.r_[np.zeros(cells.n_firms), control_coefficients], out=residual)
-        subtract_from(sample.outcome, net_outcome)
+        only_controls = np.r_[np.zeros(cells.n_firms), control_coefficients]
+        net = Computed(lambda own, y: subtract_from(y, predict(own, only_controls)), design.shards, sample.outcomes)
+        net_outcomes = sample.frame.store.keep(net)
 
     terms = [term.name for term in regressors.terms for _ in term.columns]
     if controls.joint and rank:
-        regression = Regression(design._replace(weight=by_cell.weight), system, cells.n_workers, firms, terms)
+        regression = Regression(design.whole._replace(weight=by_cell.weight), system, cells.n_workers, firms, terms)
     else:
         regression = Regression(by_cell, firms, layout.n_movers, firms, [])
     reported = np.where(is_dropped, np.nan, control_coefficients)
+    freedom, names = sample.n_rows - (cells.n_workers + cells.n_firms - 1 + rank), regressors.names
     return Fit(
-        regression, worker_effect, firm_effect, regressors.names, terms, reported, rank, normalization, net_outcome
+        regression, worker_effect, firm_effect, names, terms, reported, rank, normalization, net_outcomes, freedom
     )

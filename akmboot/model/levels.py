@@ -120,7 +120,7 @@ def build_levels(
     firms: Laplacian, regressors: Regressors, n_terms: int, n_movers: int, runtime: Runtime
 ) -> tuple[LevelSystem, list[Nesting]]:
     """Returns the system for the firms and the first `n_terms` categoricals, less levels that earlier columns span."""
-    whole, level_start = regressors.design, regressors.level_start[: n_terms + 1]
+    whole, level_start = regressors.design.whole, regressors.level_start[: n_terms + 1]
     codes = np.ascontiguousarray(whole.codes[:, : n_terms + 1])
     design = Design(whole.start, whole.weight, codes, np.empty((len(codes), 0)), level_start[-1])
     nestings, kept = list(_nestings(design, level_start, whole.size)), np.ones(design.size - firms.size, np.bool_)

@@ -18,12 +18,12 @@ from akmboot.execution.runtime import Runtime
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Flags, Floats, Ints
 from akmboot.kernels.lanes import LANES, Block, blocks_for
-from akmboot.model.border import COLLINEAR, BorderedSystem, sum_of_squares
+from akmboot.model.border import COLLINEAR, BorderedSystem
 from akmboot.model.cg import PRECISE, Preconditioned, as_operator, conjugate_gradients
 from akmboot.model.controls import Regressors, Term
-from akmboot.model.design import Design, apply
 from akmboot.model.laplacian import Laplacian
 from akmboot.model.levels import Nesting
+from akmboot.model.passes import RowDesign
 
 _EXACTLY_SPANNED = 1e-16
 _NEGLIGIBLE = 1e-8
@@ -51,11 +51,6 @@ def _in_blocks(product: Callable[[Block], Block], columns: Floats, runtime: Runt
     return np.hstack([*runtime.blocks(one, blocks_for(columns.shape[1]))]) if columns.shape[1] else columns
 
 
-def _about_the_mean(design: Design, x: Block) -> Block:
-    """Returns X′X x for columns less their means, which is Z′Z x if all rows are one worker's."""
-    return apply(design._replace(start=design.start[[0, -1]]), x)
-
-
 def spanned_terms(regressors: Regressors, kept: Flags, firms: Laplacian, runtime: Runtime) -> list[Term]:
     """Returns the terms that the effects alone span, judged by a random combination of each one's columns."""
     design, generator = regressors.design, np.random.default_rng(0)
@@ -66,10 +61,10 @@ def spanned_terms(regressors: Regressors, kept: Flags, firms: Laplacian, runtime
         mix[term.columns] = generator.uniform(1, 2, len(squares)) / np.sqrt(np.where(squares > 0, squares, 1.0))
 
     def on_firms(x: Block) -> Block:
-        return firms.solve(lanes.as_block(apply(design, x)[: firms.size]), PRECISE.tolerance)
+        return firms.solve(lanes.as_block(design.apply(x)[: firms.size]), PRECISE.tolerance)
 
     def is_spanned(term: Term, mix: Floats) -> bool:
-        left, share = sum_of_squares(design, mix), COLLINEAR if term.polynomial else _EXACTLY_SPANNED
+        left, share = design.sum_of_squares(mix), COLLINEAR if term.polynomial else _EXACTLY_SPANNED
         return left <= share * len(term.columns) or left <= regressors.rounding(mix)
 
     mixes[: firms.size] = -_in_blocks(on_firms, mixes, runtime)[: firms.size]
@@ -101,7 +96,7 @@ class FreeDirections:
 
     def _index_product(self, x: Block) -> Block:
         x[: self._n_firms] = 0.0
-        out = _about_the_mean(self._regressors.design, x)
+        out = self._regressors.design.about_the_mean(x)
         out[: self._n_firms] = 0.0
         return out
 
@@ -137,7 +132,7 @@ class FreeDirections:
         of_sets, of_others = (generator.uniform(1, 2, count) for count in counts)
         direction = self._sets @ (of_sets / np.sqrt(self._set_squares)) + self._basis @ of_others
         # The index and the firm effects together change by as much as the worker effects must.
-        workers = direction @ _about_the_mean(self._regressors.design, lanes.as_block(direction[:, None]))[:, 0]
+        workers = direction @ self._regressors.design.about_the_mean(lanes.as_block(direction[:, None]))[:, 0]
         of_firms = direction[: self._n_firms]
         firms = firm_weight @ (of_firms - firm_weight @ of_firms / firm_weight.sum()) ** 2
         parts = direction**2 * self._regressors.total_squares
@@ -145,14 +140,14 @@ class FreeDirections:
         return Normalization(rule, list(dict.fromkeys(terms)), bool(workers > _NEGLIGIBLE), bool(firms > _NEGLIGIBLE))
 
 
-def _iterated_directions(system: BorderedSystem, design: Design, columns: Ints, runtime: Runtime) -> Floats:
+def _iterated_directions(system: BorderedSystem, design: RowDesign, columns: Ints, runtime: Runtime) -> Floats:
     """Returns each of these dropped levels less its regression on the columns that are kept."""
     units = np.zeros((design.size, len(columns)))
     units[columns, np.arange(len(columns))] = 1.0
 
     def explained(x: Block) -> Block:
         out, top = lanes.zeros(design.size), system.base.size
-        out[:top] = system.base.solve(lanes.as_block(apply(design, x)[:top]), PRECISE.tolerance)
+        out[:top] = system.base.solve(lanes.as_block(design.apply(x)[:top]), PRECISE.tolerance)
         return out
 
     return units - _in_blocks(explained, units, runtime)

@@ -10,9 +10,9 @@ from akmboot.execution.runtime import Runtime
 from akmboot.kernels.jit import Flags
 from akmboot.moments.maps import Maps
 from akmboot.moments.registry import MomentTable, Relation, moment_tables, variables_of
-from akmboot.moments.relations import requirements
+from akmboot.moments.shard_sums import requirements
 from akmboot.panel.doubts import doubt_unknown
-from akmboot.sample.build import Sample
+from akmboot.sample.sample import Sample
 
 
 def _check(table: MomentTable, met: dict[str, Flags], kept: Flags, maps: Maps, runtime: Runtime) -> None:

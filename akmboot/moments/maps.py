@@ -9,6 +9,7 @@ import polars as pl
 from scipy import sparse
 
 from akmboot.config.schema import Config
+from akmboot.execution.parts import Computed
 from akmboot.kernels.jit import Flags, Floats, Ints, kernel
 from akmboot.kernels.segments import count_up, renumber, sum_by, take
 from akmboot.model.controls import build_regressors
@@ -16,7 +17,7 @@ from akmboot.model.design import predict
 from akmboot.model.fit import Fit
 from akmboot.moments.rows import GroupedRows
 from akmboot.panel.encode import Codes, combine, encode, numbers
-from akmboot.sample.build import Sample
+from akmboot.sample.sample import Sample
 
 
 class LinearMap(NamedTuple):
@@ -42,9 +43,9 @@ class Maps:
 
     def by_cell(self) -> "Maps":
         """Returns the builder of maps that have one row for each cell; or this one, if that would save nothing."""
-        if self.fit is None or self.fit.regression.design.n_cells == self.sample.n_rows:
+        if self.fit is None or len(self.sample.cells.firm) == self.sample.n_rows:
             return self
-        return replace(self, sample=self.sample.by_cell(self.fit.regression.design.weight))
+        return replace(self, sample=self.sample.by_cell(self.fit.regression.design.weight[self.sample.own_cells]))
 
     def observed(self, values: Floats) -> LinearMap:
         """Returns a map without noise, from its values by row."""
@@ -57,9 +58,10 @@ class Maps:
         """Returns the effect of each row's own worker or firm."""
         if self.fit is None:
             return LinearMap(np.zeros(self.sample.n_rows))
-        place = self.sample.row_worker() if name == "worker" else self.sample.row_firm()
+        place = self.sample.row_worker() + self.sample.before.workers if name == "worker" else self.sample.row_firm()
+        fitted = take(self.fit.worker_effect if name == "worker" else self.fit.firm_effect, place)
         place += self.fit.regression.effects[name].start
-        return LinearMap(take(self.fit.effects(), place), place)
+        return LinearMap(fitted, place)
 
     def controls(self, columns: Sequence[str] = ()) -> LinearMap:
         """Returns the index Wγ, or the part of it from the terms in these columns.
@@ -71,9 +73,10 @@ class Maps:
         if columns:
             own = build_regressors(self.sample, self.config.controls.only(columns))
             is_used = np.isin(fit.terms, [term.name for term in own.terms])
-            index = predict(own.design, np.r_[np.zeros(len(fit.firm_effect)), np.nan_to_num(fit.coefficients[is_used])])
+            used = np.r_[np.zeros(len(fit.firm_effect)), np.nan_to_num(fit.coefficients[is_used])]
+            index = self.sample.own_rows(Computed(lambda design: predict(design, used), own.design.shards))
         else:
-            is_used, index = np.ones(len(fit.terms), np.bool_), self.sample.outcome - fit.net_outcome
+            is_used, index = np.ones(len(fit.terms), np.bool_), self.sample.outcome - fit.net_outcome(self.sample)
         if not fit.regression.joint:
             return LinearMap(index)
         places = fit.regression.effects["controls"].start + np.flatnonzero(is_used)

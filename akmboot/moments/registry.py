@@ -38,6 +38,11 @@ class Relation:
         """Says whether its sums can run over the cells, because nothing in it tells a cell's rows apart."""
         return not self.uses.columns and all(variables[name].is_by_cell for name in self.of)
 
+    def is_by_shard(self, variables: Mapping[str, Variable]) -> bool:
+        """Says whether its sums can be taken a shard at a time, because nothing in it looks at other workers' rows."""
+        own = (variables[name] for name in self.of)
+        return not (self.per or self.weight) and all(each.is_by_shard and not (each.mean_by or each.at) for each in own)
+
 
 @dataclass(frozen=True)
 class Pair:

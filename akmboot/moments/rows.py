@@ -41,34 +41,56 @@ class GroupedRows(NamedTuple):
         _count_runs(self.group, self.cell, key, np.full(len(sizes), -1, np.int32), sizes)
         return offsets(sizes)
 
-    def runs(self, key: Ints) -> sparse.csr_array:
-        """Returns the weights by group and key. A key comes again for each stretch of a group's rows that has it."""
+    def runs(self, key: Ints) -> tuple[Ints, Ints, Floats]:
+        """Returns where each group's runs start, and their keys and weights. A run is neighbouring rows of one key."""
         start = self._run_starts(key)
         keys, weight = np.empty(start[-1], np.int32), np.zeros(start[-1])
         _fill_runs(self.group, self.weight, self.cell, key, start, start[:-1] - np.int32(1), keys, weight)
-        return sparse.csr_array((weight, keys, start[:-1]), (self.n_groups, key.max() + 1))
-
-    def count_keys(self, key: Ints) -> Ints:
-        """Returns the number of different keys in each group."""
-        start, counts = self._run_starts(key), np.zeros(self.n_groups, np.int32)
-        keys = np.empty(start[-1], np.int32)
-        _fill_runs(self.group, self.weight, self.cell, key, start, start[:-1] - np.int32(1), keys, np.empty(0))
-        _count_keys(start, keys, np.full(key.max() + 1, -1, np.int32), counts)
-        return counts
+        return start[:-1], keys[: start[-2]], weight[: start[-2]]
 
     def distinct(self, key: Ints) -> sparse.csr_array:
         """Returns the weights by group and key, with each key once."""
-        (weights := self.runs(key)).sum_duplicates()
+        start, keys, weight = self.runs(key)
+        (weights := sparse.csr_array((weight, keys, start), (self.n_groups, key.max() + 1))).sum_duplicates()
         return weights
 
     def products(self, first: Floats, second: Floats) -> Floats:
-        """Returns the weighted sums of the centred squares of each and of their centred products, by group."""
+        """Returns by group the sums that `add_products` and `centred_products` take."""
         _products(self.group, self.weight, self.cell, first, second, sums := np.zeros((self.n_groups + 1, 8)))
-        whole = np.where(sums[:, :1] > 0, sums[:, :1], 1.0)
-        centred = sums[:, 5:8] - sums[:, [3, 4, 3]] * sums[:, [3, 4, 4]] / whole
-        # Means of a constant differ in their last digits, and a slope on that would be noise.
-        varies = ~(centred[:, :2] <= whole * (_ROUNDING * sums[:, 1:3]) ** 2)
-        return np.where(np.c_[varies, varies.all(axis=1)], centred, 0.0)[:-1].T
+        return sums[:-1]
+
+
+def centred_products(sums: Floats) -> Floats:
+    """Returns the weighted sums of the centred squares of two variables and of their centred products, by group."""
+    whole = np.where(sums[:, :1] > 0, sums[:, :1], 1.0)
+    centred = sums[:, 5:8] - sums[:, [3, 4, 3]] * sums[:, [3, 4, 4]] / whole
+    # Means of a constant differ in their last digits, and a slope on that would be noise.
+    varies = ~(centred[:, :2] <= whole * (_ROUNDING * sums[:, 1:3]) ** 2)
+    return np.where(np.c_[varies, varies.all(axis=1)], centred, 0.0).T
+
+
+def count_keys(start: Ints, keys: Ints, n_keys: int) -> Ints:
+    """Returns the number of different keys in each segment."""
+    counts = np.zeros(len(start) - 1, np.int32)
+    _count_keys(start, keys, np.full(n_keys, -1, np.int32), counts)
+    return counts
+
+
+@kernel
+def add_products(groups: Ints, part: Floats, sums: Floats) -> None:
+    """Adds a shard's sums for these groups to those of the earlier shards, whose first rows they are measured from."""
+    for own in range(len(groups)):
+        g, weight = groups[own], part[own, 0]
+        if sums[g, 0] == 0.0:
+            sums[g, 1], sums[g, 2] = part[own, 1], part[own, 2]
+        if weight > 0.0:
+            a, b = part[own, 1] - sums[g, 1], part[own, 2] - sums[g, 2]
+            sums[g, 0] += weight
+            sums[g, 3] += part[own, 3] + weight * a
+            sums[g, 4] += part[own, 4] + weight * b
+            sums[g, 5] += part[own, 5] + a * (2.0 * part[own, 3] + weight * a)
+            sums[g, 6] += part[own, 6] + b * (2.0 * part[own, 4] + weight * b)
+            sums[g, 7] += part[own, 7] + a * part[own, 4] + b * (part[own, 3] + weight * a)
 
 
 @kernel
@@ -88,7 +110,10 @@ def _merge(row_start: Ints, row_group: Ints, row_weight: Floats, group: Ints, we
 
 @kernel
 def _products(group: Ints, weight: Floats, cell: Ints, first: Floats, second: Floats, sums: Floats) -> None:
-    """Measures from each group's first row, which avoids cancellation and makes a constant's variance exactly 0."""
+    """Measures from each group's first row, which avoids cancellation and makes a constant's variance exactly 0.
+
+    A group's sums are its weight, that row's two values, and the weighted sums of a, b, a², b² and ab.
+    """
     for row in range(len(group)):
         g, at = group[row], cell[row] if len(cell) else row
         if sums[g, 0] == 0.0:

@@ -44,7 +44,7 @@ class Uses(NamedTuple):
 class Variable:
     """Declares a variable. Its `LinearMap` can be applied and transposed, and says which rows it covers.
 
-    A kind defines `own_map`, and any of the next six members that apply. `mean_by` and `at` then work for it too.
+    A kind defines `own_map`, and any of the next seven members that apply. `mean_by` and `at` then work for it too.
     """
 
     mean_by: tuple[str, ...] = option(list_of(text), ())
@@ -75,6 +75,11 @@ class Variable:
     @property
     def is_by_cell(self) -> bool:
         """Whether all rows of a cell have one value, which needs no column. Its sums can then run over the cells."""
+        return False
+
+    @property
+    def is_by_shard(self) -> bool:
+        """Whether `own_map` gives the right values for one shard alone. If not, it gets all rows at once."""
         return False
 
     @property
@@ -137,6 +142,10 @@ class Effect(Variable):
         return not (self.mean_by or self.at)
 
     @property
+    def is_by_shard(self) -> bool:
+        return True
+
+    @property
     def own_title(self) -> str:
         return f"the {self.effect} effect"
 
@@ -152,6 +161,10 @@ class Column(Variable):
 
     def own_uses(self, config: "Config") -> Uses:
         return Uses(numbers=(self.column,))
+
+    @property
+    def is_by_shard(self) -> bool:
+        return True
 
     @property
     def own_title(self) -> str:
@@ -184,6 +197,10 @@ class Control(Variable):
         return frozenset(["controls"])
 
     @property
+    def is_by_shard(self) -> bool:
+        return not self.control
+
+    @property
     def own_title(self) -> str:
         return f"the fitted index of {' x '.join(self.control)}"
 
@@ -195,7 +212,11 @@ class Outcome(Variable):
     is_net: bool
 
     def own_map(self, maps: "Maps") -> "LinearMap":
-        return maps.observed(maps.fit.net_outcome if self.is_net and maps.fit else maps.sample.outcome)
+        return maps.observed(maps.fit.net_outcome(maps.sample) if self.is_net and maps.fit else maps.sample.outcome)
+
+    @property
+    def is_by_shard(self) -> bool:
+        return True
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ import polars as pl
 
 from akmboot.config.analysis import Disclosure
 from akmboot.execution.runtime import Runtime
+from akmboot.execution.threads import for_each
 from akmboot.kernels.jit import Flags
 from akmboot.panel.census import Census
-from akmboot.panel.encode import Codes
 
 _EXACT_BELOW: dict[pl.DataType, int] = {pl.Float32(): 2**24, pl.Float64(): 2**53}
 _ROUNDED = r"^\s*\d[.,]\d{2,}[eE]\+\d\d\s*$"
@@ -29,12 +29,13 @@ def _lost_digits(column: pl.Series) -> str | None:
 
 
 def doubt_identifier(pieces: Sequence[pl.Series], runtime: Runtime) -> None:
-    if cause := next(filter(None, map(_lost_digits, pieces)), None):
+    found = for_each(lambda piece: (_lost_digits(piece), piece.dtype == pl.String and (piece == ".").any()), pieces)
+    if cause := next((cause for cause, _ in found if cause), None):
         runtime.warn(
             f"The identifier '{pieces[0].name}' {cause}, so different identifiers may have merged. "
             "Make it again from the source, as text or as a long integer."
         )
-    if any(piece.dtype == pl.String and (piece == ".").any() for piece in pieces):
+    if any(has_point for _, has_point in found):
         name = pieces[0].name
         runtime.warn(
             f"The identifier '{name}' is a lone point in some rows, which all count as one worker or firm. If that is "
@@ -102,12 +103,12 @@ def doubt_labelled_numbers(column: pl.Series, labels: Mapping[Any, str], runtime
         )
 
 
-def doubt_spellings(column: pl.Series, codes: Codes, runtime: Runtime) -> None:
-    """`codes` tell the column's values apart. Very many values are compared only if they look like numbers."""
-    if codes.count > _SAMPLE and not column.head(100).cast(pl.String).str.contains(r"^[+\d.eE]+$").all():
-        return
-    values = column.gather(codes.examples()).drop_nulls().cast(pl.String)
-    if codes.count > _SAMPLE:
+def doubt_spellings(values: pl.Series, runtime: Runtime) -> None:
+    """Takes a column's values, with few repeats. Very many are compared only if they look like numbers."""
+    values = values.drop_nulls().cast(pl.String)
+    if len(values) > _SAMPLE:
+        if not values.gather_every(len(values) // 100 + 1).str.contains(r"^[+\d.eE]+$").all():
+            return
         plain = _in_digits(values).str.strip_suffix(".0").cast(pl.Int128, strict=False)
     else:
         plain = plain_code(values)

@@ -10,7 +10,7 @@ import polars as pl
 from akmboot.errors import ConfigError, DataError
 from akmboot.execution.runtime import Runtime
 from akmboot.panel.doubts import are_coded_apart, doubt_spellings
-from akmboot.panel.encode import cleaned, encode
+from akmboot.panel.encode import cleaned
 from akmboot.panel.formulas.formula import Formula
 from akmboot.panel.table import Table
 
@@ -86,7 +86,7 @@ def look_up_with(formula: Formula, origins: frozenset[str], name: str, table: Ta
     levels, sought = column.unique().drop_nulls(), values.unique().drop_nulls()
     if is_alike and column.dtype == pl.String and sought.is_in(levels.implode()).any():  # Not so 7.0 beside 007.
         both = pl.concat([levels, sought]).alias(f"{name}' with '{formula.key}")
-        doubt_spellings(both, encode([both]), runtime)
+        doubt_spellings(both.unique(), runtime)
         return values
     if (spelled := _spellings(levels, own)).n_unique() < len(levels):
         raise DataError(

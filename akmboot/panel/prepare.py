@@ -1,15 +1,20 @@
 """The stage's entry point: read, derive, filter, and set aside rows with missing values."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from akmboot.config.schema import Config
 from akmboot.errors import DataError
+from akmboot.execution.parts import Computed, Parts, Stored
 from akmboot.execution.runtime import Runtime
-from akmboot.kernels.jit import Flags, Floats
+from akmboot.execution.threads import for_each
+from akmboot.kernels.jit import Flags, Floats, Longs
+from akmboot.kernels.segments import read_only
 from akmboot.panel.census import Census, take_census
 from akmboot.panel.columns import Columns
 from akmboot.panel.doubts import (
@@ -20,8 +25,9 @@ from akmboot.panel.doubts import (
     doubt_spellings,
     doubt_unknown,
 )
-from akmboot.panel.encode import Codes, cleaned, combine, encode, numbers
+from akmboot.panel.encode import Codes, StoredCodes, cleaned, combine, encode, find_levels, numbers
 from akmboot.panel.formulas.formula import Formula
+from akmboot.panel.frame import Frame, joined
 from akmboot.panel.jobs import count_repeats, main_jobs
 from akmboot.panel.lookups import look_up_with
 from akmboot.panel.notation import require_numbers
@@ -46,24 +52,29 @@ class Origin:
 
 @dataclass(frozen=True)
 class Panel:
-    """Every row that was read. Later stages use those marked `usable`."""
+    """Holds every row that was read, in the input's order and in parts. Later stages use those marked `usable`."""
 
-    frame: pl.DataFrame
+    frame: Frame
     """The columns that later stages use."""
-    worker: Codes
-    firm: Codes
-    cluster: Codes | None
+    worker: StoredCodes
+    firm: StoredCodes
+    cluster: StoredCodes | None
     """Set where the cluster is given by columns."""
-    outcome: Floats
-    weight: Floats | None
-    usable: Flags
+    outcome: Parts[Floats]
+    weight: Parts[Floats] | None
+    usable: Parts[Flags]
     steps: tuple[Census, ...]
     origin: Origin
 
-    def keeping(self, step: str, usable: Flags) -> "Panel":
-        """The panel after one more step of the sample table."""
-        census = take_census(step, self.worker, self.firm, self.outcome, usable)
-        return replace(self, usable=usable, steps=(*self.steps, census))
+    def census(self, step: str, kept: Sequence[Flags]) -> Census:
+        return take_census(step, self.worker, self.firm, self.outcome, kept)
+
+    def keeping(self, step: str, usable: Parts[Flags]) -> "Panel":
+        """Returns the panel after one more step of the sample table."""
+        return replace(self, usable=usable, steps=(*self.steps, self.census(step, usable)))
+
+    def whole(self, parts: Sequence[NDArray[Any]]) -> NDArray[Any]:
+        return joined(parts, self.frame.height)
 
 
 def _rows_meeting(condition: Formula, table: Table, config: Config, runtime: Runtime) -> Flags:
@@ -75,7 +86,7 @@ def _rows_meeting(condition: Formula, table: Table, config: Config, runtime: Run
 def _apply_where(panel: Panel, condition: Flags, runtime: Runtime) -> Panel:
     if condition.all():
         runtime.warn("data.where keeps every row. Check the condition against the data's values and units.")
-    panel = panel.keeping("where", condition)
+    panel = panel.keeping("where", panel.frame.kept(condition))
     if panel.steps[-1].rows == 0:
         raise DataError("No row meets data.where.", "Check the condition against the data's values and units.")
     return panel
@@ -83,10 +94,10 @@ def _apply_where(panel: Panel, condition: Flags, runtime: Runtime) -> Panel:
 
 def _slots(panel: Panel, period: pl.Series) -> Codes:
     """A code for each worker and period."""
-    return combine(Codes(panel.worker.codes.copy(), panel.worker.count), encode([period]))
+    return combine(panel.worker.whole(len(period)), encode([period]))
 
 
-def _keep_main_jobs(panel: Panel, frame: pl.DataFrame, config: Config, columns: Columns, runtime: Runtime) -> Panel:
+def _keep_main_jobs(panel: Panel, frame: Frame, config: Config, columns: Columns, runtime: Runtime) -> Panel:
     data, controls = config.data, config.controls
     assert data.period and data.main_job
     slot, drop = _slots(panel, frame[data.period]), columns.drop_workers_where
@@ -94,14 +105,14 @@ def _keep_main_jobs(panel: Panel, frame: pl.DataFrame, config: Config, columns: 
     deciding = [data.outcome, *filter(None, [data.weight]), *controls.number_columns, *controls.label_columns]
     deciding += [*config.cluster_columns, *(drop.columns if drop else ()), *panel.frame.columns]
     deciding += (name for formula in columns.by_row.values() for name in formula.columns)
-    others = [frame[name] for name in dict.fromkeys(deciding)]
-    keep = main_jobs(slot, numbers(frame[data.main_job]), panel.firm, others, panel.usable)
-    anonymous = panel.usable & (panel.worker.codes < 0)  # They are counted as missing later.
+    others, usable = [frame[name] for name in dict.fromkeys(deciding)], panel.whole(panel.usable)
+    keep = main_jobs(slot, numbers(frame[data.main_job]), panel.firm.whole(frame.height), others, usable)
+    anonymous = usable & (panel.whole(panel.worker.parts) < 0)  # They are counted as missing later.
     if not (keep | anonymous).any():
         raise DataError("No row has a period, so data.main_job keeps none.", f"Check the column '{data.period}'.")
-    if undated := np.count_nonzero(panel.usable & ~anonymous & (slot.codes < 0)):
+    if undated := np.count_nonzero(usable & ~anonymous & (slot.codes < 0)):
         runtime.warn(f"Rows dropped by data.main_job for a missing period: {config.disclosure.rounded(undated):,}.")
-    return panel.keeping("main_job", keep | anonymous)
+    return panel.keeping("main_job", frame.kept(keep | anonymous))
 
 
 def _doubt_aggregates(formula: Formula, config: Config, runtime: Runtime) -> None:
@@ -115,16 +126,17 @@ def _doubt_aggregates(formula: Formula, config: Config, runtime: Runtime) -> Non
 def _drop_workers(panel: Panel, table: Table, formula: Formula, config: Config, runtime: Runtime) -> Panel:
     """The condition sees only the rows that are left, so a window function compares main jobs."""
     _doubt_aggregates(formula, config, runtime)
-    rows = np.flatnonzero(panel.usable)
+    usable, worker = panel.whole(panel.usable), panel.whole(panel.worker.parts)
+    rows = np.flatnonzero(usable)
     meeting = rows[_rows_meeting(formula, table.part(rows, formula.columns), config, runtime)]
     dropped = np.zeros(panel.worker.count + 1, np.bool_)
-    dropped[panel.worker.codes[meeting]] = True
+    dropped[worker[meeting]] = True
     dropped[-1] = False  # Rows with no worker are nobody's history.
     if not dropped.any():
         runtime.warn(
             "data.drop_workers_where drops no worker. Check the condition against the data's values and units."
         )
-    panel = panel.keeping("drop_workers_where", panel.usable & ~dropped[panel.worker.codes])
+    panel = panel.keeping("drop_workers_where", panel.frame.kept(usable & ~dropped[worker]))
     if panel.steps[-1].rows == 0:
         raise DataError("data.drop_workers_where drops every worker.", "Check the condition against the data's units.")
     return panel
@@ -137,7 +149,7 @@ def _add_row_formulas(panel: Panel, table: Table, config: Config, columns: Colum
     """
     if not columns.by_row:
         return panel
-    rows, found = np.flatnonzero(panel.usable), []
+    rows, found = np.flatnonzero(usable := panel.whole(panel.usable)), []
     for declared, formula in columns.by_row.items():
         _doubt_aggregates(formula, config, runtime)
         part = table.part(rows, list(dict.fromkeys([*formula.columns, *filter(None, [declared.replaces])])))
@@ -149,30 +161,35 @@ def _add_row_formulas(panel: Panel, table: Table, config: Config, columns: Colum
         else:
             values = look_up_with(formula, columns.origins(formula), declared.replaces, part, runtime)
         for name in sorted(columns.origins(formula) - columns.identifiers):
-            if declared.replaces in columns.identifiers and table.frame[name].dtype == pl.Float32:
-                doubt_identifier([table.frame[name]], runtime)
+            if declared.replaces in columns.identifiers and table.frame.dtype(name) == pl.Float32:
+                doubt_identifier(table.frame.parts[name], runtime)
         # The rows that are not usable get a neighbour's value, which nothing reads.
-        found.append(values.gather(np.maximum(np.cumsum(panel.usable) - 1, 0)).alias(declared.column))
-    return replace(panel, frame=pl.DataFrame([*panel.frame, *found]))
+        found.append(values.gather(np.maximum(np.cumsum(usable) - 1, 0)).alias(declared.column))
+    return replace(panel, frame=panel.frame.with_columns(*found))
 
 
-def _drop_missing(panel: Panel, frame: pl.DataFrame, config: Config, runtime: Runtime) -> Panel:
+def _drop_missing(panel: Panel, frame: Frame, config: Config, runtime: Runtime) -> Panel:
     data, controls = config.data, config.controls
     numeric = (data.outcome, *filter(None, [data.weight]), *controls.number_columns)
-    usable, counts = panel.usable, []
-    for name in dict.fromkeys((*data.worker, *data.firm, *numeric, *controls.label_columns, *config.cluster_columns)):
-        column = frame[name]
-        if name in numeric and not column.dtype.is_numeric():
-            column = pl.Series(numbers(column))
-        if not (column := cleaned(column)).has_nulls():
-            continue
-        present = column.is_not_null().to_numpy()
-        if missing := np.count_nonzero(panel.usable & ~present):
-            usable = usable & present
-            counts.append(f"{name}: {config.disclosure.rounded(missing):,}")
+    names = list(dict.fromkeys((*data.worker, *data.firm, *numeric, *controls.label_columns, *config.cluster_columns)))
+
+    def complete(usable: Flags, *columns: pl.Series) -> tuple[Stored[Flags], Longs]:
+        """Returns a part's usable rows that have all values, and how many of them lack each."""
+        kept, lacking = usable, np.zeros(len(names), np.int64)
+        for place, column in enumerate(columns):
+            if column.name in numeric and not column.dtype.is_numeric():
+                column = pl.Series(numbers(column))
+            if (column := cleaned(column)).has_nulls():
+                present = column.is_not_null().to_numpy()
+                kept, lacking[place] = kept & present, np.count_nonzero(usable & ~present)
+        return frame.store.put(kept), lacking
+
+    kept, lacking = zip(*for_each(complete, panel.usable, *(frame.parts[name] for name in names)), strict=True)
+    missing = dict(zip(names, np.sum(lacking, axis=0).tolist(), strict=True))
+    counts = [f"{name}: {config.disclosure.rounded(count):,}" for name, count in missing.items() if count]
     if not counts:
         return replace(panel, steps=(*panel.steps, replace(panel.steps[-1], step="missing")))
-    before, panel = panel.steps[-1].rows, panel.keeping("missing", usable)
+    before, panel = panel.steps[-1].rows, panel.keeping("missing", Parts(kept, frame.store))
     if panel.steps[-1].rows == 0:
         raise DataError(
             f"Every row has a missing or infinite value ({', '.join(counts)}).",
@@ -184,19 +201,43 @@ def _drop_missing(panel: Panel, frame: pl.DataFrame, config: Config, runtime: Ru
 
 
 def _check_weights(panel: Panel, name: str | None) -> None:
-    if panel.weight is not None and (bad := np.count_nonzero(panel.usable & (panel.weight <= 0))):
+    if panel.weight is None:
+        return
+    if bad := sum(
+        for_each(lambda usable, weight: np.count_nonzero(usable & (weight <= 0)), panel.usable, panel.weight)
+    ):
         raise DataError(
             f"The weight '{name}' is zero or negative in {bad:,} rows.", f"Leave them out with data.where: {name} > 0."
         )
 
 
-def _identify(frame: pl.DataFrame, identifiers: list[tuple[str, ...]], runtime: Runtime) -> list[Codes]:
-    columns = [[frame[name] for name in names] for names in identifiers]
-    found = list(Runtime.silent(runtime.threads).blocks(lambda index: encode(columns[index]), len(columns)))
-    for own, codes in zip(columns, found, strict=True):
-        for column in (column for column in own if column.dtype in _TEXT):
-            doubt_spellings(column, codes, runtime)
-    return found
+def _identify(frame: Frame, names: tuple[str, ...], runtime: Runtime) -> StoredCodes:
+    levels = find_levels([frame.parts[name] for name in names], frame.height, frame.store)
+    if any(frame.dtype(name) in _TEXT for name in names):
+        for values in (values for values in levels.values() if values.dtype in _TEXT):
+            doubt_spellings(values, runtime)
+    return levels.stored(frame.store)
+
+
+def _as_floats(frame: Frame, name: str) -> Parts[Floats]:
+    """Shares the column's memory where it can. None of the arrays is writable, so one kernel serves all."""
+    return frame.store.keep(Computed(lambda part: read_only(part.cast(pl.Float64).to_numpy()), frame.parts[name]))
+
+
+def _doubt_columns(table: Table, config: Config, columns: Columns, runtime: Runtime) -> None:
+    frame = table.frame
+    for name in sorted({*config.data.worker, *config.data.firm}.intersection(columns.derive)):
+        doubt_identifier(frame.parts[name], runtime)
+    for name in sorted(columns.numbers):
+        require_numbers(frame[name] if frame.dtype(name) == pl.String else frame.parts[name][0], table.locate)
+        if name in table.value_labels and frame.dtype(name).is_numeric():
+            doubt_labelled_numbers(frame.distinct(name), table.value_labels[name], runtime)
+    for name in sorted(columns.labels.intersection(columns.later) - columns.identifiers):
+        if frame.dtype(name) in _TEXT:
+            doubt_spellings(values := frame.distinct(name), runtime)
+            doubt_lone_point(values, runtime)
+        elif frame.dtype(name) == pl.Float64:
+            doubt_precisions(frame.distinct(name), runtime)
 
 
 def load_panel(config: Config, in_memory: Any, runtime: Runtime) -> Panel:
@@ -227,36 +268,22 @@ def _load(config: Config, columns: Columns, in_memory: Any, runtime: Runtime) ->
     table = read_table(columns, data, in_memory, runtime)
     for name, formula in columns.derive.items():
         table = formula.add_to(table, name, runtime.warn)
-    frame = table.frame
-    for name in sorted({*data.worker, *data.firm}.intersection(columns.derive)):
-        doubt_identifier([frame[name]], runtime)
-    for name in sorted(columns.numbers):
-        require_numbers(frame[name], table.locate)
-        if name in table.value_labels and frame[name].dtype.is_numeric():
-            doubt_labelled_numbers(frame[name], table.value_labels[name], runtime)
-
-    for name in sorted(columns.labels.intersection(columns.later) - columns.identifiers):
-        if frame[name].dtype in _TEXT:
-            _identify(frame, [(name,)], runtime)
-            doubt_lone_point(frame[name], runtime)
-        elif frame[name].dtype == pl.Float64:
-            doubt_precisions(frame[name], runtime)
-    worker, firm, *cluster = _identify(
-        frame, [data.worker, data.firm, *filter(None, [config.cluster_columns])], runtime
-    )
-    value_labels = dict(table.value_labels)
+    _doubt_columns(table, config, columns, runtime)
+    frame, value_labels = table.frame, dict(table.value_labels)
     for name in sorted(columns.labels.intersection(table.periods)):
-        value_labels[name] = period_labels(table.periods[name], frame[name]) | value_labels.get(name, {})
+        value_labels[name] = period_labels(table.periods[name], frame.distinct(name)) | value_labels.get(name, {})
+    identifiers = [data.worker, data.firm, *filter(None, [config.cluster_columns])]
+    worker, firm, *cluster = (_identify(frame, names, runtime) for names in identifiers)
     panel = Panel(
-        frame=pl.DataFrame([frame[name].rechunk() for name in columns.later]),
+        frame=replace(frame, parts={name: frame.parts[name] for name in columns.later}),
         worker=worker,
         firm=firm,
         cluster=cluster[0] if cluster else None,
-        outcome=numbers(frame[data.outcome]),
-        weight=numbers(frame[data.weight]) if data.weight else None,
-        usable=np.ones(frame.height, np.bool_),
+        outcome=_as_floats(frame, data.outcome),
+        weight=_as_floats(frame, data.weight) if data.weight else None,
+        usable=frame.store.keep(Computed(lambda rows: np.ones(rows, np.bool_), frame.lengths)),
         steps=(),
-        origin=Origin(table.fingerprint, value_labels, columns.confidential, int(frame.estimated_size())),
+        origin=Origin(table.fingerprint, value_labels, columns.confidential, frame.size),
     )
     panel = panel.keeping("read", panel.usable)
     if columns.where:
@@ -270,7 +297,7 @@ def _load(config: Config, columns: Columns, in_memory: Any, runtime: Runtime) ->
     if (
         data.period
         and not data.main_job
-        and (repeats := count_repeats(_slots(panel, frame[data.period]), panel.usable))
+        and (repeats := count_repeats(_slots(panel, frame[data.period]), panel.whole(panel.usable)))
     ):
         runtime.warn(
             f"Worker-periods with more than one row: {config.disclosure.rounded(repeats):,}. "

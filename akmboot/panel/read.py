@@ -18,10 +18,10 @@ from akmboot.panel.doubts import doubt_identifier
 from akmboot.panel.files import digest, find_files, open_file, partitions
 from akmboot.panel.formats.columnar import from_arrow, period_of, plain
 from akmboot.panel.formats.source import Source
-from akmboot.panel.stack import merge_labels, merge_periods, stack
+from akmboot.panel.frame import Frame, even_edges, split
+from akmboot.panel.stack import Stack, merge_labels, merge_periods
 from akmboot.panel.table import Table
 
-MAX_ROWS = 2**31 - 2
 _BYTES_TO_READ_A_CELL = 8
 _NO_HEADER = "Check the name. For a file with no header, set data.column_names."
 
@@ -35,13 +35,12 @@ def reading_files() -> Iterator[None]:
 
 
 def _check_size(rows: int, columns: Columns, runtime: Runtime) -> None:
-    if rows > MAX_ROWS:
-        raise DataError(f"The data have more than {MAX_ROWS:,} rows.", "Split the panel by period.")
-    runtime.require_memory(
-        rows * (len(columns.source) + 2) * _BYTES_TO_READ_A_CELL,
-        f"Reading about {rows:,} rows of {len(columns.source)} columns",
-        "split the panel by period",
-    )
+    if runtime.store.scratch is None:
+        runtime.require_memory(
+            rows * (len(columns.source) + 2) * _BYTES_TO_READ_A_CELL,
+            f"Reading about {rows:,} rows of {len(columns.source)} columns",
+            "set compute.scratch to a folder on a local disk",
+        )
 
 
 def _check_alike(sources: Sequence[Source], data: Data, runtime: Runtime) -> None:
@@ -71,7 +70,7 @@ def _places(source: Source, columns: Columns, data: Data) -> dict[str, int]:
 def _pieces(source: Source, places: dict[str, int], data: Data) -> Iterator[dict[str, pl.Series]]:
     own = sorted({place for place in places.values() if place < len(source.names)})
     from_folders = [value for name, value in partitions(source.path).items() if name not in source.names]
-    for frame in source.read(own):
+    for frame in (part for whole in source.read(own) for part in split(whole, even_edges(whole.height))):
         if source.gives_text and data.missing is None:  # Integers take half the memory of text.
             frame = pl.DataFrame(map(whole_numbers, frame))
         yield {
@@ -87,21 +86,27 @@ def _pieces(source: Source, places: dict[str, int], data: Data) -> Iterator[dict
 def _read_sources(sources: Sequence[Source], columns: Columns, data: Data, runtime: Runtime) -> Table:
     places = [_places(source, columns, data) for source in sources]
     _check_size(sum(source.rows for source in sources), columns, runtime)
-    by_file = [list(_pieces(source, found, data)) for source, found in zip(sources, places, strict=True)]
-    heights = [sum(len(next(iter(piece.values()))) for piece in pieces) for pieces in by_file]
-    series, texts, labels, periods = {}, [], {}, {}
+    stacks, edges, heights = {name: Stack(runtime.store) for name in columns.source}, [0], []
+    for source, found in zip(sources, places, strict=True):
+        before = edges[-1]
+        for piece in _pieces(source, found, data):
+            for name, column in piece.items():
+                stacks[name].add(column)
+            edges.append(edges[-1] + len(column))
+        heights.append(edges[-1] - before)
+    frame, texts, labels, periods = Frame(tuple(edges), {}, runtime.store), [], {}, {}
     for name in columns.source:
-        pieces = [piece.pop(name) for pieces in by_file for piece in pieces]
+        stack = stacks.pop(name)
         if name in columns.identifiers:
-            doubt_identifier(pieces, runtime)
+            doubt_identifier(stack.pieces, runtime)
         own = [
             (source, found[name])
             for source, found in zip(sources, places, strict=True)
             if found[name] < len(source.names)
         ]
         from_text = sources[0].gives_text or not own
-        series[name] = stack(pieces, from_text)
-        texts += [series[name]] if from_text and series[name].dtype == pl.String else []
+        frame.parts[name] = stack.in_one_type(from_text)
+        texts += [frame[name]] if from_text and frame.dtype(name) == pl.String else []
         labels[name] = merge_labels(name, [source.value_labels(place) for source, place in own])
         if period := merge_periods(name, [source.period(place) for source, place in own]):
             periods[name] = period
@@ -120,7 +125,7 @@ def _read_sources(sources: Sequence[Source], columns: Columns, data: Data, runti
             row -= height
         raise IndexError(row)
 
-    frame = pl.DataFrame(series | {column.name: column for column in typed.columns})
+    frame = frame.with_columns(*typed.columns)
     labels = {name: found for name, found in labels.items() if found}
     return Table(frame, locate, {"columns": typed.detected}, labels, periods, as_numbers=typed.as_numbers)
 
@@ -184,13 +189,13 @@ def _from_memory(columns: Columns, table: Any, runtime: Runtime) -> Table:
         doubt_identifier([frame[name]], runtime)
     hashes = frame.with_columns(pl.col(pl.Categorical).cast(pl.String)).hash_rows().to_numpy()
     fingerprint = {"table": {"sha256_of_row_hashes": hashlib.sha256(hashes.tobytes()).hexdigest()}}
-    return Table(frame, lambda row: f"row {row + 1:,} of the table", fingerprint, periods=periods)
+    return Table(
+        Frame.of(frame, runtime.store), lambda row: f"row {row + 1:,} of the table", fingerprint, periods=periods
+    )
 
 
 def read_table(columns: Columns, data: Data, in_memory: Any, runtime: Runtime) -> Table:
     table = _from_files(columns, data, runtime) if in_memory is None else _from_memory(columns, in_memory, runtime)
     if table.frame.height == 0:
         raise DataError("The data have no rows.", "Check that data.path names the right file.")
-    if table.frame.height > MAX_ROWS:
-        _check_size(table.frame.height, columns, runtime)
     return table

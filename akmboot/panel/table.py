@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
+from akmboot.execution.parts import Store
 from akmboot.kernels.jit import Longs
+from akmboot.panel.frame import Frame, even_edges
 from akmboot.panel.periods import Period
 
 
@@ -19,7 +21,7 @@ class Span(NamedTuple):
 
 @dataclass(frozen=True)
 class Table:
-    frame: pl.DataFrame
+    frame: Frame
     locate: Callable[[int], str]
     """Says where the user finds a row."""
     fingerprint: dict[str, Any] = field(default_factory=dict)
@@ -59,7 +61,9 @@ class Table:
 
         return replace(
             self,
-            frame=pl.DataFrame([self.frame[name].gather(rows) for name in names or self.frame.columns[:1]]),
+            frame=Frame(even_edges(len(rows)), {}, Store()).with_columns(
+                *(self.frame[name].gather(rows) for name in names)
+            ),
             locate=lambda row: self.locate(int(rows[row])),
             as_numbers=gathered(self.as_numbers),
             in_stata=gathered(self.in_stata),

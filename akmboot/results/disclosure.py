@@ -18,8 +18,8 @@ from akmboot.moments.registry import MomentTable, Relation, moment_tables
 from akmboot.moments.rows import GroupedRows
 from akmboot.moments.variables import Effect, Variable
 from akmboot.panel.encode import Codes, combine, encode
-from akmboot.sample.build import Sample
 from akmboot.sample.groups import find_groups
+from akmboot.sample.sample import Sample
 
 _COUNTS = (*COUNT_COLUMNS, "degrees_of_freedom")
 
@@ -44,13 +44,13 @@ def _passes(sample: Sample, groups: Codes, rules: Disclosure, among: Flags | Non
     """
     rows = GroupedRows.of(groups, ones(sample.n_rows), np.ones(1, np.bool_) if among is None else among)
     firms = rows.distinct(
-        instead.get("firm", sample.unpooled_firm.codes if sample.unpooled_firm else sample.row_firm())
+        instead.get("firm", sample.own_rows(sample.unpooled_firm.parts) if sample.unpooled_firm else sample.row_firm())
     )
-    workers = rows.distinct(instead["worker"]) if "worker" in instead else rows.runs(sample.row_worker())
+    workers = rows.distinct(instead["worker"]).indptr if "worker" in instead else rows.runs(sample.row_worker())[0]
     sizes = firms.sum(axis=1)
     return np.asarray(
         (sizes >= (rules.min_rows or 1))
-        & (np.diff(workers.indptr) >= (rules.min_workers or 1))
+        & (np.diff(workers) >= (rules.min_workers or 1))
         & (np.diff(firms.indptr) >= (rules.min_firms or 1))
         & (firms.max(axis=1).toarray().ravel() / np.maximum(sizes, 1) <= (rules.max_firm_share or 1))
     )
@@ -61,10 +61,10 @@ def _warn_of_lone_groups(
 ) -> None:
     """A total is the whole sample's, or a group's in a grouping by some of the same columns."""
     keys = table.keys(config)
-    hidden_rows = find_groups(sample, keys).codes.examples()[hidden]
+    hidden_rows = find_groups(sample, keys).of(sample).examples()[hidden]
     for other in moment_tables(config).values():
         if other.relation == table.relation and set(other.keys(config)) < set(keys):
-            totals = find_groups(sample, other.keys(config)).codes
+            totals = find_groups(sample, other.keys(config)).of(sample)
             lone = np.bincount(totals.codes[hidden_rows], minlength=totals.count) == 1
             if count := np.count_nonzero(lone & cleared.groups[other.name]):
                 runtime.warn(
@@ -82,7 +82,7 @@ def _contrast_passes(
     are off its commonest value must pass. If it has so few values that each is fitted on its own, each must pass.
     """
     values = encode([sample.frame[name] for name in columns], missing_last=True)
-    values = combine(Codes(groups.codes.copy(), groups.count), values)
+    values = combine(groups, values)
     group, sizes = groups.codes[values.examples()], np.bincount(values.codes[among], minlength=values.count)
     by_size = np.lexsort((-sizes, group))
     commonest = by_size[np.searchsorted(group[by_size], np.arange(groups.count))]
@@ -134,10 +134,10 @@ def _moments_pass(
 def _clear_controls(sample: Sample, controls: Controls, rules: Disclosure) -> Flags | None:
     shown, every_row = [], np.ones(sample.n_rows, np.bool_)
     for term in controls.categorical:
-        levels = _passes(sample, find_groups(sample, term).codes, rules)
+        levels = _passes(sample, find_groups(sample, term).of(sample), rules)
         shown.append(levels[1:] & levels[0])  # Each coefficient is a difference from the level that is left out.
     for polynomial in controls.polynomials:
-        by = find_groups(sample, polynomial.by).codes
+        by = find_groups(sample, polynomial.by).of(sample)
         slopes = _contrast_passes(sample, by, [polynomial.column], rules, every_row, len(polynomial.powers))
         shown.append(np.repeat(slopes, len(polynomial.powers)))
     return np.concatenate(shown) if shown else None
@@ -147,9 +147,9 @@ def _check_projection(sample: Sample, name: str, projection: Projection, rules: 
     known = complete_rows(projection, sample)
     for column in (*projection.numeric, *projection.categorical):
         if column in projection.numeric:
-            passes = _contrast_passes(sample, find_groups(sample, ()).codes, [column], rules, known)
+            passes = _contrast_passes(sample, find_groups(sample, ()).of(sample), [column], rules, known)
         else:
-            levels = find_groups(sample, (column,)).codes
+            levels = find_groups(sample, (column,)).of(sample)
             passes = _passes(sample, levels, rules, known)[np.unique(levels.codes[known])]
         if not passes.all():
             raise DataError(
@@ -163,7 +163,7 @@ def clear(sample: Sample, rows: Mapping[Relation, Flags], config: Config, runtim
     rules, hidden, groups, moments = config.disclosure, {}, {}, {}
     tables = {name: table for name, table in moment_tables(config).items() if table.declared_as or rules.suppresses}
     for name, table in tables.items():
-        codes = find_groups(sample, table.keys(config)).codes
+        codes = find_groups(sample, table.keys(config)).of(sample)
         groups[name] = has_rows = GroupedRows.of(codes, sample.weight, rows[table.relation]).totals(sample.weight) > 0
         if rules.suppresses:
             groups[name], moments[name] = _moments_pass(sample, table, codes, rows, config)

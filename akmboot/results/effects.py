@@ -9,7 +9,7 @@ from akmboot.execution.runtime import Runtime
 from akmboot.kernels.segments import take
 from akmboot.model.fit import Fit
 from akmboot.panel.encode import encode
-from akmboot.sample.build import Sample
+from akmboot.sample.sample import Sample
 
 EFFECT_TABLES = ("workers", "firms", "rows")
 NORMALIZATION = (
@@ -28,12 +28,12 @@ def effect_tables(
 ) -> dict[str, pl.DataFrame]:
     data = config.data
     names = dict.fromkeys((*data.worker, *data.firm, *filter(None, [data.period])))
-    rows = sample.frame[list(names)].with_columns(
-        input_row=sample.cells.rows + np.int64(1),
+    rows = sample.frame.whole(names).with_columns(
+        input_row=sample.input_row + np.int64(1),
         outcome=sample.outcome,
         worker_effect=take(fit.worker_effect, sample.row_worker()),
         firm_effect=take(fit.firm_effect, sample.row_firm()),
-        controls=sample.outcome - fit.net_outcome,
+        controls=sample.outcome - fit.net_outcome(sample),
         residual=fit.residual(sample),
         leverage=row_leverages(sample, fit.regression, correction, runtime),
     )

@@ -12,8 +12,8 @@ from akmboot.config.schema import Config
 from akmboot.execution.runtime import Runtime
 from akmboot.kernels.jit import Floats
 from akmboot.results.disclosure import Cleared, rounded
-from akmboot.sample.build import Sample
 from akmboot.sample.groups import group_values
+from akmboot.sample.sample import Sample
 
 ESTIMATES = ("plugin", "corrected")
 _STATISTICS = ("slope", "se", "p_value", "robust_se", "intercept")

@@ -14,7 +14,7 @@ from akmboot.execution.runtime import Runtime
 from akmboot.kernels.segments import percentiles
 from akmboot.model.f_tests import FTest
 from akmboot.model.fit import Fit
-from akmboot.sample.build import Sample
+from akmboot.sample.sample import Sample
 
 FORMAT_VERSION = 1
 _LIBRARIES = ("igraph", "numba", "numpy", "polars", "scipy")

@@ -15,8 +15,8 @@ from akmboot.model.fit import Fit
 from akmboot.moments.registry import HEADLINE_MOMENTS, MomentTable, moment_tables
 from akmboot.results.disclosure import Cleared, rounded
 from akmboot.results.labels import named
-from akmboot.sample.build import Sample
 from akmboot.sample.groups import key_labels
+from akmboot.sample.sample import Sample
 
 _INFLATED = 1.25
 _PROJECTION_COLUMNS = {
@@ -107,7 +107,8 @@ def _warn_of_inflated(whole: Estimates, sample: Sample, is_weighted: bool, runti
     """Parts exceed the outcome's variance only by offsetting each other, which points to a fault in the model."""
     variance = sample.steps[-1].outcome_var or 0.0
     if is_weighted:
-        variance = float(np.cov(sample.outcome, aweights=sample.weight, ddof=0))
+        mean = sample.mean(lambda shard: shard.outcome)
+        variance = sample.mean(lambda shard: (shard.outcome - mean) ** 2)
     values = dict(zip(whole.names, np.where(np.isnan(whole.corrected), whole.plugin, whole.corrected)[0], strict=True))
     ratios = {name: values[name] / variance for name in ("var_y", "var_worker", "var_firm")}
     if inflated := [f"{name} is {ratio:,.1f} times" for name, ratio in ratios.items() if ratio > _INFLATED]:

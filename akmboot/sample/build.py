@@ -1,105 +1,44 @@
 """The stage's entry point: pool, select and arrange."""
 
-from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
-import polars as pl
 
 from akmboot.config.rules import selection_rule
 from akmboot.config.schema import Config
 from akmboot.errors import DataError
+from akmboot.execution.parts import Computed, Parts
 from akmboot.execution.runtime import Runtime
+from akmboot.execution.threads import for_each
 from akmboot.kernels.jit import Flags, Floats, Ints
-from akmboot.kernels.segments import count_up, ones, owners, renumber, spread, take, take_segments
+from akmboot.kernels.segments import count_up, renumber, take
 from akmboot.panel.census import Census
 from akmboot.panel.doubts import doubt_outcome, doubt_selection
-from akmboot.panel.encode import Codes, encode
-from akmboot.panel.prepare import Origin, Panel
-from akmboot.sample.cells import Cells, make_cells
+from akmboot.panel.prepare import Panel
+from akmboot.sample.cells import Cells
 from akmboot.sample.order import Layout, arrange
+from akmboot.sample.sample import Sample
 from akmboot.sample.select import Careers, select
+from akmboot.sample.shards import Dealer, find_cells
 
-_PLAIN_TYPES = (pl.Int8, pl.Int16, pl.Int32, pl.Int64, pl.Float32, pl.Float64)
 _LARGEST_OUTCOME, _SINGLE_ROWS = 1e15, 0.95
 
 
-@dataclass(frozen=True)
-class Sample:
-    """The estimation sample. Everything that is given by row is in the order of `cells`."""
-
-    layout: Layout
-    outcome: Floats
-    weight: Floats
-    frame: pl.DataFrame
-    """The columns that later stages use."""
-    unit: str
-    """What the configured cluster amounts to: a keyword, or "cluster" for other columns."""
-    rule: str
-    steps: tuple[Census, ...]
-    origin: Origin
-    unpooled_firm: Codes | None
-    """Each row's own firm, where firms were pooled."""
-
-    @property
-    def cells(self) -> Cells:
-        return self.layout.cells
-
-    @property
-    def n_rows(self) -> int:
-        return len(self.outcome)
-
-    @property
-    def worker_start(self) -> Ints:
-        """Where each worker's rows start."""
-        return self.cells.row_start[self.cells.cell_start]
-
-    def row_worker(self) -> Ints:
-        return owners(self.worker_start)
-
-    def row_firm(self) -> Ints:
-        return spread(self.cells.firm, self.cells.row_start)
-
-    @property
-    def content(self) -> tuple[Layout, Floats, Floats, pl.DataFrame]:
-        """The rows, without the record of where they came from."""
-        return self.layout, self.outcome, self.weight, self.frame
-
-    def with_columns(self, names: Collection[str]) -> "Sample":
-        """With no other column in `frame`, so that a stage neither uses one nor is redone when one changes."""
-        return replace(self, frame=pl.DataFrame([column for column in self.frame if column.name in names]))
-
-    def by_cell(self, weight: Floats) -> "Sample":
-        """Returns the sample with one row of this weight for each cell. It has no outcome, columns or panel."""
-        layout = replace(self.layout, cells=replace(self.cells, rows=count_up(0), row_start=count_up(len(weight) + 1)))
-        return replace(
-            self.with_columns(()), layout=layout, outcome=np.broadcast_to(np.nan, len(weight)), weight=weight
-        )
-
-    def rearranged(self, layout: Layout) -> "Sample":
-        """The sample under a layout whose `rows` are positions in this one."""
-        rows = layout.cells.rows
-        return replace(
-            self, layout=layout, outcome=self.outcome[rows], weight=self.weight[rows], frame=_take(self.frame, rows)
-        )
-
-
-def _take(frame: pl.DataFrame, rows: Ints) -> pl.DataFrame:
-    """Returns these rows. Polars gives each column one thread at most, so plain numbers are taken here."""
-    plain = [each for each in frame if each.dtype in _PLAIN_TYPES and not each.has_nulls()]
-    others = frame.drop(each.name for each in plain)
-    taken = {each.name: pl.Series(each.name, take(each.to_numpy(), rows)) for each in plain}
-    taken |= others[pl.Series(rows.view(np.uint32))].to_dict() if others.width else {}
-    return pl.DataFrame([taken[name] for name in frame.columns])
-
-
-def _pooled_firms(cells: Cells, firm: Codes, minimum: int) -> Codes:
-    """Firms with fewer movers than `minimum` become one, under the smallest of their identifiers."""
+def _pooled_firms(cells: Cells, minimum: int) -> Ints:
+    """Returns each firm's new code, and then −1. Those with too few movers become one, under their smallest code."""
     small = np.flatnonzero((cells.movers_per_firm < minimum) & (np.bincount(cells.firm, minlength=cells.n_firms) > 0))
-    merged = np.append(count_up(firm.count), np.int32(-1))
+    merged = np.append(count_up(cells.n_firms), np.int32(-1))
     merged[small] = small[:1]
-    return Codes(merged[firm.codes], firm.count)
+    return merged
+
+
+def _pooled(panel: Panel, merged: Ints | None) -> Panel:
+    if merged is None:
+        return panel
+    parts = panel.frame.store.keep(Computed(partial(take, merged), panel.firm.parts))
+    return replace(panel, firm=replace(panel.firm, parts=parts))
 
 
 def _cluster_unit(cells: Cells, config: Config) -> str:
@@ -107,7 +46,7 @@ def _cluster_unit(cells: Cells, config: Config) -> str:
     if isinstance(config.cluster, str):
         return config.cluster
     cluster, n_clusters = renumber(cells.cluster, int(cells.cluster.max()) + 1)
-    if n_clusters == len(cells.rows):
+    if n_clusters == cells.sizes.sum():
         return "observation"
     if n_clusters == len(cluster) and cells.opens_match.all():
         return "match"
@@ -134,7 +73,7 @@ def _no_sample(cells: Cells, connected: Flags, rule: str, config: Config) -> Dat
                 "Choose clusters that split each firm, such as [firm, year], or errors.estimator: wild_block.",
             )
     unit = "two workers" if rule == "two_workers" else f"one {rule}"
-    if (cells.is_mover[cells.worker] & ~connected).any():
+    if (cells.is_mover[cells.worker] & ~connected[cells.firm]).any():
         return DataError(
             f"The largest connected set has no leave-out set: no two of its firms stay connected without any {unit}. "
             "The smaller connected sets are not searched.",
@@ -145,21 +84,6 @@ def _no_sample(cells: Cells, connected: Flags, rule: str, config: Config) -> Dat
         f"any {unit}.",
         remedy,
     )
-
-
-def _rows_of(cells: Cells, chosen: Flags, usable: Flags) -> Flags:
-    """The usable rows, less those of the cells that are not chosen."""
-    flags = usable.copy()
-    flags[take(cells.rows, take_segments(cells.row_start, np.flatnonzero(~chosen).astype(np.int32))[0])] = False
-    return flags
-
-
-def _split_into_rows(cells: Cells, panel: Panel, config: Config) -> Cells:
-    """Under `joint` the rows of a match differ in X. Sorted by content, their draws ignore the input's order."""
-    names = config.controls.columns
-    keys: list[Floats | Ints] = [panel.outcome, *(encode([panel.frame[name]]).codes for name in names)]
-    keys += [] if panel.weight is None else [panel.weight]
-    return cells.one_for_each_row(cells.rows[np.lexsort([*(key[cells.rows] for key in keys), owners(cells.row_start)])])
 
 
 def _doubt_matches(sample: Sample, config: Config, runtime: Runtime) -> None:
@@ -178,8 +102,9 @@ def _doubt_matches(sample: Sample, config: Config, runtime: Runtime) -> None:
         )
 
 
-def _check_outcome(outcome: Floats, name: str) -> None:
-    low, high = outcome.min(), outcome.max()
+def _check_outcome(outcomes: Parts[Floats], name: str) -> None:
+    ends = np.array(for_each(lambda own: (own.min(), own.max()), outcomes))
+    low, high = ends.min(), ends.max()
     if low == high:
         raise DataError(f"The outcome '{name}' is constant in the sample.", "Check data.outcome.")
     if max(high, -low) > _LARGEST_OUTCOME:
@@ -195,65 +120,82 @@ class _Choice:
     layout: Layout
     unit: str
     rule: str
-    pooled_firm: Codes | None
+    pooled_firm: Ints | None
+    number: Ints
+    """For each of the panel's workers, their number in the layout, or −1."""
     connected: Flags
     kept: Flags
-    """Both by the panel's rows."""
+    """These two are for the panel's firms. Selection drops only whole workers and whole firms."""
 
 
 def _choose(panel: Panel, config: Config) -> _Choice:
-    cells, pooled = make_cells(panel.worker, panel.firm, panel.cluster, panel.weight, panel.usable), None
+    (cells, workers), pooled = find_cells(panel, by_cluster=True), None
     if config.sample.pool_firms_below is not None:
-        pooled = _pooled_firms(cells, panel.firm, config.sample.pool_firms_below)
-        cells = make_cells(panel.worker, pooled, panel.cluster, panel.weight, panel.usable)
+        panel = _pooled(panel, pooled := _pooled_firms(cells, config.sample.pool_firms_below))
+        cells, workers = find_cells(panel, by_cluster=True)
     unit = _cluster_unit(cells, config)
     if unit == "observation" and panel.cluster is not None:
-        cells = make_cells(panel.worker, pooled or panel.firm, None, panel.weight, panel.usable)
+        cells, workers = find_cells(panel, by_cluster=False)
 
     rule = selection_rule(config, unit)
     selection = select(cells, rule, config.sample.stayers == "drop")
     chosen = np.flatnonzero(selection.kept).astype(np.int32)
-    if not len(chosen) or np.ptp(take(cells.firm, chosen)) == 0:
+    kept = np.zeros(cells.n_firms, np.bool_)
+    kept[take(cells.firm, chosen)] = True
+    if np.count_nonzero(kept) < 2:
         raise _no_sample(cells, selection.connected, rule, config)
     if rule == "cluster" and Careers.of(cells, cells.cluster, selection.kept).in_one_cluster.all():
         raise DataError(
             "errors.cluster swallows the graph: every worker lies wholly in one cluster, so none can be left out.",
             "Choose clusters that split workers' careers, such as [worker, occupation], or errors.cluster: worker.",
         )
-    connected, kept = (_rows_of(cells, flags, panel.usable) for flags in (selection.connected, selection.kept))
-    return _Choice(arrange(cells, chosen), unit, rule, pooled, connected, kept)
-
-
-def select_sample(panel: Panel, config: Config, runtime: Runtime) -> Sample:
-    """Returns the largest set of rows in which the effects stay identified without any one cluster of the errors."""
-    links = panel.worker, panel.firm, panel.cluster, panel.weight, panel.usable
-    depends_on = links, config.sample, config.cluster, config.errors.needs
-    choice, own_firm = runtime.kept("sample", depends_on, lambda: _choose(panel, config)), panel.firm
-    if choice.pooled_firm is not None:
-        panel = replace(panel, firm=choice.pooled_firm).keeping("pool", panel.usable)
-    connected, selected = runtime.both(
-        partial(panel.keeping, "connected", choice.connected), partial(panel.keeping, "selection", choice.kept)
+    (layout, order), number = arrange(cells, chosen), np.full(panel.worker.count, -1, np.int32)
+    number[take(workers, take(cells.worker, take(order, layout.cells.cell_start[:-1])))] = count_up(
+        layout.cells.n_workers
     )
-    panel = replace(selected, steps=(*connected.steps, selected.steps[-1]))
+    return _Choice(layout, unit, rule, pooled, number, selection.connected, kept)
 
-    layout = choice.layout
-    if config.controls.joint:
-        layout = replace(layout, cells=_split_into_rows(layout.cells, panel, config))
-    rows = layout.cells.rows
-    outcome = take(panel.outcome, rows)
-    _check_outcome(outcome, config.data.outcome)
-    doubt_outcome(config.data.outcome, panel.steps[-1], runtime)
-    doubt_selection(panel.steps[-3], panel.steps[-1], runtime)
-    sample = Sample(
-        layout,
-        outcome,
-        weight=ones(len(rows)) if panel.weight is None else take(panel.weight, rows),
-        frame=_take(panel.frame, rows),
-        unit=choice.unit,
-        rule=choice.rule,
-        steps=panel.steps,
-        origin=panel.origin,
-        unpooled_firm=None if choice.pooled_firm is None else Codes(own_firm.codes[rows], own_firm.count),
+
+def _last_steps(panel: Panel, choice: _Choice) -> list[Census]:
+    def connected(usable: Flags, firm: Ints) -> Any:
+        return usable & take(choice.connected, firm)
+
+    def selected(usable: Flags, firm: Ints, worker: Ints) -> Any:
+        return usable & take(choice.kept, firm) & (take(choice.number, worker) >= 0)
+
+    steps = {
+        **({} if choice.pooled_firm is None else {"pool": panel.usable}),
+        "connected": Computed(connected, panel.usable, panel.firm.parts),
+        "selection": Computed(selected, panel.usable, panel.firm.parts, panel.worker.parts),
+    }
+    return for_each(panel.census, list(steps), list(steps.values()))
+
+
+def select_sample(panel: Panel, config: Config, runtime: Runtime, *, numbered: bool = True) -> Sample:
+    """Returns the largest set of rows in which the effects stay identified without any one cluster of the errors.
+
+    If they are `numbered`, its rows remember their places in the input. A caller who does not hold on to the panel
+    saves its memory.
+    """
+    depends_on = (
+        (panel.worker, panel.firm, panel.cluster, panel.usable),
+        config.sample,
+        config.cluster,
+        config.errors.needs,
     )
+    choice = runtime.kept("sample", depends_on, partial(_choose, panel, config))
+    extra: dict[str, Any] = {} if choice.pooled_firm is None else {"unpooled_firm": panel.firm.parts}
+    extra |= {"input_rows": Computed(np.arange, panel.frame.edges[:-1], panel.frame.edges[1:])} if numbered else {}
+    panel, layout = _pooled(panel, choice.pooled_firm), choice.layout
+    steps, origin = (*panel.steps, *_last_steps(panel, choice)), panel.origin
+    dealer = Dealer(panel, layout.cells, choice.number, choice.kept, choice.unit != "observation", extra)
+    del panel, depends_on, extra
+    # Under `joint` the rows of a match differ in X, so each is a cell.
+    rows = dealer.rows(config.controls.columns if config.controls.joint else None)
+    layout = replace(layout, cells=layout.cells.one_for_each_row()) if config.controls.joint else layout
+    sample = Sample(layout, *rows, choice.unit, choice.rule, steps, origin)
+    _check_outcome(sample.outcomes, config.data.outcome)
+    doubt_outcome(config.data.outcome, steps[-1], runtime)
+    doubt_selection(steps[-3], steps[-1], runtime)
     _doubt_matches(sample, config, runtime)
     return sample

@@ -1,13 +1,24 @@
 """Rows sorted into cells. A cell is the rows of one match in one cluster; most work needs no finer detail."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from akmboot.execution.threads import for_each
 from akmboot.kernels.jit import Flags, Floats, Ints, Longs, kernel
-from akmboot.kernels.segments import by_segments, count_up, offsets, owners, sort_by_key, spread, take, take_segments
+from akmboot.kernels.segments import (
+    offsets,
+    owners,
+    read_only,
+    sort_by_key,
+    spread,
+    take,
+    take_segments,
+)
 from akmboot.panel.encode import Codes
+from akmboot.panel.frame import check_length, check_rows
 
 _SHORT = 32
 
@@ -16,10 +27,8 @@ _SHORT = 32
 class Cells:
     """Rows are contiguous by cell, cells by match, and matches by worker."""
 
-    rows: Ints
-    """The panel's row numbers, in this order."""
-    row_start: Ints
-    """Where each cell's rows start."""
+    sizes: Ints
+    """Each cell's number of rows."""
     cell_start: Ints
     """Where each worker's cells start."""
     firm: Ints
@@ -34,9 +43,11 @@ class Cells:
     def worker(self) -> Ints:
         return owners(self.cell_start)
 
-    @property
-    def sizes(self) -> Ints:
-        return np.diff(self.row_start)
+    @cached_property
+    def row_start(self) -> Ints:
+        """Where each cell's rows start. It is for a shard, and for steps that have all rows in memory."""
+        check_rows(int(self.sizes.sum()))
+        return offsets(self.sizes)
 
     @cached_property
     def opens_match(self) -> Flags:
@@ -65,54 +76,49 @@ class Cells:
             return np.full(len(self.firm), -1, np.int32)
         return self.match if unit == "match" else self.worker if unit == "worker" else self.cluster
 
-    def reordered(self, cells: Ints) -> "Cells":
-        """Only these cells, in this order, which must keep each worker's together."""
-        worker = take(self.worker, cells)
-        cell_start = np.flatnonzero(np.r_[True, worker[1:] != worker[:-1], True]).astype(np.int32)
-        items, row_start = take_segments(self.row_start, cells)
-        return Cells(
-            take(self.rows, items),
-            row_start,
-            cell_start,
-            take(self.firm, cells),
-            take(self.cluster, cells),
-            self.n_firms,
+    @classmethod
+    def joined(cls, parts: Sequence["Cells"]) -> "Cells":
+        check_length(sum(len(part.firm) for part in parts), "matches", "Split the panel by period.")
+        sizes, firm, cluster, counts = for_each(
+            np.concatenate,
+            list(
+                zip(*((part.sizes, part.firm, part.cluster, np.diff(part.cell_start)) for part in parts), strict=True)
+            ),
         )
+        return cls(sizes, offsets(counts), firm, cluster, parts[0].n_firms)
 
-    def one_for_each_row(self, rows: Ints) -> "Cells":
-        """Each row as a cell. `rows` may differ from `self.rows` in the order within cells."""
+    def of_workers(self, first: int, end: int) -> "Cells":
+        own, start = slice(self.cell_start[first], self.cell_start[end]), self.cell_start[first : end + 1]
+        return Cells(self.sizes[own], start - start[0], self.firm[own], self.cluster[own], self.n_firms)
+
+    def one_for_each_row(self) -> "Cells":
         firm, cluster = (spread(values, self.row_start) for values in (self.firm, self.cluster))
-        return Cells(rows, count_up(len(rows) + 1), self.row_start[self.cell_start], firm, cluster, self.n_firms)
+        return Cells(np.ones(len(firm), np.int32), self.row_start[self.cell_start], firm, cluster, self.n_firms)
 
 
-def make_cells(worker: Codes, firm: Codes, cluster: Codes | None, weight: Floats | None, usable: Flags) -> Cells:
-    """Sort by worker, firm, cluster and weight, so that draws and sums of weights ignore the input's order."""
-    rows, start = sort_by_key(worker.codes if usable.all() else np.where(usable, worker.codes, -1), worker.count)
+def make_cells(
+    worker: Codes, firm: Codes, cluster: Ints | None, weight: Floats | None = None, usable: Flags | None = None
+) -> tuple[Cells, Ints]:
+    """Returns the cells of the workers who have any usable row, and those rows in the cells' order.
+
+    That is by worker, firm, cluster and weight, so that draws and sums of weights ignore the input's order.
+    """
+    rows, start = sort_by_key(worker.codes if usable is None else np.where(usable, worker.codes, -1), worker.count)
     if not (sizes := np.diff(start)).all():
-        start = offsets(sizes[sizes > 0])
-    weights = np.empty(0) if weight is None else weight
-
-    def of_workers(first: int, end: int) -> tuple[Ints, ...]:
-        """Sorts these workers' rows. Returns their numbers of cells, and each cell's start, firm and cluster."""
-        own, own_start = rows[start[first] : start[end]], start[first : end + 1] - start[first]
-        key = take(firm.codes, own).astype(np.int64) << 32
-        if cluster is not None:
-            key |= take(cluster.codes, own)
-        long_items, long_start = take_segments(own_start, np.flatnonzero(np.diff(own_start) > _SHORT).astype(np.int32))
-        ties = weights[own[long_items]] if len(weights) else np.zeros(len(long_items))
-        order = long_items[np.lexsort((ties, key[long_items], owners(long_start)))]
-        own[long_items], key[long_items] = own[order], key[order]
-
-        row_start, cell_start = np.empty(len(own) + 1, np.int32), np.empty(len(own_start), np.int32)
-        row_start = row_start[: _sort_and_split(own_start, own, key, weights, row_start, cell_start)]
-        key = take(key, row_start)
-        return np.diff(cell_start), row_start + start[first], (key >> 32).astype(np.int32), key.astype(np.int32)
-
-    counts, row_start, firms, clusters = zip(*by_segments(of_workers, start), strict=True)
-    ends = np.concatenate([*row_start, start[-1:]])
-    return Cells(
-        rows, ends, offsets(np.concatenate(counts)), np.concatenate(firms), np.concatenate(clusters), firm.count
-    )
+        start = offsets(sizes := sizes[sizes > 0])
+    weights, key = np.empty(0) if weight is None else weight, take(firm.codes, rows).astype(np.int64)
+    key <<= 32
+    if cluster is not None:
+        key |= take(cluster, rows)
+    if len(long := np.flatnonzero(sizes > _SHORT).astype(np.int32)):
+        items, long_start = take_segments(start, long)
+        ties = weights[rows[items]] if len(weights) else np.zeros(len(items))
+        order = items[np.lexsort((ties, key[items], owners(long_start)))]
+        rows[items], key[items] = rows[order], key[order]
+    row_start, cell_start = np.empty(len(rows) + 1, np.int32), np.empty(len(start), np.int32)
+    row_start = row_start[: _sort_and_split(start, rows, key, read_only(weights), row_start, cell_start) + 1]
+    key = take(key, row_start[:-1])
+    return Cells(np.diff(row_start), cell_start, (key >> 32).astype(np.int32), key.astype(np.int32), firm.count), rows
 
 
 @kernel

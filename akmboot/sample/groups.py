@@ -10,25 +10,37 @@ import polars as pl
 
 from akmboot.config.analysis import Key, Split
 from akmboot.errors import DataError
-from akmboot.kernels.jit import Floats
+from akmboot.execution.parts import Computed
+from akmboot.execution.threads import for_each
+from akmboot.kernels.jit import Floats, Ints
 from akmboot.kernels.segments import spread, take
-from akmboot.panel.encode import Codes, cleaned, encode, label_of, numbers
-from akmboot.sample.build import Sample
+from akmboot.panel.encode import Codes, find_levels, label_of, numbers
+from akmboot.sample.sample import Sample
 
 
 @dataclass(frozen=True)
 class Groups:
-    codes: Codes
+    parts: Sequence[Ints]
+    """For each shard, its rows' groups."""
+    count: int
     keys: pl.DataFrame
     """The columns' values for each group, sorted. The whole sample has no columns."""
 
+    def of(self, sample: Sample) -> Codes:
+        """Returns the groups of the whole sample's rows, or of one shard's."""
+        return Codes(sample.own_rows(self.parts), self.count)
 
-def _from_sample(sample: Sample, name: str) -> pl.Series:
+
+def _from_sample(sample: Sample, name: str) -> Sequence[pl.Series]:
     cells = sample.cells
-    if name == "mover":
-        return pl.Series(name, np.arange(sample.n_rows) < sample.worker_start[sample.layout.n_movers])
-    workers = np.bincount(cells.firm[cells.opens_match], minlength=cells.n_firms)
-    return pl.Series(name, spread(take(workers, cells.firm), cells.row_start))
+    workers = np.bincount(cells.firm[cells.opens_match], minlength=cells.n_firms) if name != "mover" else None
+
+    def of_shard(shard: Sample) -> pl.Series:
+        if workers is None:
+            return pl.Series(name, np.arange(shard.n_rows) < shard.worker_start[shard.layout.n_movers])
+        return pl.Series(name, spread(take(workers, shard.cells.firm), shard.cells.row_start))
+
+    return Computed(of_shard, sample.shards)
 
 
 def _quantile_edges(values: Floats, count: int) -> Floats:
@@ -36,18 +48,21 @@ def _quantile_edges(values: Floats, count: int) -> Floats:
     return np.quantile(known, np.arange(1, count) / count, method="inverted_cdf") if len(known) else known
 
 
-def key_column(sample: Sample, key: Key) -> pl.Series:
+def key_column(sample: Sample, key: Key) -> Sequence[pl.Series]:
+    """Returns a key's values for each shard. Quantiles need the whole column in memory for a moment."""
     if isinstance(key, str):
-        return sample.frame[key]
-    column = sample.frame[key.column] if key.column else _from_sample(sample, key.name)
+        return sample.frame.parts[key]
+    parts = sample.frame.parts[key.column] if key.column else _from_sample(sample, key.name)
     if not key.is_cut:
-        return column
-    values = numbers(column)
-    if key.quantiles:
-        place = 1 + np.searchsorted(_quantile_edges(values, key.quantiles), values, "left")
-    else:
-        place = np.searchsorted(key.bins or (), values, "right")
-    return pl.Series(key.name, place, pl.Int16).scatter(np.flatnonzero(~np.isfinite(values)), None)
+        return parts
+    edges = _quantile_edges(sample.own_rows(Computed(numbers, parts)), key.quantiles) if key.quantiles else None
+
+    def cut(part: pl.Series) -> pl.Series:
+        values = numbers(part)
+        place = np.searchsorted(key.bins or (), values, "right") if edges is None else 1 + edges.searchsorted(values)
+        return pl.Series(key.name, place, pl.Int16).scatter(np.flatnonzero(~np.isfinite(values)), None)
+
+    return sample.frame.store.keep(Computed(cut, parts))
 
 
 def key_labels(sample: Sample, key: Key) -> dict[Any, str]:
@@ -61,18 +76,18 @@ def key_labels(sample: Sample, key: Key) -> dict[Any, str]:
 
 def find_groups(sample: Sample, keys: Sequence[Key]) -> Groups:
     if not keys:
-        return Groups(Codes(np.zeros(sample.n_rows, np.int32), 1), pl.DataFrame())
+        return Groups(Computed(lambda rows: np.zeros(rows, np.int32), sample.frame.lengths), 1, pl.DataFrame())
     columns = [key_column(sample, key) for key in keys]
-    codes = encode(columns, missing_last=True)
-    examples = codes.examples()
-    return Groups(codes, pl.DataFrame([cleaned(column.gather(examples)) for column in columns]))
+    levels = find_levels(columns, sample.n_rows, sample.frame.store, missing_last=True)
+    return Groups(levels.parts, levels.n_levels, pl.DataFrame(levels.values()))
 
 
 def group_values(sample: Sample, grouping: str, keys: Sequence[Key], name: str) -> Floats:
-    """A numeric column's value in each group."""
-    codes, values = find_groups(sample, keys).codes, numbers(sample.frame[name])
-    by_group = values[codes.examples()]
-    if not np.array_equal(take(by_group, codes.codes), values, equal_nan=True):
+    """Returns a numeric column's value in each group."""
+    groups, values = find_groups(sample, keys), Computed(numbers, sample.frame.parts[name])
+    by_group = np.empty(groups.count)
+    for_each(by_group.put, groups.parts, values)
+    if not all(for_each(lambda at, own: np.array_equal(take(by_group, at), own, equal_nan=True), groups.parts, values)):
         raise DataError(
             f"A gradient is against '{name}', which varies within the groups of {grouping}.",
             f"Derive a column that does not, such as avg({name}) over (partition by the grouping's columns).",

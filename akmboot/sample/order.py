@@ -3,7 +3,7 @@
 The communities that give the order also serve the solver as its coarse level.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
@@ -58,8 +58,8 @@ def find_communities(graph: sparse.csr_array) -> tuple[list[Ints], Ints]:
     return levels, coarse
 
 
-def arrange(cells: Cells, chosen: Ints) -> Layout:
-    """Lay out the chosen cells, which are sorted and form a connected set."""
+def arrange(cells: Cells, chosen: Ints) -> tuple[Layout, Ints]:
+    """Lays out the chosen cells, which are sorted and form a connected set. Also returns them in their new order."""
     firm, n_firms = renumber(take(cells.firm, chosen), cells.n_firms, in_place=True)
     worker = take(cells.worker, chosen)
     same_worker = worker[1:] == worker[:-1]
@@ -73,10 +73,11 @@ def arrange(cells: Cells, chosen: Ints) -> Layout:
     start = np.flatnonzero(np.r_[True, ~same_worker, True]).astype(np.int32)
     home = take(firm, start[:-1])
     stays = home == take(firm, start[1:] - np.int32(1))
-    order = take_segments(start, sort_by_key(home + np.int32(n_firms) * stays, 2 * n_firms)[0])[0]
-    arranged = replace(cells.reordered(take(chosen, order)), firm=take(firm, order), n_firms=n_firms)
+    order, cell_start = take_segments(start, sort_by_key(home + np.int32(n_firms) * stays, 2 * n_firms)[0])
+    firm, order = take(firm, order), take(chosen, order)
+    arranged = Cells(take(cells.sizes, order), cell_start, firm, take(cells.cluster, order), n_firms)
     community = np.cumsum(np.diff(coarse[firm_order], prepend=coarse[firm_order[0]]) != 0, dtype=np.int32)
-    return Layout(arranged, int(np.count_nonzero(~stays)), community)
+    return Layout(arranged, int(np.count_nonzero(~stays)), community), order
 
 
 @kernel

@@ -15,10 +15,10 @@ _UNSEEN, _IN_DOUBT = -1, -2
 
 @dataclass(frozen=True)
 class Selection:
-    """Flags for each cell."""
-
     connected: Flags
+    """For each firm, whether it is in the largest connected set."""
     kept: Flags
+    """For each cell."""
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Careers:
 
     @classmethod
     def of(cls, cells: Cells, cluster: Ints, keep: Flags) -> "Careers":
-        flags, by_cell = np.empty((3, cells.n_workers), np.bool_), (cells.row_start, cells.firm, cluster, keep)
+        flags, by_cell = np.empty((3, cells.n_workers), np.bool_), (cells.sizes, cells.firm, cluster, keep)
         by_segments(lambda low, high: _describe(cells.cell_start, *by_cell, low, high, flags), cells.cell_start)
         return cls(*flags)
 
@@ -53,7 +53,7 @@ def _units_in_doubt(cells: Cells, cluster: Ints, careers: Careers, edges: Ints, 
     worker, unit = take(cells.worker, edges), take(cluster, edges)
     n_clusters = int(cluster.max()) + 1
     row_by_row = np.flatnonzero((unit < 0) | take(careers.in_one_cluster, worker))
-    one_row = cells.row_start[edges[row_by_row] + 1] - cells.row_start[edges[row_by_row]] == 1
+    one_row = cells.sizes[edges[row_by_row]] == 1
     unit[row_by_row] = np.where(one_row, n_clusters + count_up(len(row_by_row)), -1)
     _forget_safe_units(unit, worker, cut, np.full(n_clusters + len(row_by_row), _UNSEEN, np.int32))
     return unit
@@ -77,9 +77,8 @@ def select(cells: Cells, rule: str, drop_stayers: bool) -> Selection:
         backbone = Backbone(moves)
         rows_by_firm = sum_by(cells.firm, sizes * keep, cells.n_firms)
         firms = _largest(backbone.components(), rows_by_firm)
-        inside = take(firms, cells.firm)
-        connected = inside if connected is None else connected
-        keep &= inside
+        connected = firms if connected is None else connected
+        keep &= take(firms, cells.firm)
         if rule == "connected" or not keep.any():
             return Selection(connected, keep)
 
@@ -105,14 +104,14 @@ def select(cells: Cells, rule: str, drop_stayers: bool) -> Selection:
 
 @kernel
 def _describe(
-    cell_start: Ints, row_start: Ints, firm: Ints, cluster: Ints, keep: Flags, low: int, high: int, flags: Flags
+    cell_start: Ints, sizes: Ints, firm: Ints, cluster: Ints, keep: Flags, low: int, high: int, flags: Flags
 ) -> None:
     for worker in range(low, high):
         rows, first, moves, changes_cluster = 0, -1, False, False
         for cell in range(cell_start[worker], cell_start[worker + 1]):
             if keep[cell]:
                 first = cell if first < 0 else first
-                rows += row_start[cell + 1] - row_start[cell]
+                rows += sizes[cell]
                 moves |= firm[cell] != firm[first]
                 changes_cluster |= cluster[cell] != cluster[first]
         flags[0, worker], flags[1, worker], flags[2, worker] = rows == 1, moves, not changes_cluster

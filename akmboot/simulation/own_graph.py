@@ -52,7 +52,8 @@ def load_own_graph(experiment: Experiment, runtime: Runtime) -> OwnGraph | None:
         config, names = _keeping_columns(experiment, experiment.source)
         panel = load_panel(config, None, runtime)
         time = [encode([panel.frame[config.data.period]]).codes] if config.data.period else []
-        rows = np.lexsort([*time, panel.worker.codes])
-        rows = rows[panel.usable[rows]]
-        worker, firm = (renumber(codes.codes[rows], codes.count)[0] for codes in (panel.worker, panel.firm))
-        return OwnGraph(panel.frame[names][rows], worker, firm)
+        links = [codes.whole(panel.frame.height) for codes in (panel.worker, panel.firm)]
+        rows = np.lexsort([*time, links[0].codes])
+        rows = rows[panel.whole(panel.usable)[rows]]
+        worker, firm = (renumber(codes.codes[rows], codes.count)[0] for codes in links)
+        return OwnGraph(panel.frame.whole(names)[rows], worker, firm)

@@ -27,7 +27,8 @@ from akmboot.moments.registry import EFFECTS, MAIN_PAIRS, MomentTable, main_tabl
 from akmboot.moments.relations import arrange_tables
 from akmboot.panel.prepare import load_panel
 from akmboot.pipeline import correct_fit
-from akmboot.sample.build import Sample, select_sample
+from akmboot.sample.build import select_sample
+from akmboot.sample.sample import Sample
 from akmboot.simulation.chunks import Seeds
 from akmboot.simulation.own_graph import OwnGraph
 from akmboot.simulation.simulate import simulate
@@ -53,7 +54,7 @@ class _Given(Maps):
     values: dict[str, Floats] = field(default_factory=dict)
 
     def effect(self, name: str) -> LinearMap:
-        return LinearMap(self.values[name])
+        return LinearMap(self.values[name][self.sample.before.rows :][: self.sample.n_rows])
 
 
 def studied_tables(config: Config) -> dict[str, MomentTable]:
@@ -85,7 +86,7 @@ def _compare(sample: Sample, fit: Fit, config: Config, comparison: str, runtime:
     """Returns another estimator's values, and by row 1 where they describe it and NaN elsewhere."""
     maps, described = Maps(sample, config, fit), ones(sample.n_rows)
     if comparison == "borovickova_shimer":
-        main, rows = borovickova_shimer(sample, fit.net_outcome)
+        main, rows = borovickova_shimer(sample, fit.net_outcome(sample))
         described = np.where(rows, 1.0, np.nan)
         maps = _Given(sample, config, values={name: maps.effect(name).fitted * described for name in EFFECTS.of})
     whole = arrange_tables([table := main_table()], maps, runtime)[table.name]
@@ -107,7 +108,7 @@ def _measure(frame: pl.DataFrame, config: Config, comparison: str | None, runtim
     else:
         found, described = _compare(sample, fit, config, comparison, runtime)
     seconds, tables = time.perf_counter() - start, {}
-    truth = dict(zip(EFFECTS.of, frame[list(TRUTH)].to_numpy().T[:, sample.cells.rows] * described, strict=True))
+    truth = dict(zip(EFFECTS.of, frame[list(TRUTH)].to_numpy().T[:, sample.input_row] * described, strict=True))
     declared = [table for table in studied_tables(config).values() if table.name in found]
     grouped = arrange_tables(declared, _Given(sample, config, values=truth), runtime)
     for table, true in zip(declared, grouped.values(), strict=True):

@@ -12,6 +12,7 @@ from akmboot.errors import ConfigError, suggest
 from akmboot.execution.runtime import Runtime
 from akmboot.panel.files import find_files
 from akmboot.panel.formulas.formula import Formula
+from akmboot.panel.frame import Frame
 from akmboot.panel.table import Table
 from akmboot.simulation.andrews import andrews_chunks, ring_chunks
 from akmboot.simulation.chunks import Chunk, Seeds
@@ -49,12 +50,12 @@ def _shaped(frame: pl.DataFrame, output: Products, runtime: Runtime) -> pl.DataF
             remedy = suggest(name, frame.columns, f"The columns are {', '.join(frame.columns)}.")
             raise ConfigError(f"{key} names the column '{name}', which is not simulated.", remedy)
 
-    table = Table(frame, lambda _: "a simulated row")
+    table = Table(Frame.of(frame), lambda _: "a simulated row")
     for name, source in output.derive.items():
         formula = Formula.parse(f"output.derive.{name}", source)
         require(formula.columns, formula.key)
         table = formula.add_to(table, name, runtime.warn)
-        frame = table.frame
+        frame = frame.with_columns(table.frame[name])
     require(output.columns or (), "output.columns")
     return frame[list(dict.fromkeys((*(output.columns or frame.columns), *TRUTH)))]
 

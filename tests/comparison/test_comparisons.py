@@ -92,8 +92,8 @@ def test_borovickova_and_shimer_find_the_effects_of_a_simulated_market():
     )
     frame = frame.rename({"worker_id": "worker", "firm_id": "firm", "log_wage": "y"})
     _, sample, fit = fitted(frame, errors={"estimator": "hc0"})
-    found, rows = borovickova_shimer(sample, fit.net_outcome)
-    used = frame[sample.cells.rows[rows]]
+    found, rows = borovickova_shimer(sample, fit.net_outcome(sample))
+    used = frame[sample.input_row[rows]]
     assert used["worker", "firm"].unique().group_by("worker").len()["len"].min() == 2
     assert found == pytest.approx(
         np.cov(used["true_worker_effect"], used["true_firm_effect"])[[0, 1, 0], [0, 1, 1]], abs=0.002

@@ -25,7 +25,7 @@ def prepared(frame, cluster):
 
     def left_out(**options):
         leverages = estimate_leverages(sample, fit.regression, settings.errors, Correction(**options), runtime)
-        return leave_out_residuals(sample, fit, leverages, runtime), leverages.diagnostics
+        return sample.own_rows(leave_out_residuals(sample, fit, leverages, runtime)), leverages.diagnostics
 
     return fit.residual(sample), left_out
 

@@ -39,7 +39,7 @@ def split_sample(careers, changes):
     frame = from_careers(careers).with_columns(y=np.c_[np.ones(len(careers)), 1 + np.array(changes, float)].ravel())
     _, sample, fit = fitted(frame, errors={"estimator": "hc0"})
     variances = np.empty(len(frame))
-    variances[sample.cells.rows] = split_sample_variances(units_of(sample.outcome), fit.regression, Runtime.silent())
+    variances[sample.input_row] = split_sample_variances(units_of(sample.outcome), fit.regression, Runtime.silent())
     return 2 * variances[::2]
 
 

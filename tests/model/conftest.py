@@ -1,6 +1,7 @@
 import pytest
 
-from akmboot.model import design, fit, gram
+from akmboot.model import fit, gram
+from akmboot.panel import frame
 
 
 @pytest.fixture(params=["dense", "iterated", "partly by rows"])
@@ -11,4 +12,4 @@ def path(request, monkeypatch):
     if request.param == "partly by rows":
         monkeypatch.setattr(gram, "_LONGEST_CAREER", 3)
         monkeypatch.setattr(gram, "_WORKERS_AT_ONCE", 20)
-        monkeypatch.setattr(design, "_CELLS_IN_PART", 100)
+        monkeypatch.setattr(frame, "PART_ROWS", 100)

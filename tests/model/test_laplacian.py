@@ -94,7 +94,7 @@ def test_a_solve_that_does_not_converge_gives_no_numbers(monkeypatch, tmp_path):
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_sweeps_give_the_same_bits_on_any_threads_in_fewer_iterations_than_jacobi(dtype, monkeypatch):
-    monkeypatch.setattr("akmboot.execution.runtime._LEAST_STRETCH", 500)
+    monkeypatch.setattr("akmboot.execution.threads._LEAST_STRETCH", 500)
     model = model_of(graph("giant", 12_000))
     system, noise, found = model.system, white_noise(model.active), []
     assert len(system.sweeps.coarse) > 4

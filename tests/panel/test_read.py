@@ -7,7 +7,6 @@ import polars as pl
 import pytest
 
 from akmboot import ConfigError, DataError
-from akmboot.panel import encode as encoding
 from akmboot.panel.encode import encode
 from tests.panels import SECTIONS, all_moments, assert_same, run, run_file
 
@@ -88,11 +87,8 @@ def test_levels_sort_as_numbers_if_all_are_and_otherwise_by_code_point():
     assert encode([pl.Series([2.0, np.nan, 1.0, np.inf])], missing_last=True).codes.tolist() == [1, 2, 0, 2]
 
 
-@pytest.mark.parametrize("estimate", [None, 0], ids=["table fits", "table must grow"])
-def test_hashed_codes_equal_sorted_ranks(monkeypatch, estimate):
-    monkeypatch.setattr(encoding, "_SLICE", 777)
-    if estimate is not None:
-        monkeypatch.setattr(pl.Series, "approx_n_unique", lambda _: estimate)
+def test_hashed_codes_equal_sorted_ranks(monkeypatch):
+    monkeypatch.setattr("akmboot.panel.frame.PART_ROWS", 777)
     numbers = pl.Series(np.random.default_rng(0).integers(-3000, 3000, 10_000)).scatter([0, 5000], None)
     for column in (numbers * 10**12, numbers / 7, "id" + numbers.cast(pl.String), pl.Series([0.0, -0.0, None, 1.0])):
         assert encode([column]).codes.tolist() == (column.rank("dense").cast(pl.Int64) - 1).fill_null(-1).to_list()

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import polars as pl
 
 from akmboot.errors import DataError
+from akmboot.panel import frame as frames
 from akmboot.panel.formats.source import Source
 from akmboot.panel.periods import PER_YEAR, Period, period_number
 
@@ -79,8 +80,12 @@ class _Columnar(Source):
             doubtful = [name for name in names if self._schema[name] in (pl.Categorical, pl.Datetime("ns"))]
             found = from_arrow(self._delicate(doubtful))[:limit].to_dict() if doubtful else {}
             others = [place for place in places if self.names[place] not in found]
-            found |= self._scan().select(pl.nth(others)).slice(0, limit).collect().to_dict()
-        yield pl.DataFrame([plain(found[name]) for name in names])
+            batches = self._scan().select(pl.nth(others or places)).slice(0, limit)
+            first = 0
+            for batch in batches.collect_batches(chunk_size=frames.PART_ROWS) if self.rows else [batches.collect()]:
+                piece = batch.to_dict() | {name: whole.slice(first, batch.height) for name, whole in found.items()}
+                yield pl.DataFrame([plain(piece[name]) for name in names])
+                first += batch.height
 
     def period(self, place: int) -> Period | None:
         return period_of(self._schema[self.names[place]])

@@ -9,6 +9,7 @@ import pytest
 from akmboot import ConfigError
 from akmboot.config.document import parse_yaml
 from akmboot.panel.formulas.formula import Formula
+from akmboot.panel.frame import Frame
 from akmboot.panel.table import Table
 from tests.panels import run
 
@@ -35,7 +36,7 @@ FRAME = pl.DataFrame(
 
 def compute(source, frame=FRAME, **earlier):
     """The values and the warnings."""
-    table, warnings = Table(frame, str), []
+    table, warnings = Table(Frame.of(frame), str), []
     for name, text in (earlier | {"result": source}).items():
         table = Formula.parse("key", text).add_to(table, name, warnings.append)
     return table.frame["result"].to_list(), warnings
@@ -207,7 +208,7 @@ def test_ordered_categories_time_zones_and_labelled_text():
     assert compute("e >= 'mid'", frame, e="coalesce(educ, 'low')") == ([T, F, T], [])
     assert compute("greatest(educ, 'mid') == max(educ)", frame) == ([T, F, F], [])
     assert compute("`at` >= '2012-03-02'", frame) == ([F, T, T], [])
-    labelled = Table(frame, str, value_labels={"kind": {"A": "Permanent"}})
+    labelled = Table(Frame.of(frame), str, value_labels={"kind": {"A": "Permanent"}})
     assert Formula.parse("key", "kind == 'Permanent'").judge(labelled, print).holds.tolist() == [T, F, T]
 
 
