@@ -8,7 +8,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import polars as pl
 
 from akmboot.config.analysis import Key
 from akmboot.config.schema import Config
@@ -16,31 +15,18 @@ from akmboot.covariance.leave_out import MAX_BLOCK
 from akmboot.errors import DataError
 from akmboot.execution.process import LIBRARY_BYTES
 from akmboot.execution.runtime import Runtime
-from akmboot.execution.threads import for_each
 from akmboot.model.fit import MAX_DENSE_LEVELS
 from akmboot.model.inverse import MAX_NODES
 from akmboot.moments.registry import moment_tables, variables_of
-from akmboot.panel.encode import encode
-from akmboot.sample.groups import find_groups, key_column
+from akmboot.sample.groups import Groups, find_groups
 from akmboot.sample.sample import Sample
 
 MAX_GROUPS, MAX_NUMERIC_COLUMNS = 10_000_000, 2_000
-_GLANCE = 100_000
-
-
-def _glance(parts: Sequence[pl.Series], step: int, first: int = 0) -> pl.Series:
-    """Returns every so many values of each shard: without its last one, or from `first` = 1 without its first."""
-    found: list[pl.Series] = for_each(lambda part: part[first : len(part) - 1 + first].gather_every(step), parts)
-    return pl.concat(found)
+_GLANCE = 8
 
 
 def _distinct(sample: Sample, keys: Sequence[Key]) -> int:
-    """Returns the number of groups: roughly, where they are too few to matter."""
-    if not keys:
-        return 1
-    step = sample.n_rows // _GLANCE + 1
-    seen = encode([_glance(key_column(sample, key), step) for key in keys], missing_last=True).count
-    return seen if step > 1 and seen < _GLANCE // 3 else find_groups(sample, keys).count
+    return find_groups(sample, keys).count
 
 
 @dataclass(frozen=True)
@@ -85,20 +71,20 @@ def _covariance(size: _Sizes, sample: Sample, config: Config) -> float:
     return needed
 
 
-def _runs_per_row(sample: Sample, keys: Sequence[Key]) -> float:
-    """How often the group changes from one row to the next, or the cell does."""
-    step, columns = sample.n_rows // _GLANCE + 1, (key_column(sample, key) for key in keys)
-    changes = [_glance(parts, step).ne_missing(_glance(parts, step, 1)).to_numpy() for parts in columns]
-    return min((float(np.any(changes, axis=0).mean()) if keys else 0.0) + len(sample.cells.firm) / sample.n_rows, 1.0)
+def _runs_per_row(sample: Sample, groups: Groups) -> float:
+    """How often the group changes from one row to the next, or the cell does, in some shards."""
+    changes = [np.count_nonzero(np.diff(own)) / len(own) for own in groups.parts[:: len(groups.parts) // _GLANCE + 1]]
+    return min(float(np.mean(changes)) + len(sample.cells.firm) / sample.n_rows, 1.0)
 
 
 def _groupings(sample: Sample, config: Config) -> Iterator[tuple[str | None, tuple[int, float]]]:
     for name, keys in ((None, ()), *config.groups.items()):
-        if (groups := _distinct(sample, keys)) > MAX_GROUPS:
+        if (groups := find_groups(sample, keys)).count > MAX_GROUPS:
             raise DataError(
-                f"groups.{name} has {groups:,} groups, and at most {MAX_GROUPS:,} are allowed.", "Use coarser columns."
+                f"groups.{name} has {groups.count:,} groups, and at most {MAX_GROUPS:,} are allowed.",
+                "Use coarser columns.",
             )
-        yield name, (groups, sample.n_rows * _runs_per_row(sample, keys))
+        yield name, (groups.count, sample.n_rows * _runs_per_row(sample, groups))
 
 
 def _correction(size: _Sizes, sample: Sample, config: Config) -> float:
@@ -106,7 +92,9 @@ def _correction(size: _Sizes, sample: Sample, config: Config) -> float:
     variables = variables_of(tables)
     noisy = {name: each for name, each in variables.items() if each.effects - (set() if joint else {"controls"})}
     # Each variable has a value for each stretch of rows in which its columns, or under `joint` the rows, stay the same.
-    changes = {name: _runs_per_row(sample, each.uses(config).columns) for name, each in noisy.items()}
+    changes = {
+        name: _runs_per_row(sample, find_groups(sample, each.uses(config).columns)) for name, each in noisy.items()
+    }
     relations = {relation for table in tables for relation in table.relations}
     by_row = [each.of for each in relations if not each.is_by_cell(variables) and not noisy.keys().isdisjoint(each.of)]
     observed = [each for each in variables.values() if each.uses(config).columns]

@@ -39,7 +39,9 @@ def test_a_sound_installation_is_described_and_passes(monkeypatch, tmp_path):
 
 def test_wrong_numbers_fail_the_self_test(monkeypatch):
     terms = estimate.signed_terms
-    monkeypatch.setattr(estimate, "signed_terms", lambda factors, *rest: terms(replace(factors, scale=1.002), *rest))
+    monkeypatch.setattr(
+        estimate, "signed_terms", lambda own, *rest, **keys: terms(replace(own, scale=1.002), *rest, **keys)
+    )
     result, facts = examine()
     assert result.exit_code == 4 and "Do not use this installation" in result.stderr and "Self-test" not in facts
 

@@ -103,9 +103,14 @@ def _cell_sums(design: Design, errors: ErrorBlock, x: Block, means: Block, out: 
         if len(means):
             store(means, 2 * worker, fitted_mean)
             store(means, 2 * worker + 1, error_mean)
+        first = np.uint32(design.start[worker])
         for cell in cells_of(design, worker):
             part, rest = _split_sign(design, errors, x, cell, fitted_mean, error_mean)
             record_cell(part, rest, out, cell)
+            if design.start[worker + 1] == first + 2:  # The second cell's parts are multiples of the first one's.
+                for place in range(N_SUMS):
+                    out[first + 1, place] = out[first, place]
+                break
 
 
 @kernel

@@ -39,7 +39,7 @@ class SignSums:
 
     draws: int
     by_cell: NDArray[Any]
-    """With p the squared fitted part and m the squared residual: Σp, Σm, Σp², Σm², Σpm."""
+    """With p the squared fitted part and m the squared residual: Σp, Σm, Σp², Σm², Σpm. A cell's scale is free."""
     by_block: NDArray[Any]
 
 

@@ -31,24 +31,36 @@ class Terms:
     minus: Floats
 
 
-def signed_terms(factors: Factors, shards: Sequence[tuple[slice, Ints, Floats]], cluster: Ints) -> Terms:
+def signed_terms(
+    factors: Factors, shards: Sequence[tuple[slice, Ints, Floats]], cluster: Ints, *, within_shards: bool
+) -> Terms:
     """`cluster` is by cell, with −1 where each of the cell's rows is a cluster of its own. `shards` has for each its
-    places among the cells, where those cells' rows start, and the rows' weights.
+    places among the cells, where those cells' rows start, and the rows' weights. Clusters that lie `within_shards`
+    are numbered in the cells' order.
 
     With A and B the sums of the two factors by cell, b± = ½ √(‖A‖‖B‖) (A/‖A‖ ± B/‖B‖): AZ Proposition 6, whose
     printed ratio is upside down. Rows of one cell that are clusters of their own merge into one term.
     """
-    n_cells, n_clusters = len(cluster), int(cluster.max()) + 1
-    terms, whole = Terms(np.empty(n_cells, np.int32), np.empty(n_cells), np.empty(n_cells)), np.empty(n_cells)
+    n_cells = len(cluster)
+    terms = Terms(np.empty(n_cells, np.int32), np.empty(n_cells), np.empty(n_cells))
 
-    def sum_cells(index: int) -> None:
+    def balance(own: slice, whole: Floats) -> None:
+        used = cluster[own][cluster[own] >= 0]
+        low, count = (int(used.min()), int(np.ptp(used)) + 1) if len(used) else (0, 0)
+        held = np.full(count, -1, np.int32), np.zeros((count, 2))
+        _balance(cluster[own], low, own.start, whole, terms.plus[own], terms.minus[own], terms.term[own], *held)
+
+    def sum_cells(index: int) -> Floats:
+        """Returns the cells' weights, if they are still needed."""
         (own, row_start, weight), left = shards[index], factors.left[index]
-        right = left if factors.right is factors.left else factors.right[index]
-        _sum_cells(left, right, weight, row_start, cluster[own], whole[own], terms.plus[own], terms.minus[own])
+        right, whole = left if factors.right is factors.left else factors.right[index], np.empty(len(row_start) - 1)
+        _sum_cells(left, right, weight, row_start, cluster[own], whole, terms.plus[own], terms.minus[own])
+        if within_shards:
+            balance(own, whole)
+        return np.empty(0) if within_shards else whole
 
-    for_each(sum_cells, range(len(shards)))
-    first, norms = np.full(n_clusters, -1, np.int32), np.zeros((n_clusters, 2))
-    _balance(cluster, whole, terms.plus, terms.minus, terms.term, first, norms)
+    if len(whole := np.concatenate(for_each(sum_cells, range(len(shards))))):
+        balance(slice(0, n_cells), whole)
     for part in (terms.plus, terms.minus) if factors.scale != 1 else ():
         part *= np.sqrt(factors.scale)
     return terms
@@ -79,15 +91,26 @@ def _sum_cells(
 
 
 @kernel
-def _balance(cluster: Ints, whole: Floats, plus: Floats, minus: Floats, term: Ints, first: Ints, norms: Floats) -> None:
+def _balance(
+    cluster: Ints,
+    low: int,
+    before: int,
+    whole: Floats,
+    plus: Floats,
+    minus: Floats,
+    term: Ints,
+    first: Ints,
+    norms: Floats,
+) -> None:
+    """Takes the cells from `before` on, whose smallest cluster is `low`."""
     for cell in range(len(cluster)):
-        c, term[cell] = cluster[cell], cell
+        c, term[cell] = cluster[cell] - low, before + cell
         if c >= 0:
-            term[cell] = first[c] = cell if first[c] < 0 else first[c]
+            term[cell] = first[c] = before + cell if first[c] < 0 else first[c]
             norms[c, 0] += plus[cell] ** 2 / whole[cell]
             norms[c, 1] += minus[cell] ** 2 / whole[cell]
     for cell in range(len(cluster)):
-        c = cluster[cell]
+        c = cluster[cell] - low
         if c >= 0:
             if norms[c, 0] > 0.0 and norms[c, 1] > 0.0:
                 balance = np.sqrt(np.sqrt(norms[c, 1]) / np.sqrt(norms[c, 0]))

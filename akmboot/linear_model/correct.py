@@ -66,7 +66,10 @@ def _estimate_parts(
         leave_out_residual=lambda: [leave_out(find_leverages(omitted, fit, correction), fit, residual, np.copy)],
     )
     terms = signed_terms(
-        estimate_factors(errors.estimator, residuals), [(slice(None), count_up(n_rows + 1), weight)], of_row
+        estimate_factors(errors.estimator, residuals),
+        [(slice(0, n_rows), count_up(n_rows + 1), weight)],
+        of_row,
+        within_shards=False,
     )
     places = terms.term, count_up(n_rows + 1)
     return [sparse.csr_array((part, *places), shape=(n_rows, n_rows)) for part in (terms.plus, terms.minus)], terms.term

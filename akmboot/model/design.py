@@ -26,6 +26,9 @@ class Design(NamedTuple):
     """For each cell, the numeric terms. They are the last columns."""
     size: int
     """The number of columns."""
+    has_controls: tuple[bool, ...] = (True,)
+    """It is empty if there is one set of dummies and nothing else. The compiler knows a tuple's length, so it then
+    leaves out the loops over other terms."""
 
     @property
     def n_workers(self) -> int:
@@ -37,7 +40,10 @@ class Design(NamedTuple):
 
     def first_workers(self, count: int) -> "Design":
         end = self.start[count]
-        return Design(self.start[: count + 1], self.weight[:end], self.codes[:end], self.values[:end], self.size)
+        return self._of(self.start[: count + 1], slice(end))
+
+    def _of(self, start: Ints, cells: Any) -> "Design":
+        return self._replace(start=start, weight=self.weight[cells], codes=self.codes[cells], values=self.values[cells])
 
     def matrix(self, columns: NDArray[Any]) -> sparse.csr_array:
         """Returns the regressors as a matrix with a row for each cell, and with zeros outside these columns."""
@@ -49,7 +55,7 @@ class Design(NamedTuple):
     def of_workers(self, workers: Ints) -> tuple["Design", Ints]:
         """The design of these workers alone, and its cells' places in this one."""
         cells, start = take_segments(self.start, workers)
-        return Design(start, self.weight[cells], self.codes[cells], self.values[cells], self.size), cells
+        return self._of(start, cells), cells
 
 
 _WORKERS_AHEAD = np.uint64(12)
@@ -57,7 +63,7 @@ _NO_PLACES, _NO_WORDS = np.empty(0, np.int32), np.empty(0, np.uint16)
 
 
 def two_way(start: Ints, weight: Floats, firm: Ints, n_firms: int) -> Design:
-    return Design(start, weight, firm.reshape(-1, 1), np.empty((len(firm), 0)), n_firms)
+    return Design(start, weight, firm.reshape(-1, 1), np.empty((len(firm), 0)), n_firms, ())
 
 
 def add_product(design: Design, x: Block, out: Block, term: Ints = _NO_PLACES, removed: Words = _NO_WORDS) -> Block:
@@ -131,6 +137,8 @@ def cells_of(design: Design, worker: Any) -> Any:
 def fitted(design: Design, cell: int, x: Block) -> Any:
     """One cell's regressors times x, as a vector."""
     value = load(x, design.codes[cell, 0])
+    if len(design.has_controls) == 0:
+        return value
     for term in range(1, design.codes.shape[1]):
         if design.codes[cell, term] >= 0:
             value += load(x, design.codes[cell, term])
@@ -160,7 +168,9 @@ def mean_fitted(design: Design, worker: int, x: Block) -> Any:
 @inline
 def signed_loading(errors: ErrorBlock, place: int, precision: Block) -> Any:
     word = errors.signs.words[np.uint32(errors.term[place] if len(errors.term) else place)]
-    return errors.loading[place] * choose(word, like(precision, 1.0), like(precision, errors.signs.off))
+    return choose(
+        word, like(precision, errors.loading[place]), like(precision, errors.loading[place] * errors.signs.off)
+    )
 
 
 @inline
@@ -192,7 +202,10 @@ def _has_sign(design: Design, worker: int, errors: ErrorBlock) -> bool:
 
 @inline
 def scatter(design: Design, cell: int, value: Any, out: Block) -> None:
-    for term in range(design.codes.shape[1]):
+    store(out, design.codes[cell, 0], load(out, design.codes[cell, 0]) + value)
+    if len(design.has_controls) == 0:
+        return
+    for term in range(1, design.codes.shape[1]):
         column = design.codes[cell, term]
         if column >= 0:
             store(out, column, load(out, column) + value)

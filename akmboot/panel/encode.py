@@ -146,6 +146,13 @@ def _plain_values(part: pl.Series) -> pl.Series:
     return cleaned(part)
 
 
+def _less(part: pl.Series, origin: pl.Series) -> Ints:
+    """Returns the integers' distances from the smallest, with −1 for a missing one."""
+    if part.has_nulls() or origin.dtype != pl.Int32 or part.dtype in (pl.Int128, pl.UInt128):
+        return (part.cast(origin.dtype) - origin).cast(pl.Int32).fill_null(-1).to_numpy(writable=True)
+    return np.subtract(part.to_numpy(), origin[0], dtype=np.int32, casting="unsafe")  # type: ignore[no-any-return]
+
+
 def _levels_of_column(given: Sequence[pl.Series], rows: int, store: Store) -> Levels:
     model, parts = given[0].clear(), Computed(_plain_values, given)
 
@@ -158,15 +165,8 @@ def _levels_of_column(given: Sequence[pl.Series], rows: int, store: Store) -> Le
         low, high = min(ends, default=0), max(ends, default=0)
         if _is_compact(high - low, rows):
             origin = pl.Series([low], dtype=pl.Int32 if max(-low, high) < 2**30 else kind)
-
-            def shifted(part: pl.Series) -> Ints:
-                return (part.cast(origin.dtype) - origin).cast(pl.Int32).fill_null(-1).to_numpy(writable=True)
-
-            return _by_table(
-                Computed(shifted, parts),
-                high - low + 1,
-                lambda keys: as_given(origin + pl.Series(keys, dtype=origin.dtype)),
-            )
+            keys = Computed(lambda part: _less(part, origin), parts)
+            return _by_table(keys, high - low + 1, lambda own: as_given(origin + pl.Series(own, dtype=origin.dtype)))
     codes, values = _by_hash(parts, store)
     return Levels(codes, len(values), lambda: as_given(values))
 
@@ -232,8 +232,8 @@ def combine(first: Codes, second: Codes) -> Codes:
 def _mark(keys: Ints, occurs: Flags) -> None:
     """Threads may do this at once. Each writes only where it must, so that they can share the cache's lines."""
     for key in keys:
-        if not occurs[key]:
-            occurs[key] = True
+        if key >= 0 and not occurs[np.uint32(key)]:
+            occurs[np.uint32(key)] = True
 
 
 @kernel

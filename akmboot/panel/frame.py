@@ -3,7 +3,7 @@
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -86,11 +86,11 @@ class Frame:
         """Returns the whole column."""
         check_rows(self.height)
         parts: list[pl.Series] = list(each(self.parts[name]))
-        return cast(pl.Series, pl.concat(parts))
+        return pl.concat(parts)
 
     def distinct(self, name: str) -> pl.Series:
         """Returns each of the column's values once."""
-        found = self.parts[name][0].clear()
+        found: pl.Series = self.parts[name][0].clear()
         for values in each(Computed(pl.Series.unique, self.parts[name])):
             if len(found.append(values)) > 4 * PART_ROWS and found.n_chunks() > 8:
                 found = found.unique().rechunk()

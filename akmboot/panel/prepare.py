@@ -26,6 +26,7 @@ from akmboot.panel.doubts import (
     doubt_unknown,
 )
 from akmboot.panel.encode import Codes, StoredCodes, cleaned, combine, encode, find_levels, numbers
+from akmboot.panel.formulas import by_part
 from akmboot.panel.formulas.formula import Formula
 from akmboot.panel.frame import Frame, joined
 from akmboot.panel.jobs import count_repeats, main_jobs
@@ -78,7 +79,7 @@ class Panel:
 
 
 def _rows_meeting(condition: Formula, table: Table, config: Config, runtime: Runtime) -> Flags:
-    verdict = condition.judge(table, runtime.warn)
+    verdict = by_part.judge(condition, table, runtime.warn)
     doubt_unknown(condition.key, config.disclosure, verdict.only_in_stata, runtime)
     return verdict.holds
 
@@ -267,7 +268,7 @@ def _load(config: Config, columns: Columns, in_memory: Any, runtime: Runtime) ->
     data = config.data
     table = read_table(columns, data, in_memory, runtime)
     for name, formula in columns.derive.items():
-        table = formula.add_to(table, name, runtime.warn)
+        table = by_part.add_to(formula, table, name, runtime.warn)
     _doubt_columns(table, config, columns, runtime)
     frame, value_labels = table.frame, dict(table.value_labels)
     for name in sorted(columns.labels.intersection(table.periods)):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
-from akmboot.execution.parts import Store
+from akmboot.execution.parts import Parts, Store
 from akmboot.kernels.jit import Longs
 from akmboot.panel.frame import Frame, even_edges
 from akmboot.panel.periods import Period
@@ -35,17 +35,17 @@ class Table:
     in_stata: dict[str, pl.Series] = field(default_factory=dict)
     """What Stata would have in those derived columns in which a missing value leaves a comparison unknown."""
 
-    def with_column(
-        self, column: pl.Series, period: Period | None, span: Span | None, in_stata: pl.Series | None
+    def with_parts(
+        self, name: str, parts: Parts[pl.Series], period: Period | None, span: Span | None, in_stata: pl.Series | None
     ) -> "Table":
         """Returns the table with one more column. What was known of an earlier one of that name is forgotten."""
 
         def renewed(facts: dict[str, Any], fact: Any = None) -> dict[str, Any]:
-            return {name: known for name, known in (facts | {column.name: fact}).items() if known is not None}
+            return {each: known for each, known in (facts | {name: fact}).items() if known is not None}
 
         return replace(
             self,
-            frame=self.frame.with_columns(column),
+            frame=replace(self.frame, parts=self.frame.parts | {name: parts}),
             value_labels=renewed(self.value_labels),
             periods=renewed(self.periods, period),
             spans=renewed(self.spans, span),

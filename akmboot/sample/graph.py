@@ -1,6 +1,7 @@
 """The mobility graph: its connected sets, its cut workers, and the firms that stay linked without any one unit."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import igraph
 import numpy as np
@@ -46,8 +47,9 @@ class Backbone:
             root = above
         return root
 
+    @cached_property
     def merged(self) -> tuple[Moves, Ints, Ints]:
-        """Returns the graph in which such firms are one, its edges' places among the moves, and each firm's node."""
+        """The graph in which such firms are one, its edges' places among the moves, and each firm's node."""
         node, count = renumber(self.components(forest=1), self._moves.n_firms)
         edges = np.flatnonzero(self._chosen).astype(np.int32)
         worker, firm = take(self._moves.worker, edges), take(node, take(self._moves.firm, edges))
@@ -58,7 +60,7 @@ class Backbone:
 
     def cut_workers(self) -> Flags:
         """For each worker, whether removing them disconnects their firms."""
-        moves = self.merged()[0]
+        moves = self.merged[0]
         workers, worker = np.unique(moves.worker, return_inverse=True)
         edges = zip(moves.firm.tolist(), (worker + moves.n_firms).tolist(), strict=True)
         is_cut = np.zeros(moves.n_firms + len(workers), np.bool_)

@@ -63,8 +63,13 @@ def arrange(cells: Cells, chosen: Ints) -> tuple[Layout, Ints]:
     firm, n_firms = renumber(take(cells.firm, chosen), cells.n_firms, in_place=True)
     worker = take(cells.worker, chosen)
     same_worker = worker[1:] == worker[:-1]
-    steps = np.flatnonzero(same_worker & (firm[1:] != firm[:-1]))
-    levels, coarse = find_communities(symmetric_graph(firm[steps], firm[steps + 1], np.ones(len(steps)), n_firms))
+    steps = np.flatnonzero(same_worker & (firm[1:] != firm[:-1])).astype(np.int32)
+    ends = take(firm, steps), take(firm[1:], steps)
+    edges, edge_start = sort_by_key(np.concatenate(ends), n_firms)  # Parallel edges may stay apart.
+    moves = np.ones(len(edges)), take(np.concatenate(ends[::-1]), edges), edge_start
+    del worker, steps, ends, edges
+    levels, coarse = find_communities(sparse.csr_array(moves, (n_firms, n_firms)))
+    del moves
     firm_order = np.lexsort(levels)
     new_number = np.empty(n_firms, np.int32)
     new_number[firm_order] = count_up(n_firms)

@@ -91,7 +91,7 @@ def select(cells: Cells, rule: str, drop_stayers: bool) -> Selection:
         else:
             node = count_up(cells.n_firms)
             if rule != "cluster":  # Each unit lies within one worker.
-                moves, places, node = backbone.merged()
+                moves, places, node = backbone.merged
                 edges = take(edges, places)
             unit = _units_in_doubt(cells, cluster, careers, edges, backbone.cut_workers())
             failing = take(~_largest(take(robust_classes(moves, unit), node), rows_by_firm * firms), cells.firm)

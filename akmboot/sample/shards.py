@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from akmboot.execution.parts import Parts, Stored
 from akmboot.execution.threads import for_each
-from akmboot.kernels.jit import Flags, Floats, Ints, Longs
+from akmboot.kernels.jit import Flags, Floats, Ints, Longs, kernel
 from akmboot.kernels.segments import offsets, owners, sort_by_key, take
 from akmboot.panel import frame as frames
 from akmboot.panel.encode import Codes, StoredCodes, encode
@@ -20,6 +20,7 @@ from akmboot.sample.cells import Cells, make_cells
 
 _MOST_SHARDS = 256
 """Dealing makes a slice for each batch and shard, so beyond this number the shards grow instead."""
+_PLAIN_TYPES = (pl.Int8, pl.Int16, pl.Int32, pl.Int64, pl.Float32, pl.Float64)
 
 Columns = tuple[Any, ...]
 """Arrays or polars' columns, all of one length."""
@@ -40,8 +41,14 @@ def _joined(parts: Sequence[Columns]) -> Columns:
 
 
 def _taken(columns: Columns, rows: Ints) -> Columns:
-    places = pl.Series(rows.view(np.uint32))
-    return tuple(each.gather(places) if isinstance(each, pl.Series) else take(each, rows) for each in columns)
+    def taken(column: Any) -> Any:
+        if not isinstance(column, pl.Series):
+            return take(column, rows)
+        if column.dtype in _PLAIN_TYPES and not column.has_nulls():  # Polars takes several times as long.
+            return pl.Series(column.name, take(column.to_numpy(), rows))
+        return column.gather(pl.Series(rows.view(np.uint32)))
+
+    return tuple(map(taken, columns))
 
 
 def _batches(edges: Sequence[int]) -> Iterator[range]:
@@ -99,11 +106,10 @@ def find_cells(panel: Panel, by_cluster: bool) -> tuple[Cells, Ints]:
 
 def cut_into_shards(cells: Cells) -> tuple[Ints, tuple[int, ...]]:
     """Returns where each shard's workers start, and where its rows do. That depends on the cells alone."""
-    before = np.zeros(cells.n_workers + 1, np.int64)
-    np.cumsum(np.add.reduceat(cells.sizes, cells.cell_start[:-1]), out=before[1:])
-    n_shards = _count_shards(rows := int(before[-1]))
-    first = np.unique(np.searchsorted(before, [rows * place // n_shards for place in range(n_shards + 1)]))
-    return first.astype(np.int32), tuple(before[first].tolist())
+    n_shards = _count_shards(rows := int(cells.sizes.sum()))
+    first, edges = np.zeros(n_shards + 1, np.int32), np.zeros(n_shards + 1, np.int64)
+    count = _cut(cells.cell_start, cells.sizes, -(-rows // n_shards), first, edges)
+    return first[: count + 1], tuple(edges[: count + 1].tolist())
 
 
 class Rows(NamedTuple):
@@ -148,8 +154,9 @@ class Dealer:
 
         def of_part(index: int) -> Columns:
             worker, (firm, *others) = panel.worker.parts[index], (parts[index] for parts in named.values())
-            own = np.where(panel.usable[index] & take(kept_firm, firm), take(shard, worker), -1)
-            return own, take(number, worker), firm, *others, *(parts[index] for parts in panel.frame.parts.values())
+            own, renumbered = np.empty((2, len(worker)), np.int32)
+            _route(worker, firm, panel.usable[index], kept_firm, number, shard, own, renumbered)
+            return own, renumbered, firm, *others, *(parts[index] for parts in panel.frame.parts.values())
 
         self._dealt = _Dealt(panel.frame, len(self._first_worker) - 1, of_part)
 
@@ -179,3 +186,28 @@ def _by_content(cells: Cells, rows: Ints, named: dict[str, NDArray[Any]], column
     keys = [named["outcomes"], *(encode([column]).codes for column in columns)]
     keys += [named["weights"]] if "weights" in named else []
     return rows[np.lexsort([*(key[rows] for key in keys), owners(cells.row_start)])]
+
+
+@kernel
+def _cut(cell_start: Ints, sizes: Ints, least: int, first: Ints, edges: Longs) -> int:
+    """Ends a shard with the worker who brings the rows to its multiple of `least`. Returns the number of shards."""
+    count, rows, worker = 0, 0, 0
+    for cell in range(len(sizes)):
+        rows += sizes[cell]
+        if rows >= (count + 1) * least or cell == len(sizes) - 1:
+            while cell_start[worker] <= cell:
+                worker += 1
+            if cell_start[worker] == cell + 1:
+                count += 1
+                first[count], edges[count] = worker, rows
+    return count
+
+
+@kernel
+def _route(
+    worker: Ints, firm: Ints, usable: Flags, kept_firm: Flags, number: Ints, shard: Ints, to: Ints, renumbered: Ints
+) -> None:
+    for row in range(len(worker)):
+        to[row], renumbered[row] = -1, -1
+        if usable[row] and kept_firm[np.uint32(firm[row])]:
+            to[row], renumbered[row] = shard[np.uint32(worker[row])], number[np.uint32(worker[row])]

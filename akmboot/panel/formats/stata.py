@@ -9,7 +9,7 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from datetime import date
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import Any, cast
 
 import numpy as np
@@ -21,6 +21,7 @@ from akmboot.kernels.jit import Longs, kernel
 from akmboot.panel.formats.decoding import GUESS
 from akmboot.panel.formats.source import Source
 from akmboot.panel.formats.stata_layout import ALIAS, LONG_TEXT, NEWEST, NewerFormat, StataVariable, read_layout
+from akmboot.panel.frame import even_edges
 from akmboot.panel.periods import MILLISECONDS_A_DAY, STATA_ORIGIN, Period
 
 Bytes = NDArray[np.uint8]
@@ -148,7 +149,7 @@ class Stata(Source):
         kind = pl.Time if shown[2] and not _SHOWS_A_DATE.search(shown[2]) else pl.Datetime
         return self._dated(numbers, _without_leap_seconds(clock) if shown[1] == b"C" else clock, STATA_ORIGIN, kind)
 
-    def _cells(self, places: list[int], rows: int) -> list[pl.Series]:
+    def _cells(self, places: list[int], begin: int, rows: int) -> list[pl.Series]:
         """Returns the columns as they are stored: numbers, bytes, or the keys of long texts."""
         layout, order = self._layout, ">" if self._layout.byte_order == "big" else "<"
         *starts, width = accumulate((variable.width for variable in layout.variables), initial=0)
@@ -157,7 +158,7 @@ class Stata(Source):
         texts = {place: [pl.Series(dtype=pl.Binary)] for place in places if place not in numbers}
         buffer = np.empty((_PIECE_BYTES // width + 1, width), np.uint8)
         with self.path.open("rb") as file:
-            file.seek(layout.data_start)
+            file.seek(layout.data_start + begin * width)
             for first in range(0, rows, len(buffer)):
                 piece = buffer[: rows - first]
                 if file.readinto(piece.data) < piece.size:
@@ -176,10 +177,19 @@ class Stata(Source):
                 f"In {self.path}, '{self.names[place]}' is an alias, whose values are in another frame.",
                 "Copy them into this file with frunalias.",
             )
-        with self._whole("Stata"):
-            stored = self._cells(places, min(self.rows, limit or self.rows))
-            frame = pl.DataFrame([self._column(place, stored.pop(0)).alias(str(place)) for place in places])
-        yield frame
+        rows = min(self.rows, limit or self.rows)
+        # How text and dates are read depends on all of their column.
+        edges = even_edges(rows) if all(map(self._is_plain, places)) else (0, rows)
+        for first, end in pairwise(edges):
+            with self._whole("Stata"):
+                stored = self._cells(places, first, end - first)
+                frame = pl.DataFrame([self._column(place, stored.pop(0)).alias(str(place)) for place in places])
+            yield frame
+
+    def _is_plain(self, place: int) -> bool:
+        variable = self._layout.variables[place]
+        is_time = _TIME_FORMAT.match(variable.display) and not self.period(place)
+        return variable.storage in _FIRST_MISSING and not is_time
 
     def value_labels(self, place: int) -> dict[Any, str]:
         labels = self._layout.label_sets.get(self._layout.variables[place].label_set, {})

@@ -3,8 +3,8 @@
 import re
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from typing import NamedTuple, cast
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import polars as pl
@@ -133,6 +133,8 @@ def _value(tree: Node, columns: dict[str, Value], reading: Reading) -> Value:
     for node in tree.from_leaves():
         first = len(values) - len(node.parts)
         values[first:] = [_apply(node, values[first:], columns, reading)]
+        if reading.steps is not None:
+            reading.steps.append((node.written, values[-1].dtype, values[-1].is_constant))
     return values[0].in_days()
 
 
@@ -143,6 +145,8 @@ class Formula:
     tree: Node
     text_first: frozenset[str] = frozenset()
     """Text such as 07 is tried as numbers and then as text; in these columns, the other way round."""
+    steps: list[tuple[Any, ...]] | None = field(default=None, compare=False)
+    """If it is given, it is told of each operation as it is done: what it was, its type, and whether it is constant."""
 
     @classmethod
     def parse(cls, key: str, source: str) -> "Formula":
@@ -185,7 +189,9 @@ class Formula:
     def _compute(self, columns: dict[str, Value], rows: int, *, as_in_stata: bool = False) -> tuple[Value, list[str]]:
         """Returns the value, and the doubts that it raised."""
         literals = (node.text for node in self.tree.from_leaves() if node.kind == "literal")
-        reading = Reading(rows, any(map(_COUNTS_TICKS.fullmatch, literals)), as_in_stata)
+        reading = Reading(
+            rows, any(map(_COUNTS_TICKS.fullmatch, literals)), as_in_stata, None if as_in_stata else self.steps
+        )
         try:
             tree, doubts = parse(self.source, lambda part: _value(part, columns, replace(reading, doubts=[])))
             value = _value(tree, columns, reading)
@@ -253,7 +259,8 @@ class Formula:
         if value.series.has_nulls() and (compares or not table.in_stata.keys().isdisjoint(columns)):
             in_stata = self._in_stata(table, columns)
         column = value.series.cast(value.levels) if value.levels else value.series
-        return table.with_column(column.alias(name), value.period, value.span, in_stata.series if in_stata else None)
+        parts = table.frame.kept(column.alias(name))
+        return table.with_parts(name, parts, value.period, value.span, in_stata.series if in_stata else None)
 
     def judge(self, table: Table, warn: Warn) -> Verdict:
         """Returns the rows that meet the expression as a condition. A dummy may stand for one."""

@@ -270,11 +270,21 @@ _FUNCTIONS: dict[str, tuple[Function, Sequence[int]]] = {
     "dofm": (_first_day(12), [1]),
     "dofq": (_first_day(4), [1]),
 }
+_BY_ROW = (
+    *("abs", "ceil", "coalesce", "exp", "floor", "greatest", "least", "ln", "log", "log10", "log1p", "log2", "nullif"),
+    *("sign", "sqrt", "trunc", "year", "quarter", "month", "day"),
+)
 
 
 def _own_function(node: Node) -> Function | None:
     function, counts = _FUNCTIONS.get(node.text, (None, ()))
     return function if len(node.parts) in counts else None
+
+
+def is_by_row(call: Node) -> bool:
+    """Says whether a function is known to look at no other row than its own."""
+    is_known = _own_function(call) or (call.text, len(call.parts)) in _TEMPLATES or _sql_name(call) in _BY_ROW
+    return bool(is_known) and " OVER " not in call.template
 
 
 def _template(node: Node) -> str:

@@ -36,6 +36,7 @@ class Reading:
     """Whether the expression has a number so large that its writer must know what polars counts durations in."""
     as_in_stata: bool = False
     """Whether a missing value is larger than any other."""
+    steps: list[tuple[Any, ...]] | None = None
     doubts: list[str] = field(default_factory=list)
     """Each completes a sentence that starts with the expression's key."""
 
