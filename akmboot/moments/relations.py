@@ -20,6 +20,7 @@ from akmboot.moments.shard_sums import Folding, RelationSums, ShardSums, in_twos
 from akmboot.panel.encode import Codes
 from akmboot.panel.frame import check_length
 from akmboot.sample.groups import Groups, find_groups
+from akmboot.sample.sample import Sample
 
 _ROWS_PER_GROUP = 16
 
@@ -38,8 +39,10 @@ class Grouped(NamedTuple):
 class _Total:
     """Adds up one relation's sums by group over the shards, in their order."""
 
-    def __init__(self, relation: Relation, n_groups: int) -> None:
-        self.relation, self.sizes = relation, np.zeros(n_groups)
+    def __init__(self, table: MomentTable, relation: Relation, n_groups: int) -> None:
+        self.table, self.relation, self.sizes = table, relation, np.zeros(n_groups)
+        self.drawn: tuple[list[str], list[str]] = [], []
+        self.n_firms: Ints | None = None
         self.products = [np.zeros((n_groups, 8)) for _ in in_twos(relation)]
         self.counts, self.folded = np.zeros((n_groups, 3), np.int64), np.zeros((n_groups, 3))
         self.groups, self.firms, self.runs = list[Ints](), list[tuple[Ints, Ints]](), list[Runs]()
@@ -53,6 +56,7 @@ class _Total:
             if values is not None:
                 sums[places] += values
         self.groups.append(groups)
+        self.drawn = part.drawn
         self.firms += [part.firms] if part.firms else []
         self.runs += [part.runs] if part.runs else []
 
@@ -63,25 +67,30 @@ class _Total:
         check_length(sum(map(len, columns[1])), "changes of the match or the group", "Use coarser groups.")
         return interleaved(len(self.sizes), self.groups, columns)
 
-    def enter(self, found: Grouped, names: tuple[list[str], list[str]] | None, entries: Any, n_firms: int) -> None:
-        """`names` has the variables that are drawn, and those among them in which stayers are folded."""
+    def join(self, n_firms: int) -> None:
+        """Joins the shards' runs once all are in."""
+        if self.firms:
+            start, keys = self._by_group(self.firms, 1)
+            self.n_firms = count_keys(start, keys, n_firms)
+        if self.runs:
+            lengths = self.runs[0][-2:]
+            self.runs = [Runs._make([*self._by_group(self.runs, 3), *lengths])]
+
+    def enter(self, found: Grouped, entries: sparse.csr_array) -> None:
         relation, sizes = self.relation, self.sizes
         scale = np.divide(sizes, (sizes - 1) * self.products[0][:, 0], out=np.zeros(len(sizes)), where=sizes > 1)
         for two, sums in zip(in_twos(relation), self.products, strict=True):
             values = np.where(sizes > 1, scale, np.nan) * centred_products(sums)
             found.plugin.update(zip((Pair.of(relation, *pair) for pair in pairs_of(two)), values, strict=True))
-        if self.firms:
+        if self.n_firms is not None:
             rows, workers, movers = self.counts.T.copy()
-            start, keys = self._by_group(self.firms, 1)
-            firms = count_keys(start, keys, n_firms)
-            found.counts.update(rows=rows, workers=workers, firms=firms, movers=movers)
-        if self.runs and names:
-            (whole, linear, square), several = self.folded.T, self.counts[:, 1] > 1
+            found.counts.update(rows=rows, workers=workers, firms=self.n_firms, movers=movers)
+        if self.runs:
+            (whole, linear, square), several, (drawn, folded) = self.folded.T, self.counts[:, 1] > 1, self.drawn
             own_squares = np.where(several, linear - square / np.where(several, whole, 1.0), 0.0)
-            found.folded_bias.update({Pair.of(relation, *pair): scale * own_squares for pair in pairs_of(names[1])})
-            lengths = self.runs[0][-2:]
-            found.forms.append(Forms(Runs._make([*self._by_group(self.runs, 3), *lengths]), scale, entries))
-            found.simulated.extend(Pair.of(relation, *pair) for pair in pairs_of(names[0]))
+            found.folded_bias.update({Pair.of(relation, *pair): scale * own_squares for pair in pairs_of(folded)})
+            found.forms.append(Forms(self.runs[0], scale, entries))
+            found.simulated.extend(Pair.of(relation, *pair) for pair in pairs_of(drawn))
 
 
 def _own_groups(codes: Codes) -> tuple[Codes, Ints]:
@@ -100,27 +109,33 @@ def arrange_tables(
     folding = folding or Folding.of(np.empty(0), maps.fit.regression.size if maps.fit else 0, sample.cells)
     groupings = {table.grouping: table.keys(maps.config) for table in tables}
     groups: dict[str | None, Groups] = {name: find_groups(sample, keys) for name, keys in groupings.items()}
-    wanted = [(table, relation) for table in tables for relation in table.relations]
-    by_shard = not maps.config.controls.joint and all(relation.is_by_shard(variables) for _, relation in wanted)
-    shards: Sequence[Any] = sample.shards if by_shard else [sample]
+    totals = [_Total(table, each, groups[table.grouping].count) for table in tables for each in table.relations]
 
-    def of_shard(index: int) -> tuple[Any, ...]:
-        sums = ShardSums(tables, replace(maps, sample=(shard := shards[index])), folding)
-        own = dict(zip(groups, for_each(lambda each: _own_groups(each.of(shard)), [*groups.values()]), strict=True))
+    def add_up(some: list[_Total], shards: Sequence[Sample]) -> list[sparse.csr_array]:
+        """Returns the entries that the runs look up."""
 
-        def of_relation(table: MomentTable, relation: Relation) -> tuple[Ints, RelationSums]:
-            return own[table.grouping][1], sums.of(table, relation, own[table.grouping][0], dtype)
+        def of_shard(index: int) -> tuple[list[tuple[Ints, RelationSums]], list[sparse.csr_array]]:
+            shard, names = shards[index], list({total.table.grouping for total in some})
+            sums = ShardSums([(total.table, total.relation) for total in some], replace(maps, sample=shard), folding)
+            own = dict(zip(names, for_each(lambda name: _own_groups(groups[name].of(shard)), names), strict=True))
 
-        drawn = {relation: (lookups.names, lookups.folded) for relation, lookups in sums.lookups.items()}
-        return for_each(of_relation, *zip(*wanted, strict=True)), drawn, sums.stack
+            def of_relation(total: _Total) -> tuple[Ints, RelationSums]:
+                codes, numbers = own[total.table.grouping]
+                return numbers, sums.of(total.table, total.relation, codes, dtype)
 
-    totals = [_Total(relation, groups[table.grouping].count) for table, relation in wanted]
-    for parts, *shared in runtime.blocks(of_shard, len(shards)):
-        for total in totals:
-            total.add(*parts.pop(0))
-        drawn, stack = shared
-    entries = sparse.vstack([sparse.csr_array((0, folding.n_coefficients)), *stack], "csr")
+            return for_each(of_relation, some), sums.stack
+
+        stack = [folding.minus_psi]
+        for parts, stack in runtime.blocks(of_shard, len(shards) if some else 0):  # noqa: B007
+            for total in some:
+                total.add(*parts.pop(0))
+        return stack
+
+    by_shard = [each for each in totals if each.relation.is_by_shard(variables) and not maps.config.controls.joint]
+    add_up(by_shard, sample.shards)
+    entries = sparse.vstack(add_up([each for each in totals if each not in by_shard], [sample]), "csr")
     found = {table.name: Grouped(groups[table.grouping].keys, {}, {}, {}, [], []) for table in tables}
-    for (table, relation), total in zip(wanted, totals, strict=True):
-        total.enter(found[table.name], drawn.get(relation), entries, sample.cells.n_firms)
+    for_each(lambda total: total.join(sample.cells.n_firms), totals)
+    for total in totals:
+        total.enter(found[total.table.name], entries)
     return found

@@ -57,6 +57,8 @@ class RelationSums(NamedTuple):
     firms: tuple[Ints, Ints] | None
     """Where each group's runs of one firm start, and their firms."""
     runs: Runs | None
+    drawn: tuple[list[str], list[str]]
+    """The variables of the runs, and those among them in which stayers are folded."""
 
 
 def in_twos(relation: Relation) -> list[tuple[str, str]]:
@@ -115,29 +117,27 @@ class _Lookups(NamedTuple):
 class ShardSums:
     """Does once the work on variables and relations that the tables share. It takes a shard, or the whole sample."""
 
-    def __init__(self, tables: Collection[MomentTable], maps: Maps, folding: Folding) -> None:
-        self.by_row, self.folding, self.declared = maps, folding, variables_of(tables)
-        by_cell, relations = maps.by_cell(), dict.fromkeys(each for table in tables for each in table.relations)
+    def __init__(self, wanted: Collection[tuple[MomentTable, Relation]], maps: Maps, folding: Folding) -> None:
+        self.by_row, self.folding, self.declared = maps, folding, variables_of(table for table, _ in wanted)
+        by_cell, relations = maps.by_cell(), dict.fromkeys(relation for _, relation in wanted)
         self.builder = {each: by_cell if each.is_by_cell(self.declared) else maps for each in relations}
-        wanted = list(dict.fromkeys((name, self.builder[each] is maps) for each in relations for name in each.of))
+        needed = list(dict.fromkeys((name, self.builder[each] is maps) for each in relations for name in each.of))
 
         def build(name: str, by_row: bool) -> LinearMap:
             return self.declared[name].linear_map(maps if by_row else by_cell)
 
-        built = dict(zip(wanted, for_each(build, *zip(*wanted, strict=True)), strict=True))
+        built = dict(zip(needed, for_each(build, *zip(*needed, strict=True)), strict=True))
         self.maps = {each: {name: built[name, self.builder[each] is maps] for name in each.of} for each in relations}
         self.kept = {each: rows_of(each, self.maps[each], maps) for each in relations if self.builder[each] is maps}
-        self.stack: list[sparse.csr_array] = []
-        """The entries that follow the coefficients in a block. They are the same for every shard."""
-        self.lookups = {each: self._lookups(each) for each in self._drawn(*tables)}
+        self.stack = [folding.minus_psi]
+        """The entries that follow the coefficients in a block. Only the whole sample adds to them."""
+        drawn = dict.fromkeys(relation for table, relation in wanted if self._is_drawn(table, relation))
+        self.lookups = {each: self._lookups(each) for each in drawn}
 
-    def _drawn(self, *tables: MomentTable) -> list[Relation]:
-        """Returns the relations of the tables' pairs in which both variables have noise."""
-        pairs = (pair for table in tables for pair in table.pairs())
-        noisy = (
-            pair for pair in pairs if all(self.maps[pair.relation][name].place is not None for name in pair.variables)
-        )
-        return list(dict.fromkeys(pair.relation for pair in noisy))
+    def _is_drawn(self, table: MomentTable, relation: Relation) -> bool:
+        """Says whether the table has a pair of this relation in which both variables have noise."""
+        pairs = (pair for pair in table.pairs() if pair.relation == relation)
+        return any(all(self.maps[relation][name].place is not None for name in pair.variables) for pair in pairs)
 
     def _rows(self, relation: Relation, groups: Codes) -> tuple[GroupedRows, Floats]:
         """Returns the relation's rows, in the form in which its variables are given, and each group's n."""
@@ -189,13 +189,14 @@ class ShardSums:
         rows, sizes = self._rows(relation, groups)
         maps, sample = self.maps[relation], self.builder[relation].sample
         products = [rows.products(maps[a].fitted, maps[b].fitted) for a, b in in_twos(relation)]
-        lookups, counts, firms = self.lookups[relation] if relation in self._drawn(table) else None, None, None
+        lookups, counts, firms = self.lookups[relation] if self._is_drawn(table, relation) else None, None, None
         is_counted = relation == table.relation
         workers, folded = self._counts(rows, sample) if is_counted or (lookups and lookups.folded) else (None, None)
         if workers is not None:
             counts = np.c_[(rows.totals(ones(len(rows.group))) if relation.per else sizes).astype(np.int64), workers]
             firms = rows.runs(sample.row_firm())[:2] if is_counted else None
-        return RelationSums(sizes, products, counts, folded, firms, lookups.runs(rows, dtype) if lookups else None)
+        runs, drawn = (lookups.runs(rows, dtype), (lookups.names, lookups.folded)) if lookups else (None, ([], []))
+        return RelationSums(sizes, products, counts, folded, firms, runs, drawn)
 
 
 @kernel

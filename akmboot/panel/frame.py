@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import compress, pairwise
 from typing import Any
 
 import numpy as np
@@ -108,6 +108,12 @@ class Frame:
 
     def only(self, names: Collection[str]) -> "Frame":
         return replace(self, parts={name: parts for name, parts in self.parts.items() if name in names})
+
+    def without_empty_parts(self) -> "Frame":
+        parts = {
+            name: replace(own, stored=tuple(compress(own.stored, self.lengths))) for name, own in self.parts.items()
+        }
+        return replace(self, edges=tuple(dict.fromkeys(self.edges)), parts=parts) if self.height else self
 
     def part(self, index: int) -> "Frame":
         parts = {name: parts[index : index + 1] for name, parts in self.parts.items()}

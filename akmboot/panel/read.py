@@ -125,7 +125,7 @@ def _read_sources(sources: Sequence[Source], columns: Columns, data: Data, runti
             row -= height
         raise IndexError(row)
 
-    frame = frame.with_columns(*typed.columns)
+    frame = frame.with_columns(*typed.columns).without_empty_parts()
     labels = {name: found for name, found in labels.items() if found}
     return Table(frame, locate, {"columns": typed.detected}, labels, periods, as_numbers=typed.as_numbers)
 

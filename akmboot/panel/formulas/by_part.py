@@ -38,7 +38,12 @@ def _by_part(formula: Formula, table: Table, work: Callable[[Formula, Table], T]
     are_plain = all(
         frame.dtype(name).is_numeric() or frame.dtype(name) in (pl.Boolean, pl.Date) for name in frame.parts
     )
-    if len(frame.lengths) < 2 or not are_plain or not all(map(is_by_row, calls)) or table.in_stata.keys() & frame.parts:
+    if (
+        len(frame.lengths) < 2
+        or not are_plain
+        or not all(map(is_by_row, calls))
+        or (table.in_stata | table.as_numbers).keys() & frame.parts
+    ):
         return None
 
     def of_part(index: int) -> tuple[T, list[tuple[Any, ...]]]:
