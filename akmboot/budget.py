@@ -1,11 +1,12 @@
 """The memory that a run will need, known as soon as its sample is.
 
 The bytes for each row, cell and group follow the stages' arrays. The benchmark prints the estimate beside each
-real peak.
+real peak. A stage's `_Need` has apart the shards, for which a scratch folder can stand in.
 """
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,6 +30,11 @@ def _distinct(sample: Sample, keys: Sequence[Key]) -> int:
     return find_groups(sample, keys).count
 
 
+class _Need(NamedTuple):
+    working: float
+    stored: float = 0.0
+
+
 @dataclass(frozen=True)
 class _Sizes:
     rows: int
@@ -45,7 +51,7 @@ class _Sizes:
         return self.threads * self.firms * 700
 
 
-def _fit(size: _Sizes, sample: Sample, config: Config) -> float:
+def _fit(size: _Sizes, sample: Sample, config: Config) -> _Need:
     controls = config.controls
     levels = sum(_distinct(sample, term) for term in controls.categorical)
     by_level = (_distinct(sample, term.by) for term in controls.polynomials)
@@ -55,20 +61,21 @@ def _fit(size: _Sizes, sample: Sample, config: Config) -> float:
             f"The controls have {values:,} numeric columns, and at most {MAX_NUMERIC_COLUMNS:,} are allowed.",
             "Give the polynomials a coarser `by`.",
         )
-    by_row = 12 + 4 * len(controls.categorical) + 8 * values + (70 if levels > MAX_DENSE_LEVELS else 0)
+    design = 4 + 4 * len(controls.categorical) + 8 * values
+    whole = size.rows * (design + 70) if levels > MAX_DENSE_LEVELS else size.rows * design * controls.joint
     border = size.firms * 24 * (values + (levels if levels <= MAX_DENSE_LEVELS else 0))
-    return size.rows * by_row + border + size.solves
+    return _Need(whole + border + max(size.solves + size.firms * 700, size.active_cells * 60), size.rows * design)
 
 
-def _covariance(size: _Sizes, sample: Sample, config: Config) -> float:
-    needed = size.rows * 24 + size.cells * 40 + config.correction.exact * 32 * min(size.firms, MAX_NODES) ** 2
+def _covariance(size: _Sizes, sample: Sample, config: Config) -> _Need:
+    needed = size.cells * 35 + config.correction.exact * 32 * min(size.firms, MAX_NODES) ** 2
     if config.errors.needs.leverages:
         cluster = sample.cells.cluster_of(sample.unit)[: size.active_cells]
         cells = np.bincount(cluster + 1)[1:]
         blocks = float(np.sum(cells * (cells + 1.0), where=(cells > 1) & (cells <= MAX_BLOCK)))
         means = size.active_workers * 128 * size.threads if blocks else 0
         needed += int((size.threads + 2) * (size.active_cells * 20 + blocks * 4) + means + size.solves)
-    return needed
+    return _Need(needed)
 
 
 def _runs_per_row(sample: Sample, groups: Groups) -> float:
@@ -87,7 +94,7 @@ def _groupings(sample: Sample, config: Config) -> Iterator[tuple[str | None, tup
         yield name, (groups.count, sample.n_rows * _runs_per_row(sample, groups))
 
 
-def _correction(size: _Sizes, sample: Sample, config: Config) -> float:
+def _correction(size: _Sizes, sample: Sample, config: Config) -> _Need:
     tables, joint = moment_tables(config).values(), config.controls.joint
     variables = variables_of(tables)
     noisy = {name: each for name, each in variables.items() if each.effects - (set() if joint else {"controls"})}
@@ -96,9 +103,12 @@ def _correction(size: _Sizes, sample: Sample, config: Config) -> float:
         name: _runs_per_row(sample, find_groups(sample, each.uses(config).columns)) for name, each in noisy.items()
     }
     relations = {relation for table in tables for relation in table.relations}
-    by_row = [each.of for each in relations if not each.is_by_cell(variables) and not noisy.keys().isdisjoint(each.of)]
-    observed = [each for each in variables.values() if each.uses(config).columns]
-    arranging = size.cells * 90.0 + size.rows * (12 * len({name for of in by_row for name in of}) + 8 * len(observed))
+    whole = [each for each in relations if joint or not each.is_by_shard(variables)]
+    by_row = [each.of for each in whole if not each.is_by_cell(variables) and not noisy.keys().isdisjoint(each.of)]
+    observed = {name for each in whole for name in each.of if variables[name].uses(config).columns}
+    arranging = size.cells * 90.0 * bool(whole) + size.rows * (
+        12 * len({n for of in by_row for n in of}) + 8 * len(observed)
+    )
     arranging += size.rows * sum(8 + 4 * len(of) * max(changes.get(name, 0) for name in of) for of in by_row)
     drawn = sample.cells.n_workers if any(each.mixes_workers for each in noisy.values()) else size.active_workers
     drawing = size.threads * (drawn + size.rows * (joint or max(changes.values()) / 8)) * (128 if joint else 64)
@@ -110,14 +120,15 @@ def _correction(size: _Sizes, sample: Sample, config: Config) -> float:
             own = [changes[name] * size.rows for name in relation.of if name in noisy]
             forms += max(runs, *own) * (4 + 4 * len(own))
         forms += groups * (50 * len(table.reported) + len(pairs) * (130 * size.threads + 24 * len(pairs) + 80))
-        at_once.append(runs * 24 + size.rows * (4 + 12 * bool(by_row) + 24 * bool(table.relation.uses.columns)))
+        by_rows = 4 + 12 * bool(by_row) + 24 * bool(table.relation.uses.columns)
+        at_once.append(runs * 24 + size.rows * by_rows * any(each in whole for each in table.relations))
     arranging += sum(sorted(at_once)[-size.threads :])
-    return size.cells * 20 + forms + max(arranging, drawing + size.solves)
+    return _Need(size.cells * 24 + forms + max(arranging, drawing + size.solves))
 
 
-def _inference(size: _Sizes, sample: Sample, config: Config) -> float:
+def _inference(size: _Sizes, sample: Sample, config: Config) -> _Need:
     if (options := config.inference) is None:
-        return 0
+        return _Need(0)
     stayer_rows = int(sample.cells.sizes[size.active_cells :].sum())
     units = size.rows if sample.unit == "observation" else size.active_cells + stayer_rows
     needed = units * 100 + size.cells * 100 + size.threads * (sample.cells.n_workers * 200 + units * 16) + size.solves
@@ -126,24 +137,49 @@ def _inference(size: _Sizes, sample: Sample, config: Config) -> float:
             runs * 16 + groups * 3000 * size.threads for groups, runs in map(size.groupings.__getitem__, config.groups)
         )
     columns = max((len(each.numeric) + len(each.categorical) for each in options.projections.values()), default=0)
-    return max(needed, size.rows * (60 + 40 * columns))
+    return _Need(size.rows * 24 + max(needed, size.rows * (60 + 40 * columns)))
 
 
-def _effects(size: _Sizes, sample: Sample, config: Config) -> float:
-    return size.rows * 130 + sample.frame.size if config.output.effects else 0
+def _effects(size: _Sizes, sample: Sample, config: Config) -> _Need:
+    return _Need(size.rows * 146 + 2 * sample.frame.size if config.output.effects else 0)
+
+
+def _disclosure(size: _Sizes, sample: Sample, config: Config) -> _Need:
+    return _Need(size.rows * 40 if config.disclosure.suppresses or config.relations else 0)
+
+
+_STAGES = _disclosure, _fit, _covariance, _correction, _inference, _effects
 
 
 def check_memory(sample: Sample, config: Config, runtime: Runtime) -> int:
-    """The bytes at the run's peak, if they are granted."""
+    """Returns the bytes at the run's peak, if they are granted. If it must, it sends the shards to scratch."""
     cells = sample.cells
     active = cells.n_workers if config.controls.joint else sample.layout.n_movers
     counts = sample.n_rows, len(cells.firm), int(cells.cell_start[active]), active, cells.n_firms
     size = _Sizes(*counts, runtime.threads, dict(_groupings(sample, config)))
-    kept = size.rows * 12 + size.cells * 30 + size.active_cells * 30 + sample.frame.size
-    reading = sample.origin.size + sample.steps[0].rows * 40
-    if config.compute.checkpoint:  # The columns pass through a second copy on their way to and from the disk.
-        reading += int(sample.frame.size)
-    later = kept + max(stage(size, sample, config) for stage in (_fit, _covariance, _correction, _inference, _effects))
-    needed = round(LIBRARY_BYTES + max(reading, later))
-    runtime.require_memory(needed, "This run", "lower compute.threads or use fewer groups")
-    return needed
+    rows = (
+        sample.outcomes.size
+        + sample.frame.size
+        + sum(each.size for each in (sample.weights, sample.input_rows) if each)
+    )
+    read, kept = sample.steps[0].rows, size.cells * 30 + size.active_cells * 50
+    needs = [
+        _Need(0, sample.origin.size + read * 17),
+        _Need(
+            size.cells * 40, max(rows * 2 + size.rows * 8, read * (21 + rows / size.rows))
+        ),  # Dealing them into shards.
+        *(
+            _Need(kept + need.working, rows + size.rows * 8 + need.stored)
+            for need in (stage(size, sample, config) for stage in _STAGES)
+        ),
+    ]
+    base, store = LIBRARY_BYTES + min(size.threads, len(sample.shards)) * max(sample.frame.lengths) * 100, runtime.store
+
+    def peak() -> int:
+        return round(base + max(need.working + min(need.stored, store.room) for need in needs))
+
+    if store.scratch and peak() > runtime.memory:
+        store.make_room()
+    remedy = "lower compute.threads or use fewer groups"
+    runtime.require_memory(peak(), "This run", remedy if store.scratch else f"set compute.scratch, {remedy}")
+    return peak()

@@ -55,13 +55,21 @@ def _exit_on_failure() -> Iterator[None]:
 @contextmanager
 def _session(compute: Compute, quiet: bool) -> Iterator["Runtime"]:
     from akmboot.execution.machine import address_limit
-    from akmboot.execution.process import LIBRARY_BYTES, loading_libraries, memory_guard, size_pools, spare_addresses
+    from akmboot.execution.process import (
+        LIBRARY_BYTES,
+        loading_libraries,
+        memory_guard,
+        reuse_memory,
+        size_pools,
+        spare_addresses,
+    )
     from akmboot.execution.runtime import Runtime
     from akmboot.terminal import open_display
 
     with open_display(quiet) as display:
         runtime = Runtime.granted(compute, display)
         size_pools(runtime.threads)
+        reuse_memory()
         spare_addresses()
         if address_limit():  # A library that finds no room while it loads ends the process without a word.
             runtime.require_memory(LIBRARY_BYTES, "Loading the libraries", "lower compute.threads")

@@ -184,6 +184,7 @@ def suite_scale():
     small = against_release(job(panel("regional", "5.6e6"), groups=MARKET), rounds=3)[0]
     print("regional 5.6e7, with 6,000 groups")
     large = against_release(own_job := job(panel("regional", "5.6e7"), groups=MARKET), rounds=1)[0]
+    print(f"  on scratch {(spilled := on_scratch(own_job))}; {stages(spilled)}")
     alone = own_job(compute={"threads": 1})
     gain, threads = alone.seconds / large.seconds, large.info["threads"]
     print(f"  {large.seconds / small.seconds:.1f} times the time of a tenth of the rows")
@@ -193,6 +194,37 @@ def suite_scale():
     speed = traffic(large) / large.info["stages"]["correction"]["seconds"]
     print(f"over its correction stage, the solves alone move {speed / 1e9:.1f} GB/s")
     print(f"the machine streams {task_result('bandwidth', large.info['threads']) / 1e9:.1f} GB/s")
+
+
+def on_scratch(own_job):
+    """With every shard in the scratch folder."""
+    return own_job(program=(*TASKS, "no_room"), compute={"scratch": str(WORK / "scratch")})
+
+
+def suite_rows():
+    once, four = panel("regional", "5e6"), cached_panel("quarterly", *TASKS, "quarterly", panel("regional", "5e6"))
+    for name, way in {"in memory": lambda own: own(), "on scratch": on_scratch}.items():
+        few, many = (way(job(source)) for source in (once, four))
+        print(f"{name}: {few}; four times the rows {many}; {many.gigabytes / few.gigabytes:.2f} times the memory")
+
+
+def suite_huge():
+    """A long panel from `akmboot simulate`, with 16 GB granted. It needs 50 GB of disk."""
+    runs = []
+    for workers in (2_500_000, 25_000_000):
+        market = {"workers": workers, "firms": workers // 25, "movers_per_firm": 12, "zones": 300}
+        market |= {"years": 20, "min_years": 20}
+        output = {"columns": ["worker_id", "firm_id", "year", "age", "log_wage"]}
+        (config := WORK / "simulate.yaml").write_text(json.dumps({"simulation": {"market": market}, "output": output}))
+        seconds, peak = timed("-m", "akmboot", "simulate", config)
+        print(f"simulated in {seconds:.0f} s, {peak:.2f} GB; {(WORK / 'last.log').read_text().splitlines()[-1]}")
+        data, compute = {"worker": "worker_id", "firm": "firm_id", "outcome": "log_wage"}, {"memory_gb": 16}
+        runs.append(
+            akmboot(WORK / "simulated.parquet", data=data, compute=compute | {"scratch": str(WORK / "scratch")})
+        )
+        (WORK / "simulated.parquet").unlink()
+        print(f"  {runs[-1]}; {stages(runs[-1])}; {(WORK / 'results' / 'sample.csv').read_text().split()[-1]}")
+    print(f"{runs[1].seconds / runs[0].seconds:.1f} times the time")
 
 
 def saving(own_job):

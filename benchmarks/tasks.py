@@ -41,6 +41,13 @@ def movers(source, out):
     pl.read_parquet(source).filter(pl.col("firm").n_unique().over("worker") > 1).write_parquet(out)
 
 
+def quarterly(source, out):
+    """Four rows in the place of each, in the same matches."""
+    frame, random = pl.read_parquet(source), np.random.default_rng(0)
+    quarters = [frame.with_columns(frame["y"] + random.normal(0, 0.05, frame.height)) for _ in range(4)]
+    pl.concat(quarters).sort("year", maintain_order=True).write_parquet(out)
+
+
 def count_matches(source, out):
     Path(out).write_text(str(pl.read_parquet(source).n_unique(["worker", "firm"])))
 
@@ -54,6 +61,17 @@ def precise(*arguments):
     build = fit.build_laplacian
     fit.build_laplacian = lambda *given: replace(build(*given), for_draws=PRECISE)
     main(arguments)
+
+
+def no_room(*arguments):
+    """The command line, with no memory for shards."""
+    from akmboot.execution.process import loading_libraries
+
+    with loading_libraries():
+        from akmboot import cli, pipeline
+
+    pipeline._STORED_SHARE = 0.0
+    cli.main(arguments)
 
 
 def bandwidth(threads, out):

@@ -109,7 +109,7 @@ def correct(
 def _own_variances(regression: Regression, terms: Terms) -> Floats:
     """Returns the variance of θ that each stayer's own errors cause, unless they move anything else too."""
     design, end = regression.design, regression.active.n_cells
-    are_alone = np.array_equal(terms.term[end:], np.arange(end, design.n_cells))
+    are_alone = np.array_equal(terms.term[end:], np.arange(end, design.n_cells, dtype=np.int32))
     start = design.start[regression.n_active if are_alone else design.n_workers :]
     return segment_totals(start, terms.plus**2 - terms.minus**2) / segment_totals(start, design.weight) ** 2
 

@@ -7,7 +7,7 @@ import numpy as np
 from akmboot.config.schema import Errors
 from akmboot.execution.runtime import Runtime
 from akmboot.kernels.jit import Ints
-from akmboot.kernels.segments import renumber, take
+from akmboot.kernels.segments import renumber, spread
 from akmboot.sample.sample import Sample
 from akmboot.sample.select import Careers
 
@@ -47,13 +47,15 @@ def find_clusters(sample: Sample, errors: Errors, runtime: Runtime) -> Clusters:
         )
     if errors.needs.leverages and unit in ("match", "cluster"):
         # AZ section 5.2: such a worker's effect would be lost with the cluster.
-        falls_back = take(Careers.of(cells, cluster, np.ones(len(cluster), np.bool_)).in_one_cluster, cells.worker)
+        falls_back = spread(
+            Careers.of(cells, cluster, np.ones(len(cluster), np.bool_)).in_one_cluster, cells.cell_start
+        )
         cluster = np.where(falls_back, np.int32(-1), cluster)
         split = cells.cell_start[sample.layout.n_movers]
         fallback = {
-            who: float(sizes[part][falls_back[part]].sum() / sizes[part].sum()) if len(sizes[part]) else None
+            who: float((sizes[part] * falls_back[part]).sum() / sizes[part].sum()) if len(sizes[part]) else None
             for who, part in {"movers": slice(split), "stayers": slice(split, None)}.items()
         }
         _report(fallback, unit, runtime)
     cluster, count = renumber(cluster, int(cluster.max()) + 1)
-    return Clusters(unit, cluster, count + int(sizes[cluster < 0].sum()), fallback)
+    return Clusters(unit, cluster, count + int((sizes * (cluster < 0)).sum()), fallback)

@@ -17,7 +17,8 @@ OUT_OF_MEMORY = DataError(
     "Ask for more memory, lower compute.threads, or use fewer groups. Earlier results are unchanged.",
 )
 _SAFE_SHARE, _POLL_SECONDS = 0.97, 0.05
-_MOST_ARENAS = -8
+_TRIM_THRESHOLD, _MMAP_THRESHOLD, _MOST_ARENAS = -1, -3, -8
+"""The numbers of glibc's options."""
 LIBRARY_BYTES = 270e6
 """What a run holds before it has any data."""
 
@@ -25,6 +26,14 @@ LIBRARY_BYTES = 270e6
 def size_pools(threads: int) -> None:
     """The numerical libraries size their thread pools as they load."""
     os.environ.update(POLARS_MAX_THREADS=str(threads), OMP_NUM_THREADS=str(threads), OPENBLAS_NUM_THREADS="1")
+
+
+def reuse_memory() -> None:
+    """Has glibc's allocator keep a shard's temporary arrays for the next one, as fresh pages are slow to get."""
+    if sys.platform == "linux":
+        with suppress(AttributeError):  # Other C libraries lack it.
+            for option, size in ((_MMAP_THRESHOLD, 16 << 20), (_TRIM_THRESHOLD, 64 << 20)):
+                ctypes.CDLL(None).mallopt(option, size)
 
 
 def spare_addresses() -> None:

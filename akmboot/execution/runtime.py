@@ -84,6 +84,7 @@ class Runtime:
         self.checkpoints: Checkpoints | None = None
         self.workers: Workers | None = None
         self.reused: dict[str, Any] = {"stages": [], "blocks": {}}
+        self._began = math.inf
         self._said: list[tuple[bool, str]] = []
         """Every warning (true) and note, with repeats."""
 
@@ -137,14 +138,18 @@ class Runtime:
         if not self.reaches(name):
             raise Stopped
         self.display.started(name)
-        start = time.perf_counter()
+        self._began = time.perf_counter()
         with granting(self.threads):
             yield
-        if (seconds := time.perf_counter() - start) > _LONG_STAGE:
-            return_free_memory()
+        seconds = time.perf_counter() - self._began
+        self._tidy()
         earlier = self.stages.get(name, {}).get("seconds", 0.0)
         self.stages[name] = {"seconds": round(earlier + seconds, 3), "peak_memory_mb": round(peak_memory() / 1e6, 1)}
         self.display.finished(name, seconds)
+
+    def _tidy(self) -> None:
+        if time.perf_counter() - self._began > _LONG_STAGE:
+            return_free_memory()
 
     def kept(self, name: str, depends_on: Any, compute: Callable[[], T]) -> T:
         """compute(), or its checkpoint with its warnings. `depends_on` must hold all that can change either."""
@@ -168,6 +173,7 @@ class Runtime:
         This is the work that is resumed and that goes to Dask's workers. For either, `task` must be a record that
         `packing` can take apart: its content is all that identifies it.
         """
+        self._tidy()  # The blocks are too large to use what the shards' passes have freed.
         tally = self.checkpoints and self.checkpoints.tally(name, task, count)
         first, total = tally.resume() if tally else (0, None)
         if first:

@@ -26,8 +26,7 @@ def count_up(stop: int) -> Ints:
 
 def offsets(sizes: NDArray[Any]) -> Ints:
     """The starts of consecutive segments of these sizes, and the end of the last."""
-    start = np.zeros(len(sizes) + 1, np.int32)
-    np.cumsum(sizes, out=start[1:])
+    _offsets(read_only(np.ascontiguousarray(sizes, np.int32)), start := np.empty(len(sizes) + 1, np.int32))
     return start
 
 
@@ -58,11 +57,27 @@ def take(values: NDArray[Any], places: Ints) -> NDArray[Any]:
     return out
 
 
+def put(values: NDArray[Any], places: Ints) -> NDArray[Any]:
+    """Returns the values in the order in which each has its own one of these places."""
+    out = np.empty(len(places), values.dtype)
+    _put(read_only(values.view(f"u{values.itemsize}")), places, out.view(f"u{values.itemsize}"))
+    return out
+
+
 def take_rows(values: NDArray[Any], places: Ints) -> NDArray[Any]:
     """Returns values[places] for a matrix. NumPy's 64-bit copy of the places is made a stretch at a time."""
     out = np.empty((len(places), values.shape[1]), values.dtype)
     in_stretches(lambda first, end: np.take(values, places[first:end], 0, out[first:end], "clip"), len(places))
     return out
+
+
+def places_of(flags: NDArray[np.bool_]) -> Ints:
+    """Returns the places of the flags that are set."""
+
+    def stretch(first: int, end: int) -> Ints:
+        return np.add(np.flatnonzero(flags[first:end]), first, dtype=np.int32, casting="unsafe")
+
+    return np.concatenate(in_stretches(stretch, len(flags)))
 
 
 def subtract_from(first: Floats, values: Floats) -> Floats:
@@ -158,6 +173,14 @@ def renumber(codes: Ints, n_codes: int, *, in_place: bool = False) -> tuple[Ints
 
 
 @kernel
+def _offsets(sizes: Ints, start: Ints) -> None:
+    """NumPy's own running sum takes several times as long."""
+    start[0] = end = 0
+    for segment in range(len(sizes)):
+        start[segment + 1] = end = end + sizes[segment]
+
+
+@kernel
 def _spread(values: NDArray[Any], start: Ints, out: NDArray[Any]) -> None:
     for segment in range(len(start) - 1):
         first, end, value = start[segment], start[segment + 1], values[segment]
@@ -174,6 +197,12 @@ def _spread(values: NDArray[Any], start: Ints, out: NDArray[Any]) -> None:
 def _take(values: NDArray[Any], places: Ints, out: NDArray[Any]) -> None:
     for item in range(len(places)):
         out[item] = values[places[item]]
+
+
+@kernel
+def _put(values: NDArray[Any], places: Ints, out: NDArray[Any]) -> None:
+    for item in range(len(places)):
+        out[np.uint32(places[item])] = values[item]
 
 
 @kernel

@@ -58,6 +58,7 @@ class Design(NamedTuple):
         return self._of(start, cells), cells
 
 
+_CELLS_AT_ONCE = 1024
 _WORKERS_AHEAD = np.uint64(12)
 _NO_PLACES, _NO_WORDS = np.empty(0, np.int32), np.empty(0, np.uint16)
 
@@ -108,6 +109,12 @@ def own_lane_deviations(design: Design, x: Block, cells: Ints, lane: Ints, worke
     return out
 
 
+def add_projection(design: Design, values: Floats, out: Floats) -> None:
+    """Adds Z′v to `out`, for one column v that is given by cell."""
+    demean(design.start, design.weight, deviations := values.copy())
+    _add_transposed(design, np.multiply(deviations, design.weight, out=deviations), out)
+
+
 def predict(design: Design, coefficients: Floats, out: Floats | None = None) -> Floats:
     """The regressors times one column of coefficients, by cell."""
     out = np.empty(design.n_cells) if out is None else out
@@ -134,7 +141,7 @@ def cells_of(design: Design, worker: Any) -> Any:
 
 
 @inline
-def fitted(design: Design, cell: int, x: Block) -> Any:
+def fitted(design: Design, cell: Any, x: Block) -> Any:
     """One cell's regressors times x, as a vector."""
     value = load(x, design.codes[cell, 0])
     if len(design.has_controls) == 0:
@@ -201,7 +208,7 @@ def _has_sign(design: Design, worker: int, errors: ErrorBlock) -> bool:
 
 
 @inline
-def scatter(design: Design, cell: int, value: Any, out: Block) -> None:
+def scatter(design: Design, cell: Any, value: Any, out: Block) -> None:
     store(out, design.codes[cell, 0], load(out, design.codes[cell, 0]) + value)
     if len(design.has_controls) == 0:
         return
@@ -219,7 +226,7 @@ def scatter(design: Design, cell: int, value: Any, out: Block) -> None:
 def _add_product(design: Design, term: Ints, removed: Words, x: Block, out: Block) -> None:
     zero = like(x, 0.0)
     for worker in range(len(design.start) - 1):
-        first, end = design.start[worker], design.start[worker + 1]
+        first, end = np.uint32(design.start[worker]), np.uint32(design.start[worker + 1])
         # Measuring from the first cell makes a regressor that is constant within the worker exactly zero.
         origin, mean, weight = fitted(design, first, x), zero, zero
         for cell in range(first, end):
@@ -276,40 +283,44 @@ def add_centred_product(design: Design, x: Block, origin: Block, mean: Block, ou
 
 
 @kernel
-def add_projection(design: Design, values: Floats, out: Floats) -> None:
-    """Adds Z′v to `out`, for one column v that is given by cell."""
+def _add_transposed(design: Design, values: Floats, out: Floats) -> None:
+    """Goes a term at a time, as loops over a row's few terms cost more than their work."""
     n_values = design.values.shape[1]
-    for worker in range(len(design.start) - 1):
-        first, end = design.start[worker], design.start[worker + 1]
-        mean = _mean_from_first(design.weight, values, first, end)
-        for cell in range(first, end):
-            value = design.weight[cell] * (values[cell] - values[first] - mean)
-            for term in range(design.codes.shape[1]):
-                if design.codes[cell, term] >= 0:
-                    out[design.codes[cell, term]] += value
-            for term in range(n_values):
-                out[design.size - n_values + term] += design.values[cell, term] * value
+    for term in range(design.codes.shape[1]):
+        for cell in range(np.uint64(len(values))):
+            if design.codes[cell, term] >= 0:
+                out[np.uint32(design.codes[cell, term])] += values[cell]
+    for first in range(0, len(values), _CELLS_AT_ONCE):
+        for term in range(n_values):
+            amount = 0.0
+            for cell in range(np.uint64(first), np.uint64(min(first + _CELLS_AT_ONCE, len(values)))):
+                amount += design.values[cell, term] * values[cell]
+            out[design.size - n_values + term] += amount
 
 
 @kernel
 def _predict(design: Design, coefficients: Floats, out: Floats) -> None:
     n_values = design.values.shape[1]
-    for cell in range(len(out)):
-        value = 0.0
-        for term in range(design.codes.shape[1]):
-            if design.codes[cell, term] >= 0:
-                value += coefficients[design.codes[cell, term]]
+    for first in range(0, len(out), _CELLS_AT_ONCE):
+        low, high = np.uint64(first), np.uint64(min(first + _CELLS_AT_ONCE, len(out)))
+        for cell in range(low, high):
+            out[cell] = coefficients[np.uint32(design.codes[cell, 0])]
+        for term in range(1, design.codes.shape[1]):
+            for cell in range(low, high):
+                column = design.codes[cell, term]
+                out[cell] += coefficients[np.uint32(max(column, 0))] * (column >= 0)
         for term in range(n_values):
-            value += design.values[cell, term] * coefficients[design.size - n_values + term]
-        out[cell] = value
+            coefficient = coefficients[design.size - n_values + term]
+            for cell in range(low, high):
+                out[cell] += design.values[cell, term] * coefficient
 
 
 @inline
-def _mean_from_first(weight: Floats, values: Floats, first: int, end: int) -> float:
+def _mean_from_first(weight: Floats, values: Floats, first: Any, end: Any) -> float:
     """The mean less the first value. Deviations from it sum to zero closely, even far from the origin."""
-    amount, whole = 0.0, 0.0
+    amount, whole, origin = 0.0, 0.0, values[first]
     for cell in range(first, end):
-        amount += weight[cell] * (values[cell] - values[first])
+        amount += weight[cell] * (values[cell] - origin)
         whole += weight[cell]
     return amount / whole
 
@@ -317,7 +328,7 @@ def _mean_from_first(weight: Floats, values: Floats, first: int, end: int) -> fl
 @kernel
 def _demean(start: Ints, weight: Floats, values: Floats, means: Floats) -> None:
     for worker in range(len(means)):
-        first, end = start[worker], start[worker + 1]
+        first, end = np.uint32(start[worker]), np.uint32(start[worker + 1])
         origin, mean = values[first], _mean_from_first(weight, values, first, end)
         means[worker] = origin + mean
         for cell in range(first, end):

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from akmboot.execution.threads import both
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Floats, Ints, kernel
 from akmboot.kernels.lanes import Block, like, load, store, wide
@@ -161,7 +162,7 @@ def build_laplacian(design: Design, n_linking: int, community: Ints | None = Non
     A small residual alone proves little: a bottleneck can hold most of the bias and almost none of the residual.
     """
     linking = design.first_workers(n_linking)
-    system, noise = _reduce(linking, community), white_noise(linking)
+    system, noise = both(lambda: _reduce(linking, community), lambda: white_noise(linking))
     size = sum_by(design.codes[:, 0], design.weight, design.size)
 
     def trial(accuracy: Accuracy, limit: int | None = None) -> tuple[float, int]:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from akmboot.kernels.jit import Flags, Floats, Ints, kernel
-from akmboot.kernels.segments import offsets, sum_by
+from akmboot.kernels.segments import offsets, ones, sum_by
 from akmboot.panel.encode import Codes
 
 _NO_CELLS = np.empty(0, np.int32)
@@ -36,6 +36,12 @@ class GroupedRows(NamedTuple):
     def totals(self, values: Floats) -> Floats:
         return sum_by(self.group, values, self.n_groups + 1)[:-1]
 
+    def sizes(self) -> Floats:
+        """Returns each group's number of rows."""
+        if self.n_groups == 1:
+            return np.array([len(self.group) - np.count_nonzero(self.group)], float)
+        return self.totals(ones(len(self.group)))
+
     def _run_starts(self, key: Ints) -> Ints:
         sizes = np.zeros(self.n_groups + 1, np.int32)
         _count_runs(self.group, self.cell, key, np.full(len(sizes), -1, np.int32), sizes)
@@ -45,7 +51,8 @@ class GroupedRows(NamedTuple):
         """Returns where each group's runs start, and their keys and weights. A run is neighbouring rows of one key."""
         start = self._run_starts(key)
         keys, weight = np.empty(start[-1], np.int32), np.zeros(start[-1])
-        _fill_runs(self.group, self.weight, self.cell, key, start, start[:-1] - np.int32(1), keys, weight)
+        last = np.full(self.n_groups + 1, -1, np.int32)
+        _fill_runs(self.group, self.weight, self.cell, key, last, start[:-1] - np.int32(1), keys, weight)
         return start[:-1], keys[: start[-2]], weight[: start[-2]]
 
     def distinct(self, key: Ints) -> sparse.csr_array:
@@ -114,37 +121,43 @@ def _products(group: Ints, weight: Floats, cell: Ints, first: Floats, second: Fl
 
     A group's sums are its weight, that row's two values, and the weighted sums of a, b, a², b² and ab.
     """
-    for row in range(len(group)):
-        g, at = group[row], cell[row] if len(cell) else row
+    row, end = np.uint64(0), np.uint64(len(group))
+    while row < end:
+        g, at = np.uint32(group[row]), np.uint64(cell[row]) if len(cell) else row
         if sums[g, 0] == 0.0:
             sums[g, 1], sums[g, 2] = first[at], second[at]
-        w, a, b = weight[row], first[at] - sums[g, 1], second[at] - sums[g, 2]
-        sums[g, 0] += w
-        sums[g, 3] += w * a
-        sums[g, 4] += w * b
-        sums[g, 5] += w * a * a
-        sums[g, 6] += w * b * b
-        sums[g, 7] += w * a * b
+        whole, sum_a, sum_b, sum_aa, sum_bb, sum_ab = 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
+        while row < end and group[row] == g:
+            at = np.uint64(cell[row]) if len(cell) else row
+            w, a, b = weight[row], first[at] - sums[g, 1], second[at] - sums[g, 2]
+            whole, sum_a, sum_b = whole + w, sum_a + w * a, sum_b + w * b
+            sum_aa, sum_bb, sum_ab = sum_aa + w * a * a, sum_bb + w * b * b, sum_ab + w * a * b
+            row += np.uint64(1)
+        sums[g, 0] += whole
+        sums[g, 3] += sum_a
+        sums[g, 4] += sum_b
+        sums[g, 5] += sum_aa
+        sums[g, 6] += sum_bb
+        sums[g, 7] += sum_ab
 
 
 @kernel
 def _count_runs(group: Ints, cell: Ints, key: Ints, last: Ints, sizes: Ints) -> None:
     for row in range(len(group)):
-        own = key[cell[row] if len(cell) else row]
-        sizes[group[row]] += last[group[row]] != own
-        last[group[row]] = own
+        g, own = np.uint32(group[row]), key[np.uint64(cell[row]) if len(cell) else np.uint64(row)]
+        sizes[g] += last[g] != own
+        last[g] = own
 
 
 @kernel
 def _fill_runs(
-    group: Ints, weight: Floats, cell: Ints, key: Ints, start: Ints, current: Ints, keys: Ints, sums: Floats
+    group: Ints, weight: Floats, cell: Ints, key: Ints, last: Ints, current: Ints, keys: Ints, sums: Floats
 ) -> None:
     for row in range(len(group)):
-        g, run, own = group[row], current[group[row]], key[cell[row] if len(cell) else row]
-        run += (run < start[g]) | (keys[run] != own)
-        current[g], keys[run] = run, own
-        if len(sums):
-            sums[run] += weight[row]
+        g, own = np.uint32(group[row]), key[np.uint64(cell[row]) if len(cell) else np.uint64(row)]
+        current[g] += last[g] != own
+        last[g], keys[np.uint32(current[g])] = own, own
+        sums[np.uint32(current[g])] += weight[row]
 
 
 @kernel

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from akmboot.execution.threads import for_each
 from akmboot.kernels.jit import Flags, Floats, Ints, Longs, kernel
-from akmboot.kernels.segments import count_up, ones, sum_by, take, take_rows
+from akmboot.kernels.segments import count_up, sum_by, take, take_rows
 from akmboot.moments.forms import Runs
 from akmboot.moments.maps import LinearMap, Maps
 from akmboot.moments.registry import MomentTable, Relation, variables_of
@@ -90,7 +90,7 @@ def _weighted(relation: Relation, kept: Flags, groups: Codes, maps: Maps) -> tup
         weight = np.where(kept, weight / weight.max(), 1.0)
     rows = GroupedRows.of(groups, weight, kept)
     if not relation.per:
-        return rows, rows.totals(ones(len(weight)))
+        return rows, rows.sizes()
     counted = combine(Codes(rows.group, groups.count + 1), maps.levels(relation.per))
     code = counted.codes + np.int32(1)
     sizes = np.bincount(rows.group[counted.examples()], minlength=groups.count + 1)[:-1]
@@ -147,7 +147,7 @@ class ShardSums:
         if groups.count == 1:
             return GroupedRows(np.zeros(len(cell_weight), np.int32), cell_weight, 1), np.full(1, float(sample.n_rows))
         rows = GroupedRows(groups.codes, sample.weight, groups.count)
-        return rows.merged(sample.cells.row_start), rows.totals(ones(sample.n_rows))
+        return rows.merged(sample.cells.row_start), rows.sizes()
 
     def _in_block(self, place: Any, entries: sparse.csr_array | None) -> Ints:
         """Returns each row's place in the block. It puts the entries on the stack, after the coefficients."""
@@ -193,7 +193,7 @@ class ShardSums:
         is_counted = relation == table.relation
         workers, folded = self._counts(rows, sample) if is_counted or (lookups and lookups.folded) else (None, None)
         if workers is not None:
-            counts = np.c_[(rows.totals(ones(len(rows.group))) if relation.per else sizes).astype(np.int64), workers]
+            counts = np.c_[(rows.sizes() if relation.per else sizes).astype(np.int64), workers]
             firms = rows.runs(sample.row_firm())[:2] if is_counted else None
         runs, drawn = (lookups.runs(rows, dtype), (lookups.names, lookups.folded)) if lookups else (None, ([], []))
         return RelationSums(sizes, products, counts, folded, firms, runs, drawn)

@@ -13,7 +13,7 @@ from akmboot.execution.parts import Computed, Parts
 from akmboot.execution.runtime import Runtime
 from akmboot.execution.threads import for_each
 from akmboot.kernels.jit import Flags, Floats, Ints
-from akmboot.kernels.segments import count_up, renumber, take
+from akmboot.kernels.segments import count_up, places_of, renumber, sum_by, take
 from akmboot.panel.census import Census
 from akmboot.panel.doubts import doubt_outcome, doubt_selection
 from akmboot.panel.prepare import Panel
@@ -139,9 +139,8 @@ def _choose(panel: Panel, config: Config) -> _Choice:
 
     rule = selection_rule(config, unit)
     selection = select(cells, rule, config.sample.stayers == "drop")
-    chosen = np.flatnonzero(selection.kept).astype(np.int32)
-    kept = np.zeros(cells.n_firms, np.bool_)
-    kept[take(cells.firm, chosen)] = True
+    chosen = places_of(selection.kept)
+    kept = sum_by(cells.firm, selection.kept, cells.n_firms) > 0
     if np.count_nonzero(kept) < 2:
         raise _no_sample(cells, selection.connected, rule, config)
     if rule == "cluster" and Careers.of(cells, cells.cluster, selection.kept).in_one_cluster.all():
@@ -184,14 +183,14 @@ def select_sample(panel: Panel, config: Config, runtime: Runtime, *, numbered: b
         config.errors.needs,
     )
     choice = runtime.kept("sample", depends_on, partial(_choose, panel, config))
-    extra: dict[str, Any] = {} if choice.pooled_firm is None else {"unpooled_firm": panel.firm.parts}
-    extra |= {"input_rows": Computed(np.arange, panel.frame.edges[:-1], panel.frame.edges[1:])} if numbered else {}
+    unpooled = None if choice.pooled_firm is None else panel.firm
     panel, layout = _pooled(panel, choice.pooled_firm), choice.layout
     steps, origin = (*panel.steps, *_last_steps(panel, choice)), panel.origin
-    dealer = Dealer(panel, layout.cells, choice.number, choice.kept, choice.unit != "observation", extra)
-    del panel, depends_on, extra
+    dealer = Dealer(panel, unpooled, by_cluster=choice.unit != "observation", numbered=numbered)
+    del panel, depends_on, unpooled
     # Under `joint` the rows of a match differ in X, so each is a cell.
-    rows = dealer.rows(config.controls.columns if config.controls.joint else None)
+    by_content = config.controls.columns if config.controls.joint else None
+    rows = dealer.deal(layout.cells, choice.number, choice.kept, by_content)
     layout = replace(layout, cells=layout.cells.one_for_each_row()) if config.controls.joint else layout
     sample = Sample(layout, *rows, choice.unit, choice.rule, steps, origin)
     _check_outcome(sample.outcomes, config.data.outcome)

@@ -6,14 +6,16 @@ from functools import cached_property
 
 import numpy as np
 
-from akmboot.execution.threads import for_each
+from akmboot.execution.threads import for_each, in_stretches
 from akmboot.kernels.jit import Flags, Floats, Ints, Longs, kernel
 from akmboot.kernels.segments import (
+    count_up,
     offsets,
     owners,
     read_only,
     sort_by_key,
     spread,
+    sum_by,
     take,
     take_segments,
 )
@@ -53,22 +55,25 @@ class Cells:
     def opens_match(self) -> Flags:
         opens = np.ones(len(self.firm), np.bool_)
         opens[1:] = self.firm[1:] != self.firm[:-1]
-        opens[self.cell_start[:-1]] = True
+        in_stretches(lambda first, end: opens.put(self.cell_start[first:end], True), self.n_workers)
         return opens
 
     @property
     def match(self) -> Ints:
+        if self.opens_match.all():
+            return count_up(len(self.firm))
         return np.cumsum(self.opens_match, dtype=np.int32) - np.int32(1)
 
     @property
     def is_mover(self) -> Flags:
         """For each worker."""
-        moves: Flags = self.firm[self.cell_start[:-1]] != self.firm[self.cell_start[1:] - 1]
+        moves: Flags = take(self.firm, self.cell_start[:-1]) != take(self.firm, self.cell_start[1:] - 1)
         return moves
 
     @property
     def movers_per_firm(self) -> Longs:
-        return np.bincount(self.firm[self.opens_match & self.is_mover[self.worker]], minlength=self.n_firms)
+        counted = self.opens_match & spread(self.is_mover, self.cell_start)
+        return sum_by(self.firm, counted, self.n_firms).astype(np.int64)
 
     def cluster_of(self, unit: str) -> Ints:
         """Each cell's cluster, where `unit` is a keyword or "cluster". −1 makes each row a cluster of its own."""
@@ -106,10 +111,8 @@ def make_cells(
     rows, start = sort_by_key(worker.codes if usable is None else np.where(usable, worker.codes, -1), worker.count)
     if not (sizes := np.diff(start)).all():
         start = offsets(sizes := sizes[sizes > 0])
-    weights, key = np.empty(0) if weight is None else weight, take(firm.codes, rows).astype(np.int64)
-    key <<= 32
-    if cluster is not None:
-        key |= take(cluster, rows)
+    weights, key = np.empty(0) if weight is None else weight, np.empty(len(rows), np.int64)
+    _keys(read_only(firm.codes), read_only(np.empty(0, np.int32) if cluster is None else cluster), rows, key)
     if len(long := np.flatnonzero(sizes > _SHORT).astype(np.int32)):
         items, long_start = take_segments(start, long)
         ties = weights[rows[items]] if len(weights) else np.zeros(len(items))
@@ -117,8 +120,16 @@ def make_cells(
         rows[items], key[items] = rows[order], key[order]
     row_start, cell_start = np.empty(len(rows) + 1, np.int32), np.empty(len(start), np.int32)
     row_start = row_start[: _sort_and_split(start, rows, key, read_only(weights), row_start, cell_start) + 1]
-    key = take(key, row_start[:-1])
-    return Cells(np.diff(row_start), cell_start, (key >> 32).astype(np.int32), key.astype(np.int32), firm.count), rows
+    first_rows = take(rows, row_start[:-1])
+    clusters = np.zeros(len(first_rows), np.int32) if cluster is None else take(cluster, first_rows)
+    return Cells(np.diff(row_start), cell_start, take(firm.codes, first_rows), clusters, firm.count), rows
+
+
+@kernel
+def _keys(firm: Ints, cluster: Ints, rows: Ints, key: Longs) -> None:
+    for item in range(len(rows)):
+        row = np.uint32(rows[item])
+        key[item] = np.int64(firm[row]) << 32 | (cluster[row] if len(cluster) else 0)
 
 
 @kernel

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from akmboot.kernels.jit import Flags, Ints, inline, kernel
-from akmboot.kernels.segments import count_up, renumber, sort_by_key, take
+from akmboot.kernels.segments import count_up, places_of, renumber, sort_by_key, take
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Backbone:
     def merged(self) -> tuple[Moves, Ints, Ints]:
         """The graph in which such firms are one, its edges' places among the moves, and each firm's node."""
         node, count = renumber(self.components(forest=1), self._moves.n_firms)
-        edges = np.flatnonzero(self._chosen).astype(np.int32)
+        edges = places_of(self._chosen)
         worker, firm = take(self._moves.worker, edges), take(node, take(self._moves.firm, edges))
         links = np.zeros(self._moves.n_workers, np.bool_)
         links[worker[1:][(worker[1:] == worker[:-1]) & (firm[1:] != firm[:-1])]] = True

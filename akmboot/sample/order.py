@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from akmboot.kernels.jit import Floats, Ints, kernel
-from akmboot.kernels.segments import count_up, renumber, sort_by_key, take, take_segments
+from akmboot.kernels.segments import count_up, places_of, renumber, sort_by_key, take, take_segments
 from akmboot.sample.cells import Cells
 
 _SWEEPS = 4
@@ -63,7 +63,7 @@ def arrange(cells: Cells, chosen: Ints) -> tuple[Layout, Ints]:
     firm, n_firms = renumber(take(cells.firm, chosen), cells.n_firms, in_place=True)
     worker = take(cells.worker, chosen)
     same_worker = worker[1:] == worker[:-1]
-    steps = np.flatnonzero(same_worker & (firm[1:] != firm[:-1])).astype(np.int32)
+    steps = places_of(same_worker & (firm[1:] != firm[:-1]))
     ends = take(firm, steps), take(firm[1:], steps)
     edges, edge_start = sort_by_key(np.concatenate(ends), n_firms)  # Parallel edges may stay apart.
     moves = np.ones(len(edges)), take(np.concatenate(ends[::-1]), edges), edge_start
@@ -75,7 +75,7 @@ def arrange(cells: Cells, chosen: Ints) -> tuple[Layout, Ints]:
     new_number[firm_order] = count_up(n_firms)
     firm = take(new_number, firm)
 
-    start = np.flatnonzero(np.r_[True, ~same_worker, True]).astype(np.int32)
+    start = places_of(np.r_[True, ~same_worker, True])
     home = take(firm, start[:-1])
     stays = home == take(firm, start[1:] - np.int32(1))
     order, cell_start = take_segments(start, sort_by_key(home + np.int32(n_firms) * stays, 2 * n_firms)[0])

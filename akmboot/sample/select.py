@@ -1,11 +1,13 @@
 """The selection rules: which cells stay so that the effects are identified, also without any one unit."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from akmboot.execution.threads import both
 from akmboot.kernels.jit import Flags, Floats, Ints, kernel
-from akmboot.kernels.segments import by_segments, count_up, sum_by, take
+from akmboot.kernels.segments import by_segments, count_up, places_of, sum_by, take
 from akmboot.sample.cells import Cells
 from akmboot.sample.graph import Backbone, Moves, robust_classes
 from akmboot.sample.pairs import cut_pairs
@@ -48,6 +50,10 @@ def _largest(label: Ints, rows_by_firm: Floats) -> Flags:
     return largest
 
 
+def _rows_by_firm(cells: Cells, keep: Flags) -> Floats:
+    return sum_by(cells.firm, cells.sizes * keep, cells.n_firms)
+
+
 def _units_in_doubt(cells: Cells, cluster: Ints, careers: Careers, edges: Ints, cut: Flags) -> Ints:
     """The unit of each edge, or −1 where its removal cannot disconnect firms."""
     worker, unit = take(cells.worker, edges), take(cluster, edges)
@@ -61,7 +67,7 @@ def _units_in_doubt(cells: Cells, cluster: Ints, careers: Careers, edges: Ints, 
 
 def select(cells: Cells, rule: str, drop_stayers: bool) -> Selection:
     """Repeat the rule's steps until nothing changes (AZ appendix A; for `worker`, KSS Algorithms 1 and 2)."""
-    cluster, sizes = cells.cluster_of("observation" if rule == "connected" else rule), cells.sizes
+    cluster = cells.cluster_of("observation" if rule == "connected" else rule)
     keep, connected = np.ones(len(cells.firm), np.bool_), None
     firms_settled = False
     while True:
@@ -69,13 +75,12 @@ def select(cells: Cells, rule: str, drop_stayers: bool) -> Selection:
         if drop_stayers:
             keep &= take(careers.is_mover, cells.worker)
         elif rule != "connected":
-            keep &= ~take(careers.has_one_row, cells.worker)
+            keep &= take(~careers.has_one_row, cells.worker)
         if firms_settled and connected is not None:
             return Selection(connected, keep)
-        edges = np.flatnonzero(keep & take(careers.is_mover, cells.worker)).astype(np.int32)
+        edges = places_of(keep & take(careers.is_mover, cells.worker))
         moves = Moves(take(cells.worker, edges), take(cells.firm, edges), cells.n_workers, cells.n_firms)
-        backbone = Backbone(moves)
-        rows_by_firm = sum_by(cells.firm, sizes * keep, cells.n_firms)
+        backbone, rows_by_firm = both(partial(Backbone, moves), partial(_rows_by_firm, cells, keep))
         firms = _largest(backbone.components(), rows_by_firm)
         connected = firms if connected is None else connected
         keep &= take(firms, cells.firm)

@@ -1,17 +1,17 @@
 """Dealing the panel's rows into shards of whole workers: first to find the cells, and then in the sample's order."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import cache
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
-from akmboot.execution.parts import Parts, Stored
+from akmboot.execution.parts import Parts, Store, Stored
 from akmboot.execution.threads import for_each
 from akmboot.kernels.jit import Flags, Floats, Ints, Longs, kernel
-from akmboot.kernels.segments import offsets, owners, sort_by_key, take
+from akmboot.kernels.segments import count_up, offsets, owners, put, take
 from akmboot.panel import frame as frames
 from akmboot.panel.encode import Codes, StoredCodes, encode
 from akmboot.panel.frame import Frame
@@ -31,24 +31,25 @@ def _count_shards(rows: int) -> int:
     return min(1 << (rows // frames.PART_ROWS).bit_length(), _MOST_SHARDS)
 
 
+def _plain(column: pl.Series) -> Any:
+    """Returns the column as an array if that loses nothing. Polars takes several times as long to move or save it."""
+    return column.to_numpy() if column.dtype in _PLAIN_TYPES and not column.has_nulls() else column
+
+
 def _joined(parts: Sequence[Columns]) -> Columns:
-    if len(parts) == 1:
-        return parts[0]
+    def one(own: Sequence[Any]) -> Any:
+        if all(isinstance(each, np.ndarray) for each in own):
+            return np.concatenate(own)
+        return pl.concat([pl.Series("", each) for each in own], rechunk=True)
+
+    return parts[0] if len(parts) == 1 else tuple(map(one, zip(*parts, strict=True)))
+
+
+def _reordered(columns: Sequence[Any], rows: Callable[[], Ints], move: Callable[[Any], Any]) -> Columns:
+    """Returns these rows of the columns. `move` does the same for an array."""
     return tuple(
-        pl.concat(own, rechunk=True) if isinstance(own[0], pl.Series) else np.concatenate(own)
-        for own in zip(*parts, strict=True)
+        move(each) if isinstance(each, np.ndarray) else each.gather(rows().view(np.uint32)) for each in columns
     )
-
-
-def _taken(columns: Columns, rows: Ints) -> Columns:
-    def taken(column: Any) -> Any:
-        if not isinstance(column, pl.Series):
-            return take(column, rows)
-        if column.dtype in _PLAIN_TYPES and not column.has_nulls():  # Polars takes several times as long.
-            return pl.Series(column.name, take(column.to_numpy(), rows))
-        return column.gather(pl.Series(rows.view(np.uint32)))
-
-    return tuple(map(taken, columns))
 
 
 def _batches(edges: Sequence[int]) -> Iterator[range]:
@@ -62,16 +63,24 @@ def _batches(edges: Sequence[int]) -> Iterator[range]:
 class _Dealt:
     """Holds rows by shard, each shard's in the input's order. A shard can be taken out once."""
 
-    def __init__(self, frame: Frame, n_shards: int, of_part: Callable[[int], Columns]) -> None:
+    def __init__(self, edges: Sequence[int], of_part: Callable[[int], Columns], n_shards: int, store: Store) -> None:
         """A part's first column has each row's shard, or −1 to leave it out."""
 
         def deal(batch: range) -> list[Stored[Columns]]:
             shard, *columns = _joined(list(map(of_part, batch)))
-            rows, start = sort_by_key(shard, n_shards)
-            in_order = _taken(tuple(columns), rows)
-            return [frame.store.put(tuple(each[a:b] for each in in_order)) for a, b in pairwise(start.tolist())]
+            places, start = np.empty(len(shard), np.int32), np.zeros(n_shards + 2, np.int32)
+            _find_places(shard, start, places)
+            dropped, start = int(start[0]), start[:-1] - start[0]
 
-        self._slices = dict(enumerate(zip(*for_each(deal, list(_batches(frame.edges))), strict=True)))
+            def move(values: Any) -> Any:
+                """Reading in order and writing to each shard's end misses the cache less than gathering does."""
+                kept = put(values, places)[dropped:]
+                return kept.copy() if 8 * dropped > len(places) else kept  # A view would hold the others too.
+
+            in_order = _reordered(columns, cache(lambda: move(count_up(len(places)))), move)
+            return [store.put(tuple(each[a:b] for each in in_order)) for a, b in pairwise(start.tolist())]
+
+        self._slices = dict(enumerate(zip(*for_each(deal, list(_batches(edges))), strict=True)))
 
     def pop(self, shard: int) -> Columns:
         return _joined([stored.get() for stored in self._slices.pop(shard)])
@@ -79,32 +88,25 @@ class _Dealt:
 
 def find_cells(panel: Panel, by_cluster: bool) -> tuple[Cells, Ints]:
     """Returns the cells of the usable rows, and the panel's code for each of their workers."""
-    n_shards = _count_shards(panel.frame.height)
-    width, links = (
-        -(-panel.worker.count // n_shards),
-        [panel.firm, *filter(None, [panel.cluster if by_cluster else None])],
-    )
+    n_shards, links = _count_shards(panel.frame.height), [panel.firm, panel.cluster if by_cluster else None]
+    width = np.int32(-(-panel.worker.count // n_shards))
 
     def of_part(index: int) -> Columns:
-        worker = panel.worker.parts[index]
-        return (
-            np.where(panel.usable[index], worker // np.int32(width), -1),
-            worker,
-            *(each.parts[index] for each in links),
-        )
+        worker, others = panel.worker.parts[index], (each.parts[index] for each in links if each)
+        return np.where(panel.usable[index], worker // width, -1), worker, *others
 
     def of_shard(shard: int) -> tuple[Cells, Ints]:
         worker, firm, *cluster = dealt.pop(shard)
-        own = Codes(worker - np.int32(shard * width), width)
+        own = Codes(worker - np.int32(shard * int(width)), int(width))
         cells, rows = make_cells(own, Codes(firm, panel.firm.count), cluster[0] if cluster else None)
         return cells, take(worker, take(rows, take(offsets(cells.sizes), cells.cell_start[:-1])))
 
-    dealt = _Dealt(panel.frame, n_shards, of_part)
+    dealt = _Dealt(panel.frame.edges, of_part, n_shards, panel.frame.store)
     cells, workers = zip(*for_each(of_shard, range(n_shards)), strict=True)
     return Cells.joined(cells), np.concatenate(workers)
 
 
-def cut_into_shards(cells: Cells) -> tuple[Ints, tuple[int, ...]]:
+def _cut_into_shards(cells: Cells) -> tuple[Ints, tuple[int, ...]]:
     """Returns where each shard's workers start, and where its rows do. That depends on the cells alone."""
     n_shards = _count_shards(rows := int(cells.sizes.sum()))
     first, edges = np.zeros(n_shards + 1, np.int32), np.zeros(n_shards + 1, np.int64)
@@ -124,68 +126,63 @@ class Rows(NamedTuple):
 
 
 class Dealer:
-    """Brings the selected rows into the order of their cells. The panel can be let go once this has been made."""
+    """Brings the selected rows into the order of their cells. It lets go of each part of the panel that it deals."""
 
-    def __init__(
-        self,
-        panel: Panel,
-        cells: Cells,
-        number: Ints,
-        kept_firm: Flags,
-        by_cluster: bool,
-        extra: dict[str, Sequence[Any]],
-    ) -> None:
+    def __init__(self, panel: Panel, unpooled_firm: StoredCodes | None, *, by_cluster: bool, numbered: bool) -> None:
+        codes = {"firm": panel.firm, "cluster": panel.cluster if by_cluster else None, "unpooled_firm": unpooled_firm}
+        arrays: dict[str, Parts[Any] | None] = {name: each.parts if each else None for name, each in codes.items()}
+        arrays |= {"outcomes": panel.outcome, "weights": panel.weight}
+        sources: list[Parts[Any]] = [panel.usable, panel.worker.parts, *filter(None, arrays.values())]
+        sources += panel.frame.parts.values()
+        self._parts = dict(enumerate(zip(*(parts.stored for parts in sources), strict=True)))
+        self._arrays = [name for name, parts in arrays.items() if parts] + ["input_rows"] * numbered
+        self._columns, self._edges, self._store = panel.frame.columns, panel.frame.edges, panel.frame.store
+        self._n_firms = panel.firm.count
+
+    def _of_part(self, index: int, number: Ints, kept_firm: Flags, shard: Ints) -> Columns:
+        usable, worker, *others = (stored.get() for stored in self._parts.pop(index))
+        arrays, columns = others[: (count := len(others) - len(self._columns))], others[count:]
+        arrays += [np.arange(*self._edges[index : index + 2], dtype=np.int64)] if "input_rows" in self._arrays else []
+        own, renumbered = np.empty((2, len(worker)), np.int32)
+        _route(worker, arrays[0], usable, kept_firm, number, shard, own, renumbered)
+        return own, renumbered, *arrays, *map(_plain, columns)
+
+    def _sorted(self, dealt: Columns, first: int, cells: Cells, by_content: Sequence[str] | None) -> list[Stored[Any]]:
+        """Returns a shard's arrays and columns, without those that its cells stand for."""
+        arrays, columns = dict(zip(self._arrays, dealt[1:], strict=False)), dealt[1 + len(self._arrays) :]
+        worker, firm = Codes(dealt[0] - np.int32(first), cells.n_workers), Codes(arrays.pop("firm"), self._n_firms)
+        found, rows = make_cells(worker, firm, arrays.pop("cluster", None), arrays.get("weights"))
+        assert np.array_equal(found.sizes, cells.sizes)
+        if by_content is not None:
+            codes = (encode([pl.Series(columns[self._columns.index(name)])]).codes for name in by_content)
+            keys = [arrays["outcomes"], *codes, *([arrays["weights"]] if "weights" in arrays else [])]
+            rows = rows[np.lexsort([*(key[rows] for key in keys), owners(cells.row_start)])]
+        moved = _reordered([*arrays.values(), *columns], lambda: rows, lambda own: take(own, rows))
+        named = map(pl.Series, self._columns, moved[len(arrays) :])
+        return list(map(self._store.put, (*moved[: len(arrays)], *named)))
+
+    def deal(self, cells: Cells, number: Ints, kept_firm: Flags, by_content: Sequence[str] | None) -> Rows:
         """`number` gives each of the panel's workers their place among these cells' workers, or −1.
 
-        `extra` may have the parts of `input_rows` and of `unpooled_firm`.
+        With `by_content`, the outcome and these columns decide the order within cells, and the input's does not.
         """
-        self._cells, self._store, self._n_firms = cells, panel.frame.store, panel.firm.count
-        self._first_worker, self._edges = cut_into_shards(cells)
-        shard = take(np.append(owners(self._first_worker), np.int32(-1)), number)
-        cluster = panel.cluster.parts if by_cluster and panel.cluster else None
-        given: dict[str, Any] = {
-            "firm": panel.firm.parts,
-            "cluster": cluster,
-            "outcomes": panel.outcome,
-            "weights": panel.weight,
-        }
-        named = {name: parts for name, parts in (given | extra).items() if parts is not None}
-        self._names, self._columns = list(named), panel.frame.columns
-
-        def of_part(index: int) -> Columns:
-            worker, (firm, *others) = panel.worker.parts[index], (parts[index] for parts in named.values())
-            own, renumbered = np.empty((2, len(worker)), np.int32)
-            _route(worker, firm, panel.usable[index], kept_firm, number, shard, own, renumbered)
-            return own, renumbered, firm, *others, *(parts[index] for parts in panel.frame.parts.values())
-
-        self._dealt = _Dealt(panel.frame, len(self._first_worker) - 1, of_part)
-
-    def _sorted(self, index: int, by_content: Sequence[str] | None) -> list[Stored[Any]]:
-        (worker, *columns), (first, end) = self._dealt.pop(index), self._first_worker[index : index + 2]
-        named, frame = dict(zip(self._names, columns, strict=False)), columns[len(self._names) :]
-        own, firm = Codes(worker - first, int(end - first)), Codes(named.pop("firm"), self._n_firms)
-        cells, rows = make_cells(own, firm, named.pop("cluster", None), named.get("weights"))
-        assert np.array_equal(cells.sizes, self._cells.of_workers(first, end).sizes)
-        if by_content is not None:
-            rows = _by_content(cells, rows, named, [frame[self._columns.index(name)] for name in by_content])
-        return list(map(self._store.put, _taken((*named.values(), *frame), rows)))
-
-    def rows(self, by_content: Sequence[str] | None) -> Rows:
-        """With `by_content`, the outcome and these columns decide the order within cells, and the input's does not."""
-        by_shard = for_each(lambda index: self._sorted(index, by_content), range(len(self._edges) - 1))
-        parts = [Parts(stored, self._store) for stored in zip(*by_shard, strict=True)]
-        named = dict(zip((name for name in self._names if name not in ("firm", "cluster")), parts, strict=False))
-        frame = Frame(self._edges, dict(zip(self._columns, parts[len(named) :], strict=True)), self._store)
-        unpooled = StoredCodes(named["unpooled_firm"], self._n_firms) if "unpooled_firm" in named else None
-        return Rows(
-            self._first_worker, named["outcomes"], named.get("weights"), frame, named.get("input_rows"), unpooled
+        first_worker, edges = _cut_into_shards(cells)
+        shard, ranges = (
+            take(np.append(owners(first_worker), np.int32(-1)), number),
+            list(pairwise(first_worker.tolist())),
+        )
+        dealt = _Dealt(
+            self._edges, lambda part: self._of_part(part, number, kept_firm, shard), len(ranges), self._store
         )
 
+        def of_shard(index: int) -> list[Stored[Any]]:
+            return self._sorted(dealt.pop(index), ranges[index][0], cells.of_workers(*ranges[index]), by_content)
 
-def _by_content(cells: Cells, rows: Ints, named: dict[str, NDArray[Any]], columns: Sequence[pl.Series]) -> Ints:
-    keys = [named["outcomes"], *(encode([column]).codes for column in columns)]
-    keys += [named["weights"]] if "weights" in named else []
-    return rows[np.lexsort([*(key[rows] for key in keys), owners(cells.row_start)])]
+        parts = [Parts(stored, self._store) for stored in zip(*for_each(of_shard, range(len(ranges))), strict=True)]
+        arrays = dict(zip((name for name in self._arrays if name not in ("firm", "cluster")), parts, strict=False))
+        frame = Frame(edges, dict(zip(self._columns, parts[len(arrays) :], strict=True)), self._store)
+        unpooled = StoredCodes(arrays["unpooled_firm"], self._n_firms) if "unpooled_firm" in arrays else None
+        return Rows(first_worker, arrays["outcomes"], arrays.get("weights"), frame, arrays.get("input_rows"), unpooled)
 
 
 @kernel
@@ -211,3 +208,15 @@ def _route(
         to[row], renumbered[row] = -1, -1
         if usable[row] and kept_firm[np.uint32(firm[row])]:
             to[row], renumbered[row] = shard[np.uint32(worker[row])], number[np.uint32(worker[row])]
+
+
+@kernel
+def _find_places(shard: Ints, start: Ints, places: Ints) -> None:
+    """Finds each row's place in the order by shard, in which the rows that are left out come first."""
+    for own in shard:
+        start[np.uint32(own + 2)] += 1
+    for own in range(1, len(start)):
+        start[own] += start[own - 1]
+    for row in range(len(shard)):
+        places[row] = start[np.uint32(shard[row] + 1)]
+        start[np.uint32(shard[row] + 1)] += 1
