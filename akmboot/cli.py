@@ -59,9 +59,8 @@ def _session(compute: Compute, quiet: bool) -> Iterator["Runtime"]:
         LIBRARY_BYTES,
         loading_libraries,
         memory_guard,
-        reuse_memory,
         size_pools,
-        spare_addresses,
+        tune_allocators,
     )
     from akmboot.execution.runtime import Runtime
     from akmboot.terminal import open_display
@@ -69,8 +68,7 @@ def _session(compute: Compute, quiet: bool) -> Iterator["Runtime"]:
     with open_display(quiet) as display:
         runtime = Runtime.granted(compute, display)
         size_pools(runtime.threads)
-        reuse_memory()
-        spare_addresses()
+        tune_allocators()
         if address_limit():  # A library that finds no room while it loads ends the process without a word.
             runtime.require_memory(LIBRARY_BYTES, "Loading the libraries", "lower compute.threads")
         with loading_libraries():

@@ -28,20 +28,18 @@ def size_pools(threads: int) -> None:
     os.environ.update(POLARS_MAX_THREADS=str(threads), OMP_NUM_THREADS=str(threads), OPENBLAS_NUM_THREADS="1")
 
 
-def reuse_memory() -> None:
-    """Has glibc's allocator keep a shard's temporary arrays for the next one, as fresh pages are slow to get."""
-    if sys.platform == "linux":
-        with suppress(AttributeError):  # Other C libraries lack it.
-            for option, size in ((_MMAP_THRESHOLD, 16 << 20), (_TRIM_THRESHOLD, 64 << 20)):
-                ctypes.CDLL(None).mallopt(option, size)
-
-
-def spare_addresses() -> None:
-    """Under `ulimit -v`, keeps the allocators from reserving gigabytes of addresses that they would never use."""
-    if address_limit():
+def tune_allocators() -> None:
+    """Call it before the numerical libraries load. Other systems' allocators have no such options."""
+    if sys.platform != "linux":
+        return
+    # With one heap, what a thread frees serves every other. A shard's arrays stay in it, as fresh pages are slow.
+    with suppress(AttributeError):  # Only glibc has it.
+        for option, value in ((_MOST_ARENAS, 1), (_MMAP_THRESHOLD, 16 << 20), (_TRIM_THRESHOLD, 64 << 20)):
+            ctypes.CDLL(None).mallopt(option, value)
+    if address_limit():  # Under `ulimit -v`, Arrow must not reserve gigabytes of addresses that it would never use.
         os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
-        with suppress(AttributeError):  # Only glibc has it, and only glibc reserves 64 MB for each thread.
-            ctypes.CDLL(None).mallopt(_MOST_ARENAS, 1)
+    else:  # Polars would hand back the memory of the columns that were read only when it is next used.
+        os.environ.setdefault("_RJEM_MALLOC_CONF", "background_thread:true,dirty_decay_ms:200,muzzy_decay_ms:0")
 
 
 @contextmanager

@@ -86,6 +86,8 @@ class _Columnar(Source):
                 piece = batch.to_dict() | {name: whole.slice(first, batch.height) for name, whole in found.items()}
                 yield pl.DataFrame([plain(piece[name]) for name in names])
                 first += batch.height
+            if first != min(self.rows, limit or self.rows):
+                raise ValueError("Rows are missing.")
 
     def period(self, place: int) -> Period | None:
         return period_of(self._schema[self.names[place]])
