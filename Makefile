@@ -5,7 +5,7 @@ SHARED ?= ../shared
 PYTEST := -m pytest -q -n auto --maxprocesses 4
 CASES ?= core real errors moments inputs controls variables
 
-.PHONY: demo test test-slow test-lowest test-install test-windows test-slurm lint reference bench replicate replicate-quick
+.PHONY: demo test test-slow test-lowest test-install test-windows test-slurm lint reference reference-shards bench replicate replicate-quick
 
 demo: $(VENV)/.run
 	$(BIN)/akmboot run configs/demo.yaml
@@ -47,6 +47,13 @@ lint: $(VENV)/.lint
 reference: $(VENV)/.test
 	SHARED=$(SHARED) $(BIN)/python -m pytest -q tests/public_files.py
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python $(SHARED)/tools/check_reference.py $(CASES)
+
+# The same cases on shards of a few rows, all of them in scratch files.
+reference-shards: $(VENV)/.test
+	mkdir -p $(VENV)/shards
+	printf '#!/bin/sh\nPYTHONPATH="$(CURDIR)" exec "$(abspath $(BIN))/python" -m tests.tiny_shards "$$@"\n' > $(VENV)/shards/akmboot
+	chmod +x $(VENV)/shards/akmboot
+	PATH="$(abspath $(VENV))/shards:$$PATH" $(BIN)/python $(SHARED)/tools/check_reference.py $(CASES)
 
 bench: $(VENV)/.bench
 	$(BIN)/python -u benchmarks/run.py $(SUITES)

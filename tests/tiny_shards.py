@@ -1,6 +1,5 @@
 """The command line with shards of a few rows, none of which stays in memory: python -m tests.tiny_shards run ..."""
 
-import os
 import tempfile
 from pathlib import Path
 
@@ -20,5 +19,5 @@ def shrink(patch, rows=64, most=8):
 
 
 if __name__ == "__main__":
-    shrink(setattr, int(os.environ.get("PART_ROWS", 2000)), 32)
+    shrink(setattr, 1000, 32)
     main(prog_name="akmboot")
