@@ -51,18 +51,20 @@ class _Sizes:
         return self.threads * self.firms * 700
 
 
+def _numeric_columns(sample: Sample, config: Config) -> int:
+    return sum(_distinct(sample, term.by) * len(term.powers) for term in config.controls.polynomials)
+
+
 def _fit(size: _Sizes, sample: Sample, config: Config) -> _Need:
-    controls = config.controls
+    controls, values = config.controls, _numeric_columns(sample, config)
     levels = sum(_distinct(sample, term) for term in controls.categorical)
-    by_level = (_distinct(sample, term.by) for term in controls.polynomials)
-    values = sum(count * len(term.powers) for count, term in zip(by_level, controls.polynomials, strict=True))
     if values > MAX_NUMERIC_COLUMNS:
         raise DataError(
             f"The controls have {values:,} numeric columns, and at most {MAX_NUMERIC_COLUMNS:,} are allowed.",
             "Give the polynomials a coarser `by`.",
         )
     design = 4 + 4 * len(controls.categorical) + 8 * values
-    whole = size.rows * (design + 70) if levels > MAX_DENSE_LEVELS else size.rows * design * controls.joint
+    whole = size.rows * (design + 70) if levels > MAX_DENSE_LEVELS else 0
     border = size.firms * 24 * (values + (levels if levels <= MAX_DENSE_LEVELS else 0))
     return _Need(whole + border + max(size.solves + size.firms * 700, size.active_cells * 60), size.rows * design)
 
@@ -123,7 +125,7 @@ def _correction(size: _Sizes, sample: Sample, config: Config) -> _Need:
         by_rows = 4 + 12 * bool(by_row) + 24 * bool(table.relation.uses.columns)
         at_once.append(runs * 24 + size.rows * by_rows * any(each in whole for each in table.relations))
     arranging += sum(sorted(at_once)[-size.threads :])
-    return _Need(size.cells * 24 + forms + max(arranging, drawing + size.solves))
+    return _Need(size.cells * 24 + size.rows * 32 * bool(whole) + forms + max(arranging, drawing + size.solves))
 
 
 def _inference(size: _Sizes, sample: Sample, config: Config) -> _Need:
@@ -148,38 +150,46 @@ def _disclosure(size: _Sizes, sample: Sample, config: Config) -> _Need:
     return _Need(size.rows * 40 if config.disclosure.suppresses or config.relations else 0)
 
 
-_STAGES = _disclosure, _fit, _covariance, _correction, _inference, _effects
+_STAGES = {
+    _disclosure: "the disclosure rules and the relations' rows",
+    _fit: "the fit",
+    _covariance: "the leverages",
+    _correction: "the moments and groups",
+    _inference: "inference",
+    _effects: "output.effects",
+}
+
+
+def _needs(size: _Sizes, sample: Sample, config: Config) -> dict[str, _Need]:
+    """Returns each step's need, by its name in messages."""
+    rows = sample.frame.size + sum(each.size for each in (sample.outcomes, sample.weights, sample.input_rows) if each)
+    read, kept = sample.steps[0].rows, size.cells * 30 + size.active_cells * 50
+    if config.controls.joint:
+        kept += size.rows * (12 + 4 * len(config.controls.categorical) + 8 * _numeric_columns(sample, config))
+    dealt = max(rows * 2 + size.rows * 8, read * (21 + rows / size.rows))
+    found = {"reading": _Need(0, sample.origin.size + read * 17), "the sample": _Need(size.cells * 40, dealt)}
+    for stage, name in _STAGES.items():
+        need = stage(size, sample, config)
+        found[name] = _Need(kept + need.working, rows + size.rows * 8 + need.stored)
+    return found
 
 
 def check_memory(sample: Sample, config: Config, runtime: Runtime) -> int:
     """Returns the bytes at the run's peak, if they are granted. If it must, it sends the shards to scratch."""
-    cells = sample.cells
+    cells, store = sample.cells, runtime.store
     active = cells.n_workers if config.controls.joint else sample.layout.n_movers
     counts = sample.n_rows, len(cells.firm), int(cells.cell_start[active]), active, cells.n_firms
-    size = _Sizes(*counts, runtime.threads, dict(_groupings(sample, config)))
-    rows = (
-        sample.outcomes.size
-        + sample.frame.size
-        + sum(each.size for each in (sample.weights, sample.input_rows) if each)
-    )
-    read, kept = sample.steps[0].rows, size.cells * 30 + size.active_cells * 50
-    needs = [
-        _Need(0, sample.origin.size + read * 17),
-        _Need(
-            size.cells * 40, max(rows * 2 + size.rows * 8, read * (21 + rows / size.rows))
-        ),  # Dealing them into shards.
-        *(
-            _Need(kept + need.working, rows + size.rows * 8 + need.stored)
-            for need in (stage(size, sample, config) for stage in _STAGES)
-        ),
-    ]
-    base, store = LIBRARY_BYTES + min(size.threads, len(sample.shards)) * max(sample.frame.lengths) * 100, runtime.store
+    needs = _needs(_Sizes(*counts, runtime.threads, dict(_groupings(sample, config))), sample, config)
+    base = LIBRARY_BYTES + min(runtime.threads, len(sample.shards)) * max(sample.frame.lengths) * 100
 
-    def peak() -> int:
-        return round(base + max(need.working + min(need.stored, store.room) for need in needs))
+    def peak() -> tuple[int, str]:
+        return max((round(base + need.working + min(need.stored, store.room)), name) for name, need in needs.items())
 
-    if store.scratch and peak() > runtime.memory:
+    if store.scratch and peak()[0] > runtime.memory:
         store.make_room()
-    remedy = "lower compute.threads or use fewer groups"
-    runtime.require_memory(peak(), "This run", remedy if store.scratch else f"set compute.scratch, {remedy}")
-    return peak()
+    needed, step = peak()
+    remedies = ["set compute.scratch"] * (store.scratch is None)
+    remedies += ["do without controls.treatment: joint"] * config.controls.joint
+    remedy = ", ".join([*remedies, "lower compute.threads or use fewer groups"])
+    runtime.require_memory(needed, "This run", remedy, f" for {step}")
+    return needed

@@ -134,6 +134,8 @@ def _run(config: Config, data: Any, runtime: Runtime) -> Result:
         tables = make_tables(sample, fit, corrected, inferred, outlook.cleared, config, runtime)
         exhibits = make_exhibits(tables, outlook.covariates, config, runtime)
         effects = effect_tables(sample, fit, config, correction, runtime) if config.output.effects else {}
+    if (scratch := runtime.store.scratch) and scratch.written:
+        runtime.display.note(f"In all, {scratch.written / 1e9:,.2f} GB of rows went to {scratch.folder}")
     diagnostics = {
         "draws": corrected.draws,
         **diagnose(sample, fit, covariance, pooling, config.disclosure),

@@ -165,6 +165,5 @@ def print_fact(title: str, fact: str) -> None:
 
 
 def print_check(steps: "pl.DataFrame", memory: int, threads: int) -> None:
-    _print(
-        _table(steps), "", f"A run with compute.threads: {threads} will need about {memory / 1e9:,.1f} GB of memory."
-    )
+    needed = -(-memory // 10**8) / 10  # Rounded up, so that this grant is enough.
+    _print(_table(steps), "", f"A run with compute.threads: {threads} will need about {needed:,.1f} GB of memory.")

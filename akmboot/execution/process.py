@@ -14,7 +14,8 @@ from akmboot.execution.machine import address_limit, held_memory
 
 OUT_OF_MEMORY = DataError(
     "The run needs more memory than it was granted.",
-    "Ask for more memory, lower compute.threads, or use fewer groups. Earlier results are unchanged.",
+    "Ask for more memory, set compute.scratch, lower compute.threads, or use fewer groups. "
+    "Earlier results are unchanged.",
 )
 _SAFE_SHARE, _POLL_SECONDS = 0.97, 0.05
 _TRIM_THRESHOLD, _MMAP_THRESHOLD, _MOST_ARENAS = -1, -3, -8

@@ -122,12 +122,13 @@ class Runtime:
             self.notes.append(message)
             self.display.note(message)
 
-    def require_memory(self, needed: float, task: str, alternative: str) -> None:
+    def require_memory(self, needed: float, task: str, alternative: str, purpose: str = "") -> None:
         if needed > self.memory:
             raise DataError(
-                f"{task} needs about {needed / 1e9:,.2f} GB of memory, and {self.memory / 1e9:,.2f} GB are granted "
-                f"(from {self.memory_source}).",
-                f"Ask for more memory, or {alternative}. If the grant is misjudged, set compute.memory_gb.",
+                f"{task} needs about {needed / 1e9:,.2f} GB of memory{purpose}, and {self.memory / 1e9:,.2f} GB are "
+                f"granted (from {self.memory_source}).",
+                f"Ask for more memory, or {alternative}."
+                + " If the grant is misjudged, set compute.memory_gb." * (self.memory_source != "compute.memory_gb"),
             )
 
     def reaches(self, stage: str) -> bool:

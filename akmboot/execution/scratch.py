@@ -83,8 +83,9 @@ class Scratch:
             folder.mkdir(0o700, parents=True, exist_ok=True)
             self._file = _File(folder)
         except OSError as error:
+            cause = "It is a file" if isinstance(error, FileExistsError) else error.strerror
             raise ConfigError(
-                f"The folder {folder} cannot be written: {error.strerror}.", "Choose another compute.scratch."
+                f"The folder {folder} cannot be written: {cause}.", "Choose another compute.scratch."
             ) from None
 
     def write(self, value: Any) -> Written:

@@ -149,9 +149,8 @@ def _choose(panel: Panel, config: Config) -> _Choice:
             "Choose clusters that split workers' careers, such as [worker, occupation], or errors.cluster: worker.",
         )
     (layout, order), number = arrange(cells, chosen), np.full(panel.worker.count, -1, np.int32)
-    number[take(workers, take(cells.worker, take(order, layout.cells.cell_start[:-1])))] = count_up(
-        layout.cells.n_workers
-    )
+    first_cells = take(order, layout.cells.cell_start[:-1])
+    number[take(workers, take(cells.worker, first_cells))] = count_up(len(first_cells))
     return _Choice(layout, unit, rule, pooled, number, selection.connected, kept)
 
 
@@ -176,23 +175,19 @@ def select_sample(panel: Panel, config: Config, runtime: Runtime, *, numbered: b
     If they are `numbered`, its rows remember their places in the input. A caller who does not hold on to the panel
     saves its memory.
     """
-    depends_on = (
-        (panel.worker, panel.firm, panel.cluster, panel.usable),
-        config.sample,
-        config.cluster,
-        config.errors.needs,
-    )
+    links = panel.worker, panel.firm, panel.cluster, panel.usable
+    depends_on = links, config.sample, config.cluster, config.errors.needs
     choice = runtime.kept("sample", depends_on, partial(_choose, panel, config))
     unpooled = None if choice.pooled_firm is None else panel.firm
     panel, layout = _pooled(panel, choice.pooled_firm), choice.layout
     steps, origin = (*panel.steps, *_last_steps(panel, choice)), panel.origin
     dealer = Dealer(panel, unpooled, by_cluster=choice.unit != "observation", numbered=numbered)
-    del panel, depends_on, unpooled
+    del panel, links, depends_on, unpooled
     # Under `joint` the rows of a match differ in X, so each is a cell.
     by_content = config.controls.columns if config.controls.joint else None
     rows = dealer.deal(layout.cells, choice.number, choice.kept, by_content)
     layout = replace(layout, cells=layout.cells.one_for_each_row()) if config.controls.joint else layout
-    sample = Sample(layout, *rows, choice.unit, choice.rule, steps, origin)
+    sample = Sample(**vars(rows), layout=layout, unit=choice.unit, rule=choice.rule, steps=steps, origin=origin)
     _check_outcome(sample.outcomes, config.data.outcome)
     doubt_outcome(config.data.outcome, steps[-1], runtime)
     doubt_selection(steps[-3], steps[-1], runtime)

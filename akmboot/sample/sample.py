@@ -30,13 +30,9 @@ class Before(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Sample:
-    """Is the whole sample, or one of its `shards`. Everything that is given by row is in the order of `cells`.
+class Rows:
+    """Holds all that is given by row, shard by shard."""
 
-    Asking the whole sample for anything by row brings that into memory for all rows. Asking each shard does not.
-    """
-
-    layout: Layout
     first_worker: Ints
     """Where each shard's workers start."""
     outcomes: Parts[Floats]
@@ -47,6 +43,16 @@ class Sample:
     """Each row's place in the input, if that was asked for."""
     unpooled_firm: StoredCodes | None
     """Each row's own firm, where firms were pooled."""
+
+
+@dataclass(frozen=True)
+class Sample(Rows):
+    """Is the whole sample, or one of its `shards`. Everything that is given by row is in the order of `cells`.
+
+    Asking the whole sample for anything by row brings that into memory for all rows. Asking each shard does not.
+    """
+
+    layout: Layout
     unit: str
     """What the configured cluster amounts to: a keyword, or "cluster" for other columns."""
     rule: str

@@ -3,20 +3,21 @@
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import polars as pl
 
 from akmboot.execution.parts import Parts, Store, Stored
 from akmboot.execution.threads import for_each
-from akmboot.kernels.jit import Flags, Floats, Ints, Longs, kernel
+from akmboot.kernels.jit import Flags, Ints, Longs, kernel
 from akmboot.kernels.segments import count_up, offsets, owners, put, take
 from akmboot.panel import frame as frames
 from akmboot.panel.encode import Codes, StoredCodes, encode
 from akmboot.panel.frame import Frame
 from akmboot.panel.prepare import Panel
 from akmboot.sample.cells import Cells, make_cells
+from akmboot.sample.sample import Rows
 
 _MOST_SHARDS = 256
 """Dealing makes a slice for each batch and shard, so beyond this number the shards grow instead."""
@@ -112,17 +113,6 @@ def _cut_into_shards(cells: Cells) -> tuple[Ints, tuple[int, ...]]:
     first, edges = np.zeros(n_shards + 1, np.int32), np.zeros(n_shards + 1, np.int64)
     count = _cut(cells.cell_start, cells.sizes, -(-rows // n_shards), first, edges)
     return first[: count + 1], tuple(edges[: count + 1].tolist())
-
-
-class Rows(NamedTuple):
-    """Holds the sample's rows by shard, as `Sample` describes them."""
-
-    first_worker: Ints
-    outcomes: Parts[Floats]
-    weights: Parts[Floats] | None
-    frame: Frame
-    input_rows: Parts[Longs] | None
-    unpooled_firm: StoredCodes | None
 
 
 class Dealer:

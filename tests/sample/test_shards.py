@@ -9,7 +9,7 @@ from akmboot import ConfigError, DataError, pipeline
 from akmboot.execution import scratch
 from akmboot.execution.parts import Store
 from akmboot.panel import frame as frames
-from tests.panels import CONTROLS, SECTIONS, all_moments, assert_identical, fitted, run
+from tests.panels import CONTROLS, SECTIONS, all_moments, assert_identical, fitted, from_careers, run
 from tests.tiny_shards import shrink
 
 GROUPS = {"gender": "female", "market": ["zone", "occupation"], "age": {"column": "age", "bins": [35]}}
@@ -125,7 +125,8 @@ def test_rows_go_to_scratch_only_if_memory_is_short_and_leave_nothing_there(pane
     assert_identical(run(panel, **SECTIONS, compute={"scratch": folder, "memory_gb": 8}), clean)
     assert not written
     monkeypatch.setattr(pipeline, "_STORED_SHARE", 1e-6)
-    assert_identical(run(panel, **SECTIONS, compute={"scratch": folder, "memory_gb": 8}), clean)
+    assert_identical(result := run(panel, **SECTIONS, compute={"scratch": folder, "memory_gb": 8}), clean)
+    assert result.info["scratch_mb"] == 0 and clean.info["scratch_mb"] is None
     gc.collect()
     assert written and not list(folder.iterdir())
 
@@ -165,3 +166,15 @@ def test_scratch_must_be_a_folder_outside_the_results(panel, tmp_path):
     for place, message in (("file", "cannot be written"), ("results/scratch", "microdata")):
         with pytest.raises(ConfigError, match=message):
             run(panel, compute={"scratch": tmp_path / place}, output={"dir": tmp_path / "results"})
+
+
+def test_a_run_that_fits_only_without_its_rows_sends_them_all_to_scratch(tmp_path, monkeypatch):
+    frame = from_careers([[worker % 7] * 1500 + [worker % 5] * 1500 for worker in range(200)])
+    monkeypatch.setattr(frames, "PART_ROWS", 20_000)
+    monkeypatch.setattr(pipeline, "_STORED_SHARE", 1.0)
+    roomy = run(frame, **FEW)
+    tight = {"threads": 1, "memory_gb": (roomy.info["diagnostics"]["expected_memory_mb"] - 5) / 1e3}
+    with pytest.raises(DataError, match=r"set compute\.scratch"):
+        run(frame, **FEW, compute=tight)
+    assert_identical(result := run(frame, **FEW, compute=tight | {"scratch": tmp_path}), roomy)
+    assert result.info["scratch_mb"] >= 4
