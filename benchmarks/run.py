@@ -208,25 +208,6 @@ def suite_rows():
         print(f"{name}: {few}; four times the rows {many}; {many.gigabytes / few.gigabytes:.2f} times the memory")
 
 
-def suite_huge():
-    """A long panel from `akmboot simulate`, with 16 GB granted. It needs 50 GB of disk."""
-    runs = []
-    for workers in (2_500_000, 25_000_000):
-        market = {"workers": workers, "firms": workers // 25, "movers_per_firm": 12, "zones": 300}
-        market |= {"years": 20, "min_years": 20}
-        output = {"columns": ["worker_id", "firm_id", "year", "age", "log_wage"]}
-        (config := WORK / "simulate.yaml").write_text(json.dumps({"simulation": {"market": market}, "output": output}))
-        seconds, peak = timed("-m", "akmboot", "simulate", config)
-        print(f"simulated in {seconds:.0f} s, {peak:.2f} GB; {(WORK / 'last.log').read_text().splitlines()[-1]}")
-        data, compute = {"worker": "worker_id", "firm": "firm_id", "outcome": "log_wage"}, {"memory_gb": 16}
-        runs.append(
-            akmboot(WORK / "simulated.parquet", data=data, compute=compute | {"scratch": str(WORK / "scratch")})
-        )
-        (WORK / "simulated.parquet").unlink()
-        print(f"  {runs[-1]}; {stages(runs[-1])}; {(WORK / 'results' / 'sample.csv').read_text().split()[-1]}")
-    print(f"{runs[1].seconds / runs[0].seconds:.1f} times the time")
-
-
 def saving(own_job):
     """From an empty folder."""
     shutil.rmtree(SAVED, ignore_errors=True)
@@ -255,15 +236,6 @@ def suite_batch():
     )
     print(f"the checkpoints take {saved_gigabytes():.2f} GB; saving: {stages(runs[1])}; on Dask: {stages(runs[3])}")
     print(f"the moments are {'the same' if all(run.moments == runs[0].moments for run in runs) else 'DIFFERENT'}")
-
-
-def suite_sizing():
-    for rows in ("5.6e5", "5.6e6", "5.6e7"):
-        own_job = job(panel("regional", rows), groups=MARKET)
-        run = saving(own_job)
-        print(f"regional {rows}: {run}; checkpoints {saved_gigabytes():.2f} GB; {stages(run)}")
-        shutil.rmtree(SAVED)
-        on_dask(own_job)
 
 
 def suite_inference():
