@@ -63,7 +63,7 @@ def equipped(compute: Compute, runtime: Runtime) -> Iterator[None]:
         if compute.checkpoint is not None:
             only_aim = not runtime.reaches("results")
             runtime.checkpoints = Checkpoints(Path(compute.checkpoint), runtime.display.warning, required=only_aim)
-        if compute.scheduler is not None and runtime.reaches("covariance"):
+        if compute.scheduler is not None and runtime.reaches("covariance" if compute.scratch is None else "sample"):
             runtime.workers = stack.enter_context(connected(compute, runtime.display))
         yield
 
@@ -72,8 +72,18 @@ def open_store(compute: Compute, runtime: Runtime) -> Store:
     return Store() if compute.scratch is None else Store(Scratch(Path(compute.scratch)), _STORED_SHARE * runtime.memory)
 
 
+@contextmanager
+def storing(compute: Compute, runtime: Runtime) -> Iterator[None]:
+    """Gives the runtime its store for the rows. Dask's workers get to read those that are in the scratch folder."""
+    store = runtime.store = open_store(compute, runtime)
+    with ExitStack() as stack:
+        if store.scratch and runtime.workers:
+            stack.enter_context(store.scratch.named())
+            store.workers = runtime.workers
+        yield
+
+
 def _prepare(config: Config, data: Any, runtime: Runtime) -> tuple[Sample, Outlook]:
-    runtime.store = open_store(config.compute, runtime)
     for warning in ignored_keys(config):
         runtime.warn(warning)
     with runtime.stage("read"):
@@ -87,14 +97,18 @@ def _prepare(config: Config, data: Any, runtime: Runtime) -> tuple[Sample, Outlo
 
 
 def check_pipeline(config: Config, runtime: Runtime) -> tuple[pl.DataFrame, int]:
-    with working_in(possible_files(config), runtime):
+    with working_in(possible_files(config), runtime), storing(config.compute, runtime):
         sample, outlook = _prepare(config, None, runtime)
     return sample_table(sample, config), outlook.memory
 
 
 def run_pipeline(config: Config, data: Any, runtime: Runtime) -> Result:
     """Raises Stopped if `runtime.until` is an earlier stage than the last."""
-    with working_in(possible_files(config), runtime), equipped(config.compute, runtime):
+    with (
+        working_in(possible_files(config), runtime),
+        equipped(config.compute, runtime),
+        storing(config.compute, runtime),
+    ):
         return _run(config, data, runtime)
 
 

@@ -15,9 +15,15 @@ from pathlib import Path
 import akmboot.pipeline
 from akmboot.cli import main
 from akmboot.execution.checkpoints import Tally
+from akmboot.panel import frame as frames
 
 PACKAGE = str(Path(akmboot.__file__).parent)
 WRITERS = {"_write": "checkpoint", "save": "checkpoint", "_stage": "results", "_swap": "results"}
+
+
+def in_scratch(patch):
+    patch(frames, "PART_ROWS", 250)
+    patch(akmboot.pipeline, "_STORED_SHARE", 0.0)
 
 
 def loaded_kernels():
@@ -52,6 +58,7 @@ def run_until(arguments, region, line, signal):
 
 def serve():
     Tally.WORK_PER_SAVE = 0
+    in_scratch(setattr)
     answers, sys.stdout = sys.stdout, sys.stderr
     for module, kernel, signatures in pickle.load(sys.stdin.buffer):
         for signature in signatures:

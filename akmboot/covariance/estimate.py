@@ -88,5 +88,7 @@ def _estimate(sample: Sample, fit: Fit, leverages: Leverages | None, errors: Err
             "and other moments without the worker effects only. The corrected values that involve them are empty."
         )
     shards = Computed(lambda shard: (shard.own_cells, shard.cells.row_start, shard.weight), sample.shards)
-    terms = signed_terms(factors, shards, clusters.of_cell, within_shards=clusters.unit != "cluster")
+    terms = signed_terms(
+        factors, shards, clusters.of_cell, sample.frame.store, within_shards=clusters.unit != "cluster"
+    )
     return Covariance(terms, covers_workers, diagnostics)

@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from akmboot.execution.threads import for_each
+from akmboot.execution.parts import Computed, Store
 from akmboot.kernels.jit import Floats, Ints, kernel
 
 _ROUNDING = 1e-14
@@ -31,8 +33,21 @@ class Terms:
     minus: Floats
 
 
+def _balanced(cluster: Ints, first: int, whole: Floats, plus: Floats, minus: Floats) -> Terms:
+    """Returns the terms of the cells from `first` on, from their weights and the sums A and B that it overwrites."""
+    used, term = cluster[cluster >= 0], np.empty(len(cluster), np.int32)
+    low, count = (int(used.min()), int(np.ptp(used)) + 1) if len(used) else (0, 0)
+    _balance(cluster, low, first, whole, plus, minus, term, np.full(count, -1, np.int32), np.zeros((count, 2)))
+    return Terms(term, plus, minus)
+
+
 def signed_terms(
-    factors: Factors, shards: Sequence[tuple[slice, Ints, Floats]], cluster: Ints, *, within_shards: bool
+    factors: Factors,
+    shards: Sequence[tuple[slice, Ints, Floats]],
+    cluster: Ints,
+    store: Store,
+    *,
+    within_shards: bool,
 ) -> Terms:
     """`cluster` is by cell, with −1 where each of the cell's rows is a cluster of its own. `shards` has for each its
     places among the cells, where those cells' rows start, and the rows' weights. Clusters that lie `within_shards`
@@ -41,26 +56,20 @@ def signed_terms(
     With A and B the sums of the two factors by cell, b± = ½ √(‖A‖‖B‖) (A/‖A‖ ± B/‖B‖): AZ Proposition 6, whose
     printed ratio is upside down. Rows of one cell that are clusters of their own merge into one term.
     """
-    n_cells = len(cluster)
-    terms = Terms(np.empty(n_cells, np.int32), np.empty(n_cells), np.empty(n_cells))
 
-    def balance(own: slice, whole: Floats) -> None:
-        used = cluster[own][cluster[own] >= 0]
-        low, count = (int(used.min()), int(np.ptp(used)) + 1) if len(used) else (0, 0)
-        held = np.full(count, -1, np.int32), np.zeros((count, 2))
-        _balance(cluster[own], low, own.start, whole, terms.plus[own], terms.minus[own], terms.term[own], *held)
-
-    def sum_cells(index: int) -> Floats:
-        """Returns the cells' weights, if they are still needed."""
+    def of_shard(index: int) -> tuple[slice, list[NDArray[Any]]]:
+        """Returns the cells' terms; or their weights and sums, if the clusters reach beyond the shard."""
         (own, row_start, weight), left = shards[index], factors.left[index]
-        right, whole = left if factors.right is factors.left else factors.right[index], np.empty(len(row_start) - 1)
-        _sum_cells(left, right, weight, row_start, cluster[own], whole, terms.plus[own], terms.minus[own])
-        if within_shards:
-            balance(own, whole)
-        return np.empty(0) if within_shards else whole
+        right = left if factors.right is factors.left else factors.right[index]
+        sums = [np.empty(len(row_start) - 1) for _ in range(3)]
+        _sum_cells(left, right, weight, row_start, cluster[own], *sums)
+        return own, list(vars(_balanced(cluster[own], own.start, *sums)).values()) if within_shards else sums
 
-    if len(whole := np.concatenate(for_each(sum_cells, range(len(shards))))):
-        balance(slice(0, n_cells), whole)
+    joined: list[Any] = [np.empty(len(cluster), kind) for kind in (np.int32 if within_shards else float, float, float)]
+    for own, parts in store.each(Computed(of_shard, range(len(shards)))):
+        for whole, part in zip(joined, parts, strict=True):
+            whole[own] = part
+    terms = Terms(*joined) if within_shards else _balanced(cluster, 0, *joined)
     for part in (terms.plus, terms.minus) if factors.scale != 1 else ():
         part *= np.sqrt(factors.scale)
     return terms

@@ -4,7 +4,7 @@ import logging
 import secrets
 import time
 from collections import deque
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, TypeVar
@@ -16,6 +16,7 @@ from akmboot.execution.jobqueue import submitted
 from akmboot.execution.packing import pack
 from akmboot.execution.remote import Parcel, other_version, run_block, warm_up
 from akmboot.execution.runtime import Display
+from akmboot.execution.scratch import NotShared
 
 T = TypeVar("T")
 
@@ -35,6 +36,11 @@ class Workers:
         self._warming: list[Any] = []
         self.seen: dict[str, int] = {}
         """The threads of each worker that was ever there."""
+        self.passes = 0
+        """How many passes over the shards the workers have taken."""
+
+    def describe(self) -> dict[str, int]:
+        return {"workers": len(self.seen), "threads": sum(self.seen.values()), "shard_passes": self.passes}
 
     def threads(self) -> int:
         """Those that are there now. Checks each new worker's version."""
@@ -131,6 +137,19 @@ class Workers:
                         "The Dask scheduler or all its workers were lost.", f"Look at their logs. {_AGAIN}"
                     ) from None
                 time.sleep(_POLL_SECONDS)
+
+    def over_shards(self, values: Sequence[T]) -> Iterator[T]:
+        """Yields the values of a pass over the shards. It stops early if a worker cannot read the scratch folder."""
+        from akmboot.execution.shipping import ShippedPass  # It needs the extra.
+
+        try:
+            yield from self.in_order(ShippedPass.of(values), range(len(values)))
+            self.passes += 1
+        except NotShared as error:
+            self._display.warning(
+                f"On a Dask worker, the scratch folder {error.args[0]}. The passes over the rows stay with the "
+                "command. For workers to take them, compute.scratch needs the same path and user on every machine."
+            )
 
 
 def _connect(target: Any) -> Any:

@@ -168,7 +168,8 @@ def unpack(tree: Any, pieces: Sequence[Bytes], apart: Sequence[Stored[Any]] = ()
             matrix.data, matrix.indices, matrix.indptr = map(build, parts)
             return matrix
         case ["record", str(module), name, values] if module.startswith("akmboot.") and "__" not in module:
-            if _is_record(kind := getattr(import_module(module), name)):
+            # A value with a store is from a checkpoint, and a pass for workers is the one record that has code in it.
+            if _is_record(kind := getattr(import_module(module), name)) and not (store and name == "ShippedPass"):
                 return kind(**{name: build(value) for name, value in values.items()})
         case [kind, *items] if kind in _COLLECTIONS:
             return _COLLECTIONS[kind](map(build, items))

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar, cast
 
 from akmboot.execution.threads import each
 
-if TYPE_CHECKING:  # It loads NumPy, which must wait until the threads are set.
+if TYPE_CHECKING:  # These load NumPy, which must wait until the threads are set.
+    from akmboot.execution.cluster import Workers
     from akmboot.execution.scratch import Scratch, Written
 
 T = TypeVar("T")
@@ -24,14 +25,29 @@ def _bytes_of(value: Any) -> int:
     return int(value.nbytes) if any(getattr(value, "strides", ())) else 0
 
 
+def _has_table(value: Any) -> bool:
+    return any(map(_has_table, value)) if isinstance(value, tuple) else hasattr(value, "estimated_size")
+
+
 class Stored(Generic[T]):
     """Holds one value, or the place in the scratch folder that has it. Nobody may change the value."""
 
-    __slots__ = "__weakref__", "content", "digest", "size", "store"
+    __slots__ = "__weakref__", "content", "digest", "has_table", "size", "store"
 
     def __init__(self, value: T, store: "Store") -> None:
         self.content: tuple[T] | Written = (value,)
-        self.size, self.store, self.digest = _bytes_of(value), store, ""
+        self.size, self.has_table, self.store, self.digest = _bytes_of(value), _has_table(value), store, ""
+
+    @classmethod
+    def of_written(cls, written: "Written") -> "Stored[Any]":
+        stored = Stored[Any]((), Store())
+        stored.content = written
+        return stored
+
+    def written(self) -> "Written":
+        """Returns its place in the scratch folder, to which it goes now if it is still in memory."""
+        self.store.write(self)
+        return cast("Written", self.content)
 
     def get(self) -> T:
         return content[0] if isinstance(content := self.content, tuple) else cast(T, content.read())
@@ -45,6 +61,8 @@ class Store:
 
     def __init__(self, scratch: "Scratch | None" = None, room: float = math.inf) -> None:
         self.scratch, self.room, self.held = scratch, room, 0
+        self.workers: Workers | None = None
+        """They are set if they may be able to read the scratch folder."""
         self._in_memory: weakref.WeakSet[Stored[Any]] = weakref.WeakSet()
         self._lock = threading.RLock()
 
@@ -57,10 +75,10 @@ class Store:
             if self.held <= self.room or not stored.size:
                 self._in_memory.add(stored)
                 return stored
-        self._write(stored)
+        self.write(stored)
         return stored
 
-    def _write(self, stored: Stored[Any]) -> None:
+    def write(self, stored: Stored[Any]) -> None:
         if self.scratch is not None and isinstance(stored.content, tuple):
             written = self.scratch.write(stored.get())
             self.forget(stored)
@@ -75,11 +93,24 @@ class Store:
         """Sends all values to the scratch folder, and all later ones too."""
         self.room = 0
         for stored in list(self._in_memory):
-            self._write(stored)
+            self.write(stored)
 
     def keep(self, values: Sequence[T]) -> "Parts[T]":
         """Stores each part's value. Those that are `Computed` are worked out on the stage's threads."""
         return Parts(tuple(each(Computed(self.put, values))), self)
+
+    def each(self, values: Sequence[T]) -> Iterator[T]:
+        """Yields the results of a pass over the shards in order, from Dask's workers or from the stage's threads.
+
+        Computing a value must change nothing else, and must not use the input's columns, which workers never get.
+        """
+        done = 0
+        if self.workers and len(values) > 1:
+            for value in self.workers.over_shards(values):
+                yield value
+                done += 1
+            self.workers = self.workers if done == len(values) else None
+        yield from each(values[done:] if done else values)
 
 
 class ByPart(Sequence[T]):

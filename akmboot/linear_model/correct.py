@@ -17,6 +17,7 @@ from akmboot.covariance.leave_out import ROW_BY_ROW, Omissions, find_leverages, 
 from akmboot.covariance.terms import signed_terms
 from akmboot.errors import ConfigError, DataError
 from akmboot.execution.machine import thread_grant
+from akmboot.execution.parts import Store
 from akmboot.execution.runtime import Runtime, add_arrays
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Floats, Ints
@@ -69,6 +70,7 @@ def _estimate_parts(
         estimate_factors(errors.estimator, residuals),
         [(slice(0, n_rows), count_up(n_rows + 1), weight)],
         of_row,
+        Store(),
         within_shards=False,
     )
     places = terms.term, count_up(n_rows + 1)

@@ -94,7 +94,7 @@ class Regressors:
                     by_source[polynomial.column] = by_source.get(polynomial.column, 0.0) + slope * source
             return sum(design.weight @ (_FLOAT32_STEP * error) ** 2 for error in by_source.values())
 
-        return float(self.design.total(of_shard, range(len(self.design.shards)))) if terms else 0.0
+        return float(sum(for_each(of_shard, self.design.shards, range(len(self.design.shards))))) if terms else 0.0
 
 
 def _may_be_rounded(parts: Sequence[pl.Series], rows: int) -> bool:

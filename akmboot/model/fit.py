@@ -49,6 +49,10 @@ class Fit:
     degrees_of_freedom: int
     """n − k."""
 
+    def for_workers(self) -> "Fit":
+        """Returns it without the names of the controls' levels, which may be identifiers."""
+        return replace(self, names=[], normalization=None)
+
     def effects(self) -> Floats:
         """Returns β̂, in the order of a block of coefficients."""
         controls = np.nan_to_num(self.coefficients) if self.regression.joint else np.empty(0)
@@ -91,21 +95,21 @@ def _solve(
 
 def _worker_effects(design: RowDesign, coefficients: Floats, sample: Sample, firm_weight: Floats) -> Floats:
     """Returns θ, and checks the fit: the solver's own residual comes from a recursion, and can drift from the truth."""
-    effects, squares = np.empty(sample.cells.n_workers), np.empty(len(design.shards))
 
-    def add(own: Design, outcome: Floats, index: int, out: Floats) -> None:
+    def add(own: Design, outcome: Floats, out: Floats) -> tuple[Floats, float]:
         residual = subtract_from(outcome, predict(own, coefficients))
-        effects[slice(*sample.first_worker[index : index + 2])] = demean(own.start, own.weight, residual)
-        squares[index] = np.einsum("i,i,i", own.weight, outcome, outcome)
+        effects = demean(own.start, own.weight, residual)
         add_projection(own, residual, out)
+        return effects, np.einsum("i,i,i", own.weight, outcome, outcome)
 
-    scores = design.added_up((design.size,), add, sample.outcomes, range(len(squares)))
-    if not np.sum(scores[: len(firm_weight)] ** 2 / firm_weight) <= _ORTHOGONAL**2 * squares.sum() < np.inf:
+    scores, by_shard = design.in_sums((design.size,), add, sample.outcomes)
+    effects, squares = zip(*by_shard, strict=True)
+    if not np.sum(scores[: len(firm_weight)] ** 2 / firm_weight) <= _ORTHOGONAL**2 * sum(squares) < np.inf:
         raise NumericalError(
             "The fit does not satisfy its normal equations, so there are no results.",
             "Look for extreme values in the outcome, the weight or the controls, and rescale or remove them.",
         )
-    return effects
+    return np.concatenate(effects)
 
 
 def fit_model(sample: Sample, controls: Controls, runtime: Runtime) -> Fit:

@@ -4,13 +4,12 @@ import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from akmboot.execution.parts import Computed, Parts
-from akmboot.execution.threads import each, on_threads
 from akmboot.kernels import lanes
 from akmboot.kernels.buffers import allocate
 from akmboot.kernels.jit import Floats
@@ -18,6 +17,8 @@ from akmboot.kernels.lanes import LANES, Block
 from akmboot.kernels.segments import offsets, ones
 from akmboot.model.design import Design, add_centred_product, add_fitted, add_product, add_projection, demean, predict
 from akmboot.panel.frame import joined
+
+T = TypeVar("T")
 
 _MOST_SUMS = 8
 """A sum with a place for each firm is too large to have one for each shard, so neighbouring shards share it."""
@@ -34,19 +35,25 @@ class RowDesign:
 
     def total(self, work: Callable[..., Any], *others: Sequence[Any]) -> Any:
         """Returns the sum of work(design, *values) over the shards, with their values in the other sequences."""
-        return reduce(operator.add, each(Computed(work, self.shards, *others)))
+        return reduce(operator.add, self.shards.store.each(Computed(work, self.shards, *others)))
 
-    def added_up(self, shape: tuple[int, ...], add: Callable[..., Any], *others: Sequence[Any]) -> NDArray[Any]:
-        """Does the same for add(design, *values, out), which adds a shard's part to an array of this shape."""
-        count = min(n_shards := len(self.shards), _MOST_SUMS)
+    def in_sums(
+        self, shape: tuple[int, ...], add: Callable[..., T], *others: Sequence[Any]
+    ) -> tuple[NDArray[Any], list[T]]:
+        """Calls add(design, *values, out) to add each shard's part to an array. Returns it, and their results."""
+        shards, count = self.shards, min(len(self.shards), _MOST_SUMS)
 
-        def some(index: int) -> NDArray[Any]:
+        def some(index: int) -> tuple[NDArray[Any], list[T]]:
             (out := allocate(shape, np.float64)).fill(0.0)
-            for shard in range(n_shards * index // count, n_shards * (index + 1) // count):
-                add(self.shards[shard], *(values[shard] for values in others), out)
-            return out
+            own = range(len(shards) * index // count, len(shards) * (index + 1) // count)
+            return out, [add(shards[shard], *(values[shard] for values in others), out) for shard in own]
 
-        return reduce(operator.iadd, on_threads(some, range(count)))
+        total, results = None, []
+        for part, more in shards.store.each(Computed(some, range(count))):
+            total = part if total is None else np.add(total, part, out=total)
+            results += more
+        assert total is not None
+        return total, results
 
     @cached_property
     def weight(self) -> float:
@@ -55,11 +62,15 @@ class RowDesign:
 
     def apply(self, x: Block) -> Block:
         """Returns Z′Z x."""
-        return self.added_up((self.size, LANES), lambda design, out: add_product(design, x, out))
+
+        def add(design: Design, out: Block) -> None:
+            add_product(design, x, out)
+
+        return self.in_sums((self.size, LANES), add)[0]
 
     def project(self, values: Sequence[Floats]) -> Floats:
         """Returns Z′v for one column v, which is given by shard."""
-        return self.added_up((self.size,), add_projection, values)
+        return self.in_sums((self.size,), add_projection, values)[0]
 
     def about_the_mean(self, x: Block) -> Block:
         """Returns X′X x for columns less their means. Measuring from the first row makes a constant exactly zero."""
@@ -71,7 +82,9 @@ class RowDesign:
         first = self.shards[0]
         origin = summed(first._replace(weight=np.ones(1)), lanes.zeros(1))
         mean = self.total(lambda design: summed(design, origin)) / self.weight
-        return self.added_up((self.size, LANES), lambda design, out: add_centred_product(design, x, origin, mean, out))
+        return self.in_sums((self.size, LANES), lambda design, out: add_centred_product(design, x, origin, mean, out))[
+            0
+        ]
 
     def sum_of_squares(self, coefficients: Floats) -> float:
         """Returns the weighted sum of squares within workers of the regressors times the coefficients."""

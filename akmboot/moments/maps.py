@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import polars as pl
@@ -40,6 +40,10 @@ class Maps:
     sample: Sample
     config: Config
     fit: Fit | None = None
+
+    def for_workers(self) -> "Maps":
+        """Returns it without the config, whose formulas may name identifiers."""
+        return replace(self, config=cast(Config, None))
 
     def by_cell(self) -> "Maps":
         """Returns the builder of maps that have one row for each cell; or this one, if that would save nothing."""

@@ -2,12 +2,14 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 from scipy import sparse
 
+from akmboot.execution.parts import Computed, Store
 from akmboot.execution.runtime import Runtime
 from akmboot.execution.threads import for_each
 from akmboot.kernels.jit import Floats, Ints, Longs
@@ -101,6 +103,25 @@ def _own_groups(codes: Codes) -> tuple[Codes, Ints]:
     return own, codes.codes[own.examples()]
 
 
+def _sums_of_shard(
+    wanted: list[tuple[MomentTable, Relation]],
+    groups: dict[str | None, Groups],
+    maps: Maps,
+    folding: Folding,
+    dtype: Any,
+    shard: Sample,
+) -> tuple[list[tuple[Ints, RelationSums]], list[sparse.csr_array]]:
+    """Returns each relation's sums with the numbers of their groups, and the entries that it adds to a block."""
+    sums = ShardSums(wanted, replace(maps, sample=shard), folding)
+    own = dict(zip(groups, for_each(lambda each: _own_groups(each.of(shard)), list(groups.values())), strict=True))
+
+    def of_relation(table: MomentTable, relation: Relation) -> tuple[Ints, RelationSums]:
+        codes, numbers = own[table.grouping]
+        return numbers, sums.of(table, relation, codes, dtype)
+
+    return for_each(of_relation, *zip(*wanted, strict=True)), sums.stack[1:]
+
+
 def arrange_tables(
     tables: Collection[MomentTable], maps: Maps, runtime: Runtime, folding: Folding | None = None, dtype: Any = float
 ) -> dict[str, Grouped]:
@@ -111,29 +132,21 @@ def arrange_tables(
     groups: dict[str | None, Groups] = {name: find_groups(sample, keys) for name, keys in groupings.items()}
     totals = [_Total(table, each, groups[table.grouping].count) for table in tables for each in table.relations]
 
-    def add_up(some: list[_Total], shards: Sequence[Sample]) -> list[sparse.csr_array]:
+    def add_up(some: list[_Total], shards: Sequence[Sample], store: Store) -> list[sparse.csr_array]:
         """Returns the entries that the runs look up."""
-
-        def of_shard(index: int) -> tuple[list[tuple[Ints, RelationSums]], list[sparse.csr_array]]:
-            shard, names = shards[index], list({total.table.grouping for total in some})
-            sums = ShardSums([(total.table, total.relation) for total in some], replace(maps, sample=shard), folding)
-            own = dict(zip(names, for_each(lambda name: _own_groups(groups[name].of(shard)), names), strict=True))
-
-            def of_relation(total: _Total) -> tuple[Ints, RelationSums]:
-                codes, numbers = own[total.table.grouping]
-                return numbers, sums.of(total.table, total.relation, codes, dtype)
-
-            return for_each(of_relation, some), sums.stack
-
-        stack = [folding.minus_psi]
-        for parts, stack in runtime.blocks(of_shard, len(shards) if some else 0):  # noqa: B007
+        wanted = [(total.table, total.relation) for total in some]
+        used = {name: groups[name].for_pass(store) for name in dict.fromkeys(table.grouping for table, _ in wanted)}
+        of_shard, stack = partial(_sums_of_shard, wanted, used, maps, folding, dtype), list[sparse.csr_array]()
+        for done, (parts, stack) in enumerate(store.each(Computed(of_shard, shards if some else [])), 1):  # noqa: B007
             for total in some:
                 total.add(*parts.pop(0))
-        return stack
+            runtime.display.advanced(done, len(shards))
+        return [folding.minus_psi, *stack]
 
     by_shard = [each for each in totals if each.relation.is_by_shard(variables) and not maps.config.controls.joint]
-    add_up(by_shard, sample.shards)
-    entries = sparse.vstack(add_up([each for each in totals if each not in by_shard], [sample]), "csr")
+    # The config's own relations name columns and values, which Dask's workers must not get.
+    add_up(by_shard, sample.shards, Store() if any(each.table.declared_as for each in by_shard) else sample.frame.store)
+    entries = sparse.vstack(add_up([each for each in totals if each not in by_shard], [sample], Store()), "csr")
     found = {table.name: Grouped(groups[table.grouping].keys, {}, {}, {}, [], []) for table in tables}
     for_each(lambda total: total.join(sample.cells.n_firms), totals)
     for total in totals:

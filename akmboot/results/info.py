@@ -54,8 +54,7 @@ def describe(config: dict[str, Any], findings: dict[str, Any], runtime: Runtime)
         "warnings": runtime.warnings,
         "notes": runtime.notes,
         "threads": runtime.threads,
-        "dask": runtime.workers
-        and {"workers": len(runtime.workers.seen), "threads": sum(runtime.workers.seen.values())},
+        "dask": runtime.workers and runtime.workers.describe(),
         "scratch_mb": runtime.store.scratch and round(runtime.store.scratch.written / 1e6),
         "reused": runtime.checkpoints and runtime.reused,
         "stages": runtime.stages,

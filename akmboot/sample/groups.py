@@ -1,16 +1,16 @@
 """The groups of a grouping in the estimation sample, and what is known of them before the fit."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import polars as pl
 
 from akmboot.config.analysis import Key, Split
 from akmboot.errors import DataError
-from akmboot.execution.parts import Computed
+from akmboot.execution.parts import Computed, Store
 from akmboot.execution.threads import for_each
 from akmboot.kernels.jit import Floats, Ints
 from akmboot.kernels.segments import spread, take
@@ -29,6 +29,13 @@ class Groups:
     def of(self, sample: Sample) -> Codes:
         """Returns the groups of the whole sample's rows, or of one shard's."""
         return Codes(sample.own_rows(self.parts), self.count)
+
+    def for_pass(self, store: Store) -> "Groups":
+        """Returns them in a form for `store.each`. Dask's workers get the groups' numbers, and not their columns."""
+        return replace(self, parts=store.keep(self.parts)) if store.workers else self
+
+    def for_workers(self) -> "Groups":
+        return replace(self, keys=cast(pl.DataFrame, None))
 
 
 def _from_sample(sample: Sample, name: str) -> Sequence[pl.Series]:

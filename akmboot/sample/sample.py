@@ -1,15 +1,14 @@
 """The estimation sample, whose rows are in shards of whole workers."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from akmboot.execution.parts import Computed, Parts, Store
-from akmboot.execution.threads import for_each
 from akmboot.kernels.jit import Flags, Floats, Ints, Longs
 from akmboot.kernels.segments import count_up, ones, owners, segment_totals, spread, take, take_segments
 from akmboot.panel.census import Census
@@ -18,6 +17,8 @@ from akmboot.panel.frame import Frame, joined
 from akmboot.panel.prepare import Origin
 from akmboot.sample.cells import Cells, make_cells
 from akmboot.sample.order import Layout, arrange
+
+T = TypeVar("T")
 
 
 class Before(NamedTuple):
@@ -124,20 +125,29 @@ class Sample(Rows):
     def row_firm(self) -> Ints:
         return spread(self.cells.firm, self.cells.row_start)
 
+    def for_workers(self) -> "Sample":
+        """Returns what Dask's workers may have of it, which is nothing that names anyone."""
+        return replace(self.with_columns(()), input_rows=None, steps=(), origin=Origin({}, {}, frozenset(), 0))
+
+    def each(self, of_shard: Callable[["Sample"], T]) -> Iterator[T]:
+        """Yields a function of each shard in turn, as `Store.each` does."""
+        return self.frame.store.each(Computed(of_shard, self.shards))
+
     def by_shard(self, of_cells: Callable[["Sample"], NDArray[Any]]) -> Floats:
         """Returns a value for each cell, from a function that gives those of one shard."""
-        out = np.empty(len(self.cells.firm))
-        for_each(lambda shard: np.copyto(out[shard.own_cells], of_cells(shard)), self.shards)
+        out, first = np.empty(len(self.cells.firm)), 0
+        for values in self.each(of_cells):
+            out[first : (first := first + len(values))] = values
         return out
 
     def cell_weight(self) -> Floats:
         if self.weights is None:
-            return self.by_shard(lambda shard: shard.cells.sizes)
+            return self.cells.sizes.astype(np.float64)
         return self.by_shard(lambda shard: segment_totals(shard.cells.row_start, shard.weight))
 
     def total(self, of_shard: Callable[["Sample"], Any]) -> Any:
         """Returns the sum of a function over the shards, in their order."""
-        return sum(for_each(of_shard, self.shards))
+        return sum(self.each(of_shard))
 
     def mean(self, of_rows: Callable[["Sample"], Floats]) -> float:
         """Returns the weighted mean of the values that a function gives for each shard's rows."""

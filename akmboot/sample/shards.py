@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from akmboot.execution.parts import Parts, Store, Stored
+from akmboot.execution.parts import Computed, Parts, Store, Stored
 from akmboot.execution.threads import for_each
 from akmboot.kernels.jit import Flags, Ints, Longs, kernel
 from akmboot.kernels.segments import count_up, offsets, owners, put, take
@@ -62,7 +62,7 @@ def _batches(edges: Sequence[int]) -> Iterator[range]:
 
 
 class _Dealt:
-    """Holds rows by shard, each shard's in the input's order. A shard can be taken out once."""
+    """Holds rows by shard, each shard's in the input's order."""
 
     def __init__(self, edges: Sequence[int], of_part: Callable[[int], Columns], n_shards: int, store: Store) -> None:
         """A part's first column has each row's shard, or −1 to leave it out."""
@@ -81,10 +81,13 @@ class _Dealt:
             in_order = _reordered(columns, cache(lambda: move(count_up(len(places)))), move)
             return [store.put(tuple(each[a:b] for each in in_order)) for a, b in pairwise(start.tolist())]
 
+        self._are_shared = store.workers is not None
         self._slices = dict(enumerate(zip(*for_each(deal, list(_batches(edges))), strict=True)))
 
     def pop(self, shard: int) -> Columns:
-        return _joined([stored.get() for stored in self._slices.pop(shard)])
+        """Returns a shard's rows, and lets go of them. Dask may ask one worker for a shard twice, so those stay."""
+        slices = self._slices[shard] if self._are_shared else self._slices.pop(shard)
+        return _joined([stored.get() for stored in slices])
 
 
 def find_cells(panel: Panel, by_cluster: bool) -> tuple[Cells, Ints]:
@@ -96,14 +99,16 @@ def find_cells(panel: Panel, by_cluster: bool) -> tuple[Cells, Ints]:
         worker, others = panel.worker.parts[index], (each.parts[index] for each in links if each)
         return np.where(panel.usable[index], worker // width, -1), worker, *others
 
+    n_firms, store = panel.firm.count, panel.frame.store
+
     def of_shard(shard: int) -> tuple[Cells, Ints]:
         worker, firm, *cluster = dealt.pop(shard)
         own = Codes(worker - np.int32(shard * int(width)), int(width))
-        cells, rows = make_cells(own, Codes(firm, panel.firm.count), cluster[0] if cluster else None)
+        cells, rows = make_cells(own, Codes(firm, n_firms), cluster[0] if cluster else None)
         return cells, take(worker, take(rows, take(offsets(cells.sizes), cells.cell_start[:-1])))
 
-    dealt = _Dealt(panel.frame.edges, of_part, n_shards, panel.frame.store)
-    cells, workers = zip(*for_each(of_shard, range(n_shards)), strict=True)
+    dealt = _Dealt(panel.frame.edges, of_part, n_shards, store)
+    cells, workers = zip(*store.each(Computed(of_shard, range(n_shards))), strict=True)
     return Cells.joined(cells), np.concatenate(workers)
 
 

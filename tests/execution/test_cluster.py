@@ -16,12 +16,15 @@ from distributed import Client, Security
 from akmboot.config.load import load_config
 from akmboot.config.simulation import load_experiment
 from akmboot.errors import AkmbootError, ConfigError, DataError
-from akmboot.execution import cluster, remote
+from akmboot.execution import cluster, parts, remote, scratch
+from akmboot.execution.packing import pack
 from akmboot.execution.runtime import Display, Runtime
 from akmboot.inference import groups, intervals
+from akmboot.panel import frame as frames
 from akmboot.pipeline import run_pipeline
 from akmboot.simulation import montecarlo
 from tests.panels import CONTROLS, SECTIONS, assert_identical, config, run
+from tests.sample.test_shards import BY_SHARD, FEW, IN_MEMORY
 
 LOCAL = ("--host", "127.0.0.1", "--protocol", "tls", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
 
@@ -110,7 +113,7 @@ class MidRun(Display):
 def test_workers_give_the_local_numbers(real, panel, sections):
     local = run(panel, **sections)
     assert_identical(result := real.run(panel, **sections), local)
-    assert result.info["dask"] == {"workers": 2, "threads": 2}
+    assert result.info["dask"] == {"workers": 2, "threads": 2, "shard_passes": 0}
 
 
 def test_inference_runs_on_workers(real, panel, monkeypatch):
@@ -134,7 +137,7 @@ def test_replications_run_on_workers(real, tmp_path, monkeypatch):
     assert json.loads((tmp_path / "run.json").read_text())["dask"]["workers"] == 2
 
 
-def test_each_worker_gets_each_problem_once_and_no_identifier(real, panel, monkeypatch):
+def test_each_worker_gets_each_problem_once_and_no_identifier(real, panel, tmp_path, monkeypatch):
     def count_arrivals():
         from akmboot.execution.remote import Parcel
 
@@ -152,11 +155,33 @@ def test_each_worker_gets_each_problem_once_and_no_identifier(real, panel, monke
     sections = {"groups": {"job": ["worker", "firm"]}, "controls": {"categorical": ["firm"]}}
     sections["relations"] = {"r": {"of": "firm", "where": "worker != 'secret 1'", "by": "job"}}
     real.run(named, MidRun(lambda: time.sleep(2.2)), **sections)
+    monkeypatch.setattr(frames, "PART_ROWS", 250)
+    shared, written = [], parts.Stored.written
+    monkeypatch.setattr(parts.Stored, "written", lambda own: shared.append(pack(own.get())) or written(own))
+    sections |= {"data": {"where": "worker != 'secret 1'"}, "relations": {}}
+    assert real.run(named, compute={"scratch": tmp_path}, **sections).info["dask"]["shard_passes"] >= 6
     assert list(real.client.run(lambda: remote.Parcel.arrivals).values()) == [len(sent)] * 2
     assert real.client.amm.running() and len(sent) >= 2
-    content = b"".join(json.dumps(tree).encode() + b"".join(pieces) for tree, pieces in sent)
+    content = b"".join(json.dumps(tree).encode() + b"".join(pieces) for tree, pieces in sent + shared)
     numbers = (kind(987_654_322).tobytes() for kind in (np.int32, np.float64))
     assert not any(sign in content for sign in (b"secret", b"9876543", *numbers))
+
+
+@pytest.mark.parametrize("name", [*BY_SHARD, "joint", "coworkers"])
+def test_workers_take_the_passes_over_shards_and_give_the_local_numbers(real, panel, name, tmp_path, monkeypatch):
+    monkeypatch.setattr(frames, "PART_ROWS", 150)
+    sections = (BY_SHARD | IN_MEMORY)[name] | FEW
+    assert_identical(result := real.run(panel, compute={"scratch": tmp_path}, **sections), run(panel, **sections))
+    assert result.info["dask"]["shard_passes"] >= 6 and not list(tmp_path.iterdir())
+
+
+def test_workers_that_cannot_read_the_scratch_folder_leave_the_passes_to_the_run(real, panel, tmp_path, monkeypatch):
+    monkeypatch.setattr(frames, "PART_ROWS", 250)
+    monkeypatch.setattr(scratch._File, "__reduce__", lambda _: (scratch._FileOnWorker, (str(tmp_path / "elsewhere"),)))
+    result = real.run(panel, display := MidRun(None), {"scratch": tmp_path}, **FEW)
+    assert_identical(result, run(panel, **FEW))
+    assert result.info["dask"]["shard_passes"] == 0
+    assert ["stay with the command" in warning for warning in display.warnings].count(True) == 1
 
 
 def test_an_error_in_a_block_keeps_its_message(real, panel):
@@ -242,6 +267,19 @@ def test_lost_workers_and_a_lost_scheduler(real, panel, clean, tmp_path, monkeyp
 
     assert_identical(result := real.run(panel, MidRun(replace_the_last), **SECTIONS), clean)
     assert result.info["dask"]["workers"] == 2
+
+    def replacing_midway(*given, sound=cluster.Workers.over_shards):
+        for number, value in enumerate(sound(*given)):
+            if (given[0].passes, number) == (2, 0):
+                replace_the_last()
+            yield value
+
+    with monkeypatch.context() as patch:
+        patch.setattr(frames, "PART_ROWS", 100)
+        patch.setattr(cluster.Workers, "over_shards", replacing_midway)
+        result = real.run(panel, compute={"scratch": tmp_path / "scratch"}, **SECTIONS, **FEW)
+        assert_identical(result, run(panel, **SECTIONS, **FEW))
+        assert result.info["dask"]["workers"] == 2
 
     monkeypatch.setattr(cluster, "CONNECT_SECONDS", 3)
     saving = {"checkpoint": tmp_path}

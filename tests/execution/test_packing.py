@@ -7,10 +7,14 @@ import polars as pl
 import pytest
 from scipy import sparse
 
+from akmboot.config.load import load_config
 from akmboot.execution.packing import fingerprint, pack, unpack
+from akmboot.execution.parts import Computed, Store
+from akmboot.execution.shipping import ShippedPass
 from akmboot.model.cg import Accuracy, NotConverged
 from akmboot.model.graph import Graph
 from akmboot.panel.encode import Codes
+from tests.panels import config
 
 GRID = np.arange(12.0).reshape(3, 4)
 
@@ -65,6 +69,16 @@ def test_fingerprints_follow_the_content_alone():
 def test_nothing_but_records_is_built(tree):
     with pytest.raises(ValueError, match="not a packed value"):
         unpack(tree, [])
+
+
+def test_a_checkpoint_cannot_hold_a_pass_and_a_pass_no_column_or_config():
+    packed = pack(ShippedPass.of(Computed(lambda index: index + 1, range(3))))
+    assert unpack(*packed)(2) == 3
+    with pytest.raises(ValueError, match="not a packed value"):
+        unpack(*packed, store=Store())
+    for secret in (pl.Series(["a"]), Store().put((1, pl.Series(["a"]))), load_config(config())):
+        with pytest.raises(TypeError, match="may hold identifiers"):
+            ShippedPass.of(Computed(lambda _, own=secret: own, range(3)))
 
 
 def test_closures_and_tables_for_workers_are_refused():
