@@ -16,11 +16,12 @@ from rich.console import Console
 from rich.progress import Progress
 
 import akmboot
-from akmboot import budget, pipeline
+from akmboot import pipeline
 from akmboot.cli import main
 from akmboot.correction import cost
 from akmboot.execution.runtime import Runtime
 from akmboot.model import cg
+from akmboot.sample import sizes
 from akmboot.terminal import BarDisplay
 
 ROOT = Path(__file__).parents[1]
@@ -157,7 +158,7 @@ def test_check_prints_the_sample_and_the_memory_and_writes_nothing(tmp_path):
     ],
 )
 def test_limits_are_met_with_a_refusal_before_the_fit(tmp_path, monkeypatch, setting, message):
-    monkeypatch.setattr(budget, "MAX_GROUPS", 5000)
+    monkeypatch.setattr(sizes, "MAX_GROUPS", 5000)
     monkeypatch.setattr("akmboot.execution.process.held_memory", lambda: 0)
     result = invoke(tmp_path, setting)
     assert result.exit_code == 3 and message in result.stderr and "fit: started" not in result.stderr

@@ -6,10 +6,10 @@ from typing import Any, cast
 
 import numpy as np
 
-from akmboot.config.schema import Errors
+from akmboot.config.schema import Config, Errors
 from akmboot.covariance.clusters import find_clusters
 from akmboot.covariance.estimators import Residuals, estimate_factors
-from akmboot.covariance.leave_out import Leverages
+from akmboot.covariance.leave_out import MAX_BLOCK, Leverages
 from akmboot.covariance.residuals import leave_out_residuals
 from akmboot.covariance.terms import Terms, signed_terms
 from akmboot.execution.parts import Computed
@@ -18,7 +18,9 @@ from akmboot.kernels.jit import Floats, Ints
 from akmboot.kernels.segments import segment_sums, segment_totals, spread, subtract_from
 from akmboot.model.design import demean
 from akmboot.model.fit import Fit
+from akmboot.model.inverse import MAX_NODES
 from akmboot.sample.sample import Sample
+from akmboot.sample.sizes import Need, Sizes
 
 
 @dataclass(frozen=True)
@@ -92,3 +94,15 @@ def _estimate(sample: Sample, fit: Fit, leverages: Leverages | None, errors: Err
         factors, shards, clusters.of_cell, sample.frame.store, within_shards=clusters.unit != "cluster"
     )
     return Covariance(terms, covers_workers, diagnostics)
+
+
+def memory_for_covariance(size: Sizes, sample: Sample, config: Config) -> Need:
+    """Returns the bytes of the leverages' sums and the residuals by cell; and of the terms that stay."""
+    needed = size.cells * 35 + config.correction.exact * 32 * min(size.firms, MAX_NODES) ** 2
+    if config.errors.needs.leverages:
+        cluster = sample.cells.cluster_of(sample.unit)[: size.active_cells]
+        cells = np.bincount(cluster + 1)[1:]
+        blocks = float(np.sum(cells * (cells + 1.0), where=(cells > 1) & (cells <= MAX_BLOCK)))
+        means = size.active_workers * 128 * size.threads if blocks else 0
+        needed += int((size.threads + 2) * (size.active_cells * 20 + blocks * 4) + means + size.solves)
+    return Need(needed, kept=size.cells * 20 + bool(config.inference) * (size.cells * 12 + size.active_cells * 32))

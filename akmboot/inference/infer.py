@@ -22,6 +22,7 @@ from akmboot.model.f_tests import FTest, compare_movers
 from akmboot.model.fit import Fit
 from akmboot.moments.maps import Maps
 from akmboot.sample.sample import Sample
+from akmboot.sample.sizes import Need, Sizes
 
 Row = dict[str, Any]
 
@@ -118,3 +119,18 @@ def infer(
     return runtime.kept(
         "inference", (sample.content, fit, pooling, leverages, covariance, corrected, settings), compute
     )
+
+
+def memory_for_inference(size: Sizes, sample: Sample, config: Config) -> Need:
+    """Returns the bytes of the clusters' means and the draws for the intervals, or of the largest projection."""
+    if (options := config.inference) is None:
+        return Need(0)
+    stayer_rows = int(sample.cells.sizes[size.active_cells :].sum())
+    units = size.rows if sample.unit == "observation" else size.active_cells + stayer_rows
+    needed = units * 100 + size.cells * 100 + size.threads * (sample.cells.n_workers * 200 + units * 16) + size.solves
+    if config.groups and options.groups:
+        needed += units * 48 + sum(
+            runs * 16 + groups * 3000 * size.threads for groups, runs in map(size.groupings.__getitem__, config.groups)
+        )
+    columns = max((len(each.numeric) + len(each.categorical) for each in options.projections.values()), default=0)
+    return Need(size.rows * 24 + max(needed, size.rows * (60 + 40 * columns)))

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from akmboot.config.schema import Controls
-from akmboot.errors import NumericalError
+from akmboot.config.schema import Config, Controls
+from akmboot.errors import DataError, NumericalError
 from akmboot.execution.parts import Computed, Parts
 from akmboot.execution.runtime import Runtime
 from akmboot.kernels import lanes
@@ -22,9 +22,11 @@ from akmboot.model.levels import Nesting, build_levels
 from akmboot.model.normalization import Normalization, find_free_directions, spanned_terms
 from akmboot.model.passes import RowDesign
 from akmboot.model.regression import Regression
+from akmboot.sample.groups import find_groups
 from akmboot.sample.sample import Sample
+from akmboot.sample.sizes import Need, Sizes
 
-MAX_DENSE_LEVELS = 256
+MAX_DENSE_LEVELS, MAX_NUMERIC_COLUMNS = 256, 2_000
 _MAX_DENSE_ENTRIES = 50_000_000
 _WELL_CONDITIONED = 1e-4
 _ORTHOGONAL = 1e-6
@@ -167,3 +169,22 @@ def _fit(sample: Sample, controls: Controls, runtime: Runtime) -> Fit:
     return Fit(
         regression, worker_effect, firm_effect, names, terms, reported, rank, normalization, net_outcomes, freedom
     )
+
+
+def memory_for_fit(size: Sizes, sample: Sample, config: Config) -> Need:
+    """Returns the bytes of the design by row, the border and the solver; and of the `Fit` that stays."""
+    controls = config.controls
+    values = sum(find_groups(sample, term.by).count * len(term.powers) for term in controls.polynomials)
+    levels = sum(find_groups(sample, term).count for term in controls.categorical)
+    if values > MAX_NUMERIC_COLUMNS:
+        raise DataError(
+            f"The controls have {values:,} numeric columns, and at most {MAX_NUMERIC_COLUMNS:,} are allowed.",
+            "Give the polynomials a coarser `by`.",
+        )
+    design = 4 + 4 * len(controls.categorical) + 8 * values
+    whole = size.rows * (design + 70) if levels > MAX_DENSE_LEVELS else 0
+    border = size.firms * 24 * (values + (levels if levels <= MAX_DENSE_LEVELS else 0))
+    kept = size.cells * 14 + size.active_cells * 50 + size.rows * (design + 8) * controls.joint
+    working = kept + whole + border + max(size.solves + size.firms * 700, size.active_cells * 60)
+    net = size.rows * 8 * bool(controls.columns)
+    return Need(working, size.rows * design + net, kept, net)

@@ -37,6 +37,7 @@ from akmboot.panel.read import file_digests, read_table
 from akmboot.panel.table import Table
 
 _TEXT = (pl.String, pl.Categorical)
+_BYTES_FOR_A_HASHED_VALUE = 170
 
 
 @dataclass(frozen=True)
@@ -47,8 +48,9 @@ class Origin:
     value_labels: dict[str, dict[Any, str]]
     confidential: frozenset[str]
     """The columns whose values no message may show."""
-    size: int
-    """The bytes of the columns that were read and derived."""
+    working: int = 0
+    stored: int = 0
+    """These two are the bytes at the peak of reading: those that must be in memory, and those that are in parts."""
 
 
 @dataclass(frozen=True)
@@ -241,6 +243,14 @@ def _doubt_columns(table: Table, config: Config, columns: Columns, runtime: Runt
             doubt_precisions(frame.distinct(name), runtime)
 
 
+def _memory_for_reading(frame: Frame, codes: Sequence[StoredCodes], names: Sequence[Sequence[str]]) -> tuple[int, int]:
+    """Returns `Origin.working` and `stored`. Text has an index beside its letters, and is numbered by a hash table."""
+    texts = {name for name in frame.columns if frame.dtype(name) == pl.String}
+    hashed = [own.count for own, columns in zip(codes, names, strict=True) if texts.intersection(columns)]
+    stored = frame.size + frame.height * (1 + 8 * len(codes) + 16 * len(texts))
+    return _BYTES_FOR_A_HASHED_VALUE * max(hashed, default=0), stored
+
+
 def load_panel(config: Config, in_memory: Any, runtime: Runtime) -> Panel:
     columns = Columns.of(config)
     for key, name in columns.from_outcome.items():
@@ -275,6 +285,7 @@ def _load(config: Config, columns: Columns, in_memory: Any, runtime: Runtime) ->
         value_labels[name] = period_labels(table.periods[name], frame.distinct(name)) | value_labels.get(name, {})
     identifiers = [data.worker, data.firm, *filter(None, [config.cluster_columns])]
     worker, firm, *cluster = (_identify(frame, names, runtime) for names in identifiers)
+    memory = _memory_for_reading(frame, [worker, firm, *cluster], identifiers)
     panel = Panel(
         frame=replace(frame, parts={name: frame.parts[name] for name in columns.later}),
         worker=worker,
@@ -284,7 +295,7 @@ def _load(config: Config, columns: Columns, in_memory: Any, runtime: Runtime) ->
         weight=_as_floats(frame, data.weight) if data.weight else None,
         usable=frame.store.keep(Computed(lambda rows: np.ones(rows, np.bool_), frame.lengths)),
         steps=(),
-        origin=Origin(table.fingerprint, value_labels, columns.confidential, frame.size),
+        origin=Origin(table.fingerprint, value_labels, columns.confidential, *memory),
     )
     panel = panel.keeping("read", panel.usable)
     if columns.where:

@@ -57,7 +57,7 @@ class Stack:
         self._models: dict[tuple[pl.DataType, bool], pl.Series] = {}
 
     def add(self, piece: pl.Series) -> None:
-        self._stored.append(self._store.put(piece))
+        self._stored.append(self._store.put(piece.rechunk()))  # So that arrays can share its memory.
         self._models.setdefault((piece.dtype, piece.null_count() < len(piece)), piece.clear())
 
     @property

@@ -20,6 +20,7 @@ from akmboot.moments.variables import Effect, Variable
 from akmboot.panel.encode import Codes, combine, encode
 from akmboot.sample.groups import find_groups
 from akmboot.sample.sample import Sample
+from akmboot.sample.sizes import Need, Sizes
 
 _COUNTS = (*COUNT_COLUMNS, "degrees_of_freedom")
 
@@ -198,3 +199,8 @@ def rounded(table: pl.DataFrame, rules: Disclosure, keys: int = 0) -> pl.DataFra
         floats = [column for column in table.get_columns()[keys:] if column.dtype.is_float()]
         changes += [column.round_sig_figs(rules.significant_digits) for column in floats]
     return table.with_columns(changes) if changes else table
+
+
+def memory_for_clearing(size: Sizes, sample: Sample, config: Config) -> Need:
+    """Returns the bytes of the rows' groups, workers and firms, which `clear` has all at once."""
+    return Need(size.rows * 40 if config.disclosure.suppresses or config.relations else 0)

@@ -10,6 +10,7 @@ from akmboot.kernels.segments import take
 from akmboot.model.fit import Fit
 from akmboot.panel.encode import encode
 from akmboot.sample.sample import Sample
+from akmboot.sample.sizes import Need, Sizes
 
 EFFECT_TABLES = ("workers", "firms", "rows")
 NORMALIZATION = (
@@ -39,3 +40,8 @@ def effect_tables(
     )
     tables = _one_for_each(rows, data.worker, "worker_effect"), _one_for_each(rows, data.firm, "firm_effect")
     return dict(zip(EFFECT_TABLES, (*tables, rows.sort("input_row")), strict=True))
+
+
+def memory_for_effects(size: Sizes, sample: Sample, config: Config) -> Need:
+    """Returns the bytes of the table of rows, before and after it is sorted."""
+    return Need(size.rows * 146 + 2 * sample.frame.size if config.output.effects else 0)

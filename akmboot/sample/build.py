@@ -22,6 +22,7 @@ from akmboot.sample.order import Layout, arrange
 from akmboot.sample.sample import Sample
 from akmboot.sample.select import Careers, select
 from akmboot.sample.shards import Dealer, find_cells
+from akmboot.sample.sizes import Need, Sizes
 
 _LARGEST_OUTCOME, _SINGLE_ROWS = 1e15, 0.95
 
@@ -193,3 +194,10 @@ def select_sample(panel: Panel, config: Config, runtime: Runtime, *, numbered: b
     doubt_selection(steps[-3], steps[-1], runtime)
     _doubt_matches(sample, config, runtime)
     return sample
+
+
+def memory_for_sample(size: Sizes, sample: Sample, config: Config) -> Need:
+    """Returns the bytes of the cells and of the rows while they are dealt; and of the `Sample` that stays."""
+    rows = sample.frame.size + sum(each.size for each in (sample.outcomes, sample.weights, sample.input_rows) if each)
+    dealt = max(rows * 2 + size.rows * 8, sample.steps[0].rows * (21 + rows / size.rows))
+    return Need(size.cells * 40, dealt, size.cells * 16, rows)

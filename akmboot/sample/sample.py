@@ -127,7 +127,7 @@ class Sample(Rows):
 
     def for_workers(self) -> "Sample":
         """Returns what Dask's workers may have of it, which is nothing that names anyone."""
-        return replace(self.with_columns(()), input_rows=None, steps=(), origin=Origin({}, {}, frozenset(), 0))
+        return replace(self.with_columns(()), input_rows=None, steps=(), origin=Origin({}, {}, frozenset()))
 
     def each(self, of_shard: Callable[["Sample"], T]) -> Iterator[T]:
         """Yields a function of each shard in turn, as `Store.each` does."""
