@@ -1,10 +1,12 @@
 """A line of the sample table."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from akmboot.execution.parts import Computed
+from akmboot.execution.threads import each
 from akmboot.kernels.jit import Flags, Floats, Ints, kernel
 from akmboot.panel.encode import StoredCodes
 
@@ -25,24 +27,47 @@ class Census:
 _UNSEEN, _NO_FIRM, _MOVER = -3, -1, -2
 
 
+class _Count:
+    """Holds one step's counts so far."""
+
+    def __init__(self, n_workers: int, n_firms: int) -> None:
+        self.only_firm, self.firm_seen = np.full(n_workers, _UNSEEN, np.int32), np.zeros(n_firms, np.bool_)
+        self.rows, self.sums = 0, np.zeros(4)
+
+    def add(self, worker: Ints, firm: Ints, outcome: Floats, kept: Flags) -> None:
+        self.rows += int(np.count_nonzero(kept))
+        _tally(worker, firm, outcome, kept, self.only_firm, self.firm_seen, self.sums)
+
+    def result(self, step: str) -> Census:
+        count, origin, first, second = self.sums.tolist()
+        return Census(
+            step,
+            rows=self.rows,
+            workers=int(np.count_nonzero(self.only_firm != _UNSEEN)),
+            firms=int(np.count_nonzero(self.firm_seen)),
+            movers=int(np.count_nonzero(self.only_firm == _MOVER)),
+            outcome_mean=origin + first / count if count > 0 else None,
+            outcome_var=(second - first * first / count) / (count - 1) if count > 1 else None,
+        )
+
+
 def take_census(
-    step: str, worker: StoredCodes, firm: StoredCodes, outcome: Sequence[Floats], keep: Sequence[Flags]
-) -> Census:
-    only_firm, firm_seen = np.full(worker.count, _UNSEEN, np.int32), np.zeros(firm.count, np.bool_)
-    rows, sums = 0, np.zeros(4)
-    for workers, firms, values, kept in zip(worker.parts, firm.parts, outcome, keep, strict=True):
-        rows += int(np.count_nonzero(kept))
-        _tally(workers, firms, values, kept, only_firm, firm_seen, sums)
-    count, origin, first, second = sums.tolist()
-    return Census(
-        step,
-        rows=rows,
-        workers=int(np.count_nonzero(only_firm != _UNSEEN)),
-        firms=int(np.count_nonzero(firm_seen)),
-        movers=int(np.count_nonzero(only_firm == _MOVER)),
-        outcome_mean=origin + first / count if count > 0 else None,
-        outcome_var=(second - first * first / count) / (count - 1) if count > 1 else None,
-    )
+    steps: Sequence[str],
+    worker: StoredCodes,
+    firm: StoredCodes,
+    outcome: Sequence[Floats],
+    keep: Callable[[int, Ints, Ints], Sequence[Flags]],
+) -> list[Census]:
+    """Counts all steps in one pass, in which other threads fetch the next parts and find the rows that are kept."""
+
+    def fetch(part: int, workers: Ints, firms: Ints, values: Floats) -> tuple[Ints, Ints, Floats, Sequence[Flags]]:
+        return workers, firms, values, keep(part, workers, firms)
+
+    counts = [_Count(worker.count, firm.count) for _ in steps]
+    for workers, firms, values, kept in each(Computed(fetch, range(len(outcome)), worker.parts, firm.parts, outcome)):
+        for count, own in zip(counts, kept, strict=True):
+            count.add(workers, firms, values, own)
+    return list(map(_Count.result, counts, steps))
 
 
 @kernel

@@ -12,7 +12,7 @@ from akmboot.errors import DataError
 from akmboot.execution.parts import Computed, Parts, Store
 from akmboot.execution.threads import each, for_each
 from akmboot.kernels.jit import Flags, Floats, Ints, inline, kernel
-from akmboot.kernels.segments import count_up, take
+from akmboot.kernels.segments import count_up, read_only, take
 from akmboot.panel.frame import check_length, even_edges, joined, split
 
 
@@ -69,6 +69,11 @@ def label_of(value: Any) -> str:
     if isinstance(value, bool):
         return str(value).lower()
     return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
+
+
+def as_floats(part: pl.Series) -> Floats:
+    """Returns a part of a numeric column as a read-only array, which shares the part's memory where it can."""
+    return read_only(part.cast(pl.Float64).to_numpy())
 
 
 def numbers(column: pl.Series) -> Floats:

@@ -1,6 +1,6 @@
 """The stage's entry point: read, derive, filter, and set aside rows with missing values."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,8 +13,7 @@ from akmboot.errors import DataError
 from akmboot.execution.parts import Computed, Parts, Stored
 from akmboot.execution.runtime import Runtime
 from akmboot.execution.threads import for_each
-from akmboot.kernels.jit import Flags, Floats, Longs
-from akmboot.kernels.segments import read_only
+from akmboot.kernels.jit import Flags, Ints, Longs
 from akmboot.panel.census import Census, take_census
 from akmboot.panel.columns import Columns
 from akmboot.panel.doubts import (
@@ -25,7 +24,7 @@ from akmboot.panel.doubts import (
     doubt_spellings,
     doubt_unknown,
 )
-from akmboot.panel.encode import Codes, StoredCodes, cleaned, combine, encode, find_levels, numbers
+from akmboot.panel.encode import Codes, StoredCodes, as_floats, cleaned, combine, encode, find_levels, numbers
 from akmboot.panel.formulas import by_part
 from akmboot.panel.formulas.formula import Formula
 from akmboot.panel.frame import Frame, joined
@@ -63,18 +62,20 @@ class Panel:
     firm: StoredCodes
     cluster: StoredCodes | None
     """Set where the cluster is given by columns."""
-    outcome: Parts[Floats]
-    weight: Parts[Floats] | None
+    outcome: Parts[pl.Series]
+    weight: Parts[pl.Series] | None
+    """These two are the columns as they were read, which `as_floats` converts."""
     usable: Parts[Flags]
     steps: tuple[Census, ...]
     origin: Origin
 
-    def census(self, step: str, kept: Sequence[Flags]) -> Census:
-        return take_census(step, self.worker, self.firm, self.outcome, kept)
+    def census(self, steps: Sequence[str], keep: Callable[[int, Ints, Ints], Sequence[Flags]]) -> list[Census]:
+        """Counts what these steps leave. keep(part, workers, firms) gives the rows that each keeps of a part."""
+        return take_census(steps, self.worker, self.firm, Computed(as_floats, self.outcome), keep)
 
     def keeping(self, step: str, usable: Parts[Flags]) -> "Panel":
         """Returns the panel after one more step of the sample table."""
-        return replace(self, usable=usable, steps=(*self.steps, self.census(step, usable)))
+        return replace(self, usable=usable, steps=(*self.steps, *self.census([step], lambda part, *_: [usable[part]])))
 
     def whole(self, parts: Sequence[NDArray[Any]]) -> NDArray[Any]:
         return joined(parts, self.frame.height)
@@ -206,9 +207,8 @@ def _drop_missing(panel: Panel, frame: Frame, config: Config, runtime: Runtime) 
 def _check_weights(panel: Panel, name: str | None) -> None:
     if panel.weight is None:
         return
-    if bad := sum(
-        for_each(lambda usable, weight: np.count_nonzero(usable & (weight <= 0)), panel.usable, panel.weight)
-    ):
+    weights = Computed(as_floats, panel.weight)
+    if bad := sum(for_each(lambda usable, weight: np.count_nonzero(usable & (weight <= 0)), panel.usable, weights)):
         raise DataError(
             f"The weight '{name}' is zero or negative in {bad:,} rows.", f"Leave them out with data.where: {name} > 0."
         )
@@ -220,11 +220,6 @@ def _identify(frame: Frame, names: tuple[str, ...], runtime: Runtime) -> StoredC
         for values in (values for values in levels.values() if values.dtype in _TEXT):
             doubt_spellings(values, runtime)
     return levels.stored(frame.store)
-
-
-def _as_floats(frame: Frame, name: str) -> Parts[Floats]:
-    """Shares the column's memory where it can. None of the arrays is writable, so one kernel serves all."""
-    return frame.store.keep(Computed(lambda part: read_only(part.cast(pl.Float64).to_numpy()), frame.parts[name]))
 
 
 def _doubt_columns(table: Table, config: Config, columns: Columns, runtime: Runtime) -> None:
@@ -291,8 +286,8 @@ def _load(config: Config, columns: Columns, in_memory: Any, runtime: Runtime) ->
         worker=worker,
         firm=firm,
         cluster=cluster[0] if cluster else None,
-        outcome=_as_floats(frame, data.outcome),
-        weight=_as_floats(frame, data.weight) if data.weight else None,
+        outcome=frame.parts[data.outcome],
+        weight=frame.parts[data.weight] if data.weight else None,
         usable=frame.store.keep(Computed(lambda rows: np.ones(rows, np.bool_), frame.lengths)),
         steps=(),
         origin=Origin(table.fingerprint, value_labels, columns.confidential, *memory),

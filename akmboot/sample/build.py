@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -156,18 +155,14 @@ def _choose(panel: Panel, config: Config) -> _Choice:
 
 
 def _last_steps(panel: Panel, choice: _Choice) -> list[Census]:
-    def connected(usable: Flags, firm: Ints) -> Any:
-        return usable & take(choice.connected, firm)
+    steps, is_selected = ["pool", "connected", "selection"][choice.pooled_firm is None :], choice.number >= 0
 
-    def selected(usable: Flags, firm: Ints, worker: Ints) -> Any:
-        return usable & take(choice.kept, firm) & (take(choice.number, worker) >= 0)
+    def keep(part: int, worker: Ints, firm: Ints) -> list[Flags]:
+        usable = panel.usable[part]
+        selected = usable & take(choice.kept, firm) & take(is_selected, worker)
+        return [usable, usable & take(choice.connected, firm), selected][-len(steps) :]
 
-    steps = {
-        **({} if choice.pooled_firm is None else {"pool": panel.usable}),
-        "connected": Computed(connected, panel.usable, panel.firm.parts),
-        "selection": Computed(selected, panel.usable, panel.firm.parts, panel.worker.parts),
-    }
-    return for_each(panel.census, list(steps), list(steps.values()))
+    return panel.census(steps, keep)
 
 
 def select_sample(panel: Panel, config: Config, runtime: Runtime, *, numbered: bool = True) -> Sample:

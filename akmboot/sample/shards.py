@@ -13,7 +13,7 @@ from akmboot.execution.threads import for_each
 from akmboot.kernels.jit import Flags, Ints, Longs, kernel
 from akmboot.kernels.segments import count_up, offsets, owners, put, take
 from akmboot.panel import frame as frames
-from akmboot.panel.encode import Codes, StoredCodes, encode
+from akmboot.panel.encode import Codes, StoredCodes, as_floats, encode
 from akmboot.panel.frame import Frame
 from akmboot.panel.prepare import Panel
 from akmboot.sample.cells import Cells, make_cells
@@ -137,6 +137,7 @@ class Dealer:
     def _of_part(self, index: int, number: Ints, kept_firm: Flags, shard: Ints) -> Columns:
         usable, worker, *others = (stored.get() for stored in self._parts.pop(index))
         arrays, columns = others[: (count := len(others) - len(self._columns))], others[count:]
+        arrays = [as_floats(each) if isinstance(each, pl.Series) else each for each in arrays]
         arrays += [np.arange(*self._edges[index : index + 2], dtype=np.int64)] if "input_rows" in self._arrays else []
         own, renumbered = np.empty((2, len(worker)), np.int32)
         _route(worker, arrays[0], usable, kept_firm, number, shard, own, renumbered)
