@@ -1,43 +1,42 @@
 """The run, step by step."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import polars as pl
 from threadpoolctl import threadpool_limits
 
-from akmboot.budget import check_memory
 from akmboot.config.compute import Compute
 from akmboot.config.rules import ignored_keys
 from akmboot.config.schema import Config, Correction
 from akmboot.correction.correct import Corrected, correct, more_draws
 from akmboot.correction.cost import announce_exact_cost
-from akmboot.covariance.estimate import Covariance, estimate_covariance
+from akmboot.covariance.estimate import estimate_covariance
 from akmboot.covariance.leave_out import Leverages
+from akmboot.covariance.linked import Estimated
 from akmboot.covariance.residuals import estimate_leverages
 from akmboot.execution.checkpoints import Checkpoints
 from akmboot.execution.cluster import connected
 from akmboot.execution.parts import Store
 from akmboot.execution.runtime import Runtime
 from akmboot.execution.scratch import Scratch
-from akmboot.inference.infer import check_inference, infer
+from akmboot.inference.gaps import estimate_gaps
+from akmboot.inference.infer import Inferred, infer
 from akmboot.kernels.jit import reporting_compiles
-from akmboot.model.f_tests import check_pooling
+from akmboot.model.f_tests import FTest, check_pooling
 from akmboot.model.fit import Fit, fit_model, solving_directly
-from akmboot.moments.coverage import find_rows
-from akmboot.panel.prepare import load_panel
-from akmboot.results.disclosure import clear
 from akmboot.results.effects import effect_tables
 from akmboot.results.folder import check_folder
-from akmboot.results.gradients import find_covariates
 from akmboot.results.info import describe_run, diagnose
 from akmboot.results.lock import holding
-from akmboot.results.publish import Outlook, Result, load_plotting, make_exhibits, possible_files, publish
-from akmboot.results.tables import make_tables, sample_table
-from akmboot.sample.build import select_sample
-from akmboot.sample.sample import Sample
+from akmboot.results.publish import Exhibits, Result, load_plotting, make_exhibits, possible_files, publish
+from akmboot.results.tables import gaps_table, model_tables, moments_tables, sample_table, stacked
+from akmboot.study import Study, Subject, prepare_study
+
+T = TypeVar("T")
 
 _STORED_SHARE = 0.25
 """How much of the grant the rows may take before they go to the scratch folder. The rest is for the matches."""
@@ -83,78 +82,128 @@ def storing(compute: Compute, runtime: Runtime) -> Iterator[None]:
         yield
 
 
-def _prepare(config: Config, data: Any, runtime: Runtime) -> tuple[Sample, Outlook]:
+def _prepare(config: Config, data: Any, runtime: Runtime) -> Study:
     for warning in ignored_keys(config):
         runtime.warn(warning)
-    with runtime.stage("read"):
-        read = [load_panel(config, data, runtime)]
-    with runtime.stage("sample"):
-        sample = select_sample(read.pop(), config, runtime, numbered=config.output.effects is not None)
-        check_inference(sample, config)
-        memory = check_memory(sample, config, runtime)
-        cleared = clear(sample, find_rows(sample, config, runtime), config, runtime)
-        return sample, Outlook(memory, cleared, find_covariates(sample, config, cleared))
+    return prepare_study(config, data, runtime)
 
 
 def check_pipeline(config: Config, runtime: Runtime) -> tuple[pl.DataFrame, int]:
     with working_in(possible_files(config), runtime), storing(config.compute, runtime):
-        sample, outlook = _prepare(config, None, runtime)
-    return sample_table(sample, config), outlook.memory
+        study = _prepare(config, None, runtime)
+    return stacked({own.label: sample_table(own.sample, config) for own in study.models.values()}), study.memory
 
 
 def run_pipeline(config: Config, data: Any, runtime: Runtime) -> Result:
     """Raises Stopped if `runtime.until` is an earlier stage than the last."""
-    with (
-        working_in(possible_files(config), runtime),
-        equipped(config.compute, runtime),
-        storing(config.compute, runtime),
-    ):
-        return _run(config, data, runtime)
+    folders, compute = possible_files(config), config.compute
+    with working_in(folders, runtime), equipped(compute, runtime), storing(compute, runtime):
+        study = runtime.both(lambda: _prepare(config, data, runtime), lambda: load_plotting(config))[0]
+        return _publish(study, estimate(study, runtime), runtime)
 
 
-def correct_fit(
-    sample: Sample, fit: Fit, config: Config, runtime: Runtime
-) -> tuple[Leverages | None, Covariance, Corrected, Correction]:
-    """Returns the last round's results and settings. It has more draws than the config if `precision` needed them."""
+@dataclass(frozen=True)
+class Findings:
+    """Holds all estimates. Each mapping is by the model's name."""
+
+    models: dict[str, Estimated]
+    pooling: dict[str, FTest | None]
+    corrected: dict[str, Corrected]
+    across: Corrected
+    """The tables of the relations, if the config has `models`."""
+    inferred: dict[str, Inferred]
+    correction: Correction
+    """The last round's settings. It has more draws than the config if `precision` needed them."""
+
+
+def for_models(study: Study, work: Callable[[str, Subject], T], runtime: Runtime) -> dict[str, T]:
+    """Returns work(name, subject) for each model. Its messages name the model."""
+    found = {}
+    for name, subject in study.models.items():
+        with runtime.in_model(subject.label):
+            found[name] = work(name, subject)
+    return found
+
+
+def fit_models(study: Study, runtime: Runtime) -> dict[str, Fit]:
+    return for_models(study, lambda _, own: fit_model(own.sample, own.config.controls, runtime), runtime)
+
+
+def estimate_errors(
+    study: Study, fits: Mapping[str, Fit], correction: Correction, runtime: Runtime
+) -> dict[str, tuple[Leverages | None, Estimated]]:
+    """Returns each model with its V̂, and with its leverages if inference will need them."""
+
+    def of_model(name: str, own: Subject) -> tuple[Leverages | None, Estimated]:
+        sample, fit, errors = own.sample, fits[name], own.config.errors
+        leverages = estimate_leverages(sample, fit.regression, errors, correction, runtime)
+        covariance = estimate_covariance(sample, fit, leverages, errors, runtime, is_linked=name in study.linked)
+        return leverages if own.config.inference else None, Estimated(own.config, sample, fit, covariance)
+
+    return for_models(study, of_model, runtime)
+
+
+def estimate(study: Study, runtime: Runtime) -> Findings:
+    """Fits each model, and corrects the moments of each and the relations between them."""
+    config, inferred = study.config, {}
+    with runtime.stage("fit"):
+        fits = fit_models(study, runtime)
+        pooling = for_models(
+            study, lambda name, own: check_pooling(own.sample, fits[name], own.config, runtime), runtime
+        )
     if config.correction.exact and runtime.reaches("covariance"):
-        fit = solving_directly(fit)
-        announce_exact_cost(fit.regression, config, runtime)
+        fits = {name: solving_directly(fit) for name, fit in fits.items()}
+        for name, subject in study.models.items():
+            announce_exact_cost(fits[name].regression, subject.config, runtime)
     wanted: Correction | None = config.correction
     while wanted is not None:
         correction = wanted
         with runtime.stage("covariance"):
-            leverages = estimate_leverages(sample, fit.regression, config.errors, correction, runtime)
-            covariance = estimate_covariance(sample, fit, leverages, config.errors, runtime)
-            leverages = leverages if config.inference else None  # They are large.
+            errors = estimate_errors(study, fits, correction, runtime)
         with runtime.stage("correction"):
-            corrected = correct(sample, fit, covariance, config, correction, runtime)
-        wanted = more_draws(corrected, correction, runtime)
-    return leverages, covariance, corrected, correction
+            models = {name: model for name, (_, model) in errors.items()}
+            corrected, across = correct(models, study.union, config, correction, runtime)
+        wanted = more_draws(corrected.values(), correction, runtime)
 
+    def infer_model(name: str, own: Subject) -> Inferred:
+        (leverages, model), its = errors[name], corrected[name]
+        return infer(
+            own.sample, model.fit, pooling[name], leverages, model.covariance, its, own.config, correction, runtime
+        )
 
-def _run(config: Config, data: Any, runtime: Runtime) -> Result:
-    sample, outlook = runtime.both(lambda: _prepare(config, data, runtime), lambda: load_plotting(config))[0]
-    with runtime.stage("fit"):
-        fit = fit_model(sample, config.controls, runtime)
-        pooling = check_pooling(sample, fit, config, runtime)
-
-    leverages, covariance, corrected, correction = correct_fit(sample, fit, config, runtime)
-    inferred = None
     if config.inference:
         with runtime.stage("inference"):
-            inferred = infer(sample, fit, pooling, leverages, covariance, corrected, config, correction, runtime)
+            inferred = for_models(study, infer_model, runtime)
+    return Findings(models, pooling, corrected, across, inferred, correction)
+
+
+def _publish(study: Study, found: Findings, runtime: Runtime) -> Result:
+    config, fits = study.config, {name: model.fit for name, model in found.models.items()}
+
+    def exhibit(name: str, own: Subject) -> Exhibits:
+        tables = model_tables(found.models[name], found.corrected[name], found.inferred.get(name), own.cleared, runtime)
+        return make_exhibits(tables, own.covariates, own.config, runtime)
+
+    def describe(name: str, own: Subject) -> dict[str, Any]:
+        inferred = found.inferred.get(name)
+        return diagnose(
+            found.models[name], found.pooling[name], found.across.draws, inferred, study.memory, own.cleared
+        )
+
+    def effects_of(name: str, own: Subject) -> dict[str, pl.DataFrame]:
+        return effect_tables(own.sample, fits[name], own.config, found.correction, runtime)
 
     with runtime.stage("results"):
-        tables = make_tables(sample, fit, corrected, inferred, outlook.cleared, config, runtime)
-        exhibits = make_exhibits(tables, outlook.covariates, config, runtime)
-        effects = effect_tables(sample, fit, config, correction, runtime) if config.output.effects else {}
+        exhibits, shared = for_models(study, exhibit, runtime), None
+        if study.across and study.union:
+            tables = moments_tables(
+                study.across.sample, fits, found.across, None, study.across.cleared, config, runtime
+            )
+            tables |= gaps_table(estimate_gaps(study.gaps, found.models, study.union, config), config, runtime)
+            shared = make_exhibits(tables, study.across.covariates, config, runtime)
+        effects = for_models(study, effects_of, runtime) if config.output.effects else {}
     if (scratch := runtime.store.scratch) and scratch.written:
         runtime.display.note(f"In all, {scratch.written / 1e9:,.2f} GB of rows went to {scratch.folder}")
-    diagnostics = {
-        "draws": corrected.draws,
-        **diagnose(sample, fit, covariance, pooling, config.disclosure),
-        "inference": inferred and inferred.diagnostics,
-        "expected_memory_mb": round(outlook.memory / 1e6),
-        "suppressed": outlook.cleared.suppressed,
-    }
-    return publish(exhibits, effects, describe_run(config, sample, diagnostics, runtime), config)
+    suppressed = study.across.cleared.suppressed if study.across else {}
+    info = describe_run(config, found.models, for_models(study, describe, runtime), suppressed, runtime)
+    return publish(exhibits, shared, effects, info, config)

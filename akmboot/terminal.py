@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, SpinnerColumn, TextColumn, TimeRemainingColumn
 from rich.table import Column, Table
 
-from akmboot.config.analysis import COUNT_COLUMNS, VALUE_COLUMNS
+from akmboot.config.analysis import COUNT_COLUMNS, MODEL_COLUMN, VALUE_COLUMNS
 from akmboot.execution.runtime import Display
 
 if TYPE_CHECKING:
@@ -122,8 +122,19 @@ def _print(*parts: Table | str, width: int = 120) -> None:
 
 
 def print_result(result: "Result") -> None:
-    moments = result.decomposition.drop(COUNT_COLUMNS)
-    _print(_table(result.sample), "", _table(moments))
+    has_models = "models" in result.info
+    _print(_table(result.sample), "", width=160 if has_models else 120)
+    if has_models:
+        from akmboot.results.compare import DIGITS, compare_models
+
+        tables = {
+            name: table for name in ("decomposition", "comparisons") if (table := getattr(result, name)) is not None
+        }
+        laid_out = compare_models(result.info, tables, None)
+        print_comparison(laid_out.columns, laid_out.as_text(DIGITS))
+    else:
+        _print(_table(result.decomposition.drop(COUNT_COLUMNS)))
+        _print(*(() if result.comparisons is None else ("", _table(result.comparisons))))
     for name, relation in result.relations.items():
         if relation.height:
             counts = ", ".join(f"{relation[title][0]:,} {title}" for title in COUNT_COLUMNS)
@@ -133,8 +144,9 @@ def print_result(result: "Result") -> None:
         else:
             _print("", f"Relation {name}: suppressed by the disclosure rules")
     if result.gradients is not None:
-        _print("", _table(result.gradients["gradient", "against", "estimate", "slope", "se", "p_value", "groups"]))
-    for table in (result.projections, result.tests):
+        shown = (MODEL_COLUMN, "gradient", "against", "estimate", "slope", "se", "p_value", "groups")
+        _print("", _table(result.gradients[[name for name in shown if name in result.gradients.columns]]))
+    for table in (result.gaps, result.projections, result.tests):
         if table is not None:
             _print("", _table(table), width=160)
 
@@ -142,7 +154,9 @@ def print_result(result: "Result") -> None:
 def print_summary(summary: "pl.DataFrame", relation: str | None) -> None:
     if relation is not None:
         _print("", f"Relation {relation}")
-    shown = summary["specification", "estimate", "moment", "truth", "bias", "bias_se"]
+    shown = summary[
+        "specification", *{MODEL_COLUMN}.intersection(summary.columns), "estimate", "moment", "truth", "bias", "bias_se"
+    ]
     squares = {
         name: [None if value is None else f"{value:.3e}" for value in summary[name]] for name in ("mse", "mse_se")
     }

@@ -221,6 +221,7 @@ class Oracle:
         scaled = root[:, None] * x
         covariance = error_covariance(estimator, scaled, root * centered, residual, clusters, self.freedom)
         self.noise = np.linalg.pinv(scaled) @ covariance @ np.linalg.pinv(scaled).T
+        self.scaled, self.centered, self.clusters = scaled, root * centered, clusters
         part = np.searchsorted([workers.shape[1], n_effects], np.arange(x.shape[1]), side="right")
         self.worker, self.firm, self.index = (x * (part == which) for which in range(3))
         self.outcome, self.residual, self.more = outcome, residual / root, config.get("moments", [])

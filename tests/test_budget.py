@@ -24,6 +24,21 @@ CASES = {
         "relations": {"r": {"of": ["firm", "staff", "age"], "by": "market"}},
         **MARKET,
     },
+    "lookups": {
+        "variables": {"last": {"effect": "worker", "mean_by": ["firm", "year"], "at": {"year": "year - 1"}}},
+        "relations": {"r": {"of": ["firm", "worker", "last"], "per": "firm"}},
+    },
+    "two outcomes": {
+        "models": {"wage": {}, "age": {"outcome": "z"}},
+        "data": {"derive": {"z": "y * y"}},
+        "variables": {"firm2": {"effect": "firm", "model": "age"}, "worker2": {"effect": "worker", "model": "age"}},
+        "relations": {"r": {"of": ["firm", "worker", "firm2", "worker2"]}},
+    },
+    "two genders": {
+        "models": {"men": {"where": "!female"}, "women": {"where": "female"}},
+        "variables": {"women": {"effect": "firm", "model": "women"}},
+        "relations": {"r": {"of": ["firm", "women"]}},
+    },
     "inference": {"inference": {"draws": 32}},
     "effects": {"output": {"effects": "effects"}},
 }

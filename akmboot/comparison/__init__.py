@@ -1,1 +1,1 @@
-"""Other estimators from the papers, for Monte Carlo studies. They are not offered for real data."""
+"""Other estimators from the papers, to set beside the bootstrap's."""

@@ -43,8 +43,8 @@ def as_akm(types: Floats) -> Floats:
     return np.array([*parts**2, correlation * parts.prod()])
 
 
-def borovickova_shimer(sample: Sample, outcome: Floats) -> tuple[Floats, Flags]:
-    """The three main moments from each match's mean wage, and the rows that they describe."""
+def type_moments_of(sample: Sample, outcome: Floats) -> tuple[Floats, Flags]:
+    """Returns the types' moments from each match's mean wage, and the rows that they describe."""
     cells = sample.cells
     start = cells.row_start[np.r_[cells.opens_match, True]]
     worker, firm, weight = (
@@ -55,4 +55,4 @@ def borovickova_shimer(sample: Sample, outcome: Floats) -> tuple[Floats, Flags]:
     wage, keep = segment_sums(start, sample.weight, outcome) / weight, _with_two_matches(worker, firm)
     if not keep.any():
         raise DataError("No workers and firms have two matches each, as borovickova_shimer needs.", "Add movers.")
-    return as_akm(type_moments(worker[keep], firm[keep], wage[keep], weight[keep])), spread(keep, start)
+    return type_moments(worker[keep], firm[keep], wage[keep], weight[keep]), spread(keep, start)

@@ -35,7 +35,7 @@ def mackinnon_smith(whole: Grouped, fit: Fit, terms: Terms, config: Config, runt
     The product of β̂ with each draw's noise has mean zero, so it only adds variance (AZ 2022, equation 6).
     """
     source, accuracy = (
-        source_for(config.correction, terms.term),
+        source_for(config.correction, len(terms.term), [(terms.term, terms.plus)]),
         Accuracy(np.float64, fit.regression.system.for_draws.tolerance),
     )
 

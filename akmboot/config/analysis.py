@@ -26,6 +26,7 @@ from akmboot.moments.registry import table_name
 T = TypeVar("T")
 
 MAX_GROUPINGS = 200
+MODEL_COLUMN = "model"
 VALUE_COLUMNS = ("plugin", "bias", "corrected", "mc_se")
 COUNT_COLUMNS = ("rows", "workers", "firms", "movers")
 INTERVAL_COLUMNS = ("se", "ci_low", "ci_high")
@@ -127,6 +128,14 @@ class Gradient:
     @property
     def columns(self) -> list[str]:
         return [name for name in self.against if name not in SIZES]
+
+
+@dataclass(frozen=True)
+class Gap:
+    """Declares the split of the gap in mean firm effects between two models' rows."""
+
+    between: tuple[str, ...] = option(names)
+    zero_where: str = option(text)
 
 
 @dataclass(frozen=True)

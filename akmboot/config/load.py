@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from akmboot.config.document import parse_yaml, read_yaml
-from akmboot.config.rules import check_references, selection_rule
+from akmboot.config.rules import check_references
 from akmboot.config.schema import Config
 from akmboot.config.values import names, section, text
 from akmboot.errors import ConfigError
@@ -97,13 +97,15 @@ def load_config(source: ConfigSource, settings: Sequence[str] = (), default_dir:
     return config_from(tree, None if default_dir is None else str((folder / default_dir).absolute()))
 
 
+def _given(tree: Any, prefix: str = "") -> set[str]:
+    """Returns the full name of every key that has a value."""
+    own = {f"{prefix}{key}": value for key, value in tree.items() if value is not None}
+    return set(own).union(*(_given(value, f"{key}.") for key, value in own.items() if isinstance(value, Mapping)))
+
+
 def config_from(tree: Any, default_dir: str | None = None) -> Config:
     config = section(Config)(tree, "")
-    if isinstance(config.cluster, str):
-        selection_rule(config, config.cluster)
     output = dataclasses.replace(config.output, dir=config.output.dir or default_dir)
-    sections = {name: keys for name, keys in tree.items() if isinstance(keys, Mapping)}
-    given = {f"{name}.{key}" for name, keys in sections.items() for key, value in keys.items() if value is not None}
-    config = dataclasses.replace(config, output=output, given=frozenset(given))
+    config = dataclasses.replace(config, output=output, given=frozenset(_given(tree)))
     check_references(config)
     return config

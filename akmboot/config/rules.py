@@ -1,15 +1,24 @@
 """Rules that tie keys of different sections together."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
-from akmboot.config.analysis import Gradient
+from akmboot.config.analysis import MODEL_COLUMN, Gap, Gradient, key_name
 from akmboot.config.inference import Inference
 from akmboot.config.schema import Config
 from akmboot.config.values import choice
 from akmboot.errors import ConfigError, suggest
-from akmboot.moments.registry import MAX_VARIABLES, MOMENTS, MORE_MOMENTS, Relation, columns_used, moment_tables
-from akmboot.moments.variables import EFFECT_NAMES
+from akmboot.moments.registry import (
+    MAX_VARIABLES,
+    MOMENTS,
+    MORE_MOMENTS,
+    Relation,
+    columns_used,
+    declared_variables,
+    moment_tables,
+)
+from akmboot.moments.variables import EFFECT_NAMES, models_of
 
 EFFECT_COLUMNS = ("input_row", "outcome", "worker_effect", "firm_effect", "controls", "residual", "leverage", "rows")
 
@@ -69,6 +78,10 @@ def _check_inference(config: Config, options: Inference) -> None:
 
 def _check_variables(config: Config) -> None:
     for name, variable in config.variables.items():
+        _check_model_name(config, f"variables.{name}.model", variable.model)
+    for name, variable in declared_variables(config).items():
+        if name not in config.variables:
+            continue
         if name in EFFECT_NAMES:
             raise ConfigError(f"variables.{name} is a variable already: the {name} effect.", "Give yours another name.")
         if not re.fullmatch(r"\w{1,64}", name):
@@ -86,6 +99,8 @@ def _check_relation(config: Config, key: str, relation: Relation) -> None:
     known = [*EFFECT_NAMES, *config.variables]
     for name in (name for name in relation.of if name not in known):
         remedy = f"The variables are {', '.join(known)}. For a column, add {name}: {{column: {name}}} to variables."
+        if name in config.models:
+            remedy = f"For that model's firm effect, add {name}: {{effect: firm, model: {name}}} to variables."
         if len(name.split()) > 1:
             remedy = f"Write a list with commas: [{', '.join(name.replace(',', ' ').split())}]."
         raise ConfigError(
@@ -100,6 +115,7 @@ def _check_relation(config: Config, key: str, relation: Relation) -> None:
         )
     for name in relation.by:
         _check_grouping(config, f"{key}.by", name)
+    _check_linked(config, key, models_of(declared_variables(config)[name] for name in relation.of))
 
 
 def _check_gradient(config: Config, key: str, gradient: Gradient) -> None:
@@ -123,13 +139,71 @@ def _check_gradient(config: Config, key: str, gradient: Gradient) -> None:
         raise ConfigError(f"{key} is of {gradient.moment}.", f"Add {more} to moments.")
 
 
-def check_references(config: Config) -> None:
+def _check_model(config: Config) -> None:
+    if isinstance(config.cluster, str):
+        selection_rule(config, config.cluster)
     if config.data.outcome in config.controls.number_columns:
         raise ConfigError(
             "data.outcome is also a control, which would leave nothing to explain.", "Remove the control."
         )
     if config.inference:
         _check_inference(config, config.inference)
+    if config.output.effects is not None:
+        _check_effects(config)
+
+
+def _check_model_name(config: Config, key: str, name: str | None) -> None:
+    if name is not None and name not in config.model_names:
+        raise ConfigError(f"{key} names the model '{name}'.", suggest(name, config.model_names, "Add it to models."))
+
+
+def _check_linked(config: Config, key: str, names: Sequence[str]) -> None:
+    """The errors of models whose covariance is corrected must be clustered and estimated alike."""
+    errors = [config.models[name].errors or config.errors for name in names] if len(names) > 1 else []
+    for name, own in zip(names, errors, strict=False):
+        if own != errors[0]:
+            raise ConfigError(
+                f"{key} links the models {names[0]} and {name}, whose errors differ.",
+                "Give both the same errors, since those also say how the two are correlated.",
+            )
+        if own.needs.clusters and own.cluster == "match" and config.of_model(name).sample.pool_firms_below:
+            raise ConfigError(
+                f"{key} links the model {name} to another, and its pooled firms change what a match is.",
+                "Remove sample.pool_firms_below, or name the columns of the match in errors.cluster.",
+            )
+
+
+def _check_models(config: Config) -> None:
+    for name in config.models:
+        try:
+            _check_model(config.of_model(name))
+        except ConfigError as error:
+            raise error.within(f"models.{name}") from None
+    columns = [key_name(key) for keys in config.groups.values() for key in keys]
+    for data in (own.data for own in config.by_model.values() if config.output.effects):
+        columns += (*data.worker, *data.firm, data.period or "")
+    if MODEL_COLUMN in columns:
+        raise ConfigError(
+            f"With models, the result tables have their own column '{MODEL_COLUMN}'.",
+            "Copy yours under another name with data.derive.",
+        )
+
+
+def _check_gap(config: Config, key: str, gap: Gap) -> None:
+    if len(gap.between) != 2:
+        raise ConfigError(f"{key}.between does not name two models.", "Write it like between: [men, women].")
+    for name in gap.between:
+        _check_model_name(config, f"{key}.between", name)
+    first, second = (config.of_model(name).data for name in gap.between)
+    if (first.outcome, set(first.firm)) != (second.outcome, set(second.firm)):
+        raise ConfigError(f"{key} is between models with other outcomes or firms.", "Let them differ in where only.")
+    _check_linked(config, key, gap.between)
+
+
+def check_references(config: Config) -> None:
+    (_check_models if config.models else _check_model)(config)
+    for name, gap in config.gaps.items():
+        _check_gap(config, f"gaps.{name}", gap)
     _check_variables(config)
     for name, relation in config.relations.items():
         _check_relation(config, f"relations.{name}", relation)
@@ -144,12 +218,18 @@ def check_references(config: Config) -> None:
     check_outside_results(config.output.dir, "compute.checkpoint", config.compute.checkpoint, "microdata")
     check_outside_results(config.output.dir, "compute.scratch", config.compute.scratch, "microdata")
     check_outside_results(config.output.dir, "output.effects", config.output.effects, "identifiers")
-    if config.output.effects is not None:
-        _check_effects(config)
 
 
 def ignored_keys(config: Config) -> list[str]:
-    """A warning for each key that the user set and the run does not use."""
+    """Returns a warning for each key that the user set and the run does not use."""
+    related = {name for relation in config.relations.values() for name in relation.of}
+    unused, found = [name for name in config.variables if name not in related], list[str]()
+    for name, own in config.by_model.items():
+        found += (f"Model {name}: " * bool(config.models) + warning for warning in _ignored_in_model(own))
+    return found + [f"variables.{name} is ignored, because no relation uses it." for name in unused]
+
+
+def _ignored_in_model(config: Config) -> list[str]:
     needs, estimator = config.errors.needs, f"errors.estimator is {config.errors.estimator}"
     reasons = {}
     if not needs.clusters and config.sample.selection != "cluster":
@@ -171,6 +251,4 @@ def ignored_keys(config: Config) -> list[str]:
         reasons.pop("correction.seed", None)
     if config.output.effects is not None:  # Its leverages come from draws under any estimator.
         reasons = {key: why for key, why in reasons.items() if key != "correction.leverage_draws" or why != estimator}
-    related = {name for relation in config.relations.values() for name in relation.of}
-    reasons |= {f"variables.{name}": "no relation uses it" for name in config.variables if name not in related}
     return [f"{key} is ignored, because {reason}." for key, reason in reasons.items() if key in config.given]

@@ -1,11 +1,11 @@
 """Every config key, with its reader and its default. docs/config.md describes them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 from akmboot.config import analysis
-from akmboot.config.analysis import Disclosure, Gradient, Key, Report, file_names_for
+from akmboot.config.analysis import Disclosure, Gap, Gradient, Key, Report, file_names_for
 from akmboot.config.compute import Compute
 from akmboot.config.inference import Inference, read_inference
 from akmboot.config.values import (
@@ -18,6 +18,7 @@ from akmboot.config.values import (
     names,
     number,
     option,
+    options_of,
     positive,
     section,
     text,
@@ -33,6 +34,9 @@ MAX_DEGREE = 10
 FORMATS = ("parquet", "arrow", "csv", "dta", "sas7bdat", "sav", "xlsx")
 CLUSTER_KEYWORDS = ("observation", "match", "worker")
 SELECTIONS = ("connected", "observation", "match", "worker", "cluster", "two_workers")
+
+COMPARISONS = ("kss_projection", "borovickova_shimer")
+ONLY_MODEL = "main"
 
 Cluster = str | tuple[str, ...]
 """A keyword, or the columns whose combinations are the clusters."""
@@ -189,6 +193,35 @@ class Errors:
 
 
 @dataclass(frozen=True)
+class JobErrors(Errors):
+    """Stands for `cluster: match` in a model with other identifiers than the panel's. Its columns are the panel's."""
+
+
+@dataclass(frozen=True)
+class Model:
+    """Holds the keys that one model replaces. Whatever is None stays as the config has it."""
+
+    where: str | None = option(text, None)
+    outcome: str | None = option(text, None)
+    worker: tuple[str, ...] | None = option(names, None)
+    firm: tuple[str, ...] | None = option(names, None)
+    controls: Controls | None = option(section(Controls), None)
+    sample: SampleOptions | None = option(section(SampleOptions), None)
+    errors: Errors | None = option(section(Errors), None)
+
+
+def _model(value: Any, key: str) -> Model:
+    if isinstance(value, str):
+        raise ConfigError(f"{key} is '{value}'.", f"It must be a mapping. For some rows, write {{where: {value}}}.")
+    if isinstance(value, Mapping) and (given := {"data", "weight", "derive", "period"}.intersection(value)):
+        raise ConfigError(
+            f"Unknown key '{key}.{min(given)}'.",
+            f"All models share one reading of the data and its weights. A model has {', '.join(options_of(Model))}.",
+        )
+    return section(Model)({} if value is None else value, key)
+
+
+@dataclass(frozen=True)
 class Correction:
     method: str = option(choice("bootstrap", "exact"), "bootstrap")
     draws: int = option(whole(1, MAX_DRAWS), 300)
@@ -219,10 +252,13 @@ class Config:
     sample: SampleOptions = option(section(SampleOptions), SampleOptions())
     errors: Errors = option(section(Errors), Errors())
     correction: Correction = option(section(Correction), Correction())
+    models: dict[str, Model] = option(file_names_for(_model, "model"), {})
     groups: dict[str, tuple[Key, ...]] = option(file_names_for(analysis.grouping, "grouping"), {})
     moments: tuple[str, ...] = option(list_of(choice(*MORE_MOMENTS)), ())
     variables: dict[str, Variable] = option(mapping_of(read_variable), {})
     relations: dict[str, Relation] = option(file_names_for(section(Relation), "relation"), {})
+    gaps: dict[str, Gap] = option(file_names_for(section(Gap), "gap"), {})
+    comparisons: tuple[str, ...] = option(list_of(choice(*COMPARISONS)), ())
     gradients: dict[str, Gradient] = option(file_names_for(section(Gradient), "gradient"), {})
     inference: Inference | None = option(read_inference, None)
     report: Report | None = option(analysis.report, None)
@@ -231,6 +267,44 @@ class Config:
     output: Output = option(section(Output), Output())
     given: frozenset[str] = frozenset()
     """The `section.key` names that the user set."""
+
+    @property
+    def model_names(self) -> list[str]:
+        return list(self.models) or [ONLY_MODEL]
+
+    def label_of(self, name: str) -> str | None:
+        """Returns the name under which messages and tables show a model. Without `models` they show none."""
+        return name if self.models else None
+
+    def of_model(self, name: str | None) -> "Config":
+        """Returns the config of one model alone, by default the first. Its `where` stays in `models`.
+
+        Relations and gaps are on the rows of all models, so they are no part of it unless there is only one.
+        """
+        if not self.models:
+            return self
+        own = {key: value for key, value in vars(self.models[name or self.model_names[0]]).items() if value is not None}
+        data = replace(self.data, **{key: own[key] for key in ("outcome", "worker", "firm") if key in own})
+        sections = {key: own.get(key, getattr(self, key)) for key in ("controls", "sample", "errors")}
+        errors, has_other_workers = sections["errors"], set(data.worker) != set(self.data.worker)
+        if errors.cluster == "match" and (has_other_workers or set(data.firm) != set(self.data.firm)):
+            sections["errors"] = JobErrors(**vars(errors) | {"cluster": (*self.data.worker, *self.data.firm)})
+        elif errors.cluster == "worker" and has_other_workers:
+            sections["errors"] = replace(errors, cluster=self.data.worker)
+        prefix = f"models.{name or self.model_names[0]}."
+        given = {key.removeprefix(prefix) for key in self.given if key.partition(".")[0] not in own}
+        gradients = {name: each for name, each in self.gradients.items() if each.relation is None}
+        alone: dict[str, Any] = {key: {} for key in ("models", "variables", "relations", "gaps")}
+        return replace(self, data=data, **sections, **alone, gradients=gradients, given=frozenset(given))
+
+    @property
+    def by_model(self) -> dict[str, "Config"]:
+        return {name: self.of_model(name) for name in self.model_names}
+
+    @property
+    def own_gradients(self) -> dict[str, Gradient]:
+        """The gradients that no model of `models` has: those of relations."""
+        return {name: each for name, each in self.gradients.items() if each.relation or not self.models}
 
     @property
     def moment_names(self) -> tuple[str, ...]:

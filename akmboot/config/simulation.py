@@ -28,6 +28,7 @@ from akmboot.errors import ConfigError
 
 WORKER, FIRM, YEAR, OUTCOME = "worker_id", "firm_id", "year", "log_wage"
 TRUTH = ("true_worker_effect", "true_firm_effect")
+SECOND_TRUTH = ("true_worker_effect_2", "true_firm_effect_2")
 COMPARISONS = ("kss_projection", "mackinnon_smith", "absolute_block", "borovickova_shimer")
 SUMMARY_COLUMNS = (
     "specification",
@@ -44,7 +45,7 @@ SUMMARY_COLUMNS = (
 )
 _DESIGNS = ("market", "andrews", "ring")
 SHARED = ("controls", "sample", "errors", "correction", "inference")
-REPORTED = ("groups", "variables", "relations")
+REPORTED = ("models", "groups", "variables", "relations")
 _MOST = 2**31 - 2
 _share, _correlation, _scale = between(0, 1), between(-1, 1), between(0, 1e6)
 
@@ -68,6 +69,10 @@ class Market:
     largest_zone_correlation: float | None = option(_correlation, None)
     female_correlation_gap: float = option(_correlation, 0.0)
     female_firm_sd: float = option(_scale, 0.0)
+    female_firm_share: float = option(between(-10, 10), 1.0)
+    firm_drift_sd: float = option(_scale, 0.0)
+    firm_drift_persistence: float = option(_correlation, 0.0)
+    firm_drift_years: int = option(whole(1, 200), 1)
     occupations: int = option(whole(1, 30_000), 3)
     trend: float = option(number, 0.0)
     age_curvature: float = option(number, 0.0)
@@ -124,6 +129,19 @@ class TrueErrors:
 
 
 @dataclass(frozen=True)
+class SecondOutcome:
+    """Its effects and errors have these correlations with the first outcome's."""
+
+    name: str = option(text, "log_hours")
+    worker_sd: float = option(_scale, 0.2)
+    firm_sd: float = option(_scale, 0.1)
+    error_scale: float = option(_scale, 1.0)
+    worker_correlation: float = option(_correlation, 0.0)
+    firm_correlation: float = option(_correlation, 0.0)
+    error_correlation: float = option(_correlation, 0.0)
+
+
+@dataclass(frozen=True)
 class Simulation:
     """With none of the three designs, the graph is that of the config's `data`."""
 
@@ -132,6 +150,7 @@ class Simulation:
     ring: Ring | None = option(section(Ring), None)
     effects: TrueEffects = option(section(TrueEffects), TrueEffects())
     errors: TrueErrors = option(section(TrueErrors), TrueErrors())
+    second_outcome: SecondOutcome | None = option(section(SecondOutcome), None)
     seed: int = option(whole(0, 2**53 - 1), 0)
 
 
@@ -213,6 +232,10 @@ def _check_design(experiment: Experiment, has_data: bool) -> None:
             "Give one of simulation.market, simulation.andrews and simulation.ring, such as `market: {}`, "
             "or a data section for a graph of your own.",
         )
+    if (second := simulation.second_outcome) and not (simulation.effects.worker_sd and simulation.effects.firm_sd):
+        raise ConfigError("simulation.second_outcome leans on effects that do not vary.", "Raise their sd above 0.")
+    if second and second.name in (WORKER, FIRM, YEAR, OUTCOME, *TRUTH, *SECOND_TRUTH):
+        raise ConfigError(f"simulation.second_outcome.name is '{second.name}', which is taken.", "Choose another.")
     if simulation.market and experiment.montecarlo.redraw == "effects":
         raise ConfigError(
             "In simulation.market the effects decide who works where, so they cannot be redrawn on a fixed graph.",
@@ -234,6 +257,13 @@ def load_experiment(source: ConfigSource, settings: Sequence[str] = ()) -> Exper
     base = config_from({"data": roles, **shared})
     if clashes := {key_name(key) for keys in base.groups.values() for key in keys}.intersection(SUMMARY_COLUMNS):
         raise ConfigError(f"groups uses '{min(clashes)}', which is also a result column.", "Rename it in data.derive.")
+    second = experiment.simulation.second_outcome
+    for name, model in base.models.items():
+        if model.outcome not in (None, base.data.outcome, second and second.name):
+            raise ConfigError(
+                f"models.{name}.outcome is '{model.outcome}', whose true effects are not known.",
+                "Use the first outcome, or add simulation.second_outcome under that name.",
+            )
     # The simulated table has been through the rest of `data` already.
     roles = {key: getattr(base.data, key) for key in (*roles, "weight")}
     specifications = {

@@ -2,9 +2,11 @@
 
 import math
 import operator
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
+from itertools import accumulate
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -12,23 +14,27 @@ import polars as pl
 from akmboot.config.analysis import key_name
 from akmboot.config.schema import Config, Correction
 from akmboot.correction.trace import Sums, Trace, source_for, sum_lanes
-from akmboot.covariance.estimate import Covariance
+from akmboot.covariance.linked import Estimated, LinkedTerms, link_terms
 from akmboot.covariance.terms import Terms
 from akmboot.execution.runtime import Runtime, add_arrays
+from akmboot.kernels import lanes
 from akmboot.kernels.jit import Floats, Ints, Longs
+from akmboot.kernels.lanes import Block
 from akmboot.kernels.segments import segment_totals
 from akmboot.model.cg import PRECISE, Accuracy
 from akmboot.model.columns import SignSource
 from akmboot.model.design import ErrorBlock
-from akmboot.model.fit import Fit
 from akmboot.model.regression import Regression
+from akmboot.moments.across import MapsAcross
 from akmboot.moments.evaluate import differentiate, evaluate
+from akmboot.moments.families import families
 from akmboot.moments.forms import Forms, apply_entries
 from akmboot.moments.maps import Maps
-from akmboot.moments.registry import MAIN_MOMENTS, MomentTable, Pair, columns_used, moment_tables, variables_of
+from akmboot.moments.registry import MAIN_MOMENTS, MomentTable, Pair, columns_used, own_tables, variables_of
 from akmboot.moments.relations import Grouped, arrange_tables
 from akmboot.moments.shard_sums import Folding
-from akmboot.sample.sample import Sample
+from akmboot.moments.variables import models_of
+from akmboot.sample.union import Union
 
 _MARGIN, _DERIVATIVES_AT_ONCE = 1.2, 4_000_000
 
@@ -63,25 +69,53 @@ class Corrected:
         return float(np.nanmax(self.whole.mc_se[0, self.whole.places(MAIN_MOMENTS)]))
 
 
+def _moments(tables: list[list[Forms]], block: Block, sign: float) -> list[Floats]:
+    """Fills in the block's entries, and returns each table's forms by group, pair and lane."""
+    if tables:
+        apply_entries(tables[0][0].entries, block)
+    by_relation = ([forms.moments(block, sign) for forms in table] for table in tables)
+    return [np.hstack(own) if len(own) > 1 else own[0] for own in by_relation]
+
+
+def _n_entries(tables: list[list[Forms]]) -> int:
+    return int(tables[0][0].entries.shape[0]) if tables else 0
+
+
+@dataclass(frozen=True)
+class _Drawn:
+    """Holds one model's part of a block: its coefficients, and then the entries that its own tables look up."""
+
+    regression: Regression
+    """That of the workers who are drawn."""
+    terms: Terms
+    accuracy: Accuracy
+    tables: list[list[Forms]]
+
+    @property
+    def size(self) -> int:
+        return self.regression.size + _n_entries(self.tables)
+
+
 @dataclass(frozen=True)
 class _RegressNoise:
     """V₊ and V₋ of a block are separate parts, which spread more evenly over the threads than whole blocks."""
 
-    regression: Regression
-    """That of the workers who are drawn."""
-    term: Ints
-    parts: list[tuple[float, Floats, SignSource]]
-    """The sign, the loadings and the columns of V₊, and of V₋ unless it is zero. Random columns serve both."""
-    accuracy: Accuracy
-    tables: list[list[Forms]]
+    models: list[_Drawn]
+    sources: list[SignSource]
+    """The columns of V₊, and of V₋ unless it is zero. Random columns serve both."""
+    across: list[list[Forms]]
+    """The tables that look up the coefficients of any of the models."""
 
     def __call__(self, index: int) -> list[Floats]:
-        block, part = divmod(index, len(self.parts))
-        (sign, loading, source), entries = self.parts[part], self.tables[0][0].entries
-        errors = ErrorBlock(loading, source.block(block), self.term)
-        effects = apply_entries(entries, self.regression.regress(errors, self.accuracy, entries.shape[0]))
-        by_relation = ([forms.moments(effects, sign) for forms in table] for table in self.tables)
-        return [np.hstack(own) if len(own) > 1 else own[0] for own in by_relation]
+        number, part = divmod(index, len(self.sources))
+        signs, sign, found, first = self.sources[part].block(number), (1.0, -1.0)[part], [], 0
+        size = sum(model.size for model in self.models) + _n_entries(self.across)
+        block = lanes.empty(size, self.models[0].accuracy.dtype)
+        for model in self.models:
+            terms, own = model.terms, block[first : (first := first + model.size)]
+            errors = ErrorBlock((terms.plus, terms.minus)[part], signs, terms.term, terms.start)
+            found += _moments(model.tables, model.regression.regress(errors, model.accuracy, own), sign)
+        return found + _moments(self.across, block, sign)
 
 
 def _add_block(totals: list[Sums] | None, *parts: list[Floats]) -> list[Sums]:
@@ -90,20 +124,40 @@ def _add_block(totals: list[Sums] | None, *parts: list[Floats]) -> list[Sums]:
 
 
 def correct(
-    sample: Sample, fit: Fit, covariance: Covariance, config: Config, correction: Correction, runtime: Runtime
-) -> Corrected:
+    models: Mapping[str, Estimated], union: Union | None, config: Config, correction: Correction, runtime: Runtime
+) -> tuple[dict[str, Corrected], Corrected]:
     """Returns every moment of every group, before and after its bias is taken away (AZ Algorithm 1).
 
     The bias of β̂′Aβ̂ is tr(A S⁻X′V̂XS⁻): the mean of the same form when errors drawn from V̂ take the outcome's place.
+    Each model has its own tables. The second result has those of the relations, if the config has `models`.
     """
-    used = [name for uses in columns_used(config).values() for name in uses.columns]
-    sample = sample.with_columns([*used, *(key_name(key) for keys in config.groups.values() for key in keys)])
-    declared = config.groups, config.moments, config.variables, config.relations, used
-    settings = declared, correction.method, correction.draws, correction.seed
-    depends_on = sample.content, fit, covariance.terms, covariance.covers_workers, settings
-    return runtime.kept(
-        "correction", depends_on, lambda: _correct(sample, fit, covariance, config, correction, runtime)
-    )
+    by_model, across = dict[str, Corrected](), dict[str, Estimates]()
+    for names, tables in families(config):
+        family, rows = {name: _narrowed(models[name], bool(tables)) for name in names}, union if tables else None
+        inputs: list[Any] = [
+            (own.sample.content, own.fit, own.covariance, _declared(own.config)) for own in family.values()
+        ]
+        if rows is not None:  # Any model's rows and columns can be looked up, but only this family's effects.
+            inputs.append((rows.content, _declared(config), [table.name for table in tables], names))
+        depends_on = inputs, correction.method, correction.draws, correction.seed
+        with runtime.in_model(None if tables else config.label_of(names[0])):
+            work = partial(_correct, family, tables, rows, models, correction, runtime)
+            own, shared = runtime.kept("correction", depends_on, work)
+        by_model |= zip(names, own, strict=True)
+        across |= shared
+    return {name: by_model[name] for name in models}, Corrected(across, own[0].draws)
+
+
+def _declared(config: Config) -> tuple[Any, ...]:
+    return config.groups, config.moments, config.variables, config.relations, columns_used(config)
+
+
+def _narrowed(model: Estimated, has_relations: bool) -> Estimated:
+    """Returns the model with only the columns that the moments use, so that no other voids their checkpoint."""
+    config = model.config
+    names = [name for uses in columns_used(config).values() for name in uses.columns]
+    names += [key_name(key) for keys in config.groups.values() for key in keys]
+    return replace(model, sample=model.sample.with_columns([*names, *config.controls.columns * has_relations]))
 
 
 def _own_variances(regression: Regression, terms: Terms) -> Floats:
@@ -114,26 +168,73 @@ def _own_variances(regression: Regression, terms: Terms) -> Floats:
     return segment_totals(start, terms.plus**2 - terms.minus**2) / segment_totals(start, design.weight) ** 2
 
 
-def _correct(
-    sample: Sample, fit: Fit, covariance: Covariance, config: Config, correction: Correction, runtime: Runtime
-) -> Corrected:
-    tables, terms, drawn = moment_tables(config), covariance.terms, fit.regression
-    own_variance = _own_variances(drawn, terms)
-    # To draw the folded stayers too changes no other moment's draws.
-    if not any(variable.mixes_workers for variable in variables_of(tables.values()).values()):
+def _drawn_workers(name: str, model: Estimated, across: Sequence[MomentTable]) -> tuple[Regression, Folding]:
+    """Returns the regression on the workers who must be drawn. To draw the folded ones too changes no other moment."""
+    drawn, own_variance = model.fit.regression, _own_variances(model.fit.regression, model.covariance.terms)
+    variables = [*variables_of(own_tables(model.config).values()).values()]
+    variables += (each for each in variables_of(across).values() if each.model == name)
+    if not any(variable.mixes_workers for variable in variables):
         drawn = drawn.first_workers(drawn.design.n_workers - len(own_variance))
-    end, accuracy = drawn.design.n_cells, PRECISE if correction.exact else drawn.system.for_draws
-    loadings = [(1.0, terms.plus[:end]), (-1.0, terms.minus[:end])][: 1 + bool(terms.minus[:end].any())]
-    sources = [source_for(correction, terms.term[:end], loading) for _, loading in loadings]
-    parts = [(*part, source.uncounted()) for part, source in zip(loadings, sources, strict=True)]
-    source, folding = max(sources, key=lambda each: each.n_blocks), Folding.of(own_variance, drawn.size, sample.cells)
-    grouped = arrange_tables(tables.values(), Maps(sample, config, fit), runtime, folding, accuracy.dtype)
-    forms = {name: each.forms for name, each in grouped.items() if each.forms}  # Observed columns alone need no draws.
-    task = _RegressNoise(drawn, terms.term[:end], parts, accuracy, list(forms.values()))
-    totals = runtime.total("bootstrap", task, max(source.n_blocks, 1), _add_block, len(parts))
-    traces = {name: Trace.of(sums, source.draws) for name, sums in zip(forms, totals, strict=True)}
-    found = {name: _estimates(table, grouped[name], traces.get(name), covariance) for name, table in tables.items()}
-    return Corrected(found, source.draws)
+    return drawn, Folding.of(own_variance, drawn.size, model.sample.cells)
+
+
+def _sources(terms: LinkedTerms, correction: Correction) -> list[SignSource]:
+    parts = [[(own.term, getattr(own, side)) for own in terms.of_model.values()] for side in ("plus", "minus")]
+    has_minus = any(loading.any() for _, loading in parts[1])
+    return [source_for(correction, terms.n_terms, part) for part in parts[: 1 + has_minus]]
+
+
+def _forms(grouped: Mapping[str, Grouped]) -> list[list[Forms]]:
+    return [each.forms for each in grouped.values() if each.forms]  # Observed columns alone need no draws.
+
+
+def _correct(
+    family: Mapping[str, Estimated],
+    across: Sequence[MomentTable],
+    union: Union | None,
+    models: Mapping[str, Estimated],
+    correction: Correction,
+    runtime: Runtime,
+) -> tuple[list[Corrected], dict[str, Estimates]]:
+    """Draws the errors of a family of models together. Returns each one's tables, and those `across` them."""
+    regressions = {name: _drawn_workers(name, model, across) for name, model in family.items()}
+    terms = link_terms(family, {name: own.design.n_cells for name, (own, _) in regressions.items()}, union)
+    accuracies = [PRECISE if correction.exact else own.system.for_draws for own, _ in regressions.values()]
+    dtype = np.result_type(*(each.dtype for each in accuracies)).type
+    maps = {name: Maps(model.sample, model.config, model.fit) for name, model in (dict(models) | dict(family)).items()}
+    declared, grouped, drawn = [], [], list[_Drawn]()
+    for (name, (regression, folding)), accuracy in zip(regressions.items(), accuracies, strict=True):
+        declared.append(list(own_tables(family[name].config).values()))
+        grouped.append(arrange_tables(declared[-1], maps[name], runtime, folding, dtype))
+        drawn.append(_Drawn(regression, terms.of_model[name], accuracy._replace(dtype=dtype), _forms(grouped[-1])))
+    edges, shared = [0, *accumulate(own.size for own in drawn)], {}
+    if union is not None:
+        of_all = MapsAcross.of(union, maps, dict(zip(family, edges, strict=False)))
+        shared = arrange_tables(across, of_all, runtime, Folding.of(np.empty(0), edges[-1], union.sample.cells), dtype)
+    sources = _sources(terms, correction)
+    source, task = (
+        max(sources, key=lambda each: each.n_blocks),
+        _RegressNoise(drawn, [each.uncounted() for each in sources], _forms(shared)),
+    )
+    totals = iter(runtime.total("bootstrap", task, max(source.n_blocks, 1), _add_block, len(sources)))
+
+    def finish(
+        tables: Sequence[MomentTable], arranged: Mapping[str, Grouped], names: Iterable[str]
+    ) -> dict[str, Estimates]:
+        uncovered, found = [name for name in names if not family[name].covariance.covers_workers], {}
+        for table, own in zip(tables, arranged.values(), strict=True):
+            trace = Trace.of(next(totals), source.draws).only(_has_bias(table, own, terms)) if own.forms else None
+            found[table.name] = _estimates(table, own, trace, uncovered)
+        return found
+
+    by_model = map(finish, declared, grouped, ([name] for name in family))
+    return [Corrected(tables, source.draws) for tables in by_model], finish(across, shared, family)
+
+
+def _has_bias(table: MomentTable, grouped: Grouped, terms: LinkedTerms) -> list[bool]:
+    """Says for each simulated pair whether its errors can be correlated. If not, its draws are only noise."""
+    models = (models_of(table.variables[name] for name in pair.variables) for pair in grouped.simulated)
+    return [tuple(sorted(names)) not in terms.independent for names in models]
 
 
 def _simulation_errors(table: MomentTable, grouped: Grouped, bias: dict[Pair, Floats], trace: Trace) -> Floats:
@@ -146,20 +247,24 @@ def _simulation_errors(table: MomentTable, grouped: Grouped, bias: dict[Pair, Fl
     return np.asarray(np.sqrt(np.maximum(np.vstack(variances), 0.0)))
 
 
-def _estimates(table: MomentTable, grouped: Grouped, trace: Trace | None, covariance: Covariance) -> Estimates:
-    """Takes the bias from the pairs, and works out the other moments from them."""
+def _estimates(table: MomentTable, grouped: Grouped, trace: Trace | None, uncovered: Sequence[str]) -> Estimates:
+    """Takes the bias from the pairs, and works out the other moments from them.
+
+    V̂ says nothing about the noise in the worker effects of the `uncovered` models.
+    """
     simulated = zip(grouped.simulated, trace.value.T if trace else (), strict=True)
     bias = {pair: value + grouped.folded_bias.get(pair, 0.0) for pair, value in simulated}
     plugin, corrected = evaluate(table, grouped.plugin, {}), evaluate(table, grouped.plugin, bias)
     corrected[np.isnan(plugin)] = np.nan  # Collinear regressors stay so, whatever rounding the draws add.
-    if not covariance.covers_workers:
-        corrected[:, [table.rests_on(name, "worker") for name in table.reported]] = np.nan
+    if uncovered:
+        corrected[:, [table.rests_on(name, "worker", uncovered) for name in table.reported]] = np.nan
     mc_se = np.where(np.isnan(corrected), np.nan, _simulation_errors(table, grouped, bias, trace) if trace else 0.0)
     return Estimates(grouped.keys, grouped.counts, table.reported, plugin, corrected, mc_se)
 
 
-def more_draws(corrected: Corrected, correction: Correction, runtime: Runtime) -> Correction | None:
+def more_draws(models: Iterable[Corrected], correction: Correction, runtime: Runtime) -> Correction | None:
     """Settings for another round if `precision` is not yet met. The leverages' draws grow in step."""
+    corrected = max(models, key=lambda each: each.largest_error if correction.precision else 0.0)
     if correction.precision is None or corrected.draws is None or corrected.largest_error < correction.precision:
         return None
     if corrected.draws >= correction.max_draws:

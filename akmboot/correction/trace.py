@@ -1,5 +1,6 @@
 """Adding up quadratic forms over a source's columns: a mean with its error for random ones, a sum for unit vectors."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,12 +34,16 @@ class Trace:
             return cls(first, np.zeros_like(second))
         return cls(first / draws, (second - first[:, :, None] * first[:, None, :] / draws) / (draws * (draws - 1)))
 
+    def only(self, kept: Sequence[bool]) -> "Trace":
+        """Returns it with exact zeros for the other moments."""
+        return self if all(kept) else Trace(self.value * kept, self.covariance * np.outer(kept, kept))
 
-def source_for(correction: Correction, term: Ints, loading: Floats | None = None) -> SignSource:
-    """Returns the method's columns for these terms. Given their loadings, the exact method skips those without any."""
-    if correction.exact:
-        return UnitVectors(len(term), np.unique(term if loading is None else term[loading != 0]))
-    return RandomSigns(len(term), correction.draws, correction.seed, Stream.BOOTSTRAP)
+
+def source_for(correction: Correction, n_terms: int, loadings: Iterable[tuple[Ints, Floats]]) -> SignSource:
+    """Returns the method's columns for these terms. Each loading comes with its term; `exact` skips terms with none."""
+    if not correction.exact:
+        return RandomSigns(n_terms, correction.draws, correction.seed, Stream.BOOTSTRAP)
+    return UnitVectors(n_terms, np.unique(np.concatenate([term[loading != 0] for term, loading in loadings])))
 
 
 def sum_lanes(by_lane: Floats) -> Sums:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from akmboot.config.schema import Errors
+from akmboot.config.schema import Errors, JobErrors
 from akmboot.execution.runtime import Runtime
 from akmboot.kernels.jit import Ints
 from akmboot.kernels.segments import renumber, spread
@@ -41,7 +41,7 @@ def _report(fallback: dict[str, float | None], unit: str, runtime: Runtime) -> N
 def find_clusters(sample: Sample, errors: Errors, runtime: Runtime) -> Clusters:
     cells, unit = sample.cells, sample.unit if errors.needs.clusters else "observation"
     cluster, sizes, fallback = cells.cluster_of(unit), cells.sizes, None
-    if unit == "cluster" and len(errors.cluster) > 1:
+    if unit == "cluster" and len(errors.cluster) > 1 and not isinstance(errors, JobErrors):
         runtime.note(
             f"Each combination of {' and '.join(errors.cluster)} is one cluster. This is not multi-way clustering."
         )
@@ -56,6 +56,13 @@ def find_clusters(sample: Sample, errors: Errors, runtime: Runtime) -> Clusters:
             who: float((sizes[part] * falls_back[part]).sum() / sizes[part].sum()) if len(sizes[part]) else None
             for who, part in {"movers": slice(split), "stayers": slice(split, None)}.items()
         }
-        _report(fallback, unit, runtime)
+        if isinstance(errors, JobErrors):
+            runtime.note(
+                f"Whole jobs are left out, by {' and '.join(errors.cluster)}. A worker with one job cannot be left "
+                f"out, so {(sizes * falls_back).sum() / sizes.sum():.1%} of the rows count as clusters of one row. If "
+                "their errors drift within the job, changes in the effects over time keep part of their bias."
+            )
+        else:
+            _report(fallback, unit, runtime)
     cluster, count = renumber(cluster, int(cluster.max()) + 1)
     return Clusters(unit, cluster, count + int((sizes * (cluster < 0)).sum()), fallback)

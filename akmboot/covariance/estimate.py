@@ -11,7 +11,7 @@ from akmboot.covariance.clusters import find_clusters
 from akmboot.covariance.estimators import Residuals, estimate_factors
 from akmboot.covariance.leave_out import MAX_BLOCK, Leverages
 from akmboot.covariance.residuals import leave_out_residuals
-from akmboot.covariance.terms import Terms, signed_terms
+from akmboot.covariance.terms import Factors, Terms, signed_terms
 from akmboot.execution.parts import Computed
 from akmboot.execution.runtime import Runtime
 from akmboot.kernels.jit import Floats, Ints
@@ -29,6 +29,8 @@ class Covariance:
     covers_workers: bool
     """False if V̂ says nothing about the noise in the worker effects."""
     diagnostics: dict[str, Any]
+    factors: Factors | None = None
+    """They are stored only if the errors' covariance with another model's is needed."""
 
 
 def centered_outcome(sample: Sample, outcomes: Sequence[Floats], center: str, unit: str) -> Sequence[Floats]:
@@ -61,14 +63,16 @@ def centered_outcome(sample: Sample, outcomes: Sequence[Floats], center: str, un
 
 
 def estimate_covariance(
-    sample: Sample, fit: Fit, leverages: Leverages | None, errors: Errors, runtime: Runtime
+    sample: Sample, fit: Fit, leverages: Leverages | None, errors: Errors, runtime: Runtime, *, is_linked: bool = False
 ) -> Covariance:
     """Returns V̂, the estimated covariance of the errors, as the signed terms from which the bootstrap draws."""
-    depends_on = sample.with_columns(()).content, sample.unit, fit, leverages, errors
-    return runtime.kept("covariance", depends_on, lambda: _estimate(sample, fit, leverages, errors, runtime))
+    depends_on = sample.with_columns(()).content, sample.unit, fit, leverages, errors, is_linked
+    return runtime.kept("covariance", depends_on, lambda: _estimate(sample, fit, leverages, errors, is_linked, runtime))
 
 
-def _estimate(sample: Sample, fit: Fit, leverages: Leverages | None, errors: Errors, runtime: Runtime) -> Covariance:
+def _estimate(
+    sample: Sample, fit: Fit, leverages: Leverages | None, errors: Errors, is_linked: bool, runtime: Runtime
+) -> Covariance:
     clusters = find_clusters(sample, errors, runtime)
     diagnostics: dict[str, Any] = {"cluster": clusters.unit, "clusters": clusters.count}
     diagnostics |= {"fallback_share": clusters.fallback, "leverages": leverages and leverages.diagnostics}
@@ -83,6 +87,11 @@ def _estimate(sample: Sample, fit: Fit, leverages: Leverages | None, errors: Err
         leave_out_residual=lambda: leave_out_residuals(sample, fit, cast(Leverages, leverages), runtime),
     )
     factors = estimate_factors(errors.estimator, residuals)
+    if is_linked:
+        left = sample.frame.store.keep(factors.left)
+        factors = Factors(
+            left, left if factors.right is factors.left else left.store.keep(factors.right), factors.scale
+        )
     covers_workers = not (errors.needs.leverages and clusters.unit == "worker")
     if not covers_workers:
         runtime.warn(
@@ -93,7 +102,7 @@ def _estimate(sample: Sample, fit: Fit, leverages: Leverages | None, errors: Err
     terms = signed_terms(
         factors, shards, clusters.of_cell, sample.frame.store, within_shards=clusters.unit != "cluster"
     )
-    return Covariance(terms, covers_workers, diagnostics)
+    return Covariance(terms, covers_workers, diagnostics, factors if is_linked else None)
 
 
 def memory_for_covariance(size: Sizes, sample: Sample, config: Config) -> Need:

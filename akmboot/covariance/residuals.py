@@ -48,11 +48,12 @@ def estimate_leverages(
     if not errors.needs.leverages:
         return None
     draws = correction.method, correction.leverage_draws, correction.seed
-    return runtime.kept(
-        "leverages",
-        (sample.layout, sample.weights, sample.unit, regression, errors.needs, draws),
-        lambda: find_leverages(_omissions(sample, regression, errors), TwoWayHat(regression, runtime), correction),
-    )
+    depends_on = sample.layout, sample.weights, sample.unit, regression, errors.needs, draws
+
+    def compute() -> Leverages:
+        return find_leverages(_omissions(sample, regression, errors), TwoWayHat(regression, runtime), correction)
+
+    return runtime.shared("leverages", depends_on, lambda: runtime.kept("leverages", depends_on, compute))
 
 
 def row_leverages(sample: Sample, regression: Regression, correction: Correction, runtime: Runtime) -> Floats:

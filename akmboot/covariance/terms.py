@@ -1,7 +1,7 @@
 """V̂ as Σ b₊b₊′ − Σ b₋b₋′: all that later stages know of the errors."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -28,12 +28,18 @@ class Terms:
     """X is constant within a cell, so a term enters X′V̂X only through its weighted sum over each cell's rows."""
 
     term: Ints
-    """For each cell, the first cell of its term. The cells of one term take the same random sign."""
+    """For each loading, the first one of its term. The loadings of one term take the same random sign."""
     plus: Floats
     minus: Floats
+    start: Ints = field(default_factory=lambda: np.empty(0, np.int32))
+    """Where each cell's loadings start. It is empty if each cell has one, as it does in a model on its own."""
+
+    def first_cells(self, count: int) -> "Terms":
+        end = self.start[count] if len(self.start) else count
+        return Terms(self.term[:end], self.plus[:end], self.minus[:end], self.start[: count + 1])
 
 
-def _balanced(cluster: Ints, first: int, whole: Floats, plus: Floats, minus: Floats) -> Terms:
+def balanced(cluster: Ints, first: int, whole: Floats, plus: Floats, minus: Floats) -> Terms:
     """Returns the terms of the cells from `first` on, from their weights and the sums A and B that it overwrites."""
     used, term = cluster[cluster >= 0], np.empty(len(cluster), np.int32)
     low, count = (int(used.min()), int(np.ptp(used)) + 1) if len(used) else (0, 0)
@@ -63,13 +69,13 @@ def signed_terms(
         right = left if factors.right is factors.left else factors.right[index]
         sums = [np.empty(len(row_start) - 1) for _ in range(3)]
         _sum_cells(left, right, weight, row_start, cluster[own], *sums)
-        return own, list(vars(_balanced(cluster[own], own.start, *sums)).values()) if within_shards else sums
+        return own, list(vars(balanced(cluster[own], own.start, *sums)).values())[:3] if within_shards else sums
 
     joined: list[Any] = [np.empty(len(cluster), kind) for kind in (np.int32 if within_shards else float, float, float)]
     for own, parts in store.each(Computed(of_shard, range(len(shards)))):
         for whole, part in zip(joined, parts, strict=True):
             whole[own] = part
-    terms = Terms(*joined) if within_shards else _balanced(cluster, 0, *joined)
+    terms = Terms(*joined) if within_shards else balanced(cluster, 0, *joined)
     for part in (terms.plus, terms.minus) if factors.scale != 1 else ():
         part *= np.sqrt(factors.scale)
     return terms

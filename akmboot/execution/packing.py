@@ -105,13 +105,14 @@ def pack(value: Any, *, tables: bool = True, apart: list[Stored[Any]] | None = N
 
     Stored parts may not fit in memory together, so they are only listed in `apart`.
     """
-    pieces: list[Bytes] = []
+    pieces, listed = list[Bytes](), dict[int, int]()
 
     def of_stored(stored: Stored[Any]) -> int:
         if apart is None:
             raise TypeError("A stored part cannot be packed here.")
-        apart.append(stored)
-        return len(apart) - 1
+        if (place := listed.setdefault(id(stored), len(apart))) == len(apart):
+            apart.append(stored)
+        return place
 
     def of_array(array: Array) -> list[Any]:
         pieces.append(_content(array))

@@ -9,7 +9,7 @@ from itertools import islice
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 from akmboot.config.compute import STAGES, Compute
-from akmboot.errors import DataError
+from akmboot.errors import AkmbootError, DataError
 from akmboot.execution.machine import held_memory, memory_grant, peak_memory, return_free_memory, thread_grant
 from akmboot.execution.parts import Store
 from akmboot.execution.threads import both, granting, on_threads
@@ -83,8 +83,12 @@ class Runtime:
         self.store = Store()
         self.checkpoints: Checkpoints | None = None
         self.workers: Workers | None = None
-        self.reused: dict[str, Any] = {"stages": [], "blocks": {}}
+        self.reused: dict[str, Any] = {"stages": [], "blocks": {}, "models": {}}
+        self.shares: dict[str, list[str]] = {}
+        """By model, the work that it took from an earlier one."""
         self._began = math.inf
+        self._model: str | None = None
+        self._shared: dict[tuple[str, str], Any] = {}
         self._said: list[tuple[bool, str]] = []
         """Every warning (true) and note, with repeats."""
 
@@ -109,18 +113,31 @@ class Runtime:
         other.store, other.checkpoints, other.workers = self.store, self.checkpoints, self.workers
         return other
 
+    @contextmanager
+    def in_model(self, name: str | None) -> Iterator[None]:
+        """Inside this, warnings, notes and errors name the model, if it has a name."""
+        before, self._model = self._model, name
+        try:
+            yield
+        except AkmbootError as error:
+            raise (error if name is None else error.within(f"Model {name}")) from None
+        finally:
+            self._model = before
+
+    def _say(self, message: str, is_warning: bool) -> None:
+        message = message if self._model is None else f"Model {self._model}: {message}"
+        self._said.append((is_warning, message))
+        said, show = (self.warnings, self.display.warning) if is_warning else (self.notes, self.display.note)
+        if message not in said:
+            said.append(message)
+            show(message)
+
     def warn(self, message: str) -> None:
-        self._said.append((True, message))
-        if message not in self.warnings:
-            self.warnings.append(message)
-            self.display.warning(message)
+        self._say(message, is_warning=True)
 
     def note(self, message: str) -> None:
-        """Something about how to read the results that needs no action."""
-        self._said.append((False, message))
-        if message not in self.notes:
-            self.notes.append(message)
-            self.display.note(message)
+        """Says something about how to read the results that needs no action."""
+        self._say(message, is_warning=False)
 
     def require_memory(self, needed: float, task: str, alternative: str, purpose: str = "") -> None:
         if needed > self.memory:
@@ -143,6 +160,7 @@ class Runtime:
         with granting(self.threads):
             yield
         seconds = time.perf_counter() - self._began
+        self._shared.clear()
         self._tidy()
         earlier = self.stages.get(name, {}).get("seconds", 0.0)
         self.stages[name] = {"seconds": round(earlier + seconds, 3), "peak_memory_mb": round(peak_memory() / 1e6, 1)}
@@ -152,20 +170,36 @@ class Runtime:
         if time.perf_counter() - self._began > _LONG_STAGE:
             return_free_memory()
 
+    def shared(self, name: str, depends_on: Any, compute: Callable[[], T]) -> T:
+        """Returns compute(), or what an earlier model of this stage got from the same input. It must say nothing."""
+        if self._model is None:
+            return compute()
+        from akmboot.execution.packing import fingerprint
+
+        if (key := (name, fingerprint(depends_on))) in self._shared:
+            self.shares.setdefault(self._model, []).append(name)
+        else:
+            self._shared[key] = compute()
+        return cast(T, self._shared[key])
+
     def kept(self, name: str, depends_on: Any, compute: Callable[[], T]) -> T:
         """compute(), or its checkpoint with its warnings. `depends_on` must hold all that can change either."""
         if self.checkpoints is None:
             return compute()
-        entry = self.checkpoints.name_for(name, depends_on)
+        entry, prefix = self.checkpoints.name_for(name, depends_on), f"Model {self._model}: " * bool(self._model)
         if (saved := self.checkpoints.load(entry, self.store)) is None:
             first = len(self._said)
             value = compute()
-            self.checkpoints.save(entry, (value, self._said[first:]))
+            self.checkpoints.save(
+                entry, (value, [(kind, text.removeprefix(prefix)) for kind, text in self._said[first:]])
+            )
             return value
-        self.display.note(f"{name}: taken from its checkpoint")
-        self.reused["stages"] = list(dict.fromkeys([*self.reused["stages"], name]))
+        self.display.note(f"{prefix}{name}: taken from its checkpoint")
+        lists = [self.reused["stages"], *([self.reused["models"].setdefault(self._model, [])] if prefix else [])]
+        for stages in (stages for stages in lists if name not in stages):
+            stages.append(name)
         for is_warning, message in saved[1]:
-            (self.warn if is_warning else self.note)(message)
+            self._say(message, is_warning)
         return cast(T, saved[0])
 
     def total(self, name: str, task: Callable[[int], Any], count: int, add: Callable[..., T], parts: int = 1) -> T:

@@ -139,7 +139,7 @@ def correct_linear_model(
                 for part in split_covariance(_checked("covariance", covariance, (n_rows, n_rows)))
             ]
             term = count_up(n_rows)
-        source = source_for(correction, term)
+        source = source_for(correction, len(term), [(term, np.ones(len(term)))])
 
         def one_block(index: int) -> Sums:
             columns, by_lane = source.block(index).dense(), np.zeros((len(matrices), LANES))

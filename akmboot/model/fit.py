@@ -134,8 +134,10 @@ def solving_directly(fit: Fit) -> Fit:
 def _fit(sample: Sample, controls: Controls, runtime: Runtime) -> Fit:
     cells, layout = sample.cells, sample.layout
     by_cell = two_way(cells.cell_start, sample.cell_weight(), cells.firm, cells.n_firms)
+    graph = by_cell, layout.n_movers, layout.community
     firms, regressors = runtime.both(
-        lambda: build_laplacian(by_cell, layout.n_movers, layout.community), lambda: build_regressors(sample, controls)
+        lambda: runtime.shared("solver", graph, lambda: build_laplacian(*graph)),
+        lambda: build_regressors(sample, controls),
     )
     design, firm_weight = regressors.design, sum_by(cells.firm, by_cell.weight, cells.n_firms)
     system, coefficients, kept, nestings = _solve(firms, regressors, sample, runtime)
@@ -182,7 +184,7 @@ def memory_for_fit(size: Sizes, sample: Sample, config: Config) -> Need:
             "Give the polynomials a coarser `by`.",
         )
     design = 4 + 4 * len(controls.categorical) + 8 * values
-    whole = size.rows * (design + 70) if levels > MAX_DENSE_LEVELS else 0
+    whole = size.rows * (design + 55) if levels > MAX_DENSE_LEVELS else 0
     border = size.firms * 24 * (values + (levels if levels <= MAX_DENSE_LEVELS else 0))
     kept = size.cells * 14 + size.active_cells * 50 + size.rows * (design + 8) * controls.joint
     working = kept + whole + border + max(size.solves + size.firms * 700, size.active_cells * 60)

@@ -85,9 +85,9 @@ class Regression:
         _eliminate_workers(self.design, scores)
         return self._solve_eliminated(scores, tolerance)
 
-    def regress(self, errors: ErrorBlock, accuracy: Accuracy, spare_rows: int = 0) -> Coefficients:
-        """Returns S⁻X′v in one pass fewer than `score` and `solve` take, followed by `spare_rows` that are not set."""
-        out = lanes.empty(self.size + spare_rows, accuracy.dtype)
+    def regress(self, errors: ErrorBlock, accuracy: Accuracy, out: Block | None = None) -> Coefficients:
+        """Returns S⁻X′v in one pass fewer than `score` and `solve` take. If `out` is given, it fills its first rows."""
+        out = lanes.empty(self.size, accuracy.dtype) if out is None else out
         out[: self.design.size] = 0.0
         score_within(self.design, errors, self.n_active, out)
         return self._solve_eliminated(out, accuracy.tolerance)

@@ -4,15 +4,13 @@ from functools import reduce
 
 import numpy as np
 
-from akmboot.config.schema import Config
 from akmboot.errors import DataError
 from akmboot.execution.runtime import Runtime
 from akmboot.kernels.jit import Flags
 from akmboot.moments.maps import Maps
-from akmboot.moments.registry import MomentTable, Relation, moment_tables, variables_of
+from akmboot.moments.registry import MomentTable, Relation, own_tables, variables_of
 from akmboot.moments.shard_sums import requirements
 from akmboot.panel.doubts import doubt_unknown
-from akmboot.sample.sample import Sample
 
 
 def _check(table: MomentTable, met: dict[str, Flags], kept: Flags, maps: Maps, runtime: Runtime) -> None:
@@ -29,7 +27,8 @@ def _check(table: MomentTable, met: dict[str, Flags], kept: Flags, maps: Maps, r
     if not kept.any():
         raise DataError(
             f"{key} has no rows, because each lacks a value ({counts}).",
-            "Check these for missing values. Under at, what a row looks up must be in the estimation sample.",
+            "Check these for missing values. What a row looks up, under at or in another model, must be in the "
+            "estimation sample.",
         )
     if counts:
         runtime.warn(
@@ -47,10 +46,10 @@ def _check(table: MomentTable, met: dict[str, Flags], kept: Flags, maps: Maps, r
         )
 
 
-def find_rows(sample: Sample, config: Config, runtime: Runtime) -> dict[Relation, Flags]:
+def find_rows(maps: Maps, runtime: Runtime) -> dict[Relation, Flags]:
     """Returns the rows of the config's relations; and of the built-in ones, if disclosure rules will ask for them."""
-    tables = [each for each in moment_tables(config).values() if each.declared_as or config.disclosure.suppresses]
-    maps, found = Maps(sample, config), {}
+    config, found = maps.config, {}
+    tables = [each for each in own_tables(config).values() if each.declared_as or config.disclosure.suppresses]
     variables = {name: variable.linear_map(maps) for name, variable in variables_of(tables).items()}
     for table in (table for table in tables if table.grouping is None):
         for relation in table.relations:

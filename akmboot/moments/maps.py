@@ -16,6 +16,7 @@ from akmboot.model.controls import build_regressors
 from akmboot.model.design import predict
 from akmboot.model.fit import Fit
 from akmboot.moments.rows import GroupedRows
+from akmboot.moments.variables import Variable
 from akmboot.panel.encode import Codes, combine, encode, numbers
 from akmboot.sample.sample import Sample
 
@@ -31,6 +32,15 @@ class LinearMap(NamedTuple):
     """Each of its rows is a combination of the coefficients. None stands for the coefficients themselves."""
     without: tuple[Ints, Floats] | None = None
     """For a mean m that leaves out the row's own coefficient a, its place and the odds r. The value is m + r(m − a)."""
+
+    def found_by(self, has: Ints, seeks: Codes) -> "LinearMap":
+        """Returns for each code that is sought the value of a row that has it, and no value if there is none."""
+        assert self.without is None
+        holder = np.full(seeks.count + 1, n_rows := len(has), np.int32)
+        holder[has] = count_up(n_rows)
+        holder[-1] = n_rows  # A missing value, whose code is −1, finds nothing. The row past the last stands for that.
+        place = None if self.place is None else take(take(np.append(self.place, np.int32(0)), holder), seeks.codes)
+        return LinearMap(take(take(np.append(self.fitted, np.nan), holder), seeks.codes), place, self.entries)
 
 
 @dataclass(frozen=True)
@@ -50,6 +60,14 @@ class Maps:
         if self.fit is None or len(self.sample.cells.firm) == self.sample.n_rows:
             return self
         return replace(self, sample=self.sample.by_cell(self.fit.regression.design.weight[self.sample.own_cells]))
+
+    def rows_of_model(self, name: str | None) -> Flags | bool:
+        """Says which rows are in a model's sample."""
+        return True
+
+    def carried(self, variable: Variable, model: str | None) -> LinearMap:
+        """Returns a model's variable on these rows, which here are that model's own."""
+        return variable.own_map(self)
 
     def observed(self, values: Floats) -> LinearMap:
         """Returns a map without noise, from its values by row."""
@@ -112,13 +130,7 @@ class Maps:
         """
         frame, n_rows = self.sample.frame, self.sample.n_rows
         both = encode([pl.concat([frame[has].cast(frame[seeks].dtype), frame[seeks]]) for has, seeks in keys.items()])
-        holder = np.full(both.count + 1, n_rows, np.int32)
-        holder[both.codes[:n_rows]] = count_up(n_rows)
-        holder[-1] = n_rows  # A missing value, whose code is −1, finds nothing. The row past the last stands for that.
-        row = holder[both.codes[n_rows:]]
-        assert of.without is None
-        place = None if of.place is None else take(np.append(of.place, np.int32(0)), row)
-        return LinearMap(take(np.append(of.fitted, np.nan), row), place, of.entries)
+        return of.found_by(both.codes[:n_rows], Codes(both.codes[n_rows:], both.count))
 
     def mean_of_others(self, worker: LinearMap, teams: Codes) -> LinearMap:
         """Returns the weighted mean θ over the other workers' rows in the row's team.

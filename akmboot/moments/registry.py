@@ -1,6 +1,6 @@
 """Every moment that a run can report. The config, the memory estimate, disclosure and the rules for nulls read this."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import combinations
 from operator import itemgetter
@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from akmboot.config.values import list_of, names, option, text
 from akmboot.errors import ConfigError
-from akmboot.moments.variables import EFFECT_NAMES, Control, Effect, Outcome, RowFormula, Staff, Uses, Variable
+from akmboot.moments.variables import EFFECT_NAMES, Control, Effect, OfModel, Outcome, RowFormula, Staff, Uses, Variable
 
 if TYPE_CHECKING:
     from akmboot.config.analysis import Key
@@ -190,10 +190,13 @@ class MomentTable:
     def relations(self) -> list[Relation]:
         return list(dict.fromkeys([self.relation, *(pair.relation for pair in self.pairs())]))
 
-    def rests_on(self, name: str, effect: str) -> bool:
-        """Says whether a moment has a variable with this effect in it."""
+    def rests_on(self, name: str, effect: str, models: Collection[str] | None = None) -> bool:
+        """Says whether a moment has a variable with this effect in it, of any model or of one of these."""
         variables = (self.variables[each] for pair in self.pairs([name], with_biases=False) for each in pair.variables)
-        return any(effect in variable.effects for variable in variables)
+        return any(
+            effect in each.effects and (None in (models, each.model) or each.model in (models or ()))
+            for each in variables
+        )
 
 
 def table_name(relation: str | None, grouping: str | None) -> str:
@@ -251,12 +254,18 @@ def relation_table(name: str, declared: Relation, variables: Mapping[str, Variab
     reported = tuple(moment for moment, _ in listed)
     if twice := _repeated(reported):
         raise ConfigError(f"Two moments of relations.{name} would be named {twice}.", "Rename one of its variables.")
-    known = {variable_key(each): variable for each, variable in variables.items()} | VARIABLES
+    known = VARIABLES | {variable_key(each): variable for each, variable in variables.items()}
     return MomentTable(table_name(name, None), None, reported, dict(listed) | solved, known, relation, name)
 
 
 def _repeated(items: Sequence[str]) -> str | None:
     return next(item for item in items if items.count(item) > 1) if len(set(items)) < len(items) else None
+
+
+def declared_variables(config: "Config") -> dict[str, Variable]:
+    """Returns the variables that a relation can name, each with its model if the config has `models`."""
+    given = {name: VARIABLES[name] for name in EFFECT_NAMES} | config.variables
+    return {name: OfModel.of(variable, config) for name, variable in given.items()}
 
 
 def moment_tables(config: "Config") -> dict[str, MomentTable]:
@@ -265,12 +274,18 @@ def moment_tables(config: "Config") -> dict[str, MomentTable]:
     reported = tuple(dict.fromkeys((*USUAL_MOMENTS, *more)))
     moments = MOMENTS | ({"y": MOMENTS["var_y"], "var_y": _JOINT_Y} if config.controls.joint else {})
     tables = [replace(main_table(name), reported=reported, moments=moments) for name in (None, *config.groups)]
+    variables = declared_variables(config)
     for name, declared in config.relations.items():
-        whole = relation_table(name, declared, config.variables)
+        whole = relation_table(name, declared, variables)
         tables += (replace(whole, name=table_name(name, each), grouping=each) for each in (None, *declared.by))
     if twice := _repeated([table.name.casefold() for table in tables]):
         raise ConfigError(f"Two tables of relations would share the file {twice}.", "Rename one of the relations.")
     return {table.name: table for table in tables}
+
+
+def own_tables(config: "Config") -> dict[str, MomentTable]:
+    """Returns the tables that are not left to the configs of its `models`: the relations', or without models all."""
+    return {name: table for name, table in moment_tables(config).items() if table.declared_as or not config.models}
 
 
 def variables_of(tables: Iterable[MomentTable]) -> dict[str, Variable]:
@@ -279,6 +294,7 @@ def variables_of(tables: Iterable[MomentTable]) -> dict[str, Variable]:
 
 
 def columns_used(config: "Config") -> dict[str, Uses]:
-    """Returns the columns that each of a run's variables and relations needs, by its key in the config."""
-    used = {name: variable.uses(config) for name, variable in variables_of(moment_tables(config).values()).items()}
+    """Returns the columns that each of a run's variables, relations and gaps needs, by its key in the config."""
+    used = {name: variable.uses(config) for name, variable in variables_of(own_tables(config).values()).items()}
+    used |= {f"gaps.{name}": Uses(formulas=(RowFormula(gap.zero_where),)) for name, gap in config.gaps.items()}
     return used | {f"relations.{name}": relation.uses for name, relation in config.relations.items()}

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from akmboot.execution.threads import for_each
 from akmboot.kernels.jit import Flags, Floats, Ints, Longs, kernel
-from akmboot.kernels.segments import count_up, sum_by, take, take_rows
+from akmboot.kernels.segments import count_up, spread, sum_by, take, take_rows
 from akmboot.moments.forms import Runs
 from akmboot.moments.maps import LinearMap, Maps
 from akmboot.moments.registry import MomentTable, Relation, variables_of
@@ -144,9 +144,12 @@ class ShardSums:
         if (builder := self.builder[relation]) is self.by_row:
             return _weighted(relation, self.kept[relation], groups, builder)
         sample, cell_weight = self.by_row.sample, builder.sample.weight
-        if groups.count == 1:
+        has_all = rows_of(relation, self.maps[relation], builder)  # A cell may lack another model's effect.
+        if groups.count == 1 and has_all.all():
             return GroupedRows(np.zeros(len(cell_weight), np.int32), cell_weight, 1), np.full(1, float(sample.n_rows))
-        rows = GroupedRows(groups.codes, sample.weight, groups.count)
+        rows = GroupedRows.of(
+            groups, sample.weight, has_all if has_all.all() else spread(has_all, sample.cells.row_start)
+        )
         return rows.merged(sample.cells.row_start), rows.sizes()
 
     def _in_block(self, place: Any, entries: sparse.csr_array | None) -> Ints:

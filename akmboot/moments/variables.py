@@ -3,7 +3,8 @@
 A kind is a subclass of `Variable` with a line in `kinds.py`. Its options are the config's keys.
 """
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from akmboot.config.values import list_of, mapping_of, names, option, text, wrong
@@ -44,11 +45,12 @@ class Uses(NamedTuple):
 class Variable:
     """Declares a variable. Its `LinearMap` can be applied and transposed, and says which rows it covers.
 
-    A kind defines `own_map`, and any of the next seven members that apply. `mean_by` and `at` then work for it too.
+    A kind defines `own_map`, and any of the next eight members that apply. `model`, `mean_by` and `at` then work.
     """
 
     mean_by: tuple[str, ...] = option(list_of(text), ())
     at: dict[str, str] = option(mapping_of(text), {})
+    model: str | None = option(text, None)
 
     def own_map(self, maps: "Maps") -> "LinearMap":
         """Returns each row's own value, before `mean_by` and `at`."""
@@ -83,13 +85,19 @@ class Variable:
         return False
 
     @property
+    def bytes_to_build(self) -> int:
+        """The memory for each row that it takes for a moment to build its map."""
+        return 10 * bool(self.mean_by) + 30 * bool(self.at)
+
+    @property
     def own_title(self) -> str:
         """What it is, in a reader's words."""
         return f"the {type(self).__name__.lower()}"
 
     @property
     def title(self) -> str:
-        mean = f"the mean of {self.own_title} by {' x '.join(self.mean_by)}" if self.mean_by else self.own_title
+        own = f"{self.own_title} in the model {self.model}" if self.model else self.own_title
+        mean = f"the mean of {own} by {' x '.join(self.mean_by)}" if self.mean_by else own
         at = " and ".join(f"{name} = {' '.join(source.split())}" for name, source in self.at.items())
         return f"{mean} at {at}" if at else mean
 
@@ -106,7 +114,9 @@ class Variable:
         return Uses((*own.labels, *self.keys(config)), own.numbers, (*own.formulas, *formulas))
 
     def linear_map(self, maps: "Maps") -> "LinearMap":
-        found = maps.mean(self.own_map(maps), maps.levels(self.mean_by)) if self.mean_by else self.own_map(maps)
+        found = self.own_map(maps)
+        if self.mean_by:
+            found = maps.mean(found, maps.levels(self.mean_by), maps.rows_of_model(self.model))
         return maps.looked_up(found, self.keys(maps.config)) if self.at else found
 
 
@@ -206,6 +216,57 @@ class Control(Variable):
 
 
 @dataclass(frozen=True)
+class OfModel(Variable):
+    """Carries a variable of one model over to the rows of all models."""
+
+    own: Variable
+    """It has no `mean_by` or `at`, as those apply after it is carried over."""
+    follows_matches: bool
+    """Whether the panel's worker and firm determine the identifier by which it is looked up."""
+
+    @classmethod
+    def of(cls, variable: Variable, config: "Config") -> Variable:
+        """Returns a variable as a config with `models` means it. A column needs no model."""
+        if not config.models or not (variable.effects or variable.model):
+            return variable
+        model, own = variable.model or config.model_names[0], replace(variable, mean_by=(), at={}, model=None)
+        follows = set(own.identifier(config.of_model(model))) <= {*config.data.worker, *config.data.firm}
+        return cls(own, follows, mean_by=variable.mean_by, at=variable.at, model=model)
+
+    def own_map(self, maps: "Maps") -> "LinearMap":
+        return maps.carried(self.own, self.model)
+
+    def own_uses(self, config: "Config") -> Uses:
+        return self.own.own_uses(config.of_model(self.model))
+
+    def identifier(self, config: "Config") -> tuple[str, ...]:
+        return self.own.identifier(config.of_model(self.model))
+
+    @property
+    def effects(self) -> frozenset[str]:
+        return self.own.effects
+
+    @property
+    def is_by_cell(self) -> bool:
+        return self.own.is_by_cell and self.follows_matches and not (self.mean_by or self.at)
+
+    @property
+    def own_title(self) -> str:
+        return self.own.own_title
+
+
+def models_of(variables: Iterable[Variable]) -> list[str]:
+    """Returns the models whose noise is in these variables."""
+    return list(dict.fromkeys(each.model for each in variables if each.model and each.effects))
+
+
+def effect_of(variable: Variable) -> str | None:
+    """Returns "worker" or "firm" if the variable is that effect, or a mean or a lookup of it."""
+    own = variable.own if isinstance(variable, OfModel) else variable
+    return own.effect if isinstance(own, Effect) else None
+
+
+@dataclass(frozen=True)
 class Outcome(Variable):
     """The outcome, or the outcome less Wγ̂. Only its plug-in variance is used."""
 
@@ -243,3 +304,7 @@ class Staff(Variable):
     @property
     def is_by_cell(self) -> bool:
         return not self.of_others
+
+    @property
+    def bytes_to_build(self) -> int:
+        return 70 * self.of_others

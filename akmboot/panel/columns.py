@@ -35,7 +35,7 @@ def _with_origins(names: Iterable[str], derive: dict[str, Formula]) -> frozenset
 def _hint_for(name: str, key: str, known: Sequence[str], variables: Sequence[str]) -> str:
     """Returns what to write in place of a name that was probably never meant as a column's, or nothing."""
     is_factor = re.search(r"^[ic]b?\d*\.|[#*:^]", name)
-    if key == "controls" and is_factor:
+    if key.endswith("controls") and is_factor:
         return _FACTOR_NOTATION
     if key.startswith("relations.") and name in variables:
         return "Only the data's columns can be used here, and no effects or variables."
@@ -60,20 +60,33 @@ def _needed_later(config: Config, moments: Iterable[str], *uses: dict[str, Seque
 
 
 def _row_formulas(used: dict[str, Uses]) -> dict[RowFormula, Formula]:
-    return {
-        each: Formula.parse(f"{key}.at.{each.replaces}" if each.replaces else f"{key}.where", each.source)
-        for key, uses in used.items()
-        for each in uses.formulas
+    def name(key: str, formula: RowFormula) -> str:
+        condition = "zero_where" if key.startswith("gaps.") else "where"
+        return f"{key}.at.{formula.replaces}" if formula.replaces else f"{key}.{condition}"
+
+    return {each: Formula.parse(name(key, each), each.source) for key, uses in used.items() for each in uses.formulas}
+
+
+def _roles(config: Config, prefix: str = "") -> tuple[dict[str, Sequence[str]], dict[str, Sequence[str]]]:
+    """Returns the columns that one model tells apart, and those that it computes with, by their keys."""
+    data, own = config.data, prefix or "data."
+    labels: dict[str, Sequence[str]] = {
+        f"{own}worker": data.worker,
+        f"{own}firm": data.firm,
+        f"{prefix}controls": config.controls.label_columns,
+        f"{prefix}errors.cluster": config.cluster_columns,
     }
+    return labels, {f"{own}outcome": [data.outcome], f"{prefix}controls": config.controls.number_columns}
 
 
 def _from_outcome(
     config: Config, used: dict[str, Uses], by_row: dict[RowFormula, Formula], derive: dict[str, Formula]
 ) -> dict[str, str]:
     """Returns, by the key of a variable or a relation, a column of it that has a source in common with the outcome."""
-    data, found = config.data, {}
-    design = {*data.worker, *data.firm, data.period, data.weight, *config.controls.columns}
-    sources = _with_origins([data.outcome], derive) - design
+    models, found = config.by_model.values(), {}
+    design = {name for own in models for name in (*own.data.worker, *own.data.firm, *own.controls.columns)}
+    design |= {config.data.period or "", config.data.weight or ""}
+    sources = _with_origins((own.data.outcome for own in models), derive) - design
     for key, uses in used.items():
         for name in (*uses.labels, *uses.numbers, *(name for each in uses.formulas for name in by_row[each].columns)):
             if name not in design and sources & _with_origins([name], derive):
@@ -86,6 +99,7 @@ class Columns:
     derive: dict[str, Formula]
     where: Formula | None
     drop_workers_where: Formula | None
+    model_where: dict[str, Formula]
     by_row: dict[RowFormula, Formula]
     """The relations' conditions, and the values that rows look up with."""
     from_outcome: dict[str, str]
@@ -114,48 +128,53 @@ class Columns:
             None if source is None else Formula.parse(f"data.{key}", source)
             for key, source in (("where", data.where), ("drop_workers_where", data.drop_workers_where))
         )
-        variables = columns_used(config)
+        variables, models = columns_used(config), [config, *config.by_model.values()]
         by_row = _row_formulas(variables)
-        conditions = {formula.key: formula.columns for formula in (where, drop, *by_row.values()) if formula}
+        model_where = {
+            name: Formula.parse(f"models.{name}.where", model.where)
+            for name, model in config.models.items()
+            if model.where
+        }
+        conditions = {each.key: each.columns for each in (where, drop, *model_where.values(), *by_row.values()) if each}
+        # A column that the config's own keys ask for is named after them, so those come last.
+        roles = [*(_roles(config.of_model(name), f"models.{name}.") for name in config.models), _roles(config)]
         # A column that a row looks up with is read in the same way as the column whose place it takes.
         stand_ins = [(each.replaces, f) for each, f in by_row.items() if each.replaces and f.is_column]
         labels: dict[str, Sequence[str]] = {
             **{key: uses.labels for key, uses in variables.items()},
-            "data.worker": data.worker,
-            "data.firm": data.firm,
+            **{key: names for own, _ in roles for key, names in own.items()},
             "data.period": [data.period] if data.period else [],
-            "controls": config.controls.label_columns,
-            "errors.cluster": config.cluster_columns,
             "inference": config.inference.label_columns if config.inference else [],
             **{f"groups.{name}": _of_keys(keys, cut=False) for name, keys in config.groups.items()},
         }
         numbers: dict[str, Sequence[str]] = {
             **{key: uses.numbers for key, uses in variables.items()},
-            "data.outcome": [data.outcome],
+            **{key: names for _, own in roles for key, names in own.items()},
             "data.weight": [data.weight] if data.weight else [],
             "data.main_job": [data.main_job] if data.main_job else [],
-            "controls": config.controls.number_columns,
             "inference": config.inference.number_columns if config.inference else [],
             **{f"groups.{name}": _of_keys(keys, cut=True) for name, keys in config.groups.items()},
             **{f"gradients.{name}": gradient.columns for name, gradient in config.gradients.items()},
         }
         source: dict[str, str] = {}
         derived: set[str] = set()
-        confidential = {*data.worker, *data.firm, *_with_origins([data.outcome], derive)}
+        identifying = [name for own in models for name in (*own.data.worker, *own.data.firm)]
+        confidential = {*identifying, *_with_origins((own.data.outcome for own in models), derive)}
         for name, formula in derive.items():
             source |= {column: formula.key for column in formula.columns if column not in derived}
             derived.add(name)
             confidential |= {name} if confidential.intersection(formula.columns) else set()
         for key, columns in (*conditions.items(), *labels.items(), *numbers.items()):
             source |= {column: key for column in columns if column not in derived}
-        confidential.update(config.controls.label_columns if config.disclosure.suppresses else ())
-        identifiers = _with_origins((*data.worker, *data.firm), derive)
+        confidential.update(*(own.controls.label_columns for own in models if config.disclosure.suppresses))
+        identifiers = _with_origins(identifying, derive)
         identifiers = identifiers.union(*(set(f.columns) - derived for name, f in stand_ins if name in identifiers))
         told_apart = identifiers.union(*labels.values(), *(f.columns for _, f in stand_ins))
         return cls(
             {name: f.keeping_text(f.columns if name in told_apart else identifiers) for name, f in derive.items()},
             where and where.keeping_text(identifiers),
             drop and drop.keeping_text(identifiers),
+            {name: f.keeping_text(identifiers) for name, f in model_where.items()},
             {each: f.keeping_text({*identifiers, *filter(None, [each.replaces])}) for each, f in by_row.items()},
             _from_outcome(config, variables, by_row, derive),
             identifiers=identifiers,
@@ -178,13 +197,12 @@ class Columns:
         for name, key in self.source.items():
             names, sought = (header, name) if name in header else (loose, folded(name))
             if sought not in names:
-                keywords = CLUSTER_KEYWORDS if key == "errors.cluster" else ()
+                keywords = CLUSTER_KEYWORDS if key.endswith("errors.cluster") else ()
                 # A first line with none of the names may be data, which no message shows.
                 is_header = otherwise is None or not set(loose).isdisjoint(map(folded, self.source))
                 known = [*(header if is_header else ()), *self.derive, *keywords]
-                formulas = filter(
-                    None, (*self.derive.values(), self.where, self.drop_workers_where, *self.by_row.values())
-                )
+                conditions = self.where, self.drop_workers_where, *self.model_where.values(), *self.by_row.values()
+                formulas = filter(None, (*self.derive.values(), *conditions))
                 hint = next((formula.hints[name] for formula in formulas if name in formula.hints), "")
                 hint = _hint_for(name, key, known, self.variables) or hint
                 nearest = "" if hint and not hint.startswith(TEXT_IN_QUOTES) else suggest(name, known, "")

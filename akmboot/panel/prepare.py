@@ -81,6 +81,13 @@ class Panel:
         return joined(parts, self.frame.height)
 
 
+@dataclass(frozen=True)
+class Panels:
+    of_model: dict[str, Panel]
+    prepared: Panel | None
+    """The rows before any model has dropped its own, if relations or gaps will need those of several models."""
+
+
 def _rows_meeting(condition: Formula, table: Table, config: Config, runtime: Runtime) -> Flags:
     verdict = by_part.judge(condition, table, runtime.warn)
     doubt_unknown(condition.key, config.disclosure, verdict.only_in_stata, runtime)
@@ -222,15 +229,15 @@ def _identify(frame: Frame, names: tuple[str, ...], runtime: Runtime) -> StoredC
     return levels.stored(frame.store)
 
 
-def _doubt_columns(table: Table, config: Config, columns: Columns, runtime: Runtime) -> None:
-    frame = table.frame
-    for name in sorted({*config.data.worker, *config.data.firm}.intersection(columns.derive)):
+def _doubt_columns(table: Table, config: Config, columns: Columns, later: set[str], runtime: Runtime) -> None:
+    frame, models = table.frame, (config, *config.by_model.values())
+    for name in sorted({name for own in models for name in (*own.data.worker, *own.data.firm)} & columns.derive.keys()):
         doubt_identifier(frame.parts[name], runtime)
     for name in sorted(columns.numbers):
         require_numbers(frame[name] if frame.dtype(name) == pl.String else frame.parts[name][0], table.locate)
         if name in table.value_labels and frame.dtype(name).is_numeric():
             doubt_labelled_numbers(frame.distinct(name), table.value_labels[name], runtime)
-    for name in sorted(columns.labels.intersection(columns.later) - columns.identifiers):
+    for name in sorted(columns.labels.intersection(later) - columns.identifiers):
         if frame.dtype(name) in _TEXT:
             doubt_spellings(values := frame.distinct(name), runtime)
             doubt_lone_point(values, runtime)
@@ -238,68 +245,65 @@ def _doubt_columns(table: Table, config: Config, columns: Columns, runtime: Runt
             doubt_precisions(frame.distinct(name), runtime)
 
 
-def _memory_for_reading(frame: Frame, codes: Sequence[StoredCodes], names: Sequence[Sequence[str]]) -> tuple[int, int]:
+def _memory_for_reading(frame: Frame, codes: dict[tuple[str, ...], StoredCodes]) -> tuple[int, int]:
     """Returns `Origin.working` and `stored`. Text has an index beside its letters, and is numbered by a hash table."""
     texts = {name for name in frame.columns if frame.dtype(name) == pl.String}
-    hashed = [own.count for own, columns in zip(codes, names, strict=True) if texts.intersection(columns)]
+    hashed = [own.count for names, own in codes.items() if texts.intersection(names)]
     stored = frame.size + frame.height * (1 + 8 * len(codes) + 16 * len(texts))
     return _BYTES_FOR_A_HASHED_VALUE * max(hashed, default=0), stored
 
 
-def load_panel(config: Config, in_memory: Any, runtime: Runtime) -> Panel:
+def load_panels(config: Config, in_memory: Any, runtime: Runtime) -> Panels:
+    """Reads and prepares the data once, and returns each model's view of them."""
     columns = Columns.of(config)
     for key, name in columns.from_outcome.items():
         runtime.warn(
             f"{key} uses '{name}', which is the outcome or has a source in common with it. The correction takes such a "
             "column to be independent of the outcome's errors. If it is not, the corrected moments are still biased."
         )
+    later = {name: Columns.of(own).later if config.models else columns.later for name, own in config.by_model.items()}
     if in_memory is not None or runtime.checkpoints is None:
-        return _load(config, columns, in_memory, runtime)
+        return _load(config, columns, later, in_memory, runtime)
     before = file_digests(config.data)
 
-    def load() -> Panel:
-        panel = _load(config, columns, None, runtime)
-        if [file["sha256"] for file in panel.origin.fingerprint["files"]] != [file["sha256"] for file in before]:
+    def load() -> Panels:
+        panels = _load(config, columns, later, None, runtime)
+        files = next(iter(panels.of_model.values())).origin.fingerprint["files"]
+        if [file["sha256"] for file in files] != [file["sha256"] for file in before]:
             raise DataError("The data changed while they were being read.", "Run again once they are written.")
-        return panel
+        return panels
 
-    roles = config.controls.label_columns, config.controls.number_columns, config.cluster_columns
-    uses = list(columns.source), columns.later, columns.labels, columns.numbers, columns.confidential
+    models = [config, *config.by_model.values()]
+    roles = [(own.data, own.controls.label_columns, own.controls.number_columns, own.cluster_columns) for own in models]
+    uses = list(columns.source), columns.later, later, columns.labels, columns.numbers, columns.confidential
     formulas = [(declared, formula.key) for declared, formula in columns.by_row.items()]
-    return runtime.kept("read", (before, config.data, roles, uses, formulas, config.disclosure.round_counts), load)
+    conditions = {name: model.where for name, model in config.models.items()}, bool(config.relations or config.gaps)
+    return runtime.kept("read", (before, roles, uses, formulas, conditions, config.disclosure.round_counts), load)
 
 
-def _load(config: Config, columns: Columns, in_memory: Any, runtime: Runtime) -> Panel:
-    data = config.data
-    table = read_table(columns, data, in_memory, runtime)
-    for name, formula in columns.derive.items():
-        table = by_part.add_to(formula, table, name, runtime.warn)
-    _doubt_columns(table, config, columns, runtime)
-    frame, value_labels = table.frame, dict(table.value_labels)
-    for name in sorted(columns.labels.intersection(table.periods)):
-        value_labels[name] = period_labels(table.periods[name], frame.distinct(name)) | value_labels.get(name, {})
-    identifiers = [data.worker, data.firm, *filter(None, [config.cluster_columns])]
-    worker, firm, *cluster = (_identify(frame, names, runtime) for names in identifiers)
-    memory = _memory_for_reading(frame, [worker, firm, *cluster], identifiers)
-    panel = Panel(
-        frame=replace(frame, parts={name: frame.parts[name] for name in columns.later}),
-        worker=worker,
-        firm=firm,
-        cluster=cluster[0] if cluster else None,
-        outcome=frame.parts[data.outcome],
-        weight=frame.parts[data.weight] if data.weight else None,
-        usable=frame.store.keep(Computed(lambda rows: np.ones(rows, np.bool_), frame.lengths)),
-        steps=(),
-        origin=Origin(table.fingerprint, value_labels, columns.confidential, *memory),
-    )
-    panel = panel.keeping("read", panel.usable)
-    if columns.where:
-        panel = _apply_where(panel, _rows_meeting(columns.where, table, config, runtime), runtime)
-    if data.main_job:
-        panel = _keep_main_jobs(panel, frame, config, columns, runtime)
-    if columns.drop_workers_where:
-        panel = _drop_workers(panel, table, columns.drop_workers_where, config, runtime)
-    panel = _drop_missing(_add_row_formulas(panel, table, config, columns, runtime), frame, config, runtime)
+def load_panel(config: Config, in_memory: Any, runtime: Runtime) -> Panel:
+    """Returns the first model's."""
+    return load_panels(config, in_memory, runtime).of_model[config.model_names[0]]
+
+
+def _keep_model_rows(panel: Panel, table: Table, formula: Formula, config: Config, runtime: Runtime) -> Panel:
+    """Like `drop_workers_where`, a model's condition sees only the rows that are left."""
+    _doubt_aggregates(formula, config, runtime)
+    if panel.steps[-1].rows == panel.frame.height:
+        kept = _rows_meeting(formula, table, config, runtime)
+    else:
+        kept = panel.whole(panel.usable).copy()
+        kept[kept] = _rows_meeting(formula, table.part(np.flatnonzero(kept), formula.columns), config, runtime)
+    before, panel = panel.steps[-1].rows, panel.keeping("model", panel.frame.kept(kept))
+    if panel.steps[-1].rows == before:
+        runtime.warn(f"{formula.key} keeps every row. Check the condition against the data's values and units.")
+    if panel.steps[-1].rows == 0:
+        raise DataError(f"No row meets {formula.key}.", "Check the condition against the data's values and units.")
+    return panel
+
+
+def _keep_complete_rows(panel: Panel, frame: Frame, config: Config, runtime: Runtime) -> Panel:
+    data, panel = config.data, _drop_missing(panel, frame, config, runtime)
     _check_weights(panel, data.weight)
     if (
         data.period
@@ -311,3 +315,45 @@ def _load(config: Config, columns: Columns, in_memory: Any, runtime: Runtime) ->
             "All are kept; data.main_job would keep one of each."
         )
     return panel
+
+
+def _load(config: Config, columns: Columns, later: dict[str, list[str]], in_memory: Any, runtime: Runtime) -> Panels:
+    """`later` has the columns that each model's later stages use."""
+    data = config.data
+    table = read_table(columns, data, in_memory, runtime)
+    for name, formula in columns.derive.items():
+        table = by_part.add_to(formula, table, name, runtime.warn)
+    _doubt_columns(table, config, columns, {*columns.later}.union(*later.values()), runtime)
+    frame, value_labels = table.frame, dict(table.value_labels)
+    for name in sorted(columns.labels.intersection(table.periods)):
+        value_labels[name] = period_labels(table.periods[name], frame.distinct(name)) | value_labels.get(name, {})
+    models = [config, *config.by_model.values()]
+    identifiers = [names for own in models for names in (own.data.worker, own.data.firm, own.cluster_columns) if names]
+    codes = {names: _identify(frame, names, runtime) for names in dict.fromkeys(identifiers)}
+    origin = Origin(table.fingerprint, value_labels, columns.confidential, *_memory_for_reading(frame, codes))
+    every_row = frame.store.keep(Computed(lambda rows: np.ones(rows, np.bool_), frame.lengths))
+
+    def as_read(own: Config, names: Sequence[str]) -> Panel:
+        links = codes[own.data.worker], codes[own.data.firm], codes.get(own.cluster_columns)
+        weight, some = frame.parts[data.weight] if data.weight else None, frame.only(names)
+        return Panel(some, *links, frame.parts[own.data.outcome], weight, every_row, (), origin)
+
+    stages = [as_read(config, columns.later).keeping("read", every_row)]
+    if columns.where:
+        stages.append(_apply_where(stages[-1], _rows_meeting(columns.where, table, config, runtime), runtime))
+    if data.main_job:
+        stages.append(_keep_main_jobs(stages[-1], frame, config, columns, runtime))
+    if columns.drop_workers_where:
+        stages.append(_drop_workers(stages[-1], table, columns.drop_workers_where, config, runtime))
+    prepared, found = _add_row_formulas(stages[-1], table, config, columns, runtime), {}
+    for name, own in config.by_model.items():
+        panel = as_read(own, later[name]) if config.models else prepared
+        if (own.data.worker, own.data.firm, own.data.outcome) == (data.worker, data.firm, data.outcome):
+            panel = replace(panel, usable=prepared.usable, steps=prepared.steps)
+        for stage in stages[len(panel.steps) :]:  # The same steps, with the model's own identifiers and outcome.
+            panel = panel.keeping(stage.steps[-1].step, stage.usable)
+        with runtime.in_model(config.label_of(name)):
+            if name in columns.model_where:
+                panel = _keep_model_rows(panel, table, columns.model_where[name], config, runtime)
+            found[name] = _keep_complete_rows(panel, frame, own, runtime)
+    return Panels(found, prepared if config.models and (config.relations or config.gaps) else None)

@@ -2,10 +2,10 @@
 
 import json
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import polars as pl
 
@@ -15,21 +15,33 @@ from akmboot.errors import ConfigError, DataError, suggest
 from akmboot.moments.kinds import read_variable
 from akmboot.moments.registry import USUAL_MOMENTS, Relation, relation_table, table_name
 from akmboot.results.folder import MANIFEST
-from akmboot.results.info import FORMAT_VERSION
+from akmboot.results.info import FORMAT_VERSION, infos_by_model
 from akmboot.results.labels import for_spreadsheets
 from akmboot.results.wording import (
+    COMPARISON_TITLES,
     ESTIMATE_TITLES,
     MOMENT_TITLES,
     cluster_title,
     group_titles,
     key_columns,
+    model_terms,
+    of_model,
     relation_terms,
 )
 
 _MOST_GROUPS = 50
-_INTERVALS = {"se": "Standard error", "ci_low": "Interval, from", "ci_high": "Interval, to"}
+_FURTHER = {"se": "Standard error", "ci_low": "Interval, from", "ci_high": "Interval, to", **COMPARISON_TITLES}
+_FIRST_MOMENTS = [*USUAL_MOMENTS][:5]
+DIGITS = 4
 
 Value = str | int | float | None
+
+
+class _Column(NamedTuple):
+    title: str
+    settings: dict[str, Value]
+    rows: dict[str, dict[str, Any]]
+    """The table's line for each moment."""
 
 
 @dataclass(frozen=True)
@@ -58,7 +70,7 @@ class Comparison:
             return f"{value:,}" if isinstance(value, int) else value or ""
 
         return {
-            (ESTIMATE_TITLES | _INTERVALS).get(panel, panel.capitalize()): [
+            (ESTIMATE_TITLES | _FURTHER).get(panel, panel.capitalize()): [
                 [self.titles.get(name, name.capitalize()), *map(shown, values)] for name, values in lines.items()
             ]
             for panel, lines in self.panels.items()
@@ -84,30 +96,69 @@ def _titles(folder: Path, config: Any, relation: str | None, grouping: str | Non
     return titles
 
 
-def _read(
-    folder: Path, relation: str | None, grouping: str | None
-) -> tuple[dict[str, Value], dict[str, str], pl.DataFrame]:
-    """Returns a run's settings, and one of its tables with its moments' titles."""
+def _settings(info: Mapping[str, Any], relation: str | None) -> dict[str, Value]:
+    """Returns what a column says of its run or its model, from run.json."""
+    config, errors = info["config"], info["config"]["errors"]
+    settings: dict[str, Value] = {
+        "estimator": errors["estimator"],
+        "cluster": cluster_title(info),
+        "selection": config["sample"]["selection"],
+        "draws": info["diagnostics"]["draws"] or "exact",
+    }
+    if "models" not in info:
+        settings["seconds"] = round(sum(stage["seconds"] for stage in info["stages"].values()))
+    if relation is not None:
+        variables = mapping_of(read_variable)(config["variables"], "variables")
+        settings |= relation_terms(section(Relation)(config["relations"][relation], relation), variables)
+    if inference := config.get("inference"):
+        settings["level"] = f"{100 * inference['level']:g}%"
+    return settings
+
+
+def _differences(infos: Mapping[str | None, Mapping[str, Any]]) -> dict[str | None, dict[str, Value]]:
+    """Returns for each model the further keys in which it differs from any other."""
+    terms = {name: model_terms(own) for name, own in infos.items()}
+    differing = [key for key in next(iter(terms.values())) if len({own[key] for own in terms.values()}) > 1]
+    return {name: {key: own[key] for key in differing} for name, own in terms.items()}
+
+
+def _columns(
+    label: str, info: Mapping[str, Any], tables: Mapping[str, pl.DataFrame], relation: str | None, grouping: str | None
+) -> list[_Column]:
+    """Returns a run's columns: one for each of its models and groups. A relation is of all models together."""
+    infos, table, columns = infos_by_model(info), tables[table_name(relation, grouping)], []
+    if relation is not None:
+        config = info["config"]
+        named = (config["variables"].get(name, {}).get("model") for name in config["relations"][relation]["of"])
+        infos = {None: infos.get(next(named)) or next(iter(infos.values()))}
+    for model, differences in _differences(infos).items():
+        own, settings = of_model(table, model), _settings(infos[model], relation) | differences
+        parts = own.partition_by(key_columns(own), maintain_order=True) if grouping else [own]
+        if len(parts) > _MOST_GROUPS or (not table.height and grouping):
+            raise ConfigError(f"{label} has {len(parts):,} such groups.", f"Choose one with 1 to {_MOST_GROUPS}.")
+        has_others = "comparisons" in tables and relation is None and grouping is None
+        others = of_model(tables["comparisons"], model).iter_rows(named=True) if has_others else ()
+        for part in parts:
+            rows = {row["moment"]: row for row in part.iter_rows(named=True)}
+            for other in others:
+                rows[other["moment"]][other["estimator"]] = other["estimate"]
+            title = ": ".join(filter(None, [label, model, grouping and group_titles(part)[0]]))
+            columns.append(_Column(title, settings, rows))
+    return columns
+
+
+def _read(folder: Path, label: str, relation: str | None, grouping: str | None) -> tuple[list[_Column], dict[str, str]]:
+    """Returns a run's columns, and its moments' titles."""
     try:
         info: Any = json.loads((folder / MANIFEST).read_text(encoding="utf-8"))
         if info["format_version"] > FORMAT_VERSION:
             raise DataError(f"{folder} was written by a later akmboot.", "Upgrade akmboot.")
-        config = info["config"]
-        titles = _titles(folder, config, relation, grouping)
-        settings = {
-            "estimator": config["errors"]["estimator"],
-            "cluster": cluster_title(info),
-            "selection": config["sample"]["selection"],
-            "draws": info["diagnostics"]["draws"] or "exact",
-            "seconds": round(sum(stage["seconds"] for stage in info["stages"].values())),
+        titles = _titles(folder, info["config"], relation, grouping)
+        names = [table_name(relation, grouping), *["comparisons"] * bool(info["config"].get("comparisons"))]
+        tables = {
+            name: pl.read_parquet(folder / f"{name}.parquet", glob=False, hive_partitioning=False) for name in names
         }
-        if relation is not None:
-            variables = mapping_of(read_variable)(config["variables"], "variables")
-            settings |= relation_terms(section(Relation)(config["relations"][relation], relation), variables)
-        if inference := config.get("inference"):
-            settings["level"] = f"{100 * inference['level']:g}%"
-        file = folder / f"{table_name(relation, grouping)}.parquet"
-        return settings, titles, pl.read_parquet(file, glob=False, hive_partitioning=False)
+        return _columns(label, info, tables, relation, grouping), titles
     except (OSError, ValueError, KeyError, TypeError, pl.exceptions.PolarsError):
         raise DataError(f"{folder} does not hold a finished run.", "Give the output.dir of `akmboot run`.") from None
 
@@ -126,30 +177,31 @@ def compare_runs(
     grouping: str | None,
     relation: str | None = None,
 ) -> Comparison:
-    titles, settings, tables, moment_titles = [], [], [], dict[str, str]()
+    columns, titles = list[_Column](), dict[str, str]()
     for folder, label in zip(folders, _labels(folders, labels), strict=True):
-        own, its_titles, table = _read(Path(folder), relation, grouping)
-        moment_titles |= its_titles
-        parts = table.partition_by(key_columns(table), maintain_order=True) if grouping else [table]
-        if not 0 < len(parts) <= _MOST_GROUPS:
-            raise ConfigError(f"{folder} has {len(parts):,} such groups.", f"Choose one with 1 to {_MOST_GROUPS}.")
-        for part in parts:
-            titles.append(f"{label}: {group_titles(part)[0]}" if grouping else label)
-            settings.append(own)
-            tables.append({row["moment"]: row for row in part.iter_rows(named=True)})
-    known = [name for table in tables for name in table]
+        own, its_titles = _read(Path(folder), label, relation, grouping)
+        columns, titles = columns + own, titles | its_titles
+    known = [name for column in columns for name in column.rows]
     for name in (name for name in moments if name not in known):
         raise ConfigError(f"No run has the moment '{name}'.", suggest(name, known, "Check the runs' moments."))
+    return _laid_out(columns, moments or (known if relation else _FIRST_MOMENTS), titles)
 
-    shown = moments or (known if relation else [*USUAL_MOMENTS][:5])
+
+def compare_models(info: Mapping[str, Any], tables: Mapping[str, pl.DataFrame], grouping: str | None) -> Comparison:
+    """Sets the models of one run side by side, from its run.json and its tables."""
+    return _laid_out(_columns("", info, tables, None, grouping), _FIRST_MOMENTS, MOMENT_TITLES)
+
+
+def _laid_out(columns: Sequence[_Column], shown: Sequence[str], moment_titles: dict[str, str]) -> Comparison:
+    settings, tables = [column.settings for column in columns], [column.rows for column in columns]
 
     def panel(column: str) -> dict[str, list[Value]]:
         return {name: [table.get(name, {}).get(column) for table in tables] for name in shown}
 
     panels = {estimate: panel(estimate) for estimate in ESTIMATE_TITLES}
-    for column in _INTERVALS:
+    for column in _FURTHER:
         if given := {name: row for name, row in panel(column).items() if any(each is not None for each in row)}:
             panels[column] = given
     panels["sample"] = {name: [next(iter(table.values()), {}).get(name) for table in tables] for name in COUNT_COLUMNS}
     panels["settings"] = {name: [own.get(name) for own in settings] for each in settings for name in each}
-    return Comparison(titles, panels, moment_titles)
+    return Comparison([column.title for column in columns], panels, moment_titles)

@@ -14,15 +14,15 @@ from akmboot.execution.runtime import Runtime
 from akmboot.inference.projections import complete_rows
 from akmboot.kernels.jit import Flags, Ints
 from akmboot.kernels.segments import ones
-from akmboot.moments.registry import MomentTable, Relation, moment_tables
+from akmboot.moments.registry import MomentTable, Relation, own_tables
 from akmboot.moments.rows import GroupedRows
-from akmboot.moments.variables import Effect, Variable
+from akmboot.moments.variables import Variable, effect_of
 from akmboot.panel.encode import Codes, combine, encode
 from akmboot.sample.groups import find_groups
 from akmboot.sample.sample import Sample
 from akmboot.sample.sizes import Need, Sizes
 
-_COUNTS = (*COUNT_COLUMNS, "degrees_of_freedom")
+_COUNTS = (*COUNT_COLUMNS, "degrees_of_freedom", "zero_firms")
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ def _warn_of_lone_groups(
     """A total is the whole sample's, or a group's in a grouping by some of the same columns."""
     keys = table.keys(config)
     hidden_rows = find_groups(sample, keys).of(sample).examples()[hidden]
-    for other in moment_tables(config).values():
+    for other in own_tables(config).values():
         if other.relation == table.relation and set(other.keys(config)) < set(keys):
             totals = find_groups(sample, other.keys(config)).of(sample)
             lone = np.bincount(totals.codes[hidden_rows], minlength=totals.count) == 1
@@ -106,9 +106,13 @@ def _variable_passes(sample: Sample, groups: Codes, variable: Variable, config: 
     """Says for each group whether a variable singles out no few rows, and looks up no few workers or firms."""
     columns, rules = [*variable.keys(config).values()] or variable.uses(config).columns, config.disclosure
     passes = _columns_pass(sample, groups, columns, rules, among)
-    if isinstance(variable, Effect) and {*variable.keys(config)} >= {*(identifier := variable.identifier(config))}:
+    if (
+        (effect := effect_of(variable))
+        and variable.keys(config)
+        and {*variable.keys(config)} >= {*(identifier := variable.identifier(config))}
+    ):
         sought = encode([sample.frame[variable.keys(config)[name]] for name in identifier], missing_last=True)
-        passes &= _passes(sample, groups, rules, among, **{variable.effect: sought.codes})
+        passes &= _passes(sample, groups, rules, among, **{effect: sought.codes})
     return passes
 
 
@@ -159,10 +163,23 @@ def _check_projection(sample: Sample, name: str, projection: Projection, rules: 
             )
 
 
+def rows_pass(sample: Sample, rows: Flags, rules: Disclosure) -> bool:
+    """Says whether a number that rests on these rows may be shown."""
+    return not rules.suppresses or bool(_passes(sample, find_groups(sample, ()).of(sample), rules, rows)[0])
+
+
+def check_gap(sample: Sample, name: str, sets: Sequence[Flags], rules: Disclosure) -> None:
+    if not all(rows_pass(sample, rows, rules) for rows in sets):
+        raise DataError(
+            f"In gaps.{name}, one model's rows at the common firms, or those of zero_where, fail the disclosure rules.",
+            "Name more firms in zero_where, or use larger samples.",
+        )
+
+
 def clear(sample: Sample, rows: Mapping[Relation, Flags], config: Config, runtime: Runtime) -> Cleared:
     """Returns what may be shown, given each relation's rows. A group in which a relation has none is never shown."""
     rules, hidden, groups, moments = config.disclosure, {}, {}, {}
-    tables = {name: table for name, table in moment_tables(config).items() if table.declared_as or rules.suppresses}
+    tables = {name: table for name, table in own_tables(config).items() if table.declared_as or rules.suppresses}
     for name, table in tables.items():
         codes = find_groups(sample, table.keys(config)).of(sample)
         groups[name] = has_rows = GroupedRows.of(codes, sample.weight, rows[table.relation]).totals(sample.weight) > 0
@@ -171,11 +188,13 @@ def clear(sample: Sample, rows: Mapping[Relation, Flags], config: Config, runtim
             hidden[name] = has_rows & ~groups[name]
     if not rules.suppresses:
         return Cleared(groups)
-    if hidden.pop("decomposition").any():
-        raise DataError("The whole sample fails the disclosure rules.", "Check them, or use a larger sample.")
-    for name, projection in (config.inference.projections if config.inference else {}).items():
-        _check_projection(sample, name, projection, rules)
-    controls = _clear_controls(sample, config.controls, rules)
+    controls = None
+    if not config.models:  # Otherwise these are the rows of all models, which have only relations.
+        if hidden.pop("decomposition").any():
+            raise DataError("The whole sample fails the disclosure rules.", "Check them, or use a larger sample.")
+        for name, projection in (config.inference.projections if config.inference else {}).items():
+            _check_projection(sample, name, projection, rules)
+        controls = _clear_controls(sample, config.controls, rules)
     counts = {
         name: int(each.sum()) for name, each in (hidden | ({} if controls is None else {"controls": ~controls})).items()
     }

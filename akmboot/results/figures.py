@@ -74,15 +74,23 @@ def _profiles(profile: Profile, table: pl.DataFrame, runtime: Runtime) -> list[F
     return figures
 
 
+def models_figure(decomposition: pl.DataFrame) -> Figure:
+    caption = "The models, each on its own sample, before and after the correction."
+    return Figure("figure_decomposition", caption, _only(decomposition, plots.MAIN_PANELS), plots.few_groups)
+
+
 def choose_figures(
     tables: Mapping[str, pl.DataFrame], points: Mapping[str, list[Points]], config: Config, runtime: Runtime
 ) -> list[Figure]:
     report = config.report or Report()
+    drawn = {name: some for name, some in points.items() if any(len(one.x) for one in some)}
+    figures = [_gradient(name, some, tables["gradients"], report, config) for name, some in drawn.items()]
+    if config.models:  # The other figures are each model's own.
+        return figures
     whole = _only(tables["decomposition"], (*plots.MAIN_PANELS, "var_residual"))
-    figures = [Figure("figure_decomposition", "The whole sample, before and after the correction.", whole, plots.whole)]
-    for name, some in points.items():
-        if any(len(one.x) for one in some):
-            figures.append(_gradient(name, some, tables["gradients"], report, config))
+    figures.insert(
+        0, Figure("figure_decomposition", "The whole sample, before and after the correction.", whole, plots.whole)
+    )
     profiles = {profile.grouping: profile for profile in report.profiles}
     for name in config.groups:
         table = tables[f"by_{name}"]

@@ -22,7 +22,7 @@ from akmboot.errors import ConfigError
 
 MANIFEST = "run.json"
 _STAGING_PREFIX = ".akmboot-staging-"
-_SUFFIXES = (".parquet", ".csv", ".pdf", ".png", ".html")
+_SUFFIXES = (".parquet", ".csv", ".pdf", ".png", ".tex", ".html")
 
 Content = pl.DataFrame | bytes
 

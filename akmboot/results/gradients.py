@@ -33,7 +33,7 @@ class Points:
 
 
 def find_covariates(sample: Sample, config: Config, cleared: Cleared) -> Covariates:
-    wanted = {(each.table, each.grouping, name) for each in config.gradients.values() for name in each.columns}
+    wanted = {(each.table, each.grouping, name) for each in config.own_gradients.values() for name in each.columns}
     return {
         (table, name): group_values(sample, grouping, config.groups[grouping], name)[
             cleared.groups.get(table, slice(None))
@@ -80,7 +80,7 @@ def regress(x: Floats, y: Floats) -> dict[str, float | None]:
 
 def gradient_table(points: Mapping[str, list[Points]], config: Config, runtime: Runtime) -> pl.DataFrame:
     rows: list[dict[str, Any]] = []
-    for name, gradient in config.gradients.items():
+    for name, gradient in config.own_gradients.items():
         names = {"gradient": name, "grouping": gradient.grouping, "moment": gradient.moment}
         relation = {"relation": gradient.relation} if any(each.relation for each in config.gradients.values()) else {}
         for some in points[name]:

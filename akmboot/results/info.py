@@ -3,42 +3,90 @@
 import json
 import platform
 import sys
+from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
 import akmboot
-from akmboot.config.analysis import Disclosure
 from akmboot.config.schema import Config
-from akmboot.covariance.estimate import Covariance
+from akmboot.covariance.linked import Estimated
 from akmboot.execution.runtime import Runtime
+from akmboot.inference.infer import Inferred
 from akmboot.kernels.segments import percentiles
 from akmboot.model.f_tests import FTest
-from akmboot.model.fit import Fit
-from akmboot.sample.sample import Sample
+from akmboot.results.disclosure import Cleared
 
 FORMAT_VERSION = 1
 _LIBRARIES = ("igraph", "numba", "numpy", "polars", "scipy")
+_OF_THE_RUN = ("draws", "expected_memory_mb")
+_ROLES, _SECTIONS = ("outcome", "worker", "firm"), ("controls", "sample", "errors")
 
 
 def diagnose(
-    sample: Sample, fit: Fit, covariance: Covariance, pooling: FTest | None, rules: Disclosure
+    model: Estimated, pooling: FTest | None, draws: int | None, inferred: Inferred | None, memory: int, cleared: Cleared
 ) -> dict[str, Any]:
+    fit, errors, rules = model.fit, model.covariance.diagnostics, model.config.disclosure
     return {
+        "draws": draws,
         "degrees_of_freedom": rules.rounded(fit.degrees_of_freedom),
-        "movers_per_firm": percentiles(sample.cells.movers_per_firm),
+        "movers_per_firm": percentiles(model.sample.cells.movers_per_firm),
         "normalization": fit.normalization and asdict(fit.normalization),
         "solver": fit.regression.firms.describe(),
-        "errors": covariance.diagnostics | {"clusters": rules.rounded(covariance.diagnostics["clusters"])},
+        "errors": errors | {"clusters": rules.rounded(errors["clusters"])},
         "pooling_test": pooling and asdict(pooling),
+        "inference": inferred and inferred.diagnostics,
+        "expected_memory_mb": round(memory / 1e6),
+        "suppressed": cleared.suppressed,
     }
 
 
-def describe_run(config: Config, sample: Sample, diagnostics: dict[str, Any], runtime: Runtime) -> dict[str, Any]:
-    resolved = asdict(config)
+def describe_run(
+    config: Config,
+    models: Mapping[str, Estimated],
+    diagnostics: Mapping[str, dict[str, Any]],
+    suppressed: dict[str, int],
+    runtime: Runtime,
+) -> dict[str, Any]:
+    """`suppressed` is for the tables across models."""
+    resolved, (first, model) = asdict(config), next(iter(models.items()))
     del resolved["given"]
-    resolved["sample"]["selection"] = sample.rule
-    source = sample.origin.fingerprint | {"rows": config.disclosure.rounded(sample.steps[0].rows)}
-    return describe(resolved, {"input": source, "diagnostics": diagnostics}, runtime)
+    rows = config.disclosure.rounded(model.sample.steps[0].rows)
+    findings = {"input": model.sample.origin.fingerprint | {"rows": rows}, "diagnostics": diagnostics[first]}
+    if not config.models:
+        resolved["sample"]["selection"] = model.sample.rule
+        return describe(resolved, findings, runtime)
+    findings["diagnostics"] = {key: diagnostics[first][key] for key in _OF_THE_RUN} | {"suppressed": suppressed}
+    findings["models"] = {}
+    for name, own in models.items():
+        used = asdict(own.config)
+        used["sample"]["selection"], used["errors"] = (
+            own.sample.rule,
+            asdict(config.models[name].errors or config.errors),
+        )
+        findings["models"][name] = {
+            "where": config.models[name].where,
+            **{key: used["data"][key] for key in _ROLES},
+            **{key: used[key] for key in _SECTIONS},
+            "shares": runtime.shares.get(name, []),
+            "diagnostics": {key: value for key, value in diagnostics[name].items() if key not in _OF_THE_RUN},
+        }
+    return describe(resolved, findings, runtime)
+
+
+def infos_by_model(info: Mapping[str, Any]) -> dict[str | None, Mapping[str, Any]]:
+    """Returns for each model what run.json would hold if it were the only one. Without `models`, its name is None."""
+
+    def alone(own: Mapping[str, Any]) -> dict[str, Any]:
+        data = info["config"]["data"] | {key: own[key] for key in _ROLES}
+        config = info["config"] | {"data": data} | {key: own[key] for key in _SECTIONS}
+        return {
+            **info,
+            "config": config,
+            "diagnostics": info["diagnostics"] | own["diagnostics"],
+            "where": own["where"],
+        }
+
+    return {name: alone(own) for name, own in info["models"].items()} if "models" in info else {None: info}
 
 
 def describe(config: dict[str, Any], findings: dict[str, Any], runtime: Runtime) -> dict[str, Any]:

@@ -7,8 +7,9 @@ from akmboot.config.analysis import Disclosure
 from akmboot.config.schema import Config, Controls
 from akmboot.model.doubts import RULES, resting_moments
 from akmboot.model.normalization import Normalization
+from akmboot.moments.families import links
 from akmboot.panel.encode import label_of
-from akmboot.results.wording import MOMENT_TITLES, cluster_title, describe_relation
+from akmboot.results.wording import MOMENT_TITLES, cluster_title, describe_relation, named_variables
 
 _SAMPLES = {
     "connected": "the largest connected set of firms",
@@ -58,17 +59,25 @@ def _normalization(diagnostics: Mapping[str, Any]) -> str:
     )
 
 
-def _relations(config: Config) -> list[str]:
+def describe_relations(config: Config) -> list[str]:
     sentences = [
-        f"The relation {name} {describe_relation(relation, config.variables)}"
+        f"The relation {name} {describe_relation(relation, named_variables(config))}"
         for name, relation in config.relations.items()
     ]
     if sentences:
         sentences.append(
             "These covariances are corrected in the same way, with observed columns taken as independent of the errors."
         )
+    if any(key.startswith("relations.") for key in links(config)):
+        sentences.append("The errors of different models may be correlated within a cluster.")
     if any(relation.regress for relation in config.relations.values()):
         sentences.append("Corrected slopes solve the normal equations of the corrected covariance matrix.")
+    sentences += (
+        f"The gap in mean firm effects between {' and '.join(gap.between)} is split as in Card, Cardoso and Kline "
+        f"(2016), at the firms that are in both samples, with a mean effect of zero where "
+        f"{' '.join(gap.zero_where.split())}."
+        for gap in config.gaps.values()
+    )
     return sentences
 
 
@@ -112,6 +121,7 @@ def describe_method(config: Config, info: Mapping[str, Any], counts: Mapping[str
     pooled, weighted = config.sample.pool_firms_below, f", weighting by {data.weight}" if data.weight else ""
     sentences = [
         f"We regress {data.outcome} on worker and firm effects{weighted}.",
+        f"A firm effect belongs to each {' x '.join(data.firm)}." if "models" in info and data.firm[1:] else "",
         _controls(config.controls),
         _normalization(diagnostics),
         f"We keep the rows where {' '.join(data.where.split())}." if data.where else "",
@@ -119,6 +129,7 @@ def describe_method(config: Config, info: Mapping[str, Any], counts: Mapping[str
         f"We drop workers with a row where {' '.join(data.drop_workers_where.split())}."
         if data.drop_workers_where
         else "",
+        f"This model has the rows where {' '.join(info['where'].split())}." if info.get("where") else "",
         f"Firms with fewer than {pooled:,} movers are pooled into one." if pooled else "",
         f"The sample is {_SAMPLES[info['config']['sample']['selection']]}"
         f"{', with movers only' if config.sample.stayers == 'drop' else ''}: {counts['rows']:,} observations of "
@@ -132,7 +143,7 @@ def describe_method(config: Config, info: Mapping[str, Any], counts: Mapping[str
         if config.errors.needs.centering and config.errors.center != "mean"
         else "",
         "The moments of all groups come from this one fit." if config.groups else "",
-        *_relations(config),
+        *describe_relations(config),
         *_inference(config, diagnostics),
         *_disclosure(config.disclosure),
         f"Computations use akmboot {info['versions']['akmboot']}"

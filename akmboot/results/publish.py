@@ -1,26 +1,33 @@
 """The stage's entry points: the files that a run may write, their content, and the result for Python callers."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
 from akmboot.config.schema import Config
+from akmboot.errors import ConfigError
 from akmboot.execution.runtime import Runtime
 from akmboot.moments.registry import moment_tables, table_name
-from akmboot.results.disclosure import Cleared
+from akmboot.results.compare import DIGITS, compare_models
 from akmboot.results.effects import EFFECT_TABLES, NORMALIZATION
 from akmboot.results.folder import Content, write_folders
 from akmboot.results.gradients import Covariates, gradient_table, select_points
 from akmboot.results.labels import for_spreadsheets
+from akmboot.results.latex import booktabs
 from akmboot.results.report import write_report
+from akmboot.results.tables import stacked_by_name
+
+if TYPE_CHECKING:
+    from akmboot.results.figures import Figure
 
 REPORT = "report.html"
 _PLOTTING = ("akmboot.results.figures", "matplotlib.backends.backend_agg", "matplotlib.backends.backend_pdf")
 TABLE, PICTURE = ("parquet", "csv"), ("pdf", "png")
+_LAYOUTS, _MOST_COLUMNS = ("csv", "tex"), 12
 
 
 @dataclass(frozen=True)
@@ -38,15 +45,8 @@ class Result:
     relations: dict[str, pl.DataFrame] = field(default_factory=dict)
     relation_groups: dict[str, dict[str, pl.DataFrame]] = field(default_factory=dict)
     """By the relation's name, and then by the grouping's."""
-
-
-@dataclass(frozen=True)
-class Outlook:
-    """What is settled before the fit, so that a mistake costs no time."""
-
-    memory: int
-    cleared: Cleared
-    covariates: Covariates
+    gaps: pl.DataFrame | None = None
+    comparisons: pl.DataFrame | None = None
 
 
 @dataclass(frozen=True)
@@ -60,14 +60,26 @@ def with_endings(names: Iterable[str], endings: tuple[str, ...]) -> list[str]:
     return [f"{name}.{ending}" for name in names for ending in endings]
 
 
+def _model_groupings(config: Config) -> list[str | None]:
+    return [None, *config.groups] if config.models else []
+
+
+def _side_by_side(grouping: str | None) -> str:
+    return "models" if grouping is None else f"models_by_{grouping}"
+
+
 def possible_files(config: Config) -> dict[Path, list[str]]:
     """By folder. Which figures there are depends on the data."""
     tables = [*moment_tables(config), "sample", "controls"]
     tables += ["gradients"] * bool(config.gradients) + ["projections", "tests"] * bool(config.inference)
-    files = with_endings(tables, TABLE)
+    tables += ["gaps"] * bool(config.gaps) + ["comparisons"] * bool(config.comparisons)
+    files = with_endings(tables, TABLE) + with_endings(map(_side_by_side, _model_groupings(config)), _LAYOUTS)
     if config.report:
         figures = [f"figure_{kind}_{name}" for name in config.groups for kind in ("by", "profile", "shares")]
         figures += ["figure_decomposition", *(f"figure_gradient_{name}" for name in config.gradients)]
+        figures += [f"{figure}_{name}" for name in config.models for figure in figures]
+        if len({name.casefold() for name in figures}) < len(figures):
+            raise ConfigError("Two of the models' figures would share a file.", "Rename a model or a grouping.")
         files += [*with_endings(figures, TABLE + PICTURE), REPORT]
     folders = (config.output.dir, files), (config.output.effects, with_endings(EFFECT_TABLES, TABLE))
     return {Path(folder): names for folder, names in folders if folder is not None}
@@ -83,18 +95,53 @@ def make_exhibits(
     tables: dict[str, pl.DataFrame], covariates: Covariates, config: Config, runtime: Runtime
 ) -> Exhibits:
     """Adds the gradients and the figures to the tables."""
-    points = {
-        name: select_points(gradient, tables[gradient.table], covariates) for name, gradient in config.gradients.items()
-    }
+    points = {name: select_points(own, tables[own.table], covariates) for name, own in config.own_gradients.items()}
     tables = tables | ({"gradients": gradient_table(points, config, runtime)} if points else {})
     if config.report is None or config.output.dir is None:
         return Exhibits(tables, {})
     from akmboot.results.figures import choose_figures  # Matplotlib is slow to import.
+
+    return _with_figures(Exhibits(tables, {}), choose_figures(tables, points, config, runtime))
+
+
+def _with_figures(exhibits: Exhibits, figures: Sequence["Figure"]) -> Exhibits:
     from akmboot.results.plots import render
 
-    figures = choose_figures(tables, points, config, runtime)
     pictures = {figure.name: (figure.caption, render(figure.draw, figure.table)) for figure in figures}
-    return Exhibits(tables | {figure.name: figure.table for figure in figures}, pictures)
+    return Exhibits(exhibits.tables | {figure.name: figure.table for figure in figures}, pictures | exhibits.pictures)
+
+
+def _joined(by_model: Mapping[str, Exhibits], across: Exhibits | None, config: Config) -> Exhibits:
+    """Stacks the models' tables. Their figures stay apart, with the model's name at the end of their own."""
+    if not config.models:
+        return next(iter(by_model.values()))
+    tables: dict[str | None, dict[str, pl.DataFrame]] = {}
+    pictures: dict[str, tuple[str, dict[str, bytes]]] = {}
+    for model, own in by_model.items():
+        names = {name: f"{name}_{model}" for name in own.pictures}
+        tables[model] = {names.get(name, name): table for name, table in own.tables.items()}
+        pictures |= {names[name]: (f"Model {model}. {text}", files) for name, (text, files) in own.pictures.items()}
+    across = across or Exhibits({}, {})
+    exhibits = Exhibits(stacked_by_name(tables | {None: across.tables}), across.pictures | pictures)
+    if not pictures:
+        return exhibits
+    from akmboot.results.figures import models_figure
+
+    return _with_figures(exhibits, [models_figure(exhibits.tables["decomposition"])])
+
+
+def _side_by_side_files(
+    tables: Mapping[str, pl.DataFrame], info: Mapping[str, Any], config: Config
+) -> dict[str, bytes]:
+    """Returns the tables with a column for each model, and with one for each model and group where those are few."""
+    files: dict[str, bytes] = {}
+    for grouping in _model_groupings(config):
+        n_columns = tables[table_name(None, grouping)].height // len(config.moment_names)
+        if grouping is None or 0 < n_columns <= _MOST_COLUMNS:
+            laid_out, name = compare_models(info, tables, grouping), _side_by_side(grouping)
+            latex = booktabs(laid_out.columns, laid_out.as_text(DIGITS))
+            files |= {f"{name}.csv": laid_out.as_csv().encode(), f"{name}.tex": latex.encode()}
+    return files
 
 
 def table_files(tables: Mapping[str, pl.DataFrame], *, escape: bool) -> dict[str, Content]:
@@ -104,18 +151,29 @@ def table_files(tables: Mapping[str, pl.DataFrame], *, escape: bool) -> dict[str
     return files
 
 
-def publish(exhibits: Exhibits, effects: Mapping[str, pl.DataFrame], info: dict[str, Any], config: Config) -> Result:
-    tables, outputs = exhibits.tables, {}
+def publish(
+    by_model: Mapping[str, Exhibits],
+    across: Exhibits | None,
+    effects: Mapping[str, Mapping[str, pl.DataFrame]],
+    info: dict[str, Any],
+    config: Config,
+) -> Result:
+    """Writes the folders that the config names. `across` has the tables of relations and gaps between `models`."""
+    exhibits, outputs = _joined(by_model, across, config), {}
+    tables = exhibits.tables
     if config.output.effects is not None:
-        files = table_files(effects, escape=False)  # Identifiers must join back to the input.
+        of_all = stacked_by_name({config.label_of(name): own for name, own in effects.items()})
+        files = table_files(of_all, escape=False)  # Identifiers must join back to the input.
         outputs[Path(config.output.effects)] = files, info | {"normalization": NORMALIZATION, "files": list(files)}
     if config.output.dir is not None:
-        files = table_files(tables, escape=True)
+        files = table_files(tables, escape=True) | _side_by_side_files(tables, info, config)
         for name, (_, by_ending) in exhibits.pictures.items():
             files |= {f"{name}.{ending}": content for ending, content in by_ending.items()}
         if config.report:
             pictures = [(name, caption, by_ending["png"]) for name, (caption, by_ending) in exhibits.pictures.items()]
-            files[REPORT] = write_report(tables, pictures, info, config)
+            files[REPORT] = write_report(
+                tables, {name: own.tables for name, own in by_model.items()}, pictures, info, config
+            )
         info["files"] = list(files)
         outputs[Path(config.output.dir)] = files, info
     write_folders(outputs)
@@ -134,4 +192,6 @@ def publish(exhibits: Exhibits, effects: Mapping[str, pl.DataFrame], info: dict[
             name: {grouping: tables[table_name(name, grouping)] for grouping in relation.by}
             for name, relation in config.relations.items()
         },
+        gaps=tables.get("gaps"),
+        comparisons=tables.get("comparisons"),
     )

@@ -8,10 +8,21 @@ from typing import Any
 
 import polars as pl
 
+from akmboot.config.analysis import MODEL_COLUMN
 from akmboot.config.schema import Config
-from akmboot.moments.registry import HEADLINE_MOMENTS, MomentTable, moment_tables
-from akmboot.results.methods import describe_method
-from akmboot.results.wording import ESTIMATE_TITLES, MOMENT_TITLES, SIZE_TITLES, describe_relation, gradient_title
+from akmboot.moments.registry import HEADLINE_MOMENTS, MomentTable, moment_tables, own_tables
+from akmboot.results.compare import DIGITS, compare_models
+from akmboot.results.info import infos_by_model
+from akmboot.results.methods import describe_method, describe_relations
+from akmboot.results.wording import (
+    COMPARISON_TITLES,
+    ESTIMATE_TITLES,
+    MOMENT_TITLES,
+    SIZE_TITLES,
+    describe_relation,
+    gradient_title,
+    named_variables,
+)
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
@@ -52,7 +63,7 @@ def _relations(tables: Mapping[str, pl.DataFrame], config: Config, floats: str) 
     parts = []
     for name, declared in moment_tables(config).items():
         if declared.declared_as and declared.grouping is None:
-            described = describe_relation(config.relations[declared.declared_as], config.variables)
+            described = describe_relation(config.relations[declared.declared_as], named_variables(config))
             parts.append(f"<p><b>{escape(declared.declared_as)}</b> {escape(described)}</p>")
             if (table := tables[name]).height:
                 counts = "{rows:,} rows, {workers:,} workers and {firms:,} firms.".format(**table.row(0, named=True))
@@ -122,7 +133,7 @@ def _figure(number: int, name: str, caption: str, picture: bytes) -> str:
 
 
 def _groupings(tables: Mapping[str, pl.DataFrame], config: Config, suppressed: Mapping[str, int]) -> str:
-    grouped = (table for table in moment_tables(config).values() if table.grouping)
+    grouped = (table for table in own_tables(config).values() if table.grouping)
     shown = {table.name: tables[table.name].height // len(table.reported) for table in grouped}
     shown |= {"controls": tables["controls"].height} if "controls" in suppressed else {}
     header = ["Table", "Groups", *["Suppressed"] * bool(suppressed)]
@@ -152,43 +163,105 @@ def _diagnostics(info: Mapping[str, Any]) -> str:
     return f"<p>{why}</p>{table}{_items(facts, 'facts')}"
 
 
-def write_report(
-    tables: Mapping[str, pl.DataFrame],
-    pictures: Sequence[tuple[str, str, bytes]],
-    info: Mapping[str, Any],
-    config: Config,
-) -> bytes:
-    """`pictures` are each figure's name, caption and PNG."""
-    assert config.report is not None
-    digits, counts = config.disclosure.significant_digits, tables["sample"].row(-1, named=True)
-    floats, suppressed = f"#.{digits}g" if digits else ".4f", info["diagnostics"]["suppressed"]
+def _gaps(table: pl.DataFrame, floats: str) -> str:
+    rows = ((name, part.replace("_", " ").capitalize(), *rest) for name, part, *rest in table[:, :4].iter_rows())
+    return _table(["Gap", "Part", "Estimate", "Standard error"], rows, 2, floats) + _paragraph(
+        "Each sorting part and the bargaining part below it add up to the gap. The premiums, the gap and the "
+        "bargaining parts rest on the choice of the firms that pay no premium; the sorting parts do not."
+    )
+
+
+def _comparisons(table: pl.DataFrame, floats: str) -> str:
+    rows = ((COMPARISON_TITLES[name], MOMENT_TITLES[moment], *rest) for name, moment, *rest in table.iter_rows())
+    return _table(["Estimator", "Moment", "Estimate", "Rows", "Workers", "Firms"], rows, 2, floats)
+
+
+def _side_by_side(tables: Mapping[str, pl.DataFrame], info: Mapping[str, Any]) -> str:
+    laid_out = compare_models(info, tables, None)
+    panels, blank = laid_out.as_text(DIGITS).items(), [""] * len(laid_out.columns)
+    lines = (line for title, rows in panels for line in ([title.upper(), *blank], *rows))
+    return _table(["", *laid_out.columns], lines)
+
+
+def _model_sections(
+    tables: Mapping[str, pl.DataFrame], figures: str, info: Mapping[str, Any], config: Config, floats: str
+) -> dict[str, Any]:
+    """Returns the content of each section for one model, or nothing for one that it does not have."""
+    suppressed = info["diagnostics"]["suppressed"]
     steps = ["Step", "Rows", "Workers", "Firms", "Movers", "Outcome's mean", "Variance"]
-    sections = {
-        "Warnings": info["warnings"] and _items(info["warnings"], "warnings"),
+    return {
         "Decomposition": _decomposition(tables["decomposition"], config, floats),
+        "Comparisons": config.comparisons and _comparisons(tables["comparisons"], floats),
         "Relations": _relations(tables, config, floats),
         "Inference": _inference(tables, config, info, floats),
-        "Figures": "".join(_figure(number, *picture) for number, picture in enumerate(pictures, 1)),
+        "Figures": figures,
         "Gradients": config.gradients and _gradients(tables["gradients"], config, floats),
         "Groups": (config.groups or suppressed) and _groupings(tables, config, suppressed),
         "Sample": _table(steps, tables["sample"].iter_rows(), floats=floats)
         + _paragraph("What is left after each step. The last is the estimation sample."),
         "Diagnostics": _diagnostics(info),
-        "Methods": f"<p>{escape(describe_method(config, info, counts))}</p>",
+        "Methods": f"<p>{escape(describe_method(config, info, tables['sample'].row(-1, named=True)))}</p>",
     }
+
+
+def _sections_with_models(
+    tables: Mapping[str, pl.DataFrame],
+    by_model: Mapping[str, Mapping[str, pl.DataFrame]],
+    figures: str,
+    info: Mapping[str, Any],
+    config: Config,
+    floats: str,
+) -> dict[str, Any]:
+    """Returns the sections that are about all models, and then one for each."""
+    slopes = tables.get("gradients", pl.DataFrame())
+    slopes = slopes.filter(pl.col(MODEL_COLUMN).is_null()) if MODEL_COLUMN in slopes.columns else slopes
+    has_groups = any(relation.by for relation in config.relations.values())
+    sections = {
+        "Models": _side_by_side(tables, info),
+        "Relations": _relations(tables, config, floats),
+        "Gaps": config.gaps and _gaps(tables["gaps"], floats),
+        "Figures": figures,
+        "Gradients": slopes.height and _gradients(slopes, config, floats),
+        "Groups": has_groups and _groupings(tables, config, info["diagnostics"]["suppressed"]),
+        "Methods": (sentences := describe_relations(config)) and f"<p>{escape(' '.join(sentences))}</p>",
+    }
+    for (name, own), its in zip(by_model.items(), infos_by_model(info).values(), strict=True):
+        parts = _model_sections(own, "", its, config.of_model(name), floats).items()
+        sections[f"Model {name}"] = "".join(f"<h3>{title}</h3>{content}" for title, content in parts if content)
+    return sections
+
+
+def write_report(
+    tables: Mapping[str, pl.DataFrame],
+    by_model: Mapping[str, Mapping[str, pl.DataFrame]],
+    pictures: Sequence[tuple[str, str, bytes]],
+    info: Mapping[str, Any],
+    config: Config,
+) -> bytes:
+    """`tables` are those of the result folder. `pictures` are each figure's name, caption and PNG."""
+    assert config.report is not None
+    digits, counts = config.disclosure.significant_digits, tables["sample"].row(-1, named=True)
+    floats = f"#.{digits}g" if digits else ".4f"
+    figures = "".join(_figure(number, *picture) for number, picture in enumerate(pictures, 1))
+    sections = {"Warnings": info["warnings"] and _items(info["warnings"], "warnings")}
+    if config.models:
+        sections |= _sections_with_models(tables, by_model, figures, info, config, floats)
+        summary = f"the models {', '.join(config.models)}"
+    else:
+        sections |= _model_sections(tables, figures, info, config, floats)
+        summary = f"{counts['rows']:,} rows, {counts['workers']:,} workers and {counts['firms']:,} firms"
     names, title = [name for name, content in sections.items() if content], escape(config.report.title)
-    summary = f"{counts['rows']:,} rows, {counts['workers']:,} workers and {counts['firms']:,} firms"
+    outcomes = " and ".join(dict.fromkeys(own.data.outcome for own in config.by_model.values()))
+    anchors = {name: name.lower().replace(" ", "-") for name in names}
     page = [
         '<!doctype html><html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}"><link rel="icon" href="data:,">',
         f"<title>{title}</title><style>{files(__package__).joinpath('report.css').read_text('utf-8')}</style></head>",
         f"<body><h1>{title}</h1>",
-        _paragraph(
-            f"Worker and firm effects in {config.data.outcome}, corrected for limited mobility bias: {summary}."
-        ),
-        "<nav>" + "".join(f'<a href="#{name.lower()}">{name}</a>' for name in names) + "</nav>",
-        *(f'<section id="{name.lower()}"><h2>{name}</h2>{sections[name]}</section>' for name in names),
+        _paragraph(f"Worker and firm effects in {outcomes}, corrected for limited mobility bias: {summary}."),
+        "<nav>" + "".join(f'<a href="#{anchors[name]}">{name}</a>' for name in names) + "</nav>",
+        *(f'<section id="{anchors[name]}"><h2>{name}</h2>{sections[name]}</section>' for name in names),
         "</body></html>\n",
     ]
     return "\n".join(page).encode()

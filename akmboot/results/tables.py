@@ -1,19 +1,25 @@
 """A run's results as data frames."""
 
+from collections.abc import Mapping
 from dataclasses import asdict
+from typing import Any
 
 import numpy as np
 import polars as pl
 
-from akmboot.config.analysis import COUNT_COLUMNS, INTERVAL_COLUMNS, Split
-from akmboot.config.schema import Config
+from akmboot.comparison.estimate import compare_estimator
+from akmboot.config.analysis import COUNT_COLUMNS, INTERVAL_COLUMNS, MODEL_COLUMN, Split
+from akmboot.config.schema import ONLY_MODEL, Config
 from akmboot.correction.correct import Corrected, Estimates
+from akmboot.covariance.linked import Estimated
+from akmboot.errors import ConfigError, DataError
 from akmboot.execution.runtime import Runtime
 from akmboot.inference.infer import Inferred
 from akmboot.kernels.jit import Flags
 from akmboot.model.fit import Fit
-from akmboot.moments.registry import HEADLINE_MOMENTS, MomentTable, moment_tables
-from akmboot.results.disclosure import Cleared, rounded
+from akmboot.moments.registry import HEADLINE_MOMENTS, MomentTable, own_tables
+from akmboot.moments.variables import Variable
+from akmboot.results.disclosure import Cleared, rounded, rows_pass
 from akmboot.results.labels import named
 from akmboot.sample.groups import key_labels
 from akmboot.sample.sample import Sample
@@ -35,7 +41,7 @@ _TEST_COLUMNS = {
 
 
 def _moments_table(
-    estimates: Estimates, inferred: Inferred | None, keys: list[pl.Series], name: str, cleared: Cleared
+    estimates: Estimates, inferred: Inferred | None, keys: list[pl.Series], name: str, cleared: Cleared, config: Config
 ) -> pl.DataFrame:
     n_groups, n_moments = estimates.plugin.shape
     shown = np.flatnonzero(cleared.groups.get(name, np.ones(n_groups)))
@@ -48,7 +54,7 @@ def _moments_table(
         "corrected": estimates.corrected,
         "mc_se": estimates.mc_se,
     }
-    for title in INTERVAL_COLUMNS if inferred else ():
+    for title in INTERVAL_COLUMNS if config.inference else ():
         values[title] = np.full_like(blank, np.nan)
         if inferred and name in inferred.intervals:
             values[title][:, estimates.places(HEADLINE_MOMENTS)] = getattr(inferred.intervals[name], title)
@@ -75,7 +81,9 @@ def _warn_of_impossible(name: str, table: pl.DataFrame, runtime: Runtime) -> Non
         )
 
 
-def _doubt_relation(table: MomentTable, estimates: Estimates, shown: Flags, fit: Fit, runtime: Runtime) -> None:
+def _doubt_relation(
+    table: MomentTable, estimates: Estimates, shown: Flags, fits: Mapping[str, Fit], runtime: Runtime
+) -> None:
     """Gives the reason for a relation's empty values, and names the variables that rest on a normalization."""
     plugin, corrected = estimates.plugin[shown], estimates.corrected[shown]
     is_single = np.isnan(plugin[:, 0])
@@ -96,11 +104,15 @@ def _doubt_relation(table: MomentTable, estimates: Estimates, shown: Flags, fit:
         for reason in (reason for reason, groups in reasons.items() if groups.any()):
             where = f"{np.count_nonzero(reasons[reason]):,} groups with " if table.grouping else ""
             runtime.warn(f"{table.name} has {where}{reason}.")
-    if (found := fit.normalization) and table.grouping is None:
-        moved = {"controls", *["worker"] * found.moves_workers, *["firm"] * found.moves_firms}
-        if names := [name for name in table.relation.of if table.variables[name].effects & moved]:
-            listed = ", ".join(name.removeprefix("variables.") for name in names)
-            runtime.warn(f"In relations.{table.declared_as}, the moments of {listed} rest on controls.normalization.")
+
+    def is_moved(variable: Variable) -> bool:
+        found = fits[variable.model or next(iter(fits))].normalization
+        moved = {"controls", *["worker"] * found.moves_workers, *["firm"] * found.moves_firms} if found else set()
+        return bool(variable.effects & moved)
+
+    if table.grouping is None and (names := [name for name in table.relation.of if is_moved(table.variables[name])]):
+        listed = ", ".join(name.removeprefix("variables.") for name in names)
+        runtime.warn(f"In relations.{table.declared_as}, the moments of {listed} rest on controls.normalization.")
 
 
 def _warn_of_inflated(whole: Estimates, sample: Sample, is_weighted: bool, runtime: Runtime) -> None:
@@ -135,22 +147,79 @@ def inference_tables(inferred: Inferred) -> dict[str, pl.DataFrame]:
     return {name: pl.DataFrame(rows, schema).fill_nan(None) for name, (rows, schema) in tables.items() if rows}
 
 
-def make_tables(
+def gaps_table(lines: list[dict[str, Any]], config: Config, runtime: Runtime) -> dict[str, pl.DataFrame]:
+    """Returns the table by its name, if it has any lines."""
+    if not lines:
+        return {}
+    if (table := pl.DataFrame(lines).fill_nan(None))["se"].has_nulls():
+        runtime.warn("In gaps, some parts have no standard error, as its estimated square is negative. Movers are few.")
+    return {"gaps": rounded(table, config.disclosure)}
+
+
+def _comparisons_table(model: Estimated, runtime: Runtime) -> pl.DataFrame:
+    """An estimator that does not apply to this model, or whose rows may not be shown, gets empty values."""
+    sample, rules, parts = model.sample, model.config.disclosure, []
+    for name in model.config.comparisons:
+        values, counts = np.full(len(HEADLINE_MOMENTS), np.nan), dict.fromkeys(COUNT_COLUMNS[:3])
+        try:
+            found = compare_estimator(name, model, runtime)
+            if not rows_pass(sample, found.rows, rules):
+                raise DataError("Its rows fail the disclosure rules.", "Use a larger sample.")
+        except (ConfigError, DataError) as error:
+            runtime.warn(f"In comparisons, {name} is empty. {error}")
+        else:
+            distinct = (
+                np.count_nonzero(np.bincount(codes[found.rows])) for codes in (sample.row_worker(), sample.row_firm())
+            )
+            values, counts = found.values, dict(zip(counts, map(int, (found.rows.sum(), *distinct)), strict=True))
+            if np.isnan(values).any():
+                runtime.warn(f"In comparisons, {name} has empty values, because what it finds fits no AKM model.")
+        columns = {"estimator": name, "moment": HEADLINE_MOMENTS, "estimate": values, **counts}
+        parts.append(pl.DataFrame(columns, schema_overrides=dict.fromkeys(counts, pl.Int64)).fill_nan(None))
+    return rounded(pl.concat(parts), rules)
+
+
+def stacked(tables: Mapping[str | None, pl.DataFrame]) -> pl.DataFrame:
+    """Returns the tables of several models as one, with the first column `model`. None stands for no model."""
+    if set(tables) == {None}:
+        return tables[None]
+    labelled = (own.select(pl.lit(name, pl.String).alias(MODEL_COLUMN), pl.all()) for name, own in tables.items())
+    return pl.concat(labelled, how="diagonal_relaxed")
+
+
+def stacked_by_name(by_model: Mapping[str | None, Mapping[str, pl.DataFrame]]) -> dict[str, pl.DataFrame]:
+    names = dict.fromkeys(name for tables in by_model.values() for name in tables)
+    return {name: stacked({model: own[name] for model, own in by_model.items() if name in own}) for name in names}
+
+
+def model_tables(
+    model: Estimated, corrected: Corrected, inferred: Inferred | None, cleared: Cleared, runtime: Runtime
+) -> dict[str, pl.DataFrame]:
+    """Returns one model's tables, by file name."""
+    sample, config = model.sample, model.config
+    _warn_of_inflated(corrected.whole, sample, config.data.weight is not None, runtime)
+    tables = {
+        "sample": sample_table(sample, config),
+        "controls": rounded(_controls_table(model.fit, cleared), config.disclosure),
+        **moments_tables(sample, {ONLY_MODEL: model.fit}, corrected, inferred, cleared, config, runtime),
+    }
+    if inferred:
+        tables |= {name: rounded(table, config.disclosure) for name, table in inference_tables(inferred).items()}
+    return tables | ({"comparisons": _comparisons_table(model, runtime)} if config.comparisons else {})
+
+
+def moments_tables(
     sample: Sample,
-    fit: Fit,
+    fits: Mapping[str, Fit],
     corrected: Corrected,
     inferred: Inferred | None,
     cleared: Cleared,
     config: Config,
     runtime: Runtime,
 ) -> dict[str, pl.DataFrame]:
-    """By file name."""
-    _warn_of_inflated(corrected.whole, sample, config.data.weight is not None, runtime)
-    tables = {
-        "sample": sample_table(sample, config),
-        "controls": rounded(_controls_table(fit, cleared), config.disclosure),
-    }
-    for name, declared in moment_tables(config).items():
+    """Returns the config's own tables of moments, by file name."""
+    tables = {}
+    for name, declared in own_tables(config).items():
         estimates, splits = corrected.tables[name], declared.keys(config)
         labels = (key_labels(sample, key) for key in splits)
         keys = [named(key, names) if names else key for key, names in zip(estimates.keys, labels, strict=True)]
@@ -159,11 +228,9 @@ def make_tables(
                 runtime.warn(
                     f"In groups.{declared.grouping}, all rows fall in one bin of {key.name}. Check the edges' units."
                 )
-        table = _moments_table(estimates, inferred, keys, name, cleared)
+        table = _moments_table(estimates, inferred, keys, name, cleared, config)
         _warn_of_impossible(name, table, runtime)
         if declared.declared_as:
-            _doubt_relation(declared, estimates, cleared.groups[name], fit, runtime)
+            _doubt_relation(declared, estimates, cleared.groups[name], fits, runtime)
         tables[name] = rounded(table, config.disclosure, len(keys))
-    if inferred:
-        tables |= {name: rounded(table, config.disclosure) for name, table in inference_tables(inferred).items()}
     return tables

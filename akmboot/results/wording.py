@@ -5,13 +5,14 @@ from typing import Any
 
 import polars as pl
 
-from akmboot.config.analysis import Gradient
+from akmboot.config.analysis import MODEL_COLUMN, Gradient
 from akmboot.config.schema import Config
-from akmboot.moments.registry import MOMENTS, PARTS, Relation, moment_tables
+from akmboot.moments.registry import MOMENTS, PARTS, Relation, declared_variables, moment_tables
 from akmboot.moments.variables import Variable
 from akmboot.panel.encode import label_of
 
 ESTIMATE_TITLES = {"plugin": "Plug-in", "corrected": "Corrected"}
+COMPARISON_TITLES = {"kss_projection": "KSS projection", "borovickova_shimer": "Borovickova-Shimer"}
 SIZE_TITLES = {"log_workers": "Log workers", "log_firms": "Log firms", "log_rows": "Log rows"}
 PART_TITLES = {part: title for part, (title, _, _) in PARTS.items()}
 MOMENT_TITLES = {name: moment.title for name, moment in MOMENTS.items()}
@@ -20,6 +21,11 @@ MOMENT_TITLES = {name: moment.title for name, moment in MOMENTS.items()}
 def gradient_title(gradient: Gradient, config: Config) -> str:
     title = moment_tables(config)[gradient.table].moments[gradient.moment].title
     return f"{title} in {gradient.relation}" if gradient.relation else title
+
+
+def named_variables(config: Config) -> Mapping[str, Variable]:
+    """Returns the variables that need defining. With `models`, even `worker` and `firm` do."""
+    return declared_variables(config) if config.models else config.variables
 
 
 def relation_terms(relation: Relation, variables: Mapping[str, Variable]) -> dict[str, str]:
@@ -43,6 +49,32 @@ def describe_relation(relation: Relation, variables: Mapping[str, Variable]) -> 
     ]
     defined = "; ".join(f"{name} is {variables[name].title}" for name in relation.of if name in variables)
     return f"{', '.join(filter(None, parts))}.{f' There, {defined}.' * bool(defined)}"
+
+
+def of_model(table: pl.DataFrame, model: str | None) -> pl.DataFrame:
+    """Returns one model's lines of a stacked table, without the column that names it."""
+    return table if model is None else table.filter(pl.col(MODEL_COLUMN) == model).drop(MODEL_COLUMN)
+
+
+def model_terms(info: Mapping[str, Any]) -> dict[str, str]:
+    """Returns in a few words each of the keys that a model can replace, from its part of run.json."""
+    data, controls, sample = (info["config"][name] for name in ("data", "controls", "sample"))
+    terms = [*map(" x ".join, controls["categorical"]), *controls["numeric"]]
+    for term in controls["polynomial"]:
+        flat, by = term["flat_at"], " x ".join(term["by"])
+        base = term["column"] if flat is None else f"({term['column']}-{label_of(flat)})"
+        terms.append(f"{base}^{term['degree']}{f' by {by}' * bool(by)}")
+    return {
+        "where": " ".join((info.get("where") or "").split()),
+        "outcome": data["outcome"],
+        "worker identifier": " x ".join(data["worker"]),
+        "firm identifier": " x ".join(data["firm"]),
+        "controls": ", ".join(terms) or "none",
+        **{name: controls.get(name, "") for name in ("treatment", "normalization")},
+        "stayers": sample["stayers"],
+        "pooled below": str(sample["pool_firms_below"] or ""),
+        "center": info["config"]["errors"]["center"],
+    }
 
 
 def key_columns(table: pl.DataFrame) -> list[str]:

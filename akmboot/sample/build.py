@@ -41,13 +41,16 @@ def _pooled(panel: Panel, merged: Ints | None) -> Panel:
     return replace(panel, firm=replace(panel.firm, parts=parts))
 
 
-def _cluster_unit(cells: Cells, config: Config) -> str:
-    """Columns that split the rows just as a keyword does mean that keyword."""
+def _cluster_unit(cells: Cells, config: Config, is_linked: bool) -> str:
+    """Columns that split the rows just as a keyword does mean that keyword.
+
+    But a cluster of one row may have other rows in a model that this one `is_linked` to, so it must keep its number.
+    """
     if isinstance(config.cluster, str):
         return config.cluster
     cluster, n_clusters = renumber(cells.cluster, int(cells.cluster.max()) + 1)
     if n_clusters == cells.sizes.sum():
-        return "observation"
+        return "cluster" if is_linked else "observation"
     if n_clusters == len(cluster) and cells.opens_match.all():
         return "match"
     by_worker = np.array_equal(cluster, cluster[cells.cell_start[:-1]][cells.worker])
@@ -97,8 +100,9 @@ def _doubt_matches(sample: Sample, config: Config, runtime: Runtime) -> None:
         cause = "data.firm includes the period" if data.period in data.firm else "Nearly every match has one row"
         runtime.warn(
             f"{cause}, so errors.cluster: match leaves out single rows, and shocks that last through a job stay in "
-            "the bias. If the firm's identifier changes with the period, leave out whole jobs: set errors.cluster "
-            "to the worker's column and the employer's, as in [worker_id, firm_id]."
+            "the bias. If the firm's identifier changes with the period, leave out whole jobs: keep the employer "
+            "in data.firm and add models: {varying: {firm: [firm_id, year]}}, or set errors.cluster to the worker's "
+            "column and the employer's, as in [worker_id, firm_id]."
         )
 
 
@@ -128,12 +132,12 @@ class _Choice:
     """These two are for the panel's firms. Selection drops only whole workers and whole firms."""
 
 
-def _choose(panel: Panel, config: Config) -> _Choice:
+def _choose(panel: Panel, config: Config, is_linked: bool) -> _Choice:
     (cells, workers), pooled = find_cells(panel, by_cluster=True), None
     if config.sample.pool_firms_below is not None:
         panel = _pooled(panel, pooled := _pooled_firms(cells, config.sample.pool_firms_below))
         cells, workers = find_cells(panel, by_cluster=True)
-    unit = _cluster_unit(cells, config)
+    unit = _cluster_unit(cells, config, is_linked)
     if unit == "observation" and panel.cluster is not None:
         cells, workers = find_cells(panel, by_cluster=False)
 
@@ -165,20 +169,23 @@ def _last_steps(panel: Panel, choice: _Choice) -> list[Census]:
     return panel.census(steps, keep)
 
 
-def select_sample(panel: Panel, config: Config, runtime: Runtime, *, numbered: bool = True) -> Sample:
+def select_sample(
+    panel: Panel, config: Config, runtime: Runtime, *, numbered: bool = True, is_linked: bool = False
+) -> Sample:
     """Returns the largest set of rows in which the effects stay identified without any one cluster of the errors.
 
     If they are `numbered`, its rows remember their places in the input. A caller who does not hold on to the panel
     saves its memory.
     """
     links = panel.worker, panel.firm, panel.cluster, panel.usable
-    depends_on = links, config.sample, config.cluster, config.errors.needs
-    choice = runtime.kept("sample", depends_on, partial(_choose, panel, config))
+    depends_on = links, config.sample, config.cluster, config.errors.needs, is_linked and bool(config.cluster_columns)
+    choose = partial(runtime.kept, "sample", depends_on, partial(_choose, panel, config, is_linked))
+    choice = runtime.shared("selection", depends_on, choose)
     unpooled = None if choice.pooled_firm is None else panel.firm
     panel, layout = _pooled(panel, choice.pooled_firm), choice.layout
     steps, origin = (*panel.steps, *_last_steps(panel, choice)), panel.origin
     dealer = Dealer(panel, unpooled, by_cluster=choice.unit != "observation", numbered=numbered)
-    del panel, links, depends_on, unpooled
+    del panel, links, depends_on, choose, unpooled
     # Under `joint` the rows of a match differ in X, so each is a cell.
     by_content = config.controls.columns if config.controls.joint else None
     rows = dealer.deal(layout.cells, choice.number, choice.kept, by_content)

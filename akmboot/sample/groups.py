@@ -1,5 +1,6 @@
 """The groups of a grouping in the estimation sample, and what is known of them before the fit."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -9,13 +10,21 @@ import numpy as np
 import polars as pl
 
 from akmboot.config.analysis import Key, Split
+from akmboot.config.schema import Config
 from akmboot.errors import DataError
 from akmboot.execution.parts import Computed, Store
+from akmboot.execution.runtime import Runtime
 from akmboot.execution.threads import for_each
 from akmboot.kernels.jit import Floats, Ints
 from akmboot.kernels.segments import spread, take
 from akmboot.panel.encode import Codes, find_levels, label_of, numbers
 from akmboot.sample.sample import Sample
+
+_GENDER = re.compile(
+    r"(?<![a-z])((fe)?male|wom[ae]n|gender|g[eé]nero|genre|se(x|xe|xo|sso)|frau|geschl\w*|femme|mujer|donna|k(o|ö|oe|jo|jø)nn?)"
+    r"(?![a-z])",
+    re.IGNORECASE,
+)
 
 
 @dataclass(frozen=True)
@@ -100,3 +109,14 @@ def group_values(sample: Sample, grouping: str, keys: Sequence[Key], name: str) 
             f"Derive a column that does not, such as avg({name}) over (partition by the grouping's columns).",
         )
     return by_group
+
+
+def note_pooled_genders(sample: Sample, config: Config, runtime: Runtime) -> None:
+    """Says what a grouping by gender does not show, if a column's name suggests that it is one."""
+    for name, keys in config.groups.items():
+        columns = [key for key in keys if isinstance(key, str) and _GENDER.search(key if keys[1:] else f"{key} {name}")]
+        if any(len(sample.frame.distinct(column).drop_nulls()) > 1 for column in columns):
+            runtime.note(
+                f"groups.{name} splits one fit, in which women and men have the same firm effects. To give each "
+                "their own, and to compare those, use models."
+            )

@@ -4,9 +4,10 @@ import numpy as np
 import polars as pl
 from matplotlib.figure import Figure as Canvas
 
+from akmboot.config.analysis import MODEL_COLUMN
 from akmboot.moments.registry import HEADLINE_MOMENTS
 from akmboot.results.plots import LINES, WIDTH, line_styles, shared_legend
-from akmboot.results.wording import MOMENT_TITLES
+from akmboot.results.wording import MOMENT_TITLES, of_model
 from akmboot.simulation.summary import ESTIMATES
 
 _POINTS = 120
@@ -14,8 +15,10 @@ _SCHEMA = {"specification": pl.String, "estimate": pl.String, "moment": pl.Strin
 
 
 def error_densities(replications: pl.DataFrame) -> pl.DataFrame:
-    """Gaussian kernel densities with Silverman's bandwidth. The plug-in is that of the first specification."""
+    """Returns the first model's kernel densities, by Silverman's rule. The plug-in is the first specification's."""
     parts, first = [pl.DataFrame(schema=_SCHEMA)], replications["specification"][0]
+    if MODEL_COLUMN in replications.columns:
+        replications = of_model(replications, replications[MODEL_COLUMN][0])
     for (name, moment), table in replications.group_by("specification", "moment", maintain_order=True):
         for estimate in ESTIMATES[name != first :]:
             errors = (table[estimate] - table["truth"]).drop_nulls().to_numpy()

@@ -32,7 +32,7 @@ def _cluster_keys(chunk: Chunk, errors: TrueErrors) -> list[NDArray[Any]]:
     return [c.to_numpy() if c.dtype.is_integer() and not c.has_nulls() else encode([c]).codes for c in columns]
 
 
-def _cluster_shocks(keys: list[NDArray[Any]], salt: int) -> Floats:
+def normal_by_key(keys: list[NDArray[Any]], salt: int) -> Floats:
     """A standard normal that depends on a row's keys alone, so that a cluster can reach across chunks."""
     bits = np.full(len(keys[0]), salt, np.uint64)
     for key in keys:
@@ -51,7 +51,7 @@ def draw_errors(chunk: Chunk, errors: TrueErrors, random: np.random.Generator, s
     if errors.persistence:
         _persist(values, same_worker & same_firm, errors.persistence)
     if errors.cluster_sd:
-        values += errors.cluster_sd * _cluster_shocks(_cluster_keys(chunk, errors), salt)
+        values += errors.cluster_sd * normal_by_key(_cluster_keys(chunk, errors), salt)
     return values
 
 

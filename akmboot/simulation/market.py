@@ -30,7 +30,9 @@ class _Firms:
     """The sum of the sizes before each firm."""
     zone_share: Floats
     for_women: Floats
-    """What women get on top of the firm's effect."""
+    """What women get on top of their share of the firm's effect."""
+    drift: Floats
+    """By period and firm, a stationary AR(1) that is added to the effect. It has one row of zeros if there is none."""
 
     @classmethod
     def draw(cls, market: Market, random: np.random.Generator) -> "_Firms":
@@ -41,7 +43,11 @@ class _Firms:
         zone, kind = np.repeat(np.arange(market.zones), np.diff(first)), random.normal(size=market.firms)
         edge = np.r_[0, np.cumsum(random.lognormal(0, market.firm_size_spread, market.firms))]
         for_women = random.normal(0, market.female_firm_sd, market.firms)
-        return cls(kind[np.lexsort([kind, zone])], zone, first, edge, share / share.sum(), for_women)
+        periods, kept = -(-market.years // market.firm_drift_years), market.firm_drift_persistence
+        drift = random.normal(0, market.firm_drift_sd, (periods if market.firm_drift_sd else 1, market.firms))
+        for period in range(1, len(drift)):
+            drift[period] = kept * drift[period - 1] + np.sqrt(1 - kept**2) * drift[period]
+        return cls(kind[np.lexsort([kind, zone])], zone, first, edge, share / share.sum(), for_women, drift)
 
     def match(self, zone: NDArray[Any], kind: Floats, correlation: Floats, random: np.random.Generator) -> NDArray[Any]:
         """A worker aims at a type that has this correlation with their own, and joins the firm at that quantile."""
@@ -117,8 +123,10 @@ def _careers(
     }
     controls = market.trend * since_first - market.age_curvature * (age - _PEAK_AGE) ** 2
     premium = np.linspace(0, market.zone_premium, market.zones)[firms.zone[employer]]
-    truth = (
-        effects.worker_sd * kind[who],
-        effects.firm_sd * firms.kind[employer] + female[who] * firms.for_women[employer] + premium,
-    )
+    own = effects.firm_sd * firms.kind[employer]
+    own = own + female[who] * ((market.female_firm_share - 1) * own + firms.for_women[employer]) + premium
+    if market.firm_drift_sd:
+        columns["period"] = (since_first // market.firm_drift_years).astype(np.int16)
+        own += firms.drift[columns["period"], employer]
+    truth = effects.worker_sd * kind[who], own
     return Chunk(pl.DataFrame(columns), workers[who], employer, *truth, controls)

@@ -35,14 +35,14 @@ class OwnGraph:
 def _keeping_columns(experiment: Experiment, source: Config) -> tuple[Config, list[str]]:
     """A panel keeps the columns of its groupings, so this config has one for each column that any run will use."""
     uses = [Columns.of(each.config) for each in experiment.specifications.values()]
-    cluster = experiment.simulation.errors.cluster
+    cluster, second = experiment.simulation.errors.cluster, experiment.simulation.second_outcome
     names = [*(name for use in uses for name in use.source), *(() if isinstance(cluster, str) else cluster)]
-    names = [name for name in dict.fromkeys(names) if name != source.data.outcome]
+    names = [name for name in dict.fromkeys(names) if name not in (source.data.outcome, second and second.name)]
     numbers = frozenset().union(*(use.numbers for use in uses))
     groups: dict[str, tuple[Key, ...]] = {
         name: (Split(name, bins=(0.0,)) if name in numbers else name,) for name in names
     }
-    return replace(source, groups=groups, relations={}), names
+    return replace(source, groups=groups, relations={}, models={}), names
 
 
 def load_own_graph(experiment: Experiment, runtime: Runtime) -> OwnGraph | None:

@@ -7,33 +7,27 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from akmboot.comparison.borovickova_shimer import borovickova_shimer
-from akmboot.comparison.traces import kss_projection, mackinnon_smith
+from akmboot.comparison.estimate import compare_estimator
+from akmboot.config.analysis import MODEL_COLUMN
 from akmboot.config.schema import Config
-from akmboot.config.simulation import TRUTH, Simulation, Specification
-from akmboot.covariance.estimate import estimate_covariance
-from akmboot.covariance.residuals import estimate_leverages
+from akmboot.config.simulation import SECOND_TRUTH, TRUTH, Simulation, Specification
+from akmboot.correction.correct import Corrected
+from akmboot.covariance.linked import Estimated
 from akmboot.errors import AkmbootError
 from akmboot.execution.runtime import Runtime
-from akmboot.inference.infer import check_inference, infer
+from akmboot.inference.infer import Inferred
 from akmboot.kernels.jit import Floats
-from akmboot.kernels.segments import ones
-from akmboot.model.f_tests import check_pooling
-from akmboot.model.fit import Fit, fit_model
-from akmboot.moments.coverage import find_rows
+from akmboot.moments.across import MapsAcross
 from akmboot.moments.evaluate import evaluate
 from akmboot.moments.maps import LinearMap, Maps
 from akmboot.moments.registry import EFFECTS, MAIN_PAIRS, MomentTable, main_table, moment_tables
 from akmboot.moments.relations import arrange_tables
-from akmboot.panel.prepare import load_panel
-from akmboot.pipeline import correct_fit
-from akmboot.sample.build import select_sample
-from akmboot.sample.sample import Sample
+from akmboot.pipeline import estimate, estimate_errors, fit_models, for_models
+from akmboot.results.tables import stacked_by_name
 from akmboot.simulation.chunks import Seeds
 from akmboot.simulation.own_graph import OwnGraph
 from akmboot.simulation.simulate import simulate
-
-_TRACES = {"kss_projection": kss_projection, "mackinnon_smith": mackinnon_smith}
+from akmboot.study import prepare_study
 
 Values = dict[str, dict[str, Floats]]
 """By table and column, then by group and moment."""
@@ -63,55 +57,33 @@ def studied_tables(config: Config) -> dict[str, MomentTable]:
     return {name: table if table.declared_as else main_table(table.grouping) for name, table in tables}
 
 
-def _bootstrap(sample: Sample, fit: Fit, config: Config, runtime: Runtime) -> tuple[Values, list[dict[str, Any]]]:
-    find_rows(sample, config, runtime)  # For its errors and warnings.
-    leverages, covariance, corrected, correction = correct_fit(sample, fit, config, runtime)
+def _values(corrected: Corrected, inferred: Inferred | None, config: Config) -> Values:
     values: Values = {}
-    for name, table in studied_tables(config).items():
-        places = (found := corrected.tables[name]).places(table.reported)
+    for name, found in corrected.tables.items():
+        places = found.places(studied_tables(config)[name].reported)
         values[name] = {"plugin": found.plugin[:, places], "corrected": found.corrected[:, places]}
-    if config.inference is None:
-        return values, []
-    check_inference(sample, config)
-    pooling = check_pooling(sample, fit, config, runtime) if config.inference.f_tests else None
-    reported = replace(config, inference=replace(config.inference, projections={}))
-    inferred = infer(sample, fit, pooling, leverages, covariance, corrected, reported, correction, runtime)
-    values |= {name: values[name] | vars(intervals) for name, intervals in inferred.intervals.items()}
-    shares = inferred.diagnostics["eigenvalue_share"].values()
-    values["decomposition"]["eigenvalue_share"] = np.array([[*shares, np.nan]])
-    return values, inferred.tests
+    if inferred is not None:
+        values |= {name: values[name] | vars(intervals) for name, intervals in inferred.intervals.items()}
+        shares = inferred.diagnostics["eigenvalue_share"].values()
+        values["decomposition"]["eigenvalue_share"] = np.array([[*shares, np.nan]])
+    return values
 
 
-def _compare(sample: Sample, fit: Fit, config: Config, comparison: str, runtime: Runtime) -> tuple[Values, Floats]:
+def _compare(model: Estimated, comparison: str, runtime: Runtime) -> tuple[Values, Floats]:
     """Returns another estimator's values, and by row 1 where they describe it and NaN elsewhere."""
-    maps, described = Maps(sample, config, fit), ones(sample.n_rows)
-    if comparison == "borovickova_shimer":
-        main, rows = borovickova_shimer(sample, fit.net_outcome(sample))
-        described = np.where(rows, 1.0, np.nan)
-        maps = _Given(sample, config, values={name: maps.effect(name).fitted * described for name in EFFECTS.of})
+    found, maps = compare_estimator(comparison, model, runtime), Maps(model.sample, model.config, model.fit)
+    described = np.where(found.rows, 1.0, np.nan)
+    maps = _Given(
+        model.sample, model.config, values={name: maps.effect(name).fitted * described for name in EFFECTS.of}
+    )
     whole = arrange_tables([table := main_table()], maps, runtime)[table.name]
-    if comparison in _TRACES:
-        leverages = estimate_leverages(sample, fit.regression, config.errors, config.correction, runtime)
-        terms = estimate_covariance(sample, fit, leverages, config.errors, runtime).terms
-        main = np.hstack(list(whole.plugin.values())) - _TRACES[comparison](whole, fit, terms, config, runtime)
-    pairs = {"plugin": whole.plugin, "corrected": dict(zip(MAIN_PAIRS, main[:, None], strict=True))}
+    pairs = {"plugin": whole.plugin, "corrected": dict(zip(MAIN_PAIRS, found.values[:3, None], strict=True))}
     return {table.name: {name: evaluate(table, values, {}) for name, values in pairs.items()}}, described
 
 
-def _measure(frame: pl.DataFrame, config: Config, comparison: str | None, runtime: Runtime) -> Replication:
-    start = time.perf_counter()
-    sample = select_sample(load_panel(config, frame, runtime), config, runtime)
-    fit, tests, described = fit_model(sample, config.controls, runtime), list[dict[str, Any]](), ones(sample.n_rows)
-    if comparison is None or comparison == "absolute_block":
-        errors = replace(config.errors, estimator=comparison or config.errors.estimator)
-        found, tests = _bootstrap(sample, fit, replace(config, errors=errors), runtime)
-    else:
-        found, described = _compare(sample, fit, config, comparison, runtime)
-    seconds, tables = time.perf_counter() - start, {}
-    truth = dict(zip(EFFECTS.of, frame[list(TRUTH)].to_numpy().T[:, sample.input_row] * described, strict=True))
-    declared = [table for table in studied_tables(config).values() if table.name in found]
-    grouped = arrange_tables(declared, _Given(sample, config, values=truth), runtime)
-    for table, true in zip(declared, grouped.values(), strict=True):
+def _beside_truth(found: Values, truth: Maps, runtime: Runtime) -> dict[str, pl.DataFrame]:
+    declared, tables = [table for table in studied_tables(truth.config).values() if table.name in found], {}
+    for table, true in zip(declared, arrange_tables(declared, truth, runtime).values(), strict=True):
         values = {"truth": evaluate(table, true.plugin, {}), **found[table.name]}
         # A design has no true coefficients for the controls that a specification chooses.
         values["truth"][:, [table.rests_on(name, "controls") for name in table.reported]] = np.nan
@@ -120,6 +92,47 @@ def _measure(frame: pl.DataFrame, config: Config, comparison: str | None, runtim
         columns[3:3] = (pl.Series(title, count[group], pl.Int64) for title, count in true.counts.items())
         labels = *(key.gather(group) for key in true.keys), pl.Series("moment", table.reported).gather(moment)
         tables[table.name] = pl.DataFrame([*labels, *columns]).filter(true.counts["rows"][group] > 0)
+    return tables
+
+
+def _by_identifier(truth: _Given) -> _Given:
+    """Returns the mean of the true effects for each worker and firm, which is what other models' rows look up."""
+    sample, means = truth.sample, {}
+    for name, codes in zip(EFFECTS.of, (sample.row_worker(), sample.row_firm()), strict=True):
+        means[name] = (np.bincount(codes, sample.weight * truth.values[name]) / np.bincount(codes, sample.weight))[
+            codes
+        ]
+    return replace(truth, values=means)
+
+
+def _measure(frame: pl.DataFrame, config: Config, comparison: str | None, runtime: Runtime) -> Replication:
+    start = time.perf_counter()
+    if config.inference:
+        config = replace(config, inference=replace(config.inference, projections={}))
+    if comparison == "absolute_block":
+        config, comparison = replace(config, errors=replace(config.errors, estimator=comparison)), None
+    study, across, tests = prepare_study(config, frame, runtime, numbered=True), {}, list[dict[str, Any]]()
+    if comparison is None:
+        found = estimate(study, runtime)
+        own: dict[str, tuple[Values, Any]] = {
+            name: (_values(each, found.inferred.get(name), config), 1.0) for name, each in found.corrected.items()
+        }
+        across = _values(found.across, None, config)
+        for name, inferred in found.inferred.items():
+            tests += [({MODEL_COLUMN: name} if config.models else {}) | test for test in inferred.tests]
+    else:
+        errors = estimate_errors(study, fit_models(study, runtime), config.correction, runtime)
+        own = for_models(study, lambda name, _: _compare(errors[name][1], comparison, runtime), runtime)
+    seconds, truths, by_model = time.perf_counter() - start, {}, {}
+    for name, subject in study.models.items():
+        columns = TRUTH if subject.config.data.outcome == config.data.outcome else SECOND_TRUTH
+        true = frame[list(columns)].to_numpy().T[:, subject.sample.input_row] * own[name][1]
+        truths[name] = _Given(subject.sample, subject.config, values=dict(zip(EFFECTS.of, true, strict=True)))
+        by_model[subject.label] = _beside_truth(own[name][0], truths[name], runtime)
+    if study.union and across:
+        of_all = MapsAcross.of(study.union, {name: _by_identifier(truth) for name, truth in truths.items()})
+        by_model[None] = _beside_truth(across, of_all, runtime)
+    tables = stacked_by_name(by_model)
     tables["decomposition"] = tables["decomposition"].with_columns(seconds=seconds)
     return Replication(tables, tests, runtime.warnings)
 

@@ -4,23 +4,27 @@ import secrets
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 import pyarrow.parquet as parquet
 
-from akmboot.config.simulation import OUTCOME, TRUTH, Experiment, Products, Simulation
+from akmboot.config.simulation import OUTCOME, SECOND_TRUTH, TRUTH, Experiment, Products, Simulation
 from akmboot.errors import ConfigError, suggest
 from akmboot.execution.runtime import Runtime
+from akmboot.kernels.jit import Floats
 from akmboot.panel.files import find_files
 from akmboot.panel.formulas.formula import Formula
 from akmboot.panel.frame import Frame
 from akmboot.panel.table import Table
 from akmboot.simulation.andrews import andrews_chunks, ring_chunks
 from akmboot.simulation.chunks import Chunk, Seeds
-from akmboot.simulation.errors import draw_errors
+from akmboot.simulation.errors import draw_errors, normal_by_key
 from akmboot.simulation.market import market_chunks
 from akmboot.simulation.own_graph import OwnGraph, load_own_graph
 
 _MEAN_LOG_WAGE = 3.0
+_SECOND = 2**40
+"""The second outcome's random numbers come from chunks with numbers from here on."""
 
 
 def _chunks(simulation: Simulation, own: OwnGraph | None, seeds: Seeds) -> Iterator[Chunk]:
@@ -34,6 +38,28 @@ def _chunks(simulation: Simulation, own: OwnGraph | None, seeds: Seeds) -> Itera
     return own.chunks(simulation.effects, seeds)
 
 
+def _second_outcome(
+    chunk: Chunk, errors: Floats, simulation: Simulation, seeds: Seeds, number: int
+) -> dict[str, Floats]:
+    """Returns its column and those of its true effects. Each part mixes the first outcome's with one of its own."""
+    if (second := simulation.second_outcome) is None:
+        return {}
+
+    def mixed(first: Floats, own: Floats, correlation: float) -> Floats:
+        return np.asarray(correlation * first + np.sqrt(1 - correlation**2) * own)
+
+    for_workers, for_firms = seeds.generator("effects", _SECOND).integers(2**63, size=2).tolist()
+    salt, effects = int(seeds.generator("errors", _SECOND).integers(2**63)), simulation.effects
+    worker = mixed(
+        chunk.worker_effect / effects.worker_sd, normal_by_key([chunk.worker], for_workers), second.worker_correlation
+    )
+    firm = mixed(chunk.firm_effect / effects.firm_sd, normal_by_key([chunk.firm], for_firms), second.firm_correlation)
+    own = draw_errors(chunk, simulation.errors, seeds.generator("errors", _SECOND + 1 + number), salt)
+    truth = second.worker_sd * worker, second.firm_sd * firm
+    values = truth[0] + truth[1] + second.error_scale * mixed(errors, own, second.error_correlation)
+    return {second.name: values, **dict(zip(SECOND_TRUTH, truth, strict=True))}
+
+
 def simulate(
     simulation: Simulation, seeds: Seeds, own: OwnGraph | None = None, outcome: str = OUTCOME
 ) -> Iterator[pl.DataFrame]:
@@ -41,7 +67,8 @@ def simulate(
     for number, chunk in enumerate(_chunks(simulation, own, seeds)):
         errors = draw_errors(chunk, simulation.errors, seeds.generator("errors", number), salt)
         wage = _MEAN_LOG_WAGE + chunk.worker_effect + chunk.firm_effect + chunk.controls + errors
-        yield chunk.frame.with_columns(**{outcome: wage}, **chunk.truth)
+        second = _second_outcome(chunk, errors, simulation, seeds, number)
+        yield chunk.frame.with_columns(**{outcome: wage}, **chunk.truth, **second)
 
 
 def _shaped(frame: pl.DataFrame, output: Products, runtime: Runtime) -> pl.DataFrame:
@@ -57,7 +84,8 @@ def _shaped(frame: pl.DataFrame, output: Products, runtime: Runtime) -> pl.DataF
         table = formula.add_to(table, name, runtime.warn)
         frame = frame.with_columns(table.frame[name])
     require(output.columns or (), "output.columns")
-    return frame[list(dict.fromkeys((*(output.columns or frame.columns), *TRUTH)))]
+    truth = (name for name in (*TRUTH, *SECOND_TRUTH) if name in frame.columns)
+    return frame[list(dict.fromkeys((*(output.columns or frame.columns), *truth)))]
 
 
 def _check_target(path: Path, experiment: Experiment) -> None:

@@ -1,22 +1,29 @@
 from dataclasses import replace
 
 import numpy as np
+import polars as pl
 import pytest
 
-from akmboot.comparison.borovickova_shimer import as_akm, borovickova_shimer, type_moments
+from akmboot.comparison.borovickova_shimer import as_akm, type_moments, type_moments_of
 from akmboot.comparison.traces import kss_projection, mackinnon_smith
+from akmboot.config.load import load_config
+from akmboot.config.schema import COMPARISONS
+from akmboot.covariance.estimate import estimate_covariance
+from akmboot.covariance.residuals import estimate_leverages
 from akmboot.errors import ConfigError
 from akmboot.execution.runtime import Runtime
 from akmboot.moments.maps import Maps
 from akmboot.moments.registry import main_table
 from akmboot.moments.relations import arrange_tables
-from akmboot.pipeline import correct_fit
-from tests.panels import CONTROLS, EXACT, fitted, run, selected_rows, simulated, values
+from akmboot.pipeline import estimate
+from akmboot.study import prepare_study
+from tests.panels import CONTROLS, EXACT, config, fitted, run, selected_rows, simulated, values
 
 
 def biases(method, frame, seeds=(0,), **sections):
     settings, sample, fit = fitted(frame, **sections)
-    terms = correct_fit(sample, fit, settings, Runtime.silent())[1].terms
+    leverages = estimate_leverages(sample, fit.regression, settings.errors, settings.correction, Runtime.silent())
+    terms = estimate_covariance(sample, fit, leverages, settings.errors, Runtime.silent()).terms
     whole = arrange_tables([main_table()], Maps(sample, settings, fit), Runtime.silent())["decomposition"]
     each = (replace(settings, correction=replace(settings.correction, seed=seed)) for seed in seeds)
     return np.array([method(whole, fit, terms, own, Runtime.silent()) for own in each])
@@ -51,9 +58,9 @@ def test_the_projection_refuses_larger_clusters(panel):
 
 
 def test_the_block_bootstrap_as_printed_matches_dense_algebra(panel):
-    settings, sample, fit = fitted(panel, errors={"estimator": "wild_block"}, correction=EXACT)
+    settings, runtime = load_config(config(errors={"estimator": "wild_block"}, correction=EXACT)), Runtime.silent()
     printed = replace(settings, errors=replace(settings.errors, estimator="absolute_block"))
-    moments = correct_fit(sample, fit, printed, Runtime.silent())[2].whole
+    moments = estimate(prepare_study(printed, panel, runtime), runtime).corrected["main"].whole
     frame = panel[selected_rows(panel, "connected")]
     workers, firms = (frame[name].to_dummies().to_numpy() * 1.0 for name in ("worker", "firm"))
     matches = (frame["worker"] * 100 + frame["firm"]).to_dummies().to_numpy()
@@ -92,9 +99,34 @@ def test_borovickova_and_shimer_find_the_effects_of_a_simulated_market():
     )
     frame = frame.rename({"worker_id": "worker", "firm_id": "firm", "log_wage": "y"})
     _, sample, fit = fitted(frame, errors={"estimator": "hc0"})
-    found, rows = borovickova_shimer(sample, fit.net_outcome(sample))
+    found, rows = type_moments_of(sample, fit.net_outcome(sample))
     used = frame[sample.input_row[rows]]
     assert used["worker", "firm"].unique().group_by("worker").len()["len"].min() == 2
-    assert found == pytest.approx(
+    assert as_akm(found) == pytest.approx(
         np.cov(used["true_worker_effect"], used["true_firm_effect"])[[0, 1, 0], [0, 1, 1]], abs=0.002
     )
+
+
+def test_a_run_gives_the_other_estimators_on_its_own_data(panel):
+    models = {"match": {}, "teams": {"errors": {"cluster": ["firm", "year"]}}}
+    result = run(panel, controls=CONTROLS, correction=EXACT, models=models, comparisons=list(COMPARISONS))
+    projected, by_types = (result.comparisons.filter(model="match", estimator=name) for name in COMPARISONS)
+    corrected = result.decomposition.filter(model="match")[1:5]
+    assert projected["estimate"].to_list() == pytest.approx(corrected["corrected"].to_list())
+    assert projected["moment", "rows", "firms"].equals(corrected["moment", "rows", "firms"])
+    assert result.comparisons.filter(model="teams", estimator="kss_projection")["estimate"].null_count() == 4
+    assert any("Model teams: In comparisons, kss_projection is empty" in each for each in result.info["warnings"])
+
+    _, sample, fit = fitted(panel, controls=CONTROLS)
+    rows = panel[sample.input_row].with_columns(y=fit.net_outcome(sample))
+    matches = rows.group_by("worker", "firm").agg(pl.mean("y"), rows=pl.len())
+    for _ in range(9):
+        matches = matches.filter(pl.len().over("worker") > 1, pl.len().over("firm") > 1)
+    y = pl.col("y") - (pl.col("y") * pl.col("rows")).sum() / pl.sum("rows")
+    matches = matches.with_columns(y)
+    a, b = (
+        matches.select((pl.sum("y").over(by) - pl.col("y")) / (pl.len().over(by) - 1))["y"] for by in ("worker", "firm")
+    )
+    weight, y = matches["rows"], matches["y"]
+    assert by_types["rows"][0] == weight.sum()
+    assert by_types["estimate"][3] == pytest.approx(weight.dot(a * b) / (weight.dot(y * a) * weight.dot(y * b)) ** 0.5)

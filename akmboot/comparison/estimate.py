@@ -1,0 +1,37 @@
+"""The entry point: another estimator's values of the three main moments, on a model that is fitted."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from akmboot.comparison.borovickova_shimer import as_akm, type_moments_of
+from akmboot.comparison.traces import kss_projection, mackinnon_smith
+from akmboot.covariance.linked import Estimated
+from akmboot.execution.runtime import Runtime
+from akmboot.kernels.jit import Flags, Floats
+from akmboot.moments.maps import Maps
+from akmboot.moments.registry import main_table
+from akmboot.moments.relations import arrange_tables
+
+TRACES = {"kss_projection": kss_projection, "mackinnon_smith": mackinnon_smith}
+
+
+class Compared(NamedTuple):
+    values: Floats
+    """var θ, var ψ, their covariance and their correlation, with NaN for any that does not exist."""
+    rows: Flags
+    """Those of the sample that they describe."""
+
+
+def _correlation(moments: Floats) -> float:
+    return float(moments[2] / np.sqrt(moments[0] * moments[1])) if moments[:2].min() > 0 else np.nan
+
+
+def compare_estimator(name: str, model: Estimated, runtime: Runtime) -> Compared:
+    sample, fit, config = model.sample, model.fit, model.config
+    if name not in TRACES:
+        types, rows = type_moments_of(sample, fit.net_outcome(sample))
+        return Compared(np.append(as_akm(types), _correlation(types)), rows)
+    whole = arrange_tables([table := main_table()], Maps(sample, config, fit), runtime)[table.name]
+    main = np.hstack(list(whole.plugin.values())) - TRACES[name](whole, fit, model.covariance.terms, config, runtime)
+    return Compared(np.append(main, _correlation(main)), np.ones(sample.n_rows, np.bool_))

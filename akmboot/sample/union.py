@@ -1,0 +1,104 @@
+"""The rows that are in the sample of at least one model. Relations and gaps are taken over them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from akmboot.config.analysis import key_name
+from akmboot.config.schema import Config
+from akmboot.execution.parts import Store
+from akmboot.kernels.jit import Flags, Ints
+from akmboot.kernels.segments import count_up, renumber, take
+from akmboot.moments.registry import columns_used
+from akmboot.panel.encode import Codes, StoredCodes, numbers
+from akmboot.panel.frame import Frame
+from akmboot.panel.prepare import Panel
+from akmboot.sample.cells import make_cells
+from akmboot.sample.order import Layout
+from akmboot.sample.sample import Sample
+from akmboot.sample.sizes import Need, Sizes
+
+Identifiers = Mapping[str, Mapping[str, StoredCodes]]
+"""By model, the codes of the panel's rows under the name of each effect."""
+
+
+@dataclass(frozen=True)
+class Union:
+    config: Config
+    sample: Sample
+    """Its workers and firms are those of `data`, whatever the models' are. It has no outcome."""
+    places: dict[str, Ints]
+    """By model, where each row of its sample is among these."""
+    identifiers: dict[str, dict[str, Codes]]
+    """By model and effect, each row's identifier."""
+
+    @property
+    def row_numbers(self) -> Codes:
+        return Codes(count_up(self.sample.n_rows), self.sample.n_rows)
+
+    @property
+    def content(self) -> tuple[Any, ...]:
+        return self.sample.layout, self.sample.weights, self.sample.frame, self.places, self.identifiers
+
+    def rows_of(self, model: str) -> Flags:
+        (has := np.zeros(self.sample.n_rows, np.bool_))[self.places[model]] = True
+        return has
+
+    def clusters(self, model: str, sample: Sample, cluster: str | tuple[str, ...]) -> Ints:
+        """Returns for each cell of a model's sample a number for its cluster that means the same in every model."""
+        if not isinstance(cluster, str):
+            return sample.cells.cluster
+        cells, first_rows = self.sample.cells, take(self.places[model], sample.cells.row_start[:-1])
+        return take(cells.cluster_of(cluster), take(self.sample.row_cell(), first_rows))
+
+
+def _arranged(panel: Panel, rows: Ints) -> tuple[Layout, Ints]:
+    """Lays the rows out by the panel's workers, who keep about the order that they have in the models."""
+    worker, firm = (
+        Codes(*renumber(take(panel.whole(own.parts), rows) + np.int32(1), own.count + 1))
+        for own in (panel.worker, panel.firm)
+    )
+    last, stays = worker.examples(), np.ones(worker.count, np.bool_)
+    stays[worker.codes[firm.codes != take(take(firm.codes, last), worker.codes)]] = False
+    (number := np.empty(worker.count, np.int32))[np.argsort(last + len(rows) * stays.astype(np.int64))] = count_up(
+        worker.count
+    )
+    cells, order = make_cells(Codes(take(number, worker.codes), worker.count), firm, None)
+    return Layout(cells, int(np.count_nonzero(~stays)), np.zeros(firm.count, np.int32)), take(rows, order)
+
+
+def join_samples(config: Config, panel: Panel, samples: Mapping[str, Sample], identifiers: Identifiers) -> Union:
+    """`panel` has the prepared rows, and the samples remember their places in it."""
+    input_rows = {name: sample.input_row.astype(np.int32) for name, sample in samples.items()}
+    is_new, found = np.ones(panel.frame.height, np.bool_), []
+    for own in input_rows.values():
+        found.append(own[take(is_new, own)])
+        is_new[own] = False
+    first, its = next(iter(samples.values())), config.of_model(None)
+    rows, layout = np.concatenate(found), first.layout
+    is_alike = (its.data.worker, its.data.firm) == (config.data.worker, config.data.firm)
+    if not is_alike or first.unpooled_firm or its.controls.joint or len(rows) > first.n_rows:
+        layout, rows = _arranged(panel, rows)
+    (place := np.empty(panel.frame.height, np.int32))[rows] = count_up(len(rows))
+
+    names = {name for uses in columns_used(config).values() for name in uses.columns}
+    names |= {key_name(key) for keys in config.groups.values() for key in keys}
+    names |= {name for gradient in config.own_gradients.values() for name in gradient.columns}
+    columns = (panel.frame[name].rechunk().gather(rows.view(np.uint32)) for name in panel.frame.only(names).columns)
+    frame = Frame((0, len(rows)), {}, Store()).with_columns(*columns)
+    weight = None if panel.weight is None else take(panel.whole([numbers(part) for part in panel.weight]), rows)
+    sample = first.as_one_shard(layout, np.broadcast_to(np.nan, len(rows)), weight, frame)
+
+    known: dict[int, Codes] = {}
+    for codes in (codes for own in identifiers.values() for codes in own.values() if id(codes) not in known):
+        known[id(codes)] = Codes(take(panel.whole(codes.parts), rows), codes.count)
+    by_row = {name: {effect: known[id(codes)] for effect, codes in own.items()} for name, own in identifiers.items()}
+    return Union(config, sample, {name: take(place, own) for name, own in input_rows.items()}, by_row)
+
+
+def memory_for_union(size: Sizes, sample: Sample, config: Config) -> Need:
+    """Returns the bytes that it takes to sort the rows of all models, and those of the `Union` that stays."""
+    kept = sample.frame.size + size.rows * (16 + 8 * len(config.models)) + size.cells * 16
+    return Need(kept + size.rows * 40, kept=kept)

@@ -1,0 +1,99 @@
+"""The definitions of docs/models.md, with dense matrices over all models' rows. It shares no code with akmboot."""
+
+import numpy as np
+import polars as pl
+from scipy import linalg
+
+from tests.oracle import Oracle, _keys, _relation_moments
+
+_PANEL = {"match": ["panel_worker", "panel_firm"], "worker": ["panel_worker"]}
+
+
+def _fit(frame, config, model):
+    """An oracle for one model, whose frame has its identifiers and outcome under the usual names."""
+    own = {**config, **{key: model[key] for key in ("controls", "sample", "errors") if key in model}}
+    errors, ids = own.get("errors", {}), {key: model.get(key, [key]) for key in ("worker", "firm")}
+    cluster = errors.get("cluster", "match")
+    if ids["firm"] != ["firm"] and cluster == "match":
+        own["errors"] = errors | {"cluster": _PANEL[cluster]}
+    frame = frame.filter(pl.sql_expr(model.get("where", "true"))).drop_nulls(outcome := model.get("outcome", "y"))
+    renamed = {key: pl.struct(names).rank("dense") for key, names in ids.items() if names != [key]}
+    fit = Oracle(frame.with_columns(y=outcome, **renamed), own)
+    fit.ids = {key: [f"panel_{name}" if name in ids else name for name in names] for key, names in ids.items()}
+    fit.estimator, place = errors.get("estimator", "leave_out"), fit.frame["place"].to_list()
+    is_by_row = cluster == "observation" or fit.estimator not in ("leave_out", "wild_block")
+    fit.clusters = [
+        ("row", at) if is_by_row or key[0] == "row" else key for at, key in zip(place, fit.clusters, strict=True)
+    ]
+    return fit
+
+
+def _factors(fit):
+    residual, maker = fit.residual * np.sqrt(fit.weight), np.eye(len(fit.y)) - fit.scaled @ np.linalg.pinv(fit.scaled)
+    left_out, n, count = np.zeros(len(residual)), len(residual), len(set(fit.clusters))
+    for key in set(fit.clusters):
+        rows = [row for row, own in enumerate(fit.clusters) if own == key]
+        left_out[rows] = np.linalg.pinv(maker[np.ix_(rows, rows)], 1e-9, hermitian=True) @ residual[rows]
+    scale = {"hc1": n / fit.freedom, "wild_block": n / fit.freedom * count / (count - 1)}.get(fit.estimator, 1) ** 0.5
+    return {"leave_out": (fit.centered, left_out), "hc2": (residual, left_out)}.get(
+        fit.estimator, [scale * residual] * 2
+    )
+
+
+def _cross(a, b):
+    numbers = {key: number for number, key in enumerate({*a.clusters, *b.clusters})}
+    same = np.equal.outer(*([numbers[key] for key in own.clusters] for own in (a, b)))
+    (left_a, right_a), (left_b, right_b) = _factors(a), _factors(b)
+    if a.estimator == "homoscedastic":
+        return same * (left_a @ same @ left_b) / (a.freedom * b.freedom) ** 0.5
+    return same * (np.outer(left_a, right_b) + np.outer(right_a, left_b)) / 2
+
+
+class Models:
+    def __init__(self, frame, config):
+        frame = frame.with_row_index("place").with_columns(panel_worker="worker", panel_firm="firm")
+        self.config, self.fits = config, {name: _fit(frame, config, own) for name, own in config["models"].items()}
+        self.frame = frame[sorted({place for fit in self.fits.values() for place in fit.frame["place"]})]
+        self.weight = (
+            self.frame[name].to_numpy() if (name := config["data"].get("weight")) else np.ones(len(self.frame))
+        )
+        fits = self.fits.values()
+        regress = linalg.block_diag(*(np.linalg.pinv(fit.scaled) for fit in fits))
+        self.beta = np.concatenate([fit.beta for fit in fits])
+        self.noise = regress @ np.block([[_cross(a, b) for b in fits] for a in fits]) @ regress.T
+
+    def variable(self, spec):
+        """The matrix from all models' coefficients to the rows, with NaN where the variable does not exist."""
+        name = spec.get("model", next(iter(self.fits)))
+        fit = self.fits[name]
+        keys = spec.get("mean_by") or fit.ids[spec["effect"]]
+        at = spec.get("at", {})
+        sought = self.frame.select(
+            pl.sql_expr(at.get(key.removeprefix("panel_"), key)).alias(key) for key in keys
+        ).rows()
+        has = _keys(fit.frame, keys)
+        by_key = {key: np.array([own == key for own in has]) * fit.weight for key in set(sought)}
+        with np.errstate(invalid="ignore"):
+            own = np.array([by_key[key] / by_key[key].sum() for key in sought]) @ getattr(fit, spec["effect"])
+        return np.hstack(
+            [own if other is fit else np.zeros((len(own), len(other.beta))) for other in self.fits.values()]
+        )
+
+    def relation(self, name, column=None):
+        """The plug-in and corrected values, with the counts of rows, workers and firms, by group and moment."""
+        relation, table = self.config["relations"][name], []
+        specs = {"worker": {"effect": "worker"}, "firm": {"effect": "firm"}} | self.config["variables"]
+        maps = [self.variable(specs[each]) for each in relation["of"]]
+        has_all, group = np.isfinite(sum(maps).sum(axis=1)), self.frame[column].to_numpy() if column else 0
+        for key in np.unique(group):
+            rows = np.flatnonzero(has_all & (group == key))
+            share, some = self.weight[rows] / self.weight[rows].sum(), self.frame[rows]
+            centring = (np.diag(share) - np.outer(share, share)) * len(rows) / (len(rows) - 1)
+            forms = np.array([[a[rows].T @ centring @ b[rows] for b in maps] for a in maps])
+            plugin, bias = forms @ self.beta @ self.beta, (forms * self.noise).sum(axis=(2, 3))
+            both = [
+                _relation_moments(relation["of"], each, relation.get("regress")) for each in (plugin, plugin - bias)
+            ]
+            counts = len(rows), some["worker"].n_unique(), some["firm"].n_unique()
+            table += [(both[0][moment], both[1][moment], *counts) for moment in both[0]]
+        return np.array(table)
