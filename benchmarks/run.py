@@ -144,6 +144,33 @@ def suite_relations():
     )
 
 
+def suite_models():
+    source = cached_panel("two-outcomes", *TASKS, "second_outcome", panel("regional", "5e6"))
+    outcomes, genders = (
+        {"wage": {}, "other": {"outcome": "z"}},
+        {"men": {"where": "!female"}, "other": {"where": "female"}},
+    )
+    variables = {f"{name}2": {"effect": name, "model": "other"} for name in ("worker", "firm")}
+
+    def linked(models, *of):
+        own = {name: variables[name] for name in of if name in variables}
+        return job(source, models=models, variables=own, relations={"r": {"of": of}})
+
+    varying = {"models": {"varying": {"firm": ["firm", "year"]}}, "controls": {"polynomial": CONTROLS["polynomial"]}}
+    before = {"variables": {"before": {"effect": "firm", "at": {"year": "year - 1"}}}}
+    _, *runs = against_default(
+        {
+            "two outcomes, with the relation of their firm effects": linked(outcomes, "firm", "firm2"),
+            "two outcomes, with that of all four effects": linked(outcomes, "worker", "firm", "worker2", "firm2"),
+            "two genders, with their relation": linked(genders, "firm", "firm2"),
+            "firm x year effects, with their autocovariance": job(
+                **varying, **before, relations={"r": {"of": ["firm", "before"]}}
+            ),
+        }
+    )
+    print(*map(stages, runs), sep="\n")
+
+
 def suite_report():
     everything = job(
         data={"period": "year"},
@@ -259,6 +286,28 @@ def suite_simulate():
     seconds, peak = timed("-m", "akmboot", "simulate", config)
     print(f"{seconds:.1f} s, {peak:.2f} GB; {(WORK / 'last.log').read_text().splitlines()[-1]}")
     (WORK / "simulated.parquet").unlink()
+
+
+def suite_huge():
+    """Needs 16 GB of memory and 45 GB of disk."""
+    runs = []
+    for millions in (50, 500):
+        market = {"workers": millions * 50_000, "firms": millions * 2000, "movers_per_firm": 12, "zones": 300}
+        market |= {"years": 20, "min_years": 20, "firm_size_spread": 1.2}
+        if not (source := WORK / f"simulated-{millions}e6.parquet").exists():
+            output = {"panel": source.name, "columns": ["worker_id", "firm_id", "year", "age", "log_wage"]}
+            (config := WORK / "simulate.yaml").write_text(
+                json.dumps({"simulation": {"market": market}, "output": output})
+            )
+            timed("-m", "akmboot", "simulate", config)
+        data = {"worker": "worker_id", "firm": "firm_id", "outcome": "log_wage"}
+        runs.append(akmboot(source, data=data, compute={"scratch": str(WORK / "scratch"), "memory_gb": 16}))
+        if millions == 50:
+            runs.append(on_scratch(job(source, data=data)))
+    for name, run in zip(("50 million rows", "the same, all on scratch", "500 million rows"), runs, strict=True):
+        print(f"{name}: {run}; {run.info['scratch_mb'] / 1e3:.1f} GB to scratch; {stages(run)}")
+    print(f"{runs[2].seconds / runs[0].seconds:.1f} and {runs[2].seconds / runs[1].seconds:.1f} times the time")
+    print(f"var_firm is {runs[2].moments['var_firm']['corrected']:.5f}, and the simulation draws it with 0.0225")
 
 
 def suite_graphs():

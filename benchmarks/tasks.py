@@ -48,6 +48,11 @@ def quarterly(source, out):
     pl.concat(quarters).sort("year", maintain_order=True).write_parquet(out)
 
 
+def second_outcome(source, out):
+    frame = pl.read_parquet(source)
+    frame.with_columns(z=0.3 * frame["y"] + np.random.default_rng(0).normal(0, 0.1, frame.height)).write_parquet(out)
+
+
 def count_matches(source, out):
     Path(out).write_text(str(pl.read_parquet(source).n_unique(["worker", "firm"])))
 

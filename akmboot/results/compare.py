@@ -117,7 +117,7 @@ def _settings(info: Mapping[str, Any], relation: str | None) -> dict[str, Value]
 
 def _differences(infos: Mapping[str | None, Mapping[str, Any]]) -> dict[str | None, dict[str, Value]]:
     """Returns for each model the further keys in which it differs from any other."""
-    terms = {name: model_terms(own) for name, own in infos.items()}
+    terms = {name: {} if name is None else model_terms(own) for name, own in infos.items()}
     differing = [key for key in next(iter(terms.values())) if len({own[key] for own in terms.values()}) > 1]
     return {name: {key: own[key] for key in differing} for name, own in terms.items()}
 

@@ -39,7 +39,7 @@ def test_the_submitted_script_starts_a_worker_that_is_cancelled_at_the_end(panel
     )
     result = run(panel, compute=compute(tmp_path, "pbs") | {"wait_minutes": 2}, **SECTIONS)
     assert_identical(result, clean)
-    assert result.info["dask"] == {"workers": 1, "threads": 2}
+    assert result.info["dask"] == {"workers": 1, "threads": 2, "shard_passes": 0}
     job = (tmp_path / "id").read_text()
     assert (tmp_path / "cancelled").read_text() == job
     script = (tmp_path / "job").read_text()
