@@ -6,7 +6,7 @@ factors for each cluster, so it has one balance and takes one sign. Crossing eac
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -81,17 +81,29 @@ def check_linked(union: Union, names: Sequence[str], key: str) -> None:
             )
 
 
+def _cell_sums(factor: Sequence[Floats], shard: Sample) -> Floats:
+    return segment_sums(shard.cells.row_start, shard.weight, shard.own_rows(factor))
+
+
+def _refined(joint: Codes, cell: Ints) -> Codes:
+    """Returns a code for each pair of the two. Models on the same rows have the same cells, which spares the search."""
+    if np.array_equal(take(take(cell, joint.examples()), joint.codes), cell):
+        return joint
+    return combine(joint, Codes(cell, int(cell.max()) + 1))
+
+
 def _parts(name: str, model: Estimated, n_cells: int, union: Union) -> tuple[_Sums, _Rows, float]:
     """Returns the model's clusters and single rows among its first cells, and the typical size of its errors."""
     sample, factors = model.sample, model.covariance.factors
     assert factors is not None
     is_whole = find_clusters(sample, model.config.errors, Runtime.silent()).of_cell[:n_cells] >= 0
-    whole, start, root = places_of(is_whole), sample.cells.row_start[: n_cells + 1], factors.scale**0.5
-    rows, row_start = take_segments(start, split := places_of(~is_whole))
+    whole, root = places_of(is_whole), factors.scale**0.5
+    rows, row_start = take_segments(sample.cells.row_start, split := places_of(~is_whole))
     weight, sums, by_row = model.fit.regression.design.weight[:n_cells], [], []
-    for factor in map(sample.own_rows, (factors.left, factors.right)):
-        sums.append(root * segment_sums(start, sample.weight, factor))
-        by_row.append(root * take(factor, rows) * (1.0 if sample.weights is None else take(sample.weight, rows)))
+    for factor in (factors.left, factors.right):
+        sums.append(root * sample.by_shard(partial(_cell_sums, factor))[:n_cells])
+        by_row.append(root * take(sample.own_rows(factor), rows) if len(rows) else np.empty(0))
+        by_row[-1] *= 1.0 if sample.weights is None or not len(rows) else take(sample.weight, rows)
     size = float(np.mean(np.abs(sums[0] * sums[1]) / weight)) ** 0.5 or 1.0
     declared = (union.config.models[name].errors or union.config.errors).cluster
     cluster = take(union.clusters(name, sample, declared), whole) if len(whole) else whole
@@ -114,18 +126,20 @@ def _merged(rows: Sequence[_Rows], sizes: Sequence[float], scale: Floats, first:
     Rows that share their cell in every model merge. Their V̂ is then a small matrix C over the models, whose entries
     are multiplied by `scale`. Each column of its lower triangle is a pair of factors: a unit vector, and that column.
     """
-    (number := np.full(n_rows, -1, np.int32))[np.concatenate([own.place for own in rows])] = 0
-    number, count = renumber(np.where(number == 0, np.arange(n_rows, dtype=np.int32), number), n_rows)
-    if not count:
+    if not any(len(own.place) for own in rows):
         return [[] for _ in rows]
+    number = np.full(n_rows, -1, np.int32)
+    for own in rows:
+        number[own.place] = own.place
+    number, count = renumber(number, n_rows, in_place=True)
 
     def filled(own: _Rows, values: Any) -> Any:
         (out := np.zeros(count, values.dtype))[take(number, own.place)] = values
         return out
 
-    cells = [filled(own, own.cell + np.int32(1)) for own in rows]
-    factors = [(filled(own, own.left), filled(own, own.right)) for own in rows]
-    joint = reduce(combine, (Codes(own, int(own.max()) + 1) for own in cells), Codes(np.zeros(count, np.int32), 1))
+    cells = for_each(lambda own: filled(own, own.cell + np.int32(1)), rows)
+    factors = for_each(lambda own: (filled(own, own.left), filled(own, own.right)), rows)
+    joint = reduce(_refined, cells, Codes(np.zeros(count, np.int32), 1))
     check_length(first + len(rows) * joint.count, "terms in the errors of linked models", "Link fewer models.")
     examples, found = joint.examples(), [list[_Sums]() for _ in rows]
     cells = [take(own, examples) - np.int32(1) for own in cells]

@@ -122,9 +122,6 @@ class Sample(Rows):
     def row_worker(self) -> Ints:
         return owners(self.worker_start)
 
-    def row_cell(self) -> Ints:
-        return owners(self.cells.row_start)
-
     def row_firm(self) -> Ints:
         return spread(self.cells.firm, self.cells.row_start)
 

@@ -10,7 +10,7 @@ from akmboot.config.analysis import key_name
 from akmboot.config.schema import Config
 from akmboot.execution.parts import Store
 from akmboot.kernels.jit import Flags, Ints
-from akmboot.kernels.segments import count_up, renumber, take
+from akmboot.kernels.segments import count_up, renumber, spread, take
 from akmboot.moments.registry import columns_used
 from akmboot.panel.encode import Codes, StoredCodes, numbers
 from akmboot.panel.frame import Frame
@@ -51,7 +51,7 @@ class Union:
         if not isinstance(cluster, str):
             return sample.cells.cluster
         cells, first_rows = self.sample.cells, take(self.places[model], sample.cells.row_start[:-1])
-        return take(cells.cluster_of(cluster), take(self.sample.row_cell(), first_rows))
+        return take(spread(cells.cluster_of(cluster), cells.row_start), first_rows)
 
 
 def _arranged(panel: Panel, rows: Ints) -> tuple[Layout, Ints]:
@@ -69,33 +69,48 @@ def _arranged(panel: Panel, rows: Ints) -> tuple[Layout, Ints]:
     return Layout(cells, int(np.count_nonzero(~stays)), np.zeros(firm.count, np.int32)), take(rows, order)
 
 
-def join_samples(config: Config, panel: Panel, samples: Mapping[str, Sample], identifiers: Identifiers) -> Union:
-    """`panel` has the prepared rows, and the samples remember their places in it."""
+def _rows_and_places(
+    config: Config, panel: Panel, samples: Mapping[str, Sample]
+) -> tuple[Layout, Ints, dict[str, Ints]]:
+    """Returns the union's layout, its rows' places in the panel, and where each model's rows are in it."""
     input_rows = {name: sample.input_row.astype(np.int32) for name, sample in samples.items()}
+    first, its, rows = next(iter(samples.values())), config.of_model(None), next(iter(input_rows.values()))
+    is_alike = (its.data.worker, its.data.firm) == (config.data.worker, config.data.firm)
+    is_alike &= first.unpooled_firm is None and not its.controls.joint
+    if is_alike and all(np.array_equal(own, rows) for own in input_rows.values()):
+        return first.layout, rows, dict.fromkeys(samples, count_up(len(rows)))
     is_new, found = np.ones(panel.frame.height, np.bool_), []
     for own in input_rows.values():
         found.append(own[take(is_new, own)])
         is_new[own] = False
-    first, its = next(iter(samples.values())), config.of_model(None)
-    rows, layout = np.concatenate(found), first.layout
-    is_alike = (its.data.worker, its.data.firm) == (config.data.worker, config.data.firm)
-    if not is_alike or first.unpooled_firm or its.controls.joint or len(rows) > first.n_rows:
-        layout, rows = _arranged(panel, rows)
+    rows = np.concatenate(found)
+    layout, rows = (first.layout, rows) if is_alike and len(rows) == first.n_rows else _arranged(panel, rows)
     (place := np.empty(panel.frame.height, np.int32))[rows] = count_up(len(rows))
+    return layout, rows, {name: take(place, own) for name, own in input_rows.items()}
 
+
+def join_samples(config: Config, panel: Panel, samples: Mapping[str, Sample], identifiers: Identifiers) -> Union:
+    """`panel` has the prepared rows, and the samples remember their places in it."""
+    layout, rows, places = _rows_and_places(config, panel, samples)
     names = {name for uses in columns_used(config).values() for name in uses.columns}
     names |= {key_name(key) for keys in config.groups.values() for key in keys}
     names |= {name for gradient in config.own_gradients.values() for name in gradient.columns}
     columns = (panel.frame[name].rechunk().gather(rows.view(np.uint32)) for name in panel.frame.only(names).columns)
     frame = Frame((0, len(rows)), {}, Store()).with_columns(*columns)
     weight = None if panel.weight is None else take(panel.whole([numbers(part) for part in panel.weight]), rows)
-    sample = first.as_one_shard(layout, np.broadcast_to(np.nan, len(rows)), weight, frame)
+    sample = next(iter(samples.values())).as_one_shard(layout, np.broadcast_to(np.nan, len(rows)), weight, frame)
 
-    known: dict[int, Codes] = {}
-    for codes in (codes for own in identifiers.values() for codes in own.values() if id(codes) not in known):
-        known[id(codes)] = Codes(take(panel.whole(codes.parts), rows), codes.count)
-    by_row = {name: {effect: known[id(codes)] for effect, codes in own.items()} for name, own in identifiers.items()}
-    return Union(config, sample, {name: take(place, own) for name, own in input_rows.items()}, by_row)
+    cells, by_row = layout.cells, {name: dict[str, Codes]() for name in samples}
+    known = {
+        config.data.worker: Codes(sample.row_worker(), cells.n_workers),
+        config.data.firm: Codes(sample.row_firm(), cells.n_firms),
+    }
+    for name, own in config.by_model.items():
+        for effect, codes in identifiers[name].items():
+            if (key := getattr(own.data, effect)) not in known:
+                known[key] = Codes(take(panel.whole(codes.parts), rows), codes.count)
+            by_row[name][effect] = known[key]
+    return Union(config, sample, places, by_row)
 
 
 def memory_for_union(size: Sizes, sample: Sample, config: Config) -> Need:
