@@ -13,7 +13,7 @@ demo: $(VENV)/.run
 test: $(VENV)/.test
 	$(BIN)/python $(PYTEST) -m "not slow"
 
-# The simulation studies of bias and of mc_se, and eight runs at once on an empty kernel cache.
+# The simulation studies of bias and of mc_se, the memory estimate against real peaks, and eight runs at once on an empty kernel cache.
 test-slow: $(VENV)/.test
 	$(BIN)/python $(PYTEST) -m slow --dist load
 

@@ -67,9 +67,9 @@ def test_the_demo_moves_towards_the_truth_and_ends_by_naming_its_report(tmp_path
 @pytest.mark.parametrize(
     ("name", "file", "printed"),
     [
-        ("clustering", "kss_sample/run.json", r"Cluster &  & observation & match & worker\_id x occupation & match"),
+        ("clustering", "configs/results-clustering/models.tex", "worker_id x occupation"),
         ("markets", "configs/results-markets/figure_gradient_intensity.pdf", "direction_by_zone"),
-        ("gender", "late/figure_by_gender.pdf", "late: women"),
+        ("gender", "configs/results-gender/models_by_gender.tex", "year > 2017"),
         ("life_cycle", "configs/results-life_cycle/figure_profile_age.pdf", "share_sorting"),
         ("wage_shares", "configs/results-wage_shares/figure_shares_year.pdf", "outcome_share_controls"),
     ],

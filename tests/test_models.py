@@ -11,9 +11,11 @@ from hypothesis import strategies as st
 import akmboot
 from akmboot import ConfigError, DataError
 from akmboot.cli import main
+from akmboot.config.document import read_yaml
 from akmboot.panel import frame as frames
 from tests.oracle_models import Models
-from tests.panels import CONTROLS, EXACT, assert_identical, config, make_panel, run
+from tests.panels import CONTROLS, EXACT, ROOT, assert_identical, config, make_panel, run
+from tests.stata_files import write_stata
 from tests.tiny_shards import shrink
 
 OUTCOMES = {"first": {}, "second": {"outcome": "z"}}
@@ -284,3 +286,20 @@ def test_one_command_sets_the_models_side_by_side(careers, tmp_path):
     assert "women" in CliRunner().invoke(main, ["check", str(file)]).stdout
     again = akmboot.run(json.loads((folder / "run.json").read_text("utf-8"))["config"] | {"output": {}})
     assert again.relations["r"].equals(pl.read_parquet(folder / "relation_r.parquet"))
+
+
+@pytest.mark.parametrize("name", ["gender_premiums", "persistence", "wages_and_hours", "time_varying"])
+def test_the_recipes(tmp_path, name):
+    frame = make_panel(3, workers=220, firms=6, move=0.35)
+    frame = frame.with_columns(employees=pl.lit(30), value_added=30 * (3 + pl.col("firm") / 10 + 0.01).exp())
+    recipe = read_yaml(ROOT / "configs" / "recipes" / f"{name}.yaml")
+    stored = frame.rename({"worker": "worker_id", "firm": "firm_id", "y": "log_wage"})
+    recipe["data"]["path"] = write_stata(tmp_path / "panel.dta", stored)
+    result = akmboot.run(recipe | {"correction": EXACT})
+
+    plain = json.loads(json.dumps(recipe | {"data": {}}).replace("firm_id", "firm").replace("==", "="))
+    plain["controls"]["polynomial"] = CONTROLS["polynomial"]  # The same, with numbers in place of YAML's text.
+    oracle = Models(frame.with_columns(log_hours=pl.col("hours").log()), plain)
+    for relation in recipe["relations"]:
+        np.testing.assert_allclose(numbers(result.relations[relation]), oracle.relation(relation), rtol=1e-6, atol=1e-8)
+    assert "gaps" not in recipe or result.gaps["zero_firms"][0] == 3

@@ -1,11 +1,8 @@
 # Azkarate-Askasua and Zerecero (2024), section 5.2 and Table 2: the decomposition under five assumptions on the errors.
 #
-#   akmboot run clustering.yaml --set output.dir=homoscedastic --set errors.estimator=homoscedastic
-#   akmboot run clustering.yaml --set output.dir=observation --set errors.cluster=observation
-#   akmboot run clustering.yaml --set output.dir=match
-#   akmboot run clustering.yaml --set output.dir=occupation --set "errors.cluster=[worker_id, occupation]"
-#   akmboot run clustering.yaml --set output.dir=kss_sample --set sample.selection=worker
-#   akmboot compare homoscedastic observation match occupation kss_sample --format latex
+#   akmboot run clustering.yaml
+#
+# The table is printed, and written as models.tex.
 
 data:
   path: ../../sample_data/panel.csv
@@ -21,3 +18,16 @@ controls:
   categorical: [year]
   polynomial:
     - {column: age, degree: 3, flat_at: 40}
+
+models:
+  homoscedastic: {errors: {estimator: homoscedastic}}
+  observation: {errors: {cluster: observation}}
+  match: {}
+  occupation: {errors: {cluster: [worker_id, occupation]}}
+  kss_sample: {sample: {selection: worker}}
+
+# The paper's last column is this estimator on kss_sample. It does not exist for clusters of worker and occupation.
+comparisons: [kss_projection]
+
+output:
+  dir: ../results-clustering

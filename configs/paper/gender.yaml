@@ -1,8 +1,8 @@
 # Azkarate-Askasua and Zerecero (2024), section 5.4 and Table 4: women and men, in two periods that are fitted apart.
 #
-#   akmboot run gender.yaml --set output.dir=early --set "data.where=age between 20 and 60 and year <= 2017"
-#   akmboot run gender.yaml --set output.dir=late --set "data.where=age between 20 and 60 and year > 2017"
-#   akmboot compare early late --by gender
+#   akmboot run gender.yaml
+#
+# The table is models_by_gender.tex. As in the paper, each period has one fit for both genders.
 
 data:
   path: ../../sample_data/panel.csv
@@ -19,6 +19,10 @@ controls:
   categorical: [year]
   polynomial:
     - {column: age, degree: 3, flat_at: 40}
+
+models:
+  early: {where: year <= 2017}
+  late: {where: year > 2017}
 
 groups:
   gender: [sex]

@@ -107,8 +107,14 @@ class MidRun(Display):
             "correction": {"leverage_draws": 32},
         },
         {"correction": {"method": "exact"}},
+        {
+            "models": {"early": {"where": "year < 2019"}, "hours": {"outcome": "hours"}},
+            "variables": {"other": {"effect": "worker", "model": "hours"}},
+            "relations": {"r": {"of": ["other", "worker", "firm"]}},
+            **FEW,
+        },
     ],
-    ids=["moments", "joint", "exact"],
+    ids=["moments", "joint", "exact", "models"],
 )
 def test_workers_give_the_local_numbers(real, panel, sections):
     local = run(panel, **sections)
