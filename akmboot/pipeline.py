@@ -12,8 +12,9 @@ from threadpoolctl import threadpool_limits
 from akmboot.config.compute import Compute
 from akmboot.config.rules import ignored_keys
 from akmboot.config.schema import Config, Correction
-from akmboot.correction.correct import Corrected, correct, more_draws
+from akmboot.correction.correct import correct, more_draws
 from akmboot.correction.cost import announce_exact_cost
+from akmboot.correction.estimates import Corrected
 from akmboot.covariance.estimate import estimate_covariance
 from akmboot.covariance.leave_out import Leverages
 from akmboot.covariance.linked import Estimated

@@ -13,7 +13,8 @@ from akmboot.moments.across import MapsAcross
 from akmboot.moments.coverage import find_rows
 from akmboot.moments.families import links
 from akmboot.moments.maps import Maps
-from akmboot.panel.prepare import Panels, load_panels
+from akmboot.panel.panel import Panels
+from akmboot.panel.prepare import load_panels
 from akmboot.results.disclosure import Cleared, check_gap, clear
 from akmboot.results.gradients import Covariates, find_covariates
 from akmboot.sample.build import select_sample

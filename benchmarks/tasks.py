@@ -1,5 +1,6 @@
 """The parts of the benchmark that need large libraries. Each is a process: python -m benchmarks.tasks NAME ..."""
 
+import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -77,6 +78,20 @@ def no_room(*arguments):
 
     pipeline._STORED_SHARE = 0.0
     cli.main(arguments)
+
+
+def side_by_side(count, out):
+    """How much more work this many processes do at once than one does: the most that threads can gain here."""
+    config = Path(out).with_name("config.yaml")
+
+    def seconds(processes):
+        start, command = time.perf_counter(), [sys.executable, "-m", "akmboot", "run", config, "--quiet", "--set"]
+        folders = [f"output.dir={config.with_name(f'results-{number}')}" for number in range(processes)]
+        with ThreadPoolExecutor(processes) as pool:
+            list(pool.map(lambda own: subprocess.run([*command, own], check=True), folders))
+        return time.perf_counter() - start
+
+    Path(out).write_text(str(np.median([int(count) * seconds(1) / seconds(int(count)) for _ in range(3)])))
 
 
 def bandwidth(threads, out):

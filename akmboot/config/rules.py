@@ -159,7 +159,7 @@ def _check_model_name(config: Config, key: str, name: str | None) -> None:
 
 def _check_linked(config: Config, key: str, names: Sequence[str]) -> None:
     """The errors of models whose covariance is corrected must be clustered and estimated alike."""
-    errors = [config.models[name].errors or config.errors for name in names] if len(names) > 1 else []
+    errors = [config.errors_of(name) for name in names] if len(names) > 1 else []
     for name, own in zip(names, errors, strict=False):
         if own != errors[0]:
             raise ConfigError(

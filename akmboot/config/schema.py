@@ -276,6 +276,10 @@ class Config:
         """Returns the name under which messages and tables show a model. Without `models` they show none."""
         return name if self.models else None
 
+    def errors_of(self, name: str) -> Errors:
+        """Returns a model's errors as they are written, with keywords that mean the panel's matches and workers."""
+        return self.models[name].errors or self.errors
+
     def of_model(self, name: str | None) -> "Config":
         """Returns the config of one model alone, by default the first. Its `where` stays in `models`.
 

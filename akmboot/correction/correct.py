@@ -1,126 +1,38 @@
 """The stage's entry point: the corrected moments of the whole sample and of every grouping."""
 
 import math
-import operator
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import partial, reduce
+from dataclasses import replace
+from functools import partial
 from itertools import accumulate
 from typing import Any
 
 import numpy as np
-import polars as pl
 
 from akmboot.config.analysis import key_name
 from akmboot.config.schema import Config, Correction
-from akmboot.correction.trace import Sums, Trace, source_for, sum_lanes
+from akmboot.correction.draws import Drawn, RegressNoise, add_block
+from akmboot.correction.estimates import Corrected, Estimates, take_bias
+from akmboot.correction.trace import Trace, source_for
 from akmboot.covariance.linked import Estimated, LinkedTerms, link_terms
 from akmboot.covariance.terms import Terms
-from akmboot.execution.runtime import Runtime, add_arrays
-from akmboot.kernels import lanes
-from akmboot.kernels.jit import Floats, Ints, Longs
-from akmboot.kernels.lanes import Block
+from akmboot.execution.runtime import Runtime
+from akmboot.kernels.jit import Floats
 from akmboot.kernels.segments import segment_totals
-from akmboot.model.cg import PRECISE, Accuracy
+from akmboot.model.cg import PRECISE
 from akmboot.model.columns import SignSource
-from akmboot.model.design import ErrorBlock
 from akmboot.model.regression import Regression
 from akmboot.moments.across import MapsAcross
-from akmboot.moments.evaluate import differentiate, evaluate
 from akmboot.moments.families import families
-from akmboot.moments.forms import Forms, apply_entries
+from akmboot.moments.forms import Forms
 from akmboot.moments.maps import Maps
-from akmboot.moments.registry import MAIN_MOMENTS, MomentTable, Pair, columns_used, own_tables, variables_of
+from akmboot.moments.registry import MomentTable, columns_used, own_tables, variables_of
 from akmboot.moments.relations import Grouped, arrange_tables
 from akmboot.moments.shard_sums import Folding
 from akmboot.moments.variables import models_of
 from akmboot.sample.union import Union
 
-_MARGIN, _DERIVATIVES_AT_ONCE = 1.2, 4_000_000
-
-
-@dataclass(frozen=True)
-class Estimates:
-    """Holds one table. Its values are by group and moment, with NaN where a moment does not exist."""
-
-    keys: pl.DataFrame
-    counts: dict[str, Ints | Longs]
-    names: tuple[str, ...]
-    plugin: Floats
-    corrected: Floats
-    mc_se: Floats
-
-    def places(self, names: Iterable[str]) -> list[int]:
-        return list(map(self.names.index, names))
-
-
-@dataclass(frozen=True)
-class Corrected:
-    tables: dict[str, Estimates]
-    draws: int | None
-
-    @property
-    def whole(self) -> Estimates:
-        return self.tables["decomposition"]
-
-    @property
-    def largest_error(self) -> float:
-        """The largest mc_se among the whole sample's main moments."""
-        return float(np.nanmax(self.whole.mc_se[0, self.whole.places(MAIN_MOMENTS)]))
-
-
-def _moments(tables: list[list[Forms]], block: Block, sign: float) -> list[Floats]:
-    """Fills in the block's entries, and returns each table's forms by group, pair and lane."""
-    if tables:
-        apply_entries(tables[0][0].entries, block)
-    by_relation = ([forms.moments(block, sign) for forms in table] for table in tables)
-    return [np.hstack(own) if len(own) > 1 else own[0] for own in by_relation]
-
-
-def _n_entries(tables: list[list[Forms]]) -> int:
-    return int(tables[0][0].entries.shape[0]) if tables else 0
-
-
-@dataclass(frozen=True)
-class _Drawn:
-    """Holds one model's part of a block: its coefficients, and then the entries that its own tables look up."""
-
-    regression: Regression
-    """That of the workers who are drawn."""
-    terms: Terms
-    accuracy: Accuracy
-    tables: list[list[Forms]]
-
-    @property
-    def size(self) -> int:
-        return self.regression.size + _n_entries(self.tables)
-
-
-@dataclass(frozen=True)
-class _RegressNoise:
-    """V₊ and V₋ of a block are separate parts, which spread more evenly over the threads than whole blocks."""
-
-    models: list[_Drawn]
-    sources: list[SignSource]
-    """The columns of V₊, and of V₋ unless it is zero. Random columns serve both."""
-    across: list[list[Forms]]
-    """The tables that look up the coefficients of any of the models."""
-
-    def __call__(self, index: int) -> list[Floats]:
-        number, part = divmod(index, len(self.sources))
-        signs, sign, found, first = self.sources[part].block(number), (1.0, -1.0)[part], [], 0
-        size = sum(model.size for model in self.models) + _n_entries(self.across)
-        block = lanes.empty(size, self.models[0].accuracy.dtype)
-        for model in self.models:
-            terms, own = model.terms, block[first : (first := first + model.size)]
-            errors = ErrorBlock((terms.plus, terms.minus)[part], signs, terms.term, terms.start)
-            found += _moments(model.tables, model.regression.regress(errors, model.accuracy, own), sign)
-        return found + _moments(self.across, block, sign)
-
-
-def _add_block(totals: list[Sums] | None, *parts: list[Floats]) -> list[Sums]:
-    block = [sum_lanes(reduce(operator.iadd, own)) for own in zip(*parts, strict=True)]
-    return block if totals is None else list(map(add_arrays, totals, block))
+_MARGIN = 1.2
 
 
 def correct(
@@ -202,21 +114,19 @@ def _correct(
     accuracies = [PRECISE if correction.exact else own.system.for_draws for own, _ in regressions.values()]
     dtype = np.result_type(*(each.dtype for each in accuracies)).type
     maps = {name: Maps(model.sample, model.config, model.fit) for name, model in (dict(models) | dict(family)).items()}
-    declared, grouped, drawn = [], [], list[_Drawn]()
+    declared, grouped, drawn = [], [], list[Drawn]()
     for (name, (regression, folding)), accuracy in zip(regressions.items(), accuracies, strict=True):
         declared.append(list(own_tables(family[name].config).values()))
         grouped.append(arrange_tables(declared[-1], maps[name], runtime, folding, dtype))
-        drawn.append(_Drawn(regression, terms.of_model[name], accuracy._replace(dtype=dtype), _forms(grouped[-1])))
+        drawn.append(Drawn(regression, terms.of_model[name], accuracy._replace(dtype=dtype), _forms(grouped[-1])))
     edges, shared = [0, *accumulate(own.size for own in drawn)], {}
     if union is not None:
         of_all = MapsAcross.of(union, maps, dict(zip(family, edges, strict=False)))
         shared = arrange_tables(across, of_all, runtime, Folding.of(np.empty(0), edges[-1], union.sample.cells), dtype)
     sources = _sources(terms, correction)
-    source, task = (
-        max(sources, key=lambda each: each.n_blocks),
-        _RegressNoise(drawn, [each.uncounted() for each in sources], _forms(shared)),
-    )
-    totals = iter(runtime.total("bootstrap", task, max(source.n_blocks, 1), _add_block, len(sources)))
+    source = max(sources, key=lambda each: each.n_blocks)
+    task = RegressNoise(drawn, [each.uncounted() for each in sources], _forms(shared))
+    totals = iter(runtime.total("bootstrap", task, max(source.n_blocks, 1), add_block, len(sources)))
 
     def finish(
         tables: Sequence[MomentTable], arranged: Mapping[str, Grouped], names: Iterable[str]
@@ -224,7 +134,7 @@ def _correct(
         uncovered, found = [name for name in names if not family[name].covariance.covers_workers], {}
         for table, own in zip(tables, arranged.values(), strict=True):
             trace = Trace.of(next(totals), source.draws).only(_has_bias(table, own, terms)) if own.forms else None
-            found[table.name] = _estimates(table, own, trace, uncovered)
+            found[table.name] = take_bias(table, own, trace, uncovered)
         return found
 
     by_model = map(finish, declared, grouped, ([name] for name in family))
@@ -235,31 +145,6 @@ def _has_bias(table: MomentTable, grouped: Grouped, terms: LinkedTerms) -> list[
     """Says for each simulated pair whether its errors can be correlated. If not, its draws are only noise."""
     models = (models_of(table.variables[name] for name in pair.variables) for pair in grouped.simulated)
     return [tuple(sorted(names)) not in terms.independent for names in models]
-
-
-def _simulation_errors(table: MomentTable, grouped: Grouped, bias: dict[Pair, Floats], trace: Trace) -> Floats:
-    """Returns mc_se by group and moment, by the delta method. It takes the groups a part at a time, to save memory."""
-    step, variances = _DERIVATIVES_AT_ONCE // (len(table.reported) * len(bias)) + 1, []
-    for part in (slice(first, first + step) for first in range(0, len(trace.value), step)):
-        plugin, own = ({pair: values[part] for pair, values in each.items()} for each in (grouped.plugin, bias))
-        gradient = differentiate(table, plugin, own, grouped.simulated)
-        variances.append(((gradient @ trace.covariance[part]) * gradient).sum(axis=2))
-    return np.asarray(np.sqrt(np.maximum(np.vstack(variances), 0.0)))
-
-
-def _estimates(table: MomentTable, grouped: Grouped, trace: Trace | None, uncovered: Sequence[str]) -> Estimates:
-    """Takes the bias from the pairs, and works out the other moments from them.
-
-    V̂ says nothing about the noise in the worker effects of the `uncovered` models.
-    """
-    simulated = zip(grouped.simulated, trace.value.T if trace else (), strict=True)
-    bias = {pair: value + grouped.folded_bias.get(pair, 0.0) for pair, value in simulated}
-    plugin, corrected = evaluate(table, grouped.plugin, {}), evaluate(table, grouped.plugin, bias)
-    corrected[np.isnan(plugin)] = np.nan  # Collinear regressors stay so, whatever rounding the draws add.
-    if uncovered:
-        corrected[:, [table.rests_on(name, "worker", uncovered) for name in table.reported]] = np.nan
-    mc_se = np.where(np.isnan(corrected), np.nan, _simulation_errors(table, grouped, bias, trace) if trace else 0.0)
-    return Estimates(grouped.keys, grouped.counts, table.reported, plugin, corrected, mc_se)
 
 
 def more_draws(models: Iterable[Corrected], correction: Correction, runtime: Runtime) -> Correction | None:

@@ -71,7 +71,7 @@ class _Rows(NamedTuple):
 
 def check_linked(union: Union, names: Sequence[str], key: str) -> None:
     """Stops before the fit if the covariance between these models' errors is not defined."""
-    (first, *others), errors = names, union.config.models[names[0]].errors or union.config.errors
+    (first, *others), errors = names, union.config.errors_of(names[0])
     for name in others:
         if errors.estimator == "homoscedastic" and not np.array_equal(union.rows_of(first), union.rows_of(name)):
             raise DataError(
@@ -105,7 +105,7 @@ def _parts(name: str, model: Estimated, n_cells: int, union: Union) -> tuple[_Su
         by_row.append(root * take(sample.own_rows(factor), rows) if len(rows) else np.empty(0))
         by_row[-1] *= 1.0 if sample.weights is None or not len(rows) else take(sample.weight, rows)
     size = float(np.mean(np.abs(sums[0] * sums[1]) / weight)) ** 0.5 or 1.0
-    declared = (union.config.models[name].errors or union.config.errors).cluster
+    declared = union.config.errors_of(name).cluster
     cluster = take(union.clusters(name, sample, declared), whole) if len(whole) else whole
     clusters = _Sums(whole, cluster, size**2 * take(weight, whole), *(take(each, whole) for each in sums))
     return clusters, _Rows(take(union.places[name], rows), np.repeat(split, np.diff(row_start)), *by_row), size
@@ -163,19 +163,15 @@ def link_terms(models: Mapping[str, Estimated], n_cells: Mapping[str, int], unio
     is_homoscedastic = next(iter(models.values())).config.errors.estimator == "homoscedastic"
     scale = _residual_correlations(models, union) if is_homoscedastic else np.ones((len(models),) * 2)
     first = 1 + max(int(own.cluster.max(initial=-1)) for own in clusters)
-    by_model, starts = [], []
-    for name, whole, merged in zip(
-        models, clusters, _merged(rows, sizes, scale, first, union.sample.n_rows), strict=True
-    ):
+    by_model, starts, single = [], [], _merged(rows, sizes, scale, first, union.sample.n_rows)
+    for name, whole, merged in zip(models, clusters, single, strict=True):
         own = _Sums(*map(np.concatenate, zip(whole, *merged, strict=True)))
         order, start = sort_by_key(own.cell, n_cells[name])
         by_model.append(_Sums(*(take(values, order) for values in own)))
         starts.append(start[:0] if (np.diff(start) == 1).all() else start)
     sums = _Sums(*map(np.concatenate, zip(*by_model, strict=True)))
-    terms, edges = (
-        balanced(sums.cluster, 0, sums.weight, sums.left, sums.right),
-        np.cumsum([len(own.cell) for own in by_model]),
-    )
+    terms = balanced(sums.cluster, 0, sums.weight, sums.left, sums.right)
+    edges = np.cumsum([len(own.cell) for own in by_model])
     split = (np.split(values, edges[:-1]) for values in (terms.term, terms.plus, terms.minus))
     found = dict(zip(models, map(Terms, *split, starts), strict=True))
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from akmboot.config.inference import Inference
 from akmboot.config.schema import Config, Correction
-from akmboot.correction.correct import Corrected
+from akmboot.correction.estimates import Corrected
 from akmboot.covariance.estimate import Covariance, centered_outcome
 from akmboot.covariance.leave_out import Leverages
 from akmboot.errors import ConfigError, DataError

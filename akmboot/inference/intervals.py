@@ -8,7 +8,7 @@ import numpy as np
 
 from akmboot.config.inference import Inference
 from akmboot.config.schema import Config
-from akmboot.correction.correct import Corrected, Estimates
+from akmboot.correction.estimates import Corrected, Estimates
 from akmboot.correction.sensitivity import own_sensitivities
 from akmboot.execution.runtime import Runtime
 from akmboot.inference import groups

@@ -61,7 +61,7 @@ def describe_run(
         used = asdict(own.config)
         used["sample"]["selection"], used["errors"] = (
             own.sample.rule,
-            asdict(config.models[name].errors or config.errors),
+            asdict(config.errors_of(name)),
         )
         findings["models"][name] = {
             "where": config.models[name].where,

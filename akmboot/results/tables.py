@@ -10,7 +10,7 @@ import polars as pl
 from akmboot.comparison.estimate import compare_estimator
 from akmboot.config.analysis import COUNT_COLUMNS, INTERVAL_COLUMNS, MODEL_COLUMN, Split
 from akmboot.config.schema import ONLY_MODEL, Config
-from akmboot.correction.correct import Corrected, Estimates
+from akmboot.correction.estimates import Corrected, Estimates
 from akmboot.covariance.linked import Estimated
 from akmboot.errors import ConfigError, DataError
 from akmboot.execution.runtime import Runtime

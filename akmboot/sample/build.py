@@ -15,7 +15,7 @@ from akmboot.kernels.jit import Flags, Floats, Ints
 from akmboot.kernels.segments import count_up, places_of, renumber, sum_by, take
 from akmboot.panel.census import Census
 from akmboot.panel.doubts import doubt_outcome, doubt_selection
-from akmboot.panel.prepare import Panel
+from akmboot.panel.panel import Panel
 from akmboot.sample.cells import Cells
 from akmboot.sample.order import Layout, arrange
 from akmboot.sample.sample import Sample

@@ -14,7 +14,7 @@ from akmboot.kernels.segments import count_up, ones, owners, segment_totals, spr
 from akmboot.panel.census import Census
 from akmboot.panel.encode import Codes, StoredCodes
 from akmboot.panel.frame import Frame, joined
-from akmboot.panel.prepare import Origin
+from akmboot.panel.panel import Origin
 from akmboot.sample.cells import Cells, make_cells
 from akmboot.sample.order import Layout, arrange
 

@@ -15,7 +15,7 @@ from akmboot.kernels.segments import count_up, offsets, owners, put, take
 from akmboot.panel import frame as frames
 from akmboot.panel.encode import Codes, StoredCodes, as_floats, encode
 from akmboot.panel.frame import Frame
-from akmboot.panel.prepare import Panel
+from akmboot.panel.panel import Panel
 from akmboot.sample.cells import Cells, make_cells
 from akmboot.sample.sample import Rows
 

@@ -14,7 +14,7 @@ from akmboot.kernels.segments import count_up, renumber, spread, take
 from akmboot.moments.registry import columns_used
 from akmboot.panel.encode import Codes, StoredCodes, numbers
 from akmboot.panel.frame import Frame
-from akmboot.panel.prepare import Panel
+from akmboot.panel.panel import Panel
 from akmboot.sample.cells import make_cells
 from akmboot.sample.order import Layout
 from akmboot.sample.sample import Sample

@@ -11,7 +11,7 @@ from akmboot.comparison.estimate import compare_estimator
 from akmboot.config.analysis import MODEL_COLUMN
 from akmboot.config.schema import Config
 from akmboot.config.simulation import SECOND_TRUTH, TRUTH, Simulation, Specification
-from akmboot.correction.correct import Corrected
+from akmboot.correction.estimates import Corrected
 from akmboot.covariance.linked import Estimated
 from akmboot.errors import AkmbootError
 from akmboot.execution.runtime import Runtime

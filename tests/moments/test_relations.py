@@ -11,7 +11,7 @@ from akmboot import ConfigError, DataError
 from akmboot.cli import main
 from akmboot.config.document import parse_yaml, read_yaml
 from akmboot.config.load import load_config
-from akmboot.correction import correct
+from akmboot.correction import estimates
 from akmboot.moments import kinds
 from tests.oracle import Oracle, assert_relations_match, select
 from tests.panels import CONTROLS, EXACT, ROOT, config, make_panel, run, selected_rows
@@ -94,7 +94,7 @@ def test_relations_agree_with_the_oracle(careers, sections):
 def test_relations_change_no_other_number_and_threads_change_none(careers, monkeypatch):
     result = run(careers, controls=CONTROLS, **DECLARED)
     assert result.decomposition.equals(run(careers, controls=CONTROLS).decomposition)
-    monkeypatch.setattr(correct, "_DERIVATIVES_AT_ONCE", 1)
+    monkeypatch.setattr(estimates, "_DERIVATIVES_AT_ONCE", 1)
     assert every_table(run(careers, controls=CONTROLS, compute={"threads": 3}, **DECLARED)).equals(every_table(result))
 
 

@@ -48,7 +48,7 @@ def _by_part(formula: Formula, table: Table, work: Callable[[Formula, Table], T]
 
     def of_part(index: int) -> tuple[T, list[tuple[Any, ...]]]:
         watched = replace(formula, steps=(steps := list[tuple[Any, ...]]()))
-        return work(watched, replace(table, frame=frame.part(index), in_stata={})), steps
+        return work(watched, replace(table, frame=frame.part(index))), steps
 
     try:
         results, steps = zip(*for_each(of_part, range(len(frame.lengths))), strict=True)

@@ -1,0 +1,63 @@
+"""The rows that were read, with their identifiers as numbers."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import polars as pl
+from numpy.typing import NDArray
+
+from akmboot.execution.parts import Computed, Parts
+from akmboot.kernels.jit import Flags, Ints
+from akmboot.panel.census import Census, take_census
+from akmboot.panel.encode import StoredCodes, as_floats
+from akmboot.panel.frame import Frame, joined
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What results and messages need to know of the input."""
+
+    fingerprint: dict[str, Any]
+    value_labels: dict[str, dict[Any, str]]
+    confidential: frozenset[str]
+    """The columns whose values no message may show."""
+    working: int = 0
+    stored: int = 0
+    """These two are the bytes at the peak of reading: those that must be in memory, and those that are in parts."""
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Holds every row that was read, in the input's order and in parts. Later stages use those marked `usable`."""
+
+    frame: Frame
+    """The columns that later stages use."""
+    worker: StoredCodes
+    firm: StoredCodes
+    cluster: StoredCodes | None
+    """Set where the cluster is given by columns."""
+    outcome: Parts[pl.Series]
+    weight: Parts[pl.Series] | None
+    """These two are the columns as they were read, which `as_floats` converts."""
+    usable: Parts[Flags]
+    steps: tuple[Census, ...]
+    origin: Origin
+
+    def census(self, steps: Sequence[str], keep: Callable[[int, Ints, Ints], Sequence[Flags]]) -> list[Census]:
+        """Counts what these steps leave. keep(part, workers, firms) gives the rows that each keeps of a part."""
+        return take_census(steps, self.worker, self.firm, Computed(as_floats, self.outcome), keep)
+
+    def keeping(self, step: str, usable: Parts[Flags]) -> "Panel":
+        """Returns the panel after one more step of the sample table."""
+        return replace(self, usable=usable, steps=(*self.steps, *self.census([step], lambda part, *_: [usable[part]])))
+
+    def whole(self, parts: Sequence[NDArray[Any]]) -> NDArray[Any]:
+        return joined(parts, self.frame.height)
+
+
+@dataclass(frozen=True)
+class Panels:
+    of_model: dict[str, Panel]
+    prepared: Panel | None
+    """The rows before any model has dropped its own, if relations or gaps will need those of several models."""
