@@ -86,7 +86,7 @@ def prepare_study(config: Config, data: Any, runtime: Runtime, *, numbered: bool
             return Study(config, models, None, None, {}, linked, memory)
         for key, names in links(config).items():
             check_linked(union, names, key)
-        gaps = {name: find_gap_rows(name, gap, union) for name, gap in config.gaps.items()}
+        gaps = {name: find_gap_rows(name, gap, union, runtime) for name, gap in config.gaps.items()}
         for name, rows in gaps.items():
             check_gap(union.sample, name, (*rows.of_model, rows.reference), config.disclosure)
         return Study(config, models, union, _subject(None, MapsAcross.of(union, maps), runtime), gaps, linked, memory)

@@ -13,6 +13,7 @@ from rich.table import Column, Table
 
 from akmboot.config.analysis import COUNT_COLUMNS, MODEL_COLUMN, VALUE_COLUMNS
 from akmboot.execution.runtime import Display
+from akmboot.moments.variables import EFFECT_NAMES
 
 if TYPE_CHECKING:
     import polars as pl
@@ -140,6 +141,10 @@ def print_result(result: "Result") -> None:
             counts = ", ".join(f"{relation[title][0]:,} {title}" for title in COUNT_COLUMNS)
             per = result.info["config"]["relations"][name]["per"]
             counts += f"; each value of {' x '.join(per)} counts once" if per else ""
+            plain = [
+                each for each in EFFECT_NAMES if has_models and each in result.info["config"]["relations"][name]["of"]
+            ]
+            counts += f"; {' and '.join(plain)} of the model {next(iter(result.info['models']))}" if plain else ""
             _print("", f"Relation {name}: {counts}", _table(relation["moment", *VALUE_COLUMNS]), width=240)
         else:
             _print("", f"Relation {name}: suppressed by the disclosure rules")

@@ -218,9 +218,7 @@ def suite_scale():
     print(f"  on one thread {alone}; {stages(alone)}\n  {threads} threads are {gain:.2f} times as fast")
     if threads > 1:
         job(panel("regional", "5.6e6"), groups=MARKET, compute={"threads": 1})()  # Writes the config.
-        print(
-            f"  as many separate runs of a tenth of the rows get {task_result('side_by_side', threads):.2f} times as much done"
-        )
+        print(f"  as many separate runs, of a tenth, do {task_result('side_by_side', threads):.2f} times the work")
         print(f"  at most {(threads - large.cores_busy) / (threads - 1):.0%} of the run's time is on one thread")
     speed = traffic(large) / large.info["stages"]["correction"]["seconds"]
     print(f"over its correction stage, the solves alone move {speed / 1e9:.1f} GB/s")

@@ -205,6 +205,9 @@ def test_the_split_of_a_gap_matches_dense_algebra(careers, errors):
     ("sections", "kind", "message"),
     [
         ({"models": {"men": "female = 0"}}, ConfigError, r"write \{where: female = 0\}"),
+        ({"models": {"a": {}, "b": None}}, ConfigError, "false to leave it out"),
+        ({"models": {"a": False}}, ConfigError, "Every one of the models"),
+        ({"models": {"v": {"firm": ["firm", "half"]}}, "inference": True}, ConfigError, "split a job"),
         ({"models": {"a": {"weight": "hours"}}}, ConfigError, "share one reading"),
         ({"models": {"a": {"outcome": "zz"}}}, ConfigError, "models.a.outcome names the column 'zz'"),
         ({"models": {"a": {"where": "femal = 1"}}}, ConfigError, "models.a.where names .* 'female'"),
@@ -250,6 +253,30 @@ def test_disclosure_rules_hold_in_each_model_and_across_them(careers):
     assert result.groups["zone"].equals(free.groups["zone"].filter(pl.col("workers") >= 25))
     kept, whole = (own.relation_groups["firms"]["zone"] for own in (result, free))
     assert 0 < kept.height < whole.height and kept["workers"].min() >= 25
+
+
+def test_disclosure_rules_count_employers_where_effects_vary_over_time(careers, tmp_path):
+    sections = {"models": {"v": {"firm": ["firm", "half"]}, "off": False}, "groups": {"f": "firm", "zone": "zone"}}
+    sections["variables"] = {"before": {"effect": "firm", "at": {"firm": "0", "half": "1 - half"}}}
+    sections |= {"relations": {"r": {"of": ["firm", "before"]}}, "compute": {"checkpoint": tmp_path}}
+    assert run(careers, **sections).groups["f"]["firms"].min() == 2
+    result = run(careers, **sections, disclosure={"min_firms": 2})
+    assert result.groups["f"].is_empty() and result.groups["zone"]["zone"].n_unique() == 3
+    assert result.relations["r"]["corrected"].is_null().to_list() == [False, True, True, True]
+
+
+def test_estimators_for_whole_jobs_are_empty_where_effects_vary_over_time(careers):
+    models = {"v": {"firm": ["firm", "half"]}, "w": {"firm": ["firm", "half"], "errors": {"cluster": "observation"}}}
+    table = run(careers, models=models, comparisons=["borovickova_shimer", "kss_projection"]).comparisons
+    assert table.drop_nulls("estimate")["model", "estimator"].unique().rows() == [("w", "kss_projection")]
+
+
+def test_a_gap_warns_of_the_rows_that_it_loses_and_of_missing_values_in_its_condition(careers):
+    frame = careers.filter((pl.col("female") == 0) | (pl.col("firm") < 4))
+    frame = frame.with_columns(size=pl.when(pl.col("firm") != 2).then("firm"))
+    result = run(frame, **GAP | {"gaps": {"pay": {"between": ["men", "women"], "zero_where": "size > 2"}}})
+    text = " ".join(result.info["warnings"])
+    assert re.search(r"gaps.pay rests on \d\d% of the rows of men", text) and re.search("zero_where.*Stata", text)
 
 
 def test_one_command_sets_the_models_side_by_side(careers, tmp_path):

@@ -6,7 +6,9 @@ import numpy as np
 
 from akmboot.comparison.borovickova_shimer import as_akm, type_moments_of
 from akmboot.comparison.traces import kss_projection, mackinnon_smith
+from akmboot.config.schema import JobErrors
 from akmboot.covariance.linked import Estimated
+from akmboot.errors import ConfigError
 from akmboot.execution.runtime import Runtime
 from akmboot.kernels.jit import Flags, Floats
 from akmboot.moments.maps import Maps
@@ -29,6 +31,13 @@ def _correlation(moments: Floats) -> float:
 
 def compare_estimator(name: str, model: Estimated, runtime: Runtime) -> Compared:
     sample, fit, config = model.sample, model.fit, model.config
+    if (name not in TRACES and config.splits_jobs) or (
+        isinstance(config.errors, JobErrors) and sample.unit == "cluster"
+    ):
+        raise ConfigError(
+            "It needs each job to be one match, and this model has other identifiers than data.worker and data.firm.",
+            "Read it from a model that has those.",
+        )
     if name not in TRACES:
         types, rows = type_moments_of(sample, fit.net_outcome(sample))
         return Compared(np.append(as_akm(types), _correlation(types)), rows)

@@ -211,6 +211,8 @@ class Model:
 
 
 def _model(value: Any, key: str) -> Model:
+    if value is None:
+        raise ConfigError(f"{key} is empty.", "Write {} for a model that replaces no key, or false to leave it out.")
     if isinstance(value, str):
         raise ConfigError(f"{key} is '{value}'.", f"It must be a mapping. For some rows, write {{where: {value}}}.")
     if isinstance(value, Mapping) and (given := {"data", "weight", "derive", "period"}.intersection(value)):
@@ -218,7 +220,15 @@ def _model(value: Any, key: str) -> Model:
             f"Unknown key '{key}.{min(given)}'.",
             f"All models share one reading of the data and its weights. A model has {', '.join(options_of(Model))}.",
         )
-    return section(Model)({} if value is None else value, key)
+    return section(Model)(value, key)
+
+
+def _models(value: Any, key: str) -> dict[str, Model]:
+    given = mapping_of(lambda item, _: item)(value, key)
+    kept = {name: item for name, item in given.items() if str(item).lower() not in ("false", "no", "off")}
+    if given and not kept:
+        raise ConfigError("Every one of the models is left out.", "Keep one, or remove models.")
+    return file_names_for(_model, "model")(kept, key)
 
 
 @dataclass(frozen=True)
@@ -252,7 +262,7 @@ class Config:
     sample: SampleOptions = option(section(SampleOptions), SampleOptions())
     errors: Errors = option(section(Errors), Errors())
     correction: Correction = option(section(Correction), Correction())
-    models: dict[str, Model] = option(file_names_for(_model, "model"), {})
+    models: dict[str, Model] = option(_models, {})
     groups: dict[str, tuple[Key, ...]] = option(file_names_for(analysis.grouping, "grouping"), {})
     moments: tuple[str, ...] = option(list_of(choice(*MORE_MOMENTS)), ())
     variables: dict[str, Variable] = option(mapping_of(read_variable), {})
@@ -267,6 +277,8 @@ class Config:
     output: Output = option(section(Output), Output())
     given: frozenset[str] = frozenset()
     """The `section.key` names that the user set."""
+    splits_jobs: bool = False
+    """Whether this is the config of a model in which one job of the panel can be several matches."""
 
     @property
     def model_names(self) -> list[str]:
@@ -299,6 +311,7 @@ class Config:
         given = {key.removeprefix(prefix) for key in self.given if key.partition(".")[0] not in own}
         gradients = {name: each for name, each in self.gradients.items() if each.relation is None}
         alone: dict[str, Any] = {key: {} for key in ("models", "variables", "relations", "gaps")}
+        alone["splits_jobs"] = not {*data.worker, *data.firm} <= {*self.data.worker, *self.data.firm}
         return replace(self, data=data, **sections, **alone, gradients=gradients, given=frozenset(given))
 
     @property

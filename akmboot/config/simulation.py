@@ -249,6 +249,8 @@ def load_experiment(source: ConfigSource, settings: Sequence[str] = ()) -> Exper
     if not isinstance(tree, Mapping):
         raise wrong(tree, "The config", "a mapping with the key simulation")
     run_keys = ("data", *REPORTED, *SHARED)
+    for key in (key for key in tree if key in options_of(Config) and key not in (*options_of(Experiment), *run_keys)):
+        raise ConfigError(f"{key} is a key of `akmboot run`, which simulations do not take.", "Remove it.")
     check_keys(tree, (*options_of(Experiment), *run_keys), "")
     shared = {key: value for key, value in tree.items() if key in run_keys and value is not None}
     experiment = section(Experiment)({key: value for key, value in tree.items() if key not in run_keys}, "")

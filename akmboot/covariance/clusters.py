@@ -60,7 +60,8 @@ def find_clusters(sample: Sample, errors: Errors, runtime: Runtime) -> Clusters:
             runtime.note(
                 f"Whole jobs are left out, by {' and '.join(errors.cluster)}. A worker with one job cannot be left "
                 f"out, so {(sizes * falls_back).sum() / sizes.sum():.1%} of the rows count as clusters of one row. If "
-                "their errors drift within the job, changes in the effects over time keep part of their bias."
+                "their errors drift within the job, changes in the effects over time keep part of their bias. This "
+                "model's tables count firms and movers by its own identifiers."
             )
         else:
             _report(fallback, unit, runtime)

@@ -13,6 +13,7 @@ from akmboot.config.analysis import Gap
 from akmboot.config.schema import Config
 from akmboot.covariance.linked import Estimated, link_terms
 from akmboot.errors import DataError
+from akmboot.execution.runtime import Runtime
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Flags, Floats
 from akmboot.kernels.segments import spread, sum_by, take
@@ -20,8 +21,10 @@ from akmboot.model.cg import PRECISE
 from akmboot.moments.across import MapsAcross
 from akmboot.moments.maps import Maps
 from akmboot.moments.variables import Effect, RowFormula
+from akmboot.panel.doubts import doubt_unknown
 from akmboot.sample.union import Union
 
+_MOST_ROWS = 0.9
 # Each part is a sum of the two models' mean effects, each over the first's rows and then over the second's.
 _PARTS = {
     "premium_{0}": (1, 0, 0, 0),
@@ -47,7 +50,7 @@ class GapRows:
         return self.of_model[0] | self.of_model[1]
 
 
-def find_gap_rows(name: str, gap: Gap, union: Union) -> GapRows:
+def find_gap_rows(name: str, gap: Gap, union: Union, runtime: Runtime) -> GapRows:
     """Runs before the fit, so that a mistake costs no time."""
     key, firm, own = f"gaps.{name}", union.identifiers[gap.between[0]]["firm"], list(map(union.rows_of, gap.between))
     if (own[0] & own[1]).any():
@@ -56,7 +59,15 @@ def find_gap_rows(name: str, gap: Gap, union: Union) -> GapRows:
     first, second = (rows & take(in_both, firm.codes) for rows in own)
     if not first.any():
         raise DataError(f"No firm is in the samples of both models of {key}.", "Check the models' where.")
-    meets = union.sample.frame[RowFormula(gap.zero_where).column].fill_null(False).to_numpy()
+    rules, verdict = union.config.disclosure, union.sample.frame[RowFormula(gap.zero_where).column]
+    shares = [np.count_nonzero(kept) / np.count_nonzero(rows) for kept, rows in zip((first, second), own, strict=True)]
+    if min(shares) < _MOST_ROWS:
+        listed = " and ".join(
+            f"{share:.0%} of the rows of {each}" for share, each in zip(shares, gap.between, strict=True)
+        )
+        runtime.warn(f"{key} rests on {listed}. The others are at firms that only one of the two samples has.")
+    doubt_unknown(f"{key}.zero_where", rules, verdict.is_null().to_numpy() & (first | second), runtime)
+    meets = verdict.fill_null(False).to_numpy()
     reference, others = (first | second) & meets, (first | second) & ~meets
     if not reference.any() or not others.any():
         raise DataError(
@@ -65,7 +76,7 @@ def find_gap_rows(name: str, gap: Gap, union: Union) -> GapRows:
         )
     if mixed := len(np.intersect1d(firm.codes[reference], firm.codes[others])):
         raise DataError(
-            f"{key}.zero_where holds for only some rows of {union.config.disclosure.rounded(mixed):,} firms.",
+            f"{key}.zero_where holds for only some rows of {rules.rounded(mixed):,} firms.",
             "Make it a condition on firms, such as avg(log_va) over (partition by firm_id) < 3.",
         )
     return GapRows((first, second), reference)
@@ -104,7 +115,7 @@ def estimate_gaps(
     for name, rows in found.items():
         between = config.gaps[name].between
         values, variances = _estimate(rows, {each: models[each] for each in between}, union)
-        firm, counts = union.identifiers[between[0]]["firm"].codes, {"rows": int(np.count_nonzero(rows.both))}
+        firm, counts = sample.row_firm(), {"rows": int(np.count_nonzero(rows.both))}
         counted = {
             "workers": sample.row_worker()[rows.both],
             "firms": firm[rows.both],

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from akmboot.config.inference import Inference
-from akmboot.config.schema import Config, Correction
+from akmboot.config.schema import Config, Correction, JobErrors
 from akmboot.correction.estimates import Corrected
 from akmboot.covariance.estimate import Covariance, centered_outcome
 from akmboot.covariance.leave_out import Leverages
@@ -41,7 +41,10 @@ def check_inference(sample: Sample, config: Config) -> None:
     if (options := config.inference) is None:
         return
     if sample.unit not in ("observation", "match"):
-        raise ConfigError("inference needs clusters that are single rows or matches.", "Change errors.cluster.")
+        remedy = "Change errors.cluster."
+        if isinstance(config.errors, JobErrors):
+            remedy = "This model's identifiers split a job into several. Run it without inference, or by observation."
+        raise ConfigError("inference needs clusters that are single rows or matches.", remedy)
     if options.variances == "split_sample" and (np.diff(sample.worker_start) != 2).any():
         raise DataError(
             "inference.variances: split_sample is for panels in which each worker has two rows.",

@@ -23,6 +23,7 @@ _AGE = re.compile(r"(?<![a-z])(age|âge|alter|edad|idade|et[aà]|exp\w*)(?![a-z]
 
 
 def _listed(names: Sequence[str], rest: str = "") -> str:
+    names = list(dict.fromkeys(names))  # Levels whose values are confidential all have one name.
     more = len(names) - _NAMED
     return "; ".join(names[:_NAMED]) + (f"; and {more:,} more{rest}" if more > 0 else "")
 

@@ -22,7 +22,11 @@ def _check(table: MomentTable, met: dict[str, Flags], kept: Flags, maps: Maps, r
             f"No row of the estimation sample meets {key}.where.",
             "Check the condition against the data's values and units.",
         )
-    lacking = {name.removeprefix("variables."): np.count_nonzero(wanted & ~has) for name, has in met.items()}
+    owners = {name: f" of the model {each.model}" for name, each in table.variables.items() if each.model}
+    lacking = {
+        name.removeprefix("variables.") + owners.get(name, ""): np.count_nonzero(wanted & ~has)
+        for name, has in met.items()
+    }
     counts = ", ".join(f"{name}: {rounded(count):,}" for name, count in lacking.items() if count)
     if not kept.any():
         raise DataError(

@@ -13,6 +13,9 @@ from akmboot.panel.census import Census, take_census
 from akmboot.panel.encode import StoredCodes, as_floats
 from akmboot.panel.frame import Frame, joined
 
+COUNTED = {"worker": "number of data.worker", "firm": "number of data.firm"}
+"""A model with other identifiers has columns of these names for the disclosure rules, which protect the panel's."""
+
 
 @dataclass(frozen=True)
 class Origin:

@@ -23,7 +23,7 @@ from akmboot.panel.encode import StoredCodes, find_levels
 from akmboot.panel.formulas import by_part
 from akmboot.panel.frame import Frame
 from akmboot.panel.notation import require_numbers
-from akmboot.panel.panel import Origin, Panel, Panels
+from akmboot.panel.panel import COUNTED, Origin, Panel, Panels
 from akmboot.panel.periods import period_labels
 from akmboot.panel.read import file_digests, read_table
 from akmboot.panel.steps import (
@@ -98,7 +98,10 @@ def load_panels(config: Config, in_memory: Any, runtime: Runtime) -> Panels:
     uses = list(columns.source), columns.later, later, columns.labels, columns.numbers, columns.confidential
     formulas = [(declared, formula.key) for declared, formula in columns.by_row.items()]
     conditions = {name: model.where for name, model in config.models.items()}, bool(config.relations or config.gaps)
-    return runtime.kept("read", (before, roles, uses, formulas, conditions, config.disclosure.round_counts), load)
+    is_counted = bool(config.models) and config.disclosure.suppresses
+    return runtime.kept(
+        "read", (before, roles, uses, formulas, conditions, config.disclosure.round_counts, is_counted), load
+    )
 
 
 def load_panel(config: Config, in_memory: Any, runtime: Runtime) -> Panel:
@@ -125,6 +128,12 @@ def _load(config: Config, columns: Columns, later: dict[str, list[str]], in_memo
     def as_read(own: Config, names: Sequence[str]) -> Panel:
         links = codes[own.data.worker], codes[own.data.firm], codes.get(own.cluster_columns)
         weight, some = frame.parts[data.weight] if data.weight else None, frame.only(names)
+        for role in ("worker", "firm") if config.disclosure.suppresses else ():
+            if getattr(own.data, role) != getattr(data, role):
+                counted = Computed(
+                    lambda part, name=COUNTED[role]: pl.Series(name, part + 1), codes[getattr(data, role)].parts
+                )
+                some.parts[COUNTED[role]] = frame.store.keep(counted)
         return Panel(some, *links, frame.parts[own.data.outcome], weight, every_row, (), origin)
 
     stages = [as_read(config, columns.later).keeping("read", every_row)]

@@ -119,6 +119,9 @@ def _differences(infos: Mapping[str | None, Mapping[str, Any]]) -> dict[str | No
     """Returns for each model the further keys in which it differs from any other."""
     terms = {name: {} if name is None else model_terms(own) for name, own in infos.items()}
     differing = [key for key in next(iter(terms.values())) if len({own[key] for own in terms.values()}) > 1]
+    # The counts follow the identifiers, so those of several columns are shown even if all models have them.
+    joint = (key for own in terms.values() for key in own if key.endswith("identifier") and " x " in own[key])
+    differing = list(dict.fromkeys([*differing, *joint]))
     return {name: {key: own[key] for key in differing} for name, own in terms.items()}
 
 

@@ -18,6 +18,7 @@ from akmboot.moments.registry import MomentTable, Relation, own_tables
 from akmboot.moments.rows import GroupedRows
 from akmboot.moments.variables import Variable, effect_of
 from akmboot.panel.encode import Codes, combine, encode
+from akmboot.panel.panel import COUNTED
 from akmboot.sample.groups import find_groups
 from akmboot.sample.sample import Sample
 from akmboot.sample.sizes import Need, Sizes
@@ -43,6 +44,10 @@ def _passes(sample: Sample, groups: Codes, rules: Disclosure, among: Flags | Non
 
     `instead` may give each row another `worker` or `firm` than its own.
     """
+    of_panel = {
+        role: sample.frame[name].to_numpy(writable=True) for role, name in COUNTED.items() if name in sample.frame.parts
+    }
+    instead = of_panel | instead
     rows = GroupedRows.of(groups, ones(sample.n_rows), np.ones(1, np.bool_) if among is None else among)
     firms = rows.distinct(
         instead.get("firm", sample.own_rows(sample.unpooled_firm.parts) if sample.unpooled_firm else sample.row_firm())
@@ -111,7 +116,9 @@ def _variable_passes(sample: Sample, groups: Codes, variable: Variable, config: 
         and variable.keys(config)
         and {*variable.keys(config)} >= {*(identifier := variable.identifier(config))}
     ):
-        sought = encode([sample.frame[variable.keys(config)[name]] for name in identifier], missing_last=True)
+        own = getattr(config.data, effect)  # An employer counts once, however many periods' effects it has.
+        counted = own if {*own} <= {*identifier} else identifier
+        sought = encode([sample.frame[variable.keys(config)[name]] for name in counted], missing_last=True)
         passes &= _passes(sample, groups, rules, among, **{effect: sought.codes})
     return passes
 

@@ -73,10 +73,10 @@ def describe_relations(config: Config) -> list[str]:
     if any(relation.regress for relation in config.relations.values()):
         sentences.append("Corrected slopes solve the normal equations of the corrected covariance matrix.")
     sentences += (
-        f"The gap in mean firm effects between {' and '.join(gap.between)} is split as in Card, Cardoso and Kline "
-        f"(2016), at the firms that are in both samples, with a mean effect of zero where "
+        f"The gap {name}, in mean firm effects between {' and '.join(gap.between)}, is split as in Card, Cardoso and "
+        f"Kline (2016), at the firms that are in both samples, with a mean effect of zero where "
         f"{' '.join(gap.zero_where.split())}."
-        for gap in config.gaps.values()
+        for name, gap in config.gaps.items()
     )
     return sentences
 

@@ -62,8 +62,8 @@ def model_terms(info: Mapping[str, Any]) -> dict[str, str]:
     terms = [*map(" x ".join, controls["categorical"]), *controls["numeric"]]
     for term in controls["polynomial"]:
         flat, by = term["flat_at"], " x ".join(term["by"])
-        base = term["column"] if flat is None else f"({term['column']}-{label_of(flat)})"
-        terms.append(f"{base}^{term['degree']}{f' by {by}' * bool(by)}")
+        flat = "" if flat is None else f" flat at {label_of(flat)}"
+        terms.append(f"{term['column']} to degree {term['degree']}{flat}{f' by {by}' * bool(by)}")
     return {
         "where": " ".join((info.get("where") or "").split()),
         "outcome": data["outcome"],
