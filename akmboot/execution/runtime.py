@@ -190,9 +190,8 @@ class Runtime:
         if (saved := self.checkpoints.load(entry, self.store)) is None:
             first = len(self._said)
             value = compute()
-            self.checkpoints.save(
-                entry, (value, [(kind, text.removeprefix(prefix)) for kind, text in self._said[first:]])
-            )
+            said = [(is_warning, message.removeprefix(prefix)) for is_warning, message in self._said[first:]]
+            self.checkpoints.save(entry, (value, said))
             return value
         self.display.note(f"{prefix}{name}: taken from its checkpoint")
         lists = [self.reused["stages"], *([self.reused["models"].setdefault(self._model, [])] if prefix else [])]

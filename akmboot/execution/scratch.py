@@ -66,9 +66,8 @@ class _File:
         return _failure(self.path.parent, cause)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        os.close(
-            os.dup(self._file.fileno())
-        )  # A network drive shows other machines what was written once it is closed.
+        # A network drive shows other machines what was written once a handle is closed.
+        os.close(os.dup(self._file.fileno()))
         return _FileOnWorker, (str(self.path.absolute()),)
 
 
