@@ -13,7 +13,7 @@ demo: $(VENV)/.run
 test: $(VENV)/.test
 	$(BIN)/python $(PYTEST) -m "not slow"
 
-# The simulation studies of bias and of mc_se, the memory estimate against real peaks, and eight runs at once on an empty kernel cache.
+# The tests that take long: simulation studies, killed runs, the papers' configs, and memory against real peaks.
 test-slow: $(VENV)/.test
 	$(BIN)/python $(PYTEST) -m slow --dist load
 

@@ -74,6 +74,7 @@ def test_the_demo_moves_towards_the_truth_and_ends_by_naming_its_report(tmp_path
         ("wage_shares", "configs/results-wage_shares/figure_shares_year.pdf", "outcome_share_controls"),
     ],
 )
+@pytest.mark.slow
 def test_the_commands_in_each_config_of_the_papers_work(tmp_path, monkeypatch, name, file, printed):
     for folder in ("configs/paper", "sample_data"):
         shutil.copytree(ROOT / folder, tmp_path / folder)
@@ -117,6 +118,7 @@ def test_the_log_shows_no_identifier(tmp_path):
 
 @pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGKILL"])
 @pytest.mark.skipif(sys.platform == "win32", reason="needs signals")
+@pytest.mark.slow
 def test_a_stopped_run_leaves_the_earlier_results_and_no_lock(tmp_path, name):
     invoke(tmp_path)
     before = {file.name: file.read_bytes() for file in tmp_path.iterdir()}
@@ -175,6 +177,7 @@ def test_a_run_that_outgrows_its_memory_ends_with_a_message():
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces ulimit -v")
 @pytest.mark.parametrize(("megabytes", "status"), [(400, 3), (900, 3), (1400, 0)])
+@pytest.mark.slow
 def test_a_limit_on_addresses_is_kept_or_named(tmp_path, megabytes, status):
     command = [sys.executable, "-m", "akmboot", "run", DEMO, f"--set=output.dir={tmp_path}", "--set=compute.threads=2"]
     limited = ["sh", "-c", f'ulimit -v {megabytes * 1000} && exec "$@"', "sh", *command]

@@ -316,6 +316,7 @@ def test_one_command_sets_the_models_side_by_side(careers, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["gender_premiums", "persistence", "wages_and_hours", "time_varying"])
+@pytest.mark.slow
 def test_the_recipes(tmp_path, name):
     frame = make_panel(3, workers=220, firms=6, move=0.35)
     frame = frame.with_columns(employees=pl.lit(30), value_added=30 * (3 + pl.col("firm") / 10 + 0.01).exp())

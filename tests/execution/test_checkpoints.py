@@ -90,6 +90,7 @@ def test_another_outcome_reuses_the_leverages_under_joint_and_exact(path):
         assert "leverages" in saved(path, change, {"data": {"outcome": "other"}})[0]
 
 
+@pytest.mark.slow
 def test_no_setting_is_missed(path):
     """All in one folder, so each run meets the checkpoints of every other."""
     changes = [

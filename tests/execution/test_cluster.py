@@ -174,6 +174,7 @@ def test_each_worker_gets_each_problem_once_and_no_identifier(real, panel, tmp_p
 
 
 @pytest.mark.parametrize("name", [*BY_SHARD, "joint", "coworkers"])
+@pytest.mark.slow
 def test_workers_take_the_passes_over_shards_and_give_the_local_numbers(real, panel, name, tmp_path, monkeypatch):
     monkeypatch.setattr(frames, "PART_ROWS", 150)
     sections = (BY_SHARD | IN_MEMORY)[name] | FEW
@@ -233,6 +234,7 @@ def test_tls_without_keys_is_a_clear_error(real, panel):
         run(panel, compute={"scheduler": real.client.scheduler.address})
 
 
+@pytest.mark.slow
 def test_paused_workers_hand_their_blocks_on_or_end_the_wait(real, panel, clean):
     def set_status(name, dask_worker):
         from distributed.core import Status

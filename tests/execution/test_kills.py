@@ -26,6 +26,7 @@ def tables(folder):
     return {file.name: file.read_bytes() for file in folder.iterdir() if file.suffix in (".csv", ".parquet")}
 
 
+@pytest.mark.slow
 def test_a_run_killed_anywhere_spares_the_old_results_and_resumes_to_the_same_bits(panel, tmp_path, monkeypatch):
     """Its rows are in several shards, and all of those in the scratch folder."""
     panel.write_parquet(tmp_path / "panel.parquet")
