@@ -138,7 +138,7 @@ def estimate_errors(
     def of_model(name: str, own: Subject) -> tuple[Leverages | None, Estimated]:
         sample, fit, errors = own.sample, fits[name], own.config.errors
         leverages = estimate_leverages(sample, fit.regression, errors, correction, runtime)
-        covariance = estimate_covariance(sample, fit, leverages, errors, runtime, is_linked=name in study.linked)
+        covariance = estimate_covariance(sample, fit, leverages, errors, runtime, keep=name in study.linked)
         return leverages if own.config.inference else None, Estimated(own.config, sample, fit, covariance)
 
     return for_models(study, of_model, runtime)

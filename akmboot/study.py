@@ -6,6 +6,7 @@ from typing import Any
 from akmboot.budget import check_memory
 from akmboot.config.schema import Config
 from akmboot.covariance.linked import check_linked
+from akmboot.covariance.stayers import check_stayers
 from akmboot.execution.runtime import Runtime
 from akmboot.inference.gaps import GapRows, find_gap_rows
 from akmboot.inference.infer import check_inference
@@ -66,6 +67,7 @@ def _select(
             samples[name] = select_sample(
                 panels.of_model.pop(name), own, runtime, numbered=numbered, is_linked=name in linked
             )
+            check_stayers(samples[name], own.errors)
             check_inference(samples[name], own)
             note_pooled_genders(samples[name], own, runtime)
     return samples, None if prepared is None else join_samples(config, prepared, samples, identifiers)

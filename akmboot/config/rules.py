@@ -6,7 +6,7 @@ from pathlib import Path
 
 from akmboot.config.analysis import MODEL_COLUMN, Gap, Gradient, key_name
 from akmboot.config.inference import Inference
-from akmboot.config.schema import Config
+from akmboot.config.schema import Config, Errors, JobErrors
 from akmboot.config.values import choice
 from akmboot.errors import ConfigError, suggest
 from akmboot.moments.registry import (
@@ -139,7 +139,19 @@ def _check_gradient(config: Config, key: str, gradient: Gradient) -> None:
         raise ConfigError(f"{key} is of {gradient.moment}.", f"Add {more} to moments.")
 
 
+def _check_like_movers(errors: Errors) -> None:
+    if isinstance(errors, JobErrors):
+        cause = "needs each job to be one match, and this model has other identifiers than data.worker and data.firm"
+    elif errors.estimator != "leave_out" or errors.cluster in ("observation", "worker"):
+        cause = "is for errors.estimator leave_out with errors.cluster match"
+    else:
+        return
+    raise ConfigError(f"errors.stayers: like_movers {cause}.", "Change those, or remove errors.stayers.")
+
+
 def _check_model(config: Config) -> None:
+    if config.errors.like_movers:
+        _check_like_movers(config.errors)
     if isinstance(config.cluster, str):
         selection_rule(config, config.cluster)
     if config.data.outcome in config.controls.number_columns:
@@ -238,6 +250,8 @@ def _ignored_in_model(config: Config) -> list[str]:
         reasons["errors.center"] = estimator
     elif config.errors.cluster == "worker":
         reasons["errors.center"] = "errors.cluster is worker"
+    if config.errors.like_movers and config.sample.stayers == "drop":
+        reasons["errors.stayers"] = "sample.stayers is drop"
     if not needs.leverages:
         reasons["correction.leverage_draws"] = estimator
     if config.correction.precision is None:

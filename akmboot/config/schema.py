@@ -35,6 +35,8 @@ FORMATS = ("parquet", "arrow", "csv", "dta", "sas7bdat", "sav", "xlsx")
 CLUSTER_KEYWORDS = ("observation", "match", "worker")
 SELECTIONS = ("connected", "observation", "match", "worker", "cluster", "two_workers")
 
+RULES = ("independent", "like_movers")
+"""For what the errors of a stayer share."""
 COMPARISONS = ("kss_projection", "borovickova_shimer")
 ONLY_MODEL = "main"
 
@@ -181,11 +183,25 @@ class SampleOptions:
     pool_firms_below: int | None = option(whole(1, 10**9), None)
 
 
+def _stayers_rule(value: Any, key: str) -> str:
+    if value in ("keep", "drop"):
+        raise ConfigError(
+            f"{key} is '{value}'.", f"Write sample.stayers: {value}. This key takes {' or '.join(RULES)}."
+        )
+    return choice(*RULES)(value, key)
+
+
 @dataclass(frozen=True)
 class Errors:
     estimator: str = option(choice(*ESTIMATOR_NEEDS), "leave_out")
     cluster: Cluster = option(cluster_unit, "match")
     center: str = option(choice("mean", "none", "kss"), "mean")
+    stayers: str = option(_stayers_rule, "independent")
+
+    @property
+    def like_movers(self) -> bool:
+        """Whether a stayer's errors are taken to share as much as those of a mover's match."""
+        return self.stayers == "like_movers"
 
     @property
     def needs(self) -> Needs:

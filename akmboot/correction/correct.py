@@ -1,7 +1,7 @@
 """The stage's entry point: the corrected moments of the whole sample and of every grouping."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import accumulate
@@ -13,6 +13,7 @@ from akmboot.config.analysis import key_name
 from akmboot.config.schema import Config, Correction
 from akmboot.correction.draws import Drawn, RegressNoise, add_block
 from akmboot.correction.estimates import Corrected, Estimates, take_bias
+from akmboot.correction.leverage_noise import LeverageNoise, draw_leverage_noise
 from akmboot.correction.trace import Trace, source_for
 from akmboot.covariance.linked import Estimated, LinkedTerms, link_terms
 from akmboot.covariance.terms import Terms
@@ -127,18 +128,36 @@ def _correct(
     source = max(sources, key=lambda each: each.n_blocks)
     task = RegressNoise(drawn, [each.uncounted() for each in sources], _forms(shared))
     totals = iter(runtime.total("bootstrap", task, max(source.n_blocks, 1), add_block, len(sources)))
+    noise = draw_leverage_noise(family, terms, correction.seed)
+    noise_by_table = _forms_of_noise(task, noise, runtime)
+
+    def trace_of(table: MomentTable, own: Grouped, model: str) -> Trace:
+        trace = Trace.of(next(totals), source.draws)
+        if noise:
+            by_lane = next(noise_by_table)
+            for place, pair in enumerate(own.simulated):
+                if model in noise.of_shared and pair in own.per_shared:
+                    by_lane[:, place] += np.outer(own.per_shared[pair], noise.of_shared[model])
+            trace = trace.with_noise(by_lane)
+        return trace.only(_has_bias(table, own, terms))
 
     def finish(
-        tables: Sequence[MomentTable], arranged: Mapping[str, Grouped], names: Iterable[str]
+        tables: Sequence[MomentTable], arranged: Mapping[str, Grouped], names: list[str]
     ) -> dict[str, Estimates]:
         uncovered, found = [name for name in names if not family[name].covariance.covers_workers], {}
         for table, own in zip(tables, arranged.values(), strict=True):
-            trace = Trace.of(next(totals), source.draws).only(_has_bias(table, own, terms)) if own.forms else None
-            found[table.name] = take_bias(table, own, trace, uncovered)
+            found[table.name] = take_bias(table, own, trace_of(table, own, names[0]) if own.forms else None, uncovered)
         return found
 
     by_model = map(finish, declared, grouped, ([name] for name in family))
-    return [Corrected(tables, source.draws) for tables in by_model], finish(across, shared, family)
+    return [Corrected(tables, source.draws) for tables in by_model], finish(across, shared, list(family))
+
+
+def _forms_of_noise(task: RegressNoise, noise: LeverageNoise | None, runtime: Runtime) -> Iterator[Floats]:
+    """Yields each table's forms of the leverages' noise, by group, pair and lane."""
+    if noise:
+        models = [replace(own, terms=terms) for own, terms in zip(task.models, noise.terms.values(), strict=True)]
+        yield from map(np.add, *runtime.blocks(replace(task, models=models, sources=[noise, noise]), 2))
 
 
 def _has_bias(table: MomentTable, grouped: Grouped, terms: LinkedTerms) -> list[bool]:

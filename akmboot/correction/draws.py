@@ -1,11 +1,13 @@
 """One block of the bootstrap: errors from V̂, regressed on each model's X, and the quadratic forms of the result."""
 
 import operator
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
 
+from akmboot.correction.leverage_noise import LeverageNoise
 from akmboot.correction.trace import Sums, sum_lanes
 from akmboot.covariance.terms import Terms
 from akmboot.execution.runtime import add_arrays
@@ -51,7 +53,7 @@ class RegressNoise:
     """V₊ and V₋ of a block are separate parts, which spread more evenly over the threads than whole blocks."""
 
     models: list[Drawn]
-    sources: list[SignSource]
+    sources: Sequence[SignSource | LeverageNoise]
     """The columns of V₊, and of V₋ unless it is zero. Random columns serve both."""
     across: list[list[Forms]]
     """The tables that look up the coefficients of any of the models."""

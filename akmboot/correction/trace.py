@@ -34,6 +34,10 @@ class Trace:
             return cls(first, np.zeros_like(second))
         return cls(first / draws, (second - first[:, :, None] * first[:, None, :] / draws) / (draws * (draws - 1)))
 
+    def with_noise(self, by_lane: Floats) -> "Trace":
+        """Returns it with a further error, whose independent parts are given by group, moment and lane."""
+        return Trace(self.value, self.covariance + sum_lanes(by_lane)[1])
+
     def only(self, kept: Sequence[bool]) -> "Trace":
         """Returns it with exact zeros for the other moments."""
         return self if all(kept) else Trace(self.value * kept, self.covariance * np.outer(kept, kept))

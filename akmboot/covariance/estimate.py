@@ -11,6 +11,7 @@ from akmboot.covariance.clusters import find_clusters
 from akmboot.covariance.estimators import Residuals, estimate_factors
 from akmboot.covariance.leave_out import MAX_BLOCK, Leverages
 from akmboot.covariance.residuals import leave_out_residuals
+from akmboot.covariance.stayers import Stayers, add_shared, estimate_stayers, match_starts, stayers_fall_back
 from akmboot.covariance.terms import Factors, Terms, signed_terms
 from akmboot.execution.parts import Computed
 from akmboot.execution.runtime import Runtime
@@ -29,8 +30,12 @@ class Covariance:
     covers_workers: bool
     """False if V̂ says nothing about the noise in the worker effects."""
     diagnostics: dict[str, Any]
-    factors: Factors | None = None
-    """They are stored only if the errors' covariance with another model's is needed."""
+    stayers: Stayers | None
+    """It is set if matches are left out and the sample has stayers."""
+    leverage_error: Floats
+    """As `Leverages.relative_errors` gives it. It is empty if no leverage was simulated."""
+    factors: Factors | None
+    """They are stored only if they were asked for."""
 
 
 def centered_outcome(sample: Sample, outcomes: Sequence[Floats], center: str, unit: str) -> Sequence[Floats]:
@@ -42,7 +47,7 @@ def centered_outcome(sample: Sample, outcomes: Sequence[Floats], center: str, un
 
     def matches(shard: Sample) -> tuple[Ints, Floats]:
         """Returns where their rows start, and the roots of their weights."""
-        start = shard.cells.row_start[np.r_[shard.cells.opens_match, True]]
+        start = match_starts(shard)
         return start, np.sqrt(segment_totals(start, shard.weight))
 
     def scaled_sums(shard: Sample) -> Floats:
@@ -63,15 +68,18 @@ def centered_outcome(sample: Sample, outcomes: Sequence[Floats], center: str, un
 
 
 def estimate_covariance(
-    sample: Sample, fit: Fit, leverages: Leverages | None, errors: Errors, runtime: Runtime, *, is_linked: bool = False
+    sample: Sample, fit: Fit, leverages: Leverages | None, errors: Errors, runtime: Runtime, *, keep: bool = False
 ) -> Covariance:
-    """Returns V̂, the estimated covariance of the errors, as the signed terms from which the bootstrap draws."""
-    depends_on = sample.with_columns(()).content, sample.unit, fit, leverages, errors, is_linked
-    return runtime.kept("covariance", depends_on, lambda: _estimate(sample, fit, leverages, errors, is_linked, runtime))
+    """Returns V̂, the estimated covariance of the errors, as the signed terms from which the bootstrap draws.
+
+    To `keep` its factors costs memory. They are needed to link it to another model's, and for some standard errors.
+    """
+    depends_on = sample.with_columns(()).content, sample.unit, fit, leverages, errors, keep
+    return runtime.kept("covariance", depends_on, lambda: _estimate(sample, fit, leverages, errors, keep, runtime))
 
 
 def _estimate(
-    sample: Sample, fit: Fit, leverages: Leverages | None, errors: Errors, is_linked: bool, runtime: Runtime
+    sample: Sample, fit: Fit, leverages: Leverages | None, errors: Errors, keep: bool, runtime: Runtime
 ) -> Covariance:
     clusters = find_clusters(sample, errors, runtime)
     diagnostics: dict[str, Any] = {"cluster": clusters.unit, "clusters": clusters.count}
@@ -87,7 +95,7 @@ def _estimate(
         leave_out_residual=lambda: leave_out_residuals(sample, fit, cast(Leverages, leverages), runtime),
     )
     factors = estimate_factors(errors.estimator, residuals)
-    if is_linked:
+    if keep:
         left = sample.frame.store.keep(factors.left)
         factors = Factors(
             left, left if factors.right is factors.left else left.store.keep(factors.right), factors.scale
@@ -102,7 +110,11 @@ def _estimate(
     terms = signed_terms(
         factors, shards, clusters.of_cell, sample.frame.store, within_shards=clusters.unit != "cluster"
     )
-    return Covariance(terms, covers_workers, diagnostics, factors if is_linked else None)
+    stayers = estimate_stayers(sample, factors, residuals.residual) if stayers_fall_back(sample, errors) else None
+    if stayers and errors.like_movers:
+        terms = add_shared(terms, fit.regression.design, sample.layout.n_movers, stayers.shared)
+    leverage_error = leverages.relative_errors() if leverages else np.empty(0)
+    return Covariance(terms, covers_workers, diagnostics, stayers, leverage_error, factors if keep else None)
 
 
 def memory_for_covariance(size: Sizes, sample: Sample, config: Config) -> Need:

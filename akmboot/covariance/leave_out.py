@@ -98,6 +98,22 @@ class Leverages:
         by_cell = self.omitted.weight[cells], self.omitted.room[cells], self.slack[cells]
         return _divided(start, weight, *by_cell, only, values)
 
+    def relative_errors(self) -> Floats:
+        """Returns for each active cell the standard deviation that the draws give its u, as a share of it.
+
+        A small cluster's is that of a single leverage which takes as much from M as all of its directions do.
+        """
+        if (draws := self.diagnostics["draws"]) is None:
+            return np.empty(0)
+        share, room = self.omitted.share, self.omitted.room[: len(self.slack)]
+        with np.errstate(all="ignore"):
+            slope = share * room / (1 - share + share * room * self.slack[:, 0])
+            errors = np.where(self.omitted.scalar, slope * np.sqrt(np.maximum(self.slack[:, 2], 0.0)), 0.0)
+        for cells, matrices in self.inverses:
+            odds = np.maximum(np.trace(matrices, axis1=1, axis2=2), 0.0)
+            errors[cells] = (2 * odds / (1 + odds) / np.sqrt(draws))[:, None]
+        return errors
+
 
 def _noise_floor(accuracy: Accuracy) -> float:
     """The slack below which the solver's error would be over a thousandth of the residuals' variance."""

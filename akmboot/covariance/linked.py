@@ -7,7 +7,7 @@ factors for each cluster, so it has one balance and takes one sign. Crossing eac
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
-from itertools import combinations
+from itertools import chain, combinations
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +20,17 @@ from akmboot.errors import DataError
 from akmboot.execution.runtime import Runtime
 from akmboot.execution.threads import for_each
 from akmboot.kernels.jit import Floats, Ints
-from akmboot.kernels.segments import places_of, renumber, segment_sums, sort_by_key, sum_by, take, take_segments
+from akmboot.kernels.segments import (
+    count_up,
+    owners,
+    places_of,
+    renumber,
+    segment_sums,
+    sort_by_key,
+    sum_by,
+    take,
+    take_segments,
+)
 from akmboot.model.fit import Fit
 from akmboot.moments.families import links
 from akmboot.panel.encode import Codes, combine
@@ -153,19 +163,31 @@ def _merged(rows: Sequence[_Rows], sizes: Sequence[float], scale: Floats, first:
     return found
 
 
+def _shared(model: Estimated, n_cells: int, first: int) -> list[_Sums]:
+    """Returns what `like_movers` adds: a cluster for each stayer, numbered from `first`, that no other model has."""
+    if not (model.config.errors.like_movers and (stayers := model.covariance.stayers)):
+        return []
+    design, n_movers = model.fit.regression.design, model.sample.layout.n_movers
+    cell = count_up(n_cells)[design.start[n_movers] :]
+    weight, cluster = take(design.weight, cell), take(owners(design.start), cell) + np.int32(first - n_movers)
+    return [_Sums(cell, cluster, weight, weight, stayers.shared * weight)]
+
+
 def link_terms(models: Mapping[str, Estimated], n_cells: Mapping[str, int], union: Union | None) -> LinkedTerms:
     """Returns the terms of V̂ for the first `n_cells` of each model. A term has one number in all of them."""
     if len(models) == 1 or union is None:
         ((name, model),) = models.items()
-        return LinkedTerms({name: model.covariance.terms.first_cells(n_cells[name])}, n_cells[name])
+        terms = model.covariance.terms.first_cells(n_cells[name])
+        return LinkedTerms({name: terms}, len(terms.term))
     parts = for_each(lambda name: _parts(name, models[name], n_cells[name], union), list(models))
     clusters, rows, sizes = zip(*parts, strict=True)
     is_homoscedastic = next(iter(models.values())).config.errors.estimator == "homoscedastic"
     scale = _residual_correlations(models, union) if is_homoscedastic else np.ones((len(models),) * 2)
     first = 1 + max(int(own.cluster.max(initial=-1)) for own in clusters)
-    by_model, starts, single = [], [], _merged(rows, sizes, scale, first, union.sample.n_rows)
+    by_model, starts, single = list[_Sums](), [], _merged(rows, sizes, scale, first, union.sample.n_rows)
     for name, whole, merged in zip(models, clusters, single, strict=True):
-        own = _Sums(*map(np.concatenate, zip(whole, *merged, strict=True)))
+        used = 1 + max(int(each.cluster.max(initial=-1)) for each in (*clusters, *chain(*single), *by_model))
+        own = _Sums(*map(np.concatenate, zip(whole, *merged, *_shared(models[name], n_cells[name], used), strict=True)))
         order, start = sort_by_key(own.cell, n_cells[name])
         by_model.append(_Sums(*(take(values, order) for values in own)))
         starts.append(start[:0] if (np.diff(start) == 1).all() else start)

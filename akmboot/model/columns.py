@@ -38,6 +38,8 @@ class Stream(IntEnum):
     OUTER = 6
     INNER = 7
     EQUALITY = 8
+    LEVERAGE_NOISE = 9
+    SHARED = 10
 
 
 @dataclass(frozen=True)

@@ -187,6 +187,10 @@ class MomentTable:
                 yield from (*self.pairs(moment.inputs, with_biases=with_biases), *moment.biases * with_biases)
 
     @property
+    def distinct_pairs(self) -> list[Pair]:
+        return list(dict.fromkeys(self.pairs()))
+
+    @property
     def relations(self) -> list[Relation]:
         return list(dict.fromkeys([self.relation, *(pair.relation for pair in self.pairs())]))
 

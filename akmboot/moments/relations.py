@@ -16,7 +16,7 @@ from akmboot.kernels.jit import Floats, Ints, Longs
 from akmboot.kernels.segments import count_up, interleaved, renumber
 from akmboot.moments.forms import Forms, Runs, pairs_of
 from akmboot.moments.maps import Maps
-from akmboot.moments.registry import MomentTable, Pair, Relation, variables_of
+from akmboot.moments.registry import VARIABLES, MomentTable, Pair, Relation, variables_of
 from akmboot.moments.rows import add_products, centred_products, count_keys
 from akmboot.moments.shard_sums import Folding, RelationSums, ShardSums, in_twos
 from akmboot.panel.encode import Codes
@@ -32,7 +32,10 @@ class Grouped(NamedTuple):
     counts: dict[str, Ints | Longs]
     plugin: dict[Pair, Floats]
     folded_bias: dict[Pair, Floats]
-    """These three are by group. The last is the part of a pair's bias that the folded stayers' own errors cause."""
+    """The part of a pair's bias that the folded stayers' own errors cause."""
+    per_shared: dict[Pair, Floats]
+    """For pairs of each row's own worker effect, the bias for each unit of covariance that stayers' errors share.
+    These four are by group."""
     forms: list[Forms]
     simulated: list[Pair]
     """The pairs of those forms, in their order."""
@@ -46,7 +49,7 @@ class _Total:
         self.drawn: tuple[list[str], list[str]] = [], []
         self.n_firms: Ints | None = None
         self.products = [np.zeros((n_groups, 8)) for _ in in_twos(relation)]
-        self.counts, self.folded = np.zeros((n_groups, 3), np.int64), np.zeros((n_groups, 3))
+        self.counts, self.folded = np.zeros((n_groups, 3), np.int64), np.zeros((n_groups, 5))
         self.groups, self.firms, self.runs = list[Ints](), list[tuple[Ints, Ints]](), list[Runs]()
 
     def add(self, groups: Ints, part: RelationSums) -> None:
@@ -88,9 +91,12 @@ class _Total:
             rows, workers, movers = self.counts.T.copy()
             found.counts.update(rows=rows, workers=workers, firms=self.n_firms, movers=movers)
         if self.runs:
-            (whole, linear, square), several, (drawn, folded) = self.folded.T, self.counts[:, 1] > 1, self.drawn
-            own_squares = np.where(several, linear - square / np.where(several, whole, 1.0), 0.0)
-            found.folded_bias.update({Pair.of(relation, *pair): scale * own_squares for pair in pairs_of(folded)})
+            (drawn, folded), several, variables = self.drawn, self.counts[:, 1] > 1, self.table.variables
+            whole, linear, square = self.folded[:, :1], self.folded[:, 1::2], self.folded[:, 2::2]
+            of_folded, of_stayers = scale * several * (linear - square / np.where(whole > 0, whole, 1.0)).T
+            own = [name for name in drawn if variables[name] == VARIABLES["worker"]]
+            found.folded_bias.update({Pair.of(relation, *pair): of_folded for pair in pairs_of(folded)})
+            found.per_shared.update({Pair.of(relation, *pair): of_stayers for pair in pairs_of(own)})
             found.forms.append(Forms(self.runs[0], scale, entries))
             found.simulated.extend(Pair.of(relation, *pair) for pair in pairs_of(drawn))
 
@@ -147,7 +153,7 @@ def arrange_tables(
     # The config's own relations name columns and values, which Dask's workers must not get.
     add_up(by_shard, sample.shards, Store() if any(each.table.declared_as for each in by_shard) else sample.frame.store)
     entries = sparse.vstack(add_up([each for each in totals if each not in by_shard], [sample], Store()), "csr")
-    found = {table.name: Grouped(groups[table.grouping].keys, {}, {}, {}, [], []) for table in tables}
+    found = {table.name: Grouped(groups[table.grouping].keys, {}, {}, {}, {}, [], []) for table in tables}
     for_each(lambda total: total.join(sample.cells.n_firms), totals)
     for total in totals:
         total.enter(found[total.table.name], entries)

@@ -183,10 +183,10 @@ class ShardSums:
         return _Lookups(list(noisy), folded, np.cumsum(opens, dtype=np.int32), place, odds)
 
     def _counts(self, rows: GroupedRows, sample: Sample) -> tuple[Ints, Floats]:
-        counts, sums = np.zeros((rows.n_groups + 1, 3), np.int32), np.zeros((rows.n_groups + 1, 4))
+        counts, sums = np.zeros((rows.n_groups + 1, 3), np.int32), np.zeros((rows.n_groups + 1, 6))
         first, variance = self.folding.first - sample.before.workers, self.folding.own_variance
         _add_workers(rows, sample.row_worker(), sample.layout.n_movers, first, variance, counts, sums)
-        return counts[:-1, :2], sums[:-1, :3]
+        return counts[:-1, :2], sums[:-1, :5]
 
     def of(self, table: MomentTable, relation: Relation, groups: Codes, dtype: Any) -> RelationSums:
         rows, sizes = self._rows(relation, groups)
@@ -208,16 +208,20 @@ def _add_workers(
 ) -> None:
     """With w a folded stayer's weight in a group of weight W, their own variance v counts w − w² / W times.
 
-    A group's `counts` are its workers, its movers and its latest worker; its `sums` W, Σvw, Σvw² and that worker's w.
+    A group's `counts` are its workers, its movers and its latest worker. Its `sums` are W; Σvw and Σvw²; the same two
+    over all stayers, for a v of 1; and that latest worker's w.
     """
     for row in range(len(rows.group)):
         g, weight = np.uint32(rows.group[row]), rows.weight[row]
         own = worker[rows.cell[row] if len(rows.cell) else row]
         is_new = (counts[g, 0] == 0) | (counts[g, 2] != own)
-        before = 0.0 if is_new else sums[g, 3]
+        before = 0.0 if is_new else sums[g, 5]
         counts[g, 0] += is_new
         counts[g, 1] += is_new & (own < n_movers)
-        counts[g, 2], sums[g, 0], sums[g, 3] = own, sums[g, 0] + weight, before + weight
+        counts[g, 2], sums[g, 0], sums[g, 5] = own, sums[g, 0] + weight, before + weight
+        if own >= n_movers:
+            sums[g, 3] += weight
+            sums[g, 4] += weight * (2.0 * before + weight)
         folded = own - first_folded
         if folded >= 0:
             sums[g, 1] += weight * variance[folded]
