@@ -24,8 +24,9 @@ from akmboot.execution.cluster import connected
 from akmboot.execution.parts import Store
 from akmboot.execution.runtime import Runtime
 from akmboot.execution.scratch import Scratch
+from akmboot.inference.cluster_means import has_simple_clusters
 from akmboot.inference.gaps import estimate_gaps
-from akmboot.inference.infer import Inferred, infer
+from akmboot.inference.infer import Inferred, infer, infer_across
 from akmboot.kernels.jit import reporting_compiles
 from akmboot.model.f_tests import FTest, check_pooling
 from akmboot.model.fit import Fit, fit_model, solving_directly
@@ -112,7 +113,8 @@ class Findings:
     corrected: dict[str, Corrected]
     across: Corrected
     """The tables of the relations, if the config has `models`."""
-    inferred: dict[str, Inferred]
+    inferred: dict[str | None, Inferred]
+    """None stands for what is across models."""
     correction: Correction
     """The last round's settings. It has more draws than the config if `precision` needed them."""
 
@@ -138,7 +140,8 @@ def estimate_errors(
     def of_model(name: str, own: Subject) -> tuple[Leverages | None, Estimated]:
         sample, fit, errors = own.sample, fits[name], own.config.errors
         leverages = estimate_leverages(sample, fit.regression, errors, correction, runtime)
-        covariance = estimate_covariance(sample, fit, leverages, errors, runtime, keep=name in study.linked)
+        keep = name in study.linked or (own.config.inference is not None and not has_simple_clusters(sample))
+        covariance = estimate_covariance(sample, fit, leverages, errors, runtime, keep=keep)
         return leverages if own.config.inference else None, Estimated(own.config, sample, fit, covariance)
 
     return for_models(study, of_model, runtime)
@@ -146,7 +149,7 @@ def estimate_errors(
 
 def estimate(study: Study, runtime: Runtime) -> Findings:
     """Fits each model, and corrects the moments of each and the relations between them."""
-    config, inferred = study.config, {}
+    config = study.config
     with runtime.stage("fit"):
         fits = fit_models(study, runtime)
         pooling = for_models(
@@ -166,16 +169,38 @@ def estimate(study: Study, runtime: Runtime) -> Findings:
             corrected, across = correct(models, study.union, config, correction, runtime)
         wanted = more_draws(corrected.values(), correction, runtime)
 
-    def infer_model(name: str, own: Subject) -> Inferred:
-        (leverages, model), its = errors[name], corrected[name]
-        return infer(
-            own.sample, model.fit, pooling[name], leverages, model.covariance, its, own.config, correction, runtime
-        )
-
-    if config.inference:
-        with runtime.stage("inference"):
-            inferred = for_models(study, infer_model, runtime)
+    inferred = (
+        _infer(study, errors, pooling, dict([*corrected.items(), (None, across)]), correction, runtime)
+        if config.inference
+        else {}
+    )
     return Findings(models, pooling, corrected, across, inferred, correction)
+
+
+def _infer(
+    study: Study,
+    errors: Mapping[str, tuple[Leverages | None, Estimated]],
+    pooling: Mapping[str, FTest | None],
+    corrected: Mapping[str | None, Corrected],
+    correction: Correction,
+    runtime: Runtime,
+) -> dict[str | None, Inferred]:
+    models, leverages = (
+        {name: own for name, (_, own) in errors.items()},
+        {name: own for name, (own, _) in errors.items() if own},
+    )
+
+    def of_model(name: str, own: Subject) -> Inferred:
+        return infer(models[name], leverages[name], pooling[name], corrected[name], own.sides, correction, runtime)
+
+    with runtime.stage("inference"):
+        found: dict[str | None, Inferred] = dict(list(for_models(study, of_model, runtime).items()))
+        if study.union and study.across:
+            weak = [name for name in models if found[name].diagnostics["weakly_identified"]]
+            found[None] = infer_across(
+                models, leverages, study.union, corrected, weak, study.across.sides, correction, runtime
+            )
+    return found
 
 
 def _publish(study: Study, found: Findings, runtime: Runtime) -> Result:
@@ -198,7 +223,7 @@ def _publish(study: Study, found: Findings, runtime: Runtime) -> Result:
         exhibits, shared = for_models(study, exhibit, runtime), None
         if study.across and study.union:
             tables = moments_tables(
-                study.across.sample, fits, found.across, None, study.across.cleared, config, runtime
+                study.across.sample, fits, found.across, found.inferred.get(None), study.across.cleared, config, runtime
             )
             tables |= gaps_table(estimate_gaps(study.gaps, found.models, study.union, config), config, runtime)
             shared = make_exhibits(tables, study.across.covariates, config, runtime)

@@ -8,6 +8,7 @@ from akmboot.config.schema import Config
 from akmboot.covariance.linked import check_linked
 from akmboot.covariance.stayers import check_stayers
 from akmboot.execution.runtime import Runtime
+from akmboot.inference.differences import Sides, find_sides
 from akmboot.inference.gaps import GapRows, find_gap_rows
 from akmboot.inference.infer import check_inference
 from akmboot.moments.across import MapsAcross
@@ -34,6 +35,8 @@ class Subject:
     sample: Sample
     cleared: Cleared
     covariates: Covariates
+    sides: dict[str, Sides]
+    """What each of its differences is between."""
 
 
 @dataclass(frozen=True)
@@ -42,7 +45,7 @@ class Study:
     models: dict[str, Subject]
     union: Union | None
     across: Subject | None
-    """These two are set if the config has `models`, and relations or gaps."""
+    """These two are set if the config `joins_models`."""
     gaps: dict[str, GapRows]
     linked: frozenset[str]
     """The models whose errors' covariance with another's is needed."""
@@ -52,7 +55,9 @@ class Study:
 def _subject(label: str | None, maps: Maps, runtime: Runtime) -> Subject:
     with runtime.in_model(label):
         cleared = clear(maps.sample, find_rows(maps, runtime), maps.config, runtime)
-        return Subject(label, maps.config, maps.sample, cleared, find_covariates(maps.sample, maps.config, cleared))
+        covariates = find_covariates(maps.sample, maps.config, cleared)
+        sides = find_sides(maps.sample, maps.config, cleared.groups)
+        return Subject(label, maps.config, maps.sample, cleared, covariates, sides)
 
 
 def _select(

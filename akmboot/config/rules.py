@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from akmboot.config.analysis import MODEL_COLUMN, Gap, Gradient, key_name
-from akmboot.config.inference import Inference
+from akmboot.config.inference import Difference, Inference
 from akmboot.config.schema import Config, Errors, JobErrors
 from akmboot.config.values import choice
 from akmboot.errors import ConfigError, suggest
@@ -67,9 +67,9 @@ def _check_effects(config: Config) -> None:
 
 
 def _check_inference(config: Config, options: Inference) -> None:
-    if config.errors.estimator != "leave_out" or config.errors.cluster == "worker" or config.controls.joint:
+    if config.errors.estimator != "leave_out" or config.controls.joint:
         raise ConfigError(
-            "inference is for errors.estimator leave_out, by observation or by match, with residualized controls.",
+            "inference is for errors.estimator leave_out, with residualized controls.",
             "Change errors or controls.treatment, or remove inference.",
         )
     if options.variances == "split_sample" and config.data.weight:
@@ -118,17 +118,41 @@ def _check_relation(config: Config, key: str, relation: Relation) -> None:
     _check_linked(config, key, models_of(declared_variables(config)[name] for name in relation.of))
 
 
-def _check_gradient(config: Config, key: str, gradient: Gradient) -> None:
-    _check_grouping(config, key, gradient.grouping)
-    if gradient.relation is not None:
-        if gradient.relation not in config.relations:
-            remedy = suggest(gradient.relation, config.relations, "Add it to relations.")
-            raise ConfigError(f"{key} names the relation '{gradient.relation}'.", remedy)
-        if gradient.grouping not in config.relations[gradient.relation].by:
+def _check_table(config: Config, key: str, relation: str | None, grouping: str) -> None:
+    _check_grouping(config, key, grouping)
+    if relation is not None and relation not in config.relations:
+        remedy = suggest(relation, config.relations, "Add it to relations.")
+        raise ConfigError(f"{key} names the relation '{relation}'.", remedy)
+    if relation is not None and grouping not in config.relations[relation].by:
+        raise ConfigError(
+            f"{key} needs a table of {relation} by {grouping}.", f"Add {grouping} to relations.{relation}.by."
+        )
+
+
+def _check_difference(config: Config, key: str, difference: Difference) -> None:
+    if difference.grouping is not None:
+        _check_table(config, key, difference.relation, difference.grouping)
+        columns = list(map(key_name, config.groups[difference.grouping]))
+        if any(len(side) != len(columns) for side in difference.between):
+            example = f"[{', '.join(columns)}]" if columns[1:] else columns[0]
             raise ConfigError(
-                f"{key} needs a table of {gradient.relation} by {gradient.grouping}.",
-                f"Add {gradient.grouping} to relations.{gradient.relation}.by.",
+                f"{key}.between does not give one value for each column of {difference.grouping}.",
+                f"Write it like between: [{example}, {example}], with values or labels in place of the names.",
             )
+        return
+    if difference.relation is not None or not config.models or len(set(difference.models)) != 2:
+        raise ConfigError(
+            f"{key} names no grouping, and is not between two of the models alone.",
+            "Write it like {grouping: gender, between: [1, 0]}, or with models like {between: [late, early]}.",
+        )
+    for name in difference.models:
+        _check_model_name(config, f"{key}.between", name)
+    _check_linked(config, key, difference.models)
+
+
+def _check_gradient(config: Config, key: str, gradient: Gradient) -> None:
+    _check_table(config, key, gradient.relation, gradient.grouping)
+    if gradient.relation is not None:
         choice(*moment_tables(config)[gradient.table].reported)(gradient.moment, f"{key}.moment")
     elif gradient.moment not in config.moment_names:
         for table in moment_tables(config).values():
@@ -222,6 +246,8 @@ def check_references(config: Config) -> None:
     columns_used(config)  # This raises an error if names collide, or if the config lacks what a moment needs.
     for name, gradient in config.gradients.items():
         _check_gradient(config, f"gradients.{name}", gradient)
+    for name, difference in config.inference.differences.items() if config.inference else ():
+        _check_difference(config, f"inference.differences.{name}", difference)
     profiled = [profile.grouping for profile in config.report.profiles] if config.report else []
     for name in profiled:
         _check_grouping(config, "report.profiles", name)

@@ -7,7 +7,7 @@ from typing import Any
 from akmboot.config import analysis
 from akmboot.config.analysis import Disclosure, Gap, Gradient, Key, Report, file_names_for
 from akmboot.config.compute import Compute
-from akmboot.config.inference import Inference, read_inference
+from akmboot.config.inference import Difference, Inference, read_inference
 from akmboot.config.values import (
     choice,
     date_format,
@@ -328,6 +328,9 @@ class Config:
         gradients = {name: each for name, each in self.gradients.items() if each.relation is None}
         alone: dict[str, Any] = {key: {} for key in ("models", "variables", "relations", "gaps")}
         alone["splits_jobs"] = not {*data.worker, *data.firm} <= {*self.data.worker, *self.data.firm}
+        if self.inference:
+            within = {name: each for name, each in self.inference.differences.items() if each.is_within_a_model}
+            alone["inference"] = replace(self.inference, differences=within)
         return replace(self, data=data, **sections, **alone, gradients=gradients, given=frozenset(given))
 
     @property
@@ -338,6 +341,17 @@ class Config:
     def own_gradients(self) -> dict[str, Gradient]:
         """The gradients that no model of `models` has: those of relations."""
         return {name: each for name, each in self.gradients.items() if each.relation or not self.models}
+
+    @property
+    def own_differences(self) -> dict[str, Difference]:
+        """The differences that no model of `models` has: those of relations, and those between models."""
+        given = self.inference.differences if self.inference else {}
+        return {name: each for name, each in given.items() if not (self.models and each.is_within_a_model)}
+
+    @property
+    def joins_models(self) -> bool:
+        """Whether anything needs the rows of all `models` together."""
+        return bool(self.models and (self.relations or self.gaps or self.own_differences))
 
     @property
     def moment_names(self) -> tuple[str, ...]:

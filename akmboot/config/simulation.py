@@ -13,6 +13,7 @@ from akmboot.config.values import (
     between,
     check_keys,
     choice,
+    list_of,
     mapping_of,
     names,
     number,
@@ -25,6 +26,7 @@ from akmboot.config.values import (
     wrong,
 )
 from akmboot.errors import ConfigError
+from akmboot.moments.registry import MORE_MOMENTS, USUAL_MOMENTS
 
 WORKER, FIRM, YEAR, OUTCOME = "worker_id", "firm_id", "year", "log_wage"
 TRUTH = ("true_worker_effect", "true_firm_effect")
@@ -46,6 +48,9 @@ SUMMARY_COLUMNS = (
 _DESIGNS = ("market", "andrews", "ring")
 SHARED = ("controls", "sample", "errors", "correction", "inference")
 REPORTED = ("models", "groups", "variables", "relations")
+_MORE = ("coworker", "between_firm")
+_STUDIED = [*USUAL_MOMENTS, *(name for more in _MORE for name in MORE_MOMENTS[more])][1:]
+"""The moments whose truth a design knows."""
 _MOST = 2**31 - 2
 _share, _correlation, _scale = between(0, 1), between(-1, 1), between(0, 1e6)
 
@@ -165,6 +170,7 @@ def _overrides(value: Any, key: str) -> dict[str, Any]:
 class MonteCarlo:
     replications: int = option(whole(1, 1_000_000), 100)
     redraw: str = option(choice("all", "effects", "errors"), "all")
+    moments: tuple[str, ...] = option(list_of(choice(*_STUDIED)), ())
     specifications: dict[str, dict[str, Any]] = option(file_names_for(_overrides, "specification"), {})
 
 
@@ -268,8 +274,9 @@ def load_experiment(source: ConfigSource, settings: Sequence[str] = ()) -> Exper
             )
     # The simulated table has been through the rest of `data` already.
     roles = {key: getattr(base.data, key) for key in (*roles, "weight")}
+    more = [name for name in _MORE if MORE_MOMENTS[name].keys() & experiment.montecarlo.moments]
     specifications = {
-        name: _specification(name, shared | {"data": roles}, own)
+        name: _specification(name, shared | {"data": roles, "moments": more}, own)
         for name, own in (experiment.montecarlo.specifications or {"default": {}}).items()
     }
     output = replace(

@@ -175,17 +175,19 @@ def find_leverages(omitted: Omissions, hat: Hat, correction: Correction) -> Leve
     return Leverages(omitted, slack, inverses, chosen, accuracy, diagnostics)
 
 
-def leave_out(leverages: Leverages, hat: Hat, residual: Floats, invert_known: Callable[[Floats], Floats]) -> Floats:
+def leave_out(
+    leverages: Leverages, hat: Hat | None, residual: Floats, invert_known: Callable[[Floats], Floats]
+) -> Floats:
     """Returns the mean of u in each cell that is left out whole, given each cell's mean `residual`.
 
-    `invert_known` multiplies values by cell with Q_cc⁻¹.
+    `invert_known` multiplies values by cell with Q_cc⁻¹. Without `hat`, the clusters that take a solve get Q_cc⁻¹e.
     """
     omitted, n_active, error = leverages.omitted, len(leverages.slack), invert_known(residual)
     for cells, matrices in leverages.inverses:
         error[cells] += (matrices @ error[cells][:, :, None])[:, :, 0]
     inverse = _inverses(omitted.share, omitted.room, leverages.slack)
     np.multiply(residual[:n_active], inverse, out=error[:n_active], where=omitted.scalar)
-    if len(leverages.unsolved):
+    if hat and len(leverages.unsolved):
         cluster, shift = omitted.cluster[:n_active], np.zeros(len(error))
         cluster = np.where(cluster < 0, np.int32(len(omitted.sizes)), cluster)
         shift[:n_active] = hat.shift_without(cluster, leverages.unsolved, error[:n_active], leverages.accuracy)

@@ -8,7 +8,7 @@ import numpy as np
 from akmboot.config.schema import Correction, Errors
 from akmboot.covariance.clusters import find_clusters
 from akmboot.covariance.hat import TwoWayHat
-from akmboot.covariance.leave_out import NEVER_OUT, ROW_BY_ROW, Leverages, Omissions, find_leverages, leave_out
+from akmboot.covariance.leave_out import NEVER_OUT, ROW_BY_ROW, Hat, Leverages, Omissions, find_leverages, leave_out
 from akmboot.covariance.projection import SmallClusters, estimate_slack
 from akmboot.execution.parts import Computed
 from akmboot.execution.runtime import Runtime
@@ -69,12 +69,12 @@ def row_leverages(sample: Sample, regression: Regression, correction: Correction
     return np.asarray(sample.weight * spread(np.minimum(by_cell, 1) / regression.design.weight, sample.cells.row_start))
 
 
-def leave_out_residuals(sample: Sample, fit: Fit, leverages: Leverages, runtime: Runtime) -> Sequence[Floats]:
-    """Returns u by shard and row. M leaves the differences between a cell's rows alone, and changes only its mean."""
+def leave_out_cells(leverages: Leverages, hat: Hat | None, start: Ints, residual: Floats) -> Floats:
+    """Returns `leave_out` for the AKM model. `start` says where each worker's cells start."""
     omitted = leverages.omitted
 
     def refit_workers(values: Floats) -> Floats:
-        out, start = np.zeros(len(values)), sample.cells.cell_start
+        out = np.zeros(len(values))
 
         def of_workers(first: int, end: int) -> None:
             held = np.zeros((omitted.cluster[start[first] : start[end]].max(initial=0) + 1, 2))
@@ -83,9 +83,15 @@ def leave_out_residuals(sample: Sample, fit: Fit, leverages: Leverages, runtime:
         by_segments(of_workers, start)
         return out
 
+    return leave_out(leverages, hat, residual, refit_workers)
+
+
+def leave_out_residuals(sample: Sample, fit: Fit, leverages: Leverages, runtime: Runtime) -> Sequence[Floats]:
+    """Returns u by shard and row. M leaves the differences between a cell's rows alone, and changes only its mean."""
+    omitted, hat = leverages.omitted, TwoWayHat(fit.regression, runtime)
     mean = sample.by_shard(lambda own: segment_sums(own.cells.row_start, own.weight, fit.residual(own)))
     mean /= omitted.weight
-    shift = subtract_from(leave_out(leverages, TwoWayHat(fit.regression, runtime), mean, refit_workers), mean)
+    shift = subtract_from(leave_out_cells(leverages, hat, sample.cells.cell_start, mean), mean)
 
     def of_shard(shard: Sample) -> Floats:
         residual, row_start, cluster = fit.residual(shard), shard.cells.row_start, omitted.cluster[shard.own_cells]

@@ -1,6 +1,7 @@
-"""The clusters as the observations of a weighted regression with independent errors.
+"""The clusters as the observations of a weighted regression.
 
-X is constant within a match, so only a cluster's weighted mean matters. Each is a whole cell or a single row.
+X is constant within a cell, so only the weighted mean of a cluster's rows in each cell matters. Such a *piece* is a
+whole cell or a single row. Where clusters are matches or rows, each is one piece.
 """
 
 from dataclasses import dataclass
@@ -14,32 +15,50 @@ from akmboot.model.fit import Fit
 from akmboot.sample.sample import Sample
 
 
+def has_simple_clusters(sample: Sample) -> bool:
+    """Says whether each cluster is one piece."""
+    return sample.unit in ("observation", "match")
+
+
 @dataclass(frozen=True)
 class ClusterMeans:
+    """Holds values by piece."""
+
     start: Ints
-    """Where each cell's clusters start."""
+    """Where each cell's pieces start."""
+    first_row: Ints
     weight: Floats
     inverse: Floats
-    """1 / Mᵢᵢ."""
+    """1 / Mᵢᵢ, for a piece that is a whole cluster."""
     outcome: Floats
     centered: Floats
     """ỹ."""
-    residual: Floats
+    left_out: Floats
+    """u."""
 
     @classmethod
-    def of(cls, sample: Sample, fit: Fit, leverages: Leverages, centered: Floats) -> "ClusterMeans":
+    def of(
+        cls, sample: Sample, fit: Fit, leverages: Leverages, centered: Floats, left_out: Floats | None = None
+    ) -> "ClusterMeans":
+        """Takes ỹ by row; and u too, unless each cluster is one piece."""
         cells, by_row = sample.cells, leverages.omitted.cluster == ROW_BY_ROW
         opens = spread(by_row, cells.row_start)
         opens[cells.row_start[:-1]] = True
         first_row = np.r_[np.flatnonzero(opens), sample.n_rows].astype(np.int32)
         start, weight = offsets(np.where(by_row, cells.sizes, 1)), segment_totals(first_row, sample.weight)
         inverse = leverages.divided_by_m(start, weight, np.ones(len(weight)))
-        outcome, centered = (
-            segment_sums(first_row, sample.weight, each) / weight for each in (fit.net_outcome(sample), centered)
-        )
-        fitted = spread(fit.regression.fitted(fit.effects()), start)
-        return cls(start, weight, inverse, outcome, centered, outcome - fitted)
+
+        def means(by_row: Floats) -> Floats:
+            return segment_sums(first_row, sample.weight, by_row) / weight
+
+        outcome = means(fit.net_outcome(sample))
+        own = (outcome - fitted_by_piece(fit, start)) * inverse if left_out is None else means(left_out)
+        return cls(start, first_row[:-1], weight, inverse, outcome, means(centered), own)
 
     def leave_out_variance(self) -> Floats:
-        """ỹu: unbiased for the variance of each cluster's mean error, and very noisy."""
-        return self.centered * self.residual * self.inverse
+        """ỹu: unbiased for the variance of each piece's mean error, and very noisy."""
+        return self.centered * self.left_out
+
+
+def fitted_by_piece(fit: Fit, start: Ints) -> Floats:
+    return spread(fit.regression.fitted(fit.effects()), start)

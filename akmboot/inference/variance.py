@@ -61,6 +61,8 @@ class Setting:
     variance: Floats
     """Ω: of each cluster's mean error. Split-sample estimates can be negative."""
     draws: Draws
+    is_rough: bool = False
+    """Where no direction is weak, the trace needs a third of the draws, and Cy no more digits than a draw."""
 
     @cached_property
     def _factors(self) -> tuple[Floats, Floats]:
@@ -98,11 +100,12 @@ class Setting:
 
     @property
     def for_data(self) -> Accuracy:
-        return Accuracy(np.float64, min(self.draws.accuracy(self.regression.system).tolerance, 1e-6))
+        accuracy = self.draws.accuracy(self.regression.system)
+        return accuracy if self.is_rough else Accuracy(np.float64, min(accuracy.tolerance, 1e-6))
 
 
 @dataclass(frozen=True)
-class _Trace:
+class _Squares:
     setting: Setting
     quadratics: list[Quadratic]
     source: SignSource
@@ -113,23 +116,26 @@ class _Trace:
         return [(sign, loading) for sign, loading in parts if loading.any()]
 
     def __call__(self, index: int) -> tuple[Floats]:
-        setting, columns, out = self.setting, self.source.block(index), np.zeros(len(self.quadratics))
-        accuracy = setting.draws.accuracy(setting.regression.system)
+        """Returns each form's (Cy)′Ω(Cy), which the first block gives, and its sum for the trace, from the others."""
+        setting, clusters, out = self.setting, self.setting.clusters, np.zeros((2, len(self.quadratics)))
+        if index == 0:
+            data = (clusters.outcome, clusters.centered), Signs.all_ones(len(clusters.weight)), setting.for_data
+            out[0] = np.array(list(setting.squares(self.quadratics, *data))) / LANES
+            return (out,)
+        columns, accuracy = self.source.block(index - 1), setting.draws.accuracy(setting.regression.system)
         for sign, loading in self._parts:
-            out += sign * np.array(list(setting.squares(self.quadratics, (loading, loading), columns, accuracy)))
+            out[1] += sign * np.array(list(setting.squares(self.quadratics, (loading, loading), columns, accuracy)))
         return (out,)
 
 
 def sampling_variances(setting: Setting, quadratics: list[Quadratic], runtime: Runtime) -> Floats:
     """4 (Cy)′Ω(Cy) − 2 tr(CΩCΩ), and at least 2 tr(CΩCΩ), which it would be with no true effects at all."""
-    clusters = setting.clusters
-    source = setting.draws.source(len(clusters.weight), Stream.TRACES)
-    (trace,) = runtime.total(
-        "variance_traces", _Trace(setting, quadratics, source.uncounted()), source.n_blocks, add_arrays
-    )
-    trace /= source.draws or 1
-    data = (clusters.outcome, clusters.centered), Signs.all_ones(len(clusters.weight)), setting.for_data
-    squares = np.array(list(setting.squares(quadratics, *data))) / LANES
+    count, seed = setting.draws
+    draws = Draws(count * 3 // 10, seed) if count and setting.is_rough else setting.draws
+    source = draws.source(len(setting.clusters.weight), Stream.TRACES)
+    task = _Squares(setting, quadratics, source.uncounted())
+    ((squares, trace),) = runtime.total("variance_traces", task, 1 + source.n_blocks, add_arrays)
+    trace = trace / (source.draws or 1)
     return np.asarray(2 * trace + 4 * np.maximum(squares - trace, 0.0))
 
 

@@ -14,7 +14,7 @@ from akmboot.execution.runtime import Runtime
 from akmboot.inference.variance import Form, Mixture, Quadratic, Setting, sampling_variances
 from akmboot.kernels import lanes
 from akmboot.kernels.buffers import recycling
-from akmboot.kernels.jit import Floats
+from akmboot.kernels.jit import Flags, Floats
 from akmboot.kernels.lanes import LANES
 from akmboot.kernels.segments import spread
 from akmboot.model.columns import Draws, RandomSigns, Signs, Stream
@@ -35,6 +35,7 @@ class Direction:
     """v."""
     share: float
     """λ₁² / Σλ²."""
+    has_converged: bool
 
 
 def _ritz(products: Floats, lengths: Floats, tolerance: float) -> tuple[Floats, Floats]:
@@ -63,8 +64,8 @@ def _solved(regression: Regression, scores: Coefficients, tolerance: float) -> C
 
 def _iterate(
     regression: Regression, forms: Forms, rhs: Coefficients, tolerance: float, totals: Floats
-) -> tuple[Floats, Floats]:
-    """Returns each moment's top eigenvalue and its vector, by subspace iteration with a third of the lanes for each.
+) -> tuple[Floats, Floats, Flags]:
+    """Returns each moment's top eigenvalue, its vector, and whether they settled. Each has a third of the lanes.
 
     `totals` are the moments' Σλ², roughly.
     """
@@ -77,11 +78,12 @@ def _iterate(
         values, rotation = _ritz(products, lengths, max(1e-2 * tolerance, 1e3 * np.finfo(dtype).eps))
         # Only a weak direction is used, so a share that is far from that needs few digits.
         wanted = np.where(values[top] ** 2 > WEAK / 2 * totals, max(tolerance / 10, 1e-8), 1e-2)
-        if iteration >= _ITERATIONS.start and (np.abs(values[top] - last) <= wanted * np.abs(last)).all():
+        settled = np.abs(values[top] - last) <= wanted * np.abs(last)
+        if iteration >= _ITERATIONS.start and settled.all():
             break
         last, step = values[top], (rotation / np.where(values, np.abs(values), 1.0)).astype(dtype)
         rhs = np.matmul(rhs, step, out=lanes.empty(len(rhs), dtype))
-    return values[top], (z @ rotation[:, top].astype(dtype)).astype(np.float64)
+    return values[top], (z @ rotation[:, top].astype(dtype)).astype(np.float64), settled
 
 
 def top_directions(regression: Regression, forms: Forms, draws: Draws, runtime: Runtime) -> list[Direction]:
@@ -100,12 +102,12 @@ def top_directions(regression: Regression, forms: Forms, draws: Draws, runtime: 
 
     squares = np.hstack(list(runtime.blocks(squared_lengths, signs.n_blocks)))
     with recycling({}):
-        values, vectors = _iterate(regression, forms, noise(signs.n_blocks), tolerance, squares.mean(axis=1))
+        values, vectors, settled = _iterate(regression, forms, noise(signs.n_blocks), tolerance, squares.mean(axis=1))
     # The top eigenvalue's part of each draw is known, which takes most of the noise out of a large share.
     along = np.hstack([vectors.T @ noise(index) for index in range(signs.n_blocks)])
     rest = np.maximum((squares - (values[:, None] * along) ** 2).mean(axis=1), 0.0)
     shares = values**2 / np.where(values, values**2 + rest, 1.0)  # On a tiny, balanced graph B can be zero.
-    return [Direction(float(values[k]), vectors[:, k].copy(), float(shares[k])) for k in range(3)]
+    return [Direction(float(values[k]), vectors[:, k].copy(), float(shares[k]), bool(settled[k])) for k in range(3)]
 
 
 @dataclass(frozen=True)

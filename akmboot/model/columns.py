@@ -40,6 +40,7 @@ class Stream(IntEnum):
     EQUALITY = 8
     LEVERAGE_NOISE = 9
     SHARED = 10
+    WITHIN = 11
 
 
 @dataclass(frozen=True)

@@ -30,6 +30,8 @@ class Runs(NamedTuple):
     place: Ints
     """By run, the row of the block for each variable, and then for the own part of each that leaves that out."""
     odds: NDArray[Any]
+    fitted: Floats
+    """By run, the weighted sum of each of the relation's variables, with noise or not. Only inference has these."""
     variables: tuple[int, ...]
     leaving_out: tuple[int, ...]
     """These two count the variables, and the first few that leave out an own part. The compiler knows a tuple's
@@ -60,6 +62,12 @@ class Forms(NamedTuple):
         """Returns sign × β′Aβ by group, pair and lane. The block must have its entries."""
         out = lanes.zeros(len(self.scale) * len(pairs_of(self.runs.variables)))
         _write_moments(self.runs, block, sign * self.scale, out)
+        return out.reshape(len(self.scale), -1, LANES)
+
+    def with_fitted(self, block: Block) -> Floats:
+        """Returns by group and lane the covariance of each variable at β̂ with each noisy one at the block's β."""
+        out = lanes.zeros(len(self.scale) * self.runs.fitted.shape[1] * len(self.runs.variables))
+        _write_with_fitted(self.runs, block, self.scale, out)
         return out.reshape(len(self.scale), -1, LANES)
 
     def _transposed(self, block: Block) -> Coefficients:
@@ -152,6 +160,30 @@ def _write_moments(runs: Runs, block: Block, scale: Floats, out: Block) -> None:
             for j in range(i + 1):
                 centred = load(sums, k + _pair(k, i, j)) - load(sums, i) * load(sums, j) * (1.0 / whole)
                 store(out, g * n_pairs + _pair(k, i, j), scale[g] * centred)
+
+
+@kernel
+def _write_with_fitted(runs: Runs, block: Block, scale: Floats, out: Block) -> None:
+    k, count = len(runs.variables), runs.fitted.shape[1]
+    origin, values, means = registers(block), registers(out), np.zeros(count)
+    for g in range(len(scale)):
+        own = range(np.uint64(runs.start[g]), np.uint64(runs.start[g + 1]))
+        if runs.start[g] == runs.start[g + 1]:
+            continue
+        means[:], whole = 0.0, 0.0
+        for run in own:
+            whole += runs.weight[run]
+            for i in range(count):
+                means[i] += runs.fitted[run, i]
+        for j in range(k):
+            store(origin, j, _value(runs, runs.start[g], j, block))
+        for run in own:
+            for j in range(k):
+                store(values, j, _value(runs, run, j, block) - load(origin, j))
+            for i in range(count):
+                centred = scale[g] * (runs.fitted[run, i] - runs.weight[run] * (means[i] / whole))
+                for j in range(k):
+                    _add(out, (g * count + i) * k + j, centred * load(values, j))
 
 
 @kernel

@@ -38,7 +38,8 @@ class Grouped(NamedTuple):
     These four are by group."""
     forms: list[Forms]
     simulated: list[Pair]
-    """The pairs of those forms, in their order."""
+    with_fitted: list[Pair]
+    """The pairs of those forms' `moments` and of their `with_fitted`, in their order."""
 
 
 class _Total:
@@ -79,7 +80,7 @@ class _Total:
             self.n_firms = count_keys(start, keys, n_firms)
         if self.runs:
             lengths = self.runs[0][-2:]
-            self.runs = [Runs._make([*self._by_group(self.runs, 3), *lengths])]
+            self.runs = [Runs._make([*self._by_group(self.runs, 4), *lengths])]
 
     def enter(self, found: Grouped, entries: sparse.csr_array) -> None:
         relation, sizes = self.relation, self.sizes
@@ -99,6 +100,7 @@ class _Total:
             found.per_shared.update({Pair.of(relation, *pair): of_stayers for pair in pairs_of(own)})
             found.forms.append(Forms(self.runs[0], scale, entries))
             found.simulated.extend(Pair.of(relation, *pair) for pair in pairs_of(drawn))
+            found.with_fitted.extend(Pair.of(relation, a, b) for a in relation.of for b in drawn)
 
 
 def _own_groups(codes: Codes) -> tuple[Codes, Ints]:
@@ -115,10 +117,11 @@ def _sums_of_shard(
     maps: Maps,
     folding: Folding,
     dtype: Any,
+    with_fitted: bool,
     shard: Sample,
 ) -> tuple[list[tuple[Ints, RelationSums]], list[sparse.csr_array]]:
     """Returns each relation's sums with the numbers of their groups, and the entries that it adds to a block."""
-    sums = ShardSums(wanted, replace(maps, sample=shard), folding)
+    sums = ShardSums(wanted, replace(maps, sample=shard), folding, with_fitted)
     own = dict(zip(groups, for_each(lambda each: _own_groups(each.of(shard)), list(groups.values())), strict=True))
 
     def of_relation(table: MomentTable, relation: Relation) -> tuple[Ints, RelationSums]:
@@ -129,9 +132,18 @@ def _sums_of_shard(
 
 
 def arrange_tables(
-    tables: Collection[MomentTable], maps: Maps, runtime: Runtime, folding: Folding | None = None, dtype: Any = float
+    tables: Collection[MomentTable],
+    maps: Maps,
+    runtime: Runtime,
+    folding: Folding | None = None,
+    dtype: Any = float,
+    *,
+    with_fitted: bool = False,
 ) -> dict[str, Grouped]:
-    """Returns each table's groups, by its name. Without `folding`, the forms take every worker's θ from the block."""
+    """Returns each table's groups, by its name. Without `folding`, the forms take every worker's θ from the block.
+
+    `with_fitted` also prepares the forms' method of that name, which the standard errors need.
+    """
     sample, variables = maps.sample, variables_of(tables)
     folding = folding or Folding.of(np.empty(0), maps.fit.regression.size if maps.fit else 0, sample.cells)
     groupings = {table.grouping: table.keys(maps.config) for table in tables}
@@ -142,7 +154,10 @@ def arrange_tables(
         """Returns the entries that the runs look up."""
         wanted = [(total.table, total.relation) for total in some]
         used = {name: groups[name].for_pass(store) for name in dict.fromkeys(table.grouping for table, _ in wanted)}
-        of_shard, stack = partial(_sums_of_shard, wanted, used, maps, folding, dtype), list[sparse.csr_array]()
+        of_shard, stack = (
+            partial(_sums_of_shard, wanted, used, maps, folding, dtype, with_fitted),
+            list[sparse.csr_array](),
+        )
         for done, (parts, stack) in enumerate(store.each(Computed(of_shard, shards if some else [])), 1):  # noqa: B007
             for total in some:
                 total.add(*parts.pop(0))
@@ -153,7 +168,7 @@ def arrange_tables(
     # The config's own relations name columns and values, which Dask's workers must not get.
     add_up(by_shard, sample.shards, Store() if any(each.table.declared_as for each in by_shard) else sample.frame.store)
     entries = sparse.vstack(add_up([each for each in totals if each not in by_shard], [sample], Store()), "csr")
-    found = {table.name: Grouped(groups[table.grouping].keys, {}, {}, {}, {}, [], []) for table in tables}
+    found = {table.name: Grouped(groups[table.grouping].keys, {}, {}, {}, {}, [], [], []) for table in tables}
     for_each(lambda total: total.join(sample.cells.n_firms), totals)
     for total in totals:
         total.enter(found[total.table.name], entries)

@@ -1,6 +1,6 @@
 """What one shard adds to the tables of moments: its rows' sums by group, and its runs for the draws."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from functools import reduce
 from itertools import combinations
 from typing import Any, NamedTuple
@@ -107,17 +107,24 @@ class _Lookups(NamedTuple):
     odds: Floats
     """These two are by pattern, with the columns that `Runs` has."""
 
-    def runs(self, rows: GroupedRows, dtype: Any) -> Runs:
+    def runs(self, rows: GroupedRows, dtype: Any, fitted: Sequence[Floats]) -> Runs:
         start, pattern, weight = rows.runs(self.pattern)
         place, odds = (take_rows(values, pattern) for values in (self.place, self.odds.astype(dtype)))
+        sums = np.empty((len(weight), len(fitted)))
+        for own, values in zip(sums.T, fitted, strict=True):
+            weighted = rows.weight * (take(values, rows.cell) if len(rows.cell) else values)
+            own[:] = rows._replace(weight=weighted).runs(self.pattern)[2]
         counts = (tuple(range(count)) for count in (len(self.names), odds.shape[1]))
-        return Runs(start, weight.astype(dtype), place, odds, *counts)
+        return Runs(start, weight.astype(dtype), place, odds, sums, *counts)
 
 
 class ShardSums:
     """Does once the work on variables and relations that the tables share. It takes a shard, or the whole sample."""
 
-    def __init__(self, wanted: Collection[tuple[MomentTable, Relation]], maps: Maps, folding: Folding) -> None:
+    def __init__(
+        self, wanted: Collection[tuple[MomentTable, Relation]], maps: Maps, folding: Folding, with_fitted: bool
+    ) -> None:
+        self.with_fitted = with_fitted
         self.by_row, self.folding, self.declared = maps, folding, variables_of(table for table, _ in wanted)
         by_cell, relations = maps.by_cell(), dict.fromkeys(relation for _, relation in wanted)
         self.builder = {each: by_cell if each.is_by_cell(self.declared) else maps for each in relations}
@@ -135,9 +142,9 @@ class ShardSums:
         self.lookups = {each: self._lookups(each) for each in drawn}
 
     def _is_drawn(self, table: MomentTable, relation: Relation) -> bool:
-        """Says whether the table has a pair of this relation in which both variables have noise."""
-        pairs = (pair for pair in table.pairs() if pair.relation == relation)
-        return any(all(self.maps[relation][name].place is not None for name in pair.variables) for pair in pairs)
+        """Says whether this relation has a pair in the table with noise on both sides, or `with_fitted` on one."""
+        pairs, enough = (pair for pair in table.pairs() if pair.relation == relation), any if self.with_fitted else all
+        return any(enough(self.maps[relation][name].place is not None for name in pair.variables) for pair in pairs)
 
     def _rows(self, relation: Relation, groups: Codes) -> tuple[GroupedRows, Floats]:
         """Returns the relation's rows, in the form in which its variables are given, and each group's n."""
@@ -198,7 +205,10 @@ class ShardSums:
         if workers is not None:
             counts = np.c_[(rows.sizes() if relation.per else sizes).astype(np.int64), workers]
             firms = rows.runs(sample.row_firm())[:2] if is_counted else None
-        runs, drawn = (lookups.runs(rows, dtype), (lookups.names, lookups.folded)) if lookups else (None, ([], []))
+        fitted = [maps[name].fitted for name in relation.of if self.with_fitted]
+        runs, drawn = (
+            (lookups.runs(rows, dtype, fitted), (lookups.names, lookups.folded)) if lookups else (None, ([], []))
+        )
         return RelationSums(sizes, products, counts, folded, firms, runs, drawn)
 
 

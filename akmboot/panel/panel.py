@@ -63,4 +63,4 @@ class Panel:
 class Panels:
     of_model: dict[str, Panel]
     prepared: Panel | None
-    """The rows before any model has dropped its own, if relations or gaps will need those of several models."""
+    """The rows before any model has dropped its own, if the config `joins_models`."""

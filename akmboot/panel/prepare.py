@@ -97,7 +97,7 @@ def load_panels(config: Config, in_memory: Any, runtime: Runtime) -> Panels:
     roles = [(own.data, own.controls.label_columns, own.controls.number_columns, own.cluster_columns) for own in models]
     uses = list(columns.source), columns.later, later, columns.labels, columns.numbers, columns.confidential
     formulas = [(declared, formula.key) for declared, formula in columns.by_row.items()]
-    conditions = {name: model.where for name, model in config.models.items()}, bool(config.relations or config.gaps)
+    conditions = {name: model.where for name, model in config.models.items()}, config.joins_models
     is_counted = bool(config.models) and config.disclosure.suppresses
     return runtime.kept(
         "read", (before, roles, uses, formulas, conditions, config.disclosure.round_counts, is_counted), load
@@ -154,4 +154,4 @@ def _load(config: Config, columns: Columns, later: dict[str, list[str]], in_memo
             if name in columns.model_where:
                 panel = keep_model_rows(panel, table, columns.model_where[name], config, runtime)
             found[name] = keep_complete_rows(panel, frame, own, runtime)
-    return Panels(found, prepared if config.models and (config.relations or config.gaps) else None)
+    return Panels(found, prepared if config.joins_models else None)

@@ -55,9 +55,8 @@ def _moments_table(
         "mc_se": estimates.mc_se,
     }
     for title in INTERVAL_COLUMNS if config.inference else ():
-        values[title] = np.full_like(blank, np.nan)
-        if inferred and name in inferred.intervals:
-            values[title][:, estimates.places(HEADLINE_MOMENTS)] = getattr(inferred.intervals[name], title)
+        own = inferred.intervals.get(name) if inferred else None
+        values[title] = getattr(own, title) if own else np.full_like(blank, np.nan)
     return pl.DataFrame(
         [
             *(column.gather(group) for column in keys),

@@ -25,8 +25,10 @@ _FIGURE = "figure_errors"
 
 
 def _tables(totals: Totals, names: list[str], declared: dict[str, MomentTable]) -> dict[str, pl.DataFrame]:
+    moments = {name: table.reported for name, table in declared.items()}
+    moments["differences"] = tuple(dict.fromkeys(name for own in moments.values() for name in own))
     tables = {
-        "summary" if name == "decomposition" else name: summarize(sums, names, declared[name].reported)
+        "summary" if name == "decomposition" else name: summarize(sums, names, moments[name])
         for name, sums in totals.sums.items()
     }
     times = totals.whole.group_by("specification").agg(pl.median("seconds"))
@@ -55,8 +57,8 @@ def run_montecarlo(experiment: Experiment, runtime: Runtime) -> dict[str | None,
         raise ConfigError(
             "A graph of your own has identifiers, which are never sent to workers.", "Remove compute.scheduler."
         )
-    declared = studied_tables(next(iter(specifications.values())).config)
-    names = with_endings(["summary", "replications", "tests", *list(declared)[1:]], TABLE)
+    declared = studied_tables(next(iter(specifications.values())).config, study.moments)
+    names = with_endings(["summary", "replications", "tests", "differences", *list(declared)[1:]], TABLE)
     names += with_endings([_FIGURE], TABLE + PICTURE)
     with working_in({folder: names}, runtime), equipped(experiment.compute, runtime):
         for name, specification in specifications.items():
@@ -65,7 +67,9 @@ def run_montecarlo(experiment: Experiment, runtime: Runtime) -> dict[str | None,
             if (inference := specification.config.inference) and inference.projections:
                 runtime.warn(f"{name}: inference.projections is ignored, because montecarlo has no table for them.")
         own, threads_each = load_own_graph(experiment, runtime), max(runtime.threads // study.replications, 1)
-        task = Replicate(experiment.simulation, study.redraw, specifications, own, experiment.outcome, threads_each)
+        task = Replicate(
+            experiment.simulation, study.redraw, specifications, own, experiment.outcome, study.moments, threads_each
+        )
         with runtime.stage("replications"):
             totals = runtime.total("replications", task, study.replications, add_replication)
         for warning in totals.warnings:

@@ -1,6 +1,7 @@
 """One replication: a simulated panel, and each specification's estimates beside the truth in its own sample."""
 
 import time
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -8,19 +9,20 @@ import numpy as np
 import polars as pl
 
 from akmboot.comparison.estimate import compare_estimator
-from akmboot.config.analysis import MODEL_COLUMN
+from akmboot.config.analysis import COUNT_COLUMNS, MODEL_COLUMN
 from akmboot.config.schema import Config
 from akmboot.config.simulation import SECOND_TRUTH, TRUTH, Simulation, Specification
 from akmboot.correction.estimates import Corrected
 from akmboot.covariance.linked import Estimated
 from akmboot.errors import AkmbootError
 from akmboot.execution.runtime import Runtime
+from akmboot.inference.delta import Intervals
 from akmboot.inference.infer import Inferred
 from akmboot.kernels.jit import Floats
 from akmboot.moments.across import MapsAcross
 from akmboot.moments.evaluate import evaluate
 from akmboot.moments.maps import LinearMap, Maps
-from akmboot.moments.registry import EFFECTS, MAIN_PAIRS, MomentTable, main_table, moment_tables
+from akmboot.moments.registry import EFFECTS, HEADLINE_MOMENTS, MAIN_PAIRS, MomentTable, main_table, moment_tables
 from akmboot.moments.relations import arrange_tables
 from akmboot.pipeline import estimate, estimate_errors, fit_models, for_models
 from akmboot.results.tables import stacked_by_name
@@ -51,21 +53,24 @@ class _Given(Maps):
         return LinearMap(self.values[name][self.sample.before.rows :][: self.sample.n_rows])
 
 
-def studied_tables(config: Config) -> dict[str, MomentTable]:
-    """Returns the tables that a study compares with the truth: those of the main moments, and the relations."""
-    tables = moment_tables(config).items()
-    return {name: table if table.declared_as else main_table(table.grouping) for name, table in tables}
+def studied_tables(config: Config, more: Sequence[str]) -> dict[str, MomentTable]:
+    """Returns the tables that a study compares with the truth: the relations, and the main moments with `more`."""
+    reported, tables = tuple(dict.fromkeys([*HEADLINE_MOMENTS, *more])), moment_tables(config).items()
+    return {name: table if table.declared_as else replace(table, reported=reported) for name, table in tables}
 
 
-def _values(corrected: Corrected, inferred: Inferred | None, config: Config) -> Values:
+def _values(corrected: Corrected, inferred: Inferred | None, studied: Mapping[str, MomentTable]) -> Values:
     values: Values = {}
     for name, found in corrected.tables.items():
-        places = found.places(studied_tables(config)[name].reported)
-        values[name] = {"plugin": found.plugin[:, places], "corrected": found.corrected[:, places]}
-    if inferred is not None:
-        values |= {name: values[name] | vars(intervals) for name, intervals in inferred.intervals.items()}
-        shares = inferred.diagnostics["eigenvalue_share"].values()
-        values["decomposition"]["eigenvalue_share"] = np.array([[*shares, np.nan]])
+        columns = {"plugin": found.plugin, "corrected": found.corrected}
+        if inferred is not None:
+            columns |= vars(inferred.intervals.get(name) or Intervals.none(found.plugin.shape))
+        values[name] = {title: own[:, found.places(studied[name].reported)] for title, own in columns.items()}
+    if inferred and inferred.diagnostics:
+        shares = inferred.diagnostics["eigenvalue_share"]
+        values["decomposition"]["eigenvalue_share"] = np.array(
+            [[shares.get(name, np.nan) for name in studied["decomposition"].reported]]
+        )
     return values
 
 
@@ -81,8 +86,11 @@ def _compare(model: Estimated, comparison: str, runtime: Runtime) -> tuple[Value
     return {table.name: {name: evaluate(table, values, {}) for name, values in pairs.items()}}, described
 
 
-def _beside_truth(found: Values, truth: Maps, runtime: Runtime) -> dict[str, pl.DataFrame]:
-    declared, tables = [table for table in studied_tables(truth.config).values() if table.name in found], {}
+def _beside_truth(
+    found: Values, truth: Maps, studied: Mapping[str, MomentTable], runtime: Runtime
+) -> dict[str, pl.DataFrame]:
+    """Returns the tables with a line for each group and moment, also for the groups in which they have no rows."""
+    declared, tables = [table for table in studied.values() if table.name in found], {}
     for table, true in zip(declared, arrange_tables(declared, truth, runtime).values(), strict=True):
         values = {"truth": evaluate(table, true.plugin, {}), **found[table.name]}
         # A design has no true coefficients for the controls that a specification chooses.
@@ -91,8 +99,33 @@ def _beside_truth(found: Values, truth: Maps, runtime: Runtime) -> dict[str, pl.
         columns = [pl.Series(title, each.ravel(), nan_to_null=True) for title, each in values.items()]
         columns[3:3] = (pl.Series(title, count[group], pl.Int64) for title, count in true.counts.items())
         labels = *(key.gather(group) for key in true.keys), pl.Series("moment", table.reported).gather(moment)
-        tables[table.name] = pl.DataFrame([*labels, *columns]).filter(true.counts["rows"][group] > 0)
+        tables[table.name] = pl.DataFrame([*labels, *columns])
     return tables
+
+
+def _differences(
+    inferred: Inferred,
+    label: str | None,
+    tables: Mapping[str | None, Mapping[str, pl.DataFrame]],
+    studied: Mapping[str, MomentTable],
+) -> pl.DataFrame:
+    """Returns the differences beside their truth, with the counts of the first side."""
+    parts = []
+    for name, found in inferred.differences.items():
+        moments = studied[found.sides[0].table].reported
+        first, second = (
+            tables[side.model or label][side.table].slice(side.group * len(moments), len(moments))
+            for side in found.sides
+        )
+        values = {"plugin": found.plugin, "corrected": found.corrected, **vars(found.intervals)}
+        columns = {title: own[list(map(found.moments.index, moments))] for title, own in values.items()}
+        truth = first["truth"] - second["truth"]
+        parts.append(
+            pl.DataFrame({"difference": name, "moment": moments, "truth": truth, **columns}).hstack(
+                first[COUNT_COLUMNS]
+            )
+        )
+    return pl.concat(parts).fill_nan(None)
 
 
 def _by_identifier(truth: _Given) -> _Given:
@@ -105,34 +138,43 @@ def _by_identifier(truth: _Given) -> _Given:
     return replace(truth, values=means)
 
 
-def _measure(frame: pl.DataFrame, config: Config, comparison: str | None, runtime: Runtime) -> Replication:
+def _measure(
+    frame: pl.DataFrame, config: Config, comparison: str | None, more: Sequence[str], runtime: Runtime
+) -> Replication:
     start = time.perf_counter()
     if config.inference:
         config = replace(config, inference=replace(config.inference, projections={}))
     if comparison == "absolute_block":
         config, comparison = replace(config, errors=replace(config.errors, estimator=comparison)), None
     study, across, tests = prepare_study(config, frame, runtime, numbered=True), {}, list[dict[str, Any]]()
+    studied, inferred = studied_tables(config, () if comparison else more), dict[str | None, Inferred]()
     if comparison is None:
-        found = estimate(study, runtime)
+        models, inferred = (found := estimate(study, runtime)).models, found.inferred
         own: dict[str, tuple[Values, Any]] = {
-            name: (_values(each, found.inferred.get(name), config), 1.0) for name, each in found.corrected.items()
+            name: (_values(each, inferred.get(name), studied), 1.0) for name, each in found.corrected.items()
         }
-        across = _values(found.across, None, config)
-        for name, inferred in found.inferred.items():
-            tests += [({MODEL_COLUMN: name} if config.models else {}) | test for test in inferred.tests]
+        across = _values(found.across, inferred.get(None), studied)
+        for name, each in inferred.items():
+            tests += [({MODEL_COLUMN: name} if config.models else {}) | test for test in each.tests]
     else:
         errors = estimate_errors(study, fit_models(study, runtime), config.correction, runtime)
-        own = for_models(study, lambda name, _: _compare(errors[name][1], comparison, runtime), runtime)
+        models = {name: model for name, (_, model) in errors.items()}
+        own = for_models(study, lambda name, _: _compare(models[name], comparison, runtime), runtime)
     seconds, truths, by_model = time.perf_counter() - start, {}, {}
     for name, subject in study.models.items():
         columns = TRUTH if subject.config.data.outcome == config.data.outcome else SECOND_TRUTH
         true = frame[list(columns)].to_numpy().T[:, subject.sample.input_row] * own[name][1]
-        truths[name] = _Given(subject.sample, subject.config, values=dict(zip(EFFECTS.of, true, strict=True)))
-        by_model[subject.label] = _beside_truth(own[name][0], truths[name], runtime)
+        sample = replace(subject.sample, outcomes=models[name].fit.net_outcomes)  # var_y counts as observed.
+        truths[name] = _Given(sample, subject.config, values=dict(zip(EFFECTS.of, true, strict=True)))
+        by_model[subject.label] = _beside_truth(own[name][0], truths[name], studied, runtime)
     if study.union and across:
         of_all = MapsAcross.of(study.union, {name: _by_identifier(truth) for name, truth in truths.items()})
-        by_model[None] = _beside_truth(across, of_all, runtime)
-    tables = stacked_by_name(by_model)
+        by_model[None] = _beside_truth(across, of_all, studied, runtime)
+    for name, each in inferred.items():
+        if each.differences:
+            label = name and config.label_of(name)
+            by_model.setdefault(label, {})["differences"] = _differences(each, label, by_model, studied)
+    tables = {name: table.filter(pl.col("rows") > 0) for name, table in stacked_by_name(by_model).items()}
     tables["decomposition"] = tables["decomposition"].with_columns(seconds=seconds)
     return Replication(tables, tests, runtime.warnings)
 
@@ -146,6 +188,7 @@ class Replicate:
     specifications: dict[str, Specification]
     own: OwnGraph | None
     outcome: str
+    moments: tuple[str, ...]
     threads: int = field(default=1, compare=False)
 
     def __call__(self, index: int) -> Replication:
@@ -157,7 +200,7 @@ class Replicate:
             config, runtime = specification.config, Runtime.silent(self.threads)
             config = replace(config, correction=replace(config.correction, seed=config.correction.seed + index))
             try:
-                measured = _measure(frame, config, specification.comparison, runtime)
+                measured = _measure(frame, config, specification.comparison, self.moments, runtime)
             except AkmbootError as error:  # To go on without it would select the replications.
                 raise error.within(f"Replication {index}, specification {name}") from None
             for grouping, table in measured.tables.items():

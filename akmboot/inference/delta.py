@@ -1,0 +1,126 @@
+"""From the changes in a table's pairs to standard errors and intervals, for its moments and for any sum of them.
+
+Where ĉ is known, a number has a value under each rule for stayers. The rule in use comes first and gives `se`. Under
+the default the interval spans those of both.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from akmboot.correction.estimates import Estimates
+from akmboot.inference.perturb import Changes
+from akmboot.kernels.jit import Floats, Ints
+from akmboot.moments.registry import MomentTable
+
+
+@dataclass(frozen=True)
+class Intervals:
+    """Holds three arrays of one shape, with NaN where there is no value."""
+
+    se: Floats
+    ci_low: Floats
+    ci_high: Floats
+
+    @classmethod
+    def normal(cls, estimate: Floats, variance: Floats, level: float) -> "Intervals":
+        se = np.sqrt(np.where((variance > 0) & np.isfinite(estimate), variance, np.nan))
+        reach = NormalDist().inv_cdf((1 + level) / 2) * se
+        return cls(se, estimate - reach, estimate + reach)
+
+    @classmethod
+    def none(cls, shape: tuple[int, ...]) -> "Intervals":
+        return cls(*(np.full(shape, np.nan) for _ in range(3)))
+
+    @classmethod
+    def spanning(cls, by_rule: Sequence["Intervals"]) -> "Intervals":
+        """A number that does not exist under one of the rules gets no interval."""
+        first, last = by_rule[0], by_rule[-1]
+        return cls(first.se, np.minimum(first.ci_low, last.ci_low), np.maximum(first.ci_high, last.ci_high))
+
+    def put(self, places: Any, other: "Intervals") -> None:
+        for own, values in zip(vars(self).values(), vars(other).values(), strict=True):
+            own[places] = values
+
+    def without_ends(self) -> "Intervals":
+        return Intervals(self.se, *(np.full_like(self.se, np.nan) for _ in range(2)))
+
+
+class Moved(NamedTuple):
+    """Holds some numbers under one rule for stayers, with their changes in each draw."""
+
+    value: Floats
+    mc_se: Floats
+    changes: NDArray[Any]
+    """Its last two axes are the draws, and before them the forward change, the backward one and v′Bv."""
+
+    def picked(self, places: Any) -> "Moved":
+        return Moved(*(values[places] for values in self))
+
+    def summed(self, weights: Floats) -> "Moved":
+        """Returns the weighted sum along the first axis. Its mc_se takes the parts' own to be independent."""
+        mc_se = np.sqrt(weights**2 @ self.mc_se**2)
+        return Moved(np.asarray(weights @ self.value), np.asarray(mc_se), np.tensordot(weights, self.changes, 1))
+
+    def variance(self) -> Floats:
+        """It is at least that of v′Bv, which is about what it would be with no true effects at all."""
+        forward, backward, square = np.moveaxis(self.changes - self.changes.mean(axis=-1, keepdims=True), -2, 0)
+        both, least = (np.einsum("...d,...d", *pair, dtype=float) for pair in ((forward, backward), (square, square)))
+        return np.asarray(np.maximum(both, least) / (forward.shape[-1] - 1))
+
+
+def intervals_of(by_rule: Sequence[Moved], level: float) -> Intervals:
+    def own(moved: Moved) -> Intervals:
+        variance = moved.variance()  # It is zero for a moment without noise, such as var_y.
+        return Intervals.normal(moved.value, variance + (variance > 0) * moved.mc_se**2, level)
+
+    return Intervals.spanning(list(map(own, by_rule)))
+
+
+def p_values(by_rule: Sequence[Moved]) -> Floats:
+    """Returns one less the level at which each interval just reaches zero."""
+    ratios = np.array([moved.value / intervals_of([moved], 0.5).se for moved in by_rule])
+    nearest = np.abs(ratios).min(axis=0) * (ratios[0] * ratios[-1] > 0)
+    return np.array([np.nan if np.isnan(each) else 2 * NormalDist().cdf(-each) for each in nearest])
+
+
+@dataclass(frozen=True)
+class TableDraws:
+    table: MomentTable
+    estimates: Estimates
+    groups: Ints
+    """Those that were drawn, in order."""
+    changes: Changes
+    shared: Floats
+    """For each pair, the ĉ of the one model whose stayers bias it, or NaN."""
+    of_shared: Floats
+    """The two changes in that ĉ, by pair and draw."""
+    like_movers: bool
+    """Whether that is the rule in use."""
+
+    def moved(self, groups: Any) -> list[Moved]:
+        """Returns the moments of these groups under each rule that counts, by group and moment."""
+        table, values, found = self.table, self.estimates.of_pairs.of_groups(groups), []
+        forward, backward, square, shock, per_shared = (
+            own[np.searchsorted(self.groups, groups)] for own in self.changes
+        )
+        rules = [(values, np.stack([forward, backward, square], axis=2))]
+        if shock.size:
+            slope = per_shared.mean(axis=2, dtype=float) * np.isfinite(self.shared)
+            (changes := rules[0][1].copy())[:, :, :2] += shock[:, :, None] - slope[:, :, None, None] * self.of_shared
+            other = values.with_bias(slope * np.nan_to_num(self.shared))
+            rules = [(values, changes)] if self.like_movers else [*rules, (other, changes)]
+        for own, changes in rules:
+            value = np.where(np.isnan(self.estimates.corrected[groups]), np.nan, own.corrected(table))
+            flat = own.gradient(table).astype(np.float32) @ changes.reshape(*changes.shape[:2], -1)
+            found.append(Moved(value, self.estimates.mc_se[groups], flat.reshape(*value.shape, *changes.shape[2:])))
+        return found
+
+    def in_parts(self, groups: Ints) -> list[Ints]:
+        """Splits the groups so that `moved` takes little memory."""
+        size = len(self.table.reported) * max(3 * self.changes.forward.shape[2], len(self.table.distinct_pairs))
+        return [groups[part] for part in self.estimates.of_pairs.of_groups(groups).parts(size)]

@@ -1,0 +1,144 @@
+"""Errors v like the true ones, for one model or several: each cluster has one sign, and each piece a size.
+
+Where a cluster is one piece of one model, that size is its smoothed standard deviation. Otherwise it comes from the
+cluster's own residuals, which carry the correlation between its pieces: they are balanced between e and u, and so are
+about M_cc^(−½) e.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from akmboot.config.schema import Correction
+from akmboot.covariance.clusters import find_clusters
+from akmboot.covariance.estimate import centered_outcome
+from akmboot.covariance.leave_out import Leverages
+from akmboot.covariance.linked import Estimated
+from akmboot.covariance.residuals import estimate_leverages
+from akmboot.covariance.stayers import Stayers, weights_in_shared
+from akmboot.covariance.terms import balanced
+from akmboot.execution.runtime import Runtime
+from akmboot.inference.cluster_means import ClusterMeans, fitted_by_piece, has_simple_clusters
+from akmboot.kernels.jit import Floats, Ints
+from akmboot.kernels.segments import count_up, owners, renumber, sort_by_key, spread, sum_by, take
+from akmboot.model.columns import RandomSigns, Signs, Stream
+from akmboot.model.design import ErrorBlock
+from akmboot.model.regression import Regression
+from akmboot.sample.union import Union
+
+_MOST_INFLATION = 100.0
+
+
+@dataclass(frozen=True)
+class ModelErrors:
+    regression: Regression
+    pieces: ClusterMeans
+    cluster: Ints
+    size: Floats
+    """These two are by piece."""
+    leverages: Leverages | None
+    """They are set if a cluster can have several pieces."""
+    stayers: Stayers | None
+    """It is set if ĉ is known."""
+    in_shared: Floats
+    """The weight in ĉ of each mover's cell."""
+
+    def drawn(self, signs: Signs) -> ErrorBlock:
+        """Returns v, given a sign for each cluster."""
+        return ErrorBlock(self.pieces.weight * self.size, signs, self.cluster, self.pieces.start)
+
+
+@dataclass(frozen=True)
+class ErrorDraws:
+    models: list[ModelErrors]
+    partner: Ints
+    """For each cluster, the next one of the same worker, in a circle."""
+    balance: NDArray[np.float32]
+    """For each cluster, two factors that bring ỹ and v to the size of u, if they multiply these and divide that.
+    They are 0 for a cluster of one piece, which needs none."""
+    seed: int
+
+    def draws_for(self, setting: int) -> int:
+        """Returns their number for this `inference.draws`. Clusters of several pieces make each draw noisier."""
+        return setting * (4 if self.balance.any() else 2)
+
+    def signs(self, stream: Stream, index: int) -> Signs:
+        return RandomSigns(len(self.partner), 0, self.seed, stream).block(index)
+
+
+def find_pieces(model: Estimated, leverages: Leverages) -> ClusterMeans:
+    sample, factors = model.sample, model.covariance.factors
+    centered = centered_outcome(sample, model.fit.net_outcomes, model.config.errors.center, sample.unit)
+    left_out = None if has_simple_clusters(sample) or factors is None else sample.own_rows(factors.right)
+    return ClusterMeans.of(sample, model.fit, leverages, sample.own_rows(centered), left_out)
+
+
+def _clusters(name: str, model: Estimated, pieces: ClusterMeans, union: Union | None) -> tuple[Ints, Ints]:
+    """Returns each piece's cluster and worker. With a union, the numbers mean the same in every model.
+
+    Clusters of one row are numbered by their rows, and the others follow all rows.
+    """
+    sample, rows = model.sample, pieces.first_row
+    if union is None and has_simple_clusters(sample):
+        return count_up(len(rows)), spread(sample.cells.worker, pieces.start)
+    of_cell = find_clusters(sample, model.config.errors, Runtime.silent()).of_cell
+    if union is not None:
+        of_cell = np.where(of_cell < 0, of_cell, union.clusters(name, sample, union.config.errors_of(name).cluster))
+        sample, rows = union.sample, take(union.places[name], rows)
+    cluster = spread(of_cell, pieces.start)
+    return np.where(cluster < 0, rows, cluster + np.int32(sample.n_rows)), take(sample.row_worker(), rows)
+
+
+def _residual_sizes(model: Estimated, pieces: ClusterMeans, cluster: Ints) -> Floats:
+    weight, residual = pieces.weight, pieces.outcome - fitted_by_piece(model.fit, pieces.start)
+    return np.asarray(balanced(cluster, 0, weight, weight * residual, weight * pieces.left_out).plus / weight)
+
+
+def _for_draws(model: Estimated, leverages: Leverages, correction: Correction, runtime: Runtime) -> Leverages | None:
+    if has_simple_clusters(model.sample):
+        return None
+    if correction.exact:  # It has solved for every cluster, and kept no M_cc⁻¹.
+        simulated = replace(correction, method="bootstrap")
+        leverages = (
+            estimate_leverages(model.sample, model.fit.regression, model.config.errors, simulated, runtime) or leverages
+        )
+    return leverages
+
+
+def prepare_errors(
+    models: Mapping[str, tuple[Estimated, Leverages, ClusterMeans]],
+    variance: Floats | None,
+    union: Union | None,
+    correction: Correction,
+    runtime: Runtime,
+) -> ErrorDraws:
+    """`variance` is the smoothed one by piece, if there is one model and it has that."""
+    found = [_clusters(name, model, pieces, union) for name, (model, _, pieces) in models.items()]
+    numbers, count = renumber(joined := np.concatenate([own for own, _ in found]), int(joined.max()) + 1)
+    clusters = np.split(numbers, np.cumsum([len(own) for own, _ in found])[:-1])
+    worker, errors = np.empty(count, np.int32), []
+    for cluster, (_, own_worker) in zip(clusters, found, strict=True):
+        worker[cluster] = own_worker
+    squares, is_alone = np.zeros((4, count * (count < len(numbers)))), np.bincount(numbers) == 1
+    for (model, leverages, pieces), cluster in zip(models.values(), clusters, strict=True):
+        size = _residual_sizes(model, pieces, cluster) if variance is None else np.sqrt(variance)
+        stayers = stayers if (stayers := model.covariance.stayers) and stayers.is_known else None
+        in_shared = weights_in_shared(model.sample) if stayers else np.empty(0)
+        small = _for_draws(model, leverages, correction, runtime)
+        errors.append(ModelErrors(model.fit.regression, pieces, cluster, size, small, stayers, in_shared))
+        if squares.size:
+            scale = pieces.weight**2 / (np.mean((pieces.weight * size) ** 2) or 1.0)  # Outcomes may have any units.
+            inflation = np.nan_to_num(pieces.inverse, posinf=1.0).clip(1.0, _MOST_INFLATION)
+            parts = size**2 * inflation, pieces.left_out**2, pieces.centered**2 + size**2, size**2
+            squares += [sum_by(cluster, scale * part, count) for part in parts]
+    order, start = sort_by_key(worker, int(worker.max()) + 1)
+    following, partner = count_up(count) + np.int32(1), np.empty(count, np.int32)
+    is_last = following == take(start[1:], owners(start))
+    partner[order] = take(order, np.where(is_last, take(start, owners(start)), following))
+    balance = np.zeros((count, 2), np.float32)
+    if squares.size:
+        ratios = np.divide(squares[:2], squares[2:], out=np.ones((2, count)), where=squares.all(axis=0))
+        balance[~is_alone] = ratios.T[~is_alone] ** 0.25
+    return ErrorDraws(errors, partner, balance, correction.seed)

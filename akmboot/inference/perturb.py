@@ -1,0 +1,241 @@
+"""How the corrected pairs of any table change when errors v are added to the outcome, and when they are taken from it.
+
+The two changes of y′Cy are 2 y′Cv + v′Cv and 2 y′Cv − v′Cv, so their covariance is 4 (Cy)′Ω(Cy) − 2 tr(CΩCΩ). Each is
+the change in the plug-in value less that in the bias. The latter is the bootstrap's kind of trace, which one inner draw
+estimates for all groups at once. The two inner draws are independent, so the covariance is free of their noise.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from akmboot.covariance.leave_out import ROW_BY_ROW
+from akmboot.covariance.residuals import leave_out_cells
+from akmboot.inference.error_draws import ErrorDraws, ModelErrors
+from akmboot.kernels import lanes
+from akmboot.kernels.jit import Floats, Ints, kernel
+from akmboot.kernels.lanes import LANES, Block, Words, choose, like, load, positive_root, store, wide
+from akmboot.kernels.segments import places_of, take
+from akmboot.model.columns import Stream
+from akmboot.model.design import Design, ErrorBlock, scatter, signed_loading
+from akmboot.model.regression import Coefficients, fitted_cell
+from akmboot.moments.forms import Forms, apply_entries
+
+
+class TableForms(NamedTuple):
+    forms: list[Forms]
+    groups: Ints
+    """Those that are wanted."""
+    of_squares: Floats
+    of_products: Floats
+    """These two matrices turn the forms' `moments` and their `with_fitted` into the table's pairs."""
+
+    def _pairs(self, matrix: Floats, parts: Iterator[Floats]) -> Floats:
+        return np.asarray(matrix @ np.hstack([part[self.groups] for part in parts]))
+
+    def squares(self, block: Block) -> Floats:
+        """Returns β′Aβ by group, pair and lane."""
+        return self._pairs(self.of_squares, (forms.moments(block) for forms in self.forms))
+
+    def products(self, block: Block) -> Floats:
+        """Returns 2 β̂′Aβ likewise."""
+        return self._pairs(self.of_products, (forms.with_fitted(block) for forms in self.forms))
+
+
+class Stretch(NamedTuple):
+    """Holds the tables that look up one stretch of a block: some coefficients, and then their entries."""
+
+    first: int
+    entries: sparse.csr_array
+    tables: list[TableForms]
+
+
+class Changes(NamedTuple):
+    """Holds one table's results, by group, pair and draw."""
+
+    forward: NDArray[Any]
+    backward: NDArray[Any]
+    square: NDArray[Any]
+    """v′Bv."""
+    shock: NDArray[Any]
+    """The change from an error of variance ĉ that each stayer's rows share."""
+    per_shared: NDArray[Any]
+    """Its mean over the draws is the bias that such an error causes, for each unit of its variance."""
+
+
+class _Pieces(NamedTuple):
+    weight: Floats
+    inverse: Floats
+    centered: Floats
+    left_out: Floats
+    of_draw: Block
+    """The u of v. It is empty if that is v's residual times `inverse`."""
+    in_shared: Floats
+
+
+class _Inner(NamedTuple):
+    """Says which of the four inner regressions is meant, and gives its signs by cluster."""
+
+    direction: float
+    side: float
+    first: Words
+    second: Words
+    balance: NDArray[np.float32]
+
+
+@dataclass(frozen=True)
+class Perturb:
+    errors: ErrorDraws
+    firsts: list[int]
+    """Where each model's coefficients start in a block."""
+    stretches: list[Stretch]
+    size: int
+
+    def _block(self) -> tuple[Block, list[Coefficients]]:
+        """Returns an empty block, and each model's part of it."""
+        models = self.errors.models
+        dtype = np.result_type(*(model.regression.system.for_draws.dtype for model in models))
+        block = lanes.empty(self.size, dtype)
+        return block, [block[first:][: own.regression.size] for first, own in zip(self.firsts, models, strict=True)]
+
+    def _tables(self, block: Block) -> list[tuple[TableForms, Block]]:
+        parts = (apply_entries(each.entries, block[each.first :][: sum(each.entries.shape)]) for each in self.stretches)
+        return [(table, part) for each, part in zip(self.stretches, parts, strict=True) for table in each.tables]
+
+    def _shocks(self, index: int, block: Block, parts: list[Coefficients]) -> tuple[list[Floats], list[Floats]]:
+        """Returns each table's `shock` and `per_shared`. A shock goes wholly into its stayer's effect."""
+        block.fill(0)
+        signs, stayers = self.errors.signs(Stream.SHARED, index), []
+        for model, part in zip(self.errors.models, parts, strict=True):
+            if model.stayers:
+                design = model.regression.design
+                start = take(model.pieces.start, design.start[(first := model.regression.n_active) :])
+                errors = ErrorBlock(model.size, signs, model.cluster)
+                _unit_shocks(start, errors, own := part[design.size + first :])
+                stayers.append((own, max(model.stayers.shared, 0.0) ** 0.5))
+        per_shared = [table.squares(part) for table, part in self._tables(block)]
+        for own, root in stayers:
+            own *= root
+        return [table.products(part) for table, part in self._tables(block)], per_shared
+
+    def __call__(self, index: int) -> tuple[list[Changes], Floats]:
+        """Also returns the two changes in each model's ĉ, by lane."""
+        models, outer = self.errors.models, self.errors.signs(Stream.OUTER, index)
+        (drawn, betas), (block, parts) = self._block(), self._block()
+        errors, pieces = [ErrorBlock(own.size, outer, own.cluster, own.pieces.start) for own in models], []
+        for model, own, beta in zip(models, errors, betas, strict=True):
+            model.regression.regress(model.drawn(outer), model.regression.system.for_draws, beta)
+            by_piece = (getattr(model.pieces, name) for name in _Pieces._fields[:4])
+            pieces.append(_Pieces._make([*by_piece, _left_out_of_draw(model, own, beta), model.in_shared]))
+        tables = self._tables(drawn)
+        products, squares = [own.products(part) for own, part in tables], [own.squares(part) for own, part in tables]
+        changes, of_shared = [], np.zeros((len(models), 2, 1, LANES))
+        for copy, direction in enumerate((1.0, -1.0)):
+            changes.append([product + direction * square for product, square in zip(products, squares, strict=True)])
+            words = [self.errors.signs(Stream.INNER, 4 * index + 2 * copy + place).words for place in range(2)]
+            for side in (1.0, -1.0):
+                inner = _Inner(direction, side, words[0], words[1], self.errors.balance)
+                for at, (regression, part) in enumerate(zip((own.regression for own in models), parts, strict=True)):
+                    part[: regression.design.size] = 0.0
+                    _inner_scores(
+                        regression.design, errors[at], pieces[at], betas[at], inner, part, of_shared[at, copy]
+                    )
+                    regression.solve(part, regression.system.for_draws.tolerance)
+                for change, (table, part) in zip(changes[-1], self._tables(block), strict=True):
+                    change -= side * table.squares(part)
+                # What a mover's first cell adds to V₊, the next mostly adds to V₋. With one sign, some noise cancels.
+                words = [take(own, self.errors.partner) for own in words]
+        nothing = [square[..., :0] for square in squares]
+        shocks = self._shocks(index, block, parts) if any(model.stayers for model in models) else (nothing, nothing)
+        found = zip(*changes, squares, *shocks, strict=True)
+        return [Changes(*(each.astype(np.float32) for each in own)) for own in found], of_shared[:, :, 0]
+
+
+def join_blocks(blocks: Sequence[tuple[list[Changes], Floats]]) -> tuple[list[Changes], Floats]:
+    """Returns the task's results with all draws side by side."""
+    by_table, of_shared = zip(*blocks, strict=True)
+    fields = (zip(*own, strict=True) for own in zip(*by_table, strict=True))
+    return [Changes(*map(np.dstack, own)) for own in fields], np.dstack(of_shared)
+
+
+def _left_out_of_draw(model: ModelErrors, errors: ErrorBlock, beta: Coefficients) -> Block:
+    """Returns the u of v by piece, if clusters can have several pieces. Large ones do without their solves."""
+    if (leverages := model.leverages) is None:
+        return lanes.empty(0, beta.dtype)
+    design, pieces = model.regression.design, model.pieces
+    _residuals(design, errors, beta, found := lanes.empty(len(pieces.weight), beta.dtype))
+    cells = places_of(leverages.omitted.cluster != ROW_BY_ROW)
+    by_cell, is_single = np.ascontiguousarray(found[pieces.start[:-1]].T), np.ones(len(found), np.bool_)
+    for lane in by_cell:
+        lane[:] = leave_out_cells(leverages, None, design.start, lane.astype(np.float64))
+    is_single[whole := take(pieces.start, cells)] = False
+    found[is_single] *= pieces.inverse[is_single, None]
+    found[whole] = by_cell[:, cells].T
+    return found
+
+
+@kernel
+def _residuals(design: Design, errors: ErrorBlock, beta: Coefficients, out: Block) -> None:
+    for worker in range(len(design.start) - 1):
+        for cell in range(design.start[worker], design.start[worker + 1]):
+            fitted = fitted_cell(design, worker, cell, beta)
+            for piece in range(errors.start[cell], errors.start[cell + 1]):
+                store(out, piece, signed_loading(errors, piece, beta) - fitted)
+
+
+@kernel
+def _unit_shocks(start: Ints, errors: ErrorBlock, out: Block) -> None:
+    """Gives each stayer the sum of their rows' errors, scaled to a variance of 1. Models' shocks are then alike too."""
+    for stayer in range(len(start) - 1):
+        amount, squares = like(out, 0.0), 0.0
+        for piece in range(start[stayer], start[stayer + 1]):
+            amount += signed_loading(errors, piece, out)
+            squares += errors.loading[piece] ** 2
+        plain = choose(errors.signs.words[errors.term[start[stayer]]], like(out, 1.0), like(out, -1.0))
+        store(out, stayer, amount * (1.0 / np.sqrt(squares)) if squares > 0.0 else plain)
+
+
+@kernel
+def _inner_scores(
+    design: Design,
+    errors: ErrorBlock,
+    pieces: _Pieces,
+    beta: Coefficients,
+    inner: _Inner,
+    out: Coefficients,
+    of_shared: Block,
+) -> None:
+    """Gives X′ times a draw from one side of the change in V̂, and the change in ĉ.
+
+    That change is (ỹ ± v) u(v)′ + v u′, made symmetric. Each product ab′ has the two sides ½ (a + b) and ½ (a − b). In
+    a cluster of one piece it is a number, and a cell's sum of those lies on one side, which makes for less noise.
+    """
+    shared, up, down = wide(0.0), like(beta, 1.0), like(beta, -1.0)
+    for worker in range(len(design.start) - 1):
+        own = like(beta, 0.0)
+        for cell in range(np.uint32(design.start[worker]), np.uint32(design.start[worker + 1])):
+            fitted, amount, alone, last = fitted_cell(design, worker, cell, beta), like(beta, 0.0), like(beta, 0.0), up
+            for piece in range(np.uint32(errors.start[cell]), np.uint32(errors.start[cell + 1])):
+                value, cluster = signed_loading(errors, piece, beta), np.uint32(errors.term[piece])
+                drawn = load(pieces.of_draw, piece) if len(pieces.of_draw) else pieces.inverse[piece] * (value - fitted)
+                moved, weight = pieces.centered[piece] + inner.direction * value, pieces.weight[piece]
+                product, sign = moved * drawn + pieces.left_out[piece] * value, choose(inner.first[cluster], up, down)
+                if cell < len(pieces.in_shared):
+                    shared += pieces.in_shared[cell] * product
+                a, b = inner.balance[cluster, 0], inner.balance[cluster, 1]
+                if a == 0.0:
+                    alone, last = alone + (inner.side * weight * weight) * product, sign
+                else:
+                    second = choose(inner.second[cluster], up, down) * (
+                        b * value + inner.side / b * pieces.left_out[piece]
+                    )
+                    amount += (0.5 * weight) * (sign * (a * moved + (inner.side / a) * drawn) + second)
+            amount += last * positive_root(alone)
+            scatter(design, cell, amount, out)
+            own += amount
+        store(out, design.size + worker, own)
+    store(of_shared, 0, shared)
