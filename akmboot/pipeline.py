@@ -32,10 +32,11 @@ from akmboot.model.f_tests import FTest, check_pooling
 from akmboot.model.fit import Fit, fit_model, solving_directly
 from akmboot.results.effects import effect_tables
 from akmboot.results.folder import check_folder
+from akmboot.results.gradients import shown_noise
 from akmboot.results.info import describe_run, diagnose
 from akmboot.results.lock import holding
 from akmboot.results.publish import Exhibits, Result, load_plotting, make_exhibits, possible_files, publish
-from akmboot.results.tables import gaps_table, model_tables, moments_tables, sample_table, stacked
+from akmboot.results.tables import differences_table, gaps_table, model_tables, moments_tables, sample_table, stacked
 from akmboot.study import Study, Subject, prepare_study
 
 T = TypeVar("T")
@@ -204,11 +205,17 @@ def _infer(
 
 
 def _publish(study: Study, found: Findings, runtime: Runtime) -> Result:
-    config, fits = study.config, {name: model.fit for name, model in found.models.items()}
+    config = study.config
+
+    def exhibits_of(tables: dict[str, pl.DataFrame], own: Subject, inferred: Inferred | None) -> Exhibits:
+        noise = shown_noise(inferred.gradients if inferred else {}, own.config, own.cleared)
+        return make_exhibits(tables, own.covariates, noise, own.config, runtime)
 
     def exhibit(name: str, own: Subject) -> Exhibits:
-        tables = model_tables(found.models[name], found.corrected[name], found.inferred.get(name), own.cleared, runtime)
-        return make_exhibits(tables, own.covariates, own.config, runtime)
+        inferred = found.inferred.get(name)
+        return exhibits_of(
+            model_tables(found.models[name], found.corrected[name], inferred, own.cleared, runtime), own, inferred
+        )
 
     def describe(name: str, own: Subject) -> dict[str, Any]:
         inferred = found.inferred.get(name)
@@ -217,16 +224,21 @@ def _publish(study: Study, found: Findings, runtime: Runtime) -> Result:
         )
 
     def effects_of(name: str, own: Subject) -> dict[str, pl.DataFrame]:
-        return effect_tables(own.sample, fits[name], own.config, found.correction, runtime)
+        return effect_tables(found.models[name], found.inferred.get(name), found.correction, runtime)
 
     with runtime.stage("results"):
         exhibits, shared = for_models(study, exhibit, runtime), None
-        if study.across and study.union:
-            tables = moments_tables(
-                study.across.sample, fits, found.across, found.inferred.get(None), study.across.cleared, config, runtime
+        if (across := study.across) and study.union:
+            inferred, cleared = (
+                found.inferred.get(None),
+                {own.label: own.cleared for own in (*study.models.values(), across)},
             )
+            tables = moments_tables(
+                across.sample, found.models, found.across, inferred, across.cleared, config, runtime
+            )
+            tables |= differences_table(inferred, cleared, config, runtime)
             tables |= gaps_table(estimate_gaps(study.gaps, found.models, study.union, config), config, runtime)
-            shared = make_exhibits(tables, study.across.covariates, config, runtime)
+            shared = exhibits_of(tables, across, inferred)
         effects = for_models(study, effects_of, runtime) if config.output.effects else {}
     if (scratch := runtime.store.scratch) and scratch.written:
         runtime.display.note(f"In all, {scratch.written / 1e9:,.2f} GB of rows went to {scratch.folder}")

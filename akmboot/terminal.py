@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, SpinnerColumn, TextColumn, TimeRemainingColumn
 from rich.table import Column, Table
 
-from akmboot.config.analysis import COUNT_COLUMNS, MODEL_COLUMN, VALUE_COLUMNS
+from akmboot.config.analysis import COUNT_COLUMNS, MODEL_COLUMN
 from akmboot.execution.runtime import Display
 from akmboot.moments.variables import EFFECT_NAMES
 
@@ -128,13 +128,17 @@ def print_result(result: "Result") -> None:
     if has_models:
         from akmboot.results.compare import DIGITS, compare_models
 
-        tables = {
-            name: table for name in ("decomposition", "comparisons") if (table := getattr(result, name)) is not None
-        }
+        names = ("decomposition", "comparisons", "stayers")
+        tables = {name: table for name in names if (table := getattr(result, name)) is not None}
         laid_out = compare_models(result.info, tables, None)
         print_comparison(laid_out.columns, laid_out.as_text(DIGITS))
     else:
         _print(_table(result.decomposition.drop(COUNT_COLUMNS)))
+        if result.stayers is not None:
+            title = (
+                f"Under each rule for stayers' errors (errors.stayers is {result.info['config']['errors']['stayers']}):"
+            )
+            _print("", title, _table(result.stayers))
         _print(*(() if result.comparisons is None else ("", _table(result.comparisons))))
     for name, relation in result.relations.items():
         if relation.height:
@@ -145,15 +149,26 @@ def print_result(result: "Result") -> None:
                 each for each in EFFECT_NAMES if has_models and each in result.info["config"]["relations"][name]["of"]
             ]
             counts += f"; {' and '.join(plain)} of the model {next(iter(result.info['models']))}" if plain else ""
-            _print("", f"Relation {name}: {counts}", _table(relation["moment", *VALUE_COLUMNS]), width=240)
+            _print("", f"Relation {name}: {counts}", _table(relation.drop(COUNT_COLUMNS)), width=240)
         else:
             _print("", f"Relation {name}: suppressed by the disclosure rules")
     if result.gradients is not None:
-        shown = (MODEL_COLUMN, "gradient", "against", "estimate", "slope", "se", "p_value", "groups")
-        _print("", _table(result.gradients[[name for name in shown if name in result.gradients.columns]]))
-    for table in (result.gaps, result.projections, result.tests):
+        shown = (
+            MODEL_COLUMN,
+            "gradient",
+            "against",
+            "estimate",
+            "slope",
+            "se",
+            "p_value",
+            "groups",
+            "noise_se",
+            "total_se",
+        )
+        _print("", _table(result.gradients[[name for name in shown if name in result.gradients.columns]]), width=160)
+    for table in (result.differences, result.gaps, result.projections, result.tests):
         if table is not None:
-            _print("", _table(table), width=160)
+            _print("", _table(table), width=240)
 
 
 def print_summary(summary: "pl.DataFrame", relation: str | None) -> None:

@@ -154,6 +154,18 @@ def error_covariance(estimator, x, y, residual, clusters, freedom):
     return covariance
 
 
+def shared_forms(x, weight, clusters):
+    """For each mover's match of several rows: those rows, and their part of F in ĉ_m = ỹ′Fy, with both scaled."""
+    maker, root, forms = np.eye(len(x)) - x @ np.linalg.pinv(x), np.sqrt(weight), []
+    for key in (key for key, count in Counter(clusters).items() if count > 1):
+        rows = [row for row, own in enumerate(clusters) if own == key]
+        share, residual = weight[rows] / weight[rows].sum(), maker[rows] / root[rows, None]
+        left_out = np.linalg.solve(maker[np.ix_(rows, rows)], maker[rows]) / root[rows, None]
+        form = np.outer(share, share @ left_out) - (share**2 / (1 - share))[:, None] * (residual - share @ residual)
+        forms.append((rows, form / root[rows, None]))
+    return forms
+
+
 def _centered(frame, y, weight, center, cluster):
     def means(columns):
         matrix = dummies(frame, columns)[1]
@@ -220,6 +232,16 @@ class Oracle:
         centered = _centered(frame, outcome if joint else self.y, self.weight, errors.get("center", "mean"), cluster)
         scaled = root[:, None] * x
         covariance = error_covariance(estimator, scaled, root * centered, residual, clusters, self.freedom)
+        stays = frame.select(pl.col("firm").n_unique().over("worker") == 1).to_series().to_numpy()
+        self.stayer_blocks = (stayers := (root * stays)[:, None] * workers) @ stayers.T
+        self.added = 0
+        if errors.get("stayers") == "like_movers":
+            forms = shared_forms(scaled, self.weight, clusters)
+            self.by_match = np.array([(len(rows), (root * centered)[rows] @ form @ residual) for rows, form in forms])
+            lengths, shared = self.by_match.T
+            self.shared = np.average(shared, weights=lengths * (lengths - 1))
+            self.added = self.shared * self.stayer_blocks
+            covariance += self.added
         self.noise = np.linalg.pinv(scaled) @ covariance @ np.linalg.pinv(scaled).T
         self.scaled, self.centered, self.clusters = scaled, root * centered, clusters
         part = np.searchsorted([workers.shape[1], n_effects], np.arange(x.shape[1]), side="right")

@@ -46,7 +46,7 @@ def _cross(a, b):
     (left_a, right_a), (left_b, right_b) = _factors(a), _factors(b)
     if a.estimator == "homoscedastic":
         return same * (left_a @ same @ left_b) / (a.freedom * b.freedom) ** 0.5
-    return same * (np.outer(left_a, right_b) + np.outer(right_a, left_b)) / 2
+    return same * (np.outer(left_a, right_b) + np.outer(right_a, left_b)) / 2 + (a.added if a is b else 0)
 
 
 class Models:

@@ -44,6 +44,7 @@ CASES = {
     "windows": {"models": WINDOWS, **WEIGHTS, **LINKED},
     "windows by row": {"models": WINDOWS, "errors": {"cluster": "observation"}, **WEIGHTS, **LINKED},
     "windows by worker": {"models": WINDOWS, "errors": {"cluster": "worker"}, **FIRMS},
+    "like movers": {"models": WINDOWS, "errors": {"stayers": "like_movers"}, **WEIGHTS, **LINKED},
     "hc1": {"models": WINDOWS, "errors": {"estimator": "hc1"}, **LINKED},
     "hc2": {"models": OUTCOMES, "errors": {"estimator": "hc2"}, **LINKED},
     "wild_block": {"models": WINDOWS, "errors": {"estimator": "wild_block"}, **LINKED},

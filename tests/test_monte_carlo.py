@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 from tests import oracle
-from tests.panels import make_panel, run, selected_rows, values
+from tests.panels import all_moments, make_panel, run, selected_rows, values
 
 pytestmark = pytest.mark.slow
 
@@ -60,3 +60,15 @@ def test_the_right_cluster_leaves_no_bias_and_a_finer_one_does(cluster, too_fine
     assert np.abs(plugin[1]) > 5
     assert np.nanmax(np.abs(right)) < 3.5 and not np.isnan(right[1])
     assert np.abs(wrong).max() > 3.5
+
+
+@pytest.mark.parametrize("errors", [{}, {"stayers": "like_movers"}, {"cluster": "observation"}], ids=str)
+def test_mc_se_is_the_spread_over_seeds_even_where_the_leverages_cause_most_of_it(errors):
+    """With 150 seeds, a spread has an error of 6%."""
+    correction, found = {"draws": 160, "leverage_draws": 48}, []
+    for seed in range(150):
+        result = run(GRAPH, errors=errors, groups={"gender": "female"}, correction=correction | {"seed": seed})
+        found.append(all_moments(result)[:, 1:])
+    corrected, mc_se = np.moveaxis(found, 2, 0)[:, :, np.arange(30) % 10 > 0]
+    ratios = corrected.std(axis=0, ddof=1) / mc_se.mean(axis=0)
+    assert ratios.min() > 0.8 and ratios.max() < 1.25

@@ -26,11 +26,11 @@ from akmboot.moments.registry import table_name
 T = TypeVar("T")
 
 MAX_GROUPINGS = 200
-MODEL_COLUMN = "model"
+MODEL_COLUMN, BOUND_COLUMN = "model", "stayers_bound"
 VALUE_COLUMNS = ("plugin", "bias", "corrected", "mc_se")
 COUNT_COLUMNS = ("rows", "workers", "firms", "movers")
 INTERVAL_COLUMNS = ("se", "ci_low", "ci_high")
-RESERVED_COLUMNS = ("moment", *VALUE_COLUMNS, *COUNT_COLUMNS, *INTERVAL_COLUMNS)
+RESERVED_COLUMNS = ("moment", *VALUE_COLUMNS, *COUNT_COLUMNS, *INTERVAL_COLUMNS, BOUND_COLUMN)
 SIZES = {"log_workers": "workers", "log_firms": "firms", "log_rows": "rows"}
 
 

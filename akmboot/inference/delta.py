@@ -66,11 +66,15 @@ class Moved(NamedTuple):
         mc_se = np.sqrt(weights**2 @ self.mc_se**2)
         return Moved(np.asarray(weights @ self.value), np.asarray(mc_se), np.tensordot(weights, self.changes, 1))
 
+    def product(self, first: int = 0, second: int = 1) -> Floats:
+        """Returns the covariance of two of the changes. That of the first two is unbiased for the variance."""
+        one, other = (self.changes[..., place, :] for place in (first, second))
+        centred = one - one.mean(axis=-1, keepdims=True), other - other.mean(axis=-1, keepdims=True)
+        return np.asarray(np.einsum("...d,...d", *centred, dtype=float) / (one.shape[-1] - 1))
+
     def variance(self) -> Floats:
         """It is at least that of v′Bv, which is about what it would be with no true effects at all."""
-        forward, backward, square = np.moveaxis(self.changes - self.changes.mean(axis=-1, keepdims=True), -2, 0)
-        both, least = (np.einsum("...d,...d", *pair, dtype=float) for pair in ((forward, backward), (square, square)))
-        return np.asarray(np.maximum(both, least) / (forward.shape[-1] - 1))
+        return np.asarray(np.maximum(self.product(), self.product(2, 2)))
 
 
 def intervals_of(by_rule: Sequence[Moved], level: float) -> Intervals:

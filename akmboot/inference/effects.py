@@ -7,6 +7,7 @@ import numpy as np
 from akmboot.correction.estimates import Estimates
 from akmboot.covariance.linked import Estimated
 from akmboot.execution.runtime import Runtime, add_arrays
+from akmboot.inference.cluster_means import has_simple_clusters
 from akmboot.inference.error_draws import ErrorDraws
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Floats
@@ -84,8 +85,12 @@ def estimate_effects(
         net = fit.worker_effect + segment_sums(design.start, weight, take(fit.firm_effect - psi, firm)) / worker_weight
         mean = worker_weight @ fit.worker_effect / weight.sum()
         theta = mean + (net - mean) * worker_prior / (worker_prior + of_workers)
-    if not model.covariance.covers_workers:
-        of_workers[:] = np.nan
-    elif not min(firm_prior, worker_prior) > 0:
+    if not (firm_prior > 0 and (worker_prior > 0 or not model.covariance.covers_workers)):
         runtime.warn("In output.effects, shrunk is empty where it needs a corrected variance that is not positive.")
+    if not has_simple_clusters(model.sample):
+        runtime.warn(
+            "In output.effects, se is empty. It needs clusters that are matches or single rows: under others it would "
+            "rest on each worker's and firm's own few residuals."
+        )
+        variance[:] = np.nan
     return {"worker": OwnEffects(np.sqrt(of_workers), theta), "firm": OwnEffects(np.sqrt(of_firms), psi)}

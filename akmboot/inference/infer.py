@@ -15,7 +15,7 @@ from akmboot.correction.sensitivity import own_sensitivities
 from akmboot.covariance.estimate import Covariance
 from akmboot.covariance.leave_out import Leverages
 from akmboot.covariance.linked import Estimated
-from akmboot.errors import DataError
+from akmboot.errors import ConfigError, DataError
 from akmboot.execution.runtime import Runtime
 from akmboot.inference.cluster_means import ClusterMeans, has_simple_clusters
 from akmboot.inference.delta import Intervals, Moved, TableDraws
@@ -50,7 +50,7 @@ from akmboot.sample.sample import Sample
 from akmboot.sample.sizes import Need, Sizes
 from akmboot.sample.union import Union
 
-_FEW = 0.05
+_FEW, _FEW_ROWS = 0.05, 0.02
 
 Row = dict[str, Any]
 
@@ -87,7 +87,11 @@ def check_inference(sample: Sample, config: Config) -> None:
 
 
 def check_clusters(sample: Sample, config: Config, options: Inference) -> None:
-    pass
+    if not has_simple_clusters(sample) and (options.equal_firm_effects or options.variances == "split_sample"):
+        raise ConfigError(
+            "inference.equal_firm_effects and split_sample need clusters that are single rows or matches.",
+            "Change errors.cluster, or remove that key.",
+        )
 
 
 def _projections(maps: Maps, fit: Fit, covariance: Covariance, options: Inference) -> list[Row]:
@@ -174,10 +178,14 @@ def _from_draws(
     sides: Mapping[str, Sides],
     config: Config,
     is_weak: bool,
+    biased: Collection[str],
     draw: Callable[[list[Wanted]], dict[tuple[str | None, str], TableDraws]],
     runtime: Runtime,
 ) -> Inferred:
-    """Returns the intervals of these tables of one model, or of all; and the differences and gradients in them."""
+    """Returns the intervals of these tables of one model, or of all; and the differences and gradients in them.
+
+    Moments with the worker effects of a `biased` model get none.
+    """
     options, found = config.inference or Inference(), Inferred()
 
     def key_of(side: Side) -> tuple[str | None, str]:
@@ -187,8 +195,13 @@ def _from_draws(
     groups = {(name, table.name): groups_for(table, estimates[name, table.name], config) for table in tables}
     for side in (side for own in sides.values() for side in own):
         groups[key_of(side)] = np.union1d(groups.get(key_of(side), []), [side.group]).astype(np.int32)
-    declared = moment_tables(config)
-    drawn = draw([Wanted(key[0], declared[key[1]], estimates[key], own) for key, own in groups.items() if len(own)])
+
+    def wanted(model: str | None, table: MomentTable) -> Wanted:
+        own, is_biased = estimates[model, table.name], model in biased or (model is None and biased)
+        blank = [np.nan if is_biased and table.rests_on(each, "worker", biased) else 0.0 for each in table.reported]
+        return Wanted(model, table, replace(own, corrected=own.corrected + blank), groups[model, table.name])
+
+    drawn = draw([wanted(key[0], moment_tables(config)[key[1]]) for key, own in groups.items() if len(own)])
     for table in (table for table in tables if (name, table.name) in drawn):
         intervals = table_intervals(own := drawn[name, table.name], options.level)
         found.intervals[table.name] = intervals.without_ends() if is_weak else intervals
@@ -203,6 +216,12 @@ def _from_draws(
             both, lambda side: estimates[key_of(side)], its, options.level, is_weak
         )
     return found
+
+
+def _falls_back(model: Estimated) -> bool:
+    """Says whether more than a few rows fall back under clusters of columns, for which there is no rule like ĉ."""
+    shares = model.covariance.diagnostics["fallback_share"]
+    return model.sample.unit == "cluster" and max(filter(None, shares.values()), default=0.0) > _FEW_ROWS
 
 
 def _content(model: Estimated) -> tuple[Any, ...]:
@@ -248,8 +267,13 @@ def infer(
         estimates: dict[tuple[str | None, str], Estimates] = {
             (ONLY_MODEL, name): own for name, own in corrected.tables.items()
         }
-        is_weak = bool(diagnostics["weakly_identified"])
-        found = _from_draws(ONLY_MODEL, tables, estimates, sides, config, is_weak, draw, runtime)
+        is_weak, biased = bool(diagnostics["weakly_identified"]), [ONLY_MODEL] * _falls_back(model)
+        if biased:
+            runtime.warn(
+                "Under these clusters, moments with the worker effects in them get no interval. Rows that fall back to "
+                "clusters of one row leave a bias in those moments, which no interval can allow for."
+            )
+        found = _from_draws(ONLY_MODEL, tables, estimates, sides, config, is_weak, biased, draw, runtime)
         if whole is not None:
             own = found.intervals.setdefault(decomposition.name, Intervals.none(corrected.whole.corrected.shape))
             own.put((0, rest_on_main(decomposition)), whole)
@@ -296,7 +320,8 @@ def infer_across(
 
         places = {*names, *(table.name for table in tables)}
         own = {name: both for name, both in sides.items() if (both[0].model or both[0].table) in places}
-        return _from_draws(None, tables, estimates, own, config, not set(names).isdisjoint(weak), draw, runtime)
+        is_weak, biased = not set(names).isdisjoint(weak), [name for name in names if _falls_back(models[name])]
+        return _from_draws(None, tables, estimates, own, config, is_weak, biased, draw, runtime)
 
     for names, tables in families_for_inference(config):
         inputs = [(_content(models[name]), leverages[name], corrected[name], name in weak) for name in names]

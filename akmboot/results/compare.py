@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
-from akmboot.config.analysis import COUNT_COLUMNS
+from akmboot.config.analysis import BOUND_COLUMN, COUNT_COLUMNS
 from akmboot.config.values import mapping_of, section
 from akmboot.errors import ConfigError, DataError, suggest
 from akmboot.moments.kinds import read_variable
@@ -20,10 +20,13 @@ from akmboot.results.labels import for_spreadsheets
 from akmboot.results.wording import (
     COMPARISON_TITLES,
     ESTIMATE_TITLES,
-    MOMENT_TITLES,
+    RULE_TITLES,
+    SHARED_MOMENT,
+    STAYER_TITLES,
     cluster_title,
     group_titles,
     key_columns,
+    marked,
     model_terms,
     of_model,
     relation_terms,
@@ -31,7 +34,9 @@ from akmboot.results.wording import (
 
 _MOST_GROUPS = 50
 _FURTHER = {"se": "Standard error", "ci_low": "Interval, from", "ci_high": "Interval, to", **COMPARISON_TITLES}
+_FURTHER |= {BOUND_COLUMN: "Kind of bound, as stayers' errors may share a part", **RULE_TITLES}
 _FIRST_MOMENTS = [*USUAL_MOMENTS][:5]
+_OF_THE_WHOLE = ("comparisons", "stayers")
 DIGITS = 4
 
 Value = str | int | float | None
@@ -69,10 +74,13 @@ class Comparison:
                 return f"{value:z.{digits}f}"
             return f"{value:,}" if isinstance(value, int) else value or ""
 
+        def line(panel: str, name: str) -> list[str]:
+            texts, bounds = map(shown, self.panels[panel][name]), self.panels.get(BOUND_COLUMN, {}).get(name)
+            texts = map(marked, texts, map(shown, bounds)) if bounds and panel == "corrected" else texts
+            return [self.titles.get(name, name.capitalize()), *texts]
+
         return {
-            (ESTIMATE_TITLES | _FURTHER).get(panel, panel.capitalize()): [
-                [self.titles.get(name, name.capitalize()), *map(shown, values)] for name, values in lines.items()
-            ]
+            (ESTIMATE_TITLES | _FURTHER).get(panel, panel.capitalize()): [line(panel, name) for name in lines]
             for panel, lines in self.panels.items()
         }
 
@@ -80,7 +88,7 @@ class Comparison:
 def _titles(folder: Path, config: Any, relation: str | None, grouping: str | None) -> dict[str, str]:
     """Returns the titles of a table's moments, or raises a ConfigError if the run has no such table."""
     if relation is None:
-        groupings, titles, place = config["groups"], MOMENT_TITLES, "groups"
+        groupings, titles, place = config["groups"], STAYER_TITLES, "groups"
     elif declared := (relations := config.get("relations", {})).get(relation):
         table = relation_table(relation, section(Relation)(declared, relation), {})
         groupings, place = declared["by"], f"relations.{relation}.by"
@@ -105,6 +113,8 @@ def _settings(info: Mapping[str, Any], relation: str | None) -> dict[str, Value]
         "selection": config["sample"]["selection"],
         "draws": info["diagnostics"]["draws"] or "exact",
     }
+    if errors.get("stayers") == "like_movers":
+        settings["stayers' errors"] = errors["stayers"]
     if "models" not in info:
         settings["seconds"] = round(sum(stage["seconds"] for stage in info["stages"].values()))
     if relation is not None:
@@ -139,12 +149,19 @@ def _columns(
         parts = own.partition_by(key_columns(own), maintain_order=True) if grouping else [own]
         if len(parts) > _MOST_GROUPS or (not table.height and grouping):
             raise ConfigError(f"{label} has {len(parts):,} such groups.", f"Choose one with 1 to {_MOST_GROUPS}.")
-        has_others = "comparisons" in tables and relation is None and grouping is None
-        others = of_model(tables["comparisons"], model).iter_rows(named=True) if has_others else ()
+        further = {
+            name: of_model(tables[name], model)
+            for name in _OF_THE_WHOLE
+            if name in tables and not relation and not grouping
+        }
+        (other_rule,) = set(RULE_TITLES) - {infos[model]["config"]["errors"].get("stayers", "independent")}
         for part in parts:
             rows = {row["moment"]: row for row in part.iter_rows(named=True)}
-            for other in others:
+            for other in further.get("comparisons", pl.DataFrame()).iter_rows(named=True):
                 rows[other["moment"]][other["estimator"]] = other["estimate"]
+            for other in further.get("stayers", pl.DataFrame()).iter_rows(named=True):
+                rule = "like_movers" if other["moment"] == SHARED_MOMENT else other_rule
+                rows.setdefault(other["moment"], {})[rule] = other[rule]
             title = ": ".join(filter(None, [label, model, grouping and group_titles(part)[0]]))
             columns.append(_Column(title, settings, rows))
     return columns
@@ -157,7 +174,10 @@ def _read(folder: Path, label: str, relation: str | None, grouping: str | None) 
         if info["format_version"] > FORMAT_VERSION:
             raise DataError(f"{folder} was written by a later akmboot.", "Upgrade akmboot.")
         titles = _titles(folder, info["config"], relation, grouping)
-        names = [table_name(relation, grouping), *["comparisons"] * bool(info["config"].get("comparisons"))]
+        names = [
+            table_name(relation, grouping),
+            *(name for name in _OF_THE_WHOLE if f"{name}.parquet" in info["files"]),
+        ]
         tables = {
             name: pl.read_parquet(folder / f"{name}.parquet", glob=False, hive_partitioning=False) for name in names
         }
@@ -187,18 +207,20 @@ def compare_runs(
     known = [name for column in columns for name in column.rows]
     for name in (name for name in moments if name not in known):
         raise ConfigError(f"No run has the moment '{name}'.", suggest(name, known, "Check the runs' moments."))
-    return _laid_out(columns, moments or (known if relation else _FIRST_MOMENTS), titles)
+    return _laid_out(columns, moments or (known if relation else None), titles)
 
 
 def compare_models(info: Mapping[str, Any], tables: Mapping[str, pl.DataFrame], grouping: str | None) -> Comparison:
     """Sets the models of one run side by side, from its run.json and its tables."""
-    return _laid_out(_columns("", info, tables, None, grouping), _FIRST_MOMENTS, MOMENT_TITLES)
+    return _laid_out(_columns("", info, tables, None, grouping), None, STAYER_TITLES)
 
 
-def _laid_out(columns: Sequence[_Column], shown: Sequence[str], moment_titles: dict[str, str]) -> Comparison:
+def _laid_out(columns: Sequence[_Column], asked: Sequence[str] | None, moment_titles: dict[str, str]) -> Comparison:
+    """By default it shows the first five moments, and all that depend on the rule for stayers."""
     settings, tables = [column.settings for column in columns], [column.rows for column in columns]
 
     def panel(column: str) -> dict[str, list[Value]]:
+        shown = asked or ([SHARED_MOMENT, *USUAL_MOMENTS] if column in RULE_TITLES else _FIRST_MOMENTS)
         return {name: [table.get(name, {}).get(column) for table in tables] for name in shown}
 
     panels = {estimate: panel(estimate) for estimate in ESTIMATE_TITLES}

@@ -23,7 +23,7 @@ from akmboot.sample.groups import find_groups
 from akmboot.sample.sample import Sample
 from akmboot.sample.sizes import Need, Sizes
 
-_COUNTS = (*COUNT_COLUMNS, "degrees_of_freedom", "zero_firms")
+_COUNTS = (*COUNT_COLUMNS, "degrees_of_freedom", "zero_firms", "matches", "stayers")
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Cleared:
     """How many groups the rules took from each table. Those in which a relation has no rows do not count."""
 
 
-def _passes(sample: Sample, groups: Codes, rules: Disclosure, among: Flags | None = None, **instead: Ints) -> Flags:
+def groups_pass(sample: Sample, groups: Codes, rules: Disclosure, among: Flags | None = None, **instead: Ints) -> Flags:
     """Says for each group whether its rows, or those of them that are `among` these, pass the rules.
 
     `instead` may give each row another `worker` or `firm` than its own.
@@ -92,9 +92,9 @@ def _contrast_passes(
     group, sizes = groups.codes[values.examples()], np.bincount(values.codes[among], minlength=values.count)
     by_size = np.lexsort((-sizes, group))
     commonest = by_size[np.searchsorted(group[by_size], np.arange(groups.count))]
-    passes = _passes(sample, groups, rules, among & (values.codes != commonest[groups.codes]))
+    passes = groups_pass(sample, groups, rules, among & (values.codes != commonest[groups.codes]))
     if (is_saturated := np.bincount(group, sizes > 0) <= n_slopes + 1).any():
-        failing = np.bincount(group, (sizes > 0) & ~_passes(sample, values, rules, among))
+        failing = np.bincount(group, (sizes > 0) & ~groups_pass(sample, values, rules, among))
         passes = np.where(is_saturated, failing == 0, passes)
     return passes
 
@@ -119,7 +119,7 @@ def _variable_passes(sample: Sample, groups: Codes, variable: Variable, config: 
         own = getattr(config.data, effect)  # An employer counts once, however many periods' effects it has.
         counted = own if {*own} <= {*identifier} else identifier
         sought = encode([sample.frame[variable.keys(config)[name]] for name in counted], missing_last=True)
-        passes &= _passes(sample, groups, rules, among, **{effect: sought.codes})
+        passes &= groups_pass(sample, groups, rules, among, **{effect: sought.codes})
     return passes
 
 
@@ -127,7 +127,7 @@ def _moments_pass(
     sample: Sample, table: MomentTable, groups: Codes, rows: Mapping[Relation, Flags], config: Config
 ) -> tuple[Flags, Flags]:
     """Says whether each group may be shown, and whether each of its moments may be."""
-    of_rows = {each: _passes(sample, groups, config.disclosure, rows[each]) for each in table.relations}
+    of_rows = {each: groups_pass(sample, groups, config.disclosure, rows[each]) for each in table.relations}
     of_variables = {
         name: _variable_passes(sample, groups, table.variables[name], config, rows[table.relation])
         for name in (table.relation.of if table.declared_as else ())
@@ -146,7 +146,7 @@ def _moments_pass(
 def _clear_controls(sample: Sample, controls: Controls, rules: Disclosure) -> Flags | None:
     shown, every_row = [], np.ones(sample.n_rows, np.bool_)
     for term in controls.categorical:
-        levels = _passes(sample, find_groups(sample, term).of(sample), rules)
+        levels = groups_pass(sample, find_groups(sample, term).of(sample), rules)
         shown.append(levels[1:] & levels[0])  # Each coefficient is a difference from the level that is left out.
     for polynomial in controls.polynomials:
         by = find_groups(sample, polynomial.by).of(sample)
@@ -162,7 +162,7 @@ def _check_projection(sample: Sample, name: str, projection: Projection, rules: 
             passes = _contrast_passes(sample, find_groups(sample, ()).of(sample), [column], rules, known)
         else:
             levels = find_groups(sample, (column,)).of(sample)
-            passes = _passes(sample, levels, rules, known)[np.unique(levels.codes[known])]
+            passes = groups_pass(sample, levels, rules, known)[np.unique(levels.codes[known])]
         if not passes.all():
             raise DataError(
                 f"In inference.projections.{name}, '{column}' singles out rows that fail the disclosure rules.",
@@ -172,7 +172,7 @@ def _check_projection(sample: Sample, name: str, projection: Projection, rules: 
 
 def rows_pass(sample: Sample, rows: Flags, rules: Disclosure) -> bool:
     """Says whether a number that rests on these rows may be shown."""
-    return not rules.suppresses or bool(_passes(sample, find_groups(sample, ()).of(sample), rules, rows)[0])
+    return not rules.suppresses or bool(groups_pass(sample, find_groups(sample, ()).of(sample), rules, rows)[0])
 
 
 def check_gap(sample: Sample, name: str, sets: Sequence[Flags], rules: Disclosure) -> None:
@@ -220,7 +220,7 @@ def clear(sample: Sample, rows: Mapping[Relation, Flags], config: Config, runtim
 
 def rounded(table: pl.DataFrame, rules: Disclosure, keys: int = 0) -> pl.DataFrame:
     """The first `keys` columns are labels, and stay as they are."""
-    changes = [rules.rounded(table[name]) for name in _COUNTS if rules.round_counts and name in table.columns]
+    changes = [rules.rounded(table[name]) for name in _COUNTS if rules.round_counts and name in table.columns[keys:]]
     if rules.significant_digits:
         floats = [column for column in table.get_columns()[keys:] if column.dtype.is_float()]
         changes += [column.round_sig_figs(rules.significant_digits) for column in floats]

@@ -4,10 +4,13 @@ import numpy as np
 import polars as pl
 
 from akmboot.config.schema import Config, Correction
+from akmboot.covariance.linked import Estimated
 from akmboot.covariance.residuals import row_leverages
 from akmboot.execution.runtime import Runtime
+from akmboot.inference.effects import OwnEffects
+from akmboot.inference.infer import Inferred
+from akmboot.kernels.jit import Ints
 from akmboot.kernels.segments import take
-from akmboot.model.fit import Fit
 from akmboot.panel.encode import encode
 from akmboot.sample.sample import Sample
 from akmboot.sample.sizes import Need, Sizes
@@ -15,19 +18,24 @@ from akmboot.sample.sizes import Need, Sizes
 EFFECT_TABLES = ("workers", "firms", "rows")
 NORMALIZATION = (
     "The firm effects have a weighted mean of zero over the rows of the estimation sample, and the worker effects "
-    "carry the constant. outcome = worker_effect + firm_effect + controls + residual. No effect is corrected or shrunk."
+    "carry the constant. outcome = worker_effect + firm_effect + controls + residual. They are not corrected or shrunk."
 )
 
 
-def _one_for_each(rows: pl.DataFrame, identifier: tuple[str, ...], effect: str) -> pl.DataFrame:
+def _one_for_each(
+    rows: pl.DataFrame, identifier: tuple[str, ...], effect: str, more: OwnEffects | None, of_row: Ints
+) -> pl.DataFrame:
+    """`of_row` gives each row's place in `more`."""
     codes = encode([rows[name] for name in identifier])
-    return rows[[*identifier, effect]][codes.examples()].with_columns(rows=np.bincount(codes.codes))
+    table = rows[[*identifier, effect]][examples := codes.examples()].with_columns(rows=np.bincount(codes.codes))
+    columns = vars(more).items() if more else ()
+    return table.with_columns(pl.Series(name, own[of_row[examples]], nan_to_null=True) for name, own in columns)
 
 
 def effect_tables(
-    sample: Sample, fit: Fit, config: Config, correction: Correction, runtime: Runtime
+    model: Estimated, inferred: Inferred | None, correction: Correction, runtime: Runtime
 ) -> dict[str, pl.DataFrame]:
-    data = config.data
+    sample, fit, data, more = model.sample, model.fit, model.config.data, inferred.effects if inferred else {}
     names = dict.fromkeys((*data.worker, *data.firm, *filter(None, [data.period])))
     rows = sample.frame.whole(names).with_columns(
         input_row=sample.input_row + np.int64(1),
@@ -38,7 +46,10 @@ def effect_tables(
         residual=fit.residual(sample),
         leverage=row_leverages(sample, fit.regression, correction, runtime),
     )
-    tables = _one_for_each(rows, data.worker, "worker_effect"), _one_for_each(rows, data.firm, "firm_effect")
+    tables = (
+        _one_for_each(rows, data.worker, "worker_effect", more.get("worker"), sample.row_worker()),
+        _one_for_each(rows, data.firm, "firm_effect", more.get("firm"), sample.row_firm()),
+    )
     return dict(zip(EFFECT_TABLES, (*tables, rows.sort("input_row")), strict=True))
 
 

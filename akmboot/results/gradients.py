@@ -10,16 +10,20 @@ import polars as pl
 from akmboot.config.analysis import SIZES, Gradient
 from akmboot.config.schema import Config
 from akmboot.execution.runtime import Runtime
-from akmboot.kernels.jit import Floats
+from akmboot.inference.delta import Moved, intervals_of
+from akmboot.kernels.jit import Flags, Floats
 from akmboot.results.disclosure import Cleared, rounded
 from akmboot.sample.groups import group_values
 from akmboot.sample.sample import Sample
 
 ESTIMATES = ("plugin", "corrected")
 _STATISTICS = ("slope", "se", "p_value", "robust_se", "intercept")
+_WITH_INFERENCE = ("noise_se", "ci_low", "ci_high", "total_se")
 
 Covariates = Mapping[tuple[str, str], Floats]
 """By table and column, a value for each group that is shown."""
+Noise = Mapping[str, list[Moved]]
+"""By gradient and rule for stayers, its moment in each group that is shown."""
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,8 @@ class Points:
     x: Floats
     y: dict[str, Floats]
     dropped: dict[str, int]
+    kept: Flags
+    """For each group that is shown, whether it is one of them."""
 
 
 def find_covariates(sample: Sample, config: Config, cleared: Cleared) -> Covariates:
@@ -40,6 +46,11 @@ def find_covariates(sample: Sample, config: Config, cleared: Cleared) -> Covaria
         ]
         for table, grouping, name in sorted(wanted)
     }
+
+
+def shown_noise(of_all_groups: Noise, config: Config, cleared: Cleared) -> Noise:
+    shown = {name: cleared.groups.get(config.gradients[name].table, slice(None)) for name in of_all_groups}
+    return {name: [own.picked(shown[name]) for own in by_rule] for name, by_rule in of_all_groups.items()}
 
 
 def select_points(gradient: Gradient, table: pl.DataFrame, covariates: Covariates) -> list[Points]:
@@ -58,7 +69,7 @@ def select_points(gradient: Gradient, table: pl.DataFrame, covariates: Covariate
         for name, passes in filters.items():
             dropped[f"dropped_{name}"] = int(np.count_nonzero(kept & ~passes))
             kept &= passes
-        found.append(Points(against, x[kept], {name: values[kept] for name, values in y.items()}, dropped))
+        found.append(Points(against, x[kept], {name: values[kept] for name, values in y.items()}, dropped, kept))
     return found
 
 
@@ -78,7 +89,19 @@ def regress(x: Floats, y: Floats) -> dict[str, float | None]:
     return dict(zip(_STATISTICS, (slope, se, p_value, robust, y.mean() - slope * x.mean()), strict=True))
 
 
-def gradient_table(points: Mapping[str, list[Points]], config: Config, runtime: Runtime) -> pl.DataFrame:
+def _allow_for_noise(points: Points, by_rule: list[Moved], robust_se: float, level: float) -> dict[str, float]:
+    """Returns the corrected slope's standard errors and interval, given that the groups' estimates share their noise.
+
+    `robust_se` has the groups' true differences and each one's own noise in it, and lacks the covariances.
+    """
+    centred, groups = points.x - points.x.mean(), [own.picked(points.kept) for own in by_rule]
+    slopes = [own.summed(weights := centred / (centred @ centred)) for own in groups]
+    found, covariances = intervals_of(slopes, level), slopes[0].product() - weights**2 @ groups[0].product()
+    total = np.sqrt(np.maximum(robust_se**2 + covariances, found.se**2))
+    return dict(zip(_WITH_INFERENCE, map(float, (*vars(found).values(), total)), strict=True))
+
+
+def gradient_table(points: Mapping[str, list[Points]], noise: Noise, config: Config, runtime: Runtime) -> pl.DataFrame:
     rows: list[dict[str, Any]] = []
     for name, gradient in config.own_gradients.items():
         names = {"gradient": name, "grouping": gradient.grouping, "moment": gradient.moment}
@@ -88,12 +111,16 @@ def gradient_table(points: Mapping[str, list[Points]], config: Config, runtime: 
                 fitted = regress(some.x, y)
                 rows.append({**names, "against": some.against, "estimate": estimate, **fitted})
                 rows[-1] |= {"groups": len(y), **some.dropped, **relation}
+                rows[-1] |= dict.fromkeys(_WITH_INFERENCE if config.inference else ())
+            if config.inference and name in noise and (robust := rows[-1]["robust_se"]) is not None:
+                rows[-1] |= _allow_for_noise(some, noise[name], robust, config.inference.level)
             if rows[-1]["slope"] is None:
                 runtime.warn(
                     f"gradients.{name} has no slope on {some.against}: {len(some.x):,} groups pass its filters, "
                     "and it needs three that are not all alike."
                 )
-    table = pl.DataFrame(rows, schema_overrides=dict.fromkeys(_STATISTICS, pl.Float64), infer_schema_length=None)
+    floats = dict.fromkeys(_STATISTICS + _WITH_INFERENCE * bool(config.inference), pl.Float64)
+    table = pl.DataFrame(rows, schema_overrides=floats, infer_schema_length=None).fill_nan(None)
     return rounded(table, config.disclosure)
 
 

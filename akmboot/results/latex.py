@@ -19,6 +19,7 @@ _SYMBOLS = {
     "–": "--",
     "×": r"$\times$",
 }
+_BOUNDS = {"<=": r"\leq", ">=": r"\geq", "~": r"\approx"}
 _ACCENTS = dict(
     zip("\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327", "`'^~=u.\"rHvc", strict=True)
 )
@@ -35,6 +36,8 @@ def _letter(letter: str) -> str:
 
 def escape(text: str) -> str:
     """A letter that plain LaTeX lacks is written as its code point."""
+    if found := re.fullmatch(r"(<=|>=|~) (-?[\d.,]+)", text):
+        return f"${_BOUNDS[found[1]]}$~{escape(found[2])}"
     if re.fullmatch(r"-[\d.,]+", text):
         return f"$-${text[1:]}"
     return "".join(map(_letter, unicodedata.normalize("NFC", text)))

@@ -94,16 +94,35 @@ def _disclosure(rules: Disclosure) -> list[str]:
     ]
 
 
+def _fallback(config: Config, diagnostics: Mapping[str, Any]) -> str:
+    if not any((diagnostics["errors"]["fallback_share"] or {}).values()):
+        return ""
+    if config.errors.like_movers:
+        return (
+            "Any two errors of a stayer are taken to have the mean covariance that two errors of a mover's match have."
+        )
+    bound = " If they are not, the variance of the worker effects is an upper bound." * (
+        diagnostics["stayers"] == "unknown"
+    )
+    return f"The errors of a worker who lies wholly in one cluster are taken to be independent.{bound}"
+
+
 def _inference(config: Config, diagnostics: Mapping[str, Any]) -> list[str]:
     if config.inference is None:
         return []
     kind = "smoothed leave-out" if config.inference.variances == "smoothed" else "split-sample"
-    weak = [MOMENT_TITLES[name] for name in diagnostics["inference"]["weakly_identified"]]
+    is_simple = diagnostics["errors"]["cluster"] in ("observation", "match")
+    weak = [MOMENT_TITLES[name] for name in diagnostics["inference"]["weakly_identified"] if is_simple]
     return [
-        f"Standard errors follow Kline, Saggio and Sølvsten (2020), with {kind} estimates of the errors' variances.",
+        f"Standard errors follow Kline, Saggio and Sølvsten (2020), with {kind} estimates of the errors' variances. "
+        "For groups and further moments their formula is evaluated by simulation."
+        if is_simple
+        else "Standard errors come from the formula of Kline, Saggio and Sølvsten (2020), which is evaluated by a wild "
+        "bootstrap of each cluster's residuals.",
+        "Ratios take the delta method, with the outcome's variance as given.",
         f"Intervals for {_listed(weak)} allow for one weakly identified direction." if weak else "",
-        "Those of groups come from a bootstrap of the same formula."
-        if config.groups and config.inference.groups and not weak
+        "Intervals also cover the case that stayers' errors share as much as those of a mover's match."
+        if diagnostics["stayers"] == "estimated" and not config.errors.like_movers
         else "",
     ]
 
@@ -111,7 +130,7 @@ def _inference(config: Config, diagnostics: Mapping[str, Any]) -> list[str]:
 def describe_method(config: Config, info: Mapping[str, Any], counts: Mapping[str, Any]) -> str:
     data, estimator, diagnostics = config.data, config.errors.estimator, info["diagnostics"]
     errors = _ERRORS.get(estimator, _HETEROSCEDASTIC.format(estimator.upper())).format(cluster_title(info))
-    leverages, fallback = diagnostics["errors"]["leverages"], diagnostics["errors"]["fallback_share"]
+    leverages = diagnostics["errors"]["leverages"]
     method = (
         "computed exactly"
         if config.correction.exact
@@ -136,9 +155,7 @@ def describe_method(config: Config, info: Mapping[str, Any], counts: Mapping[str
         f"{counts['workers']:,} workers, {counts['movers']:,} of them movers, at {counts['firms']:,} firms.",
         f"The limited mobility bias of each moment is {method}, under {errors}.",
         f"Leverages come from {leverages['draws']:,} random projections." if leverages and leverages["draws"] else "",
-        "The errors of a worker who lies wholly in one cluster are taken to be independent."
-        if fallback and any(fallback.values())
-        else "",
+        _fallback(config, diagnostics),
         f"The outcome's centring is '{config.errors.center}'."
         if config.errors.needs.centering and config.errors.center != "mean"
         else "",

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
+from akmboot.config.analysis import BOUND_COLUMN
 from akmboot.config.schema import Config
 from akmboot.errors import ConfigError
 from akmboot.execution.runtime import Runtime
@@ -15,11 +16,13 @@ from akmboot.moments.registry import moment_tables, table_name
 from akmboot.results.compare import DIGITS, compare_models
 from akmboot.results.effects import EFFECT_TABLES, NORMALIZATION
 from akmboot.results.folder import Content, write_folders
-from akmboot.results.gradients import Covariates, gradient_table, select_points
+from akmboot.results.gradients import Covariates, Noise, gradient_table, select_points
 from akmboot.results.labels import for_spreadsheets
 from akmboot.results.latex import booktabs
 from akmboot.results.report import write_report
+from akmboot.results.stayers import STAYER_TABLES
 from akmboot.results.tables import stacked_by_name
+from akmboot.results.wording import BOUND_NOTE
 
 if TYPE_CHECKING:
     from akmboot.results.figures import Figure
@@ -27,6 +30,7 @@ if TYPE_CHECKING:
 REPORT = "report.html"
 _PLOTTING = ("akmboot.results.figures", "matplotlib.backends.backend_agg", "matplotlib.backends.backend_pdf")
 TABLE, PICTURE = ("parquet", "csv"), ("pdf", "png")
+_OPTIONAL = ("gradients", "projections", "tests", "gaps", "comparisons", "differences", *STAYER_TABLES)
 _LAYOUTS, _MOST_COLUMNS = ("csv", "tex"), 12
 
 
@@ -47,6 +51,9 @@ class Result:
     """By the relation's name, and then by the grouping's."""
     gaps: pl.DataFrame | None = None
     comparisons: pl.DataFrame | None = None
+    differences: pl.DataFrame | None = None
+    stayers: pl.DataFrame | None = None
+    stayers_by_length: pl.DataFrame | None = None
 
 
 @dataclass(frozen=True)
@@ -73,6 +80,8 @@ def possible_files(config: Config) -> dict[Path, list[str]]:
     tables = [*moment_tables(config), "sample", "controls"]
     tables += ["gradients"] * bool(config.gradients) + ["projections", "tests"] * bool(config.inference)
     tables += ["gaps"] * bool(config.gaps) + ["comparisons"] * bool(config.comparisons)
+    tables += ["differences"] * bool(config.inference and config.inference.differences)
+    tables += STAYER_TABLES * any(own.errors.estimator == "leave_out" for own in config.by_model.values())
     files = with_endings(tables, TABLE) + with_endings(map(_side_by_side, _model_groupings(config)), _LAYOUTS)
     if config.report:
         figures = [f"figure_{kind}_{name}" for name in config.groups for kind in ("by", "profile", "shares")]
@@ -92,11 +101,11 @@ def load_plotting(config: Config) -> None:
 
 
 def make_exhibits(
-    tables: dict[str, pl.DataFrame], covariates: Covariates, config: Config, runtime: Runtime
+    tables: dict[str, pl.DataFrame], covariates: Covariates, noise: Noise, config: Config, runtime: Runtime
 ) -> Exhibits:
     """Adds the gradients and the figures to the tables."""
     points = {name: select_points(own, tables[own.table], covariates) for name, own in config.own_gradients.items()}
-    tables = tables | ({"gradients": gradient_table(points, config, runtime)} if points else {})
+    tables = tables | ({"gradients": gradient_table(points, noise, config, runtime)} if points else {})
     if config.report is None or config.output.dir is None:
         return Exhibits(tables, {})
     from akmboot.results.figures import choose_figures  # Matplotlib is slow to import.
@@ -107,7 +116,8 @@ def make_exhibits(
 def _with_figures(exhibits: Exhibits, figures: Sequence["Figure"]) -> Exhibits:
     from akmboot.results.plots import render
 
-    pictures = {figure.name: (figure.caption, render(figure.draw, figure.table)) for figure in figures}
+    note = f" {BOUND_NOTE}" * any(BOUND_COLUMN in table.columns for table in exhibits.tables.values())
+    pictures = {figure.name: (figure.caption + note, render(figure.draw, figure.table)) for figure in figures}
     return Exhibits(exhibits.tables | {figure.name: figure.table for figure in figures}, pictures | exhibits.pictures)
 
 
@@ -184,14 +194,10 @@ def publish(
         tables["sample"],
         tables["controls"],
         info,
-        gradients=tables.get("gradients"),
-        projections=tables.get("projections"),
-        tests=tables.get("tests"),
         relations={name: tables[table_name(name, None)] for name in config.relations},
         relation_groups={
             name: {grouping: tables[table_name(name, grouping)] for grouping in relation.by}
             for name, relation in config.relations.items()
         },
-        gaps=tables.get("gaps"),
-        comparisons=tables.get("comparisons"),
+        **{name: tables.get(name) for name in _OPTIONAL},
     )

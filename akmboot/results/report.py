@@ -8,19 +8,23 @@ from typing import Any
 
 import polars as pl
 
-from akmboot.config.analysis import MODEL_COLUMN
+from akmboot.config.analysis import BOUND_COLUMN, INTERVAL_COLUMNS, MODEL_COLUMN
 from akmboot.config.schema import Config
-from akmboot.moments.registry import HEADLINE_MOMENTS, MomentTable, moment_tables, own_tables
+from akmboot.moments.registry import MomentTable, moment_tables, own_tables
 from akmboot.results.compare import DIGITS, compare_models
 from akmboot.results.info import infos_by_model
 from akmboot.results.methods import describe_method, describe_relations
 from akmboot.results.wording import (
+    BOUND_NOTE,
     COMPARISON_TITLES,
     ESTIMATE_TITLES,
     MOMENT_TITLES,
+    RULE_TITLES,
     SIZE_TITLES,
+    STAYER_TITLES,
     describe_relation,
     gradient_title,
+    marked,
     named_variables,
 )
 
@@ -50,13 +54,26 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[Any]], labels: int = 1
     return f'<div class="scroll"><table><thead>{line("th", header)}</thead><tbody>{body}</tbody></table></div>'
 
 
-def _moments(declared: MomentTable, table: pl.DataFrame, floats: str) -> str:
-    columns = table.select("moment", "plugin", "bias", "corrected", "mc_se").iter_rows()
-    rows = (
-        (declared.moments[name].title, *values, None if error is None else f"{error:.6f}")
-        for name, *values, error in columns
-    )
-    return _table(["Moment", "Plug-in", "Bias", "Corrected", "Simulation error"], rows, floats=floats)
+def _number(value: float | None, floats: str, bound: str | None = None) -> str | None:
+    if value is None:
+        return None
+    text = marked(format(value, floats), bound)
+    return text.replace("-", "−").replace("<=", "≤").replace(">=", "≥").replace("~", "≈")
+
+
+def _moments(declared: MomentTable, table: pl.DataFrame, config: Config, floats: str) -> str:
+    def line(row: dict[str, Any]) -> list[Any]:
+        values = row["plugin"], row["bias"], _number(row["corrected"], floats, row.get(BOUND_COLUMN))
+        interval = (row[name] for name in INTERVAL_COLUMNS if config.inference)
+        return [declared.moments[row["moment"]].title, *values, _number(row["mc_se"], ".6f"), *interval]
+
+    header = ["Moment", "Plug-in", "Bias", "Corrected", "Simulation error", *_interval_titles(config)]
+    note = _paragraph(f"≤ and ≥ mark bounds. {BOUND_NOTE}") * (BOUND_COLUMN in table.columns)
+    return _table(header, map(line, table.iter_rows(named=True)), floats=floats) + note
+
+
+def _interval_titles(config: Config) -> list[str]:
+    return ["Standard error", f"{100 * config.inference.level:g}% from", "to"] if config.inference else []
 
 
 def _relations(tables: Mapping[str, pl.DataFrame], config: Config, floats: str) -> str:
@@ -67,34 +84,70 @@ def _relations(tables: Mapping[str, pl.DataFrame], config: Config, floats: str) 
             parts.append(f"<p><b>{escape(declared.declared_as)}</b> {escape(described)}</p>")
             if (table := tables[name]).height:
                 counts = "{rows:,} rows, {workers:,} workers and {firms:,} firms.".format(**table.row(0, named=True))
-                parts += _moments(declared, table, floats), _paragraph(counts)
+                parts += _moments(declared, table, config, floats), _paragraph(counts)
             else:
                 parts.append(_paragraph("Suppressed by the disclosure rules."))
     return "".join(parts)
 
 
 def _decomposition(table: pl.DataFrame, config: Config, floats: str) -> str:
-    return _moments(moment_tables(config)["decomposition"], table, floats) + _paragraph(
+    return _moments(moment_tables(config)["decomposition"], table, config, floats) + _paragraph(
         "y is the outcome less the fitted controls, and sorting is twice the covariance. The simulation error says how "
         "much the corrected value would change with another seed. It is not a standard error."
     )
 
 
-def _intervals(table: pl.DataFrame, level: float, shares: Mapping[str, float], floats: str) -> str:
-    columns = table.filter(pl.col("moment").is_in(HEADLINE_MOMENTS))["moment", "corrected", "se", "ci_low", "ci_high"]
-    rows = ((MOMENT_TITLES[name], *values, shares.get(name)) for name, *values in columns.iter_rows())
-    header = ["Moment", "Corrected", "Standard error", f"{100 * level:g}% from", "to", "Eigenvalue share"]
-    return _table(header, rows, floats=floats) + _paragraph(
-        "These allow for the noise in wages, for the workers and firms at hand. Where the top eigenvalue's share is "
-        "above 0.1, a bottleneck makes the estimate skewed, and the interval allows for that."
+def _stayers(tables: Mapping[str, pl.DataFrame], config: Config, floats: str) -> str:
+    rows = ((STAYER_TITLES[name], *values) for name, *values in tables["stayers"].iter_rows())
+    spans = " Intervals span both columns." * (config.inference is not None and not config.errors.like_movers)
+    header = ["Rows in the match", "Covariance", "Standard error", "Movers' matches", "Stayers"]
+    return "".join(
+        [
+            "<p>What a stayer's errors share cannot be told from the worker's effect. Movers' matches show how much "
+            "the errors of one job share. If stayers' share between nothing and that much, the truth lies between "
+            f"these two columns. This run has <code>errors.stayers: {config.errors.stayers}</code>.{spans}</p>",
+            _table(["Moment", *RULE_TITLES.values()], rows, floats=floats),
+            _table(header, tables["stayers_by_length"].iter_rows(), floats=floats),
+            _paragraph(
+                "The covariance between two errors of one mover's match, by the length of the match. If it falls with "
+                "the length, errors fade within a job, and stayers, whose jobs are longer, probably share less than "
+                "movers. These standard errors are rough: they take different workers' estimates to be independent."
+            ),
+        ]
     )
+
+
+def _differences(table: pl.DataFrame, config: Config, floats: str) -> str:
+    parts = []
+    for own in table.partition_by("difference", maintain_order=True):
+        first = own.row(0, named=True)
+        moments = moment_tables(config)[config.own_differences[first["difference"]].table].moments
+        columns = own["moment", "plugin", "corrected", *INTERVAL_COLUMNS, "p_value"].iter_rows()
+        rows = ((moments[name].title, *values, _p_value(p_value)) for name, *values, p_value in columns)
+        parts += [
+            "<p><b>{difference}</b>: {first} less {second}</p>".format(
+                **{key: escape(str(text)) for key, text in first.items()}
+            ),
+            _table(["Moment", "Plug-in", "Corrected", *_interval_titles(config), "p-value"], rows, floats=floats),
+        ]
+    return "".join(parts)
+
+
+def _p_value(value: float | None) -> str | None:
+    return None if value is None else "< 0.001" if value < 0.001 else f"{value:.3f}"
 
 
 def _inference(tables: Mapping[str, pl.DataFrame], config: Config, info: Mapping[str, Any], floats: str) -> str:
     if config.inference is None:
         return ""
     shares = info["diagnostics"]["inference"]["eigenvalue_share"]
-    parts = [_intervals(tables["decomposition"], config.inference.level, shares, floats)]
+    parts = [
+        _table(["Moment", "Eigenvalue share"], ((MOMENT_TITLES[name], share) for name, share in shares.items())),
+        _paragraph(
+            "The intervals allow for the noise in wages, for the workers and firms at hand. Where the top eigenvalue's "
+            "share is above 0.1, a bottleneck makes the estimate skewed, and the interval allows for that."
+        ),
+    ]
     if "projections" in tables:
         header = ["Projection", "Effect", "Term", "Coefficient", "Standard error", "p-value", "Rows"]
         digits = f"#.{config.disclosure.significant_digits or 3}g"  # A coefficient can have any scale.
@@ -107,20 +160,33 @@ def _inference(tables: Mapping[str, pl.DataFrame], config: Config, info: Mapping
 
 
 def _gradients(table: pl.DataFrame, config: Config, floats: str) -> str:
-    parts = []
+    parts, more = [], {"noise_se": "From noise alone", "total_se": "With shared noise"} if config.inference else {}
     for own in table.partition_by("gradient", maintain_order=True):
         first, rows = own.row(0, named=True), []
         for row in own.iter_rows(named=True):
             names = SIZE_TITLES.get(row["against"], row["against"]), ESTIMATE_TITLES[row["estimate"]]
-            rows.append((*names, row["slope"], row["se"], row["p_value"] and f"{row['p_value']:.2g}", row["groups"]))
+            rows.append(
+                (
+                    *names,
+                    row["slope"],
+                    row["se"],
+                    row["p_value"] and f"{row['p_value']:.2g}",
+                    row["groups"],
+                    *map(row.get, more),
+                )
+            )
         title = gradient_title(config.gradients[first["gradient"]], config)
         parts += [
             f"<p>{escape(title)} across the groups of {escape(first['grouping'])}:</p>",
-            _table(["Against", "Estimate", "Slope", "Standard error", "p-value", "Groups"], rows, 2, floats),
+            _table(
+                ["Against", "Estimate", "Slope", "Standard error", "p-value", "Groups", *more.values()], rows, 2, floats
+            ),
             _paragraph(
                 f"Groups left out, in turn: {first['dropped_workers']:,} for too few workers, "
                 f"{first['dropped_firms']:,} for too few firms, {first['dropped_missing']:,} for a missing value, "
                 f"and {first['dropped_correlation']:,} for a corrected correlation out of range."
+                + " The first standard error takes the groups to be independent. The last two do not: one is for these "
+                "very groups, and the other also counts their true differences from the line as chance." * bool(more)
             ),
         ]
     return "".join(parts)
@@ -191,8 +257,10 @@ def _model_sections(
     steps = ["Step", "Rows", "Workers", "Firms", "Movers", "Outcome's mean", "Variance"]
     return {
         "Decomposition": _decomposition(tables["decomposition"], config, floats),
+        "Stayers": "stayers" in tables and _stayers(tables, config, floats),
         "Comparisons": config.comparisons and _comparisons(tables["comparisons"], floats),
         "Relations": _relations(tables, config, floats),
+        "Differences": "differences" in tables and _differences(tables["differences"], config, floats),
         "Inference": _inference(tables, config, info, floats),
         "Figures": figures,
         "Gradients": config.gradients and _gradients(tables["gradients"], config, floats),
@@ -213,12 +281,15 @@ def _sections_with_models(
     floats: str,
 ) -> dict[str, Any]:
     """Returns the sections that are about all models, and then one for each."""
-    slopes = tables.get("gradients", pl.DataFrame())
-    slopes = slopes.filter(pl.col(MODEL_COLUMN).is_null()) if MODEL_COLUMN in slopes.columns else slopes
+    slopes, differences = (
+        own.filter(pl.col(MODEL_COLUMN).is_null()) if MODEL_COLUMN in own.columns else own
+        for own in (tables.get(name, pl.DataFrame()) for name in ("gradients", "differences"))
+    )
     has_groups = any(relation.by for relation in config.relations.values())
     sections = {
         "Models": _side_by_side(tables, info),
         "Relations": _relations(tables, config, floats),
+        "Differences": differences.height and _differences(differences, config, floats),
         "Gaps": config.gaps and _gaps(tables["gaps"], floats),
         "Figures": figures,
         "Gradients": slopes.height and _gradients(slopes, config, floats),

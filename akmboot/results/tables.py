@@ -15,12 +15,14 @@ from akmboot.covariance.linked import Estimated
 from akmboot.errors import ConfigError, DataError
 from akmboot.execution.runtime import Runtime
 from akmboot.inference.infer import Inferred
+from akmboot.inference.tables import LEAST_FIRMS, LEAST_MOVERS
 from akmboot.kernels.jit import Flags
 from akmboot.model.fit import Fit
 from akmboot.moments.registry import HEADLINE_MOMENTS, MomentTable, own_tables
 from akmboot.moments.variables import Variable
 from akmboot.results.disclosure import Cleared, rounded, rows_pass
 from akmboot.results.labels import named
+from akmboot.results.stayers import find_bounds, lacks_shared, stayer_tables
 from akmboot.sample.groups import key_labels
 from akmboot.sample.sample import Sample
 
@@ -41,7 +43,13 @@ _TEST_COLUMNS = {
 
 
 def _moments_table(
-    estimates: Estimates, inferred: Inferred | None, keys: list[pl.Series], name: str, cleared: Cleared, config: Config
+    estimates: Estimates,
+    inferred: Inferred | None,
+    keys: list[pl.Series],
+    bounds: pl.Series | None,
+    name: str,
+    cleared: Cleared,
+    config: Config,
 ) -> pl.DataFrame:
     n_groups, n_moments = estimates.plugin.shape
     shown = np.flatnonzero(cleared.groups.get(name, np.ones(n_groups)))
@@ -63,6 +71,7 @@ def _moments_table(
             pl.Series("moment", estimates.names).gather(moment),
             *(pl.Series(title, (value + blank)[shown].ravel(), nan_to_null=True) for title, value in values.items()),
             *(pl.Series(title, estimates.counts[title][group], pl.Int64) for title in COUNT_COLUMNS),
+            *([] if bounds is None else [bounds.gather(group * n_moments + moment)]),
         ]
     )
 
@@ -146,6 +155,30 @@ def inference_tables(inferred: Inferred) -> dict[str, pl.DataFrame]:
     return {name: pl.DataFrame(rows, schema).fill_nan(None) for name, (rows, schema) in tables.items() if rows}
 
 
+def differences_table(
+    inferred: Inferred | None, cleared: Mapping[str | None, Cleared], config: Config, runtime: Runtime
+) -> dict[str, pl.DataFrame]:
+    """Returns the table by its name, if there are differences. `cleared` is by the `model` of a `Side`."""
+    parts, estimated = [], inferred.differences if inferred else {}
+    for name in config.own_differences:
+        found, blank = estimated[name], np.zeros(1)
+        for side in found.sides:
+            if (shown := cleared[side.model].moments.get(side.table)) is not None:
+                blank = blank + np.where(shown[side.group], 0.0, np.nan)
+        if np.isnan(found.intervals.ci_low).all():
+            runtime.warn(
+                f"inference.differences.{name} has no interval. It needs {LEAST_FIRMS} firms and {LEAST_MOVERS} movers "
+                "on each side, and no weak direction."
+            )
+        labels = {"difference": name, "first": found.sides[0].label, "second": found.sides[1].label}
+        values = {title: getattr(found, title) for title in ("plugin", "corrected", "mc_se")}
+        values |= vars(found.intervals) | {"p_value": found.p_value}
+        parts.append(
+            pl.DataFrame({**labels, "moment": found.moments, **{title: own + blank for title, own in values.items()}})
+        )
+    return {"differences": rounded(pl.concat(parts).fill_nan(None), config.disclosure)} if parts else {}
+
+
 def gaps_table(lines: list[dict[str, Any]], config: Config, runtime: Runtime) -> dict[str, pl.DataFrame]:
     """Returns the table by its name, if it has any lines."""
     if not lines:
@@ -200,16 +233,18 @@ def model_tables(
     tables = {
         "sample": sample_table(sample, config),
         "controls": rounded(_controls_table(model.fit, cleared), config.disclosure),
-        **moments_tables(sample, {ONLY_MODEL: model.fit}, corrected, inferred, cleared, config, runtime),
+        **moments_tables(sample, {ONLY_MODEL: model}, corrected, inferred, cleared, config, runtime),
+        **stayer_tables(model, corrected.whole, runtime),
     }
     if inferred:
+        tables |= differences_table(inferred, {None: cleared}, config, runtime)
         tables |= {name: rounded(table, config.disclosure) for name, table in inference_tables(inferred).items()}
     return tables | ({"comparisons": _comparisons_table(model, runtime)} if config.comparisons else {})
 
 
 def moments_tables(
     sample: Sample,
-    fits: Mapping[str, Fit],
+    models: Mapping[str, Estimated],
     corrected: Corrected,
     inferred: Inferred | None,
     cleared: Cleared,
@@ -217,7 +252,8 @@ def moments_tables(
     runtime: Runtime,
 ) -> dict[str, pl.DataFrame]:
     """Returns the config's own tables of moments, by file name."""
-    tables = {}
+    tables, fits = {}, {name: own.fit for name, own in models.items()}
+    lacking = [config.label_of(name) for name, own in models.items() if lacks_shared(own)]
     for name, declared in own_tables(config).items():
         estimates, splits = corrected.tables[name], declared.keys(config)
         labels = (key_labels(sample, key) for key in splits)
@@ -227,7 +263,9 @@ def moments_tables(
                 runtime.warn(
                     f"In groups.{declared.grouping}, all rows fall in one bin of {key.name}. Check the edges' units."
                 )
-        table = _moments_table(estimates, inferred, keys, name, cleared, config)
+        table = _moments_table(
+            estimates, inferred, keys, find_bounds(declared, estimates, lacking), name, cleared, config
+        )
         _warn_of_impossible(name, table, runtime)
         if declared.declared_as:
             _doubt_relation(declared, estimates, cleared.groups[name], fits, runtime)

@@ -16,6 +16,18 @@ COMPARISON_TITLES = {"kss_projection": "KSS projection", "borovickova_shimer": "
 SIZE_TITLES = {"log_workers": "Log workers", "log_firms": "Log firms", "log_rows": "Log rows"}
 PART_TITLES = {part: title for part, (title, _, _) in PARTS.items()}
 MOMENT_TITLES = {name: moment.title for name, moment in MOMENTS.items()}
+SHARED_MOMENT = "cov_within_match"
+STAYER_TITLES = MOMENT_TITLES | {SHARED_MOMENT: "cov(errors of one match)"}
+RULE_TITLES = {
+    "independent": "If stayers' errors are independent",
+    "like_movers": "If stayers' errors are like movers'",
+}
+BOUNDS = {"upper": "<=", "lower": ">=", "either": "~"}
+"""The kinds of bound, with what is printed before the value."""
+BOUND_NOTE = (
+    "The corrected variance of the worker effects keeps whatever a stayer's errors share, which these data cannot "
+    "show. It and its share are upper bounds, and the correlation is at least as far from zero as it is shown."
+)
 
 
 def gradient_title(gradient: Gradient, config: Config) -> str:
@@ -75,6 +87,11 @@ def model_terms(info: Mapping[str, Any]) -> dict[str, str]:
         "pooled below": str(sample["pool_firms_below"] or ""),
         "center": info["config"]["errors"]["center"],
     }
+
+
+def marked(text: str, bound: str | None) -> str:
+    """Returns a printed value with the sign of its bound, if it is one."""
+    return f"{BOUNDS[bound]} {text}" if bound and text else text
 
 
 def key_columns(table: pl.DataFrame) -> list[str]:

@@ -1,0 +1,110 @@
+"""What the errors that stayers' rows share do to the results: their values under both rules, or marks on bounds."""
+
+from collections.abc import Collection
+from itertools import pairwise
+
+import numpy as np
+import polars as pl
+
+from akmboot.config.analysis import BOUND_COLUMN
+from akmboot.config.schema import RULES
+from akmboot.correction.estimates import Estimates
+from akmboot.covariance.linked import Estimated
+from akmboot.covariance.stayers import LENGTHS, match_starts
+from akmboot.execution.runtime import Runtime
+from akmboot.kernels.jit import Flags, Longs
+from akmboot.kernels.segments import spread
+from akmboot.moments.registry import USUAL_MOMENTS, MomentTable, own_tables
+from akmboot.panel.encode import Codes
+from akmboot.results.disclosure import groups_pass, rounded, rows_pass
+from akmboot.results.wording import BOUNDS, SHARED_MOMENT
+from akmboot.sample.sample import Sample
+
+STAYER_TABLES = ("stayers", "stayers_by_length")
+_SHOWN = [name for name in USUAL_MOMENTS if name not in ("var_y", "var_firm", "cov_worker_firm")]
+
+
+def lacks_shared(model: Estimated) -> bool:
+    """Says whether stayers leave a bias of which the movers say nothing."""
+    return model.covariance.stayers is not None and not model.covariance.stayers.is_known
+
+
+def find_bounds(table: MomentTable, estimates: Estimates, models: Collection[str | None]) -> pl.Series | None:
+    """Returns by group and moment which kind of bound a corrected value is, if these models lack ĉ.
+
+    A shared error raises the variance of anything made of worker effects, and may move their covariances either way.
+    """
+    own = {name for name, each in table.variables.items() if "worker" in each.effects and each.model in models}
+    pairs = [pair for pair in table.distinct_pairs if pair.variables <= own]
+    if not (pairs := [pair for pair in pairs if len({table.variables[name].model for name in pair.variables}) == 1]):
+        return None
+    is_covariance, kinds = np.array([len(pair.variables) > 1 for pair in pairs]), []
+    for part in estimates.of_pairs.parts(len(table.reported) * len(pairs)):
+        gradient = estimates.of_pairs.of_groups(part).gradient(table, pairs)
+        either = (gradient[..., is_covariance] != 0).any(axis=2)
+        kinds.append(((gradient > 0).any(axis=2) | either) + 2 * ((gradient < 0).any(axis=2) | either))
+    has_stayers = (estimates.counts["workers"] > estimates.counts["movers"]) | (None not in models)
+    kind = np.vstack(kinds) * has_stayers[:, None] * ~np.isnan(estimates.corrected)
+    return pl.Series(BOUND_COLUMN, [None, *BOUNDS]).gather(kind.ravel())
+
+
+def _stayers_by_length(sample: Sample) -> Longs:
+    cells = sample.cells
+    start = cells.cell_start[sample.layout.n_movers :]
+    rows = np.diff(np.cumsum(np.r_[0, cells.sizes[start[0] :]])[start - start[0]])
+    return np.bincount(np.searchsorted(LENGTHS, rows, "right"), minlength=len(LENGTHS) + 1)[1:]
+
+
+def _classes_pass(model: Estimated) -> tuple[Flags, Flags, bool]:
+    """Says whether each class of length may be shown, for movers and for stayers; and whether ĉ may be."""
+    sample, rules = model.sample, model.config.disclosure
+    if not rules.suppresses:
+        return np.ones(len(LENGTHS), np.bool_), np.ones(len(LENGTHS), np.bool_), True
+    start = match_starts(sample)
+    classes = Codes(spread(np.searchsorted(LENGTHS, np.diff(start), "right").astype(np.int32), start), len(LENGTHS) + 1)
+    moves = np.arange(sample.n_rows) < sample.worker_start[sample.layout.n_movers]
+    of_movers, of_stayers = (groups_pass(sample, classes, rules, rows)[1:] for rows in (moves, ~moves))
+    return (
+        of_movers,
+        of_stayers,
+        rows_pass(sample, moves & (classes.codes > 0), rules) and rows_pass(sample, ~moves, rules),
+    )
+
+
+def stayer_tables(model: Estimated, whole: Estimates, runtime: Runtime) -> dict[str, pl.DataFrame]:
+    """Returns the whole sample's moments under both rules, and ĉ by the length of the match, if there is a ĉ."""
+    if lacks_shared(model):
+        runtime.note(
+            "No mover's match has two rows, so nothing shows how much a stayer's errors share. var_worker keeps that "
+            f"part, and is an upper bound. The column {BOUND_COLUMN} marks it and the values that follow from it."
+        )
+    if not ((stayers := model.covariance.stayers) and stayers.is_known):
+        return {}
+    of_movers, of_stayers, is_shown = _classes_pass(model)
+    if not is_shown:
+        runtime.warn("The table stayers is left out, as the rows behind it fail the disclosure rules.")
+        return {}
+    table, values, columns = own_tables(model.config)["decomposition"], whole.of_pairs, {}
+    for rule, shared in zip(RULES, (0.0, stayers.shared), strict=True):
+        more = shared - stayers.shared * model.config.errors.like_movers
+        columns[rule] = np.r_[
+            shared, values.with_bias(more * values.per_shared).corrected(table)[0, whole.places(_SHOWN)]
+        ]
+    names = [str(a) if b == a + 1 else f"{a} to {b - 1}" for a, b in pairwise(LENGTHS)] + [f"{LENGTHS[-1]} or more"]
+    (covariance, se, matches), counts = stayers.by_length.T, _stayers_by_length(model.sample)
+    by_length = pl.DataFrame(
+        {
+            "length": [*names, "all"],
+            "covariance": np.r_[np.where(of_movers, covariance, np.nan), stayers.shared],
+            "se": np.r_[np.where(of_movers, se, np.nan), stayers.se],
+            # Totals would give a suppressed class away.
+            "matches": np.r_[np.where(of_movers, matches, np.nan), np.nan],
+            "stayers": np.r_[np.where(of_stayers, counts, np.nan), np.nan],
+        }
+    )
+    has_any = np.r_[matches * of_movers + counts * of_stayers > 0, True]
+    by_length = by_length.filter(has_any).fill_nan(None).cast({"matches": pl.Int64, "stayers": pl.Int64})
+    both = pl.DataFrame({"moment": [SHARED_MOMENT, *_SHOWN], **columns}).fill_nan(None)
+    return {
+        name: rounded(own, model.config.disclosure) for name, own in zip(STAYER_TABLES, (both, by_length), strict=True)
+    }
