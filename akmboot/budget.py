@@ -25,7 +25,7 @@ _STAGES = {
     "the fit": (memory_for_fit, None),
     "the leverages": (memory_for_covariance, memory_for_links),
     "the moments and groups": (memory_for_correction, memory_for_correction),
-    "inference": (memory_for_inference, None),
+    "inference": (memory_for_inference, memory_for_inference),
     "output.effects": (memory_for_effects, None),
 }
 _BYTES_FOR_A_SHARDS_ROW = 100

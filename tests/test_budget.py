@@ -39,7 +39,7 @@ CASES = {
         "variables": {"women": {"effect": "firm", "model": "women"}},
         "relations": {"r": {"of": ["firm", "women"]}},
     },
-    "inference": {"inference": {"draws": 32}},
+    "inference": {"inference": {"draws": 32}, **MARKET},
     "effects": {"output": {"effects": "effects"}},
 }
 

@@ -208,7 +208,14 @@ def test_the_split_of_a_gap_matches_dense_algebra(careers, errors):
         ({"models": {"men": "female = 0"}}, ConfigError, r"write \{where: female = 0\}"),
         ({"models": {"a": {}, "b": None}}, ConfigError, "false to leave it out"),
         ({"models": {"a": False}}, ConfigError, "Every one of the models"),
-        ({"models": {"v": {"firm": ["firm", "half"]}}, "inference": True}, ConfigError, "split a job"),
+        (
+            {
+                "models": {"a": {}, "b": {"errors": {"cluster": "worker"}}},
+                "inference": {"differences": {"d": {"between": ["a", "b"]}}},
+            },
+            ConfigError,
+            "whose errors differ",
+        ),
         ({"models": {"a": {"weight": "hours"}}}, ConfigError, "share one reading"),
         ({"models": {"a": {"outcome": "zz"}}}, ConfigError, "models.a.outcome names the column 'zz'"),
         ({"models": {"a": {"where": "femal = 1"}}}, ConfigError, "models.a.where names .* 'female'"),

@@ -126,4 +126,9 @@ def memory_for_covariance(size: Sizes, sample: Sample, config: Config) -> Need:
         blocks = float(np.sum(cells * (cells + 1.0), where=(cells > 1) & (cells <= MAX_BLOCK)))
         means = size.active_workers * 128 * size.threads if blocks else 0
         needed += int((size.threads + 2) * (size.active_cells * 20 + blocks * 4) + means + size.solves)
-    return Need(needed, kept=size.cells * 20 + bool(config.inference) * (size.cells * 12 + size.active_cells * 32))
+    return Need(
+        needed,
+        kept=size.cells * 20
+        + size.active_cells * 8
+        + bool(config.inference) * (size.cells * 12 + size.active_cells * 32),
+    )

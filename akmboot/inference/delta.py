@@ -109,13 +109,14 @@ class TableDraws:
     def moved(self, groups: Any) -> list[Moved]:
         """Returns the moments of these groups under each rule that counts, by group and moment."""
         table, values, found = self.table, self.estimates.of_pairs.of_groups(groups), []
-        forward, backward, square, shock, per_shared = (
-            own[np.searchsorted(self.groups, groups)] for own in self.changes
-        )
-        rules = [(values, np.stack([forward, backward, square], axis=2))]
-        if shock.size:
-            slope = per_shared.mean(axis=2, dtype=float) * np.isfinite(self.shared)
-            (changes := rules[0][1].copy())[:, :, :2] += shock[:, :, None] - slope[:, :, None, None] * self.of_shared
+        by_pair = Changes(*(own[np.searchsorted(self.groups, groups)] for own in self.changes))
+        rules = [(values, np.stack(by_pair[:3], axis=2))]
+        if by_pair.per_shared.size:
+            drawn = by_pair.per_shared.mean(axis=2, dtype=float)
+            slope = np.where(values.per_shared != 0, values.per_shared, drawn) * np.isfinite(self.shared)
+            product, square = by_pair.shock_product, by_pair.shock_square
+            changes = rules[0][1] + np.stack([product + square, product - square, square], axis=2)
+            changes[:, :, :2] -= slope[:, :, None, None] * self.of_shared
             other = values.with_bias(slope * np.nan_to_num(self.shared))
             rules = [(values, changes)] if self.like_movers else [*rules, (other, changes)]
         for own, changes in rules:

@@ -39,6 +39,7 @@ from akmboot.inference.variance import Setting
 from akmboot.inference.weak import WEAK, Direction, top_directions
 from akmboot.inference.whole import has_other_noise, rest_on_main, whole_intervals
 from akmboot.kernels.jit import Floats
+from akmboot.kernels.segments import take
 from akmboot.model.columns import Draws
 from akmboot.model.f_tests import FTest, compare_movers
 from akmboot.model.fit import Fit
@@ -46,6 +47,7 @@ from akmboot.moments.families import families_for_inference
 from akmboot.moments.maps import Maps
 from akmboot.moments.registry import MAIN_MOMENTS, MomentTable, columns_used, main_table, moment_tables, own_tables
 from akmboot.moments.relations import arrange_tables
+from akmboot.panel.encode import Codes
 from akmboot.sample.sample import Sample
 from akmboot.sample.sizes import Need, Sizes
 from akmboot.sample.union import Union
@@ -74,7 +76,7 @@ def check_inference(sample: Sample, config: Config) -> None:
     """Runs before the fit, so that a mistake costs no time."""
     if (options := config.inference) is None:
         return
-    check_clusters(sample, config, options)
+    _check_clusters(sample, options)
     if options.variances == "split_sample" and (np.diff(sample.worker_start) != 2).any():
         raise DataError(
             "inference.variances: split_sample is for panels in which each worker has two rows.",
@@ -86,7 +88,17 @@ def check_inference(sample: Sample, config: Config) -> None:
         split_by_group(sample, column)
 
 
-def check_clusters(sample: Sample, config: Config, options: Inference) -> None:
+def _check_clusters(sample: Sample, options: Inference) -> None:
+    """Refuses the kinds of cluster for which intervals were not found to cover."""
+    cells = sample.cells
+    if sample.unit == "cluster":
+        examples = take(Codes(cells.cluster, int(cells.cluster.max()) + 1).examples(), cells.cluster)
+        if not any(np.array_equal(take(codes, examples), codes) for codes in (cells.worker, cells.firm)):
+            raise ConfigError(
+                "inference needs each cluster to lie within one worker, or each within one firm. Intervals are not "
+                "reliable for clusters that hold several of both.",
+                "Change errors.cluster, or remove inference.",
+            )
     if not has_simple_clusters(sample) and (options.equal_firm_effects or options.variances == "split_sample"):
         raise ConfigError(
             "inference.equal_firm_effects and split_sample need clusters that are single rows or matches.",
@@ -336,12 +348,22 @@ def memory_for_inference(size: Sizes, sample: Sample, config: Config) -> Need:
     """Returns the bytes of the clusters' means and the draws for the intervals, or of the largest projection."""
     if (options := config.inference) is None:
         return Need(0)
+    is_simple, tables = has_simple_clusters(sample), own_tables(config).values()
     stayer_rows = int(sample.cells.sizes[size.active_cells :].sum())
-    units = size.rows if sample.unit == "observation" else size.active_cells + stayer_rows
-    needed = units * 100 + size.cells * 100 + size.threads * (sample.cells.n_workers * 200 + units * 16) + size.solves
-    if config.groups and options.groups:
-        needed += units * 48 + sum(
-            runs * 16 + groups * 3000 * size.threads for groups, runs in map(size.groupings.__getitem__, config.groups)
-        )
+    pieces = size.active_cells + stayer_rows if sample.unit == "match" else size.rows
+    block = 64 * (sample.cells.n_workers + size.firms) * max(len(config.models), 1)
+    needed = pieces * 100 + size.cells * 100 + size.threads * (3 * block + pieces * 16) + size.solves
+    drawn = [table for table in tables if table.grouping is None or options.groups][is_simple and not config.models :]
+    if drawn or config.moments or config.output.effects or config.models:
+        is_shared = bool(config.models) or not is_simple
+        needed += pieces * (48 + 150 * len(config.models) + 200 * size.threads * (not is_simple))
+        for table in drawn:
+            groups, runs = size.groupings[table.grouping]
+            by_pair = (
+                options.draws * 80 * (1 + is_shared) * min(groups, size.rows / LEAST_MOVERS)
+                + groups * 400 * size.threads
+            )
+            needed += sum(runs * (8 + 16 * len(each.of)) for each in table.relations if each.of != ("y",))
+            needed += len(table.distinct_pairs) * by_pair
     columns = max((len(each.numeric) + len(each.categorical) for each in options.projections.values()), default=0)
     return Need(size.rows * 24 + max(needed, size.rows * (60 + 40 * columns)))

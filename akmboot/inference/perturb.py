@@ -61,10 +61,11 @@ class Changes(NamedTuple):
     backward: NDArray[Any]
     square: NDArray[Any]
     """v′Bv."""
-    shock: NDArray[Any]
-    """The change from an error of variance ĉ that each stayer's rows share."""
+    shock_product: NDArray[Any]
+    shock_square: NDArray[Any]
+    """What an error of variance ĉ that each stayer's rows share adds to 2 y′Cv, and to v′Cv."""
     per_shared: NDArray[Any]
-    """Its mean over the draws is the bias that such an error causes, for each unit of its variance."""
+    """The bias that such an error causes for each unit of its variance. It has one value for each block."""
 
 
 class _Pieces(NamedTuple):
@@ -106,8 +107,11 @@ class Perturb:
         parts = (apply_entries(each.entries, block[each.first :][: sum(each.entries.shape)]) for each in self.stretches)
         return [(table, part) for each, part in zip(self.stretches, parts, strict=True) for table in each.tables]
 
-    def _shocks(self, index: int, block: Block, parts: list[Coefficients]) -> tuple[list[Floats], list[Floats]]:
-        """Returns each table's `shock` and `per_shared`. A shock goes wholly into its stayer's effect."""
+    def _shocks(self, index: int, drawn: Block, squares: list[Floats]) -> list[list[Floats]]:
+        """Returns the last three of each table's `Changes`. A shock goes wholly into its stayer's effect."""
+        if not any(model.stayers for model in self.errors.models):
+            return [[square[..., :0] for square in squares]] * 3
+        block, parts = self._block()
         block.fill(0)
         signs, stayers = self.errors.signs(Stream.SHARED, index), []
         for model, part in zip(self.errors.models, parts, strict=True):
@@ -117,10 +121,13 @@ class Perturb:
                 errors = ErrorBlock(model.size, signs, model.cluster)
                 _unit_shocks(start, errors, own := part[design.size + first :])
                 stayers.append((own, max(model.stayers.shared, 0.0) ** 0.5))
-        per_shared = [table.squares(part) for table, part in self._tables(block)]
+        per_shared = [table.squares(part).mean(axis=2, keepdims=True) for table, part in self._tables(block)]
         for own, root in stayers:
             own *= root
-        return [table.products(part) for table, part in self._tables(block)], per_shared
+        products = [table.products(part) for table, part in self._tables(block)]
+        block += drawn
+        more = [table.squares(part) - own for (table, part), own in zip(self._tables(block), squares, strict=True)]
+        return [products, more, per_shared]
 
     def __call__(self, index: int) -> tuple[list[Changes], Floats]:
         """Also returns the two changes in each model's ĉ, by lane."""
@@ -149,9 +156,8 @@ class Perturb:
                     change -= side * table.squares(part)
                 # What a mover's first cell adds to V₊, the next mostly adds to V₋. With one sign, some noise cancels.
                 words = [take(own, self.errors.partner) for own in words]
-        nothing = [square[..., :0] for square in squares]
-        shocks = self._shocks(index, block, parts) if any(model.stayers for model in models) else (nothing, nothing)
-        found = zip(*changes, squares, *shocks, strict=True)
+        del block, parts, part
+        found = zip(*changes, squares, *self._shocks(index, drawn, squares), strict=True)
         return [Changes(*(each.astype(np.float32) for each in own)) for own in found], of_shared[:, :, 0]
 
 

@@ -20,6 +20,7 @@ from akmboot.inference.weak import WEAK, Direction, robust_interval
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Flags, Floats
 from akmboot.kernels.lanes import LANES
+from akmboot.kernels.segments import segment_sums, segment_totals, take
 from akmboot.moments.forms import Forms
 from akmboot.moments.registry import MAIN_PAIRS, MomentTable, Pair
 
@@ -58,7 +59,7 @@ def _rules(model: Estimated, values: PairValues) -> list[tuple[PairValues, bool]
     return [(values, False), (values.with_bias(stayers.shared * values.per_shared), True)]
 
 
-def _shock_products(model: Estimated, forms: Forms) -> Floats:
+def _shock_products(model: Estimated, setting: Setting, forms: Forms) -> Floats:
     """Returns the covariances of the main moments from an error of variance ĉ that each stayer's rows share."""
     if not ((stayers := model.covariance.stayers) and stayers.shared > 0):
         return np.zeros((3, 3))
@@ -67,7 +68,15 @@ def _shock_products(model: Estimated, forms: Forms) -> Floats:
     (block := lanes.empty(len(fitted), dtype := regression.system.for_draws.dtype))[:] = fitted[:, None]
     Mixture(forms, np.eye(3, LANES)).add_product(block, product := lanes.zeros(len(block), dtype))
     slopes = 2 * product[regression.design.size + regression.n_active :, :3].astype(np.float64)
-    return np.asarray(stayers.shared * slopes.T @ slopes)
+    products, pieces = slopes.T @ slopes, setting.clusters
+    # The fitted worker effects have the stayers' own errors in them, which var_worker's variance would count twice.
+    start = take(pieces.start, regression.design.start[regression.n_active :])
+    own = (
+        4 * segment_sums(start, pieces.weight**2, setting.variance)
+        + 2 * stayers.shared * segment_totals(start, pieces.weight) ** 2
+    )
+    products[0, 0] -= min(own.sum() * forms.scale[0] ** 2, products[0, 0])
+    return np.asarray(stayers.shared * products)
 
 
 def whole_intervals(
@@ -100,14 +109,14 @@ def whole_intervals(
 
     distinct = list(dict.fromkeys(line for own in lines for line in own))
     found = sampling_variances(replace(setting, is_rough=not any(is_weak)), list(map(quadratic, distinct)), runtime)
-    sampling, shocks, by_rule = dict(zip(distinct, found, strict=True)), _shock_products(model, forms), []
+    sampling, shocks, by_rule = dict(zip(distinct, found, strict=True)), _shock_products(model, setting, forms), []
     robust: dict[tuple[_Line, bool], Floats] = {}
     for (values, like_movers), own_scales, own_lines in zip(rules, scales, lines, strict=True):
         value, further = values.corrected(table)[0, chosen], estimates.mc_se[0, chosen] ** 2
         if like_movers and stayers:
             weights, slopes = map(np.array, zip(*own_lines, strict=True))
             further += own_scales**2 * (
-                ((weights @ shocks) * weights).sum(axis=1) + slopes**2 * stayers.within_variance
+                ((weights @ shocks) * weights).sum(axis=1).clip(0) + slopes**2 * stayers.within_variance
             )
         own = Intervals.normal(value, own_scales**2 * [sampling[line] for line in own_lines] + further, level)
         for place, (line, scale) in enumerate(zip(own_lines, own_scales, strict=True)):

@@ -221,7 +221,7 @@ def test_finished_blocks_are_not_done_again(path, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         saved(path, more)
     assert saved(path, more)[1] == {"bootstrap": 7}
-    assert len(calls) == 15 + 2 * 3 + 2 * 10  # The last are those of the run without checkpoints.
+    assert len(calls) == 15 + 2 * (3 + 1) + 2 * (10 + 1)  # The last are those of the run without checkpoints.
     assert len([file for file in files(path) if file.name.startswith("bootstrap")]) == 1
 
 

@@ -83,7 +83,7 @@ def test_coworkers_and_slopes_on_effects_and_columns():
 
 def test_like_movers_counts_the_noise_of_what_is_shared():
     """The dense form has all of ĉ in it, and Ω has the stayers' shocks."""
-    sections = {"data": {"weight": "hours"}, "errors": {"stayers": "like_movers"}, "correction": EXACT}
+    sections = {"errors": {"stayers": "like_movers"}, "correction": EXACT}
     result = run(SHOCKS.with_columns(all=1), **sections, groups={"all": "all"}, inference=MANY)
     dense = Dense(SHOCKS, sections)
     fit, b = dense.fit, dense.forms()[0]
@@ -94,8 +94,11 @@ def test_like_movers_counts_the_noise_of_what_is_shared():
     gradient = b @ dense.y - (correction @ dense.y + correction.T @ dense.centered) / 2
     variance = variance_of(b - (correction + correction.T) / 2, gradient, dense.omega + fit.shared * fit.stayer_blocks)
     assert fit.shared > 0.01 and variance > 1.3 * dense.leave_out_form(b)[2]
-    for table in (result.decomposition, result.groups["all"]):
-        assert table["se"][1] == pytest.approx(variance**0.5, rel=0.08)
+    assert result.decomposition["se"][1] == pytest.approx(variance**0.5, rel=0.01)
+    # A drawn shock is a sum of signs, whose square varies less than a normal one's. That shows only with so large a ĉ.
+    own, blocks = np.diag(dense.omega), np.unique(fit.stayer_blocks, axis=0)[1:]
+    lighter = 2 * fit.shared**2 * ((blocks @ b) * blocks).sum(axis=1) ** 2 @ (blocks @ own**2 / (blocks @ own) ** 2)
+    assert result.groups["all"]["se"][1] == pytest.approx((variance + lighter) ** 0.5, rel=0.08)
 
 
 def test_the_default_s_interval_spans_both_rules():
@@ -170,8 +173,16 @@ def test_each_effect_s_error_and_its_posterior_mean(tmp_path):
     noise = np.trace(within @ np.linalg.pinv(within) @ dense.omega) / (firms.shape[1] - 1)
     psi = firms @ np.linalg.solve(within.T @ within + noise / prior[1] * np.eye(firms.shape[1]), within.T @ fit.y)
     assert tables["firm"]["shrunk"].to_numpy() == pytest.approx(psi - psi.mean(), abs=2e-3)
-    own = tables["worker"].with_columns(
-        net=(pl.col("y") - tables["firm"]["shrunk"]).mean().over("worker") - pl.mean("y")
-    )
+    own = tables["worker"].with_columns(net=fit.y - fit.y.mean() - tables["firm"]["shrunk"].to_numpy())
+    own = own.with_columns(pl.mean("net").over("worker"))
     expected = fit.y.mean() + own["net"] * prior[0] / (prior[0] + own["se"] ** 2)
     assert own["shrunk"].to_numpy() == pytest.approx(expected.to_numpy())
+
+
+def test_rows_that_fall_back_under_other_clusters_leave_the_worker_effects_without_intervals(tmp_path):
+    sections = {"errors": {"cluster": ["worker", "occupation"]}, "inference": {"draws": 16}}
+    result = run(PANEL, **sections, output={"effects": tmp_path})
+    assert result.decomposition.drop_nulls("se")["moment"].to_list() == ["var_firm", "share_firm"]
+    firms, warnings = pl.read_parquet(tmp_path / "firms.parquet"), " ".join(result.info["warnings"])
+    assert (firms["se"].count(), firms["shrunk"].null_count()) == (0, 0)
+    assert "get no interval" in warnings and "se is empty" in warnings

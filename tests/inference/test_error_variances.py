@@ -12,11 +12,12 @@ def units_of(outcome, weight=None, inverse=None):
     ones = np.ones(len(outcome))
     return ClusterMeans(
         np.arange(len(ones) + 1, dtype=np.int32),
+        np.arange(len(ones), dtype=np.int32),
         ones if weight is None else weight,
         ones if inverse is None else inverse,
         outcome,
         outcome,
-        outcome,
+        outcome if inverse is None else outcome * inverse,
     )
 
 
@@ -78,9 +79,3 @@ def test_a_graph_with_fewer_directions_than_lanes(careers, variances):
 def test_a_moment_that_is_zero_by_design_has_no_weak_direction(variances):
     result = run(from_careers([[0, 1], [1, 0]]), inference={"variances": variances})
     assert result.info["diagnostics"]["inference"]["eigenvalue_share"]["cov_worker_firm"] == 0
-
-
-@pytest.mark.parametrize(("stayers", "cluster"), [("keep", "match"), ("drop", "match"), ("keep", "observation")])
-def test_the_stayers_bias_is_pointed_out_where_it_can_arise(panel, stayers, cluster):
-    notes = run(panel, inference={"draws": 16}, sample={"stayers": stayers}, errors={"cluster": cluster}).info["notes"]
-    assert any("stayers leave a bias" in note for note in notes) == ((stayers, cluster) == ("keep", "match"))

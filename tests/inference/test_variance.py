@@ -151,6 +151,7 @@ def test_the_f_test_of_movers_against_stayers(panel):
     [
         ({"errors": {"estimator": "hc1"}}, ConfigError, "inference is for"),
         ({"controls": CONTROLS | {"treatment": "joint"}}, ConfigError, "inference is for"),
+        ({"errors": {"cluster": ["zone", "year"]}}, ConfigError, "several of both"),
         ({"errors": {"cluster": "worker"}, "inference": {"equal_firm_effects": "female"}}, ConfigError, "or matches"),
         ({"inference": {"differences": {"d": {"between": [0, 1]}}}}, ConfigError, "names no grouping"),
         ({"inference": {"differences": {"d": {"between": 1, "grouping": "g"}}}}, ConfigError, "list of two"),

@@ -23,8 +23,9 @@ def contents(path):
 
 def test_files_hold_what_python_gets(panel, tmp_path):
     result = run(panel, controls={**CONTROLS, "numeric": "female"}, groups={"firm": "firm"}, output={"dir": tmp_path})
-    tables = {name: getattr(result, name) for name in ("decomposition", "sample", "controls")} | {
-        "by_firm": result.groups["firm"]
+    tables = {name: getattr(result, name) for name in ("decomposition", "sample", "controls", "stayers")} | {
+        "by_firm": result.groups["firm"],
+        "stayers_by_length": result.stayers_by_length,
     }
     assert set(contents(tmp_path)) == {
         "run.json",
@@ -48,7 +49,7 @@ def test_a_new_run_removes_old_tables_and_nothing_else(panel, tmp_path):
     run(panel, groups={"gender": "female"}, output={"dir": tmp_path})
     (tmp_path / "by_hand.csv").write_text("mine")
     run(panel, groups={"zone": "zone"}, output={"dir": tmp_path})
-    assert sorted(name for name in contents(tmp_path) if "by_" in name) == [
+    assert sorted(name for name in contents(tmp_path) if name.startswith("by_")) == [
         "by_hand.csv",
         "by_zone.csv",
         "by_zone.parquet",
@@ -100,13 +101,14 @@ def fail_at_rename(monkeypatch, number, error, then_all):
 @pytest.mark.parametrize("number", range(18))
 @pytest.mark.parametrize("killed", [False, True])
 def test_a_failure_at_any_rename_leaves_the_earlier_results(panel, tmp_path, monkeypatch, number, killed):
-    run(panel, groups={"gender": "female"}, output={"dir": tmp_path})
+    few_files = {"errors": {"estimator": "hc0"}, "output": {"dir": tmp_path}}
+    run(panel, groups={"gender": "female"}, **few_files)
     before = contents(tmp_path)
     with monkeypatch.context() as patch:
         # A killed process cannot tidy up, so there every later rename fails too, and the next run does it.
         fail_at_rename(patch, number, PermissionError(errno.EACCES, "in use"), then_all=killed)
         with pytest.raises(AkmbootError, match="could not be written"):
-            run(panel, groups={"zone": "zone"}, correction={"seed": 1}, output={"dir": tmp_path})
+            run(panel, groups={"zone": "zone"}, correction={"seed": 1}, **few_files)
     if killed:
         assert number == 0 or not (tmp_path / "run.json").exists()
         folder.check_folder(tmp_path, [])
