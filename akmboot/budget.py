@@ -9,7 +9,7 @@ from akmboot.covariance.estimate import memory_for_covariance
 from akmboot.covariance.linked import memory_for_links
 from akmboot.execution.process import LIBRARY_BYTES
 from akmboot.execution.runtime import Runtime
-from akmboot.inference.infer import memory_for_inference
+from akmboot.inference.memory import memory_for_inference
 from akmboot.model.fit import memory_for_fit
 from akmboot.results.disclosure import memory_for_clearing
 from akmboot.results.effects import memory_for_effects

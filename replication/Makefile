@@ -7,7 +7,8 @@ TARGETS := az2024-table1 \
   az2022-table-oa1 az2022-table-oa4 az2022-table-oa5 az2022-table-oa6 \
   andrews-table1 andrews-table2 andrews-figure1 andrews-ring \
   kss-figure2-1 kss-figure2-2 \
-  inference-coverage inference-split-sample inference-bottleneck inference-equality inference-groups
+  inference-coverage inference-stayers inference-relations inference-clusters inference-seeds \
+  inference-split-sample inference-bottleneck inference-equality inference-groups
 
 .PHONY: replicate replicate-quick manual $(TARGETS)
 

@@ -5,14 +5,19 @@ from unittest.mock import patch
 
 import numpy as np
 import polars as pl
-from studies import MAIN, TITLES
+from studies import HERE, MAIN, TITLES
 
-from akmboot.inference import groups
+import akmboot
+from akmboot.config.simulation import load_experiment
+from akmboot.inference import tables as drawn_tables
 from akmboot.inference.weak import WEAK
+from akmboot.simulation.chunks import Seeds
+from akmboot.simulation.simulate import simulate
 
 MOMENTS, HEADER = (*MAIN, "corr_worker_firm"), [*TITLES, "corr"]
 BY_ROW, MOVERS = {"errors": {"cluster": "observation"}}, {"sample": {"stayers": "drop"}}
 WITHIN_MATCH = {"simulation__errors__persistence": 0.5, "simulation__errors__cluster_sd": 0.1}
+ALIKE, SHOCKS = {"errors": {"stayers": "like_movers"}}, {"simulation__errors__cluster_sd": 0.15}
 REPLICATIONS = 1000
 
 
@@ -44,20 +49,161 @@ def _null_studies(page):
 
 def inference_coverage(page):
     rows, matches = _null_studies(page)
-    stayers = page.study("stayers", "inference", REPLICATIONS // 5, {"all": {}}, **WITHIN_MATCH)
     page.say(f"{len(rows):,} replications, each on a new graph.")
     body = [
         _row("Heteroscedastic, by `observation`", rows, "rows"),
         _row("Correlated within matches, by `match`, movers only", matches, "movers"),
-        _row(f"The same, with stayers ({len(stayers):,} replications)", stayers, "all"),
     ]
     page.table(["Errors", *HEADER, "Mean se / sd, var(firm)"], body)
     shares = np.r_[_coverage(rows, "rows"), _coverage(matches, "movers")]
     page.finding(
-        "The first two cover 93 to 97%",
+        "They cover 93 to 97%",
         ((shares >= 0.93) & (shares <= 0.97)).all(),
         " to ".join(_percent([shares.min(), shares.max()])),
     )
+
+
+def _summary(page, study, table="summary"):
+    return pl.read_parquet(page.folder / study / f"{table}.parquet").filter(estimate="corrected")
+
+
+def _covers(summary, moments, **filters):
+    shares = dict(summary.filter(True, **filters)["moment", "coverage"].iter_rows())
+    return np.array([shares[name] for name in moments], float)
+
+
+def _range_finding(page, claim, shares, low, high):
+    page.finding(
+        claim, low <= np.min(shares) and np.max(shares) <= high, " to ".join(_percent([np.min(shares), np.max(shares)]))
+    )
+
+
+def inference_stayers(page):
+    more = ["var_residual", "share_worker", "share_firm", "share_sorting", "share_residual"]
+    settings, rows, default = {"simulation__market__workers": 3600, "montecarlo__moments": more}, [], []
+    for name, (title, errors, specifications) in {
+        "shocks": ("Match shocks", SHOCKS, {"like_movers": ALIKE, "independent": {}}),
+        "fading": ("AR(1) of 0.7", {"simulation__errors__persistence": 0.7}, {"independent": {}}),
+        "apart": ("Independent", {}, {"independent": {}}),
+    }.items():
+        study = page.study(name, "inference", REPLICATIONS, specifications, **settings, **errors)
+        for rule in specifications:
+            own = _summary(page, name).filter(specification=rule)
+            bias, error = own.filter(moment="var_worker")["bias", "bias_se"].row(0)
+            shares = _covers(own, [*MOMENTS, *more])
+            rows.append(
+                [
+                    title,
+                    f"`{rule}`",
+                    f"{bias:z.5f} ± {error:.5f}",
+                    *_percent(shares[:5]),
+                    " to ".join(_percent([shares[5:].min(), shares[5:].max()])),
+                ]
+            )
+            if rule == "like_movers":
+                alike, is_unbiased = shares, abs(bias) < 3 * error
+            else:
+                default.append(shares)
+    stayers = 1 - study.mean("independent", "movers") / study.mean("independent", "workers")
+    page.say(
+        f"{len(study):,} replications, each on a new graph. {stayers:.0%} of the workers stay, and var(worker) is 0.09."
+    )
+    page.table(["Errors", "`errors.stayers`", "Bias of var(worker)", *HEADER, "var(residual)", "The four shares"], rows)
+    page.finding("Under match shocks `like_movers` is unbiased", is_unbiased, rows[0][2])
+    _range_finding(page, "It covers 93 to 97% for the main moments", alike[:4], 0.93, 0.97)
+    _range_finding(page, "Its shares cover 92 to 98%", alike[5:], 0.92, 0.98)
+    _range_finding(page, "The default covers at least 93%", default, 0.93, 1)
+
+
+def inference_relations(page):
+    differences = {"outcomes": {"between": ["wage", "hours"]}, "genders": {"grouping": "gender", "between": [1, 0]}}
+    study = page.study(
+        "outcomes",
+        "inference",
+        REPLICATIONS,
+        {"like_movers": ALIKE},
+        **SHOCKS,
+        simulation__second_outcome={"firm_correlation": 0.5, "worker_correlation": 0.3, "error_correlation": 0.6},
+        models={"wage": {}, "hours": {"outcome": "log_hours"}},
+        groups={"gender": "female"},
+        variables={"hours": {"effect": "firm", "model": "hours"}, "age": {"column": "age"}},
+        relations={"premiums": {"of": ["hours", "firm", "age"], "regress": "hours"}},
+        montecarlo__moments=["corr_worker_coworker"],
+        inference={"draws": 48, "groups": False, "differences": differences},
+    )
+    relation, between = (_summary(page, "outcomes", name) for name in ("relation_premiums", "differences"))
+    of_wages = between.filter(difference="genders", model="wage")
+    lines = {
+        "Correlation of the two outcomes' firm effects": relation.filter(moment="corr_hours_firm"),
+        "Slope of one on the other": relation.filter(moment="slope_firm"),
+        "Its slope on an observed column": relation.filter(moment="slope_age"),
+        "corr(worker, coworker)": _summary(page, "outcomes").filter(model="wage", moment="corr_worker_coworker"),
+        "Difference between the models in var(firm)": between.filter(difference="outcomes", moment="var_firm"),
+        "The same in corr(worker, firm)": between.filter(difference="outcomes", moment="corr_worker_firm"),
+        "Difference between the genders in var(firm)": of_wages.filter(moment="var_firm"),
+        "The same in var(worker)": of_wages.filter(moment="var_worker"),
+    }
+    shares = [line["coverage"].item() for line in lines.values()]
+    ratios = (f"{(line['mean_se'] / line['sd']).item():.2f}" for line in lines.values())
+    page.say(f"{len(study):,} replications with two outcomes, correlated match shocks, stayers and `like_movers`.")
+    page.table(["", "Coverage", "Mean se / sd"], zip(lines, _percent(shares), ratios, strict=True))
+    _range_finding(page, "They cover 92 to 98%", shares, 0.92, 0.98)
+
+
+def inference_clusters(page):
+    """The true errors have a shock for each cluster, or for each match where a cluster is a worker's career or job."""
+    kinds = {
+        "`worker`": {"errors__cluster": "worker", "simulation__errors__persistence": 0.5},
+        "Matches, with firm × year effects": {
+            "models": {"yearly": {"firm": ["firm_id", "year"]}},
+            "simulation__market": {
+                "workers": 3000,
+                "firms": 100,
+                "years": 4,
+                "movers_per_firm": 25,
+                "firm_drift_sd": 0.05,
+            },
+        },
+    }
+    for columns in (["firm_id", "year"], ["firm_id", "occupation"], ["worker_id", "occupation"]):
+        kinds[f"`[{', '.join(columns)}]`"] = {"errors__cluster": columns, "simulation__errors__cluster": columns}
+    found = {}
+    for number, (title, settings) in enumerate(kinds.items()):
+        settings |= {"simulation__errors__cluster_sd": 0.1, "inference__draws": 32}
+        study = page.study(f"kind{number}", "inference", 400, **settings)
+        found[title] = _covers(_summary(page, f"kind{number}"), MOMENTS)
+    page.say(f"{len(study):,} replications of each. A dash marks a moment that gets no interval.")
+    page.table(["Clusters", *HEADER], ([title, *_percent(shares)] for title, shares in found.items()))
+    shares = np.ravel(list(found.values()))
+    _range_finding(page, "They cover 90 to 98%", shares[np.isfinite(shares)], 0.9, 0.98)
+
+
+def inference_seeds(page):
+    """One panel, and other draws for the leverages and the bootstrap each time."""
+    settings = ["simulation.market.movers_per_firm=4", "simulation.errors.cluster_sd=0.1"]
+    simulation = load_experiment(HERE / "designs" / "inference.yaml", settings).simulation
+    frame, moments, found = pl.concat(simulate(simulation, Seeds(0, 0, "all"))), [*MOMENTS, "var_residual"], {}
+    count = page.size(200, 2)
+    config = {"data": {"worker": "worker_id", "firm": "firm_id", "outcome": "log_wage"}, "compute": {"threads": 1}}
+    for title, (errors, draws) in {
+        "The default": ({}, {}),
+        "640 draws and 64 for the leverages": ({}, {"draws": 640, "leverage_draws": 64}),
+        "`like_movers`": (ALIKE["errors"], {}),
+        "`observation`": (BY_ROW["errors"], {}),
+        "`[firm_id, year]`": ({"cluster": ["firm_id", "year"]}, {}),
+    }.items():
+        runs = pl.concat(
+            akmboot.run(config | {"errors": errors, "correction": draws | {"seed": seed}}, frame).decomposition
+            for seed in range(count)
+        )
+        ratios = dict(runs.group_by("moment").agg(pl.std("corrected") / pl.mean("mc_se")).iter_rows())
+        found[title] = [ratios[name] for name in moments]
+    page.say(f"The spread over {count} seeds, as a multiple of the mean `mc_se`. Each figure has an error of 0.05.")
+    page.table(
+        ["", *HEADER, "var(residual)"], ([title, *(f"{each:.2f}" for each in own)] for title, own in found.items())
+    )
+    low, high = np.min(list(found.values())), np.max(list(found.values()))
+    page.finding("It is between 0.8 and 1.25", low >= 0.8 and high <= 1.25, f"{low:.2f} to {high:.2f}")
 
 
 def inference_split_sample(page):
@@ -140,8 +286,8 @@ def inference_groups(page):
         {"simulation__market": market, "groups": groupings, "montecarlo__redraw": "errors", "inference__draws": 160},
         [],
     )
-    with patch.multiple(groups, LEAST_FIRMS=0, LEAST_MOVERS=0):
-        for name, specification, more in (("rows", BY_ROW, {}), ("movers", MOVERS, WITHIN_MATCH)):
+    with patch.multiple(drawn_tables, LEAST_FIRMS=0, LEAST_MOVERS=0):
+        for name, specification, more in (("rows", BY_ROW, {}), ("matches", ALIKE, SHOCKS)):
             study = page.study(name, "inference", 200, {name: specification}, **settings, **more)
             tables += [
                 pl.read_parquet(page.folder / name / f"by_{each}.parquet")[
@@ -161,5 +307,5 @@ def inference_groups(page):
             ]
             lowest = own.filter(pl.col("moment").is_in(MAIN))["coverage"].quantile(0.05)
             rows.append([f"{low} and {2 * low}", own.filter(moment="var_worker").height, *_percent([*shares, lowest])])
-    page.say(f"{len(study):,} replications on one graph, with each of the two kinds of errors above.")
+    page.say(f"{len(study):,} replications on one graph, of errors by row and of match shocks under `like_movers`.")
     page.table(["Firms and movers, from", "Groups", *HEADER, "5th percentile of groups"], rows)

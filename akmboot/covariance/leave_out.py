@@ -101,7 +101,7 @@ class Leverages:
     def relative_errors(self) -> Floats:
         """Returns for each active cell the standard deviation that the draws give its u, as a share of it.
 
-        A small cluster's is that of a single leverage which takes as much from M as all of its directions do.
+        A small cluster's is that of a single leverage whose odds are the norm of those of its directions.
         """
         if (draws := self.diagnostics["draws"]) is None:
             return np.empty(0)
@@ -110,7 +110,7 @@ class Leverages:
             slope = share * room / (1 - share + share * room * self.slack[:, 0])
             errors = np.where(self.omitted.scalar, slope * np.sqrt(np.maximum(self.slack[:, 2], 0.0)), 0.0)
         for cells, matrices in self.inverses:
-            odds = np.maximum(np.trace(matrices, axis1=1, axis2=2), 0.0)
+            odds = np.abs(np.einsum("cij,cji->c", matrices, matrices)) ** 0.5
             errors[cells] = (2 * odds / (1 + odds) / np.sqrt(draws))[:, None]
         return errors
 

@@ -49,7 +49,6 @@ from akmboot.moments.registry import MAIN_MOMENTS, MomentTable, columns_used, ma
 from akmboot.moments.relations import arrange_tables
 from akmboot.panel.encode import Codes
 from akmboot.sample.sample import Sample
-from akmboot.sample.sizes import Need, Sizes
 from akmboot.sample.union import Union
 
 _FEW, _FEW_ROWS = 0.05, 0.02
@@ -342,28 +341,3 @@ def infer_across(
         for field_name in ("intervals", "differences", "gradients"):
             getattr(found, field_name).update(getattr(own, field_name))
     return found
-
-
-def memory_for_inference(size: Sizes, sample: Sample, config: Config) -> Need:
-    """Returns the bytes of the clusters' means and the draws for the intervals, or of the largest projection."""
-    if (options := config.inference) is None:
-        return Need(0)
-    is_simple, tables = has_simple_clusters(sample), own_tables(config).values()
-    stayer_rows = int(sample.cells.sizes[size.active_cells :].sum())
-    pieces = size.active_cells + stayer_rows if sample.unit == "match" else size.rows
-    block = 64 * (sample.cells.n_workers + size.firms) * max(len(config.models), 1)
-    needed = pieces * 100 + size.cells * 100 + size.threads * (3 * block + pieces * 16) + size.solves
-    drawn = [table for table in tables if table.grouping is None or options.groups][is_simple and not config.models :]
-    if drawn or config.moments or config.output.effects or config.models:
-        is_shared = bool(config.models) or not is_simple
-        needed += pieces * (48 + 150 * len(config.models) + 200 * size.threads * (not is_simple))
-        for table in drawn:
-            groups, runs = size.groupings[table.grouping]
-            by_pair = (
-                options.draws * 80 * (1 + is_shared) * min(groups, size.rows / LEAST_MOVERS)
-                + groups * 400 * size.threads
-            )
-            needed += sum(runs * (8 + 16 * len(each.of)) for each in table.relations if each.of != ("y",))
-            needed += len(table.distinct_pairs) * by_pair
-    columns = max((len(each.numeric) + len(each.categorical) for each in options.projections.values()), default=0)
-    return Need(size.rows * 24 + max(needed, size.rows * (60 + 40 * columns)))
