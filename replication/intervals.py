@@ -18,6 +18,7 @@ MOMENTS, HEADER = (*MAIN, "corr_worker_firm"), [*TITLES, "corr"]
 BY_ROW, MOVERS = {"errors": {"cluster": "observation"}}, {"sample": {"stayers": "drop"}}
 WITHIN_MATCH = {"simulation__errors__persistence": 0.5, "simulation__errors__cluster_sd": 0.1}
 ALIKE, SHOCKS = {"errors": {"stayers": "like_movers"}}, {"simulation__errors__cluster_sd": 0.15}
+ROLES = {"data": {"worker": "worker_id", "firm": "firm_id", "outcome": "log_wage"}, "compute": {"threads": 1}}
 REPLICATIONS = 1000
 
 
@@ -184,7 +185,6 @@ def inference_seeds(page):
     simulation = load_experiment(HERE / "designs" / "inference.yaml", settings).simulation
     frame, moments, found = pl.concat(simulate(simulation, Seeds(0, 0, "all"))), [*MOMENTS, "var_residual"], {}
     count = page.size(200, 2)
-    config = {"data": {"worker": "worker_id", "firm": "firm_id", "outcome": "log_wage"}, "compute": {"threads": 1}}
     for title, (errors, draws) in {
         "The default": ({}, {}),
         "640 draws and 64 for the leverages": ({}, {"draws": 640, "leverage_draws": 64}),
@@ -193,7 +193,7 @@ def inference_seeds(page):
         "`[firm_id, year]`": ({"cluster": ["firm_id", "year"]}, {}),
     }.items():
         runs = pl.concat(
-            akmboot.run(config | {"errors": errors, "correction": draws | {"seed": seed}}, frame).decomposition
+            akmboot.run(ROLES | {"errors": errors, "correction": draws | {"seed": seed}}, frame).decomposition
             for seed in range(count)
         )
         ratios = dict(runs.group_by("moment").agg(pl.std("corrected") / pl.mean("mc_se")).iter_rows())
@@ -204,6 +204,34 @@ def inference_seeds(page):
     )
     low, high = np.min(list(found.values())), np.max(list(found.values()))
     page.finding("It is between 0.8 and 1.25", low >= 0.8 and high <= 1.25, f"{low:.2f} to {high:.2f}")
+
+
+def inference_effects(page):
+    """Firm sizes are heavy-tailed and most moves are local, as in register data."""
+    market = {"workers": page.size(100_000, 4000), "firms": page.size(8000, 300), "zones": page.size(100, 3)}
+    settings = [f"simulation.market.{key}={value}" for key, value in (market | {"firm_size_spread": 1.6}).items()]
+    simulation = load_experiment(
+        HERE / "designs" / "inference.yaml", [*settings, "simulation.errors.cluster_sd=0.1"]
+    ).simulation
+    found, folder = {"firm": [], "worker": []}, page.folder / "effects"
+    for replication in range(page.size(10, 1)):
+        frame = pl.concat(simulate(simulation, Seeds(0, replication, "all")))
+        result = akmboot.run(ROLES | {"inference": True, "output": {"effects": folder}}, frame)
+        for name, own in found.items():
+            truth = frame.group_by(f"{name}_id").agg(true=pl.first(f"true_{name}_effect"))
+            table = pl.read_parquet(folder / f"{name}s.parquet").join(truth, on=f"{name}_id")
+            raw, se, shrunk, true, rows = table[f"{name}_effect", "se", "shrunk", "true", "rows"].to_numpy().T
+            mean, prior = (
+                np.average(raw, weights=rows),
+                result.decomposition.filter(moment=f"var_{name}")["corrected"].item(),
+            )
+            true, alone = true + mean - np.average(true, weights=rows), mean + (raw - mean) * prior / (prior + se**2)
+            ratios = (np.mean((each - true) ** 2) / np.mean((raw - true) ** 2) for each in (shrunk, alone))
+            own.append([np.mean(np.abs(raw - true) < NormalDist().inv_cdf(0.975) * se), *ratios])
+    means = {name: np.mean(own, axis=0) for name, own in found.items()}
+    page.say(f"{replication + 1} panels of {frame.height:,} rows, with match shocks. Unshrunk, the squared error is 1.")
+    rows = ([f"{name.capitalize()}s", f"{own[0]:.1%}", f"{own[1]:.2f}", f"{own[2]:.2f}"] for name, own in means.items())
+    page.table(["", "Coverage", "Squared error of `shrunk`", "If each were shrunk on its own"], rows)
 
 
 def inference_split_sample(page):

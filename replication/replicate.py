@@ -30,7 +30,7 @@ def run(name, options):
 
 
 def update_manual(name, options):
-    manual = HERE.parent / "docs" / ("inference.md" if name.startswith("inference") else "replication.md")
+    manual = HERE.parent / "docs" / ("coverage.md" if name.startswith("inference") else "replication.md")
     folder = options.results / name
     table, marks = (folder / "table.md").read_text(encoding="utf-8"), (f"<!-- {name} -->\n", "<!-- end -->")
     before, rest = manual.read_text(encoding="utf-8").split(marks[0])

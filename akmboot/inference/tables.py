@@ -26,7 +26,7 @@ from akmboot.moments.shard_sums import Folding
 from akmboot.sample.union import Union
 
 LEAST_FIRMS, LEAST_MOVERS = 10, 20
-"""Smaller groups get no interval. docs/inference.md has the coverage that was measured."""
+"""Smaller groups get no interval. docs/coverage.md has the coverage that was measured."""
 
 
 @dataclass(frozen=True)
