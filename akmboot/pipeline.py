@@ -16,7 +16,6 @@ from akmboot.correction.correct import correct, more_draws
 from akmboot.correction.cost import announce_exact_cost
 from akmboot.correction.estimates import Corrected
 from akmboot.covariance.estimate import estimate_covariance
-from akmboot.covariance.leave_out import Leverages
 from akmboot.covariance.linked import Estimated
 from akmboot.covariance.residuals import estimate_leverages
 from akmboot.execution.checkpoints import Checkpoints
@@ -135,15 +134,15 @@ def fit_models(study: Study, runtime: Runtime) -> dict[str, Fit]:
 
 def estimate_errors(
     study: Study, fits: Mapping[str, Fit], correction: Correction, runtime: Runtime
-) -> dict[str, tuple[Leverages | None, Estimated]]:
+) -> dict[str, Estimated]:
     """Returns each model with its V̂, and with its leverages if inference will need them."""
 
-    def of_model(name: str, own: Subject) -> tuple[Leverages | None, Estimated]:
+    def of_model(name: str, own: Subject) -> Estimated:
         sample, fit, errors = own.sample, fits[name], own.config.errors
         leverages = estimate_leverages(sample, fit.regression, errors, correction, runtime)
         keep = name in study.linked or (own.config.inference is not None and not has_simple_clusters(sample))
         covariance = estimate_covariance(sample, fit, leverages, errors, runtime, keep=keep)
-        return leverages if own.config.inference else None, Estimated(own.config, sample, fit, covariance)
+        return Estimated(own.config, sample, fit, covariance, leverages if own.config.inference else None)
 
     return for_models(study, of_model, runtime)
 
@@ -164,44 +163,30 @@ def estimate(study: Study, runtime: Runtime) -> Findings:
     while wanted is not None:
         correction = wanted
         with runtime.stage("covariance"):
-            errors = estimate_errors(study, fits, correction, runtime)
+            models = estimate_errors(study, fits, correction, runtime)
         with runtime.stage("correction"):
-            models = {name: model for name, (_, model) in errors.items()}
             corrected, across = correct(models, study.union, config, correction, runtime)
         wanted = more_draws(corrected.values(), correction, runtime)
-
-    inferred = (
-        _infer(study, errors, pooling, dict([*corrected.items(), (None, across)]), correction, runtime)
-        if config.inference
-        else {}
-    )
-    return Findings(models, pooling, corrected, across, inferred, correction)
+    found = Findings(models, pooling, corrected, across, {}, correction)
+    if config.inference:
+        with runtime.stage("inference"):
+            found.inferred.update(_infer(study, found, runtime))
+    return found
 
 
-def _infer(
-    study: Study,
-    errors: Mapping[str, tuple[Leverages | None, Estimated]],
-    pooling: Mapping[str, FTest | None],
-    corrected: Mapping[str | None, Corrected],
-    correction: Correction,
-    runtime: Runtime,
-) -> dict[str | None, Inferred]:
-    models, leverages = (
-        {name: own for name, (_, own) in errors.items()},
-        {name: own for name, (own, _) in errors.items() if own},
-    )
+def _infer(study: Study, found: Findings, runtime: Runtime) -> Iterator[tuple[str | None, Inferred]]:
+    models, corrected, correction = found.models, found.corrected, found.correction
 
     def of_model(name: str, own: Subject) -> Inferred:
-        return infer(models[name], leverages[name], pooling[name], corrected[name], own.sides, correction, runtime)
+        return infer(models[name], found.pooling[name], corrected[name], own.sides, correction, runtime)
 
-    with runtime.stage("inference"):
-        found: dict[str | None, Inferred] = dict(list(for_models(study, of_model, runtime).items()))
-        if study.union and study.across:
-            weak = [name for name in models if found[name].diagnostics["weakly_identified"]]
-            found[None] = infer_across(
-                models, leverages, study.union, corrected, weak, study.across.sides, correction, runtime
-            )
-    return found
+    yield from (by_model := for_models(study, of_model, runtime)).items()
+    if study.union and study.across:
+        weak, sides = (
+            [name for name, own in by_model.items() if own.diagnostics["weakly_identified"]],
+            study.across.sides,
+        )
+        yield None, infer_across(models, study.union, corrected, found.across, weak, sides, correction, runtime)
 
 
 def _publish(study: Study, found: Findings, runtime: Runtime) -> Result:
@@ -229,10 +214,8 @@ def _publish(study: Study, found: Findings, runtime: Runtime) -> Result:
     with runtime.stage("results"):
         exhibits, shared = for_models(study, exhibit, runtime), None
         if (across := study.across) and study.union:
-            inferred, cleared = (
-                found.inferred.get(None),
-                {own.label: own.cleared for own in (*study.models.values(), across)},
-            )
+            inferred = found.inferred.get(None)
+            cleared = {own.label: own.cleared for own in (*study.models.values(), across)}
             tables = moments_tables(
                 across.sample, found.models, found.across, inferred, across.cleared, config, runtime
             )

@@ -8,9 +8,9 @@ from akmboot.config.schema import Config
 from akmboot.covariance.linked import check_linked
 from akmboot.covariance.stayers import check_stayers
 from akmboot.execution.runtime import Runtime
+from akmboot.inference.checks import check_inference
 from akmboot.inference.differences import Sides, find_sides
 from akmboot.inference.gaps import GapRows, find_gap_rows
-from akmboot.inference.infer import check_inference
 from akmboot.moments.across import MapsAcross
 from akmboot.moments.coverage import find_rows
 from akmboot.moments.families import links

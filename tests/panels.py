@@ -119,7 +119,7 @@ def all_moments(result):
 def assert_identical(result, clean):
     """Every table bit for bit, and all that run.json says of the data and the estimates."""
     assert_same(result, clean)
-    for name in ("decomposition", "controls", "projections", "tests"):
+    for name in ("decomposition", "controls", "projections", "tests", "differences", "stayers"):
         assert getattr(clean, name) is None or getattr(result, name).equals(getattr(clean, name))
     assert all(result.groups[name].equals(table) for name, table in clean.groups.items())
     assert all(result.relations[name].equals(table) for name, table in clean.relations.items())

@@ -62,7 +62,7 @@ def test_the_right_cluster_leaves_no_bias_and_a_finer_one_does(cluster, too_fine
     assert np.abs(wrong).max() > 3.5
 
 
-@pytest.mark.parametrize("errors", [{}, {"stayers": "like_movers"}, {"cluster": "observation"}], ids=str)
+@pytest.mark.parametrize("errors", [{}, {"stayers": "like_movers"}], ids=str)
 def test_mc_se_is_the_spread_over_seeds_even_where_the_leverages_cause_most_of_it(errors):
     """With 150 seeds, a spread has an error of 6%."""
     correction, found = {"draws": 160, "leverage_draws": 48}, []

@@ -15,6 +15,7 @@ import numpy as np
 from akmboot.config.schema import Config
 from akmboot.covariance.clusters import find_clusters
 from akmboot.covariance.estimate import Covariance
+from akmboot.covariance.leave_out import Leverages
 from akmboot.covariance.terms import Terms, balanced
 from akmboot.errors import DataError
 from akmboot.execution.runtime import Runtime
@@ -48,6 +49,8 @@ class Estimated:
     sample: Sample
     fit: Fit
     covariance: Covariance
+    leverages: Leverages | None = None
+    """They are kept only for inference."""
 
 
 @dataclass(frozen=True)

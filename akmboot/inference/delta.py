@@ -58,6 +58,10 @@ class Moved(NamedTuple):
     changes: NDArray[Any]
     """Its last two axes are the draws, and before them the forward change, the backward one and v′Bv."""
 
+    @classmethod
+    def joined(cls, parts: Sequence["Moved"]) -> "Moved":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
     def picked(self, places: Any) -> "Moved":
         return Moved(*(values[places] for values in self))
 

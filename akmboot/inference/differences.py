@@ -1,6 +1,6 @@
 """The difference in each moment between two groups or two models, whose noise comes from the same draws."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -49,11 +49,11 @@ class Differences:
 
 def _is_meant(given: str, value: Any, label: str | None, key: Key) -> bool:
     """Says whether the config's text stands for this value. A bin goes by its label alone."""
-    names = [label] if isinstance(key, Split) and key.bins else [label, None if value is None else label_of(value)]
-    if isinstance(value, bool | int | float) and len(names) > 1:
-        with suppress(ValueError):
-            return float(given) == value
-    return given in names
+    if given == label or (isinstance(key, Split) and key.bins) or value is None:
+        return given == label
+    with suppress(ValueError):
+        return float(given) == value or given == label_of(value)
+    return given == label_of(value)
 
 
 def _find_group(
@@ -64,7 +64,9 @@ def _find_group(
     for group, values in enumerate(find_groups(sample, keys).keys.iter_rows()):
         if shown is None or shown[group]:
             own = [names.get(value) for names, value in zip(labels, values, strict=True)]
-            titles[group] = ", ".join(name or label_of(value) for name, value in zip(own, values, strict=True))
+            titles[group] = ", ".join(
+                name or label_of("missing" if value is None else value) for name, value in zip(own, values, strict=True)
+            )
             found += [group] * all(map(_is_meant, given, values, own, keys))
     if len(found) != 1:
         is_open = sample.origin.confidential.isdisjoint(own for own in keys if isinstance(own, str))
@@ -95,22 +97,22 @@ def find_sides(sample: Sample, config: Config, shown: Mapping[str, Flags]) -> di
 
 
 def estimate_difference(
-    sides: Sides, estimates: Callable[[Side], Estimates], draws: list[TableDraws], level: float, is_weak: bool
+    sides: Sides, estimates: Sequence[Estimates], draws: Sequence[TableDraws | None], level: float, is_weak: bool
 ) -> Differences:
-    """Without `draws` for both sides, or if one is a small group, there are no standard errors."""
+    """Takes each side's table and draws. If one has no draws or is a small group, there are no standard errors."""
     plugin, corrected, mc_se = (
-        np.array([getattr(estimates(side), name)[side.group] for side in sides])
+        np.array([getattr(own, name)[side.group] for own, side in zip(estimates, sides, strict=True)])
         for name in ("plugin", "corrected", "mc_se")
     )
     intervals, p_value = Intervals.none(plugin[0].shape), np.full_like(plugin[0], np.nan)
-    both = list(zip(draws, sides, strict=False))
-    if len(both) == len(sides) and all(are_large(own.table, own.estimates)[side.group] for own, side in both):
-        by_side = (own.moved([side.group]) for own, side in both)
-        by_rule = [
-            Moved(*map(np.concatenate, zip(*own, strict=True))).summed(_SIGNS) for own in zip(*by_side, strict=True)
-        ]
+    pairs = zip(draws, sides, strict=True)
+    by_side = [
+        own.moved([side.group]) for own, side in pairs if own and are_large(own.table, own.estimates)[side.group]
+    ]
+    if len(by_side) == len(sides):
+        by_rule = [Moved.joined(own).summed(_SIGNS) for own in zip(*by_side, strict=True)]
         intervals = intervals_of(by_rule, level)
         intervals, p_value = (intervals.without_ends(), p_value) if is_weak else (intervals, p_values(by_rule))
     return Differences(
-        sides, estimates(sides[0]).names, _SIGNS @ plugin, _SIGNS @ corrected, np.hypot(*mc_se), intervals, p_value
+        sides, estimates[0].names, _SIGNS @ plugin, _SIGNS @ corrected, np.hypot(*mc_se), intervals, p_value
     )

@@ -11,7 +11,7 @@ from akmboot.inference.cluster_means import has_simple_clusters
 from akmboot.inference.error_draws import ErrorDraws
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Floats
-from akmboot.kernels.lanes import LANES, Block, blocks_for
+from akmboot.kernels.lanes import LANES, Block
 from akmboot.kernels.segments import segment_sums, segment_totals, sum_by, take
 from akmboot.model.cg import Preconditioned, as_operator, conjugate_gradients, dot
 from akmboot.model.columns import Stream
@@ -59,9 +59,7 @@ def joint_posterior(firms: Laplacian, estimate: Floats, ridge: float, degree: Fl
     return np.array(conjugate_gradients(Preconditioned(multiply, jacobi, rhs), _TOLERANCE)[0][:, 0])
 
 
-def estimate_effects(
-    model: Estimated, errors: ErrorDraws, whole: Estimates, count: int, runtime: Runtime
-) -> dict[str, OwnEffects]:
+def estimate_effects(model: Estimated, errors: ErrorDraws, whole: Estimates, runtime: Runtime) -> dict[str, OwnEffects]:
     """Returns those of the workers and of the firms. The priors are normal, with the corrected variances.
 
     The errors of ψ̂ have about the covariance σ²L⁻, so the firms' joint posterior mean is a ridge regression. A worker's
@@ -70,9 +68,8 @@ def estimate_effects(
     fit, regression, design = model.fit, model.fit.regression, model.fit.regression.design
     firm, weight, stayers = design.codes[:, 0], design.weight, errors.models[0].stayers
     firm_share, worker_weight = sum_by(firm, weight, design.size) / weight.sum(), segment_totals(design.start, weight)
-    count = errors.draws_for(count)
-    squares, energy = runtime.total("effects", _SquareNoise(errors, firm_share), blocks_for(count), add_arrays)
-    variance, noise = squares / (draws := LANES * blocks_for(count)), energy[0] / draws / (design.size - 1)
+    squares, energy = runtime.total("effects", _SquareNoise(errors, firm_share), errors.n_blocks, add_arrays)
+    variance, noise = squares / (draws := LANES * errors.n_blocks), energy[0] / draws / (design.size - 1)
     of_workers, of_firms = variance[regression.effects["worker"]], variance[regression.effects["firm"]]
     of_workers[regression.n_active :] += max(stayers.shared, 0.0) if stayers else 0.0
     worker_prior, firm_prior = whole.corrected[0, whole.places(["var_worker", "var_firm"])]

@@ -5,13 +5,15 @@ cluster's own residuals, which carry the correlation between its pieces: they ar
 about M_cc^(−½) e.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
-from akmboot.config.schema import Correction
+from akmboot.config.inference import Inference
+from akmboot.config.schema import Config, Correction
 from akmboot.covariance.clusters import find_clusters
 from akmboot.covariance.estimate import centered_outcome
 from akmboot.covariance.leave_out import Leverages
@@ -22,6 +24,7 @@ from akmboot.covariance.terms import balanced
 from akmboot.execution.runtime import Runtime
 from akmboot.inference.cluster_means import ClusterMeans, fitted_by_piece, has_simple_clusters
 from akmboot.kernels.jit import Floats, Ints
+from akmboot.kernels.lanes import blocks_for
 from akmboot.kernels.segments import count_up, owners, renumber, sort_by_key, spread, sum_by, take
 from akmboot.model.columns import RandomSigns, Signs, Stream
 from akmboot.model.design import ErrorBlock
@@ -59,20 +62,19 @@ class ErrorDraws:
     """For each cluster, two factors that bring ỹ and v to the size of u, if they multiply these and divide that.
     They are 0 for a cluster of one piece, which needs none."""
     seed: int
-
-    def draws_for(self, setting: int) -> int:
-        """Returns their number for this `inference.draws`. Clusters of several pieces make each draw noisier."""
-        return setting * (4 if self.balance.any() else 2)
+    n_blocks: int = field(default=0, compare=False)
+    """More blocks extend the same series, so their number is no part of its fingerprint."""
 
     def signs(self, stream: Stream, index: int) -> Signs:
         return RandomSigns(len(self.partner), 0, self.seed, stream).block(index)
 
 
-def find_pieces(model: Estimated, leverages: Leverages) -> ClusterMeans:
+def find_pieces(model: Estimated) -> ClusterMeans:
+    assert model.leverages is not None
     sample, factors = model.sample, model.covariance.factors
     centered = centered_outcome(sample, model.fit.net_outcomes, model.config.errors.center, sample.unit)
     left_out = None if has_simple_clusters(sample) or factors is None else sample.own_rows(factors.right)
-    return ClusterMeans.of(sample, model.fit, leverages, sample.own_rows(centered), left_out)
+    return ClusterMeans.of(sample, model.fit, model.leverages, sample.own_rows(centered), left_out)
 
 
 def _clusters(name: str, model: Estimated, pieces: ClusterMeans, union: Union | None) -> tuple[Ints, Ints]:
@@ -96,37 +98,49 @@ def _residual_sizes(model: Estimated, pieces: ClusterMeans, cluster: Ints) -> Fl
     return np.asarray(balanced(cluster, 0, weight, weight * residual, weight * pieces.left_out).plus / weight)
 
 
-def _for_draws(model: Estimated, leverages: Leverages, correction: Correction, runtime: Runtime) -> Leverages | None:
+def _for_draws(model: Estimated, correction: Correction, runtime: Runtime) -> Leverages | None:
     if has_simple_clusters(model.sample):
         return None
-    if correction.exact:  # It has solved for every cluster, and kept no M_cc⁻¹.
-        simulated = replace(correction, method="bootstrap")
-        leverages = (
-            estimate_leverages(model.sample, model.fit.regression, model.config.errors, simulated, runtime) or leverages
-        )
-    return leverages
+    if not correction.exact:
+        return model.leverages
+    simulated = replace(correction, method="bootstrap")  # The exact method has kept no M_cc⁻¹.
+    return estimate_leverages(model.sample, model.fit.regression, model.config.errors, simulated, runtime)
 
 
-def prepare_errors(
-    models: Mapping[str, tuple[Estimated, Leverages, ClusterMeans]],
-    variance: Floats | None,
-    union: Union | None,
-    correction: Correction,
-    runtime: Runtime,
-) -> ErrorDraws:
-    """`variance` is the smoothed one by piece, if there is one model and it has that."""
-    found = [_clusters(name, model, pieces, union) for name, (model, _, pieces) in models.items()]
+@dataclass(frozen=True)
+class Family:
+    """Names the models whose errors are drawn together. Those are prepared only if something asks for them."""
+
+    config: Config
+    models: Mapping[str, Estimated]
+    """All of the config's, as a variable can look up any model's rows."""
+    names: Sequence[str]
+    union: Union | None
+    correction: Correction
+    runtime: Runtime
+    alone: tuple[ClusterMeans, Floats | None] | None = None
+    """For a model on its own, its pieces; and their smoothed variances, if it has those."""
+
+    @cached_property
+    def errors(self) -> ErrorDraws:
+        return _prepare(self)
+
+
+def _prepare(family: Family) -> ErrorDraws:
+    models, (known, variance) = [family.models[name] for name in family.names], family.alone or (None, None)
+    all_pieces = [known or find_pieces(model) for model in models]
+    found = [_clusters(*own, family.union) for own in zip(family.names, models, all_pieces, strict=True)]
     numbers, count = renumber(joined := np.concatenate([own for own, _ in found]), int(joined.max()) + 1)
     clusters = np.split(numbers, np.cumsum([len(own) for own, _ in found])[:-1])
     worker, errors = np.empty(count, np.int32), []
     for cluster, (_, own_worker) in zip(clusters, found, strict=True):
         worker[cluster] = own_worker
     squares, is_alone = np.zeros((4, count * (count < len(numbers)))), np.bincount(numbers) == 1
-    for (model, leverages, pieces), cluster in zip(models.values(), clusters, strict=True):
+    for model, pieces, cluster in zip(models, all_pieces, clusters, strict=True):
         size = _residual_sizes(model, pieces, cluster) if variance is None else np.sqrt(variance)
         stayers = stayers if (stayers := model.covariance.stayers) and stayers.is_known else None
         in_shared = weights_in_shared(model.sample) if stayers else np.empty(0)
-        small = _for_draws(model, leverages, correction, runtime)
+        small = _for_draws(model, family.correction, family.runtime)
         errors.append(ModelErrors(model.fit.regression, pieces, cluster, size, small, stayers, in_shared))
         if squares.size:
             scale = pieces.weight**2 / (np.mean((pieces.weight * size) ** 2) or 1.0)  # Outcomes may have any units.
@@ -141,4 +155,6 @@ def prepare_errors(
     if squares.size:
         ratios = np.divide(squares[:2], squares[2:], out=np.ones((2, count)), where=squares.all(axis=0))
         balance[~is_alone] = ratios.T[~is_alone] ** 0.25
-    return ErrorDraws(errors, partner, balance, correction.seed)
+    # Clusters of several pieces make each draw noisier.
+    draws = (family.config.inference or Inference()).draws * (4 if squares.size else 2)
+    return ErrorDraws(errors, partner, balance, family.correction.seed, blocks_for(draws))

@@ -1,8 +1,8 @@
-"""The stage's entry points: its checks before the fit, and its work on the earlier stages' results."""
+"""The stage's entry points: its work on the earlier stages' results, for one model and across several."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache, partial
+from functools import partial
 from statistics import NormalDist
 from typing import Any
 
@@ -13,41 +13,39 @@ from akmboot.config.schema import ONLY_MODEL, Config, Correction
 from akmboot.correction.estimates import Corrected, Estimates
 from akmboot.correction.sensitivity import own_sensitivities
 from akmboot.covariance.estimate import Covariance
-from akmboot.covariance.leave_out import Leverages
 from akmboot.covariance.linked import Estimated
-from akmboot.errors import ConfigError, DataError
 from akmboot.execution.runtime import Runtime
 from akmboot.inference.cluster_means import ClusterMeans, has_simple_clusters
-from akmboot.inference.delta import Intervals, Moved, TableDraws
-from akmboot.inference.differences import Differences, Side, Sides, estimate_difference
+from akmboot.inference.delta import Intervals, Moved
+from akmboot.inference.differences import Differences, Sides, estimate_difference
 from akmboot.inference.effects import OwnEffects, estimate_effects
 from akmboot.inference.equality import equality_statistic, split_by_group
-from akmboot.inference.error_draws import ErrorDraws, find_pieces, prepare_errors
+from akmboot.inference.error_draws import Family, find_pieces
 from akmboot.inference.projections import Covariates, project
 from akmboot.inference.smoothing import smoothed_variances
 from akmboot.inference.split_sample import split_sample_variances
 from akmboot.inference.tables import (
     LEAST_FIRMS,
     LEAST_MOVERS,
+    Key,
     Wanted,
+    are_large,
     draw_tables,
     groups_for,
     moment_by_group,
     table_intervals,
 )
 from akmboot.inference.variance import Setting
-from akmboot.inference.weak import WEAK, Direction, top_directions
+from akmboot.inference.weak import doubt_directions, top_directions
 from akmboot.inference.whole import has_other_noise, rest_on_main, whole_intervals
 from akmboot.kernels.jit import Floats
-from akmboot.kernels.segments import take
 from akmboot.model.columns import Draws
 from akmboot.model.f_tests import FTest, compare_movers
 from akmboot.model.fit import Fit
 from akmboot.moments.families import families_for_inference
 from akmboot.moments.maps import Maps
-from akmboot.moments.registry import MAIN_MOMENTS, MomentTable, columns_used, main_table, moment_tables, own_tables
+from akmboot.moments.registry import MomentTable, columns_used, main_table, moment_tables, own_tables
 from akmboot.moments.relations import arrange_tables
-from akmboot.panel.encode import Codes
 from akmboot.sample.sample import Sample
 from akmboot.sample.union import Union
 
@@ -69,40 +67,6 @@ class Inferred:
     projections: list[Row] = field(default_factory=list)
     tests: list[Row] = field(default_factory=list)
     diagnostics: dict[str, Any] = field(default_factory=dict)
-
-
-def check_inference(sample: Sample, config: Config) -> None:
-    """Runs before the fit, so that a mistake costs no time."""
-    if (options := config.inference) is None:
-        return
-    _check_clusters(sample, options)
-    if options.variances == "split_sample" and (np.diff(sample.worker_start) != 2).any():
-        raise DataError(
-            "inference.variances: split_sample is for panels in which each worker has two rows.",
-            "Keep two periods with data.where, or use smoothed.",
-        )
-    for name, projection in options.projections.items():
-        Covariates(name, projection, sample)
-    for column in options.equal_firm_effects:
-        split_by_group(sample, column)
-
-
-def _check_clusters(sample: Sample, options: Inference) -> None:
-    """Refuses the kinds of cluster for which intervals were not found to cover."""
-    cells = sample.cells
-    if sample.unit == "cluster":
-        examples = take(Codes(cells.cluster, int(cells.cluster.max()) + 1).examples(), cells.cluster)
-        if not any(np.array_equal(take(codes, examples), codes) for codes in (cells.worker, cells.firm)):
-            raise ConfigError(
-                "inference needs each cluster to lie within one worker, or each within one firm. Intervals are not "
-                "reliable for clusters that hold several of both.",
-                "Change errors.cluster, or remove inference.",
-            )
-    if not has_simple_clusters(sample) and (options.equal_firm_effects or options.variances == "split_sample"):
-        raise ConfigError(
-            "inference.equal_firm_effects and split_sample need clusters that are single rows or matches.",
-            "Change errors.cluster, or remove that key.",
-        )
 
 
 def _projections(maps: Maps, fit: Fit, covariance: Covariance, options: Inference) -> list[Row]:
@@ -137,36 +101,15 @@ def _tests(
     return rows
 
 
-def _doubt_directions(directions: Sequence[Direction], is_simple: bool, runtime: Runtime) -> dict[str, Any]:
-    """Warns of weak directions, and returns the diagnostics."""
-    by_name = dict(zip(MAIN_MOMENTS, directions, strict=True))
-    shares = {name: direction.share for name, direction in by_name.items()}
-    if unsettled := [name for name, direction in by_name.items() if not direction.has_converged]:
-        runtime.warn(
-            f"The search for the top eigenvalue of {', '.join(unsettled)} stopped without converging, as it does if "
-            "several directions are about equally weak. Its share may be too low, and the intervals too short."
-        )
-    if weak := [name for name, share in shares.items() if share > WEAK]:
-        robust = (
-            f"{', '.join(weak)}: the interval allows for one weak direction, and is not the estimate ± a multiple of "
-            "se. Only the three main moments and their shares get one, and no group does."
-        )
-        runtime.warn(
-            f"Weak identification: the top eigenvalue's share is up to {max(shares.values()):.2f}, so a bottleneck "
-            f"in the graph of moves makes normal intervals unreliable. {robust if is_simple else 'None is given.'} "
-            "One thinly linked firm can be the cause: try sample.selection: two_workers, or sample.pool_firms_below."
-        )
-    return {"eigenvalue_share": shares, "weakly_identified": weak, "unconverged": unsettled}
-
-
 def _whole_sample(
-    model: Estimated, pieces: ClusterMeans, whole: Estimates, options: Inference, draws: Draws, runtime: Runtime
+    model: Estimated, pieces: ClusterMeans, whole: Estimates, draws: Draws, runtime: Runtime
 ) -> tuple[Intervals | None, Floats | None, dict[str, Any]]:
     """Returns `whole_intervals` and the smoothed variances, if each cluster is one piece; and the diagnostics."""
     regression, maps = model.fit.regression, Maps(model.sample, model.config, model.fit)
+    options = model.config.inference or Inference()
     (forms,) = arrange_tables([main_table()], maps, runtime)["decomposition"].forms
     directions = top_directions(regression, forms, draws, runtime)
-    diagnostics = _doubt_directions(directions, is_simple := has_simple_clusters(model.sample), runtime)
+    diagnostics = doubt_directions(directions, is_simple := has_simple_clusters(model.sample), runtime)
     if not is_simple:
         return None, None, diagnostics
     sensitivities = own_sensitivities(regression, forms, draws, runtime)
@@ -182,61 +125,84 @@ def _whole_sample(
     return found, variance, diagnostics
 
 
-def _from_draws(
-    name: str | None,
-    tables: Sequence[MomentTable],
-    estimates: Mapping[tuple[str | None, str], Estimates],
-    sides: Mapping[str, Sides],
-    config: Config,
-    is_weak: bool,
-    biased: Collection[str],
-    draw: Callable[[list[Wanted]], dict[tuple[str | None, str], TableDraws]],
-    runtime: Runtime,
-) -> Inferred:
-    """Returns the intervals of these tables of one model, or of all; and the differences and gradients in them.
-
-    Moments with the worker effects of a `biased` model get none.
-    """
-    options, found = config.inference or Inference(), Inferred()
-
-    def key_of(side: Side) -> tuple[str | None, str]:
-        return side.model or name, side.table
-
-    tables = [table for table in tables if table.grouping is None or (options.groups and not is_weak)]
-    groups = {(name, table.name): groups_for(table, estimates[name, table.name], config) for table in tables}
-    for side in (side for own in sides.values() for side in own):
-        groups[key_of(side)] = np.union1d(groups.get(key_of(side), []), [side.group]).astype(np.int32)
-
-    def wanted(model: str | None, table: MomentTable) -> Wanted:
-        own, is_biased = estimates[model, table.name], model in biased or (model is None and biased)
-        blank = [np.nan if is_biased and table.rests_on(each, "worker", biased) else 0.0 for each in table.reported]
-        return Wanted(model, table, replace(own, corrected=own.corrected + blank), groups[model, table.name])
-
-    drawn = draw([wanted(key[0], moment_tables(config)[key[1]]) for key, own in groups.items() if len(own)])
-    for table in (table for table in tables if (name, table.name) in drawn):
-        intervals = table_intervals(own := drawn[name, table.name], options.level)
-        found.intervals[table.name] = intervals.without_ends() if is_weak else intervals
-        for title, gradient in config.own_gradients.items():
-            if gradient.table == table.name:
-                found.gradients[title] = moment_by_group(own, gradient.moment)
-    if any(table.name != "decomposition" for table in tables):
-        runtime.note(f"Groups and relations with under {LEAST_FIRMS} firms or {LEAST_MOVERS} movers get no interval.")
-    for title, both in sides.items():
-        its = [drawn[key_of(side)] for side in both if key_of(side) in drawn]
-        found.differences[title] = estimate_difference(
-            both, lambda side: estimates[key_of(side)], its, options.level, is_weak
-        )
-    return found
-
-
 def _falls_back(model: Estimated) -> bool:
     """Says whether more than a few rows fall back under clusters of columns, for which there is no rule like ĉ."""
     shares = model.covariance.diagnostics["fallback_share"]
     return model.sample.unit == "cluster" and max(filter(None, shares.values()), default=0.0) > _FEW_ROWS
 
 
+def _from_draws(
+    family: Family,
+    tables: Sequence[MomentTable],
+    estimates: Mapping[Key, Estimates],
+    sides: Mapping[str, Sides],
+    is_weak: bool,
+    runtime: Runtime,
+) -> Inferred:
+    """Returns the intervals of these tables of the family's config, and its differences and gradients."""
+    config, name, found = family.config, None if family.union else ONLY_MODEL, Inferred()
+    options, biased = (
+        config.inference or Inference(),
+        [each for each in family.names if _falls_back(family.models[each])],
+    )
+    tables = [table for table in tables if table.grouping is None or (options.groups and not is_weak)]
+    groups = {(name, table.name): groups_for(table, estimates[name, table.name], config) for table in tables}
+    keys = {side: (side.model or name, side.table) for both in sides.values() for side in both}
+    for side, key in keys.items():
+        groups[key] = np.union1d(groups.get(key, []), [side.group]).astype(np.int32)
+
+    def wanted(model: str | None, table: MomentTable) -> Wanted:
+        """A moment that is left without a value gets no interval."""
+        own, is_biased = estimates[model, table.name], model in biased or (model is None and biased)
+        blank = [np.nan if is_biased and table.rests_on(each, "worker", biased) else 0.0 for each in table.reported]
+        return Wanted(model, table, replace(own, corrected=own.corrected + blank), groups[model, table.name])
+
+    declared = moment_tables(config)
+    drawn = draw_tables([wanted(key[0], declared[key[1]]) for key, own in groups.items() if len(own)], family, runtime)
+    for table in (table for table in tables if (name, table.name) in drawn):
+        intervals = table_intervals(own := drawn[name, table.name], options.level)
+        found.intervals[table.name] = intervals.without_ends() if is_weak else intervals
+        for title, gradient in config.own_gradients.items():
+            if gradient.table == table.name:
+                found.gradients[title] = moment_by_group(own, gradient.moment)
+    if not all(are_large(table, estimates[name, table.name]).all() for table in tables):
+        runtime.note(f"Groups and relations with under {LEAST_FIRMS} firms or {LEAST_MOVERS} movers get no interval.")
+    for title, both in sides.items():
+        by_side, draws = [estimates[keys[side]] for side in both], [drawn.get(keys[side]) for side in both]
+        found.differences[title] = estimate_difference(both, by_side, draws, options.level, is_weak)
+    return found
+
+
+def _intervals(
+    model: Estimated,
+    corrected: Corrected,
+    sides: Mapping[str, Sides],
+    draws: Draws,
+    correction: Correction,
+    runtime: Runtime,
+) -> Inferred:
+    """Returns one model's intervals, differences, gradients and single effects."""
+    config, pieces, (decomposition, *tables) = model.config, find_pieces(model), own_tables(model.config).values()
+    whole, variance, diagnostics = _whole_sample(model, pieces, corrected.whole, draws, runtime)
+    if whole is None or has_other_noise(decomposition):
+        tables.insert(0, decomposition)
+    if _falls_back(model):
+        runtime.warn(
+            "Under these clusters, moments with the worker effects in them get no interval. Rows that fall back to "
+            "clusters of one row leave a bias in those moments, which no interval can allow for."
+        )
+    family = Family(config, {ONLY_MODEL: model}, [ONLY_MODEL], None, correction, runtime, (pieces, variance))
+    estimates: dict[Key, Estimates] = {(ONLY_MODEL, name): own for name, own in corrected.tables.items()}
+    found = _from_draws(family, tables, estimates, sides, bool(diagnostics["weakly_identified"]), runtime)
+    if whole is not None:
+        own = found.intervals.setdefault(decomposition.name, Intervals.none(corrected.whole.corrected.shape))
+        own.put((0, rest_on_main(decomposition)), whole)
+    effects = estimate_effects(model, family.errors, corrected.whole, runtime) if config.output.effects else {}
+    return replace(found, effects=effects, diagnostics=diagnostics)
+
+
 def _content(model: Estimated) -> tuple[Any, ...]:
-    return model.sample.content, model.sample.rule, model.fit, model.covariance
+    return model.sample.content, model.sample.rule, model.fit, model.covariance, model.leverages
 
 
 def _settings(config: Config, correction: Correction) -> tuple[Any, ...]:
@@ -248,7 +214,6 @@ def _settings(config: Config, correction: Correction) -> tuple[Any, ...]:
 
 def infer(
     model: Estimated,
-    leverages: Leverages,
     pooling: FTest | None,
     corrected: Corrected,
     sides: Mapping[str, Sides],
@@ -256,56 +221,25 @@ def infer(
     runtime: Runtime,
 ) -> Inferred:
     """Returns the standard errors, intervals, differences, projections and tests that the model's config asks for."""
-    sample, fit, config = model.sample, model.fit, model.config
-    options = config.inference or Inference()
-    draws, count = Draws(None if correction.exact else options.draws, correction.seed), options.draws
+    sample, fit, config, options = model.sample, model.fit, model.config, model.config.inference or Inference()
+    draws = Draws(None if correction.exact else options.draws, correction.seed)
 
     def compute() -> Inferred:
-        pieces, (decomposition, *tables) = find_pieces(model, leverages), own_tables(config).values()
-        whole, variance, diagnostics = _whole_sample(model, pieces, corrected.whole, options, draws, runtime)
-        if whole is None or has_other_noise(decomposition):
-            tables.insert(0, decomposition)
-
-        @cache
-        def errors() -> ErrorDraws:
-            return prepare_errors({ONLY_MODEL: (model, leverages, pieces)}, variance, None, correction, runtime)
-
-        def draw(wanted: list[Wanted]) -> dict[tuple[str | None, str], TableDraws]:
-            return (
-                draw_tables(wanted, errors(), [ONLY_MODEL], {ONLY_MODEL: model}, None, count, runtime) if wanted else {}
-            )
-
-        estimates: dict[tuple[str | None, str], Estimates] = {
-            (ONLY_MODEL, name): own for name, own in corrected.tables.items()
-        }
-        is_weak, biased = bool(diagnostics["weakly_identified"]), [ONLY_MODEL] * _falls_back(model)
-        if biased:
-            runtime.warn(
-                "Under these clusters, moments with the worker effects in them get no interval. Rows that fall back to "
-                "clusters of one row leave a bias in those moments, which no interval can allow for."
-            )
-        found = _from_draws(ONLY_MODEL, tables, estimates, sides, config, is_weak, biased, draw, runtime)
-        if whole is not None:
-            own = found.intervals.setdefault(decomposition.name, Intervals.none(corrected.whole.corrected.shape))
-            own.put((0, rest_on_main(decomposition)), whole)
-        effects = estimate_effects(model, errors(), corrected.whole, count, runtime) if config.output.effects else {}
-        return replace(found, effects=effects, diagnostics=diagnostics)
-
-    def with_tests() -> Inferred:
-        found, tests = compute(), _tests(sample, fit, pooling, config, options, draws, runtime)
+        found = _intervals(model, corrected, sides, draws, correction, runtime)
+        projections = _projections(Maps(sample, config, fit), fit, model.covariance, options)
         return replace(
-            found, tests=tests, projections=_projections(Maps(sample, config, fit), fit, model.covariance, options)
+            found, projections=projections, tests=_tests(sample, fit, pooling, config, options, draws, runtime)
         )
 
-    depends_on = _content(model), pooling, leverages, corrected, dict(sides), _settings(config, correction)
-    return runtime.kept("inference", depends_on, with_tests)
+    depends_on = _content(model), pooling, corrected, dict(sides), _settings(config, correction)
+    return runtime.kept("inference", depends_on, compute)
 
 
 def infer_across(
     models: Mapping[str, Estimated],
-    leverages: Mapping[str, Leverages],
     union: Union,
-    corrected: Mapping[str | None, Corrected],
+    corrected: Mapping[str, Corrected],
+    across: Corrected,
     weak: Collection[str],
     sides: Mapping[str, Sides],
     correction: Correction,
@@ -313,31 +247,22 @@ def infer_across(
 ) -> Inferred:
     """Returns the intervals of the relations of a config with `models`, and the differences that no one model has.
 
-    `corrected` has the relations under None. `weak` names the models with a weak direction.
+    `weak` names the models with a weak direction.
     """
-    config, found = union.config, Inferred()
-    estimates = {(model, name): own for model, each in corrected.items() for name, own in each.tables.items()}
-
-    def of_family(names: list[str], tables: list[MomentTable]) -> Inferred:
-        def draw(wanted: list[Wanted]) -> dict[tuple[str | None, str], TableDraws]:
-            family = {
-                name: (models[name], leverages[name], find_pieces(models[name], leverages[name])) for name in names
-            }
-            errors, count = (
-                prepare_errors(family, None, union, correction, runtime),
-                (config.inference or Inference()).draws,
-            )
-            return draw_tables(wanted, errors, names, models, union, count, runtime)
-
-        places = {*names, *(table.name for table in tables)}
-        own = {name: both for name, both in sides.items() if (both[0].model or both[0].table) in places}
-        is_weak, biased = not set(names).isdisjoint(weak), [name for name in names if _falls_back(models[name])]
-        return _from_draws(None, tables, estimates, own, config, is_weak, biased, draw, runtime)
-
+    config, found, by_model = union.config, Inferred(), [*corrected.items(), (None, across)]
+    estimates = {(model, name): own for model, each in by_model for name, own in each.tables.items()}
     for names, tables in families_for_inference(config):
-        inputs = [(_content(models[name]), leverages[name], corrected[name], name in weak) for name in names]
-        depends_on = inputs, names, union.content, corrected[None], dict(sides), _settings(config, correction)
-        own = runtime.kept("inference", depends_on, partial(of_family, names, tables))
-        for field_name in ("intervals", "differences", "gradients"):
-            getattr(found, field_name).update(getattr(own, field_name))
+        family, places = (
+            Family(config, models, names, union, correction, runtime),
+            {*names, *(each.name for each in tables)},
+        )
+        own = {name: both for name, both in sides.items() if (both[0].model or both[0].table) in places}
+        is_weak, inputs = not set(names).isdisjoint(weak), [(_content(models[name]), corrected[name]) for name in names]
+        depends_on = inputs, names, union.content, across, own, is_weak, _settings(config, correction)
+        its = runtime.kept(
+            "inference", depends_on, partial(_from_draws, family, tables, estimates, own, is_weak, runtime)
+        )
+        found.intervals.update(its.intervals)
+        found.differences.update(its.differences)
+        found.gradients.update(its.gradients)
     return found

@@ -1,6 +1,6 @@
 """One set of draws for any tables of one model or of several, and the intervals that it gives."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,14 +8,12 @@ import numpy as np
 
 from akmboot.config.schema import Config
 from akmboot.correction.estimates import Estimates
-from akmboot.covariance.linked import Estimated
 from akmboot.execution.runtime import Runtime
 from akmboot.execution.threads import for_each
 from akmboot.inference.delta import Intervals, Moved, TableDraws, intervals_of
-from akmboot.inference.error_draws import ErrorDraws
+from akmboot.inference.error_draws import Family
 from akmboot.inference.perturb import Perturb, Stretch, TableForms, join_blocks
 from akmboot.kernels.jit import Flags, Floats, Ints
-from akmboot.kernels.lanes import blocks_for
 from akmboot.kernels.segments import count_up, places_of
 from akmboot.model.columns import RandomSigns, Stream
 from akmboot.moments.across import MapsAcross
@@ -23,10 +21,11 @@ from akmboot.moments.maps import Maps
 from akmboot.moments.registry import MomentTable, Pair
 from akmboot.moments.relations import Grouped, arrange_tables
 from akmboot.moments.shard_sums import Folding
-from akmboot.sample.union import Union
 
 LEAST_FIRMS, LEAST_MOVERS = 10, 20
 """Smaller groups get no interval. docs/coverage.md has the coverage that was measured."""
+Key = tuple[str | None, str]
+"""A model, or None for the rows of all models; and the name of one of its tables."""
 
 
 @dataclass(frozen=True)
@@ -65,16 +64,11 @@ def _append(blocks: list[Any] | None, block: Any) -> list[Any]:
     return [*(blocks or ()), block]
 
 
-def draw_tables(
-    wanted: Sequence[Wanted],
-    errors: ErrorDraws,
-    drawn: Collection[str],
-    models: Mapping[str, Estimated],
-    union: Union | None,
-    count: int,
-    runtime: Runtime,
-) -> dict[tuple[str | None, str], TableDraws]:
-    """Returns the draws by model and table. `drawn` names the models of `errors`, and tables without noise get none."""
+def draw_tables(wanted: Sequence[Wanted], family: Family, runtime: Runtime) -> dict[Key, TableDraws]:
+    """Returns the draws of the tables that have any noise."""
+    if not wanted:
+        return {}
+    errors, drawn, models, union = family.errors, family.names, family.models, family.union
     maps = {name: Maps(own.sample, own.config, own.fit) for name, own in models.items()}
     dtype = np.result_type(*(own.regression.system.for_draws.dtype for own in errors.models)).type
     firsts, end, stretches, noisy = dict[str, int](), 0, [], list[Wanted]()
@@ -95,17 +89,16 @@ def draw_tables(
             end, noisy = end + entries.shape[0], noisy + own
     if not noisy:
         return {}
-    count = errors.draws_for(count)
     task = Perturb(errors, list(firsts.values()), stretches, end)
-    changes, of_shared = join_blocks(runtime.total("perturbations", task, blocks_for(count), _append))
+    changes, of_shared = join_blocks(runtime.total("perturbations", task, errors.n_blocks, _append))
     shared = {name: (np.nan, np.zeros_like(of_shared[0])) for name in (None, *drawn)}
-    signs = RandomSigns(len(drawn) * blocks_for(count), 0, errors.seed, Stream.WITHIN).block(0).dense()
+    signs = RandomSigns(len(drawn) * errors.n_blocks, 0, errors.seed, Stream.WITHIN).block(0).dense()
     for name, model, own_changes, sign in zip(
         drawn, errors.models, of_shared, signs.reshape(len(drawn), -1), strict=True
     ):
         if model.stayers:  # The differences between a match's rows are not drawn, and add their own noise to ĉ.
             shared[name] = model.stayers.shared, own_changes + model.stayers.within_variance**0.5 * sign
-    like_movers, found = models[next(iter(drawn))].config.errors.like_movers, {}
+    like_movers, found = models[drawn[0]].config.errors.like_movers, {}
     for each, its in zip(noisy, changes, strict=True):
         by_pair = (shared[_model_of(pair, each)] for pair in each.table.distinct_pairs)
         values, moves = map(np.array, zip(*by_pair, strict=True))
@@ -129,7 +122,7 @@ def moment_by_group(draws: TableDraws, moment: str) -> list[Moved]:
     parts = [
         [Moved(*map(np.copy, own.picked(place))) for own in draws.moved(part)] for part in draws.in_parts(draws.groups)
     ]
-    return [Moved(*map(np.concatenate, zip(*own, strict=True))) for own in zip(*parts, strict=True)]
+    return list(map(Moved.joined, zip(*parts, strict=True)))
 
 
 def groups_for(table: MomentTable, estimates: Estimates, config: Config) -> Ints:

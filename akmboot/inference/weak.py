@@ -5,8 +5,10 @@ estimate for the deflated form A − λ Sv v′S.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +23,7 @@ from akmboot.model.columns import Draws, RandomSigns, Signs, Stream
 from akmboot.model.design import ErrorBlock
 from akmboot.model.regression import Coefficients, Regression
 from akmboot.moments.forms import Forms
+from akmboot.moments.registry import MAIN_MOMENTS
 
 WEAK = 0.1
 _MOMENT_OF_LANE = np.arange(LANES) * 3 // LANES
@@ -174,3 +177,25 @@ def robust_interval(
     if not (variances > 0).all():
         return np.nan, np.nan
     return range_over_ellipse(value, center, np.array([[variances[0], both], [both, variances[1]]]), level)
+
+
+def doubt_directions(directions: Sequence[Direction], is_simple: bool, runtime: Runtime) -> dict[str, Any]:
+    """Warns of weak directions, and returns the diagnostics."""
+    by_name = dict(zip(MAIN_MOMENTS, directions, strict=True))
+    shares = {name: direction.share for name, direction in by_name.items()}
+    if unsettled := [name for name, direction in by_name.items() if not direction.has_converged]:
+        runtime.warn(
+            f"The search for the top eigenvalue of {', '.join(unsettled)} stopped without converging, as it does if "
+            "several directions are about equally weak. Its share may be too low, and the intervals too short."
+        )
+    if weak := [name for name, share in shares.items() if share > WEAK]:
+        robust = (
+            f"{', '.join(weak)}: the interval allows for one weak direction, and is not the estimate ± a multiple of "
+            "se. Only the three main moments and their shares get one, and no group does."
+        )
+        runtime.warn(
+            f"Weak identification: the top eigenvalue's share is up to {max(shares.values()):.2f}, so a bottleneck "
+            f"in the graph of moves makes normal intervals unreliable. {robust if is_simple else 'None is given.'} "
+            "One thinly linked firm can be the cause: try sample.selection: two_workers, or sample.pool_firms_below."
+        )
+    return {"eigenvalue_share": shares, "weakly_identified": weak, "unconverged": unsettled}

@@ -157,8 +157,7 @@ def _measure(
         for name, each in inferred.items():
             tests += [({MODEL_COLUMN: name} if config.models else {}) | test for test in each.tests]
     else:
-        errors = estimate_errors(study, fit_models(study, runtime), config.correction, runtime)
-        models = {name: model for name, (_, model) in errors.items()}
+        models = estimate_errors(study, fit_models(study, runtime), config.correction, runtime)
         own = for_models(study, lambda name, _: _compare(models[name], comparison, runtime), runtime)
     seconds, truths, by_model = time.perf_counter() - start, {}, {}
     for name, subject in study.models.items():

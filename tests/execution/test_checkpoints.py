@@ -113,12 +113,18 @@ def test_no_setting_is_missed(path):
             {"errors": {"cluster": unit}}
             for unit in ("observation", "worker", ["worker", "occupation"], ["firm", "year"])
         ),
+        {"errors": {"stayers": "like_movers"}},
         {"correction": {"precision": 5e-4}},
         *({"moments": ["coworker", "between_firm"], "data": {"period": name}} for name in ("year", "occupation")),
         *({"groups": {"gender": {"column": "age", "bins": [edge]}}} for edge in (30, 40)),
         *(
             {"inference": {"draws": 16} | keys}
-            for keys in ({}, {"level": 0.9}, {"equal_firm_effects": "female", "f_tests": True})
+            for keys in (
+                {},
+                {"level": 0.9},
+                {"differences": {"d": {"grouping": "gender", "between": [0, 1]}}},
+                {"equal_firm_effects": "female", "f_tests": True},
+            )
         ),
         *(
             {"inference": {"draws": 16, "projections": {"p": {"numeric": "z"}}}, "data": {"derive": {"z": name}}}

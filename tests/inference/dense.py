@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from akmboot.inference import equality, infer, tables, whole
+from akmboot.inference import equality, infer, tables, weak, whole
 from tests import oracle
 
 
@@ -20,7 +20,7 @@ def known_variance(monkeypatch):
 
 @pytest.fixture
 def without_weak_directions(monkeypatch):
-    for module in (infer, whole):
+    for module in (weak, whole):
         monkeypatch.setattr(module, "WEAK", 1)
     monkeypatch.setattr(tables, "LEAST_FIRMS", 7)
     monkeypatch.setattr(tables, "LEAST_MOVERS", 1)
