@@ -215,11 +215,11 @@ def _publish(study: Study, found: Findings, runtime: Runtime) -> Result:
         exhibits, shared = for_models(study, exhibit, runtime), None
         if (across := study.across) and study.union:
             inferred = found.inferred.get(None)
-            cleared = {own.label: own.cleared for own in (*study.models.values(), across)}
+            shown = {own.label: (exhibits[name].tables, own.cleared) for name, own in study.models.items()}
             tables = moments_tables(
                 across.sample, found.models, found.across, inferred, across.cleared, config, runtime
             )
-            tables |= differences_table(inferred, cleared, config, runtime)
+            tables |= differences_table(inferred, shown | {None: (tables, across.cleared)}, config)
             tables |= gaps_table(estimate_gaps(study.gaps, found.models, study.union, config), config, runtime)
             shared = exhibits_of(tables, across, inferred)
         effects = for_models(study, effects_of, runtime) if config.output.effects else {}

@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, SpinnerColumn, TextColumn, TimeRemainingColumn
 from rich.table import Column, Table
 
-from akmboot.config.analysis import COUNT_COLUMNS, MODEL_COLUMN
+from akmboot.config.analysis import BOUND_COLUMN, COUNT_COLUMNS, MODEL_COLUMN
 from akmboot.execution.runtime import Display
 from akmboot.moments.variables import EFFECT_NAMES
 
@@ -139,6 +139,10 @@ def print_result(result: "Result") -> None:
                 f"Under each rule for stayers' errors (errors.stayers is {result.info['config']['errors']['stayers']}):"
             )
             _print("", title, _table(result.stayers))
+            if result.stayers_by_length is not None and (error := result.stayers_by_length["se"][-1]) is not None:
+                _print(f"cov_within_match comes from the movers, with a standard error of about {error:.2g}.")
+            if (config := result.info["config"])["inference"] and config["errors"]["stayers"] == "independent":
+                _print("The intervals span both rules, so they reach further than se alone would.")
         _print(*(() if result.comparisons is None else ("", _table(result.comparisons))))
     for name, relation in result.relations.items():
         if relation.height:
@@ -164,6 +168,7 @@ def print_result(result: "Result") -> None:
             "groups",
             "noise_se",
             "total_se",
+            BOUND_COLUMN,
         )
         _print("", _table(result.gradients[[name for name in shown if name in result.gradients.columns]]), width=160)
     for table in (result.differences, result.gaps, result.projections, result.tests):

@@ -23,6 +23,8 @@ class Projection:
 
 def _two_sides(value: Any, key: str) -> tuple[tuple[str, ...], ...]:
     def label(item: Any) -> str:
+        if item is None:
+            raise ConfigError(f"{key} has an empty item.", "For the group without a value, write missing.")
         return str(item).lower() if isinstance(item, bool | float) else text(item, key)
 
     if not isinstance(value, list | tuple) or len(value) != 2:

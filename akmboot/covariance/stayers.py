@@ -21,6 +21,8 @@ from akmboot.sample.sample import Sample
 
 LENGTHS = (2, 3, 4, 5, 6, 8, 11, 16, 31)
 """Where the classes of a match's number of rows start."""
+LEAST_MATCHES = 20
+"""With fewer, ĉ is mostly noise, and so is its standard error."""
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,10 @@ class Stayers:
     @property
     def is_known(self) -> bool:
         return not np.isnan(self.shared)
+
+    @property
+    def is_reliable(self) -> bool:
+        return bool(self.by_length[:, 2].sum() >= LEAST_MATCHES)
 
 
 def stayers_fall_back(sample: Sample, errors: Errors) -> bool:
@@ -95,7 +101,7 @@ def estimate_stayers(sample: Sample, factors: Factors, residual: Sequence[Floats
         shared, variance = amount / weight, size / share
         se = np.sqrt(np.maximum(amount_squared - 2 * shared * both + shared**2 * weight_squared, 0.0)) / weight
         unexplained = (size_squared - 2 * variance * product + variance**2 * share_squared) / weight[-1] ** 2
-    by_length = np.column_stack([shared, np.where(matches > 1, se, np.nan), matches])
+    by_length = np.column_stack([shared, np.where(matches >= LEAST_MATCHES, se, np.nan), matches])
     return Stayers(float(shared[-1]), float(by_length[-1, 1]), float(np.maximum(unexplained, 0.0)), by_length[:-1])
 
 

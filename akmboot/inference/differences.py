@@ -15,7 +15,7 @@ from akmboot.errors import DataError
 from akmboot.inference.delta import Intervals, Moved, TableDraws, intervals_of, p_values
 from akmboot.inference.tables import are_large
 from akmboot.kernels.jit import Flags, Floats
-from akmboot.panel.encode import label_of
+from akmboot.panel.encode import as_written, label_of
 from akmboot.sample.groups import find_groups, key_labels
 from akmboot.sample.sample import Sample
 
@@ -49,7 +49,9 @@ class Differences:
 
 def _is_meant(given: str, value: Any, label: str | None, key: Key) -> bool:
     """Says whether the config's text stands for this value. A bin goes by its label alone."""
-    if given == label or (isinstance(key, Split) and key.bins) or value is None:
+    if value is None:
+        return given in ("missing", ".")
+    if given == label or (isinstance(key, Split) and key.bins):
         return given == label
     with suppress(ValueError):
         return float(given) == value or given == label_of(value)
@@ -61,7 +63,7 @@ def _find_group(
 ) -> Side:
     keys = config.groups[difference.grouping or ""]
     labels, titles, found = [key_labels(sample, own) for own in keys], dict[int, str](), []
-    for group, values in enumerate(find_groups(sample, keys).keys.iter_rows()):
+    for group, values in enumerate(as_written(find_groups(sample, keys).keys).iter_rows()):
         if shown is None or shown[group]:
             own = [names.get(value) for names, value in zip(labels, values, strict=True)]
             titles[group] = ", ".join(
@@ -97,7 +99,7 @@ def find_sides(sample: Sample, config: Config, shown: Mapping[str, Flags]) -> di
 
 
 def estimate_difference(
-    sides: Sides, estimates: Sequence[Estimates], draws: Sequence[TableDraws | None], level: float, is_weak: bool
+    sides: Sides, estimates: Sequence[Estimates], draws: Sequence[TableDraws | None], level: float
 ) -> Differences:
     """Takes each side's table and draws. If one has no draws or is a small group, there are no standard errors."""
     plugin, corrected, mc_se = (
@@ -111,8 +113,7 @@ def estimate_difference(
     ]
     if len(by_side) == len(sides):
         by_rule = [Moved.joined(own).summed(_SIGNS) for own in zip(*by_side, strict=True)]
-        intervals = intervals_of(by_rule, level)
-        intervals, p_value = (intervals.without_ends(), p_value) if is_weak else (intervals, p_values(by_rule))
+        intervals, p_value = intervals_of(by_rule, level), p_values(by_rule)
     return Differences(
         sides, estimates[0].names, _SIGNS @ plugin, _SIGNS @ corrected, np.hypot(*mc_se), intervals, p_value
     )

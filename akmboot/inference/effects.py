@@ -84,6 +84,12 @@ def estimate_effects(model: Estimated, errors: ErrorDraws, whole: Estimates, run
         theta = mean + (net - mean) * worker_prior / (worker_prior + of_workers)
     if not (firm_prior > 0 and (worker_prior > 0 or not model.covariance.covers_workers)):
         runtime.warn("In output.effects, shrunk is empty where it needs a corrected variance that is not positive.")
+    if model.covariance.stayers and not model.covariance.stayers.is_reliable:
+        runtime.warn(
+            "In output.effects, se is empty for stayers, as the movers do not show how much a job's errors share. "
+            "If you take them to share nothing, set errors.cluster: observation."
+        )
+        of_workers[regression.n_active :] = np.nan
     if not has_simple_clusters(model.sample):
         runtime.warn(
             "In output.effects, se is empty. It needs clusters that are matches or single rows: under others it would "

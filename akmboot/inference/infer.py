@@ -148,7 +148,7 @@ def _from_draws(
     tables = [table for table in tables if table.grouping is None or (options.groups and not is_weak)]
     groups = {(name, table.name): groups_for(table, estimates[name, table.name], config) for table in tables}
     keys = {side: (side.model or name, side.table) for both in sides.values() for side in both}
-    for side, key in keys.items():
+    for side, key in () if is_weak else keys.items():
         groups[key] = np.union1d(groups.get(key, []), [side.group]).astype(np.int32)
 
     def wanted(model: str | None, table: MomentTable) -> Wanted:
@@ -168,8 +168,16 @@ def _from_draws(
     if not all(are_large(table, estimates[name, table.name]).all() for table in tables):
         runtime.note(f"Groups and relations with under {LEAST_FIRMS} firms or {LEAST_MOVERS} movers get no interval.")
     for title, both in sides.items():
-        by_side, draws = [estimates[keys[side]] for side in both], [drawn.get(keys[side]) for side in both]
-        found.differences[title] = estimate_difference(both, by_side, draws, options.level, is_weak)
+        by_side, draws = (
+            [estimates[keys[side]] for side in both],
+            [None if is_weak else drawn.get(keys[side]) for side in both],
+        )
+        found.differences[title] = estimate_difference(both, by_side, draws, options.level)
+        if np.isnan(found.differences[title].intervals.se).all():
+            few = f"it needs effects in it, and {LEAST_FIRMS} firms and {LEAST_MOVERS} movers on each side"
+            runtime.warn(
+                f"inference.differences.{title} has no standard errors, as {'a direction is weak' if is_weak else few}."
+            )
     return found
 
 

@@ -71,6 +71,11 @@ def label_of(value: Any) -> str:
     return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
 
 
+def as_written(table: pl.DataFrame) -> pl.DataFrame:
+    """Returns the table with its single-precision numbers as their shortest decimals, so that 0.1 stays 0.1."""
+    return table.with_columns(pl.col(pl.Float32).cast(pl.String).cast(pl.Float64))
+
+
 def as_floats(part: pl.Series) -> Floats:
     """Returns a part of a numeric column as a read-only array, which shares the part's memory where it can."""
     return read_only(part.cast(pl.Float64).to_numpy())

@@ -122,6 +122,8 @@ def _settings(info: Mapping[str, Any], relation: str | None) -> dict[str, Value]
         settings |= relation_terms(section(Relation)(config["relations"][relation], relation), variables)
     if inference := config.get("inference"):
         settings["level"] = f"{100 * inference['level']:g}%"
+        if info["diagnostics"].get("stayers") == "estimated" and errors["stayers"] == "independent":
+            settings["intervals span"] = "both rules"
     return settings
 
 

@@ -28,8 +28,11 @@ def _one_for_each(
     """`of_row` gives each row's place in `more`."""
     codes = encode([rows[name] for name in identifier])
     table = rows[[*identifier, effect]][examples := codes.examples()].with_columns(rows=np.bincount(codes.codes))
-    columns = vars(more).items() if more else ()
-    return table.with_columns(pl.Series(name, own[of_row[examples]], nan_to_null=True) for name, own in columns)
+    if more is None:
+        return table
+    places = of_row[examples]
+    se = np.where(np.bincount(places)[places] > 1, np.nan, more.se[places])  # A pool's says nothing of its firms.
+    return table.hstack(pl.DataFrame({"se": se, "shrunk": more.shrunk[places]}).fill_nan(None))
 
 
 def effect_tables(

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from akmboot.config.analysis import SIZES, Gradient
+from akmboot.config.analysis import BOUND_COLUMN, SIZES, Gradient
 from akmboot.config.schema import Config
 from akmboot.execution.runtime import Runtime
 from akmboot.inference.delta import Moved, intervals_of
@@ -36,6 +36,8 @@ class Points:
     dropped: dict[str, int]
     kept: Flags
     """For each group that is shown, whether it is one of them."""
+    is_biased: bool = False
+    """Whether stayers make the corrected value of any of them a bound."""
 
 
 def find_covariates(sample: Sample, config: Config, cleared: Cleared) -> Covariates:
@@ -69,7 +71,8 @@ def select_points(gradient: Gradient, table: pl.DataFrame, covariates: Covariate
         for name, passes in filters.items():
             dropped[f"dropped_{name}"] = int(np.count_nonzero(kept & ~passes))
             kept &= passes
-        found.append(Points(against, x[kept], {name: values[kept] for name, values in y.items()}, dropped, kept))
+        is_biased = BOUND_COLUMN in groups.columns and groups[BOUND_COLUMN].filter(kept).count() > 0
+        found.append(Points(against, x[kept], {name: own[kept] for name, own in y.items()}, dropped, kept, is_biased))
     return found
 
 
@@ -114,6 +117,7 @@ def gradient_table(points: Mapping[str, list[Points]], noise: Noise, config: Con
                 rows[-1] |= dict.fromkeys(_WITH_INFERENCE if config.inference else ())
             if config.inference and name in noise and (robust := rows[-1]["robust_se"]) is not None:
                 rows[-1] |= _allow_for_noise(some, noise[name], robust, config.inference.level)
+            rows[-1] |= {BOUND_COLUMN: "either"} if some.is_biased else {}
             if rows[-1]["slope"] is None:
                 runtime.warn(
                     f"gradients.{name} has no slope on {some.against}: {len(some.x):,} groups pass its filters, "

@@ -33,7 +33,7 @@ def diagnose(
         "normalization": fit.normalization and asdict(fit.normalization),
         "solver": fit.regression.firms.describe(),
         "errors": errors | {"clusters": rules.rounded(errors["clusters"])},
-        "stayers": model.covariance.stayers and ("estimated" if model.covariance.stayers.is_known else "unknown"),
+        "stayers": model.covariance.stayers and ("estimated" if model.covariance.stayers.is_reliable else "unknown"),
         "pooling_test": pooling and asdict(pooling),
         "inference": inferred and inferred.diagnostics,
         "expected_memory_mb": round(memory / 1e6),

@@ -68,7 +68,9 @@ def _moments(declared: MomentTable, table: pl.DataFrame, config: Config, floats:
         return [declared.moments[row["moment"]].title, *values, _number(row["mc_se"], ".6f"), *interval]
 
     header = ["Moment", "Plug-in", "Bias", "Corrected", "Simulation error", *_interval_titles(config)]
-    note = _paragraph(f"≤ and ≥ mark bounds. {BOUND_NOTE}") * (BOUND_COLUMN in table.columns)
+    note = _paragraph(f"≤ and ≥ mark bounds, and ≈ a bias of unknown sign. {BOUND_NOTE}") * (
+        BOUND_COLUMN in table.columns
+    )
     return _table(header, map(line, table.iter_rows(named=True)), floats=floats) + note
 
 
@@ -118,18 +120,18 @@ def _stayers(tables: Mapping[str, pl.DataFrame], config: Config, floats: str) ->
 
 
 def _differences(table: pl.DataFrame, config: Config, floats: str) -> str:
-    parts = []
-    for own in table.partition_by("difference", maintain_order=True):
-        first = own.row(0, named=True)
-        moments = moment_tables(config)[config.own_differences[first["difference"]].table].moments
-        columns = own["moment", "plugin", "corrected", *INTERVAL_COLUMNS, "p_value"].iter_rows()
-        rows = ((moments[name].title, *values, _p_value(p_value)) for name, *values, p_value in columns)
-        parts += [
-            "<p><b>{difference}</b>: {first} less {second}</p>".format(
-                **{key: escape(str(text)) for key, text in first.items()}
-            ),
-            _table(["Moment", "Plug-in", "Corrected", *_interval_titles(config), "p-value"], rows, floats=floats),
-        ]
+    parts, header = list[str](), ["Moment", "Plug-in", "Corrected", *_interval_titles(config), "p-value"]
+    for (name, first, second), own in table.group_by("difference", "first", "second", maintain_order=True):
+        moments, rows = moment_tables(config)[config.own_differences[str(name)].table].moments, []
+        for row in own.iter_rows(named=True):
+            values = row["plugin"], _number(row["corrected"], floats, row.get(BOUND_COLUMN))
+            rows.append(
+                [moments[row["moment"]].title, *values, *map(row.get, INTERVAL_COLUMNS), _p_value(row["p_value"])]
+            )
+        parts += (
+            f"<p><b>{escape(str(name))}</b>: {escape(f'{first} less {second}')}</p>",
+            _table(header, rows, floats=floats),
+        )
     return "".join(parts)
 
 
@@ -165,16 +167,8 @@ def _gradients(table: pl.DataFrame, config: Config, floats: str) -> str:
         first, rows = own.row(0, named=True), []
         for row in own.iter_rows(named=True):
             names = SIZE_TITLES.get(row["against"], row["against"]), ESTIMATE_TITLES[row["estimate"]]
-            rows.append(
-                (
-                    *names,
-                    row["slope"],
-                    row["se"],
-                    row["p_value"] and f"{row['p_value']:.2g}",
-                    row["groups"],
-                    *map(row.get, more),
-                )
-            )
+            slope = _number(row["slope"], floats, row.get(BOUND_COLUMN))
+            rows.append((*names, slope, row["se"], _p_value(row["p_value"]), row["groups"], *map(row.get, more)))
         title = gradient_title(config.gradients[first["gradient"]], config)
         parts += [
             f"<p>{escape(title)} across the groups of {escape(first['grouping'])}:</p>",

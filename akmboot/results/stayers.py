@@ -10,7 +10,7 @@ from akmboot.config.analysis import BOUND_COLUMN
 from akmboot.config.schema import RULES
 from akmboot.correction.estimates import Estimates
 from akmboot.covariance.linked import Estimated
-from akmboot.covariance.stayers import LENGTHS, match_starts
+from akmboot.covariance.stayers import LEAST_MATCHES, LENGTHS, match_starts
 from akmboot.execution.runtime import Runtime
 from akmboot.kernels.jit import Flags, Longs
 from akmboot.kernels.segments import spread
@@ -25,8 +25,9 @@ _SHOWN = [name for name in USUAL_MOMENTS if name not in ("var_y", "var_firm", "c
 
 
 def lacks_shared(model: Estimated) -> bool:
-    """Says whether stayers leave a bias of which the movers say nothing."""
-    return model.covariance.stayers is not None and not model.covariance.stayers.is_known
+    """Says whether stayers leave a bias of which the movers say nothing, or too little."""
+    stayers = model.covariance.stayers
+    return stayers is not None and not stayers.is_reliable and not model.config.errors.like_movers
 
 
 def find_bounds(table: MomentTable, estimates: Estimates, models: Collection[str | None]) -> pl.Series | None:
@@ -73,13 +74,18 @@ def _classes_pass(model: Estimated) -> tuple[Flags, Flags, bool]:
 
 def stayer_tables(model: Estimated, whole: Estimates, runtime: Runtime) -> dict[str, pl.DataFrame]:
     """Returns the whole sample's moments under both rules, and ĉ by the length of the match, if there is a ĉ."""
-    if lacks_shared(model):
-        runtime.note(
-            "No mover's match has two rows, so nothing shows how much a stayer's errors share. var_worker keeps that "
-            f"part, and is an upper bound. The column {BOUND_COLUMN} marks it and the values that follow from it."
-        )
-    if not ((stayers := model.covariance.stayers) and stayers.is_known):
+    if (stayers := model.covariance.stayers) is None:
         return {}
+    marks = f" var_worker keeps that part, and is an upper bound. The column {BOUND_COLUMN} marks what follows from it."
+    if not stayers.is_known:
+        runtime.note(f"No mover's match has two rows, so nothing shows how much a stayer's errors share.{marks}")
+        return {}
+    if not stayers.is_reliable:
+        runtime.warn(
+            f"Fewer than {LEAST_MATCHES} of the movers' matches have two rows, which is too few to show how much a "
+            f"stayer's errors share.{marks * lacks_shared(model)} The values under like_movers are mostly noise, and "
+            "so is the width that they add to intervals. If those rows are repeats, set data.main_job."
+        )
     of_movers, of_stayers, is_shown = _classes_pass(model)
     if not is_shown:
         runtime.warn("The table stayers is left out, as the rows behind it fail the disclosure rules.")
@@ -92,12 +98,14 @@ def stayer_tables(model: Estimated, whole: Estimates, runtime: Runtime) -> dict[
         ]
     names = [str(a) if b == a + 1 else f"{a} to {b - 1}" for a, b in pairwise(LENGTHS)] + [f"{LENGTHS[-1]} or more"]
     (covariance, se, matches), counts = stayers.by_length.T, _stayers_by_length(model.sample)
+    if (hidden := (counts > 0) & ~of_stayers).any() or ((matches > 0) & ~of_movers).any():
+        runtime.note("In stayers_by_length, the disclosure rules leave some values empty.")
+        of_stayers &= not hidden.any()  # The sample table has their total.
     by_length = pl.DataFrame(
         {
             "length": [*names, "all"],
             "covariance": np.r_[np.where(of_movers, covariance, np.nan), stayers.shared],
             "se": np.r_[np.where(of_movers, se, np.nan), stayers.se],
-            # Totals would give a suppressed class away.
             "matches": np.r_[np.where(of_movers, matches, np.nan), np.nan],
             "stayers": np.r_[np.where(of_stayers, counts, np.nan), np.nan],
         }

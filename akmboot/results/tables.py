@@ -8,14 +8,14 @@ import numpy as np
 import polars as pl
 
 from akmboot.comparison.estimate import compare_estimator
-from akmboot.config.analysis import COUNT_COLUMNS, INTERVAL_COLUMNS, MODEL_COLUMN, Split
+from akmboot.config.analysis import BOUND_COLUMN, COUNT_COLUMNS, INTERVAL_COLUMNS, MODEL_COLUMN, Split
 from akmboot.config.schema import ONLY_MODEL, Config
 from akmboot.correction.estimates import Corrected, Estimates
 from akmboot.covariance.linked import Estimated
 from akmboot.errors import ConfigError, DataError
 from akmboot.execution.runtime import Runtime
+from akmboot.inference.differences import Side
 from akmboot.inference.infer import Inferred
-from akmboot.inference.tables import LEAST_FIRMS, LEAST_MOVERS
 from akmboot.kernels.jit import Flags
 from akmboot.model.fit import Fit
 from akmboot.moments.registry import HEADLINE_MOMENTS, MomentTable, own_tables
@@ -156,27 +156,30 @@ def inference_tables(inferred: Inferred) -> dict[str, pl.DataFrame]:
 
 
 def differences_table(
-    inferred: Inferred | None, cleared: Mapping[str | None, Cleared], config: Config, runtime: Runtime
+    inferred: Inferred | None, shown: Mapping[str | None, tuple[Mapping[str, pl.DataFrame], Cleared]], config: Config
 ) -> dict[str, pl.DataFrame]:
-    """Returns the table by its name, if there are differences. `cleared` is by the `model` of a `Side`."""
+    """Returns the table by its name, if there are differences. `shown` has the tables of each `model` of a `Side`."""
+
+    def lines_of(side: Side, count: int) -> pl.DataFrame:
+        tables, cleared = shown[side.model]
+        before = (
+            np.count_nonzero(cleared.groups[side.table][: side.group]) if side.table in cleared.groups else side.group
+        )
+        return tables[side.table].slice(int(before) * count, count)
+
     parts, estimated = [], inferred.differences if inferred else {}
     for name in config.own_differences:
-        found, blank = estimated[name], np.zeros(1)
-        for side in found.sides:
-            if (shown := cleared[side.model].moments.get(side.table)) is not None:
-                blank = blank + np.where(shown[side.group], 0.0, np.nan)
-        if np.isnan(found.intervals.ci_low).all():
-            runtime.warn(
-                f"inference.differences.{name} has no interval. It needs {LEAST_FIRMS} firms and {LEAST_MOVERS} movers "
-                "on each side, and no weak direction."
-            )
-        labels = {"difference": name, "first": found.sides[0].label, "second": found.sides[1].label}
+        found = estimated[name]
+        first, second = (lines_of(side, len(found.moments)) for side in found.sides)
+        blank = np.where(first["plugin"].is_null() | second["plugin"].is_null(), np.nan, 0.0)
         values = {title: getattr(found, title) for title in ("plugin", "corrected", "mc_se")}
         values |= vars(found.intervals) | {"p_value": found.p_value}
-        parts.append(
-            pl.DataFrame({**labels, "moment": found.moments, **{title: own + blank for title, own in values.items()}})
-        )
-    return {"differences": rounded(pl.concat(parts).fill_nan(None), config.disclosure)} if parts else {}
+        columns: dict[str, Any] = {"difference": name, "first": found.sides[0].label, "second": found.sides[1].label}
+        columns |= {"moment": first["moment"], **{title: own + blank for title, own in values.items()}}
+        if bounds := [own[BOUND_COLUMN].is_not_null() for own in (first, second) if BOUND_COLUMN in own.columns]:
+            columns[BOUND_COLUMN] = pl.Series([None, "either"]).gather(np.any(bounds, axis=0).astype(int))
+        parts.append(pl.DataFrame(columns).fill_nan(None))
+    return {"differences": rounded(pl.concat(parts, how="diagonal"), config.disclosure)} if parts else {}
 
 
 def gaps_table(lines: list[dict[str, Any]], config: Config, runtime: Runtime) -> dict[str, pl.DataFrame]:
@@ -237,7 +240,7 @@ def model_tables(
         **stayer_tables(model, corrected.whole, runtime),
     }
     if inferred:
-        tables |= differences_table(inferred, {None: cleared}, config, runtime)
+        tables |= differences_table(inferred, {None: (tables, cleared)}, config)
         tables |= {name: rounded(table, config.disclosure) for name, table in inference_tables(inferred).items()}
     return tables | ({"comparisons": _comparisons_table(model, runtime)} if config.comparisons else {})
 

@@ -9,7 +9,7 @@ from akmboot.config.analysis import MODEL_COLUMN, Gradient
 from akmboot.config.schema import Config
 from akmboot.moments.registry import MOMENTS, PARTS, Relation, declared_variables, moment_tables
 from akmboot.moments.variables import Variable
-from akmboot.panel.encode import label_of
+from akmboot.panel.encode import as_written, label_of
 
 ESTIMATE_TITLES = {"plugin": "Plug-in", "corrected": "Corrected"}
 COMPARISON_TITLES = {"kss_projection": "KSS projection", "borovickova_shimer": "Borovickova-Shimer"}
@@ -104,7 +104,9 @@ def group_titles(table: pl.DataFrame) -> list[str]:
     def part(name: str, value: Any) -> str:
         return value if isinstance(value, str) else f"{name} = {'missing' if value is None else label_of(value)}"
 
-    return [", ".join(map(part, row, row.values())) for row in table[key_columns(table)].iter_rows(named=True)]
+    return [
+        ", ".join(map(part, row, row.values())) for row in as_written(table[key_columns(table)]).iter_rows(named=True)
+    ]
 
 
 def cluster_title(info: Mapping[str, Any]) -> str:

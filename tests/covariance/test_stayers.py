@@ -5,6 +5,7 @@ from click.testing import CliRunner
 
 from akmboot import ConfigError, DataError
 from akmboot.cli import main
+from tests.inference.dense import without_weak_directions  # noqa: F401
 from tests.oracle import Oracle, assert_matches
 from tests.panels import CONTROLS, EXACT, config, make_panel, run, values
 
@@ -78,10 +79,30 @@ def test_where_nothing_shows_what_is_shared_the_values_are_marked_as_bounds(tmp_
     assert "stayers_bound" not in run(TWO_YEARS, sample={"stayers": "drop"}).decomposition.columns
 
 
+@pytest.mark.usefixtures("without_weak_directions")
+def test_a_few_repeated_rows_do_not_stand_in_for_what_is_shared(tmp_path):
+    movers = TWO_YEARS.filter(pl.n_unique("firm").over("worker") > 1)
+    result = run(
+        pl.concat([TWO_YEARS, movers[:3].with_columns(pl.col("y") + 0.1)]),
+        sample={"pool_firms_below": 12},
+        groups={"gender": "female", "age": {"column": "age", "quantiles": 4}},
+        gradients={"g": {"grouping": "age", "moment": "var_worker", "against": "log_rows", "firms_above": 0}},
+        inference={"draws": 16, "differences": {"d": {"grouping": "gender", "between": [1, 0]}}},
+        output={"effects": tmp_path},
+    )
+    assert "too few to show" in " ".join(result.info["warnings"]) and result.stayers_by_length["se"].count() == 0
+    assert result.decomposition["stayers_bound"][1:3].to_list() == ["upper", None]
+    assert result.differences["stayers_bound"][1:3].to_list() == ["either", None]
+    assert result.gradients["stayers_bound"].to_list() == [None, "either"]
+    workers, firms = (pl.read_parquet(tmp_path / f"{name}.parquet") for name in ("workers", "firms"))
+    assert workers["se"].count() == result.sample["movers"][-1] < workers["shrunk"].count()
+    assert firms["se"].is_null().equals(firms["firm_effect"].is_duplicated()) and firms["se"].has_nulls()
+
+
 def test_compare_shows_the_other_rule_and_disclosure_hides_rare_lengths(panel, tmp_path):
     result = run(panel, disclosure={"min_workers": 10}, output={"dir": tmp_path})
     lines = CliRunner().invoke(main, ["compare", str(tmp_path), "--format", "csv"]).stdout.splitlines()
     for moment, _, value in result.stayers.iter_rows():
         assert f"like_movers,{moment},{value}" in lines
     whole, shown = run(panel).stayers_by_length, result.stayers_by_length
-    assert whole["matches"][2] < 10 and shown.row(2)[1:4] == (None, None, None) and shown.row(0) == whole.row(0)
+    assert whole["matches"][2] < 10 and shown.row(2)[1:4] == (None, None, None) and shown.row(0)[:4] == whole.row(0)[:4]

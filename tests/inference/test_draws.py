@@ -186,3 +186,19 @@ def test_rows_that_fall_back_under_other_clusters_leave_the_worker_effects_witho
     firms, warnings = pl.read_parquet(tmp_path / "firms.parquet"), " ".join(result.info["warnings"])
     assert (firms["se"].count(), firms["shrunk"].null_count()) == (0, 0)
     assert "get no interval" in warnings and "se is empty" in warnings
+
+
+def test_a_group_is_named_as_its_table_shows_it():
+    share = pl.when(pl.col("zone") > 0).then(pl.col("zone") / 10).cast(pl.Float32)
+    groups = {"share": "share", "age": {"column": "age", "bins": [30, 40]}, "both": ["is_old", "female"]}
+    sides = {"share": [0.1, "missing"], "age": ["[30, 40)", "< 30"], "both": [[True, 1], [0, "1.0"]]}
+    differences = {name: {"grouping": name, "between": own} for name, own in sides.items()}
+    frame = PANEL.with_columns(share=share, is_old=pl.col("age") > 40)
+    result = run(frame, groups=groups, inference={"draws": 16, "groups": False, "differences": differences})
+    found = result.differences.filter(moment="var_firm")
+    assert found["first", "second"].rows() == [("0.1", "missing"), ("[30, 40)", "< 30"), ("true, 1", "false, 1")]
+    by_group = (table.filter(moment="var_firm")["corrected"] for table in result.groups.values())
+    expected = [
+        own[first] - own[second] for own, (first, second) in zip(by_group, [(0, 2), (1, 0), (3, 1)], strict=True)
+    ]
+    assert found["corrected"].to_list() == pytest.approx(expected)
