@@ -156,7 +156,7 @@ def _correct(
 def _forms_of_noise(task: RegressNoise, noise: LeverageNoise | None, runtime: Runtime) -> Iterator[Floats]:
     """Yields each table's forms of the leverages' noise, by group, pair and lane."""
     if noise:
-        models = [replace(own, terms=terms) for own, terms in zip(task.models, noise.terms.values(), strict=True)]
+        models = [replace(own, terms=terms) for own, terms in zip(task.models, noise.terms, strict=True)]
         yield from map(np.add, *runtime.blocks(replace(task, models=models, sources=[noise, noise]), 2))
 
 

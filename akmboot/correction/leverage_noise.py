@@ -5,8 +5,8 @@ each term takes such an error, with a random sign, in one lane only. The lanes' 
 the errors cause. Terms seldom meet in a lane, so their products add almost nothing to it.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,13 +18,16 @@ from akmboot.kernels.lanes import LANES, Words
 from akmboot.kernels.segments import count_up, sum_by, take
 from akmboot.model.columns import RandomSigns, Signs, Stream
 
+_BITS = 1 << np.arange(LANES)
+
 
 @dataclass(frozen=True)
 class LeverageNoise:
     """Is a source of columns for the bootstrap's task, and holds the terms that go with it."""
 
     words: Words
-    terms: dict[str, Terms]
+    terms: list[Terms]
+    """By model."""
     of_shared: dict[str, Floats]
     """For each model under `like_movers`, the error in ĉ by lane."""
 
@@ -32,30 +35,38 @@ class LeverageNoise:
         return Signs(self.words, 0.0)
 
 
+def scatter_errors(size: Floats, leader: Ints, all_terms: Sequence[Terms], seed: int) -> tuple[Words, list[Terms]]:
+    """Returns each term's lane, and the terms of the error in V̂. A term takes the lane and the sign of its `leader`.
+
+    `size` is the standard deviation of δ by term.
+    """
+    bits, words = RandomSigns(len(size), 1, seed, Stream.LEVERAGE_NOISE).block(0).words, np.zeros(len(size), np.uint16)
+
+    def scaled(terms: Terms) -> Terms:
+        found = replace(terms, plus=np.empty(len(terms.plus)), minus=np.empty(len(terms.plus)))
+        _scale(terms.term, terms.plus, terms.minus, size, leader, bits, words, found.plus, found.minus)
+        return found
+
+    return words, list(map(scaled, all_terms))
+
+
 def draw_leverage_noise(models: Mapping[str, Estimated], linked: LinkedTerms, seed: int) -> LeverageNoise | None:
     """Returns None if no leverage was simulated."""
-    size, leader = np.zeros(linked.n_terms), count_up(linked.n_terms)
+    size, leader, of_shared = np.zeros(linked.n_terms), count_up(linked.n_terms), {}
     for name, model in models.items():
         terms, error = linked.of_model[name], model.covariance.leverage_error
-        start = terms.start if len(terms.start) else count_up(len(error) + 1)
         if len(error):
+            start = terms.start if len(terms.start) else count_up(len(error) + 1)
             _take_errors(model.fit.regression.active.start, start, terms.term, error, size, leader)
     if not size.any():
         return None
-    bits = RandomSigns(linked.n_terms, 1, seed, Stream.LEVERAGE_NOISE).block(0).words
-    led = take(bits, leader)
-    lane, is_up = (led % LANES).astype(np.int32), led & LANES > 0
-    root, found, of_shared = np.sqrt(size) * np.where(bits & 2 * LANES, 1.0, -1.0), {}, {}
-    for name, terms in linked.of_model.items():
-        scale, up = take(root, terms.term), take(is_up, terms.term)
-        plus, minus = np.where(up, terms.plus, terms.minus), np.where(up, terms.minus, terms.plus)
-        found[name], model = Terms(terms.term, scale * plus, scale * minus, terms.start), models[name]
+    words, found = scatter_errors(size, leader, list(linked.of_model.values()), seed)
+    for (name, model), terms in zip(models.items(), found, strict=True):
         if model.config.errors.like_movers and model.covariance.stayers and not model.config.controls.joint:
             share = weights_in_shared(model.sample)  # A mover's cell has one loading, and these come first.
-            change = (found[name].plus ** 2 - found[name].minus ** 2)[: len(share)]
-            change *= share / model.fit.regression.active.weight**2
-            of_shared[name] = sum_by(take(lane, terms.term[: len(share)]), change, LANES)
-    return LeverageNoise(((size > 0) << lane).astype(np.uint16), found, of_shared)
+            change = (terms.plus**2 - terms.minus**2)[: len(share)] * share / model.fit.regression.active.weight**2
+            of_shared[name] = sum_by(take(words, terms.term[: len(share)]).astype(np.int32), change, 2**LANES)[_BITS]
+    return LeverageNoise(words, found, of_shared)
 
 
 @kernel
@@ -69,3 +80,24 @@ def _take_errors(workers: Ints, start: Ints, term: Ints, error: Floats, size: Fl
         if end == first + 2:
             for loading in range(start[first], start[end]):
                 leader[term[loading]] = term[start[first]]
+
+
+@kernel
+def _scale(
+    term: Ints,
+    plus: Floats,
+    minus: Floats,
+    size: Floats,
+    leader: Ints,
+    bits: Words,
+    words: Words,
+    up: Floats,
+    down: Floats,
+) -> None:
+    """The lowest bits choose the lane. The next says whether δ is positive, and the one after is the term's sign."""
+    for loading in range(len(term)):
+        own = term[loading]
+        led, root = bits[leader[own]], np.sqrt(size[own]) * (1.0 if bits[own] & 2 * LANES else -1.0)
+        words[own] = (size[own] > 0.0) << led % LANES
+        up[loading] = root * (plus[loading] if led & LANES else minus[loading])
+        down[loading] = root * (minus[loading] if led & LANES else plus[loading])

@@ -1,6 +1,7 @@
 """The entry point, `akmboot.correct_linear_model`."""
 
 from collections.abc import Mapping, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,11 @@ from threadpoolctl import threadpool_limits
 from akmboot.config.compute import Compute
 from akmboot.config.schema import Correction, Errors
 from akmboot.config.values import choice, section
+from akmboot.correction.leverage_noise import scatter_errors
 from akmboot.correction.trace import Sums, Trace, source_for, sum_lanes
 from akmboot.covariance.estimators import Residuals, estimate_factors
 from akmboot.covariance.leave_out import ROW_BY_ROW, Omissions, find_leverages, leave_out
-from akmboot.covariance.terms import signed_terms
+from akmboot.covariance.terms import Terms, signed_terms
 from akmboot.errors import ConfigError, DataError
 from akmboot.execution.machine import thread_grant
 from akmboot.execution.parts import Store
@@ -25,6 +27,7 @@ from akmboot.kernels.lanes import LANES, Block
 from akmboot.kernels.segments import count_up
 from akmboot.linear_model.least_squares import LeastSquares
 from akmboot.linear_model.spectral import split_covariance
+from akmboot.model.columns import Signs
 from akmboot.panel.encode import encode
 
 
@@ -50,13 +53,20 @@ def _cluster_codes(cluster: Any, n_rows: int) -> tuple[Ints, int]:
     return codes.codes, codes.count
 
 
-def _estimate_parts(
+def _as_parts(terms: Terms) -> list[sparse.csr_array]:
+    """Returns B₊ and B₋, with their rows times the weight."""
+    places, shape = (terms.term, count_up(len(terms.term) + 1)), (len(terms.term),) * 2
+    return [sparse.csr_array((part, *places), shape=shape) for part in (terms.plus, terms.minus)]
+
+
+def _estimate_terms(
     fit: LeastSquares, y: Floats, residual: Floats, weight: Floats, errors: Errors, cluster: Any, correction: Correction
-) -> tuple[list[sparse.csr_array], Ints]:
-    """B₊ and B₋ with their rows times the weight, and the columns of them that are in use."""
+) -> tuple[Terms, Floats]:
+    """Returns V̂, and for each term the relative error that simulated leverages leave in it."""
     n_rows = len(y)
     of_row, n_clusters = _cluster_codes(cluster, n_rows)
     omitted = Omissions(of_row, weight, np.ones(n_rows), np.ones(n_rows))
+    leverages = cache(lambda: find_leverages(omitted, fit, correction))
     residuals = Residuals(
         [weight],
         n_rows,
@@ -64,7 +74,7 @@ def _estimate_parts(
         n_clusters,
         residual=[residual],
         centered_outcome=lambda: [y - np.average(y, weights=weight) if errors.center == "mean" else y],
-        leave_out_residual=lambda: [leave_out(find_leverages(omitted, fit, correction), fit, residual, np.copy)],
+        leave_out_residual=lambda: [leave_out(leverages(), fit, residual, np.copy)],
     )
     terms = signed_terms(
         estimate_factors(errors.estimator, residuals),
@@ -73,8 +83,10 @@ def _estimate_parts(
         Store(),
         within_shards=False,
     )
-    places = terms.term, count_up(n_rows + 1)
-    return [sparse.csr_array((part, *places), shape=(n_rows, n_rows)) for part in (terms.plus, terms.minus)], terms.term
+    size = np.zeros(n_rows)
+    if errors.needs.leverages and not correction.exact:
+        np.maximum.at(size, terms.term, leverages().relative_errors())
+    return terms, size
 
 
 def correct_linear_model(
@@ -132,7 +144,8 @@ def correct_linear_model(
             beta += fit.coefficients(lanes.as_block((weight * residual)[:, None]))[:, :1]
             residual = y - x @ beta[:, 0]
         if covariance is None:
-            parts, term = _estimate_parts(fit, y, residual, weight, errors, cluster, correction)
+            terms, size = _estimate_terms(fit, y, residual, weight, errors, cluster, correction)
+            parts, term = _as_parts(terms), terms.term
         else:
             parts = [
                 sparse.diags_array(weight) @ part
@@ -141,14 +154,20 @@ def correct_linear_model(
             term = count_up(n_rows)
         source = source_for(correction, len(term), [(term, np.ones(len(term)))])
 
-        def one_block(index: int) -> Sums:
-            columns, by_lane = source.block(index).dense(), np.zeros((len(matrices), LANES))
-            for sign, part in zip((1.0, -1.0), parts, strict=True):
+        def forms_of(both: list[sparse.csr_array], signs: Signs) -> Floats:
+            columns, by_lane = signs.dense(), np.zeros((len(matrices), LANES))
+            for sign, part in zip((1.0, -1.0), both, strict=True):
                 if part.data.any():
                     by_lane += sign * evaluate(fit.coefficients(part @ columns))
-            return sum_lanes(by_lane[:, None, :])
+            return by_lane[:, None, :]
+
+        def one_block(index: int) -> Sums:
+            return sum_lanes(forms_of(parts, source.block(index)))
 
         trace = Trace.of(runtime.total("bootstrap", one_block, source.n_blocks, add_arrays), source.draws)
+        if covariance is None and size.any():
+            words, (noise,) = scatter_errors(size, count_up(n_rows), [terms], correction.seed)
+            trace = trace.with_noise(forms_of(_as_parts(noise), Signs(words, 0.0)))
     plugin, bias, mc_se = evaluate(beta)[:, 0], trace.value[:, 0], np.sqrt(np.maximum(trace.covariance[:, 0, 0], 0))
     names = [str(name) for name in named]
     return pl.DataFrame({"form": names, "plugin": plugin, "bias": bias, "corrected": plugin - bias, "mc_se": mc_se})

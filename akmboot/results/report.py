@@ -1,7 +1,7 @@
 """report.html: one page that needs no other file and no network."""
 
 import base64
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from html import escape
 from importlib.resources import files
 from typing import Any
@@ -11,6 +11,7 @@ import polars as pl
 from akmboot.config.analysis import BOUND_COLUMN, INTERVAL_COLUMNS, MODEL_COLUMN
 from akmboot.config.schema import Config
 from akmboot.moments.registry import MomentTable, moment_tables, own_tables
+from akmboot.results import html
 from akmboot.results.compare import DIGITS, compare_models
 from akmboot.results.info import infos_by_model
 from akmboot.results.methods import describe_method, describe_relations
@@ -24,54 +25,23 @@ from akmboot.results.wording import (
     STAYER_TITLES,
     describe_relation,
     gradient_title,
-    marked,
     named_variables,
 )
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
-def _paragraph(text: str) -> str:
-    return f'<p class="note">{escape(text)}</p>'
-
-
-def _items(texts: Iterable[str], kind: str) -> str:
-    return f'<ul class="{kind}">{"".join(f"<li>{escape(text)}</li>" for text in texts)}</ul>'
-
-
-def _table(header: Sequence[str], rows: Iterable[Sequence[Any]], labels: int = 1, floats: str = ".4f") -> str:
-    def shown(value: Any) -> str:
-        if isinstance(value, float):
-            return format(value, floats).replace("-", "−")
-        return "–" if value is None else f"{value:,}" if isinstance(value, int) else escape(value)
-
-    def line(tag: str, values: Sequence[Any]) -> str:
-        kinds = [' class="text"' * (place < labels) for place in range(len(values))]
-        cells = (f"<{tag}{kind}>{shown(value)}</{tag}>" for kind, value in zip(kinds, values, strict=True))
-        return f"<tr>{''.join(cells)}</tr>"
-
-    body = "".join(line("td", row) for row in rows)
-    return f'<div class="scroll"><table><thead>{line("th", header)}</thead><tbody>{body}</tbody></table></div>'
-
-
-def _number(value: float | None, floats: str, bound: str | None = None) -> str | None:
-    if value is None:
-        return None
-    text = marked(format(value, floats), bound)
-    return text.replace("-", "−").replace("<=", "≤").replace(">=", "≥").replace("~", "≈")
-
-
 def _moments(declared: MomentTable, table: pl.DataFrame, config: Config, floats: str) -> str:
     def line(row: dict[str, Any]) -> list[Any]:
-        values = row["plugin"], row["bias"], _number(row["corrected"], floats, row.get(BOUND_COLUMN))
+        values = row["plugin"], row["bias"], html.number(row["corrected"], floats, row.get(BOUND_COLUMN))
         interval = (row[name] for name in INTERVAL_COLUMNS if config.inference)
-        return [declared.moments[row["moment"]].title, *values, _number(row["mc_se"], ".6f"), *interval]
+        return [declared.moments[row["moment"]].title, *values, html.number(row["mc_se"], ".6f"), *interval]
 
     header = ["Moment", "Plug-in", "Bias", "Corrected", "Simulation error", *_interval_titles(config)]
-    note = _paragraph(f"≤ and ≥ mark bounds, and ≈ a bias of unknown sign. {BOUND_NOTE}") * (
+    note = html.paragraph(f"≤ and ≥ mark bounds, and ≈ a bias of unknown sign. {BOUND_NOTE}") * (
         BOUND_COLUMN in table.columns
     )
-    return _table(header, map(line, table.iter_rows(named=True)), floats=floats) + note
+    return html.table(header, map(line, table.iter_rows(named=True)), floats=floats) + note
 
 
 def _interval_titles(config: Config) -> list[str]:
@@ -86,14 +56,14 @@ def _relations(tables: Mapping[str, pl.DataFrame], config: Config, floats: str) 
             parts.append(f"<p><b>{escape(declared.declared_as)}</b> {escape(described)}</p>")
             if (table := tables[name]).height:
                 counts = "{rows:,} rows, {workers:,} workers and {firms:,} firms.".format(**table.row(0, named=True))
-                parts += _moments(declared, table, config, floats), _paragraph(counts)
+                parts += _moments(declared, table, config, floats), html.paragraph(counts)
             else:
-                parts.append(_paragraph("Suppressed by the disclosure rules."))
+                parts.append(html.paragraph("Suppressed by the disclosure rules."))
     return "".join(parts)
 
 
 def _decomposition(table: pl.DataFrame, config: Config, floats: str) -> str:
-    return _moments(moment_tables(config)["decomposition"], table, config, floats) + _paragraph(
+    return _moments(moment_tables(config)["decomposition"], table, config, floats) + html.paragraph(
         "y is the outcome less the fitted controls, and sorting is twice the covariance. The simulation error says how "
         "much the corrected value would change with another seed. It is not a standard error."
     )
@@ -108,9 +78,9 @@ def _stayers(tables: Mapping[str, pl.DataFrame], config: Config, floats: str) ->
             "<p>What a stayer's errors share cannot be told from the worker's effect. Movers' matches show how much "
             "the errors of one job share. If stayers' share between nothing and that much, the truth lies between "
             f"these two columns. This run has <code>errors.stayers: {config.errors.stayers}</code>.{spans}</p>",
-            _table(["Moment", *RULE_TITLES.values()], rows, floats=floats),
-            _table(header, tables["stayers_by_length"].iter_rows(), floats=floats),
-            _paragraph(
+            html.table(["Moment", *RULE_TITLES.values()], rows, floats=floats),
+            html.table(header, tables["stayers_by_length"].iter_rows(), floats=floats),
+            html.paragraph(
                 "The covariance between two errors of one mover's match, by the length of the match. If it falls with "
                 "the length, errors fade within a job, and stayers, whose jobs are longer, probably share less than "
                 "movers. These standard errors are rough: they take different workers' estimates to be independent."
@@ -124,19 +94,15 @@ def _differences(table: pl.DataFrame, config: Config, floats: str) -> str:
     for (name, first, second), own in table.group_by("difference", "first", "second", maintain_order=True):
         moments, rows = moment_tables(config)[config.own_differences[str(name)].table].moments, []
         for row in own.iter_rows(named=True):
-            values = row["plugin"], _number(row["corrected"], floats, row.get(BOUND_COLUMN))
+            values = row["plugin"], html.number(row["corrected"], floats, row.get(BOUND_COLUMN))
             rows.append(
-                [moments[row["moment"]].title, *values, *map(row.get, INTERVAL_COLUMNS), _p_value(row["p_value"])]
+                [moments[row["moment"]].title, *values, *map(row.get, INTERVAL_COLUMNS), html.p_value(row["p_value"])]
             )
         parts += (
             f"<p><b>{escape(str(name))}</b>: {escape(f'{first} less {second}')}</p>",
-            _table(header, rows, floats=floats),
+            html.table(header, rows, floats=floats),
         )
     return "".join(parts)
-
-
-def _p_value(value: float | None) -> str | None:
-    return None if value is None else "< 0.001" if value < 0.001 else f"{value:.3f}"
 
 
 def _inference(tables: Mapping[str, pl.DataFrame], config: Config, info: Mapping[str, Any], floats: str) -> str:
@@ -144,8 +110,8 @@ def _inference(tables: Mapping[str, pl.DataFrame], config: Config, info: Mapping
         return ""
     shares = info["diagnostics"]["inference"]["eigenvalue_share"]
     parts = [
-        _table(["Moment", "Eigenvalue share"], ((MOMENT_TITLES[name], share) for name, share in shares.items())),
-        _paragraph(
+        html.table(["Moment", "Eigenvalue share"], ((MOMENT_TITLES[name], share) for name, share in shares.items())),
+        html.paragraph(
             "The intervals allow for the noise in wages, for the workers and firms at hand. Where the top eigenvalue's "
             "share is above 0.1, a bottleneck makes the estimate skewed, and the interval allows for that."
         ),
@@ -153,11 +119,11 @@ def _inference(tables: Mapping[str, pl.DataFrame], config: Config, info: Mapping
     if "projections" in tables:
         header = ["Projection", "Effect", "Term", "Coefficient", "Standard error", "p-value", "Rows"]
         digits = f"#.{config.disclosure.significant_digits or 3}g"  # A coefficient can have any scale.
-        parts.append(_table(header, tables["projections"].drop("ci_low", "ci_high").iter_rows(), 3, digits))
+        parts.append(html.table(header, tables["projections"].drop("ci_low", "ci_high").iter_rows(), 3, digits))
     if "tests" in tables:
         header = ["Test", "By", "Statistic", "Restrictions", "Degrees of freedom", "p-value"]
         rows = ((name.replace("_", " ").capitalize(), *rest) for name, *rest in tables["tests"].iter_rows())
-        parts.append(_table(header, rows, 2, floats))
+        parts.append(html.table(header, rows, 2, floats))
     return "".join(parts)
 
 
@@ -167,15 +133,15 @@ def _gradients(table: pl.DataFrame, config: Config, floats: str) -> str:
         first, rows = own.row(0, named=True), []
         for row in own.iter_rows(named=True):
             names = SIZE_TITLES.get(row["against"], row["against"]), ESTIMATE_TITLES[row["estimate"]]
-            slope = _number(row["slope"], floats, row.get(BOUND_COLUMN))
-            rows.append((*names, slope, row["se"], _p_value(row["p_value"]), row["groups"], *map(row.get, more)))
+            slope = html.number(row["slope"], floats, row.get(BOUND_COLUMN))
+            rows.append((*names, slope, row["se"], html.p_value(row["p_value"]), row["groups"], *map(row.get, more)))
         title = gradient_title(config.gradients[first["gradient"]], config)
         parts += [
             f"<p>{escape(title)} across the groups of {escape(first['grouping'])}:</p>",
-            _table(
+            html.table(
                 ["Against", "Estimate", "Slope", "Standard error", "p-value", "Groups", *more.values()], rows, 2, floats
             ),
-            _paragraph(
+            html.paragraph(
                 f"Groups left out, in turn: {first['dropped_workers']:,} for too few workers, "
                 f"{first['dropped_firms']:,} for too few firms, {first['dropped_missing']:,} for a missing value, "
                 f"and {first['dropped_correlation']:,} for a corrected correlation out of range."
@@ -197,7 +163,7 @@ def _groupings(tables: Mapping[str, pl.DataFrame], config: Config, suppressed: M
     shown = {table.name: tables[table.name].height // len(table.reported) for table in grouped}
     shown |= {"controls": tables["controls"].height} if "controls" in suppressed else {}
     header = ["Table", "Groups", *["Suppressed"] * bool(suppressed)]
-    return _table(header, ((name, count, suppressed.get(name))[: len(header)] for name, count in shown.items()))
+    return html.table(header, ((name, count, suppressed.get(name))[: len(header)] for name, count in shown.items()))
 
 
 def _diagnostics(info: Mapping[str, Any]) -> str:
@@ -219,13 +185,13 @@ def _diagnostics(info: Mapping[str, Any]) -> str:
         "A firm's effect is learnt from its movers alone, so the bias is large where they are few. Leverages are "
         "summed over the rows of a match that are left out together; near 1, some effect rests almost wholly on them."
     )
-    table = _table(["Percentile", *(f"{rank}th" for rank in movers)], rows, floats=".2f")
-    return f"<p>{why}</p>{table}{_items(facts, 'facts')}"
+    table = html.table(["Percentile", *(f"{rank}th" for rank in movers)], rows, floats=".2f")
+    return f"<p>{why}</p>{table}{html.items(facts, 'facts')}"
 
 
 def _gaps(table: pl.DataFrame, floats: str) -> str:
     rows = ((name, part.replace("_", " ").capitalize(), *rest) for name, part, *rest in table[:, :4].iter_rows())
-    return _table(["Gap", "Part", "Estimate", "Standard error"], rows, 2, floats) + _paragraph(
+    return html.table(["Gap", "Part", "Estimate", "Standard error"], rows, 2, floats) + html.paragraph(
         "Each sorting part and the bargaining part below it add up to the gap. The premiums, the gap and the "
         "bargaining parts rest on the choice of the firms that pay no premium; the sorting parts do not."
     )
@@ -233,14 +199,14 @@ def _gaps(table: pl.DataFrame, floats: str) -> str:
 
 def _comparisons(table: pl.DataFrame, floats: str) -> str:
     rows = ((COMPARISON_TITLES[name], MOMENT_TITLES[moment], *rest) for name, moment, *rest in table.iter_rows())
-    return _table(["Estimator", "Moment", "Estimate", "Rows", "Workers", "Firms"], rows, 2, floats)
+    return html.table(["Estimator", "Moment", "Estimate", "Rows", "Workers", "Firms"], rows, 2, floats)
 
 
 def _side_by_side(tables: Mapping[str, pl.DataFrame], info: Mapping[str, Any]) -> str:
     laid_out = compare_models(info, tables, None)
     panels, blank = laid_out.as_text(DIGITS).items(), [""] * len(laid_out.columns)
     lines = (line for title, rows in panels for line in ([title.upper(), *blank], *rows))
-    return _table(["", *laid_out.columns], lines)
+    return html.table(["", *laid_out.columns], lines)
 
 
 def _model_sections(
@@ -259,8 +225,8 @@ def _model_sections(
         "Figures": figures,
         "Gradients": config.gradients and _gradients(tables["gradients"], config, floats),
         "Groups": (config.groups or suppressed) and _groupings(tables, config, suppressed),
-        "Sample": _table(steps, tables["sample"].iter_rows(), floats=floats)
-        + _paragraph("What is left after each step. The last is the estimation sample."),
+        "Sample": html.table(steps, tables["sample"].iter_rows(), floats=floats)
+        + html.paragraph("What is left after each step. The last is the estimation sample."),
         "Diagnostics": _diagnostics(info),
         "Methods": f"<p>{escape(describe_method(config, info, tables['sample'].row(-1, named=True)))}</p>",
     }
@@ -308,7 +274,7 @@ def write_report(
     digits, counts = config.disclosure.significant_digits, tables["sample"].row(-1, named=True)
     floats = f"#.{digits}g" if digits else ".4f"
     figures = "".join(_figure(number, *picture) for number, picture in enumerate(pictures, 1))
-    sections = {"Warnings": info["warnings"] and _items(info["warnings"], "warnings")}
+    sections = {"Warnings": info["warnings"] and html.items(info["warnings"], "warnings")}
     if config.models:
         sections |= _sections_with_models(tables, by_model, figures, info, config, floats)
         summary = f"the models {', '.join(config.models)}"
@@ -324,7 +290,7 @@ def write_report(
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}"><link rel="icon" href="data:,">',
         f"<title>{title}</title><style>{files(__package__).joinpath('report.css').read_text('utf-8')}</style></head>",
         f"<body><h1>{title}</h1>",
-        _paragraph(f"Worker and firm effects in {outcomes}, corrected for limited mobility bias: {summary}."),
+        html.paragraph(f"Worker and firm effects in {outcomes}, corrected for limited mobility bias: {summary}."),
         "<nav>" + "".join(f'<a href="#{anchors[name]}">{name}</a>' for name in names) + "</nav>",
         *(f'<section id="{anchors[name]}"><h2>{name}</h2>{sections[name]}</section>' for name in names),
         "</body></html>\n",

@@ -108,3 +108,13 @@ def test_unidentified_coefficients_are_data_errors(column, options, message, lim
 def test_bad_arguments(arguments, error, message):
     with pytest.raises(error, match=message):
         correct_linear_model(**{"x": X, "y": Y, "forms": FORMS, **arguments})
+
+
+def test_mc_se_has_the_leverages_noise_in_it():
+    """With 40 times the draws for the bootstrap, that is most of it. With 60 seeds, a spread has an error of 9%."""
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=(120, 40)), rng.normal(size=120)
+    settings = {"draws": 1280, "leverage_draws": 32, "threads": 1}
+    runs = [correct_linear_model(x, y, [np.eye(40)], **settings, seed=seed) for seed in range(60)]
+    corrected, mc_se = np.array([own["corrected", "mc_se"].row(0) for own in runs]).T
+    assert 0.7 < corrected.std(ddof=1) / mc_se.mean() < 1.4
