@@ -314,7 +314,7 @@ def inference_groups(page):
         {"simulation__market": market, "groups": groupings, "montecarlo__redraw": "errors", "inference__draws": 160},
         [],
     )
-    with patch.multiple(drawn_tables, LEAST_FIRMS=0, LEAST_MOVERS=0):
+    with patch.multiple(drawn_tables, LEAST_FIRMS=1, LEAST_MOVERS=1):
         for name, specification, more in (("rows", BY_ROW, {}), ("matches", ALIKE, SHOCKS)):
             study = page.study(name, "inference", 200, {name: specification}, **settings, **more)
             tables += [
