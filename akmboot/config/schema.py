@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from datetime import date
 from typing import Any
 
 from akmboot.config import analysis
@@ -23,6 +24,7 @@ from akmboot.config.values import (
     section,
     text,
     whole,
+    wrong,
 )
 from akmboot.errors import ConfigError
 from akmboot.moments.kinds import read_variable
@@ -91,6 +93,29 @@ class FileOptions:
     date_format: str | None = option(date_format, None)
 
 
+def _day(value: Any, key: str) -> str:
+    try:
+        day = date.fromisoformat(str(value))
+    except ValueError:
+        day = date.min
+    if not 1900 < day.year < 2099:
+        raise wrong(value, key, "a day from 1901 to 2098, written like 2019-12-31")
+    return day.isoformat()
+
+
+@dataclass(frozen=True)
+class Spells:
+    """Holds formulas for each row's first and last day, and the day after which nothing counts."""
+
+    start: str = option(text)
+    end: str = option(text)
+    until: str | None = option(_day, None)
+
+    @property
+    def last_day(self) -> date | None:
+        return date.fromisoformat(self.until) if self.until else None
+
+
 @dataclass(frozen=True, kw_only=True)
 class Data(FileOptions):
     worker: tuple[str, ...] = option(names)
@@ -99,12 +124,22 @@ class Data(FileOptions):
     path: tuple[str, ...] | None = option(names, None)
     period: str | None = option(text, None)
     weight: str | None = option(text, None)
+    spells: Spells | None = option(section(Spells), None)
     derive: dict[str, str] = option(mapping_of(text), {})
     where: str | None = option(text, None)
     main_job: str | None = option(text, None)
     drop_workers_where: str | None = option(text, None)
 
+    @property
+    def spell_columns(self) -> tuple[str, ...]:
+        """The columns that splitting the spells makes."""
+        return (self.period, "days", "spell_days") if self.spells and self.period else ()
+
     def __post_init__(self) -> None:
+        if self.spells and len(set(self.spell_columns)) < 3:
+            raise ConfigError(
+                "data.spells makes a column of years, and data.period does not name it.", "Add period: year."
+            )
         if set(self.worker) == set(self.firm):
             raise ConfigError("data.worker and data.firm name the same column.", "Give each its own identifier.")
         if self.main_job and not self.period:

@@ -96,6 +96,8 @@ def _from_outcome(
 
 @dataclass(frozen=True)
 class Columns:
+    spells: tuple[Formula, ...]
+    """Their first and last days, if the rows are spells."""
     derive: dict[str, Formula]
     where: Formula | None
     drop_workers_where: Formula | None
@@ -156,8 +158,9 @@ class Columns:
             **{f"groups.{name}": _of_keys(keys, cut=True) for name, keys in config.groups.items()},
             **{f"gradients.{name}": gradient.columns for name, gradient in config.gradients.items()},
         }
-        source: dict[str, str] = {}
-        derived: set[str] = set()
+        ends = ("start", "end") if data.spells else ()
+        spells = tuple(Formula.parse(f"data.spells.{key}", getattr(data.spells, key)) for key in ends)
+        source, derived = {name: each.key for each in spells for name in each.columns}, set(data.spell_columns)
         identifying = [name for own in models for name in (*own.data.worker, *own.data.firm)]
         confidential = {*identifying, *_with_origins((own.data.outcome for own in models), derive)}
         for name, formula in derive.items():
@@ -170,7 +173,9 @@ class Columns:
         identifiers = _with_origins(identifying, derive)
         identifiers = identifiers.union(*(set(f.columns) - derived for name, f in stand_ins if name in identifiers))
         told_apart = identifiers.union(*labels.values(), *(f.columns for _, f in stand_ins))
+        computed = [*numbers.values(), *conditions.values(), *(f.columns for f in (*spells, *derive.values()))]
         return cls(
+            spells,
             {name: f.keeping_text(f.columns if name in told_apart else identifiers) for name, f in derive.items()},
             where and where.keeping_text(identifiers),
             drop and drop.keeping_text(identifiers),
@@ -180,7 +185,7 @@ class Columns:
             identifiers=identifiers,
             labels=told_apart,
             numbers=frozenset().union(*numbers.values()),
-            computed=frozenset().union(*numbers.values(), *conditions.values(), *(f.columns for f in derive.values())),
+            computed=frozenset().union(*computed),
             confidential=identifiers | confidential,
             source=source,
             later=_needed_later(config, variables, labels, numbers),
@@ -202,7 +207,7 @@ class Columns:
                 is_header = otherwise is None or not set(loose).isdisjoint(map(folded, self.source))
                 known = [*(header if is_header else ()), *self.derive, *keywords]
                 conditions = self.where, self.drop_workers_where, *self.model_where.values(), *self.by_row.values()
-                formulas = filter(None, (*self.derive.values(), *conditions))
+                formulas = filter(None, (*self.spells, *self.derive.values(), *conditions))
                 hint = next((formula.hints[name] for formula in formulas if name in formula.hints), "")
                 hint = _hint_for(name, key, known, self.variables) or hint
                 nearest = "" if hint and not hint.startswith(TEXT_IN_QUOTES) else suggest(name, known, "")

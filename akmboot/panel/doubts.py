@@ -15,7 +15,7 @@ _EXACT_BELOW: dict[pl.DataType, int] = {pl.Float32(): 2**24, pl.Float64(): 2**53
 _ROUNDED = r"^\s*\d[.,]\d{2,}[eE]\+\d\d\s*$"
 _SCIENTIFIC = r"^\d(\.\d+)?[eE]\+\d+$"
 LARGEST_LOG_WAGE, _LARGEST_LOG_VARIANCE = 30.0, 9.0
-_SAMPLE = 100_000
+_SAMPLE, _CEILING_DIGITS = 100_000, 3
 
 
 def _lost_digits(column: pl.Series) -> str | None:
@@ -133,6 +133,23 @@ def doubt_outcome(name: str, census: Census, runtime: Runtime) -> None:
         runtime.warn(
             f"The outcome '{name}' is too large or too spread out for a log wage. If it is a wage in levels, take its "
             f"logarithm with data.derive: {{log_wage: ln({name})}}. If not, look for codes of missing values."
+        )
+
+
+def doubt_ceilings(name: str, outcome: pl.Series, period: pl.Series | None, runtime: Runtime) -> None:
+    """Warns if many of a period's outcomes pile up near its top, as top-coded wages do. It takes some of the rows."""
+    rows = pl.DataFrame({"value": outcome.cast(pl.Float64), "period": period}).filter(pl.col("value").is_finite())
+    levels = rows.group_by("period", pl.col("value").round(_CEILING_DIGITS)).len().sort("value", descending=True)
+    count, share = pl.col("len"), pl.col("len") / pl.sum("len").over("period")
+    above = count.cum_sum().over("period") - count
+    # An outcome with few values has piles everywhere. A few rows can lie above a ceiling, from bonuses or mistakes.
+    is_ceiling = (pl.len().over("period") > 50) & (count >= 20) & (share >= 0.01) & (above < count / 2)
+    if shares := levels.select(share.filter(is_ceiling)).to_series().to_list():
+        where = f" in {len(shares):,} of the periods" * (period is not None)
+        runtime.warn(
+            f"Up to {max(shares):.0%} of the values of '{name}' sit at one ceiling{where}, as top-coded wages do. That "
+            "compresses the effects of high earners and of their firms, and the correction does not undo it. Impute "
+            "those wages first: see the manual's page on input."
         )
 
 

@@ -8,7 +8,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from akmboot.execution.parts import Computed, Parts
-from akmboot.kernels.jit import Flags, Ints
+from akmboot.kernels.jit import Flags, Ints, Longs
 from akmboot.panel.census import Census, take_census
 from akmboot.panel.encode import StoredCodes, as_floats
 from akmboot.panel.frame import Frame, joined
@@ -28,6 +28,8 @@ class Origin:
     working: int = 0
     stored: int = 0
     """These two are the bytes at the peak of reading: those that must be in memory, and those that are in parts."""
+    spell_start: Longs | None = None
+    """If the input's rows are spells, where the rows that were made of each one start."""
 
 
 @dataclass(frozen=True)

@@ -26,6 +26,7 @@ from akmboot.panel.notation import require_numbers
 from akmboot.panel.panel import COUNTED, Origin, Panel, Panels
 from akmboot.panel.periods import period_labels
 from akmboot.panel.read import file_digests, read_table
+from akmboot.panel.spells import doubt_overlaps, split_spells
 from akmboot.panel.steps import (
     add_row_formulas,
     apply_where,
@@ -112,7 +113,9 @@ def load_panel(config: Config, in_memory: Any, runtime: Runtime) -> Panel:
 def _load(config: Config, columns: Columns, later: dict[str, list[str]], in_memory: Any, runtime: Runtime) -> Panels:
     """`later` has the columns that each model's later stages use."""
     data = config.data
-    table = read_table(columns, data, in_memory, runtime)
+    table, spell_start = read_table(columns, data, in_memory, runtime), None
+    if data.spells:
+        table, spell_start = split_spells(table, columns, config, runtime)
     for name, formula in columns.derive.items():
         table = by_part.add_to(formula, table, name, runtime.warn)
     _doubt_columns(table, config, columns, {*columns.later}.union(*later.values()), runtime)
@@ -122,7 +125,9 @@ def _load(config: Config, columns: Columns, later: dict[str, list[str]], in_memo
     models = [config, *config.by_model.values()]
     identifiers = [names for own in models for names in (own.data.worker, own.data.firm, own.cluster_columns) if names]
     codes = {names: _identify(frame, names, runtime) for names in dict.fromkeys(identifiers)}
-    origin = Origin(table.fingerprint, value_labels, columns.confidential, *_memory_for_reading(frame, codes))
+    origin = Origin(
+        table.fingerprint, value_labels, columns.confidential, *_memory_for_reading(frame, codes), spell_start
+    )
     every_row = frame.store.keep(Computed(lambda rows: np.ones(rows, np.bool_), frame.lengths))
 
     def as_read(own: Config, names: Sequence[str]) -> Panel:
@@ -139,6 +144,8 @@ def _load(config: Config, columns: Columns, later: dict[str, list[str]], in_memo
     stages = [as_read(config, columns.later).keeping("read", every_row)]
     if columns.where:
         stages.append(apply_where(stages[-1], rows_meeting(columns.where, table, config, runtime), runtime))
+    if data.spells:
+        doubt_overlaps(stages[-1], frame, config, runtime)
     if data.main_job:
         stages.append(keep_main_jobs(stages[-1], frame, config, columns, runtime))
     if columns.drop_workers_where:

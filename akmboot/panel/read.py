@@ -13,7 +13,7 @@ from akmboot.config.schema import Data, FileOptions
 from akmboot.errors import ConfigError, DataError
 from akmboot.execution.runtime import Runtime
 from akmboot.panel.cell_types import type_cells, whole_numbers
-from akmboot.panel.columns import Columns
+from akmboot.panel.columns import Columns, folded
 from akmboot.panel.doubts import doubt_identifier
 from akmboot.panel.files import digest, find_files, open_file, partitions
 from akmboot.panel.formats.columnar import from_arrow, period_of, plain
@@ -127,7 +127,10 @@ def _read_sources(sources: Sequence[Source], columns: Columns, data: Data, runti
 
     frame = frame.with_columns(*typed.columns).without_empty_parts()
     labels = {name: found for name, found in labels.items() if found}
-    return Table(frame, locate, {"columns": typed.detected}, labels, periods, as_numbers=typed.as_numbers)
+    header = frozenset(folded(name) for source in sources for name in source.names)
+    return Table(
+        frame, locate, {"columns": typed.detected}, labels, periods, as_numbers=typed.as_numbers, header=header
+    )
 
 
 def _input_files(data: Data) -> list[Path]:
@@ -174,12 +177,12 @@ def _from_pandas(columns: Columns, table: Any) -> pl.DataFrame:
 
 def _from_memory(columns: Columns, table: Any, runtime: Runtime) -> Table:
     if isinstance(table, pl.DataFrame | pl.LazyFrame):
-        places = columns.find(table.collect_schema().names(), "the table")
+        places = columns.find(names := table.collect_schema().names(), "the table")
         frame = table.lazy().select(pl.nth(place).alias(name) for name, place in places.items()).collect()
     elif hasattr(table, "iloc") and hasattr(table, "columns"):
-        frame = _from_pandas(columns, table)
+        frame, names = _from_pandas(columns, table), list(map(str, table.columns))
     elif hasattr(table, "column_names"):
-        places = columns.find(table.column_names, "the table")
+        places = columns.find(names := table.column_names, "the table")
         frame = from_arrow(table.select(list(places.values())).rename_columns(list(places)))
     else:
         raise DataError(f"data is a {type(table).__name__}.", "Pass a polars, pandas or Arrow table.")
@@ -190,7 +193,11 @@ def _from_memory(columns: Columns, table: Any, runtime: Runtime) -> Table:
     hashes = frame.with_columns(pl.col(pl.Categorical).cast(pl.String)).hash_rows().to_numpy()
     fingerprint = {"table": {"sha256_of_row_hashes": hashlib.sha256(hashes.tobytes()).hexdigest()}}
     return Table(
-        Frame.of(frame, runtime.store), lambda row: f"row {row + 1:,} of the table", fingerprint, periods=periods
+        Frame.of(frame, runtime.store),
+        lambda row: f"row {row + 1:,} of the table",
+        fingerprint,
+        periods=periods,
+        header=frozenset(map(folded, names)),
     )
 
 

@@ -1,4 +1,4 @@
-"""A first config, guessed from a file's column names."""
+"""A first config, guessed from a file's columns."""
 
 import re
 from collections.abc import Sequence
@@ -10,39 +10,14 @@ import polars as pl
 from akmboot.config.analysis import RESERVED_COLUMNS
 from akmboot.config.schema import FileOptions
 from akmboot.errors import DataError
-from akmboot.panel.columns import folded
 from akmboot.panel.doubts import LARGEST_LOG_WAGE
 from akmboot.panel.files import find_files, open_file, partitions
 from akmboot.panel.formats.source import Source
 from akmboot.panel.notation import Notation
 from akmboot.panel.read import reading_files
+from akmboot.panel.roles import LOG_WAGE, PER_HOUR_OR_DAY, guess_roles, plain_name
 
-_ID = "_?(id|ident|identifier|no|nr|num|number|code|key)"
-_WAGE = "(wages?|earn(ings)?|pay|salary|income|salaire|lohn|entgelt|brut)"
-# For each role, patterns of whole names, the likeliest first.
-_NAMES = {
-    "worker": (
-        f"(id_?)?(worker|person|pers|individual|indiv|employee|player|ident_all)({_ID})?",
-        "pis|cpf|nninouv|lopnr|pik|[pwi]id|id|i",
-    ),
-    "firm": (
-        f"(id_?)?(firm|employer|establishment|estab|plant|company|workplace|team)({_ID})?",
-        "siren|siret|betnr|cnpj|sein|ein|[fe]id|j",
-    ),
-    "period": (f"(year|yr|period|jahr|annee|année|anno|ano|año|quarter|month)({_ID})?", "date|time|an|t"),
-    "outcome": (f"(log|ln|l)_?(\\w+_)?[rhd]?({_WAGE}|w)", f"(\\w+_)?{_WAGE}(_\\w+)?", "y"),
-    "hours": ("hours(_worked)?|nbheur",),
-    "age": ("age|âge|alter",),
-    "gender": ("female|male|woman|gender|sex|sexe|frau",),
-    "occupation": (f"(occupation|occ|pcs|beruf)({_ID})?",),
-    "region": (f"(region|zone|state|cz|commuting_zone|province)({_ID})?",),
-}
 _GLANCE = 10_000
-
-
-def _guess(role: str, names: Sequence[str]) -> str | None:
-    plain = {name: re.sub(r"[ .-]", "_", folded(name)) for name in names}
-    return next((name for pattern in _NAMES[role] for name in names if re.fullmatch(pattern, plain[name])), None)
 
 
 def _yaml(text: str) -> str:
@@ -68,10 +43,10 @@ def _outcome_lines(source: Source, found: dict[str, str | None]) -> list[str]:
     name, hours = found["outcome"], found["hours"]
     if name is None:
         return ["  outcome:   # fill in: the log wage"]
-    is_log = re.fullmatch(f"{_NAMES['outcome'][0]}|y", folded(name))
+    is_log = re.fullmatch(f"{LOG_WAGE}|y", plain_name(name))
     if is_log or name not in source.names or not _in_levels(source, name):
         return [f"  outcome: {_yaml(name)}   # it should be in logs"]
-    wage = f"{_sql(name)} / {_sql(hours)}" if hours and "hour" not in folded(name) else _sql(name)
+    wage = f"{_sql(name)} / {_sql(hours)}" if hours and not re.search(PER_HOUR_OR_DAY, plain_name(name)) else _sql(name)
     return ["  outcome: log_wage", "  derive:", f"    log_wage: {_yaml(f'ln({wage})')}"]
 
 
@@ -91,14 +66,22 @@ def starter_config(location: str) -> str:
         headless = source.gives_text and _is_data(names)
         if headless:
             names = ["worker", "firm", "year", "log_wage"] if len(names) > 3 else ["worker", "firm", "log_wage"]
-        found = {role: _guess(role, names) for role in _NAMES}
+        labels = {name: source.label(place) for place, name in enumerate(source.names) if name in names}
+        found = guess_roles(names, labels)
         outcome = ["  outcome:   # fill in: the log wage"]
         with suppress(DataError):  # `akmboot check` will say what is wrong with the rows.
             outcome = _outcome_lines(source, found)
-    period, age = found["period"], found["age"]
+    period, age, spells = found["period"], found["age"], []
+    if (start := found["start"]) and (end := found["end"]):
+        keys = f"spells: {{start: {_yaml(_sql(start))}, end: {_yaml(_sql(end))}}}"
+        # A file that has a period may have been split already.
+        spells, period = (
+            [f"  {'# ' * bool(period)}{keys}   # makes a row for each year, with its days"],
+            period or "year",
+        )
     groups = {role: name for role in ("gender", "region", "occupation") if (name := found[role])}
     lines = [
-        "# Guessed from the column names: read it through, then try `akmboot check` on it.",
+        "# Guessed from the columns' names and labels: read it through, then try `akmboot check` on it.",
         "# Paths are relative to this file.",
         *([] if headless else [f"# Columns: {', '.join(names)}"]),
         "",
@@ -111,6 +94,7 @@ def starter_config(location: str) -> str:
         ),
         *outcome,
         f"  period: {_yaml(period)}" if period else "  # period: year",
+        *spells,
         f"  # where: {_sql(age or 'age')} between 20 and 60",
         "  # main_job: earnings   # keep each worker's best-paid job in each period",
         "",

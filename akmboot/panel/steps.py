@@ -13,6 +13,7 @@ from akmboot.execution.threads import for_each
 from akmboot.kernels.jit import Flags, Longs
 from akmboot.panel.columns import Columns
 from akmboot.panel.doubts import (
+    doubt_ceilings,
     doubt_identifier,
     doubt_unknown,
 )
@@ -24,6 +25,8 @@ from akmboot.panel.jobs import count_repeats, main_jobs
 from akmboot.panel.lookups import look_up_with
 from akmboot.panel.panel import Panel
 from akmboot.panel.table import Table
+
+_GLANCE = 100_000
 
 
 def rows_meeting(condition: Formula, table: Table, config: Config, runtime: Runtime) -> Flags:
@@ -175,9 +178,24 @@ def keep_model_rows(panel: Panel, table: Table, formula: Formula, config: Config
     return panel
 
 
+def _glance(panel: Panel, column: Parts[pl.Series]) -> pl.Series:
+    """Returns the column's values in some evenly spaced usable rows."""
+    step = panel.steps[-1].rows // _GLANCE + 1
+    some: list[pl.Series] = for_each(
+        lambda usable, part: part.gather(np.flatnonzero(usable[::step]) * step), panel.usable, column
+    )
+    return pl.concat(some)
+
+
 def keep_complete_rows(panel: Panel, frame: Frame, config: Config, runtime: Runtime) -> Panel:
     data, panel = config.data, _drop_missing(panel, frame, config, runtime)
     _check_weights(panel, data.weight)
+    doubt_ceilings(
+        data.outcome,
+        pl.Series(numbers(_glance(panel, panel.outcome))),
+        _glance(panel, frame.parts[data.period]) if data.period else None,
+        runtime,
+    )
     if (
         data.period
         and not data.main_job

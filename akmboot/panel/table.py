@@ -34,6 +34,8 @@ class Table:
     """For text that could be a code or a number, such as 0003326,25, the numbers that formulas may take it for."""
     in_stata: dict[str, pl.Series] = field(default_factory=dict)
     """What Stata would have in those derived columns in which a missing value leaves a comparison unknown."""
+    header: frozenset[str] = frozenset()
+    """The `folded` names of all of the input's columns, also of those that were not read."""
 
     def with_parts(
         self, name: str, parts: Parts[pl.Series], period: Period | None, span: Span | None, in_stata: pl.Series | None

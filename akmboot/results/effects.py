@@ -12,6 +12,7 @@ from akmboot.inference.infer import Inferred
 from akmboot.kernels.jit import Ints
 from akmboot.kernels.segments import take
 from akmboot.panel.encode import encode
+from akmboot.panel.spells import spell_of
 from akmboot.sample.sample import Sample
 from akmboot.sample.sizes import Need, Sizes
 
@@ -39,9 +40,10 @@ def effect_tables(
     model: Estimated, inferred: Inferred | None, correction: Correction, runtime: Runtime
 ) -> dict[str, pl.DataFrame]:
     sample, fit, data, more = model.sample, model.fit, model.config.data, inferred.effects if inferred else {}
+    spells = sample.origin.spell_start
     names = dict.fromkeys((*data.worker, *data.firm, *filter(None, [data.period])))
     rows = sample.frame.whole(names).with_columns(
-        input_row=sample.input_row + np.int64(1),
+        input_row=np.int64(1) + (sample.input_row if spells is None else spell_of(spells, sample.input_row)),
         outcome=sample.outcome,
         worker_effect=take(fit.worker_effect, sample.row_worker()),
         firm_effect=take(fit.firm_effect, sample.row_firm()),
@@ -53,7 +55,7 @@ def effect_tables(
         _one_for_each(rows, data.worker, "worker_effect", more.get("worker"), sample.row_worker()),
         _one_for_each(rows, data.firm, "firm_effect", more.get("firm"), sample.row_firm()),
     )
-    return dict(zip(EFFECT_TABLES, (*tables, rows.sort("input_row")), strict=True))
+    return dict(zip(EFFECT_TABLES, (*tables, rows[np.argsort(sample.input_row)]), strict=True))
 
 
 def memory_for_effects(size: Sizes, sample: Sample, config: Config) -> Need:

@@ -143,6 +143,7 @@ def describe_method(config: Config, info: Mapping[str, Any], counts: Mapping[str
         f"A firm effect belongs to each {' x '.join(data.firm)}." if "models" in info and data.firm[1:] else "",
         _controls(config.controls),
         _normalization(diagnostics),
+        "Spells are split at the calendar years." if data.spells else "",
         f"We keep the rows where {' '.join(data.where.split())}." if data.where else "",
         f"Each worker's job in a period is the one with the largest {data.main_job}." if data.main_job else "",
         f"We drop workers with a row where {' '.join(data.drop_workers_where.split())}."

@@ -40,6 +40,10 @@ class Source(ABC):
     def read(self, places: list[int], limit: int | None = None) -> Iterator[pl.DataFrame]:
         """The columns at these ascending places, in one piece or several. May stop once `limit` rows are read."""
 
+    def label(self, place: int) -> str:
+        """Returns what the file says that a column is, or nothing."""
+        return ""
+
     def value_labels(self, place: int) -> dict[Any, str]:
         return {}
 

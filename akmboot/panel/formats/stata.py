@@ -191,6 +191,9 @@ class Stata(Source):
         is_time = _TIME_FORMAT.match(variable.display) and not self.period(place)
         return variable.storage in _FIRST_MISSING and not is_time
 
+    def label(self, place: int) -> str:
+        return self._texts([self._layout.variables[place].label], f"the label of '{self.names[place]}'")[0]
+
     def value_labels(self, place: int) -> dict[Any, str]:
         labels = self._layout.label_sets.get(self._layout.variables[place].label_set, {})
         codes = [code for code in labels if code < _FIRST_MISSING["i4"]]

@@ -30,6 +30,7 @@ class StataVariable:
     display: bytes
     """Its display format, such as %td."""
     label_set: bytes
+    label: bytes
 
     @property
     def width(self) -> int:
@@ -129,14 +130,16 @@ def _read_tagged(cursor: _Cursor) -> Layout:
     cursor.inside("sortlist", lambda: cursor.skip(index_width * (count + 1)))
     displays = cursor.inside("formats", lambda: cursor.names(57 if unicode else 49, count))
     label_names = cursor.inside("value_label_names", lambda: cursor.names(name_width, count))
-    cursor.inside("variable_labels", lambda: cursor.skip(count * (321 if unicode else 81)))
+    labels = cursor.inside("variable_labels", lambda: cursor.names(321 if unicode else 81, count))
     cursor.expect("<characteristics>")
     while cursor.passes("<ch>"):
         cursor.skip(cursor.number(4))
         cursor.expect("</ch>")
     cursor.expect("</characteristics><data>")
     variables = list(
-        map(StataVariable, names, (_TAGGED_TYPES.get(code, f"S{code}") for code in types), displays, label_names)
+        map(
+            StataVariable, names, (_TAGGED_TYPES.get(code, f"S{code}") for code in types), displays, label_names, labels
+        )
     )
     data_start = cursor.file.tell()
     cursor.skip(rows * sum(variable.width for variable in variables))
@@ -168,8 +171,8 @@ def _read_untagged(cursor: _Cursor) -> Layout:
     names = cursor.names(name_width, count)
     cursor.skip(2 * (count + 1))
     displays = cursor.names(49 if release > 113 else 12 if release > 104 else 7, count)
-    variables = list(map(StataVariable, names, types, displays, cursor.names(name_width, count)))
-    cursor.skip(count * title_width)
+    label_names, labels = cursor.names(name_width, count), cursor.names(title_width, count)
+    variables = list(map(StataVariable, names, types, displays, label_names, labels))
     more_notes = release > 104
     while more_notes:
         more_notes = cursor.number(1) != 0

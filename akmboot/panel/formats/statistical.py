@@ -73,6 +73,9 @@ class _Statistical(Source):
             raise DataError(f"{self.path} has fewer rows than its header says.", "Write or copy it again.")
         yield pl.DataFrame(columns)
 
+    def label(self, place: int) -> str:
+        return self._metadata.column_names_to_labels.get(self.names[place]) or ""
+
     def value_labels(self, place: int) -> dict[Any, str]:
         return dict(self._metadata.variable_value_labels.get(self.names[place], {}))
 

@@ -1,0 +1,186 @@
+from collections import Counter
+from datetime import date, timedelta
+
+import numpy as np
+import polars as pl
+import pytest
+from click.testing import CliRunner
+
+import akmboot
+from akmboot import ConfigError, DataError
+from akmboot.cli import main
+from akmboot.panel.roles import guess_roles
+from tests.panels import EXACT, ROOT, make_panel, run, values
+from tests.tiny_shards import shrink
+
+DATA = {"spells": {"start": "began", "end": "ended"}, "period": "year"}
+
+
+@pytest.fixture(scope="module")
+def spells():
+    """Each worker's jobs follow one another, and last from a day to three years."""
+    rng, rows = np.random.default_rng(0), []
+    for worker in range(120):
+        day = date(2011, 12, 20) + timedelta(int(rng.integers(30)))
+        for length in rng.choice([1, 12, 366, 700, 1100], 3).tolist():
+            rows.append(
+                (worker, int(rng.integers(9)), day, day + timedelta(length - 1), length * rng.lognormal(4, 0.3))
+            )
+            day += timedelta(length)
+    return pl.DataFrame(rows, ["worker", "firm", "began", "ended", "pay"], orient="row")
+
+
+def by_year(spells, until=date.max):
+    """Counts the days one by one."""
+    rows = []
+    for number, (worker, firm, began, ended, pay) in enumerate(spells.iter_rows(), 1):
+        days = [began + timedelta(step) for step in range((ended - began).days + 1)]
+        years = Counter(day.year for day in days if day <= until)
+        rows += [(number, worker, firm, year, count, np.log(pay / len(days))) for year, count in years.items()]
+    return pl.DataFrame(rows, ["spell", "worker", "firm", "year", "days", "y"], orient="row")
+
+
+@pytest.mark.parametrize("kind", ["table", "text", "small parts"])
+def test_spells_give_the_results_of_their_years(spells, tmp_path, monkeypatch, kind):
+    data, frame = DATA | {"derive": {"y": "ln(pay / spell_days)"}, "weight": "days"}, spells
+    until = date(2015, 6, 30) if kind == "text" else date.max
+    if kind == "text":
+        spells.write_csv(tmp_path / "spells.csv", date_format="%d%b%Y")
+        data, frame = data | {"path": tmp_path / "spells.csv", "spells": DATA["spells"] | {"until": until}}, None
+    if kind == "small parts":
+        shrink(monkeypatch.setattr)
+    sections = {"controls": {"categorical": ["year"]}, "correction": EXACT}
+    result, expected = (
+        run(frame, data=data, **sections, output={"effects": tmp_path / "effects"}),
+        by_year(spells, until),
+    )
+    assert values(result) == pytest.approx(values(run(expected, data={"weight": "days"}, **sections)))
+    rows = pl.read_parquet(tmp_path / "effects" / "rows.parquet")
+    assert result.sample["rows"][0] == expected.height and not any(
+        "overlap" in each for each in result.info["warnings"]
+    )
+    assert set(rows["input_row", "worker", "year"].rows()) <= set(expected["spell", "worker", "year"].rows())
+
+
+def test_faulty_spells_are_dropped_or_named(spells):
+    faulty = [
+        (0, 1, None, date(2012, 1, 1)),
+        (0, 1, date(1900, 1, 1), None),
+        (1, 1, date(2013, 1, 2), date(2013, 1, 1)),
+        (200, 1, date(2019, 12, 31), None),
+        (200, 2, date(2020, 2, 1), date(9999, 12, 31)),
+        (200, 2, date(2020, 3, 1), date(2020, 3, 9)),
+        (201, 2, date(2021, 1, 1), None),
+    ]
+    more = pl.DataFrame(faulty, spells[:, :4].schema, orient="row").with_columns(pay=50.0)
+    frame, data = pl.concat([spells, more]).with_columns(Days=1), DATA | {"derive": {"y": "ln(pay)"}}
+    with pytest.raises(DataError, match=r"end is missing.*: 3.*data.spells.until"):
+        run(frame, data=data)
+    result = run(frame, data=data | {"spells": DATA["spells"] | {"until": "2020-12-31"}})
+    said = " ".join(result.info["warnings"])
+    assert "dropped: 4 (no start: 2, an end before the start: 1, a start after data.spells.until: 1)" in said
+    assert "at the same firm: 1." in said and "makes the column 'days'" in said
+    assert result.sample["rows"][0] == by_year(spells, date(2020, 12, 31)).height + 4
+
+
+def test_an_end_that_is_the_next_start_is_pointed_out_and_a_formula_mends_it(spells):
+    frame, data = spells.with_columns(pl.col("ended") + timedelta(1)), DATA | {"derive": {"y": "ln(pay)"}}
+    assert "subtract 1" in " ".join(run(frame, data=data).info["warnings"])
+    mended = run(frame, data=data | {"spells": {"start": "began", "end": "ended - 1"}})
+    assert mended.decomposition.equals(run(spells, data=data).decomposition)
+
+
+def test_the_remedies_for_numbers_in_place_of_dates_work(spells):
+    data, packed = DATA | {"derive": {"y": "ln(pay)"}}, pl.col("ended").dt.to_string("%Y%m%d").cast(int)
+    frame = spells.with_columns(began=(pl.col("began") - date(1960, 1, 1)).dt.total_days(), ended=packed)
+    with pytest.raises(DataError, match="start does not give dates") as error:
+        run(frame, data=data)
+    start, end = (part.split(". ")[0] for part in str(error.value).split("write ")[1:])
+    result = run(
+        frame, data=data | {"spells": {"start": start.replace("x", "began"), "end": end.replace("x", "ended")}}
+    )
+    assert result.decomposition.equals(run(spells, data=data).decomposition)
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        ({"spells": DATA["spells"]}, "Add period: year"),
+        (DATA | {"spells": DATA["spells"] | {"until": 2019}}, "like 2019-12-31"),
+        (DATA | {"spells": {"start": "begun", "end": "ended"}}, "spells.start names the column 'begun'.*'began'"),
+    ],
+)
+def test_mistakes_in_the_config(spells, data, message):
+    with pytest.raises(ConfigError, match=message):
+        run(spells, data=data | {"outcome": "pay"})
+
+
+def test_top_coded_wages_are_noticed():
+    panel = make_panel(1, workers=1500)
+    ceiling = pl.col("y").quantile(0.9).over("year")
+    coded = panel.with_columns(
+        y=pl.when(pl.col("worker") % 300 == 0).then("y").otherwise(pl.min_horizontal("y", ceiling))
+    )
+
+    def said(frame):
+        return " ".join(run(frame, data={"period": "year"}, errors={"estimator": "hc0"}).info["warnings"])
+
+    assert "10% of the values of 'y' sit at one ceiling in 5 of the periods" in said(coded)
+    assert "ceiling" not in said(panel) + said(panel.with_columns(y=pl.col("y") > 3))
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        "persnr_siab betnr_siab jahr tentgelt frau",
+        "nninouv siren an s_brut sx",
+        "cod_pgr matr_az anno retrib03 sesso",
+        "ntrab nuemp ano rganho sexo",
+        "PIS cnpj_raiz ano rem_med_r genero",
+        "LopNr LopNr_PeOrgNr År LonFInk Kön",
+        "pik sein qtime earn sex",
+    ],
+)
+def test_the_registers_names_are_known(columns):
+    found = guess_roles(["idade", *reversed(columns.split())], {})
+    assert [found[role] for role in ("worker", "firm", "period", "outcome", "gender", "age")] == [
+        *columns.split(),
+        "idade",
+    ]
+
+
+def test_init_reads_labels_and_finds_spells(spells, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    labels = {
+        "v0": "Year of birth",
+        "v1": "Persönliche Identifikationsnummer der Person",
+        "v2": "Betriebsnummer",
+        "v3": "Start date of the spell",
+        "v4": "End date of the spell",
+        "v5": "Bruttoentgelt",
+    }
+    table = pl.DataFrame([pl.Series([1980] * spells.height), *spells]).to_pandas().set_axis(list(labels), axis=1)
+    table.to_stata("s.dta", write_index=False, convert_dates={"v3": "td", "v4": "td"}, variable_labels=labels)
+    written = CliRunner().invoke(main, ["init", "s.dta"]).stdout_bytes
+    (config := tmp_path / "config.yaml").write_bytes(written.replace(b"report: true", b"report: false"))
+    data = (result := akmboot.run(config)).info["config"]["data"]
+    assert (data["worker"], data["firm"], data["derive"]) == (["v1"], ["v2"], {"log_wage": "ln(v5)"})
+    assert result.sample["rows"][0] == by_year(spells).height
+
+
+def test_the_manual_s_config_sums_each_job_and_keeps_the_best(spells, tmp_path):
+    twice = (
+        pl.concat([spells, spells.with_columns(pl.col("firm") // 2)])
+        .with_row_index()
+        .with_columns(pay=pl.col("pay") + pl.col("index"))
+    )
+    frame = twice.select(persnr="worker", betnr="firm", begepi="began", endepi="ended", tentgelt="pay")
+    page = (ROOT / "docs" / "input.md").read_text("utf-8")
+    (file := tmp_path / "config.yaml").write_text(
+        page.split("```yaml")[1].split("```")[0] + "correction: {method: exact}"
+    )
+    rows = by_year(twice.drop("index"), date(2019, 12, 31))
+    rows = rows.with_columns(pay=rows["days"] * twice["pay"].gather(rows["spell"] - 1))
+    jobs = rows.group_by("worker", "firm", "year").agg(pl.sum("pay"), y=(pl.sum("pay") / pl.sum("days")).log())
+    best = jobs.sort("pay").unique(["worker", "year"], keep="last")
+    assert values(akmboot.run(file, frame)) == pytest.approx(values(run(best, correction=EXACT)))
