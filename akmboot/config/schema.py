@@ -105,11 +105,12 @@ def _day(value: Any, key: str) -> str:
 
 @dataclass(frozen=True)
 class Spells:
-    """Holds formulas for each row's first and last day, and the day after which nothing counts."""
+    """Holds formulas for each row's first and last day, the day after which nothing counts, and which spells do."""
 
     start: str = option(text)
     end: str = option(text)
     until: str | None = option(_day, None)
+    where: str | None = option(text, None)
 
     @property
     def last_day(self) -> date | None:

@@ -96,8 +96,8 @@ def _from_outcome(
 
 @dataclass(frozen=True)
 class Columns:
-    spells: tuple[Formula, ...]
-    """Their first and last days, if the rows are spells."""
+    spells: dict[str, Formula]
+    """The formulas of `data.spells`, by their keys."""
     derive: dict[str, Formula]
     where: Formula | None
     drop_workers_where: Formula | None
@@ -158,9 +158,9 @@ class Columns:
             **{f"groups.{name}": _of_keys(keys, cut=True) for name, keys in config.groups.items()},
             **{f"gradients.{name}": gradient.columns for name, gradient in config.gradients.items()},
         }
-        ends = ("start", "end") if data.spells else ()
-        spells = tuple(Formula.parse(f"data.spells.{key}", getattr(data.spells, key)) for key in ends)
-        source, derived = {name: each.key for each in spells for name in each.columns}, set(data.spell_columns)
+        given = {key: getattr(data.spells, key, None) for key in ("start", "end", "where")}
+        spells = {key: Formula.parse(f"data.spells.{key}", text) for key, text in given.items() if text}
+        source, derived = {name: each.key for each in spells.values() for name in each.columns}, set(data.spell_columns)
         identifying = [name for own in models for name in (*own.data.worker, *own.data.firm)]
         confidential = {*identifying, *_with_origins((own.data.outcome for own in models), derive)}
         for name, formula in derive.items():
@@ -173,9 +173,9 @@ class Columns:
         identifiers = _with_origins(identifying, derive)
         identifiers = identifiers.union(*(set(f.columns) - derived for name, f in stand_ins if name in identifiers))
         told_apart = identifiers.union(*labels.values(), *(f.columns for _, f in stand_ins))
-        computed = [*numbers.values(), *conditions.values(), *(f.columns for f in (*spells, *derive.values()))]
+        computed = [*numbers.values(), *conditions.values(), *(f.columns for f in (*spells.values(), *derive.values()))]
         return cls(
-            spells,
+            {key: f.keeping_text(identifiers) for key, f in spells.items()},
             {name: f.keeping_text(f.columns if name in told_apart else identifiers) for name, f in derive.items()},
             where and where.keeping_text(identifiers),
             drop and drop.keeping_text(identifiers),
@@ -207,7 +207,7 @@ class Columns:
                 is_header = otherwise is None or not set(loose).isdisjoint(map(folded, self.source))
                 known = [*(header if is_header else ()), *self.derive, *keywords]
                 conditions = self.where, self.drop_workers_where, *self.model_where.values(), *self.by_row.values()
-                formulas = filter(None, (*self.spells, *self.derive.values(), *conditions))
+                formulas = filter(None, (*self.spells.values(), *self.derive.values(), *conditions))
                 hint = next((formula.hints[name] for formula in formulas if name in formula.hints), "")
                 hint = _hint_for(name, key, known, self.variables) or hint
                 nearest = "" if hint and not hint.startswith(TEXT_IN_QUOTES) else suggest(name, known, "")

@@ -15,7 +15,7 @@ _EXACT_BELOW: dict[pl.DataType, int] = {pl.Float32(): 2**24, pl.Float64(): 2**53
 _ROUNDED = r"^\s*\d[.,]\d{2,}[eE]\+\d\d\s*$"
 _SCIENTIFIC = r"^\d(\.\d+)?[eE]\+\d+$"
 LARGEST_LOG_WAGE, _LARGEST_LOG_VARIANCE = 30.0, 9.0
-_SAMPLE, _CEILING_DIGITS = 100_000, 3
+_SAMPLE, _CEILING_DIGITS = 100_000, 2
 
 
 def _lost_digits(column: pl.Series) -> str | None:
@@ -143,7 +143,7 @@ def doubt_ceilings(name: str, outcome: pl.Series, period: pl.Series | None, runt
     count, share = pl.col("len"), pl.col("len") / pl.sum("len").over("period")
     above = count.cum_sum().over("period") - count
     # An outcome with few values has piles everywhere. A few rows can lie above a ceiling, from bonuses or mistakes.
-    is_ceiling = (pl.len().over("period") > 50) & (count >= 20) & (share >= 0.01) & (above < count / 2)
+    is_ceiling = (pl.len().over("period") > 30) & (count >= 20) & (share >= 0.01) & (above < count / 2)
     if shares := levels.select(share.filter(is_ceiling)).to_series().to_list():
         where = f" in {len(shares):,} of the periods" * (period is not None)
         runtime.warn(

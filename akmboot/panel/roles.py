@@ -13,7 +13,8 @@ _WAGE = (
 )
 _ID_WORDS = "(id|identifi\\w*|number|nummer|numero|code|codice|codigo|key|nr)"
 LOG_WAGE = f"(log|ln|l)_?(\\w+_)?[rhd]?({_WAGE}|w)"
-PER_HOUR_OR_DAY = "hour|daily|^tentgelt|^timel[oø]n"
+PER_HOUR_OR_DAY = "hour|daily|per.day|^tentgelt|tages|stunde|^timel[oø]n|horaire|journali|giornalier"
+_OF_OTHERS = "(firm|establishment|coworkers?|mean|average|median|minimum|lag(ged)?|previous)"
 
 
 class _Role(NamedTuple):
@@ -28,7 +29,8 @@ _ROLES = {
         (
             f"(id_?)?(worker|person|pers|individual|indiv|employee|player|ident_all|lavoratore|soggetto)({_ID})?",
             "persnr(_\\w+)?|nninouv|ident_s|cod_pgr|ntrab|pis(_?pasep)?|cpf|(p_)?lopnr(_person\\w*)?|pnr|lnr|shnro|pik",
-            "[pwi]id|id|i",
+            "[pwi]id",
+            "id|i",
         ),
         (
             "(worker|person|individual|employee|salarie|individu|lavoratore|trabalhador|trabajador)\\w*",
@@ -48,11 +50,17 @@ _ROLES = {
         ),
     ),
     "start": _Role(
-        ("begepi|begorig|(spell|job)_?(start|begin)|(start|begin)_?date|date_?deb(ut)?|data_inizio",),
+        (
+            "begepi",
+            "begorig|(spell|job)_?(start|begin)|(start|begin)_?date|date_?deb(ut)?|data_inizio",
+        ),
         ("(start|begin|debut|inizio|inicio)\\w*", "(spell|episode|job)\\w*"),
     ),
     "end": _Role(
-        ("endepi|endorig|(spell|job)_?end|end_?date|date_?fin|data_fine",),
+        (
+            "endepi",
+            "endorig|(spell|job)_?end|end_?date|date_?fin|data_fine",
+        ),
         ("(ende?|fine?|fim)(datum)?", "(spell|episode|job)\\w*"),
     ),
     "period": _Role(
@@ -62,11 +70,11 @@ _ROLES = {
     "outcome": _Role(
         (
             LOG_WAGE,
-            "tentgelt|s_brut|sbr|rem_?med_?r|vl_remun_media_nom|rganho|timel[oø]n|manlon|lonfink",
+            "tentgelt|s_brut|sbr|rem_?med_?r|vl_remun_media_nom|rganho|timel[oø]n|manlon|lonfink|loneink",
             f"(\\w+_)?{_WAGE}(_\\w+)?",
             "s_net|rem_?dez_?r|rbase|imponibile|y",
         ),
-        (f"({_WAGE}|\\w+entgelt|\\w+lohn)",),
+        (f"({_WAGE}|\\w+entgelt|\\w+lohn)", f"^(?!.*\\b{_OF_OTHERS}\\b)"),
     ),
     "hours": _Role(("hours(_worked)?|nbheur|horas_?contr|qtd_hora_contr|hnormais",), ()),
     "age": _Role(("age|alter|eta|idade|edad|alder|ika",), ("^(age|alter|eta|idade|edad|alder)( in \\w+)?$",)),

@@ -40,14 +40,22 @@ def _in_levels(source: Source, name: str) -> bool:
 
 
 def _outcome_lines(source: Source, found: dict[str, str | None]) -> list[str]:
-    name, hours = found["outcome"], found["hours"]
+    name, hours, are_spells = found["outcome"], found["hours"], found["start"] and found["end"] and not found["period"]
     if name is None:
         return ["  outcome:   # fill in: the log wage"]
     is_log = re.fullmatch(f"{LOG_WAGE}|y", plain_name(name))
     if is_log or name not in source.names or not _in_levels(source, name):
         return [f"  outcome: {_yaml(name)}   # it should be in logs"]
-    wage = f"{_sql(name)} / {_sql(hours)}" if hours and not re.search(PER_HOUR_OR_DAY, plain_name(name)) else _sql(name)
-    return ["  outcome: log_wage", "  derive:", f"    log_wage: {_yaml(f'ln({wage})')}"]
+    is_rate = re.search(PER_HOUR_OR_DAY, f"{plain_name(name)} {plain_name(source.label(source.names.index(name)))}")
+    if is_rate or hours:
+        wage = _sql(name) if is_rate or not hours else f"{_sql(name)} / {_sql(hours)}"
+        return ["  outcome: log_wage", "  derive:", f"    log_wage: {_yaml(f'ln({wage})')}"]
+    if are_spells:  # Either guess would run, and one of them gives nonsense.
+        daily = _yaml(f"ln({_sql(name)} / spell_days)")
+        choices = f"{daily} for pay over the whole spell, or {_yaml(f'ln({_sql(name)})')} for a rate"
+        return ["  outcome: log_wage", "  derive:", f"    log_wage:   # fill in: {choices}"]
+    wage = f"{_yaml(f'ln({_sql(name)})')}   # if this is total pay, divide it by the days or hours worked"
+    return ["  outcome: log_wage", "  derive:", f"    log_wage: {wage}"]
 
 
 def _is_data(names: Sequence[str]) -> bool:

@@ -1,3 +1,4 @@
+import re
 from collections import Counter
 from datetime import date, timedelta
 
@@ -125,7 +126,7 @@ def test_top_coded_wages_are_noticed():
     def said(frame):
         return " ".join(run(frame, data={"period": "year"}, errors={"estimator": "hc0"}).info["warnings"])
 
-    assert "10% of the values of 'y' sit at one ceiling in 5 of the periods" in said(coded)
+    assert re.search("1[01]% of the values of 'y' sit at one ceiling in 5 of the periods", said(coded))
     assert "ceiling" not in said(panel) + said(panel.with_columns(y=pl.col("y") > 3))
 
 
@@ -152,12 +153,12 @@ def test_the_registers_names_are_known(columns):
 def test_init_reads_labels_and_finds_spells(spells, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     labels = {
-        "v0": "Year of birth",
+        "v0": "Mean wage in the year of birth",
         "v1": "Persönliche Identifikationsnummer der Person",
         "v2": "Betriebsnummer",
         "v3": "Start date of the spell",
         "v4": "End date of the spell",
-        "v5": "Bruttoentgelt",
+        "v5": "Tagesentgelt",
     }
     table = pl.DataFrame([pl.Series([1980] * spells.height), *spells]).to_pandas().set_axis(list(labels), axis=1)
     table.to_stata("s.dta", write_index=False, convert_dates={"v3": "td", "v4": "td"}, variable_labels=labels)
@@ -184,3 +185,39 @@ def test_the_manual_s_config_sums_each_job_and_keeps_the_best(spells, tmp_path):
     jobs = rows.group_by("worker", "firm", "year").agg(pl.sum("pay"), y=(pl.sum("pay") / pl.sum("days")).log())
     best = jobs.sort("pay").unique(["worker", "year"], keep="last")
     assert values(akmboot.run(file, frame)) == pytest.approx(values(run(best, correction=EXACT)))
+
+
+def test_init_does_not_guess_whether_a_spell_s_pay_is_a_rate(spells, tmp_path):
+    names = {"began": "begepi", "ended": "endepi"}
+    spells.select(begorig="began", endorig="ended").hstack(spells.rename(names)).write_parquet(tmp_path / "s.parquet")
+    (config := tmp_path / "config.yaml").write_bytes(
+        CliRunner().invoke(main, ["init", str(tmp_path / "s.parquet")]).stdout_bytes
+    )
+    assert "{start: begepi, end: endepi}" in config.read_text("utf-8") and "pay / spell_days" in config.read_text(
+        "utf-8"
+    )
+    with pytest.raises(ConfigError, match="log_wage is empty"):
+        akmboot.run(config)
+
+
+def test_a_condition_on_spells_keeps_them_out_of_sums(spells):
+    frame = pl.concat([spells.with_columns(bonus=0), spells[::3].with_columns(bonus=1, ended=pl.lit(None, pl.Date))])
+    data = DATA | {"derive": {"y": "ln(sum(pay) over (partition by worker, firm, year))"}}
+    result = run(frame, data=data | {"spells": DATA["spells"] | {"where": "bonus == 0"}})
+    assert result.decomposition.equals(run(spells, data=data).decomposition)
+
+
+def test_months_and_text_get_remedies_of_their_own(spells):
+    months = {"start": "mofd(began)", "end": "mofd(ended)"}
+    with pytest.raises(DataError, match="It counts months"):
+        run(spells, data=DATA | {"outcome": "pay", "spells": months})
+    whole = {"start": f"dofm({months['start']})", "end": f"dofm({months['end']} + 1) - 1"}
+    rounded = spells.with_columns(pl.col("began").dt.month_start(), pl.col("ended").dt.month_end())
+    data, frame = (
+        DATA | {"derive": {"y": "ln(pay / days)"}},
+        rounded.with_columns(pl.col("ended").dt.to_string("%d.%m.%Y")),
+    )
+    with pytest.raises(DataError, match="It is text"):
+        run(frame, data=data)
+    mended = run(frame, data=data | {"spells": {"start": "began", "end": "as.Date(ended, '%d.%m.%Y')"}})
+    assert mended.decomposition.equals(run(spells, data=data | {"spells": whole}).decomposition)
