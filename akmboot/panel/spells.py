@@ -38,8 +38,9 @@ def _remedy(table: Table, name: str) -> str:
         )
     if table.frame.dtype(name).is_numeric():
         return (
-            "For Stata's day numbers without a %td format, write mdy(1, 1, 1960) + x. For numbers like 20190131, "
-            "write mdy(mod(floor(x / 100), 100), mod(x, 100), floor(x / 10000)). For months since 1960, use dofm."
+            "For Stata's day numbers without a %td format, write mdy(1, 1, 1960) + x. Excel's count from "
+            "mdy(12, 30, 1899), and months since 1960 need dofm. For numbers like 20190131, "
+            "write mdy(mod(floor(x / 100), 100), mod(x, 100), floor(x / 10000))."
         )
     return (
         "It is text. Give its format, as in as.Date(x, '%d.%m.%Y'). If that fails, some value is no date, such as "
@@ -92,7 +93,7 @@ def _split(
     return start, columns, {name: int(np.count_nonzero(own & meets)) for name, own in faults.items()}
 
 
-def _report(counts: dict[str, int], read: int, rows: int, config: Config, runtime: Runtime) -> None:
+def _report(counts: dict[str, int], read: int, by_year: Frame, config: Config, runtime: Runtime) -> None:
     rounded, spells, n_open = config.disclosure.rounded, config.data.spells, counts.pop("open")
     assert spells is not None
     if n_open and spells.until is None:
@@ -101,12 +102,15 @@ def _report(counts: dict[str, int], read: int, rows: int, config: Config, runtim
             "If they were still running, set data.spells.until to the last day that the data cover, as 2019-12-31.",
         )
     listed = ", ".join(f"{name}: {rounded(count):,}" for name, count in counts.items() if count)
-    if rows == 0:
+    if by_year.height == 0:
         raise DataError(f"No spell is left ({listed}).", "Check data.spells.start and end.")
     if listed:
         runtime.warn(f"Spells dropped: {rounded(sum(counts.values())):,} ({listed}).")
     running = f" {rounded(n_open):,} have no end, and are taken to run until {spells.until}." * bool(n_open)
-    runtime.note(f"{rounded(read):,} spells give {rounded(rows):,} rows, one for each calendar year.{running}")
+    years = by_year.distinct(config.data.spell_columns[0]).sort()
+    runtime.note(
+        f"{rounded(read):,} spells give {rounded(by_year.height):,} rows, from {years[0]} to {years[-1]}.{running}"
+    )
 
 
 def split_spells(table: Table, columns: Columns, config: Config, runtime: Runtime) -> tuple[Table, Longs]:
@@ -134,12 +138,12 @@ def split_spells(table: Table, columns: Columns, config: Config, runtime: Runtim
     sizes, parts, by_part_counts = zip(*for_each(of_part, range(len(frame.lengths))), strict=True)
     first_row = np.r_[0, np.cumsum(np.concatenate(sizes), dtype=np.int64)]
     counts = {name: sum(own[name] for own in by_part_counts) for name in by_part_counts[0]}
-    _report(counts, int(np.count_nonzero(wanted)), int(first_row[-1]), config, runtime)
     joined = {
         name: replace(own, stored=tuple(part.parts[name].stored[0] for part in parts))
         for name, own in parts[0].parts.items()
     }
     by_year = Frame(tuple(first_row[list(frame.edges)].tolist()), joined, store).without_empty_parts()
+    _report(counts, int(np.count_nonzero(wanted)), by_year, config, runtime)
 
     def of_kept(facts: dict[str, Any]) -> dict[str, Any]:
         return {name: fact for name, fact in facts.items() if name in kept}

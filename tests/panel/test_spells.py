@@ -96,7 +96,7 @@ def test_the_remedies_for_numbers_in_place_of_dates_work(spells):
     frame = spells.with_columns(began=(pl.col("began") - date(1960, 1, 1)).dt.total_days(), ended=packed)
     with pytest.raises(DataError, match="start does not give dates") as error:
         run(frame, data=data)
-    start, end = (part.split(". ")[0] for part in str(error.value).split("write ")[1:])
+    start, end = (part.split(". ")[0].removesuffix(".") for part in str(error.value).split("write ")[1:])
     result = run(
         frame, data=data | {"spells": {"start": start.replace("x", "began"), "end": end.replace("x", "ended")}}
     )
