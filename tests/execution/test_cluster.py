@@ -19,10 +19,10 @@ from akmboot.errors import AkmbootError, ConfigError, DataError
 from akmboot.execution import cluster, parts, remote, scratch
 from akmboot.execution.packing import pack
 from akmboot.execution.runtime import Display, Runtime
-from akmboot.inference import groups, intervals
 from akmboot.panel import frame as frames
 from akmboot.pipeline import run_pipeline
 from akmboot.simulation import montecarlo
+from tests.inference.dense import without_weak_directions  # noqa: F401
 from tests.panels import CONTROLS, SECTIONS, assert_identical, config, run
 from tests.sample.test_shards import BY_SHARD, FEW, IN_MEMORY
 
@@ -122,13 +122,12 @@ def test_workers_give_the_local_numbers(real, panel, sections):
     assert result.info["dask"] == {"workers": 2, "threads": 2, "shard_passes": 0}
 
 
-def test_inference_runs_on_workers(real, panel, monkeypatch):
-    monkeypatch.setattr(intervals, "WEAK", 1)
-    monkeypatch.setattr(groups, "LEAST_MOVERS", 1)
+@pytest.mark.usefixtures("without_weak_directions")
+def test_inference_runs_on_workers(real, panel):
     sections = {"groups": {"gender": "female"}, "inference": {"draws": 32, "equal_firm_effects": "female"}}
     local = run(panel, **sections)
     assert_identical(real.run(panel, **sections), local)
-    assert local.groups["gender"]["se"].count() == 8
+    assert local.groups["gender"]["se"].count() == 18
 
 
 def test_replications_run_on_workers(real, tmp_path, monkeypatch):
