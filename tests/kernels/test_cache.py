@@ -13,7 +13,7 @@ import pytest
 
 import akmboot
 from tests.oracle import Oracle
-from tests.panels import EXACT, SECTIONS, config
+from tests.panels import EXACT, config
 
 HELPER = "from akmboot.kernels.jit import inline\n\n@inline\ndef step():\n    return {}\n"
 KERNEL = """
@@ -101,7 +101,8 @@ def test_jobs_that_compile_at_once_on_different_processors_each_get_their_own_ke
 @pytest.mark.slow
 def test_eight_runs_on_an_empty_cache_give_the_same_right_numbers(package, panel):
     panel.write_parquet(package / "panel.parquet")
-    settings = config({"path": "panel.parquet"}, **SECTIONS, correction=EXACT, compute={"threads": 1})
+    few_kernels = {"errors": {"estimator": "hc0"}, "correction": EXACT}  # All eight compile each of them.
+    settings = config({"path": "panel.parquet"}, **few_kernels, compute={"threads": 1})
     (package / "config.yaml").write_text(json.dumps(settings))
 
     def job(number):
