@@ -12,7 +12,6 @@ from akmboot.config.inference import Inference
 from akmboot.config.schema import ONLY_MODEL, Config, Correction
 from akmboot.correction.estimates import Corrected, Estimates
 from akmboot.correction.sensitivity import own_sensitivities
-from akmboot.covariance.estimate import Covariance
 from akmboot.covariance.linked import Estimated
 from akmboot.execution.runtime import Runtime
 from akmboot.inference.cluster_means import ClusterMeans, has_simple_clusters
@@ -69,11 +68,14 @@ class Inferred:
     diagnostics: dict[str, Any] = field(default_factory=dict)
 
 
-def _projections(maps: Maps, fit: Fit, covariance: Covariance, options: Inference) -> list[Row]:
-    rows = []
+def _projections(model: Estimated, options: Inference, runtime: Runtime) -> list[Row]:
+    rows, fit, covariance, maps = [], model.fit, model.covariance, Maps(model.sample, model.config, model.fit)
     for name, projection in options.projections.items():
         covariates = Covariates(name, projection, maps.sample)
         coefficients, variances = project(covariates, maps.effect(projection.effect), fit, covariance.terms)
+        if projection.effect == "worker" and (_falls_back(model) or not covariance.covers_workers):
+            runtime.warn(f"inference.projections.{name} has no standard errors: these clusters give none for workers.")
+            variances[:] = np.nan
         found = Intervals.normal(coefficients, variances, options.level)
         for place, term in enumerate(covariates.terms):
             values = {"coefficient": coefficients[place]} | {title: each[place] for title, each in vars(found).items()}
@@ -131,6 +133,13 @@ def _falls_back(model: Estimated) -> bool:
     return model.sample.unit == "cluster" and max(filter(None, shares.values()), default=0.0) > _FEW_ROWS
 
 
+def _crosses_stayers(table: MomentTable, models: Mapping[str, Estimated]) -> bool:
+    """Says whether a relation has the worker effects of several models whose stayers fall back."""
+    variables = (table.variables[name] for name in table.relation.of)
+    names = {each.model for each in variables if each.model and "worker" in each.effects}
+    return sum(models[name].covariance.stayers is not None for name in names) > 1
+
+
 def _from_draws(
     family: Family,
     tables: Sequence[MomentTable],
@@ -161,6 +170,11 @@ def _from_draws(
     drawn = draw_tables([wanted(key[0], declared[key[1]]) for key, own in groups.items() if len(own)], family, runtime)
     for table in (table for table in tables if (name, table.name) in drawn):
         intervals = table_intervals(own := drawn[name, table.name], options.level)
+        if table.grouping is None and _crosses_stayers(table, family.models):
+            runtime.warn(
+                f"In {table.name}, covariances between two models' worker effects keep what a stayer's errors in both "
+                "models share. Under neither rule do their intervals allow for that. sample.stayers: drop avoids it."
+            )
         found.intervals[table.name] = intervals.without_ends() if is_weak else intervals
         for title, gradient in config.own_gradients.items():
             if gradient.table == table.name:
@@ -234,7 +248,7 @@ def infer(
 
     def compute() -> Inferred:
         found = _intervals(model, corrected, sides, draws, correction, runtime)
-        projections = _projections(Maps(sample, config, fit), fit, model.covariance, options)
+        projections = _projections(model, options, runtime)
         return replace(
             found, projections=projections, tests=_tests(sample, fit, pooling, config, options, draws, runtime)
         )

@@ -74,7 +74,9 @@ def starter_config(location: str) -> str:
         headless = source.gives_text and _is_data(names)
         if headless:
             names = ["worker", "firm", "year", "log_wage"] if len(names) > 3 else ["worker", "firm", "log_wage"]
-        labels = {name: source.label(place) for place, name in enumerate(source.names) if name in names}
+        labels = {}
+        with suppress(DataError):  # Labels in an unknown encoding are no reason to stop.
+            labels = {name: source.label(place) for place, name in enumerate(source.names) if name in names}
         found = guess_roles(names, labels)
         outcome = ["  outcome:   # fill in: the log wage"]
         with suppress(DataError):  # `akmboot check` will say what is wrong with the rows.

@@ -180,11 +180,18 @@ def test_each_effect_s_error_and_its_posterior_mean(tmp_path):
 
 
 def test_rows_that_fall_back_under_other_clusters_leave_the_worker_effects_without_intervals(tmp_path):
-    sections = {"errors": {"cluster": ["worker", "occupation"]}, "inference": {"draws": 16}}
+    sections = {
+        "errors": {"cluster": ["worker", "occupation"]},
+        "inference": {
+            "draws": 16,
+            "projections": {name: {"effect": name, "numeric": "age"} for name in ("worker", "firm")},
+        },
+    }
     result = run(PANEL, **sections, output={"effects": tmp_path})
     assert result.decomposition.drop_nulls("se")["moment"].to_list() == ["var_firm", "share_firm"]
     firms, warnings = pl.read_parquet(tmp_path / "firms.parquet"), " ".join(result.info["warnings"])
     assert (firms["se"].count(), firms["shrunk"].null_count()) == (0, 0)
+    assert result.projections["se"].is_null().to_list() == [True, False]
     assert "get no interval" in warnings and "se is empty" in warnings
 
 
@@ -202,3 +209,13 @@ def test_a_group_is_named_as_its_table_shows_it():
         own[first] - own[second] for own, (first, second) in zip(by_group, [(0, 2), (1, 0), (3, 1)], strict=True)
     ]
     assert found["corrected"].to_list() == pytest.approx(expected)
+
+
+def test_what_stayers_share_between_two_models_is_pointed_out():
+    sections = {
+        "models": {"first": {}, "second": {"outcome": "hours"}},
+        "variables": {"other": {"effect": "worker", "model": "second"}},
+        "relations": {"both": {"of": ["worker", "other"]}, "one": {"of": ["firm", "other"]}},
+    }
+    said = [each for each in run(PANEL, **sections, inference={"draws": 16}).info["warnings"] if "in both" in each]
+    assert len(said) == 1 and "relation_both" in said[0]
