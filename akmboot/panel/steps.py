@@ -192,7 +192,7 @@ def keep_complete_rows(panel: Panel, frame: Frame, config: Config, runtime: Runt
     _check_weights(panel, data.weight)
     doubt_ceilings(
         data.outcome,
-        pl.Series(numbers(_glance(panel, panel.outcome))),
+        _glance(panel, panel.outcome),
         _glance(panel, frame.parts[data.period]) if data.period else None,
         runtime,
     )
