@@ -52,6 +52,7 @@ def test_groups_and_their_difference_and_slope():
     assert slope["noise_se"] <= slope["total_se"] <= max(slope["robust_se"], slope["noise_se"])
 
 
+@pytest.mark.slow
 def test_coworkers_and_slopes_on_effects_and_columns():
     sections = {"data": {"period": "year"}, "moments": ["coworker"], "errors": {"cluster": "observation"}}
     variables = {"age": {"column": "age"}, "team": {"effect": "worker", "mean_by": ["firm"]}}
@@ -81,6 +82,7 @@ def test_coworkers_and_slopes_on_effects_and_columns():
     assert table["var_age"] is None
 
 
+@pytest.mark.slow
 def test_like_movers_counts_the_noise_of_what_is_shared():
     """The dense form has all of ĉ in it, and Ω has the stayers' shocks."""
     sections = {"errors": {"stayers": "like_movers"}, "correction": EXACT}
@@ -118,6 +120,7 @@ def test_the_default_s_interval_spans_both_rules():
 
 
 @pytest.mark.parametrize("cluster", ["worker", ["firm", "year"]], ids=str)
+@pytest.mark.slow
 def test_clusters_of_several_cells(cluster):
     sections = {"errors": {"cluster": cluster}}
     dense = Dense(PANEL, sections)
@@ -127,6 +130,7 @@ def test_clusters_of_several_cells(cluster):
     assert values(result, "se") == pytest.approx(expected, **CLOSE)
 
 
+@pytest.mark.slow
 def test_two_outcomes_share_their_noise():
     panel = PANEL.with_columns(z=40 * (pl.col("y") + 0.1 * (pl.col("hours") * 9).sin()))
     result = run(
@@ -155,6 +159,7 @@ def test_two_outcomes_share_their_noise():
     assert abs(nothing["corrected"].item()) < 1e-15 and (nothing["se"].item() or 0) < 1e-4 * expected[0]
 
 
+@pytest.mark.slow
 def test_each_effect_s_error_and_its_posterior_mean(tmp_path):
     result = run(SHOCKS, correction=EXACT, inference=MANY, output={"effects": tmp_path})
     dense = Dense(SHOCKS, {"errors": {"stayers": "like_movers"}})

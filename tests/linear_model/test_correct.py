@@ -110,6 +110,7 @@ def test_bad_arguments(arguments, error, message):
         correct_linear_model(**{"x": X, "y": Y, "forms": FORMS, **arguments})
 
 
+@pytest.mark.slow
 def test_mc_se_has_the_leverages_noise_in_it():
     """With 40 times the draws for the bootstrap, that is most of it. With 60 seeds, a spread has an error of 9%."""
     rng = np.random.default_rng(0)
