@@ -166,10 +166,11 @@ def _merged(rows: Sequence[_Rows], sizes: Sequence[float], scale: Floats, first:
     return found
 
 
-def _shared(model: Estimated, n_cells: int, first: int) -> list[_Sums]:
-    """Returns what `like_movers` adds: a cluster for each stayer, numbered from `first`, that no other model has."""
+def _shared(model: Estimated, n_cells: int, others: Sequence[_Sums]) -> list[_Sums]:
+    """Returns what `like_movers` adds: a cluster for each stayer, numbered after all those of `others`."""
     if not (model.config.errors.like_movers and (stayers := model.covariance.stayers)):
         return []
+    first = 1 + max(int(own.cluster.max(initial=-1)) for own in others)
     design, n_movers = model.fit.regression.design, model.sample.layout.n_movers
     cell = count_up(n_cells)[design.start[n_movers] :]
     weight, cluster = take(design.weight, cell), take(owners(design.start), cell) + np.int32(first - n_movers)
@@ -189,8 +190,8 @@ def link_terms(models: Mapping[str, Estimated], n_cells: Mapping[str, int], unio
     first = 1 + max(int(own.cluster.max(initial=-1)) for own in clusters)
     by_model, starts, single = list[_Sums](), [], _merged(rows, sizes, scale, first, union.sample.n_rows)
     for name, whole, merged in zip(models, clusters, single, strict=True):
-        used = 1 + max(int(each.cluster.max(initial=-1)) for each in (*clusters, *chain(*single), *by_model))
-        own = _Sums(*map(np.concatenate, zip(whole, *merged, *_shared(models[name], n_cells[name], used), strict=True)))
+        shared = _shared(models[name], n_cells[name], (*clusters, *chain(*single), *by_model))
+        own = _Sums(*map(np.concatenate, zip(whole, *merged, *shared, strict=True)))
         order, start = sort_by_key(own.cell, n_cells[name])
         by_model.append(_Sums(*(take(values, order) for values in own)))
         starts.append(start[:0] if (np.diff(start) == 1).all() else start)

@@ -132,7 +132,8 @@ def split_spells(table: Table, columns: Columns, config: Config, runtime: Runtim
 
     def of_part(index: int) -> tuple[Ints, Frame, dict[str, int]]:
         start, new, counts = _split(frame.parts[_FIRST][index], frame.parts[_LAST][index], meets[index], spells, period)
-        repeated = (frame.parts[name][index].gather(owners(start)) for name in kept)
+        spell = owners(start)
+        repeated = (frame.parts[name][index].gather(spell) for name in kept)
         return np.diff(start), Frame((0, new.height), {}, store).with_columns(*repeated, *new), counts
 
     sizes, parts, by_part_counts = zip(*for_each(of_part, range(len(frame.lengths))), strict=True)
