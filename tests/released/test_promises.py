@@ -28,15 +28,16 @@ def keys(tree, path=""):
     return {path}.union(*(keys(value, f"{path}/{name}") for name, value in own))
 
 
-def test_commands_flags_and_python_names_remain():
-    interface = json.loads((RELEASED / "interface.json").read_text("utf-8"))
+@pytest.mark.parametrize("path", sorted(RELEASED.parent.glob("*/interface.json")), ids=lambda path: path.parent.name)
+def test_commands_flags_and_python_names_remain(path):
+    interface = json.loads(path.read_text("utf-8"))
     for name, flags in interface["commands"].items():
         assert set(flags) <= {flag for parameter in main.commands[name].params for flag in parameter.opts}
     assert all(getattr(akmboot, name) for name in interface["python"])
     assert interface["result"] == [field.name for field in fields(akmboot.Result)][: len(interface["result"])]
 
 
-@pytest.mark.parametrize("path", sorted(RELEASED.glob("*s/*.yaml")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", sorted(RELEASED.parent.glob("*/*s/*.yaml")), ids=lambda path: path.stem)
 def test_configs_open(path):
     if path.parent.name == "configs":
         assert Columns.of(load_config(path)).source
@@ -52,9 +53,13 @@ def test_a_result_folder_opens():
 @pytest.mark.parametrize("source", ["study.yaml", "run.json"])
 def test_a_study_gives_its_files_and_exact_numbers_again(tmp_path, source):
     folder = shutil.copytree(RELEASED, tmp_path / "study", copy_function=shutil.copyfile)
+    study = folder / "study.yaml"
     if source == "run.json":  # It holds every key, with the value that was used.
         moved = {"data": STORED["config"]["data"] | {"path": "panel.csv"}, "output": {"dir": "results"}}
-        (folder / "study.yaml").write_text(json.dumps(STORED["config"] | moved), "utf-8")
+        study.write_text(json.dumps(STORED["config"] | moved), "utf-8")
+    # The one upgrade step that this study needs is in the changelog and in the error.
+    assert "bit_and(a, b)" in CliRunner().invoke(main, ["run", str(study)]).stderr
+    study.write_text(study.read_text("utf-8").replace("zone & 1", "bit_and(zone, 1)"), "utf-8")
     printed = CliRunner().invoke(main, ["run", str(folder / "study.yaml")]).stdout.splitlines()
     assert printed[:8] == (RELEASED / "printed.txt").read_text("utf-8").splitlines()[:8]
     info = json.loads((folder / "results" / "run.json").read_text("utf-8"))

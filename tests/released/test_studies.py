@@ -1,0 +1,46 @@
+"""Studies across the options that commit 6e487b4 added give its files and numbers again. It wrote format_1_6e487b4."""
+
+import json
+import shutil
+from pathlib import Path
+
+import polars as pl
+import pytest
+from click.testing import CliRunner
+from polars.testing import assert_frame_equal
+
+from akmboot.cli import main
+from tests.released.test_promises import keys
+
+RELEASED = Path(__file__).with_name("format_1_6e487b4")
+STUDIES = sorted(folder.name for folder in (RELEASED / "studies").iterdir())
+# Draws are solved in single precision, to a tolerance, so their last digits depend on the processor.
+FROM_DRAWS = ("se", "ci_low", "ci_high", "p_value", "mc_se", "shrunk", "statistic")
+
+
+def assert_same_table(new, old, is_exact):
+    assert dict(old.schema).items() <= dict(new.schema).items()
+    exact = [name for name, kind in old.schema.items() if not kind.is_float() or (is_exact and name not in FROM_DRAWS)]
+    assert_frame_equal(new[exact], old[exact], rel_tol=1e-7, abs_tol=1e-10)
+    assert_frame_equal(new[old.columns], old, rel_tol=1e-3, abs_tol=1e-6)
+
+
+@pytest.mark.parametrize("study", STUDIES)
+def test_a_study_gives_its_files_and_numbers_again(tmp_path, study):
+    copy = shutil.copytree(RELEASED, tmp_path / "copy", copy_function=shutil.copyfile)
+    assert CliRunner().invoke(main, ["run", str(copy / "studies" / study / "study.yaml")]).exit_code == 0
+    for manifest in (RELEASED / "studies" / study).glob("*/run.json"):
+        folder = copy / manifest.parent.relative_to(RELEASED)
+        stored, info = (json.loads(file.read_text("utf-8")) for file in (manifest, folder / "run.json"))
+        assert stored != info
+        assert keys(stored) <= keys(info) and set(stored["files"]) <= set(info["files"])
+        for table in manifest.parent.glob("*.parquet"):
+            is_exact = stored["config"]["correction"]["method"] == "exact"
+            assert_same_table(pl.read_parquet(folder / table.name), pl.read_parquet(table), is_exact)
+
+
+@pytest.mark.parametrize("study", STUDIES)
+def test_a_result_folder_opens(study):
+    folder = RELEASED / "studies" / study
+    compared = CliRunner().invoke(main, ["compare", str(folder / "results"), "--format", "csv"])
+    assert compared.stdout.splitlines() == (folder / "compared.csv").read_text("utf-8").splitlines()
