@@ -1,7 +1,7 @@
 """The failures that a user can act on. Messages leave secure enclaves, so they never hold an identifier or a wage."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 
@@ -52,6 +52,11 @@ def missing_extra(key: str, extra: str) -> ConfigError:
         f"{key} needs akmboot's extra '{extra}', which is not installed.",
         f'Install akmboot again with it: in a clone, pip install ".[{extra}]".',
     )
+
+
+def about_models(names: Sequence[str], message: str) -> str:
+    """Returns one message for all the models that it holds for."""
+    return f"{'Models' if len(names) > 1 else 'Model'} {', '.join(names)}: {message}"
 
 
 def suggest(name: str, known: Iterable[str], otherwise: str) -> str:

@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 from akmboot.checks.run import Tables, run_checks
 from akmboot.config.compute import Compute
 from akmboot.config.rules import ignored_keys
-from akmboot.config.schema import ONLY_MODEL, Config, Correction
+from akmboot.config.schema import ONLY_MODEL, Config, Correction, Data
 from akmboot.correction.correct import correct, more_draws
 from akmboot.correction.cost import announce_exact_cost
 from akmboot.correction.estimates import Corrected, Estimates
@@ -30,9 +30,10 @@ from akmboot.inference.infer import Inferred, infer, infer_across
 from akmboot.kernels.jit import reporting_compiles
 from akmboot.model.f_tests import FTest, check_pooling
 from akmboot.model.fit import Fit, fit_model, solving_directly
+from akmboot.panel.search import find_files
 from akmboot.results.disclosure import rounded, rule_for
 from akmboot.results.effects import effect_tables
-from akmboot.results.folder import check_folder
+from akmboot.results.folder import are_effects, check_folder
 from akmboot.results.gradients import shown_noise
 from akmboot.results.info import describe_run, diagnose
 from akmboot.results.lock import holding
@@ -49,15 +50,16 @@ _STORED_SHARE = 0.25
 
 
 @contextmanager
-def working_in(folders: Mapping[Path, list[str]], runtime: Runtime) -> Iterator[None]:
-    """`folders` have the names of the files that may be written to them."""
+def working_in(folders: Mapping[Path, list[str]], data: Data | None, runtime: Runtime) -> Iterator[None]:
+    """`folders` have the names of the files that may be written to them. No file of `data` may be among those."""
     with ExitStack() as stack:
         # The threads are spent on blocks of draws. One BLAS thread also keeps every sum in the same order.
         stack.enter_context(threadpool_limits(1, "blas"))
         stack.enter_context(reporting_compiles(runtime.display.note))
         for folder, names in folders.items():
-            stack.enter_context(holding(folder, runtime.display.note))
-            check_folder(folder, names)
+            stack.enter_context(holding(folder, is_private=are_effects(names)))
+            inputs = find_files(data.path, data.format) if data and data.path else []
+            check_folder(folder, names, inputs, runtime.display.warning)
         yield
 
 
@@ -95,7 +97,7 @@ def _prepare(config: Config, data: Any, runtime: Runtime) -> Study:
 
 
 def check_pipeline(config: Config, runtime: Runtime) -> tuple[pl.DataFrame, int]:
-    with working_in(possible_files(config), runtime), storing(config.compute, runtime):
+    with working_in(possible_files(config), config.data, runtime), storing(config.compute, runtime):
         study = _prepare(config, None, runtime)
     return stacked({own.label: sample_table(own.sample, config) for own in study.models.values()}), study.memory
 
@@ -103,7 +105,8 @@ def check_pipeline(config: Config, runtime: Runtime) -> tuple[pl.DataFrame, int]
 def run_pipeline(config: Config, data: Any, runtime: Runtime) -> Result:
     """Raises Stopped if `runtime.until` is an earlier stage than the last."""
     folders, compute = possible_files(config), config.compute
-    with working_in(folders, runtime), equipped(compute, runtime), storing(compute, runtime):
+    files = config.data if data is None else None
+    with working_in(folders, files, runtime), equipped(compute, runtime), storing(compute, runtime):
         study = runtime.both(lambda: _prepare(config, data, runtime), lambda: load_plotting(config))[0]
         found = estimate(study, runtime)
         return _publish(study, found, _check(study, found, runtime), runtime)

@@ -6,7 +6,7 @@ data:
   worker: persnr
   firm: betnr
   period: year
-  spells: {start: begepi, end: endepi, until: 2019-12-31, where: teilzeit == 0}
+  spells: {start: begepi, end: endepi, until: 2019-12-31, where: teilzeit == 0 & tentgelt > 0}
   derive:
     age: year - gebjahr
     job_days: sum(days) over (partition by persnr, betnr, year)

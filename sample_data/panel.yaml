@@ -27,6 +27,6 @@ output:
     firm_id: concat('F', right(cast(firm_id + 10000 as text), 4))
     occupation: case occupation when 1 then 'clerk' when 2 then 'manager' else 'operator' end
     pay: cast(round(hours * exp(log_wage)) as integer)
-    true_worker_effect: round(true_worker_effect, 3)
-    true_firm_effect: round(true_firm_effect, 3)
+    true_worker_effect: round(true_worker_effect, digits = 3)
+    true_firm_effect: round(true_firm_effect, digits = 3)
   columns: [worker_id, firm_id, year, age, female, zone, occupation, hours, pay]

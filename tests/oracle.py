@@ -10,6 +10,11 @@ from scipy import linalg
 KEYWORDS = {"observation": ["row"], "match": ["worker", "firm"], "worker": ["worker"]}
 
 
+def pseudo_inverse(matrix):
+    """NumPy's own cutoff is so near the rounding of a zero singular value that some LAPACKs invert one."""
+    return np.linalg.pinv(matrix, rtol=1e-11)
+
+
 def _keys(frame, columns):
     return list(frame.select(columns).iter_rows())
 
@@ -165,7 +170,7 @@ def least_variance(index, terms, effects, weight):
 def error_covariance(estimator, x, y, residual, clusters, freedom):
     """For rows that are already scaled by the root of their weight. `y` is centred."""
     n = len(y)
-    maker = np.eye(n) - x @ np.linalg.pinv(x)
+    maker = np.eye(n) - x @ pseudo_inverse(x)
     if estimator == "homoscedastic":
         return np.eye(n) * (residual @ residual) / freedom
     if estimator in ("hc0", "hc1", "hc2"):
@@ -190,7 +195,7 @@ def error_covariance(estimator, x, y, residual, clusters, freedom):
 
 def shared_forms(x, weight, clusters, has_further=False):
     """For each mover's match of several rows: those rows, and their part of F in ĉ_m = ỹ′Fy, with both scaled."""
-    maker, root, forms = np.eye(len(x)) - x @ np.linalg.pinv(x), np.sqrt(weight), []
+    maker, root, forms = np.eye(len(x)) - x @ pseudo_inverse(x), np.sqrt(weight), []
     for key in (key for key, count in Counter(clusters).items() if count > 1):
         rows = [row for row, own in enumerate(clusters) if own == key]
         share, residual = weight[rows] / weight[rows].sum(), maker[rows] / root[rows, None]
@@ -282,13 +287,13 @@ class Oracle:
             self.shared = np.average(shared, weights=lengths * (lengths - 1))
             self.added = self.shared * self.stayer_blocks
             covariance += self.added
-        self.noise = np.linalg.pinv(scaled) @ covariance @ np.linalg.pinv(scaled).T
+        self.noise = pseudo_inverse(scaled) @ covariance @ pseudo_inverse(scaled).T
         self.scaled, self.centered, self.clusters = scaled, root * centered, clusters
         part = np.searchsorted(np.cumsum([own.shape[1] for own in sets]), np.arange(x.shape[1]), side="right")
         for which, name in enumerate(["worker", "firm", *further, "index"]):
             setattr(self, name, x * (part == which))
         self.outcome, self.residual, self.more = outcome, residual / root, config.get("moments", [])
-        self.leverage = np.diag(scaled @ np.linalg.pinv(scaled))
+        self.leverage = np.diag(scaled @ pseudo_inverse(scaled))
         if self.more:
             same = {name: np.equal.outer(*[frame[name].to_numpy()] * 2) for name in ("worker", "firm", "year")}
             others, staff = (same["firm"] & same["year"] & ~same["worker"]) * self.weight, same["firm"] * self.weight

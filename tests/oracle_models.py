@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 from scipy import linalg
 
-from tests.oracle import Oracle, _keys, _relation_moments
+from tests.oracle import Oracle, _keys, _relation_moments, pseudo_inverse
 
 _PANEL = {"match": ["panel_worker", "panel_firm"], "worker": ["panel_worker"]}
 
@@ -29,7 +29,7 @@ def _fit(frame, config, model):
 
 
 def _factors(fit):
-    residual, maker = fit.residual * np.sqrt(fit.weight), np.eye(len(fit.y)) - fit.scaled @ np.linalg.pinv(fit.scaled)
+    residual, maker = fit.residual * np.sqrt(fit.weight), np.eye(len(fit.y)) - fit.scaled @ pseudo_inverse(fit.scaled)
     left_out, n, count = np.zeros(len(residual)), len(residual), len(set(fit.clusters))
     for key in set(fit.clusters):
         rows = [row for row, own in enumerate(fit.clusters) if own == key]
@@ -58,7 +58,7 @@ class Models:
             self.frame[name].to_numpy() if (name := config["data"].get("weight")) else np.ones(len(self.frame))
         )
         fits = self.fits.values()
-        regress = linalg.block_diag(*(np.linalg.pinv(fit.scaled) for fit in fits))
+        regress = linalg.block_diag(*(pseudo_inverse(fit.scaled) for fit in fits))
         self.beta = np.concatenate([fit.beta for fit in fits])
         self.noise = regress @ np.block([[_cross(a, b) for b in fits] for a in fits]) @ regress.T
 

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import polars as pl
+import pytest
 
 import akmboot
 from akmboot.config.load import load_config
@@ -101,6 +102,15 @@ def read_file(path, names, runtime=None, **data):
     roles = dict(zip(("worker", "firm", "outcome"), names, strict=False))
     settings = load_config(config({"path": path, **roles, **data}, groups={"g": names[3:]} if names[3:] else {}))
     return read_table(Columns.of(settings), settings.data, None, runtime or Runtime.silent()).frame.whole(names)
+
+
+def stops_for(name):
+    """Expects the error that `data.accept: [name]` would let through."""
+    return pytest.raises(akmboot.DataError, match=rf"data\.accept: \[{name}\]")
+
+
+def noted(result, text):
+    return any(text in note for note in result.info["notes"])
 
 
 def assert_same(result, clean):

@@ -18,7 +18,7 @@ from akmboot.config.load import load_config
 from akmboot.results.stata import write_stata
 from tests.panels import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").rglob("*.md"))]
 DATA = {"path": "panel.dta", "worker": "worker_id", "firm": "firm_id", "outcome": "log_wage", "period": "year"}
 FEW_DRAWS = {"correction": {"draws": 16, "leverage_draws": 16}}
 

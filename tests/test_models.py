@@ -284,7 +284,8 @@ def test_a_gap_warns_of_the_rows_that_it_loses_and_of_missing_values_in_its_cond
     frame = frame.with_columns(size=pl.when(pl.col("firm") != 2).then("firm"))
     result = run(frame, **GAP | {"gaps": {"pay": {"between": ["men", "women"], "zero_where": "size > 2"}}})
     text = " ".join(result.info["warnings"])
-    assert re.search(r"gaps.pay rests on \d\d% of the rows of men", text) and re.search("zero_where.*Stata", text)
+    assert re.search(r"gaps.pay rests on \d\d% of the rows of men", text)
+    assert any("zero_where because a value is missing" in note for note in result.info["notes"])
 
 
 def test_one_command_sets_the_models_side_by_side(careers, tmp_path):

@@ -156,10 +156,8 @@ def _symmetry(events: _Events, shown: Flags) -> pl.DataFrame:
 def study_moves(model: Estimated, passes: Passes, runtime: Runtime) -> dict[str, pl.DataFrame]:
     """Returns the movers' mean wages around a move, and the table that sets gains against losses."""
     sample, period = model.sample, model.config.data.period or ""
-    if not len(periods := sample.frame.distinct(period).drop_nulls()):
+    if not sample.frame.distinct(period).count():
         raise DataError(f"The column '{period}' has no values.", "Check data.period.")
-    if periods.dtype in (pl.String, pl.Categorical) and periods.cast(pl.String).cast(float, strict=False).has_nulls():
-        runtime.warn(f"The event study takes the periods in alphabetical order, since '{period}' is text.")
     teams = _find_teams(sample, period)
     for reach in (2, 1)[len(teams.edges) < 4 :]:
         parts = for_each(partial(_find_events, model, teams, reach), sample.shards, teams.of_rows)

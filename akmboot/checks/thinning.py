@@ -11,7 +11,7 @@ import polars as pl
 
 from akmboot.checks.quantiles import Passes
 from akmboot.config.checks import Thinning
-from akmboot.config.schema import Config, Correction, Data, Errors, SampleOptions
+from akmboot.config.schema import DOUBTS, Config, Correction, Data, Errors, SampleOptions
 from akmboot.correction.estimates import Estimates
 from akmboot.covariance.linked import Estimated
 from akmboot.errors import DataError
@@ -43,6 +43,7 @@ def _as_table(model: Estimated, correction: Correction) -> tuple[pl.DataFrame, C
     columns |= {column: sample.row_level(name) for name, (column,) in further.items()}
     config = Config(
         Data(
+            accept=DOUBTS,  # The rows have been examined, and now hold codes.
             worker=("worker",),
             firm=("firm",),
             effects=further,

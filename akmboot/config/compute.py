@@ -18,6 +18,14 @@ def _memory(value: Any, key: str) -> str:
     return f"{amount[1]}{amount[2].upper()}{amount[3].lower()}B"
 
 
+def _line(value: Any, key: str) -> str:
+    """Reads a value that goes into a batch script, where a second line would be run as a command."""
+    line = text(value, key)
+    if line.splitlines() != [line] or "\0" in line:
+        raise ConfigError(f"{key} has a line break.", "Write it on one line. In a list, give each line an item.")
+    return line
+
+
 @dataclass(frozen=True)
 class JobQueue:
     """Batch jobs of one worker each. From `cores` on, the names are dask-jobqueue's, and so are the defaults."""
@@ -26,16 +34,16 @@ class JobQueue:
     jobs: int = option(whole(1, 10_000))
     cores: int = option(whole(1, 1024))
     memory: str = option(_memory)
-    walltime: str | None = option(text, None)
-    queue: str | None = option(text, None)
-    account: str | None = option(text, None)
-    interface: str | None = option(text, None)
-    python: str | None = option(text, None)
-    resource_spec: str | None = option(text, None)
-    job_extra_directives: tuple[str, ...] | None = option(list_of(text), None)
-    job_script_prologue: tuple[str, ...] | None = option(list_of(text), None)
-    local_directory: str | None = option(text, None)
-    log_directory: str | None = option(text, None)
+    walltime: str | None = option(_line, None)
+    queue: str | None = option(_line, None)
+    account: str | None = option(_line, None)
+    interface: str | None = option(_line, None)
+    python: str | None = option(_line, None)
+    resource_spec: str | None = option(_line, None)
+    job_extra_directives: tuple[str, ...] | None = option(list_of(_line), None)
+    job_script_prologue: tuple[str, ...] | None = option(list_of(_line), None)
+    local_directory: str | None = option(_line, None)
+    log_directory: str | None = option(_line, None)
 
     def __post_init__(self) -> None:
         if self.resource_spec is not None and self.system != "pbs":

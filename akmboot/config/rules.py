@@ -8,7 +8,7 @@ from akmboot.config.analysis import MODEL_COLUMN, Gap, Gradient, Split, key_name
 from akmboot.config.inference import Difference, Inference
 from akmboot.config.schema import Config, Errors, JobErrors
 from akmboot.config.values import choice
-from akmboot.errors import ConfigError, suggest
+from akmboot.errors import ConfigError, about_models, suggest
 from akmboot.moments.decomposition import MORE_MOMENTS
 from akmboot.moments.pairs import Relation
 from akmboot.moments.registry import MAX_VARIABLES, columns_used, declared_variables, moment_tables
@@ -313,9 +313,12 @@ def check_references(config: Config) -> None:
 def ignored_keys(config: Config) -> list[str]:
     """Returns a warning for each key that the user set and the run does not use."""
     related = {name for relation in config.relations.values() for name in relation.of}
-    unused, found = [name for name in config.variables if name not in related], list[str]()
-    for name, own in config.by_model.items():
-        found += (f"Model {name}: " * bool(config.models) + warning for warning in _ignored_in_model(own))
+    unused = [name for name in config.variables if name not in related]
+    models_with: dict[str, list[str]] = {}
+    for name, model in config.by_model.items():
+        for warning in _ignored_in_model(model):
+            models_with.setdefault(warning, []).append(name)
+    found = [about_models(names, warning) if config.models else warning for warning, names in models_with.items()]
     return found + [f"variables.{name} is ignored, because no relation uses it." for name in unused]
 
 

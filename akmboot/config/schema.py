@@ -47,6 +47,21 @@ SELECTIONS = ("connected", "observation", "match", "worker", "cluster", "two_wor
 RULES = ("independent", "like_movers")
 """For what the errors of a stayer share."""
 COMPARISONS = ("kss_projection", "borovickova_shimer")
+DOUBTS = (
+    "lost_digits",
+    "spellings",
+    "placeholder_identifier",
+    "missing_code",
+    "placeholder_day",
+    "shared_days",
+    "renumbered_workers",
+    "repeated_rows",
+    "full_sheet",
+    "alphabetical_order",
+    "ties",
+    "value_labels",
+)
+"""What stops a run unless `data.accept` names it."""
 ONLY_MODEL = "main"
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 
@@ -78,7 +93,7 @@ _COMPARED_NEEDS = {"absolute_block": ESTIMATOR_NEEDS["wild_block"]}
 def _marker(value: Any, key: str) -> str:
     if value is None:
         raise ConfigError(f"{key} has an item that YAML reads as nothing.", "Put quotes around it: 'NULL'.")
-    return "" if value == "" else text(value, key)
+    return str(value) if value == "" or isinstance(value, float) else text(value, key)
 
 
 def cluster_unit(value: Any, key: str) -> Cluster:
@@ -99,6 +114,8 @@ class FileOptions:
     thousands: str | None = option(mark("", point=".", comma=",", space=" ", apostrophe="'", none=""), None)
     missing: tuple[str, ...] | None = option(list_of(_marker), None)
     date_format: str | None = option(date_format, None)
+    century: int | None = option(whole(1800, 2000), None)
+    """The first of the hundred years that two digits can stand for."""
 
 
 def _day(value: Any, key: str) -> str:
@@ -116,12 +133,21 @@ def _day(value: Any, key: str) -> str:
 
 @dataclass(frozen=True)
 class Spells:
-    """Holds formulas for each row's first and last day, the day after which nothing counts, and which spells do."""
+    """Holds formulas for each row's first and last day, the first and last day that count, and which spells do."""
 
     start: str = option(text)
     end: str = option(text)
+    since: str | None = option(_day, None)
     until: str | None = option(_day, None)
     where: str | None = option(text, None)
+
+    def __post_init__(self) -> None:
+        if self.since and self.until and self.since > self.until:
+            raise ConfigError("data.spells.since is after data.spells.until.", "Give the first day and the last.")
+
+    @property
+    def first_day(self) -> date | None:
+        return date.fromisoformat(self.since) if self.since else None
 
     @property
     def last_day(self) -> date | None:
@@ -151,6 +177,7 @@ class Data(FileOptions):
     where: str | None = option(text, None)
     main_job: str | None = option(text, None)
     drop_workers_where: str | None = option(text, None)
+    accept: tuple[str, ...] = option(list_of(choice(*DOUBTS)), ())
 
     @property
     def identifiers(self) -> dict[str, tuple[str, ...]]:

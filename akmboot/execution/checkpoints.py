@@ -8,7 +8,6 @@ fingerprints, so runs can share a folder without a lock.
 import json
 import os
 import secrets
-import sys
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -22,6 +21,7 @@ from akmboot.errors import ConfigError
 from akmboot.execution.build import this_build
 from akmboot.execution.packing import Bytes, fingerprint, pack, unpack
 from akmboot.execution.parts import Store, Stored
+from akmboot.execution.private import create_private, make_private
 from akmboot.kernels.buffers import allocate
 
 FORMAT_VERSION = 1
@@ -81,29 +81,14 @@ def _read(file: BinaryIO, name: str, store: Store) -> Any:
         raise damaged from None
 
 
-def _create_private(path: Path) -> BinaryIO:
-    """Not through `tempfile`, which on Windows tries 2³¹ names in a folder that cannot be written."""
-    return open(path, "xb", opener=lambda name, flags: os.open(name, flags, 0o600))
-
-
-def _make_private(folder: Path) -> bool:
-    """Whether the folder is now closed to other users."""
-    for each in (folder.parent, folder):
-        each.mkdir(0o700, parents=True, exist_ok=True)
-    if sys.platform == "win32":  # Earlier Pythons ignore the mode there.
-        return sys.version_info >= (3, 12, 4) or (3, 11, 10) <= sys.version_info < (3, 12)
-    with suppress(OSError):  # Some network drives have no modes.
-        folder.chmod(0o700)
-    return not folder.stat().st_mode & 0o077
-
-
 class Checkpoints:
     def __init__(self, place: Path, warn: Callable[[str], None], *, required: bool = False) -> None:
         """If they are `required`, checkpoints are all that the run is for, and failing to save one is an error."""
         self.folder, self._warn, self._required, self._warned = place / SUBFOLDER, warn, required, False
         try:
-            is_private = _make_private(self.folder)
-            _create_private(probe := self._new_partial()).close()
+            place.mkdir(0o700, parents=True, exist_ok=True)
+            is_private = make_private(self.folder)
+            create_private(probe := self._new_partial()).close()
             probe.unlink()
             os.close(os.open(ignore := self.folder / ".gitignore", os.O_CREAT | os.O_WRONLY, 0o600))
             ignore.write_bytes(b"*\n")
@@ -147,7 +132,7 @@ class Checkpoints:
         """There is no waiting for the disk: the checksum shows what a power cut has left unwritten."""
         path, partial = self.folder / f"{name}{_WHOLE}", self._new_partial()
         try:
-            with _create_private(partial) as file:
+            with create_private(partial) as file:
                 _write(file, name, value)
             partial.replace(path)
         except OSError as error:

@@ -16,6 +16,7 @@ from akmboot.errors import ConfigError, missing_extra
 from akmboot.execution.runtime import Display
 
 _SYSTEMS = {"slurm": "SLURMCluster", "pbs": "PBSCluster"}
+_WORDS = ("walltime", "queue", "account", "interface", "resource_spec")
 # Dask serves its health checks over HTTP even without a dashboard.
 _NO_WEB = "127.0.0.1:0"
 
@@ -40,6 +41,12 @@ def _security(shared: Path, stack: ExitStack) -> Any:
     return Security(require_encryption=True, tls_ca_file=str(cert), **roles)
 
 
+def _quoted_path(path: str) -> str:
+    """Returns a path as one word of a script. Only a variable such as $TMPDIR, or a leading ~, is filled in there."""
+    pieces = re.split(r"(\$\w+|\$\{\w+\})", re.sub("^~(?=/|$)", "$HOME", path))
+    return "".join(f'"{piece}"' if place % 2 else shlex.quote(piece) for place, piece in enumerate(pieces) if piece)
+
+
 def _options(queue: JobQueue, stack: ExitStack) -> dict[str, Any]:
     import dask
 
@@ -47,8 +54,10 @@ def _options(queue: JobQueue, stack: ExitStack) -> dict[str, Any]:
         return dask.config.get(f"jobqueue.{queue.system}.{name}", None)
 
     given = {name: list(value) if isinstance(value, tuple) else value for name, value in asdict(queue).items() if value}
+    given |= {name: shlex.quote(str(given[name])) for name in _WORDS if name in given}
+    given |= {"local_directory": _quoted_path(queue.local_directory)} if queue.local_directory else {}
     logs = Path(queue.log_directory or setting("log-directory") or Path.cwd()).expanduser().absolute()
-    if re.search(r"[\s'\"$&;()]", str(logs)):
+    if re.search(r"[\s'\"$&;()`|<>*?\\\[\]{}#]", str(logs)):
         raise ConfigError(
             f"The workers' logs would go to {logs}, and a job script cannot hold that name.",
             "Set compute.scheduler.log_directory to a folder with no spaces or shell characters in its path.",

@@ -9,7 +9,7 @@ from itertools import islice
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 from akmboot.config.compute import STAGES, Compute
-from akmboot.errors import AkmbootError, DataError
+from akmboot.errors import AkmbootError, DataError, about_models
 from akmboot.execution.machine import held_memory, memory_grant, peak_memory, return_free_memory, thread_grant
 from akmboot.execution.parts import Store
 from akmboot.execution.threads import both, granting, on_threads
@@ -89,8 +89,10 @@ class Runtime:
         self._began = math.inf
         self._model: str | None = None
         self._shared: dict[tuple[str, str], Any] = {}
-        self._said: list[tuple[bool, str]] = []
-        """Every warning (true) and note, with repeats."""
+        self._said: list[tuple[bool, str, str | None]] = []
+        """Every warning (true) and note, with the model that it is about, and with repeats."""
+        self._waiting: dict[tuple[bool, str], dict[str, None]] | None = None
+        """During a stage, the models that have each message. It is shown once for all, when the stage ends."""
 
     @classmethod
     def granted(cls, compute: Compute, display: Display | None = None) -> "Runtime":
@@ -124,20 +126,25 @@ class Runtime:
         finally:
             self._model = before
 
-    def _say(self, message: str, is_warning: bool) -> None:
-        message = message if self._model is None else f"Model {self._model}: {message}"
-        self._said.append((is_warning, message))
+    def _say(self, message: str, is_warning: bool, model: str | None) -> None:
+        self._said.append((is_warning, message, model))
+        if model is not None and self._waiting is not None:
+            self._waiting.setdefault((is_warning, message), {})[model] = None
+        else:
+            self._show(message if model is None else about_models([model], message), is_warning)
+
+    def _show(self, message: str, is_warning: bool) -> None:
         said, show = (self.warnings, self.display.warning) if is_warning else (self.notes, self.display.note)
         if message not in said:
             said.append(message)
             show(message)
 
     def warn(self, message: str) -> None:
-        self._say(message, is_warning=True)
+        self._say(message, True, self._model)
 
     def note(self, message: str) -> None:
         """Says something about how to read the results that needs no action."""
-        self._say(message, is_warning=False)
+        self._say(message, False, self._model)
 
     def require_memory(self, needed: float, task: str, alternative: str, purpose: str = "") -> None:
         if needed > self.memory:
@@ -157,7 +164,7 @@ class Runtime:
             raise Stopped
         self.display.started(name)
         self._began = time.perf_counter()
-        with granting(self.threads):
+        with granting(self.threads), self._gathering_messages():
             yield
         seconds = time.perf_counter() - self._began
         self._shared.clear()
@@ -165,6 +172,17 @@ class Runtime:
         earlier = self.stages.get(name, {}).get("seconds", 0.0)
         self.stages[name] = {"seconds": round(earlier + seconds, 3), "peak_memory_mb": round(peak_memory() / 1e6, 1)}
         self.display.finished(name, seconds)
+
+    @contextmanager
+    def _gathering_messages(self) -> Iterator[None]:
+        waiting: dict[tuple[bool, str], dict[str, None]] = {}
+        self._waiting = waiting
+        try:
+            yield
+        finally:
+            self._waiting = None
+            for (is_warning, message), models in waiting.items():
+                self._show(about_models(list(models), message), is_warning)
 
     def _tidy(self) -> None:
         if time.perf_counter() - self._began > _LONG_STAGE:
@@ -190,15 +208,15 @@ class Runtime:
         if (saved := self.checkpoints.load(entry, self.store)) is None:
             first = len(self._said)
             value = compute()
-            said = [(is_warning, message.removeprefix(prefix)) for is_warning, message in self._said[first:]]
-            self.checkpoints.save(entry, (value, said))
+            self.checkpoints.save(entry, (value, self._said[first:]))
             return value
         self.display.note(f"{prefix}{name}: taken from its checkpoint")
         lists = [self.reused["stages"], *([self.reused["models"].setdefault(self._model, [])] if prefix else [])]
         for stages in (stages for stages in lists if name not in stages):
             stages.append(name)
-        for is_warning, message in saved[1]:
-            self._say(message, is_warning)
+        for is_warning, message, model in saved[1]:
+            # Models with the same input share a checkpoint. Only that of reading speaks of several.
+            self._say(message, is_warning, model if name == "read" else self._model)
         return cast(T, saved[0])
 
     def total(self, name: str, task: Callable[[int], Any], count: int, add: Callable[..., T], parts: int = 1) -> T:

@@ -6,7 +6,6 @@ for Dask's workers do they get names, in a private folder that another process r
 
 import os
 import secrets
-import shutil
 import subprocess
 import sys
 import threading
@@ -27,7 +26,7 @@ from akmboot.kernels.buffers import allocate
 
 _FILE_BYTES = 1 << 29
 """A file is freed once nothing in it is needed, so each holds only values that were written at about one time."""
-_NAMED, _ABANDONED_SECONDS = "akmboot-scratch-", 60 * sweeper.RENEW_SECONDS
+_ABANDONED_SECONDS = 60 * sweeper.RENEW_SECONDS
 
 
 class NotShared(AkmbootError):
@@ -50,7 +49,8 @@ def _discard(file: BinaryIO, path: Path) -> None:
 class _File:
     def __init__(self, folder: Path, *, is_named: bool = False) -> None:
         """Not through `tempfile`, which on Windows tries 2³¹ names in a folder that cannot be written."""
-        path, flags = folder / f"akmboot-{secrets.token_hex(8)}", 0 if is_named else getattr(os, "O_TEMPORARY", 0)
+        path = folder / f"{sweeper.FILE_PREFIX}{secrets.token_hex(8)}"
+        flags = 0 if is_named else getattr(os, "O_TEMPORARY", 0)
         self._file = open(path, "x+b", 0, opener=lambda name, mode: os.open(name, mode | flags, 0o600))  # noqa: SIM115
         self.discard = weakref.finalize(self, _discard, self._file, path)
         if sys.platform != "win32" and not is_named:
@@ -125,10 +125,10 @@ class Scratch:
         with self._opening():
             folder.mkdir(0o700, parents=True, exist_ok=True)
             self._start_file()
-        for left in folder.glob(f"{_NAMED}*"):  # By a run that was killed together with its sweeper.
+        for left in folder.glob(f"{sweeper.FOLDER_PREFIX}*"):  # By a run that was killed together with its sweeper.
             with suppress(OSError):
                 if time.time() - left.stat().st_mtime > _ABANDONED_SECONDS:
-                    shutil.rmtree(left)
+                    sweeper.remove(left)
 
     @contextmanager
     def _opening(self) -> Iterator[None]:
@@ -149,7 +149,7 @@ class Scratch:
     def named(self) -> Iterator[None]:
         """Inside this, other processes of the same user can read what is written. Afterwards nothing can be read."""
         with self._opening():
-            (place := self.folder / f"{_NAMED}{secrets.token_hex(8)}").mkdir(0o700)
+            (place := self.folder / f"{sweeper.FOLDER_PREFIX}{secrets.token_hex(8)}").mkdir(0o700)
         command = [sys.executable, "-I", "-S", sweeper.__file__, str(place)]
         with subprocess.Popen(command, stdin=subprocess.PIPE, stderr=subprocess.DEVNULL, start_new_session=True):
             try:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -45,6 +45,9 @@ class Differences:
     mc_se: Floats
     intervals: Intervals
     p_value: Floats
+
+    def without_intervals(self) -> "Differences":
+        return replace(self, intervals=Intervals.none(self.p_value.shape), p_value=np.full_like(self.p_value, np.nan))
 
 
 def _is_meant(given: str, value: Any, label: str | None, key: Key) -> bool:

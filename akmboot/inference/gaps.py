@@ -21,7 +21,7 @@ from akmboot.model.cg import PRECISE
 from akmboot.moments.across import MapsAcross
 from akmboot.moments.maps import Maps
 from akmboot.moments.variables import Effect, RowFormula
-from akmboot.panel.doubts import doubt_unknown
+from akmboot.panel.notes import note_unknown
 from akmboot.sample.union import Union
 
 _MOST_ROWS = 0.9
@@ -66,7 +66,7 @@ def find_gap_rows(name: str, gap: Gap, union: Union, runtime: Runtime) -> GapRow
             f"{share:.0%} of the rows of {each}" for share, each in zip(shares, gap.between, strict=True)
         )
         runtime.warn(f"{key} rests on {listed}. The others are at firms that only one of the two samples has.")
-    doubt_unknown(f"{key}.zero_where", rules, verdict.is_null().to_numpy() & (first | second), runtime)
+    note_unknown(f"{key}.zero_where", rules, verdict.is_null().to_numpy() & (first | second), runtime)
     meets = verdict.fill_null(False).to_numpy()
     reference, others = (first | second) & meets, (first | second) & ~meets
     if not reference.any() or not others.any():

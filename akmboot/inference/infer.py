@@ -120,7 +120,13 @@ def _whole_sample(
         return None, None, diagnostics
     sensitivities = own_sensitivities(regression, forms, draws, runtime)
     variance = smoothed_variances(pieces, regression.active.n_cells, sensitivities[1])
-    if (share := np.mean(variance[: pieces.start[regression.active.n_cells]] == 0)) > _FEW:
+    share = np.mean(variance[: pieces.start[regression.active.n_cells]] == 0)
+    if share == 1:
+        runtime.warn(
+            "The standard errors are left empty, as the smoothed error variance is positive for none of the movers' "
+            "clusters. The sample is too small for them, or the outcome has almost no noise."
+        )
+    elif share > _FEW:
         runtime.warn(
             f"The smoothed error variance is not positive for {share:.0%} of the movers' clusters, so the standard "
             "errors are unreliable. The sample is too small for them, or the outcome has almost no noise."
@@ -220,6 +226,9 @@ def _intervals(
     family = Family(config, {ONLY_MODEL: model}, [ONLY_MODEL], None, correction, runtime, (pieces, variance))
     estimates: dict[Key, Estimates] = {(ONLY_MODEL, name): own for name, own in corrected.tables.items()}
     found = _from_draws(family, tables, estimates, sides, bool(diagnostics["weakly_identified"]), runtime)
+    if variance is not None and not variance[: pieces.start[model.fit.regression.active.n_cells]].any():
+        differences = {title: difference.without_intervals() for title, difference in found.differences.items()}
+        return Inferred(differences=differences, diagnostics=diagnostics)
     if whole is not None:
         own = found.intervals.setdefault(decomposition.name, Intervals.none(corrected.whole.corrected.shape))
         own.put((0, rest_on_main(decomposition)), whole)

@@ -11,6 +11,7 @@ from akmboot.kernels.jit import Floats, kernel
 from akmboot.kernels.lanes import Block, load, store, wide
 
 MAX_ITERATIONS = 3000
+_SAFE_EXPONENT = 30
 
 Operator = Callable[[Block, Block], Floats]
 """Writes its product with the first block into the second, and returns their dot product in each lane."""
@@ -69,6 +70,22 @@ def as_operator(product: Callable[[Block], Block]) -> Operator:
         return dot(x, out)
 
     return operator
+
+
+def rescale(rhs: Block) -> Floats | None:
+    """Brings each lane whose squares would leave single precision's range to about 1, and returns all lanes' factors.
+
+    Such a lane may hold only the rounding of errors that cancel, as all those of one worker do. The factors are
+    powers of two, which change no digit. It returns None if no lane needs one.
+    """
+    if rhs.dtype != np.float32:
+        return None
+    exponent = np.frexp(np.sqrt(dot(rhs, rhs)))[1]
+    if not (is_extreme := np.abs(exponent) > _SAFE_EXPONENT).any():
+        return None
+    factor = np.where(is_extreme, np.ldexp(1.0, -exponent), 1.0)
+    rhs *= factor
+    return factor
 
 
 class Iteration(Protocol):

@@ -13,7 +13,7 @@ from akmboot.kernels import lanes
 from akmboot.kernels.jit import Floats, Ints, kernel
 from akmboot.kernels.lanes import Block, like, load, store, wide
 from akmboot.kernels.segments import count_up, offsets, owners, spread, sum_by, take
-from akmboot.model.cg import PRECISE, Accuracy, NotConverged, Preconditioned, conjugate_gradients
+from akmboot.model.cg import PRECISE, Accuracy, NotConverged, Preconditioned, conjugate_gradients, rescale
 from akmboot.model.design import Design, white_noise
 from akmboot.model.eliminate import EXACT_DEGREE, Factor, backward, eliminate, forward
 from akmboot.model.graph import Graph
@@ -69,12 +69,16 @@ class Laplacian:
             if tolerance is None:
                 self.precondition(reduced, solution := lanes.empty(len(reduced), x.dtype))
             else:
+                factor = rescale(reduced)
+                energy = energy if factor is None else energy * factor**2
                 iteration = (
                     self.sweeps.iteration(reduced)
                     if self.sweeps
                     else Preconditioned(self.core_graph.laplacian_times, self.precondition, reduced)
                 )
                 solution, iterations = conjugate_gradients(iteration, tolerance, energy=energy, limit=limit)
+                if factor is not None:
+                    solution /= factor
             _put(solution, self.core, x)
         backward(self.factor, x)
         return x[: self.size], iterations

@@ -12,7 +12,7 @@ from akmboot.kernels import lanes
 from akmboot.kernels.jit import Flags, Floats, Ints, kernel
 from akmboot.kernels.lanes import LANES, Block, load, store, wide
 from akmboot.kernels.segments import count_up, owners, sum_by
-from akmboot.model.cg import Accuracy, Preconditioned, System, conjugate_gradients, dot
+from akmboot.model.cg import Accuracy, Preconditioned, System, conjugate_gradients, dot, rescale
 from akmboot.model.controls import Regressors
 from akmboot.model.design import Design, two_way
 from akmboot.model.gram import Gram, build_gram
@@ -55,7 +55,12 @@ class LevelSystem:
         return self.solve_counting(rhs, tolerance)[0]
 
     def solve_counting(self, rhs: Block, tolerance: float, limit: int | None = None) -> tuple[Block, int]:
-        return conjugate_gradients(Preconditioned(self.gram.multiply, self._precondition, rhs), tolerance, limit=limit)
+        factor = rescale(rhs)
+        iteration = Preconditioned(self.gram.multiply, self._precondition, rhs)
+        solution, iterations = conjugate_gradients(iteration, tolerance, limit=limit)
+        if factor is not None:
+            solution /= factor
+        return solution, iterations
 
     def _precondition(self, rhs: Block, out: Block) -> Floats:
         top = out[: self.base.size]

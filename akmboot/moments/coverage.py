@@ -11,7 +11,7 @@ from akmboot.moments.maps import Maps
 from akmboot.moments.pairs import Relation
 from akmboot.moments.registry import MomentTable, own_tables, variables_of
 from akmboot.moments.shard_sums import requirements
-from akmboot.panel.doubts import doubt_unknown
+from akmboot.panel.notes import note_unknown
 
 
 def _check(table: MomentTable, met: dict[str, Flags], kept: Flags, maps: Maps, runtime: Runtime) -> None:
@@ -36,14 +36,14 @@ def _check(table: MomentTable, met: dict[str, Flags], kept: Flags, maps: Maps, r
             "estimation sample.",
         )
     if counts:
-        runtime.warn(
+        runtime.note(
             f"{key} rests on {rounded(np.count_nonzero(kept)):,} of {rounded(np.count_nonzero(wanted)):,} rows. The "
             f"others lack a value, or look up one that is not in the estimation sample ({counts})."
         )
     for formula in table.relation.uses.formulas:
         has_all = reduce(np.logical_and, (has for name, has in met.items() if name != "where"))
         unknown = maps.sample.frame[formula.column].is_null().to_numpy()
-        doubt_unknown(f"{key}.where", maps.config.disclosure, unknown & has_all, runtime)
+        note_unknown(f"{key}.where", maps.config.disclosure, unknown & has_all, runtime)
     if weight and (bad := np.count_nonzero(kept & (maps.column(weight).fitted <= 0))):
         raise DataError(
             f"The weight '{weight}' is zero or negative in {rounded(bad):,} rows of {key}.",

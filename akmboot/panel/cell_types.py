@@ -1,5 +1,6 @@
 """Giving columns of text a type, where the whole column has it and nothing is lost."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from string import ascii_lowercase
 from typing import Any, NamedTuple
@@ -9,7 +10,7 @@ import polars as pl
 from akmboot.config.schema import FileOptions
 from akmboot.errors import DataError
 from akmboot.panel.columns import Columns
-from akmboot.panel.notation import Notation, cast_all, parse_dates, reads_all
+from akmboot.panel.notation import Notation, cast_all, reads_all
 
 MISSING = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", r"\N", ".")
 _STATA_MISSING = tuple(f".{letter}" for letter in ascii_lowercase)
@@ -35,8 +36,8 @@ class _Column:
     detected: dict[str, Any]
     floats: pl.Series | None = None
     """The values, where they are known already."""
-    as_numbers: pl.Series | None = None
-    """The values, where the column stays text in a notation that formulas could not read."""
+    notation: Notation | None = None
+    """It is set where the column stays text, in a notation that formulas must be told of."""
 
     @property
     def evident_mark(self) -> str | None:
@@ -80,14 +81,15 @@ def _usual_point(cells: pl.Series) -> bool:
     return point.any() and (point.all() or not cells.str.contains(r"\.\d\d0$").any())
 
 
-def _as_numbers(column: _Column, plain: pl.Series, mark: str, columns: Columns) -> pl.Series:
-    cells = column.cells
+def _as_numbers(column: _Column, mark: str, columns: Columns, options: FileOptions) -> pl.Series:
+    cells, plain = column.cells, column.readings[mark]
     values = cast_all(plain, pl.Int64) if column.floats is None else column.floats
     values = plain.cast(pl.Float64) if values is None else values
     if cells.name not in columns.numbers:
         looks_like_code = plain.str.contains(r"^(0\d|\d{16,}$)").any()
         if looks_like_code or (cells.name in columns.labels and values.n_unique() < cells.n_unique()):
-            column.as_numbers = values if cells.name in columns.computed and not plain.equals(cells) else None
+            if not plain.equals(cells):
+                column.notation = next(notation for notation in Notation.allowed(options) if notation.decimal == mark)
             return cells
     if values.dtype.is_float():
         column.detected["decimal"] = mark
@@ -110,32 +112,55 @@ def _typed(column: _Column, mark: str | None, commas: bool, columns: Columns, op
             "Set data.decimal to point or comma.",
         )
     if mark in column.readings:
-        return _as_numbers(column, column.readings[mark], mark, columns)
-    if cells.name not in columns.numbers and (dates := parse_dates(cells, options.date_format)):
-        column.detected["date_format"] = dates[1]
-        return dates[0]
+        return _as_numbers(column, mark, columns, options)
+    head = cells.drop_nulls().head(_HEAD)
+    for notation in Notation.allowed(options) if options.decimal else ():
+        if notation.plain(head).count() > len(head) / 2:  # A formula must be able to say which cell is no number.
+            column.notation = notation
     if cells.drop_nulls().head(_HEAD).str.contains("(?i)^(true|false)$").all():
         truth = cells.str.to_lowercase().replace_strict({"true": True, "false": False}, default=None)
         return truth if reads_all(truth, cells) else cells
     return cells
 
 
+def _with_stored_numbers(typed: pl.Series, written: pl.Series, notation: Notation | None) -> pl.Series:
+    """Returns a sheet's column from its typed cells of text, and from its numbers, as programs write those."""
+    if typed.dtype.is_numeric() or not typed.count():
+        numbers = cast_all(written, pl.Int64)
+        numbers = written.cast(pl.Float64) if numbers is None else numbers
+        return pl.select(pl.coalesce(typed, numbers)).to_series() if typed.count() else numbers
+    if notation:
+        written = written.str.replace(".", notation.decimal, literal=True)
+    return typed.cast(pl.String).fill_null(written)
+
+
 class Typed(NamedTuple):
     columns: list[pl.Series]
     detected: dict[str, dict[str, Any]]
-    as_numbers: dict[str, pl.Series]
-    """For text that could be a code or a number, such as 0003326,25, the numbers that formulas may take it for."""
+    notations: dict[str, Notation]
+    """For text that could be a code or a number, such as 0003326,25, how formulas may read it as numbers."""
 
 
-def type_cells(texts: list[pl.Series], commas: bool, columns: Columns, options: FileOptions) -> Typed:
-    """Returns the columns with their types. `commas` says that a point is the usual decimal mark."""
-    examined = [_examine(cells, columns, options) for cells in texts]
+def type_cells(
+    texts: Sequence[pl.Series], is_number: Mapping[str, pl.Series], commas: bool, columns: Columns, options: FileOptions
+) -> Typed:
+    """Returns the columns with their types. `commas` says that a point is the usual decimal mark.
+
+    `is_number` marks the cells that a sheet stores as numbers. No setting for text applies to those.
+    """
+    cells_of_text = [cells.set(is_number[cells.name], None) if cells.name in is_number else cells for cells in texts]
+    examined = [_examine(cells, columns, options) for cells in cells_of_text]
     # Codes such as 47.11 say nothing about how a file writes its numbers.
     marks = {column.evident_mark for column in examined if column.cells.name in columns.computed} - {None}
     mark = marks.pop() if len(marks) == 1 else None
-    typed = [_typed(column, mark, commas, columns, options) for column in examined]
+    typed = []
+    for cells, column in zip(texts, examined, strict=True):
+        values = _typed(column, mark, commas, columns, options)
+        if cells.name in is_number and is_number[cells.name].any():
+            values = _with_stored_numbers(values, cells.set(~is_number[cells.name], None), column.notation)
+        typed.append(values)
     return Typed(
         typed,
         {column.cells.name: column.detected for column in examined if column.detected},
-        {column.cells.name: column.as_numbers for column in examined if column.as_numbers is not None},
+        {column.cells.name: column.notation for column in examined if column.notation},
     )

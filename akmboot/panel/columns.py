@@ -10,8 +10,8 @@ from akmboot.config.schema import CLUSTER_KEYWORDS, Config
 from akmboot.errors import ConfigError, DataError, suggest
 from akmboot.moments.registry import columns_used
 from akmboot.moments.variables import RowFormula, Uses
+from akmboot.panel.formulas.comparisons import TEXT_IN_QUOTES
 from akmboot.panel.formulas.formula import Formula
-from akmboot.panel.formulas.operators import TEXT_IN_QUOTES
 
 _FACTOR_NOTATION = (
     "For i.educ#i.year, write categorical: [[educ, year]]; for i.educ#c.age##c.age, "
@@ -111,6 +111,8 @@ class Columns:
     """For each variable or relation that has one, a column that the outcome's errors may be in."""
     identifiers: frozenset[str]
     """With the columns that they are derived from."""
+    written_back: frozenset[str]
+    """The columns on which the effects are merged into the input, if the run gives any."""
     labels: frozenset[str]
     """Columns whose values are told apart, not computed with: identifiers, levels, clusters and groups."""
     numbers: frozenset[str]
@@ -178,14 +180,15 @@ class Columns:
         told_apart = identifiers.union(*labels.values(), *(f.columns for _, f in stand_ins))
         computed = [*numbers.values(), *conditions.values(), *(f.columns for f in (*spells.values(), *derive.values()))]
         return cls(
-            {key: f.keeping_text(identifiers) for key, f in spells.items()},
-            {name: f.keeping_text(f.columns if name in told_apart else identifiers) for name, f in derive.items()},
-            where and where.keeping_text(identifiers),
-            drop and drop.keeping_text(identifiers),
-            {name: f.keeping_text(identifiers) for name, f in model_where.items()},
-            {each: f.keeping_text({*identifiers, *filter(None, [each.replaces])}) for each, f in by_row.items()},
+            spells,
+            derive,
+            where,
+            drop,
+            model_where,
+            by_row,
             _from_outcome(config, variables, by_row, derive),
             identifiers=identifiers,
+            written_back=frozenset([*identifying, *filter(None, [data.period])] if config.needs_effects else []),
             labels=told_apart,
             numbers=frozenset().union(*numbers.values()),
             computed=frozenset().union(*computed),
@@ -195,9 +198,14 @@ class Columns:
             variables=[*config.effect_names, *config.variables],
         )
 
-    def origins(self, formula: Formula) -> frozenset[str]:
-        """Returns the columns that a formula uses, with those that they are derived from."""
-        return _with_origins(formula.columns, self.derive)
+    @property
+    def formulas(self) -> list[Formula]:
+        conditions = self.where, self.drop_workers_where, *self.model_where.values(), *self.by_row.values()
+        return list(filter(None, (*self.spells.values(), *self.derive.values(), *conditions)))
+
+    def origins(self, names: Iterable[str]) -> frozenset[str]:
+        """Returns these columns, with those that they are derived from."""
+        return _with_origins(names, self.derive)
 
     def find(self, header: Sequence[str], origin: str, otherwise: str | None = None) -> dict[str, int]:
         """The place of each column to read: under its exact name, or else one that differs in case or spaces."""
@@ -209,9 +217,7 @@ class Columns:
                 # A first line with none of the names may be data, which no message shows.
                 is_header = otherwise is None or not set(loose).isdisjoint(map(folded, self.source))
                 known = [*(header if is_header else ()), *self.derive, *keywords]
-                conditions = self.where, self.drop_workers_where, *self.model_where.values(), *self.by_row.values()
-                formulas = filter(None, (*self.spells.values(), *self.derive.values(), *conditions))
-                hint = next((formula.hints[name] for formula in formulas if name in formula.hints), "")
+                hint = next((formula.hints[name] for formula in self.formulas if name in formula.hints), "")
                 hint = _hint_for(name, key, known, self.variables) or hint
                 nearest = "" if hint and not hint.startswith(TEXT_IN_QUOTES) else suggest(name, known, "")
                 remedy = f"{hint} {nearest}".strip() or otherwise or "Check the name."

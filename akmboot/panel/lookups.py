@@ -8,10 +8,10 @@ from typing import Any
 import polars as pl
 
 from akmboot.errors import ConfigError, DataError
-from akmboot.execution.runtime import Runtime
-from akmboot.panel.doubts import are_coded_apart, doubt_spellings
+from akmboot.panel.accept import Doubts
 from akmboot.panel.encode import cleaned
 from akmboot.panel.formulas.formula import Formula
+from akmboot.panel.spellings import are_coded_apart, doubt_spellings
 from akmboot.panel.table import Table
 
 Labels = dict[Any, str]
@@ -39,7 +39,7 @@ def _labels_to_match(column: pl.Series, values: pl.Series, own: Labels, theirs: 
     return own if clash or values.dtype == pl.String else {}, theirs if clash or column.dtype == pl.String else {}
 
 
-def _are_labels(values: pl.Series, labels: Labels, key: str, name: str, is_further: bool, runtime: Runtime) -> bool:
+def _are_labels(values: pl.Series, labels: Labels, key: str, name: str, is_further: bool, doubts: Doubts) -> bool:
     """Says whether plain numbers are the labels of an encoded column, such as firms' numbers, and not its codes.
 
     A column of the last firm usually copies the codes of the firms'. One of a further effect was often encoded alone.
@@ -52,17 +52,18 @@ def _are_labels(values: pl.Series, labels: Labels, key: str, name: str, is_furth
         remedy = "Store both in the same way: as plain numbers, as text, or under the same value label."
         if as_labels:
             raise DataError(f"{cause}, which fit both its codes and its labels.", remedy)
-        runtime.warn(f"{cause}. They are taken as its codes, which is wrong if it was encoded on its own. {remedy}")
+        doubts.stop("value_labels", f"{cause}. They are its codes only if it was not encoded on its own.", remedy)
     elif as_codes == as_labels > 0 and not codes.equals(texts):
-        runtime.warn(
-            f"The values of {key} are taken as the codes of '{name}', but they fit its value labels as well. If they "
-            "are those, store them as text."
+        doubts.stop(
+            "value_labels",
+            f"The values of {key} would be taken as the codes of '{name}', but they fit its value labels as well.",
+            "If they are those, store them as text.",
         )
     return as_labels > as_codes
 
 
 def look_up_with(
-    formula: Formula, origins: frozenset[str], name: str, is_further: bool, table: Table, runtime: Runtime
+    formula: Formula, origins: frozenset[str], name: str, is_further: bool, table: Table, doubts: Doubts
 ) -> pl.Series:
     """Returns the formula's values in the type of the column `name`. One that this type cannot hold is missing.
 
@@ -73,7 +74,7 @@ def look_up_with(
     if formula.is_column:
         values, theirs = _plain(table.frame[formula.columns[0]]), table.value_labels.get(formula.columns[0], {})
     else:
-        values = _plain(formula.add_to(table, name, runtime.warn).frame[name])
+        values = _plain(formula.add_to(table, name, doubts).frame[name])
     for other in sorted(origins.intersection(table.value_labels) - {name}) if not theirs else ():
         its = table.value_labels[other]
         if are_coded_apart(labels, its) or (column.dtype == pl.String and column.is_in([*its.values()]).any()):
@@ -83,7 +84,7 @@ def look_up_with(
             )
     own, theirs = _labels_to_match(column, values, labels, theirs)
     is_plain = values.dtype.is_numeric() and name not in origins and origins.isdisjoint(table.value_labels)
-    if labels and is_plain and _are_labels(values, labels, formula.key, name, is_further, runtime):
+    if labels and is_plain and _are_labels(values, labels, formula.key, name, is_further, doubts):
         own = labels
     if column.dtype.is_temporal() != values.dtype.is_temporal() and values.dtype not in (pl.String, pl.Null):
         raise ConfigError(
@@ -98,7 +99,7 @@ def look_up_with(
     levels, sought = column.unique().drop_nulls(), values.unique().drop_nulls()
     if is_alike and column.dtype == pl.String and sought.is_in(levels.implode()).any():  # Not so 7.0 beside 007.
         both = pl.concat([levels, sought]).alias(f"{name}' with '{formula.key}")
-        doubt_spellings(both.unique(), runtime)
+        doubt_spellings(both.unique(), doubts)
         return values
     if (spelled := _spellings(levels, own)).n_unique() < len(levels):
         raise DataError(

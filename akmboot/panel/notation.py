@@ -1,4 +1,4 @@
-"""Numbers and dates as people write them."""
+"""Numbers as people write them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,17 +9,10 @@ from akmboot.config.schema import FileOptions
 from akmboot.errors import DataError
 
 NUMBER_REMEDY = (
-    "Correct those cells. In a text file, a code for missing values goes in data.missing, "
-    "and data.decimal and data.thousands say how numbers are written."
+    "Correct those cells. A code for missing values goes in data.missing. "
+    "For a text file, data.decimal and data.thousands say how numbers are written, in all files alike."
 )
 _SPACES = " \u00a0\u202f\u2009"
-_TIME = r"[ T]00:00(:00(\.0+)?)?$"
-_LIKE_A_DATE = r"^\d{1,4}([-/. ]\w{1,3}[-/. ]|[A-Za-z]{3})\d{1,4}([ T].*)?$"
-_DATE_FORMATS = (
-    *(f"%Y{mark}%m{mark}%d" for mark in "-/."),
-    *(mark.join((*order, year)) for year in ("%y", "%Y") for mark in "/.-" for order in (("%d", "%m"), ("%m", "%d"))),
-    *(f"%d{mark}%b{mark}{year}" for year in ("%y", "%Y") for mark in ("", "-", " ")),
-)
 
 
 @dataclass(frozen=True)
@@ -58,12 +51,12 @@ def cast_all(cells: pl.Series, kind: type[pl.DataType]) -> pl.Series | None:
     return values
 
 
-def not_a_number(cells: pl.Series, locate: Callable[[int], str]) -> str | None:
-    """Where a column of text first fails to be numbers, in the notation that reads most of it."""
-    readings = [cells.cast(pl.Float64, strict=False)]
+def not_a_number(cells: pl.Series, locate: Callable[[int], str], notation: Notation | None = None) -> str | None:
+    """Says where a column of text first fails to be numbers: in this notation, or else in the one that reads most."""
+    readings = [notation.plain(cells) if notation else cells.cast(pl.Float64, strict=False)]
     if reads_all(readings[0], cells):
         return None
-    others = [notation.plain(cells) for notation in Notation.allowed(FileOptions())]
+    others = [] if notation else [usual.plain(cells) for usual in Notation.allowed(FileOptions())]
     best = min([*readings, *(other for other in others if not reads_all(other, cells))], key=pl.Series.null_count)
     unread = (best.is_null() & cells.is_not_null()).arg_true()
     return f"'{cells.name}' is not a number in {len(unread):,} of its rows, first in {locate(unread[0])}"
@@ -75,25 +68,3 @@ def require_numbers(column: pl.Series, locate: Callable[[int], str]) -> None:
         raise DataError(f"The column '{column.name}' has type {column.dtype}.", f"It must hold numbers.{how}")
     if column.dtype == pl.String and (fault := not_a_number(column, locate)):
         raise DataError(f"The column {fault}.", NUMBER_REMEDY)
-
-
-def parse_dates(cells: pl.Series, date_format: str | None) -> tuple[pl.Series, str] | None:
-    """The dates and their format, if all cells are dates."""
-    head = cells.drop_nulls().head(20)
-    if head.is_empty() or (date_format is None and not head.str.contains(_LIKE_A_DATE).all()):
-        return None
-    distinct = cells.drop_nulls().unique()
-    days, found = distinct.str.replace(_TIME, "") if date_format is None else distinct, {}
-    for form in [date_format] if date_format else _DATE_FORMATS:
-        dates = days.str.to_date(form, strict=False)
-        if not dates.has_nulls() and (dates.dt.year() > 999).all():  # %Y would also take two digits.
-            found[form] = dates
-    if not found:
-        return None
-    (form, dates), *others = found.items()
-    if other := next((name for name, rival in others if not rival.equals(dates)), None):
-        raise DataError(
-            f"The dates in the column '{cells.name}' can be read with the day or with the month first.",
-            f"Set data.date_format to '{form}' or '{other}'.",
-        )
-    return cells.replace_strict(distinct, dates, default=None), form

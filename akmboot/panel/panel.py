@@ -4,10 +4,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
 from akmboot.execution.parts import Computed, Parts
+from akmboot.execution.threads import for_each
 from akmboot.kernels.jit import Flags, Ints, Longs
 from akmboot.panel.census import Census, take_census
 from akmboot.panel.encode import StoredCodes, as_floats
@@ -34,6 +36,10 @@ class Origin:
     labels: dict[str, str] = field(default_factory=dict)
     """What the files say that each column is."""
     periods: dict[str, Period] = field(default_factory=dict)
+    empty_rows: Longs = field(default_factory=lambda: np.zeros(0, np.int64))
+    """For each empty row of the input that was left out, how many rows were read before it."""
+    padded: dict[str, pl.Series] = field(default_factory=dict)
+    """Identifiers with the blanks that reading has cut off, by row of the input, for writing them back."""
 
 
 @dataclass(frozen=True)
@@ -66,6 +72,14 @@ class Panel:
     def keeping(self, step: str, usable: Parts[Flags]) -> "Panel":
         """Returns the panel after one more step of the sample table."""
         return replace(self, usable=usable, steps=(*self.steps, *self.census([step], lambda part, *_: [usable[part]])))
+
+    def glance(self, column: Parts[pl.Series], about: int) -> pl.Series:
+        """Returns a column's values in about this many usable rows, evenly spaced."""
+        step = self.steps[-1].rows // about + 1
+        some: list[pl.Series] = for_each(
+            lambda usable, part: part.gather(np.flatnonzero(usable[::step]) * step), self.usable, column
+        )
+        return pl.concat(some)
 
     def whole(self, parts: Sequence[NDArray[Any]]) -> NDArray[Any]:
         return joined(parts, self.frame.height)

@@ -11,21 +11,16 @@ from akmboot.config.schema import Config
 from akmboot.errors import DataError
 from akmboot.execution.parts import Computed
 from akmboot.execution.runtime import Runtime
+from akmboot.panel.accept import Doubts
 from akmboot.panel.columns import Columns
-from akmboot.panel.doubts import (
-    doubt_identifier,
-    doubt_labelled_numbers,
-    doubt_lone_point,
-    doubt_precisions,
-    doubt_spellings,
-)
+from akmboot.panel.damage import doubt_columns, doubt_levels, doubt_rows
 from akmboot.panel.encode import StoredCodes, find_levels
-from akmboot.panel.formulas import by_part
+from akmboot.panel.formulas.formula import Formula
 from akmboot.panel.frame import Frame
 from akmboot.panel.labels import doubt_label_names, with_value_labels
-from akmboot.panel.notation import require_numbers
 from akmboot.panel.panel import COUNTED, Origin, Panel, Panels
 from akmboot.panel.periods import period_labels
+from akmboot.panel.placeholders import Suspects, find_suspects
 from akmboot.panel.read import file_digests, read_table
 from akmboot.panel.spells import doubt_overlaps, split_spells
 from akmboot.panel.steps import (
@@ -39,32 +34,25 @@ from akmboot.panel.steps import (
 )
 from akmboot.panel.table import Table
 
-_TEXT = (pl.String, pl.Categorical)
 _BYTES_FOR_A_HASHED_VALUE = 170
 
 
-def _identify(frame: Frame, names: tuple[str, ...], runtime: Runtime) -> StoredCodes:
+def _identify(table: Table, names: tuple[str, ...], doubts: Doubts) -> tuple[StoredCodes, Suspects]:
+    frame = table.frame
     levels = find_levels([frame.parts[name] for name in names], frame.height, frame.store)
-    if any(frame.dtype(name) in _TEXT for name in names):
-        for values in (values for values in levels.values() if values.dtype in _TEXT):
-            doubt_spellings(values, runtime)
-    return levels.stored(frame.store)
+    doubt_levels(values := levels.values(), doubts)
+    return levels.stored(frame.store), find_suspects(values, table.value_labels)
 
 
-def _doubt_columns(table: Table, config: Config, columns: Columns, later: set[str], runtime: Runtime) -> None:
-    frame, models = table.frame, (config, *config.by_model.values())
-    for name in sorted({name for own in models for name in own.data.identifier_columns} & columns.derive.keys()):
-        doubt_identifier(frame.parts[name], runtime)
-    for name in sorted(columns.numbers):
-        require_numbers(frame[name] if frame.dtype(name) == pl.String else frame.parts[name][0], table.locate)
-        if name in table.value_labels and frame.dtype(name).is_numeric():
-            doubt_labelled_numbers(frame.distinct(name), table.value_labels[name], runtime)
-    for name in sorted(columns.labels.intersection(later) - columns.identifiers):
-        if frame.dtype(name) in _TEXT:
-            doubt_spellings(values := frame.distinct(name), runtime)
-            doubt_lone_point(values, runtime)
-        elif frame.dtype(name) == pl.Float64:
-            doubt_precisions(frame.distinct(name), runtime)
+def _derive(table: Table, columns: Columns, doubts: Doubts) -> Table:
+    for name, formula in columns.derive.items():
+        table = formula.add_to(table, name, doubts)
+    # Derived text that must be a number is read as a formula would read it, in the notation of its file.
+    for name in sorted(columns.numbers.intersection(columns.derive)):
+        if table.traits[name].notation or table.traits[name].is_joined:
+            quoted = name.replace('"', '""')
+            table = Formula.parse("The config", f'+"{quoted}"').add_to(table, name, doubts)
+    return table
 
 
 def _memory_for_reading(frame: Frame, codes: dict[tuple[str, ...], StoredCodes]) -> tuple[int, int]:
@@ -106,9 +94,8 @@ def _load_or_reuse(config: Config, columns: Columns, in_memory: Any, runtime: Ru
     formulas = [(declared, formula.key) for declared, formula in columns.by_row.items()]
     conditions = {name: model.where for name, model in config.models.items()}, config.joins_models
     is_counted = bool(config.models) and config.disclosure.suppresses
-    return runtime.kept(
-        "read", (before, roles, uses, formulas, conditions, config.disclosure.round_counts, is_counted), load
-    )
+    checked = config.disclosure.round_counts, is_counted, bool(config.checks and config.checks.event_study)
+    return runtime.kept("read", (before, roles, uses, columns.written_back, formulas, conditions, checked), load)
 
 
 def load_panel(config: Config, in_memory: Any, runtime: Runtime) -> Panel:
@@ -122,20 +109,30 @@ def _load(config: Config, columns: Columns, later: dict[str, list[str]], in_memo
     table, spell_start = read_table(columns, data, in_memory, runtime), None
     if data.spells:
         table, spell_start = split_spells(table, columns, config, runtime)
-    for name, formula in columns.derive.items():
-        table = by_part.add_to(formula, table, name, runtime.warn)
-    _doubt_columns(table, config, columns, {*columns.later}.union(*later.values()), runtime)
+    doubts = Doubts(data.accept, runtime.note)
+    table = _derive(replace(table, identifying=frozenset(data.identifier_columns) - {*data.derive}), columns, doubts)
+    doubt_columns(table, config, columns, {*columns.later}.union(*later.values()), doubts)
     frame, value_labels = table.frame, dict(table.value_labels)
     for name in sorted(columns.labels.intersection(table.periods)):
         value_labels[name] = period_labels(table.periods[name], frame.distinct(name)) | value_labels.get(name, {})
     models = [config, *config.by_model.values()]
     identifiers = [names for own in models for names in (*own.data.identifiers.values(), own.cluster_columns) if names]
-    codes = {names: _identify(frame, names, runtime) for names in dict.fromkeys(identifiers)}
+    codes, suspects = {}, {}
+    for names in dict.fromkeys(identifiers):
+        codes[names], suspects[names] = _identify(table, names, doubts)
     if not data.firm:  # To the later stages, all rows of the one-way model are at one firm.
         codes[()] = StoredCodes(frame.store.keep(Computed(lambda rows: np.zeros(rows, np.int32), frame.lengths)), 1)
     memory = _memory_for_reading(frame, codes)
     origin = Origin(
-        table.fingerprint, value_labels, columns.confidential, *memory, spell_start, table.labels, table.periods
+        table.fingerprint,
+        value_labels,
+        columns.confidential,
+        *memory,
+        spell_start,
+        table.labels,
+        table.periods,
+        table.empty_rows,
+        table.padded,
     )
     every_row = frame.store.keep(Computed(lambda rows: np.ones(rows, np.bool_), frame.lengths))
 
@@ -157,7 +154,8 @@ def _load(config: Config, columns: Columns, later: dict[str, list[str]], in_memo
 
     stages = [as_read(config, columns.later).keeping("read", every_row)]
     if columns.where:
-        stages.append(apply_where(stages[-1], rows_meeting(columns.where, table, config, runtime), runtime))
+        stages.append(apply_where(stages[-1], rows_meeting(columns.where, table, config, runtime)))
+    before_main_job = stages[-1]
     if data.spells:
         doubt_overlaps(stages[-1], frame, config, runtime)
     if data.main_job:
@@ -175,4 +173,5 @@ def _load(config: Config, columns: Columns, later: dict[str, list[str]], in_memo
             if name in columns.model_where:
                 panel = keep_model_rows(panel, table, columns.model_where[name], config, runtime)
             found[name] = keep_complete_rows(panel, frame, own, runtime)
+            doubt_rows(found[name], before_main_job, table, suspects, own, columns, doubts)
     return Panels(found, prepared if config.joins_models else None)

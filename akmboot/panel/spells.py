@@ -1,5 +1,6 @@
 """Spells, which run from one day to another, as a row for each calendar year that they touch."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from datetime import date
 from typing import Any
@@ -14,19 +15,19 @@ from akmboot.execution.runtime import Runtime
 from akmboot.execution.threads import for_each
 from akmboot.kernels.jit import Flags, Ints, Longs
 from akmboot.kernels.segments import offsets, owners
+from akmboot.panel.accept import Doubts
 from akmboot.panel.columns import Columns, folded
 from akmboot.panel.encode import combine
-from akmboot.panel.formulas import by_part
+from akmboot.panel.formulas.formula import Formula
 from akmboot.panel.frame import Frame, split
 from akmboot.panel.panel import Panel
+from akmboot.panel.spell_days import EARLIEST, LATEST, placeholder_days
 from akmboot.panel.steps import rows_meeting
-from akmboot.panel.table import Table
+from akmboot.panel.table import TEXT, Table
 
 _FIRST, _LAST = "first day of the row", "last day of the row"
 """Names of columns that no config can mean."""
-_EARLIEST, _LATEST = date(1901, 1, 1), date(2099, 1, 1)
-"""Registers write 1900-01-01 or 9999-12-31 and the like for a date that they do not know."""
-_DAY_BITS = 20
+_DAY_BITS, _FEW_SHARED_DAYS = 20, 5
 
 
 def _remedy(table: Table, name: str) -> str:
@@ -40,57 +41,70 @@ def _remedy(table: Table, name: str) -> str:
         return (
             "For Stata's day numbers without a %td format, write mdy(1, 1, 1960) + x. Excel's count from "
             "mdy(12, 30, 1899), and months since 1960 need dofm. For numbers like 20190131, "
-            "write mdy(mod(floor(x / 100), 100), mod(x, 100), floor(x / 10000))."
+            "set data.date_format: '%Y%m%d'."
         )
-    return (
-        "It is text. Give its format, as in as.Date(x, '%d.%m.%Y'). If that fails, some value is no date, such as "
-        "31.02.2017, and must be mended first."
-    )
+    return "Give a column of dates, or a formula for them."
 
 
-def _with_days(table: Table, columns: Columns, runtime: Runtime) -> Table:
+def _with_days(table: Table, columns: Columns, doubts: Doubts) -> Table:
     """Returns the table with the spells' two days as columns."""
     for name, formula in ((_FIRST, columns.spells["start"]), (_LAST, columns.spells["end"])):
-        table = by_part.add_to(formula, table, name, runtime.warn)
+        table = formula.add_to(table, name, doubts)
+        kind = table.frame.dtype(name)
+        if kind in TEXT or (kind.is_numeric() and table.date_style.width_in_digits and name not in table.periods):
+            table = Formula.parse(formula.key, f"as.Date({formula.source}\n)").add_to(table, name, doubts)
         if not isinstance(table.frame.dtype(name), pl.Date | pl.Datetime):
             raise DataError(f"{formula.key} does not give dates.", _remedy(table, name))
     return table
 
 
-def _judge(first: pl.Series, last: pl.Series, until: date | None) -> tuple[pl.Series, pl.Series, dict[str, Flags]]:
-    """Returns a part's first and last days, with no last one where a spell is open; and which have each fault."""
-    first, last = first.cast(pl.Date), last.cast(pl.Date)
-    has_start, has_end = (own.is_between(_EARLIEST, _LATEST, "left").fill_null(False) for own in (first, last))
-    is_reversed = has_start & has_end & (last < first)
+def _judge(first: pl.Series, last: pl.Series, spells: Spells) -> dict[str, Flags]:
+    """Returns which of a part's spells have each fault. Their days are null where they are not known."""
+    is_reversed = (last < first).fill_null(False)
     faults = {
-        "no start": ~has_start,
-        "open": has_start & ~has_end,
+        "no start": first.is_null(),
+        "open": first.is_not_null() & last.is_null(),
         "an end before the start": is_reversed,
-        "a start after data.spells.until": has_start & ~is_reversed & (first > (until or _LATEST)),
+        "an end before data.spells.since": first.is_not_null() & ~is_reversed & (last < (spells.first_day or EARLIEST)),
+        "a start after data.spells.until": ~is_reversed & (first > (spells.last_day or LATEST)),
     }
-    return first, last.scatter((~has_end).arg_true(), None), {name: own.to_numpy() for name, own in faults.items()}
+    return {name: has_it.fill_null(False).to_numpy() for name, has_it in faults.items()}
 
 
 def _split(
-    first: pl.Series, last: pl.Series, meets: Flags, spells: Spells, period: str
+    first: pl.Series, last: pl.Series, meets: Flags, spells: Spells, placeholders: Sequence[date], period: str
 ) -> tuple[Ints, pl.DataFrame, dict[str, int]]:
-    """Returns where the rows of each of a part's spells start, those rows' new columns, and the faults' counts."""
-    first, last, faults = _judge(first, last, until := spells.last_day)
-    is_kept = meets & ~np.logical_or.reduce([own for name, own in faults.items() if name != "open" or until is None])
-    spell = pl.DataFrame([first, last]).with_columns(end=pl.min_horizontal(_LAST, pl.lit(until, pl.Date)))
-    years = (spell["end"].dt.year() - first.dt.year() + 1).fill_null(0).to_numpy()
-    rows = owners(start := offsets(years * is_kept))
-    year = pl.col(_FIRST).dt.year() + pl.Series(np.arange(len(rows), dtype=np.int32) - start[rows])
-    spell = spell[rows].with_columns(year=year, spell_days=(pl.col(_LAST) - pl.col(_FIRST)).dt.total_days() + 1)
-    own = pl.max_horizontal(_FIRST, pl.date("year", 1, 1)), pl.min_horizontal("end", pl.date("year", 12, 31))
-    columns = spell.select(
-        pl.col("year").cast(pl.Int16).alias(period),
-        ((own[1] - own[0]).dt.total_days() + 1).cast(pl.Int16).alias("days"),
-        pl.col("spell_days").cast(pl.Int32),
-        own[0].alias(_FIRST),
-        own[1].alias(_LAST),
+    """Returns where the rows of each of a part's spells start, those rows' new columns, and the faults' counts.
+
+    A spell that starts on a placeholder has run since the data's first day, and one that ends on one is open.
+    """
+    start, end = pl.col(_FIRST).cast(pl.Date), pl.col(_LAST).cast(pl.Date)
+    start = pl.when(start.is_between(EARLIEST, LATEST, "left")).then(start)
+    end = pl.when(end.is_between(EARLIEST, LATEST, "left"), ~end.is_in(placeholders)).then(end)
+    spell = pl.DataFrame([first, last]).select(
+        start,
+        end,
+        since=pl.max_horizontal(start, pl.lit(spells.first_day, pl.Date)),
+        until=pl.min_horizontal(end, pl.lit(spells.last_day, pl.Date)),
+        spell_days=pl.when(~start.is_in(placeholders)).then((end - start).dt.total_days() + 1),
     )
-    return start, columns, {name: int(np.count_nonzero(own & meets)) for name, own in faults.items()}
+    faults = _judge(spell[_FIRST], spell[_LAST], spells)
+    dropping = [has_it for name, has_it in faults.items() if name != "open" or spells.until is None]
+    is_kept = meets & ~np.logical_or.reduce(dropping)
+    years = (spell["until"].dt.year() - spell["since"].dt.year() + 1).fill_null(0).to_numpy()
+    first_row = offsets(years * is_kept)
+    rows = owners(first_row)
+    year = pl.col("since").dt.year() + pl.Series(np.arange(len(rows), dtype=np.int32) - first_row[rows])
+    start, end = pl.max_horizontal("since", pl.date("year", 1, 1)), pl.min_horizontal("until", pl.date("year", 12, 31))
+    by_year = spell[rows].with_columns(year=year)
+    columns = by_year.select(
+        pl.col("year").cast(pl.Int16).alias(period),
+        ((end - start).dt.total_days() + 1).cast(pl.Int16).alias("days"),
+        pl.col("spell_days").cast(pl.Int32),
+        start.alias(_FIRST),
+        end.alias(_LAST),
+    )
+    return first_row, columns, {name: int(np.count_nonzero(has_it & meets)) for name, has_it in faults.items()}
 
 
 def _report(counts: dict[str, int], read: int, by_year: Frame, config: Config, runtime: Runtime) -> None:
@@ -105,7 +119,7 @@ def _report(counts: dict[str, int], read: int, by_year: Frame, config: Config, r
     if by_year.height == 0:
         raise DataError(f"No spell is left ({listed}).", "Check data.spells.start and end.")
     if listed:
-        runtime.warn(f"Spells dropped: {rounded(sum(counts.values())):,} ({listed}).")
+        runtime.note(f"Spells dropped: {rounded(sum(counts.values())):,} ({listed}).")
     running = f" {rounded(n_open):,} have no end, and are taken to run until {spells.until}." * bool(n_open)
     years = by_year.distinct(config.data.spell_columns[0]).sort()
     runtime.note(
@@ -115,23 +129,23 @@ def _report(counts: dict[str, int], read: int, by_year: Frame, config: Config, r
 
 def split_spells(table: Table, columns: Columns, config: Config, runtime: Runtime) -> tuple[Table, Longs]:
     """Returns the table with a row for each spell and year, and where each spell's rows start in it."""
-    spells, period, table = config.data.spells, config.data.period, _with_days(table, columns, runtime)
+    doubts = Doubts(config.data.accept, runtime.note)
+    spells, period, table = config.data.spells, config.data.period, _with_days(table, columns, doubts)
     assert spells is not None and period is not None
     for name in (name for name in config.data.spell_columns if folded(name) in table.header):
-        runtime.warn(f"data.spells makes the column '{name}', so the data's own column of that name is not used.")
+        runtime.note(f"data.spells makes the column '{name}', so the data's own column of that name is not used.")
     frame, store = table.frame, table.frame.store
     kept = [name for name in frame.columns if name not in (_FIRST, _LAST, *config.data.spell_columns)]
 
     condition = columns.spells.get("where")
     wanted = rows_meeting(condition, table, config, runtime) if condition else np.ones(frame.height, np.bool_)
-    if condition and wanted.all():
-        runtime.warn("data.spells.where keeps every spell. Check the condition against the data's values and units.")
     if not wanted.any():
         raise DataError("No spell meets data.spells.where.", "Check the condition against the data's values and units.")
-    meets = split(wanted, frame.edges)
+    meets, days = split(wanted, frame.edges), (frame.parts[_FIRST], frame.parts[_LAST])
+    placeholders = placeholder_days(*days, meets, spells, doubts)
 
     def of_part(index: int) -> tuple[Ints, Frame, dict[str, int]]:
-        start, new, counts = _split(frame.parts[_FIRST][index], frame.parts[_LAST][index], meets[index], spells, period)
+        start, new, counts = _split(days[0][index], days[1][index], meets[index], spells, placeholders, period)
         spell = owners(start)
         repeated = (frame.parts[name][index].gather(spell) for name in kept)
         return np.diff(start), Frame((0, new.height), {}, store).with_columns(*repeated, *new), counts
@@ -152,12 +166,18 @@ def split_spells(table: Table, columns: Columns, config: Config, runtime: Runtim
     def locate(row: int) -> str:
         return table.locate(int(spell_of(first_row, np.array(row))))
 
-    numbers = of_kept(table.as_numbers)
-    numbers = {name: own.gather(spell_of(first_row, np.arange(by_year.height))) for name, own in numbers.items()}
-    facts = of_kept(table.value_labels), of_kept(table.periods)
-    return Table(
-        by_year, locate, table.fingerprint, *facts, as_numbers=numbers, labels=of_kept(table.labels)
-    ), first_row
+    by_year_table = replace(
+        table,
+        frame=by_year,
+        locate=locate,
+        value_labels=of_kept(table.value_labels),
+        periods=of_kept(table.periods),
+        traits=of_kept(table.traits),
+        labels=of_kept(table.labels),
+        padded=of_kept(table.padded),
+        file_starts={path: int(first_row[row]) for path, row in table.file_starts.items()},
+    )
+    return by_year_table, first_row
 
 
 def spell_of(first_row: Longs, rows: Longs) -> Longs:
@@ -166,10 +186,12 @@ def spell_of(first_row: Longs, rows: Longs) -> Longs:
 
 
 def doubt_overlaps(panel: Panel, frame: Frame, config: Config, runtime: Runtime) -> None:
-    """Warns if spells of one job share days. Jobs at different firms may well run side by side.
+    """Counts the spells of one job that share days, and stops if each seems to end on the day that the next starts.
 
-    Rows that fail `data.where` count too, since a sum in `data.derive` has them in it.
+    Jobs at different firms may well run side by side. Rows that fail `data.where` count too, since a sum in
+    `data.derive` has them in it.
     """
+    assert panel.origin.spell_start is not None
     job = combine(panel.worker.whole(frame.height), panel.firm.whole(frame.height)).codes
     rows = np.flatnonzero(job >= 0)
     first, last = (
@@ -178,15 +200,21 @@ def doubt_overlaps(panel: Panel, frame: Frame, config: Config, runtime: Runtime)
     )
     order = np.argsort(first)
     shared = np.maximum.accumulate(last[order])[:-1] - first[order][1:] + 1
-    if count := np.count_nonzero(shared > 0):
-        remedy = (
-            "Most share one day. If the end is the first day after the spell, subtract 1 from it in data.spells.end."
-            if np.count_nonzero(shared == 1) > count / 2
-            else "If they are repeats or bonus payments, leave them out with data.spells.where."
+    # Where a year ends, the rows of one spell follow each other without a day in common.
+    is_new_spell = np.diff(spell_of(panel.origin.spell_start, rows)[order]) != 0
+    following = np.count_nonzero(is_new_spell & (shared >= 0))
+    if np.count_nonzero(shared == 1) > max(following / 2, _FEW_SHARED_DAYS):
+        Doubts(config.data.accept, runtime.note).stop(
+            "shared_days",
+            "Most spells that follow another of the same job start on the day on which that one ends, so the day "
+            "would count twice.",
+            "If the end is the first day after the spell, subtract 1 from it in data.spells.end.",
         )
-        runtime.warn(
+    if count := np.count_nonzero(shared > 0):
+        runtime.note(
             f"Rows that overlap an earlier spell of the same worker at the same firm: "
-            f"{config.disclosure.rounded(count):,}. Each counts all of its days. {remedy}"
+            f"{config.disclosure.rounded(count):,}. Each counts all of its days. If they are repeats or bonus "
+            "payments, leave them out with data.spells.where."
         )
 
 

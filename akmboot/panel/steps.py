@@ -11,33 +11,30 @@ from akmboot.execution.parts import Computed, Parts, Stored
 from akmboot.execution.runtime import Runtime
 from akmboot.execution.threads import for_each
 from akmboot.kernels.jit import Flags, Longs
+from akmboot.panel.accept import Doubts
 from akmboot.panel.columns import Columns
-from akmboot.panel.doubts import (
-    doubt_ceilings,
-    doubt_identifier,
-    doubt_unknown,
-)
 from akmboot.panel.encode import Codes, as_floats, cleaned, combine, encode, numbers
-from akmboot.panel.formulas import by_part
 from akmboot.panel.formulas.formula import Formula
 from akmboot.panel.frame import Frame
 from akmboot.panel.jobs import count_repeats, main_jobs
 from akmboot.panel.lookups import look_up_with
+from akmboot.panel.notes import doubt_ceilings, note_unknown
 from akmboot.panel.panel import Panel
+from akmboot.panel.spellings import doubt_digits
 from akmboot.panel.table import Table
 
 _GLANCE = 100_000
 
 
 def rows_meeting(condition: Formula, table: Table, config: Config, runtime: Runtime) -> Flags:
-    verdict = by_part.judge(condition, table, runtime.warn)
-    doubt_unknown(condition.key, config.disclosure, verdict.only_in_stata, runtime)
+    verdict = condition.judge(table, Doubts(config.data.accept, runtime.note))
+    note_unknown(condition.key, config.disclosure, verdict.is_unknown, runtime)
+    if verdict.holds.all():
+        runtime.note(f"Every row meets {condition.key}.")
     return verdict.holds
 
 
-def apply_where(panel: Panel, condition: Flags, runtime: Runtime) -> Panel:
-    if condition.all():
-        runtime.warn("data.where keeps every row. Check the condition against the data's values and units.")
+def apply_where(panel: Panel, condition: Flags) -> Panel:
     panel = panel.keeping("where", panel.frame.kept(condition))
     if panel.steps[-1].rows == 0:
         raise DataError("No row meets data.where.", "Check the condition against the data's values and units.")
@@ -63,13 +60,13 @@ def keep_main_jobs(panel: Panel, frame: Frame, config: Config, columns: Columns,
     if not (keep | anonymous).any():
         raise DataError("No row has a period, so data.main_job keeps none.", f"Check the column '{data.period}'.")
     if undated := np.count_nonzero(usable & ~anonymous & (slot.codes < 0)):
-        runtime.warn(f"Rows dropped by data.main_job for a missing period: {config.disclosure.rounded(undated):,}.")
+        runtime.note(f"Rows dropped by data.main_job for a missing period: {config.disclosure.rounded(undated):,}.")
     return panel.keeping("main_job", frame.kept(keep | anonymous))
 
 
-def _doubt_aggregates(formula: Formula, config: Config, runtime: Runtime) -> None:
+def _note_aggregates(formula: Formula, config: Config, runtime: Runtime) -> None:
     for call in formula.overall_aggregates:
-        runtime.warn(
+        runtime.note(
             f"In {formula.key}, {call} is over all workers together. For each worker's own, add "
             f"over (partition by {', '.join(config.data.worker)}); to keep it as it is, add over ()."
         )
@@ -77,7 +74,7 @@ def _doubt_aggregates(formula: Formula, config: Config, runtime: Runtime) -> Non
 
 def drop_workers(panel: Panel, table: Table, formula: Formula, config: Config, runtime: Runtime) -> Panel:
     """The condition sees only the rows that are left, so a window function compares main jobs."""
-    _doubt_aggregates(formula, config, runtime)
+    _note_aggregates(formula, config, runtime)
     usable, worker = panel.whole(panel.usable), panel.whole(panel.worker.parts)
     rows = np.flatnonzero(usable)
     meeting = rows[rows_meeting(formula, table.part(rows, formula.columns), config, runtime)]
@@ -85,9 +82,7 @@ def drop_workers(panel: Panel, table: Table, formula: Formula, config: Config, r
     dropped[worker[meeting]] = True
     dropped[-1] = False  # Rows with no worker are nobody's history.
     if not dropped.any():
-        runtime.warn(
-            "data.drop_workers_where drops no worker. Check the condition against the data's values and units."
-        )
+        runtime.note("data.drop_workers_where drops no worker.")
     panel = panel.keeping("drop_workers_where", panel.frame.kept(usable & ~dropped[worker]))
     if panel.steps[-1].rows == 0:
         raise DataError("data.drop_workers_where drops every worker.", "Check the condition against the data's units.")
@@ -97,25 +92,27 @@ def drop_workers(panel: Panel, table: Table, formula: Formula, config: Config, r
 def add_row_formulas(panel: Panel, table: Table, config: Config, columns: Columns, runtime: Runtime) -> Panel:
     """Adds a column for each `where` and `at` of the relations. Like `drop_workers_where`, they see the rows left.
 
-    A condition is null where a missing value leaves it unknown and Stata would count the row in.
+    A condition is null where a missing value leaves it unknown.
     """
     if not columns.by_row:
         return panel
     rows, found = np.flatnonzero(usable := panel.whole(panel.usable)), []
+    doubts = Doubts(config.data.accept, runtime.note)
     for declared, formula in columns.by_row.items():
-        _doubt_aggregates(formula, config, runtime)
+        origins = columns.origins(formula.columns)
+        _note_aggregates(formula, config, runtime)
         part = table.part(rows, list(dict.fromkeys([*formula.columns, *filter(None, [declared.replaces])])))
         if declared.replaces is None:
-            verdict = formula.judge(part, runtime.warn)
-            values = pl.Series(verdict.holds).scatter(np.flatnonzero(verdict.only_in_stata), None)
+            verdict = formula.judge(part, doubts)
+            values = pl.Series(verdict.holds).scatter(np.flatnonzero(verdict.is_unknown), None)
             if verdict.holds.all():
-                runtime.warn(f"{formula.key} keeps every row. Check the condition against the data's values and units.")
+                runtime.note(f"Every row meets {formula.key}.")
         else:
             is_further = any((declared.replaces,) in own.data.effects.values() for own in config.by_model.values())
-            values = look_up_with(formula, columns.origins(formula), declared.replaces, is_further, part, runtime)
-        for name in sorted(columns.origins(formula) - columns.identifiers):
+            values = look_up_with(formula, origins, declared.replaces, is_further, part, doubts)
+        for name in sorted(origins - columns.identifiers):
             if declared.replaces in columns.identifiers and table.frame.dtype(name) == pl.Float32:
-                doubt_identifier(table.frame.parts[name], runtime)
+                doubt_digits(table.frame.parts[name], doubts)
         # The rows that are not usable get a neighbour's value, which nothing reads.
         found.append(values.gather(np.maximum(np.cumsum(usable) - 1, 0)).alias(declared.column))
     return replace(panel, frame=panel.frame.with_columns(*found))
@@ -156,7 +153,7 @@ def _drop_missing(panel: Panel, frame: Frame, config: Config, runtime: Runtime) 
         if missing[name] and name not in (*data.worker, *data.firm)
     ]
     hint = f" To make that a level of its own, derive a column like coalesce({further[0]}, -1)." if further else ""
-    runtime.warn(f"Rows dropped for a missing or infinite value: {dropped:,} ({', '.join(counts)}).{hint}")
+    runtime.note(f"Rows dropped for a missing or infinite value: {dropped:,} ({', '.join(counts)}).{hint}")
     return panel
 
 
@@ -172,27 +169,16 @@ def _check_weights(panel: Panel, name: str | None) -> None:
 
 def keep_model_rows(panel: Panel, table: Table, formula: Formula, config: Config, runtime: Runtime) -> Panel:
     """Like `drop_workers_where`, a model's condition sees only the rows that are left."""
-    _doubt_aggregates(formula, config, runtime)
+    _note_aggregates(formula, config, runtime)
     if panel.steps[-1].rows == panel.frame.height:
         kept = rows_meeting(formula, table, config, runtime)
     else:
         kept = panel.whole(panel.usable).copy()
         kept[kept] = rows_meeting(formula, table.part(np.flatnonzero(kept), formula.columns), config, runtime)
-    before, panel = panel.steps[-1].rows, panel.keeping("model", panel.frame.kept(kept))
-    if panel.steps[-1].rows == before:
-        runtime.warn(f"{formula.key} keeps every row. Check the condition against the data's values and units.")
+    panel = panel.keeping("model", panel.frame.kept(kept))
     if panel.steps[-1].rows == 0:
         raise DataError(f"No row meets {formula.key}.", "Check the condition against the data's values and units.")
     return panel
-
-
-def _glance(panel: Panel, column: Parts[pl.Series]) -> pl.Series:
-    """Returns the column's values in some evenly spaced usable rows."""
-    step = panel.steps[-1].rows // _GLANCE + 1
-    some: list[pl.Series] = for_each(
-        lambda usable, part: part.gather(np.flatnonzero(usable[::step]) * step), panel.usable, column
-    )
-    return pl.concat(some)
 
 
 def keep_complete_rows(panel: Panel, frame: Frame, config: Config, runtime: Runtime) -> Panel:
@@ -200,8 +186,8 @@ def keep_complete_rows(panel: Panel, frame: Frame, config: Config, runtime: Runt
     _check_weights(panel, data.weight)
     doubt_ceilings(
         data.outcome,
-        _glance(panel, panel.outcome),
-        _glance(panel, frame.parts[data.period]) if data.period else None,
+        panel.glance(panel.outcome, _GLANCE),
+        panel.glance(frame.parts[data.period], _GLANCE) if data.period else None,
         runtime,
     )
     if (
@@ -209,7 +195,7 @@ def keep_complete_rows(panel: Panel, frame: Frame, config: Config, runtime: Runt
         and not data.main_job
         and (repeats := count_repeats(*_workers_and_periods(panel, frame[data.period]), panel.whole(panel.usable)))
     ):
-        runtime.warn(
+        runtime.note(
             f"Worker-periods with more than one row: {config.disclosure.rounded(repeats):,}. "
             "All are kept; data.main_job would keep one of each."
         )

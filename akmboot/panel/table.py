@@ -4,19 +4,32 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+import numpy as np
 import polars as pl
 
 from akmboot.execution.parts import Parts, Store
 from akmboot.kernels.jit import Longs
+from akmboot.panel.dates import DateStyle
 from akmboot.panel.frame import Frame, even_edges
+from akmboot.panel.notation import Notation
 from akmboot.panel.periods import Period
 
+TEXT = (pl.String, pl.Categorical, pl.Enum)
 
-class Span(NamedTuple):
-    """Marks numbers as a length of time in days, and remembers what polars would count in their place."""
 
-    per_day: int
-    """The milli-, micro- or nanoseconds in a day."""
+class Traits(NamedTuple):
+    """Holds the part of a column's type that polars does not know. Formulas pass it on to their results."""
+
+    notation: Notation | None = None
+    """How text that could be a code or a number, such as 0003326,25, writes its numbers."""
+    is_joined: bool = False
+    """Text that was joined from others. It is no number: '12' + '5' must not be taken for a sum."""
+    is_unordered: bool = False
+    """Text that mixes ordered categories with others, and so has neither their order nor the alphabet's."""
+    is_span: bool = False
+    """A difference of dates, in days."""
+    is_amount: bool = False
+    """A product or a total. Unlike an identifier, it may lose its last digits in a float."""
 
 
 @dataclass(frozen=True)
@@ -28,24 +41,26 @@ class Table:
     value_labels: dict[str, dict[Any, str]] = field(default_factory=dict)
     periods: dict[str, Period] = field(default_factory=dict)
     """What each column of periods counts, such as quarters."""
-    spans: dict[str, Span] = field(default_factory=dict)
-    """The derived columns that are differences of dates."""
-    as_numbers: dict[str, pl.Series] = field(default_factory=dict)
-    """For text that could be a code or a number, such as 0003326,25, the numbers that formulas may take it for."""
-    in_stata: dict[str, pl.Series] = field(default_factory=dict)
-    """What Stata would have in those derived columns in which a missing value leaves a comparison unknown."""
+    traits: dict[str, Traits] = field(default_factory=dict)
+    date_style: DateStyle = field(default_factory=DateStyle)
     header: frozenset[str] = frozenset()
     """The `folded` names of all of the input's columns, also of those that were not read."""
     labels: dict[str, str] = field(default_factory=dict)
     """What the files say that each column is."""
+    identifying: frozenset[str] = frozenset()
+    """The identifiers. Their spellings are examined when they are numbered, so formulas need not do that."""
+    file_starts: dict[str, int] = field(default_factory=dict)
+    """The row at which each file starts, by its path."""
+    empty_rows: Longs = field(default_factory=lambda: np.zeros(0, np.int64))
+    """For each empty row of the input that was left out, how many rows were read before it."""
+    padded: dict[str, pl.Series] = field(default_factory=dict)
+    """Identifiers with the blanks that reading has cut off, by row of the input, for writing them back."""
 
-    def with_parts(
-        self, name: str, parts: Parts[pl.Series], period: Period | None, span: Span | None, in_stata: pl.Series | None
-    ) -> "Table":
+    def with_parts(self, name: str, parts: Parts[pl.Series], period: Period | None, traits: Traits) -> "Table":
         """Returns the table with one more column. What was known of an earlier one of that name is forgotten."""
 
         def renewed(facts: dict[str, Any], fact: Any = None) -> dict[str, Any]:
-            return {each: known for each, known in (facts | {name: fact}).items() if known is not None}
+            return {column: known for column, known in (facts | {name: fact}).items() if known is not None}
 
         return replace(
             self,
@@ -53,23 +68,12 @@ class Table:
             labels=renewed(self.labels),
             value_labels=renewed(self.value_labels),
             periods=renewed(self.periods, period),
-            spans=renewed(self.spans, span),
-            as_numbers=renewed(self.as_numbers),
-            in_stata=renewed(self.in_stata, in_stata),
+            traits=renewed(self.traits, traits),
+            padded=renewed(self.padded),
         )
 
     def part(self, rows: Longs, names: Sequence[str]) -> "Table":
         """Returns these rows of these columns."""
-
-        def gathered(columns: dict[str, pl.Series]) -> dict[str, pl.Series]:
-            return {name: columns[name].gather(rows) for name in names if name in columns}
-
-        return replace(
-            self,
-            frame=Frame(even_edges(len(rows)), {}, Store()).with_columns(
-                *(self.frame[name].gather(rows) for name in names)
-            ),
-            locate=lambda row: self.locate(int(rows[row])),
-            as_numbers=gathered(self.as_numbers),
-            in_stata=gathered(self.in_stata),
-        )
+        columns = (self.frame[name].gather(rows) for name in names)
+        frame = Frame(even_edges(len(rows)), {}, Store()).with_columns(*columns)
+        return replace(self, frame=frame, locate=lambda row: self.locate(int(rows[row])))

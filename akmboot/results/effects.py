@@ -13,7 +13,7 @@ from akmboot.inference.infer import Inferred
 from akmboot.kernels.jit import Ints
 from akmboot.kernels.segments import take
 from akmboot.moments.variables import EFFECT_NAMES
-from akmboot.panel.encode import encode
+from akmboot.panel.encode import combine, encode
 from akmboot.panel.spells import spell_of
 from akmboot.sample.sample import Sample
 from akmboot.sample.sizes import Need, Sizes
@@ -24,6 +24,9 @@ NORMALIZATION = (
 )
 FURTHER = " Each further effect has a mean of zero too, and adds its column to that sum."
 
+Padded = dict[str, pl.Series]
+"""Columns with the blanks that the input has around their text."""
+
 
 def effect_table(effect: str) -> str:
     """Returns the name of the file with a line for each worker, firm or level."""
@@ -31,15 +34,22 @@ def effect_table(effect: str) -> str:
 
 
 def _one_for_each(
-    rows: pl.DataFrame, identifier: tuple[str, ...], effect: str, more: OwnEffects | None, of_row: Ints
+    rows: pl.DataFrame, identifier: tuple[str, ...], effect: str, more: OwnEffects | None, of_row: Ints, padded: Padded
 ) -> pl.DataFrame:
-    """`of_row` gives each row's place in `more`."""
+    """Returns a line for each worker, firm or level. `of_row` gives each row's place in `more`.
+
+    An identifier that the input pads with blanks in several ways gets a line for each, so that a merge finds all rows.
+    """
     codes = encode([rows[name] for name in identifier])
-    table = rows[[*identifier, effect]][examples := codes.examples()].with_columns(rows=np.bincount(codes.codes))
+    as_read = [padded[name] for name in identifier if name in padded]
+    examples = (combine(codes, encode(as_read)) if as_read else codes).examples()
+    table = rows[[*identifier, effect]].with_columns(as_read)[examples]
+    table = table.with_columns(rows=np.bincount(codes.codes)[codes.codes[examples]])
     if more is None:
         return table
     places = of_row[examples]
-    se = np.where(np.bincount(places)[places] > 1, np.nan, more.se[places])  # A pool's says nothing of its firms.
+    is_pooled = np.bincount(of_row[codes.examples()])[places] > 1
+    se = np.where(is_pooled, np.nan, more.se[places])  # A pool's says nothing of its firms.
     columns = {free_name("se", identifier): se, free_name("shrunk", identifier): more.shrunk[places]}
     return table.hstack(pl.DataFrame(columns).fill_nan(None))
 
@@ -50,19 +60,23 @@ def effect_tables(
     sample, fit, data, more = model.sample, model.fit, model.config.data, inferred.effects if inferred else {}
     spells = sample.origin.spell_start
     names = dict.fromkeys((*data.identifier_columns, *filter(None, [data.period])))
+    row_read = sample.input_row if spells is None else spell_of(spells, sample.input_row)
     rows = sample.frame.whole(names).with_columns(
-        input_row=np.int64(1) + (sample.input_row if spells is None else spell_of(spells, sample.input_row)),
+        input_row=np.int64(1) + row_read + np.searchsorted(sample.origin.empty_rows, row_read, "right"),
         outcome=sample.outcome,
         **{f"{name}_effect": take(fit.effect(name), sample.row_level(name)) for name in sample.effects},
         controls=sample.outcome - fit.net_outcome(sample),
         residual=fit.residual(sample),
         leverage=row_leverages(sample, fit.regression, correction, runtime),
     )
+    padded = {name: cells.gather(row_read) for name, cells in sample.origin.padded.items() if name in names}
     tables = {
-        effect_table(name): _one_for_each(rows, columns, f"{name}_effect", more.get(name), sample.row_level(name))
+        effect_table(name): _one_for_each(
+            rows, columns, f"{name}_effect", more.get(name), sample.row_level(name), padded
+        )
         for name, columns in data.identifiers.items()
     }
-    return tables | {"rows": rows[np.argsort(sample.input_row)]}
+    return tables | {"rows": rows.with_columns(**padded)[np.argsort(sample.input_row)]}
 
 
 def memory_for_effects(size: Sizes, sample: Sample, config: Config) -> Need:

@@ -11,7 +11,7 @@ import shutil
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -19,8 +19,11 @@ from typing import Any
 import polars as pl
 
 from akmboot.errors import ConfigError
+from akmboot.execution.private import create_private, make_private
+from akmboot.results.stata import is_saved_again
 
 MANIFEST = "run.json"
+_OWN_PREFIX = ".akmboot-"
 _STAGING_PREFIX = ".akmboot-staging-"
 _SUFFIXES = (".parquet", ".csv", ".pdf", ".png", ".tex", ".html", ".dta")
 
@@ -38,10 +41,15 @@ def _listed_in(manifest: Path) -> list[str]:
         return []
 
 
-def _new_staging(folder: Path) -> Path:
+def are_effects(names: Collection[str]) -> bool:
+    """Says whether these are the files of `output.effects`, which hold identifiers and wages."""
+    return "rows.parquet" in names
+
+
+def _new_staging(folder: Path, names: Collection[str]) -> Path:
     """Not from `tempfile`, whose folders on Windows would leave the results readable by their owner alone."""
     staging = folder / f"{_STAGING_PREFIX}{secrets.token_hex(8)}"
-    staging.mkdir()
+    staging.mkdir(0o700 if are_effects(names) else 0o777)
     return staging
 
 
@@ -79,7 +87,14 @@ def _signals_held() -> Iterator[None]:
 
 def _own_files(folder: Path, names: list[str]) -> list[str]:
     """The earlier run's files, once it is clear that the new ones replace nothing else."""
-    own = [name for name in _listed_in(folder / MANIFEST) if (folder / name).is_file()]
+    listed = _listed_in(folder / MANIFEST)
+    if listed and are_effects(listed) != are_effects(names):
+        held, other = ("effects", "results") if are_effects(listed) else ("results", "effects")
+        raise ConfigError(
+            f"{folder} holds the {held} of an earlier run, which this run's {other} would replace.",
+            "Move them, or choose another folder.",
+        )
+    own = [name for name in listed if (folder / name).is_file()]
     for name in (MANIFEST, *names):
         path = folder / name
         if os.path.lexists(path) and not any(path.exists() and path.samefile(folder / other) for other in own):
@@ -107,20 +122,37 @@ def unwritable(folder: Path, error: OSError) -> ConfigError:
     return ConfigError(f"The folder {folder} cannot be written: {error.strerror}.", "Choose another output folder.")
 
 
-def check_folder(folder: Path, names: list[str]) -> None:
+def check_folder(folder: Path, names: list[str], inputs: Sequence[Path], warn: Callable[[str], None]) -> None:
     """Find out before the work starts whether the results can be written, and mend what a killed run left.
 
     The caller must hold the folder's lock, or this could undo another run's swap.
     """
     try:
-        _new_staging(folder).rmdir()
+        _new_staging(folder, names).rmdir()
         for staging in folder.glob(f"{_STAGING_PREFIX}*"):
             _roll_back(staging)
     except OSError as error:
         raise unwritable(folder, error) from None
-    for path in (folder / name for name in _own_files(folder, names)):
+    own = _own_files(folder, names)
+    # A folder that holds other things too, such as the project's own, stays as it is. The files are private anyway.
+    is_ours = all(entry.name in own or entry.name.startswith(_OWN_PREFIX) for entry in folder.iterdir())
+    if are_effects(names) and is_ours and not make_private(folder):
+        warn(
+            f"{folder} will hold identifiers and wages, and could not be closed to other users. Check who can read it."
+        )
+    for path in (folder / name for name in own):
+        if any(map(path.samefile, inputs)):
+            raise ConfigError(
+                f"{path} is an input of this run, and writing to its folder would replace or remove it.",
+                "Move it, or choose another output folder.",
+            )
         try:
             path.rename(path)  # This changes nothing, but Windows refuses it for a file that is open.
+            if path.suffix == ".dta" and is_saved_again(path):
+                raise ConfigError(
+                    f"{path} has been saved again since the run that wrote it, and this run would replace it.",
+                    "Rename it to keep your changes, or delete it.",
+                )
         except OSError as error:
             raise ConfigError(
                 f"{path} cannot be replaced: {error.strerror}.",
@@ -134,7 +166,10 @@ def _flush(path: Path) -> None:
 
 
 def _stage(new: Path, files: Mapping[str, Content], info: dict[str, Any]) -> None:
-    new.mkdir()
+    is_private = are_effects(files)
+    new.mkdir(0o700 if is_private else 0o777)
+    for name in (*files, MANIFEST) if is_private else ():
+        create_private(new / name).close()
     for name, content in files.items():
         if isinstance(content, bytes):
             (new / name).write_bytes(content)
@@ -183,7 +218,7 @@ def write_folders(outputs: Mapping[Path, tuple[Mapping[str, Content], dict[str, 
         with ExitStack() as stack:
             for folder, (files, info) in outputs.items():
                 folder.mkdir(parents=True, exist_ok=True)
-                stack.callback(_roll_back, staging := _new_staging(folder))
+                stack.callback(_roll_back, staging := _new_staging(folder, files))
                 _stage(staging / "new", files, info)
                 staged[staging] = info["files"]
             for place, (staging, names) in enumerate(staged.items()):

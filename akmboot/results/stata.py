@@ -18,6 +18,7 @@ from akmboot.config.analysis import free_name
 from akmboot.panel.periods import MILLISECONDS_A_DAY, STATA_ORIGIN, Period
 from akmboot.results.labels import for_spreadsheets, value_names
 
+_HEADER_BYTES = 200
 _ROWS_AT_ONCE, _LONGEST_TEXT, _MOST_LABELS = 1 << 18, 2045, 65_536
 _DAYS_TO_1970 = (np.datetime64("1970-01-01") - np.datetime64(STATA_ORIGIN)).astype(int).item()
 _RESERVED = re.compile(
@@ -114,6 +115,12 @@ def _label_set(name: str, column: pl.Series, about: About) -> bytes:
     starts = np.cumsum([0, *map(len, texts.values())])
     table = np.array([len(texts), starts[-1], *starts[:-1], *texts], "<i4").tobytes() + b"".join(texts.values())
     return _tagged("lbl", struct.pack("<i", len(table)) + _fields([name], 129) + bytes(3) + table)
+
+
+def is_saved_again(path: Path) -> bool:
+    """Says whether another program has saved over a file of `write_stata`, which leaves the time of saving empty."""
+    with path.open("rb") as file:
+        return _tagged("timestamp", bytes(1)) not in file.read(_HEADER_BYTES)
 
 
 def write_stata(table: pl.DataFrame, about: Mapping[str, About], path: Path) -> None:

@@ -15,7 +15,7 @@ from akmboot.execution.threads import for_each
 from akmboot.kernels.jit import Flags, Floats, Ints
 from akmboot.kernels.segments import count_up, places_of, renumber, sum_by, take
 from akmboot.panel.census import Census
-from akmboot.panel.doubts import doubt_outcome, doubt_selection
+from akmboot.panel.notes import note_outcome, note_selection
 from akmboot.panel.panel import Panel
 from akmboot.sample.cells import Cells
 from akmboot.sample.estimable import select_estimable
@@ -223,11 +223,11 @@ def select_sample(
         effects=tuple(config.data.identifiers),
     )
     _check_outcome(sample.outcomes, config.data.outcome)
-    doubt_outcome(config.data.outcome, steps[-1], runtime)
+    note_outcome(config.data.outcome, steps[-1], runtime)
     if choice.doubt:
         runtime.warn(choice.doubt)
     elif config.data.firm:
-        doubt_selection(steps[-3 - bool(choice.passed)], steps[-1], runtime)
+        note_selection(steps[-3 - bool(choice.passed)], steps[-1], runtime)
     _doubt_matches(sample, config, runtime)
     return sample
 

@@ -78,7 +78,8 @@ def run_montecarlo(experiment: Experiment, runtime: Runtime) -> dict[str | None,
     declared = studied_tables(config := next(iter(specifications.values())).config, study.moments)
     names = with_endings(["summary", "replications", "tests", "differences", *list(declared)[1:]], TABLE)
     names += with_endings([_FIGURE], TABLE + PICTURE)
-    with working_in({folder: names}, runtime), equipped(experiment.compute, runtime):
+    data = experiment.source.data if experiment.source else None
+    with working_in({folder: names}, data, runtime), equipped(experiment.compute, runtime):
         for name, specification in specifications.items():
             for warning in ignored_keys(specification.config):
                 runtime.warn(f"{name}: {warning}")

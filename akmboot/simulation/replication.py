@@ -10,7 +10,7 @@ import polars as pl
 
 from akmboot.comparison.estimate import compare_estimator
 from akmboot.config.analysis import COUNT_COLUMNS, MODEL_COLUMN
-from akmboot.config.schema import Config
+from akmboot.config.schema import DOUBTS, Config
 from akmboot.config.simulation import Simulation, Specification, truth_column
 from akmboot.correction.estimates import Corrected
 from akmboot.covariance.linked import Estimated
@@ -145,6 +145,7 @@ def _measure(
     panel: WithLabels, config: Config, comparison: str | None, more: Sequence[str], runtime: Runtime
 ) -> Replication:
     start, frame = time.perf_counter(), panel.frame
+    config = replace(config, data=replace(config.data, accept=DOUBTS))  # Simulated rows are as they are meant.
     if config.inference:
         config = replace(config, inference=replace(config.inference, projections={}))
     if comparison == "absolute_block":

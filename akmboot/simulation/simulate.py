@@ -8,14 +8,16 @@ import numpy as np
 import polars as pl
 import pyarrow.parquet as parquet
 
+from akmboot.config.schema import DOUBTS
 from akmboot.config.simulation import ORIGIN, OUTCOME, SECOND_TRUTH, TRUTH, Experiment, Simulation, truth_column
 from akmboot.errors import ConfigError, suggest
 from akmboot.execution.runtime import Runtime
 from akmboot.kernels.jit import Floats
+from akmboot.panel.accept import Doubts
 from akmboot.panel.encode import encode
-from akmboot.panel.files import find_files
 from akmboot.panel.formulas.formula import Formula
 from akmboot.panel.frame import Frame
+from akmboot.panel.search import find_files
 from akmboot.panel.table import Table
 from akmboot.simulation.andrews import andrews_chunks, ring_chunks
 from akmboot.simulation.chunks import Chunk, Seeds
@@ -104,7 +106,7 @@ def _shaped(frame: pl.DataFrame, experiment: Experiment, runtime: Runtime) -> pl
     for name, source in output.derive.items():
         formula = Formula.parse(f"output.derive.{name}", source)
         _require(frame, formula.columns, formula.key)
-        table = formula.add_to(table, name, runtime.warn)
+        table = formula.add_to(table, name, Doubts(DOUBTS, runtime.note))
         frame = frame.with_columns(table.frame[name])
     _require(frame, output.columns or (), "output.columns")
     truth = (name for name in (*TRUTH, *further, *SECOND_TRUTH) if name in frame.columns)
@@ -117,7 +119,7 @@ def _check_target(path: Path, experiment: Experiment) -> None:
         raise ConfigError(f"output.panel is {path.name}.", "It must end in .parquet or .csv.")
     if not path.exists():
         return
-    inputs = find_files(experiment.source.data.path or ()) if experiment.source else []
+    inputs = find_files(experiment.source.data.path or (), experiment.source.data.format) if experiment.source else []
     try:
         names = (
             parquet.read_schema(path).names

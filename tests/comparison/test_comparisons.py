@@ -17,6 +17,7 @@ from akmboot.moments.registry import main_table
 from akmboot.moments.relations import arrange_tables
 from akmboot.pipeline import estimate
 from akmboot.study import prepare_study
+from tests.oracle import pseudo_inverse
 from tests.panels import CONTROLS, EXACT, config, fitted, run, selected_rows, simulated, values
 
 
@@ -64,7 +65,7 @@ def test_the_block_bootstrap_as_printed_matches_dense_algebra(panel):
     frame = panel[selected_rows(panel, "connected")]
     workers, firms = (frame[name].to_dummies().to_numpy() * 1.0 for name in ("worker", "firm"))
     matches = (frame["worker"] * 100 + frame["firm"]).to_dummies().to_numpy()
-    regress, y, (n, clusters) = np.linalg.pinv(x := np.c_[workers, firms]), frame["y"].to_numpy(), matches.shape
+    regress, y, (n, clusters) = pseudo_inverse(x := np.c_[workers, firms]), frame["y"].to_numpy(), matches.shape
     effects = regress @ (matches * np.abs(y - x @ regress @ y)[:, None])
     scale = n / (n - x.shape[1] + 1) * clusters / (clusters - 1)
     expected = [

@@ -57,12 +57,21 @@ def test_a_refused_job_is_reported_at_once(tmp_path, commands):
         "job_script_prologue": ["module load python"],
         "job_extra_directives": ["--qos=high"],
         "python": "/my env/python",
+        "account": "labor econ",
+        "local_directory": "$TMPDIR/my spill;`id`",
     }
     with pytest.raises(ConfigError, match="could not be started: sbatch: error: invalid partition"):
         run("no table", compute=compute(tmp_path, "slurm", **keys))
     *head, worker = filter(None, (tmp_path / "job").read_text().splitlines())
     assert {f"#SBATCH {line}" for line in ("-p short", "--cpus-per-task=2", "--mem=2G", "--qos=high")} < set(head)
     assert head[-1] == "module load python" and shlex.split(worker)[0] == "/my env/python"
+    assert "#SBATCH -A 'labor econ'" in head and """--local-directory "$TMPDIR"'/my spill;`id`' """ in worker
+
+
+@pytest.mark.parametrize("key", ["queue", "account", "python", "local_directory", "job_extra_directives"])
+def test_a_line_break_cannot_get_into_the_script(tmp_path, key):
+    with pytest.raises(ConfigError, match=f"{key} has a line break"):
+        run("no table", compute=compute(tmp_path, "slurm", **{key: "short\necho more"}))
 
 
 def test_workers_that_never_come_are_not_awaited_forever(panel, tmp_path, commands):

@@ -104,9 +104,9 @@ def test_the_files_that_workers_can_read_are_private_and_go_when_the_run_is_kill
 
 
 def test_a_later_run_removes_what_a_crashed_machine_left_in_scratch_and_nothing_else(tmp_path):
-    for name in ("akmboot-scratch-1", "mine"):
+    for name in ("akmboot-scratch-0123456789abcdef", "mine"):
         (tmp_path / name).mkdir()
-        (tmp_path / name / "rows").touch()
+        (tmp_path / name / "akmboot-0123456789abcdef").touch()
         os.utime(tmp_path / name, (0, time.time() - 4000))
     Scratch(tmp_path)
     assert [folder.name for folder in tmp_path.iterdir()] == ["mine"]

@@ -5,6 +5,7 @@ import pytest
 
 from akmboot.inference import equality, infer, tables, weak, whole
 from tests import oracle
+from tests.oracle import pseudo_inverse
 
 
 def error_variance(centered):
@@ -36,7 +37,7 @@ class Dense:
 
     def __init__(self, frame, sections):
         self.fit = fit = oracle.Oracle(frame, {"data": {}} | sections)
-        self.y, self.centered, self.regress = np.sqrt(fit.weight) * fit.y, fit.centered, np.linalg.pinv(fit.scaled)
+        self.y, self.centered, self.regress = np.sqrt(fit.weight) * fit.y, fit.centered, pseudo_inverse(fit.scaled)
         self.maker = np.eye(len(fit.y)) - fit.scaled @ self.regress
         self.same = np.equal.outer(*[np.unique(list(map(str, fit.clusters)), return_inverse=True)[1]] * 2)
         self.leave_out = np.linalg.pinv(self.maker * self.same, 1e-9, hermitian=True) @ self.maker

@@ -7,6 +7,7 @@ from scipy import linalg, stats
 
 from tests import oracle
 from tests.inference.dense import Dense, known_variance, variance_of, without_weak_directions  # noqa: F401
+from tests.oracle import pseudo_inverse
 from tests.panels import EXACT, make_panel, run, values
 
 pytestmark = pytest.mark.usefixtures("known_variance", "without_weak_directions")
@@ -175,7 +176,7 @@ def test_each_effect_s_error_and_its_posterior_mean(tmp_path):
         assert tables[name]["se"].to_numpy() == pytest.approx(variances**0.5, rel=0.06)
     workers, firms = (oracle.dummies(fit.frame, [name])[1] for name in ("worker", "firm"))
     within = firms - workers @ np.linalg.lstsq(workers, firms, rcond=None)[0]
-    noise = np.trace(within @ np.linalg.pinv(within) @ dense.omega) / (firms.shape[1] - 1)
+    noise = np.trace(within @ pseudo_inverse(within) @ dense.omega) / (firms.shape[1] - 1)
     psi = firms @ np.linalg.solve(within.T @ within + noise / prior[1] * np.eye(firms.shape[1]), within.T @ fit.y)
     assert tables["firm"]["shrunk"].to_numpy() == pytest.approx(psi - psi.mean(), abs=2e-3)
     own = tables["worker"].with_columns(net=fit.y - fit.y.mean() - tables["firm"]["shrunk"].to_numpy())

@@ -65,7 +65,9 @@ def test_split_samples_are_unbiased_whatever_the_firm_effects():
 
 def test_variances_that_cannot_be_positive_are_reported(panel, monkeypatch):
     monkeypatch.setattr(ClusterMeans, "leave_out_variance", lambda units: -np.ones(len(units.weight)))
-    assert any("for 100% of the movers" in warning for warning in run(panel, inference=True).info["warnings"])
+    result = run(panel, inference=True)
+    assert any("for none of the movers" in warning for warning in result.info["warnings"])
+    assert result.decomposition["se"].count() == 0
 
 
 @pytest.mark.parametrize("careers", [[[0, 1]] * 3, [[0, 1], [1, 2], [2, 0]] * 4 + [[0, 0]]], ids=["two firms", "three"])

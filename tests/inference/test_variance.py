@@ -9,6 +9,7 @@ from akmboot import ConfigError, DataError
 from akmboot.inference import weak
 from tests import oracle
 from tests.inference.dense import Dense, known_variance, without_weak_directions  # noqa: F401
+from tests.oracle import pseudo_inverse
 from tests.panels import CONTROLS, EXACT, MAIN, make_panel, run, values
 
 HEADLINE = [*MAIN, "corr_worker_firm"]
@@ -115,7 +116,7 @@ def test_the_test_of_equal_firm_effects(cluster):
     )
     count, (free, common) = (
         np.linalg.matrix_rank(free) - np.linalg.matrix_rank(common),
-        (x @ np.linalg.pinv(x) for x in (free, common)),
+        (x @ pseudo_inverse(x) for x in (free, common)),
     )
     dense, y = object.__new__(Dense), frame["y"].to_numpy()
     dense.y, dense.centered, maker = root * y, root * (y - np.average(y, weights=root**2)), np.eye(len(y)) - free

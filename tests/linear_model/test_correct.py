@@ -5,6 +5,7 @@ from scipy import sparse
 from akmboot import ConfigError, DataError, correct_linear_model
 from akmboot.linear_model import least_squares
 from tests import oracle
+from tests.oracle import pseudo_inverse
 from tests.panels import EXACT, run, values
 
 N, K = 240, 40
@@ -18,7 +19,7 @@ FORMS = {"fitted": np.cov(X.T), "some": sparse.diags_array((np.arange(K) < 10) *
 
 def expected(covariance=None, estimator=None, cluster=None):
     root = np.sqrt(WEIGHT)
-    inverse = np.linalg.pinv(root[:, None] * X)
+    inverse = pseudo_inverse(root[:, None] * X)
     beta = inverse @ (root * Y)
     if covariance is None:
         centered, clusters = root * (Y - np.average(Y, weights=WEIGHT)), range(N) if cluster is None else cluster

@@ -14,7 +14,7 @@ from akmboot.config.load import load_config
 from akmboot.correction import estimates
 from akmboot.moments import kinds
 from tests.oracle import Oracle, assert_relations_match, select
-from tests.panels import CONTROLS, EXACT, ROOT, config, make_panel, run, selected_rows
+from tests.panels import CONTROLS, EXACT, ROOT, config, make_panel, noted, run, selected_rows
 from tests.stata_files import write_stata
 
 GROUPS = {"gender": ["female"], "market": ["zone", "occupation"]}
@@ -206,9 +206,10 @@ def test_empty_values_and_lost_rows_get_their_reasons(careers):
     assert warned(result, f"has {indefinite} groups with no corrected slopes, .* not positive definite")
     assert warned(result, f"one value of per: {slopes.filter(firms=1).height}")
     lost, rows = select(careers, "match")["size"].null_count(), result.sample["rows"][-1]
-    assert warned(result, rf"columns rests on {rows - lost} of {rows} rows.*\(size: {lost}, twice: {lost}\)")
+    assert noted(result, f"columns rests on {rows - lost} of {rows} rows")
+    assert noted(result, f"(size: {lost}, twice: {lost})")
     assert warned(result, "variables.wage uses 'wage', which is the outcome or has a source in common")
-    assert warned(result, "relations.outcome.where keeps every row")
+    assert noted(result, "Every row meets relations.outcome.where")
     assert warned(result, "variables.unused is ignored")
 
 
@@ -225,11 +226,12 @@ def test_means_of_a_constant_have_no_variance_and_no_slope(panel):
     assert warned(result, "3 groups with no slopes")
 
 
-def test_rows_that_only_stata_would_keep_are_counted_among_those_that_have_the_variables(careers):
+def test_rows_with_an_unknown_condition_are_counted_among_those_that_have_the_variables(careers):
     relations = {"moves": {"of": "last", "where": "firm != last_firm"}, "large": {"of": "last", "where": "size > 0"}}
     result, sample = run(careers, **LADDER | {"relations": relations}), select(careers, "match")
     count = sample.filter(pl.col("size").is_null(), pl.col("last_firm").is_in(sample["firm"].implode())).height
-    assert warned(result, f"large.where because .* in Stata: {count}\\.") and not warned(result, "moves.where because")
+    assert noted(result, f"large.where because a value is missing: {count}.")
+    assert not noted(result, "moves.where because")
 
 
 def test_a_normalization_is_named_for_the_variables_that_it_moves(panel):

@@ -4,7 +4,7 @@ import polars as pl
 import pytest
 
 from akmboot import ConfigError, DataError
-from tests.panels import EXACT, make_panel, run, run_file
+from tests.panels import EXACT, make_panel, noted, run, run_file, stops_for
 from tests.stata_files import Column, write_stata
 
 FIRM, LAST = pl.col("firm"), pl.col("last")
@@ -75,11 +75,15 @@ def test_columns_that_stata_encoded_one_by_one_are_matched_by_their_labels(tmp_p
 def test_what_may_not_match_is_named():
     large = FRAME.with_columns(firm=FIRM + 123_456_780, last=(LAST + 123_456_780).cast(pl.Float32))
     for at in ("last", "last + 0"):
-        assert any("'last' is a Float32" in each for each in run(large, **sections(at)).info["warnings"])
+        with stops_for("lost_digits"):
+            run(large, **sections(at))
     spelled = FRAME.with_columns(firm=pl.format("f{}", FIRM), last=pl.format("f{}", LAST).str.replace("f1", "F1"))
-    assert any("in a second way" in each for each in run(spelled, **sections()).info["warnings"])
+    with stops_for("spellings"):
+        run(spelled, **sections())
     with pytest.raises(DataError, match="differ only in spelling"):
-        run(FRAME.with_columns(firm=FIRM.cast(pl.String).replace("2", "01")), **sections())
+        run(
+            FRAME.with_columns(firm=FIRM.cast(pl.String).replace("2", "01")), data={"accept": "spellings"}, **sections()
+        )
     with pytest.raises(ConfigError, match="a number for a number"):
         run(FRAME.with_columns(LAST.cast(pl.Date)), **sections())
 
@@ -89,9 +93,9 @@ def test_what_may_not_match_is_named():
     [
         ({"data": {"where": "text != spaced"}}, "differ where only their spelling does"),
         ({"data": {"derive": {"x": "lag(y) over (partition by worker order by zone)"}}}, "rows that tie in its order"),
-        ({"data": {"derive": {"x": LAG.replace("lag", "last_value")}}}, "the row's own value"),
-        ({"groups": {"g": "dotted"}}, "'dotted' is a lone point"),
-        ({"controls": {"numeric": "coded"}}, "1 of its values have a label, such as 'not known'"),
+        ({"controls": {"numeric": "coded"}}, "has the label 'not known'"),
+        ({"controls": {"numeric": "coded"}, "data": {"missing": -99}}, None),
+        ({"controls": {"numeric": "coded"}, "data": {"where": "coded > 0"}}, None),
         ({"data": {"derive": {"x": LAG}, "where": "text != dotted"}}, None),
     ],
 )
@@ -107,5 +111,9 @@ def test_habits_that_give_other_numbers_than_meant(tmp_path, sections, message):
         dotted=text("dotted", lambda firm: f"f{firm}" if firm == 13 else "."),
         coded=Column("coded", "int", FRAME["age"].replace(30, -99).to_list(), labels={-99: b"not known"}),
     )
-    warnings = run_file(path, **{"groups": {}, "controls": {}} | sections).info["warnings"]
-    assert any(message in each for each in warnings) if message else not warnings
+    sections = {"groups": {"g": "dotted"}, "controls": {}} | sections
+    if message:
+        with pytest.raises(DataError, match=message):
+            run_file(path, **sections)
+    else:
+        assert noted(run_file(path, **sections), "'dotted' is a lone point")

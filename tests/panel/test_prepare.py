@@ -12,7 +12,7 @@ from akmboot.config.document import parse_yaml, read_yaml
 from akmboot.panel.encode import Codes
 from akmboot.panel.jobs import count_repeats
 from tests.oracle import Oracle
-from tests.panels import EXACT, config, from_careers, make_panel, run, values
+from tests.panels import EXACT, config, from_careers, make_panel, noted, run, values
 from tests.stata_files import write_stata
 
 RECIPES = Path(__file__).parents[2] / "configs" / "recipes"
@@ -21,10 +21,6 @@ MAIN_JOB = {"period": "year", "main_job": "pay"}
 
 def rows_after(result, step):
     return result.sample.filter(step=step)["rows"].item()
-
-
-def warned(result, text):
-    return any(text in warning for warning in result.info["warnings"])
 
 
 @pytest.fixture(scope="module")
@@ -44,13 +40,13 @@ def test_main_job_keeps_the_largest_and_breaks_ties_whatever_the_order(spells):
         result = run(spells.sample(fraction=1, shuffle=True, seed=seed), data=MAIN_JOB)
         assert rows_after(result, "main_job") == rows_after(expected, "read")
         np.testing.assert_allclose(values(result), values(expected), rtol=1e-6)
-        assert not warned(result, "Worker-periods")
+        assert not noted(result, "Worker-periods")
 
 
 def test_without_main_job_repeats_are_kept_and_counted(spells):
     result = run(spells, data={"period": "year"})
     repeats = sum(count > 1 for count in Counter(spells.select("worker", "year").iter_rows()).values())
-    assert warned(result, f"more than one row: {repeats}.")
+    assert noted(result, f"more than one row: {repeats}.")
     assert rows_after(result, "missing") == spells.height
 
 
@@ -82,22 +78,13 @@ def test_steps_that_cannot_work(spells, data, error, message):
 def test_values_that_are_not_finite_are_dropped_and_counted(panel):
     pay = panel["y"].exp().scatter([0, 1, 2, 3], [0.0, -1.0, np.nan, np.inf])
     result = run(panel.with_columns(pay=pay), data={"derive": {"y": "ln(pay)"}})
-    assert warned(result, "missing or infinite value: 4 (y: 4)")
+    assert noted(result, "missing or infinite value: 4 (y: 4)")
     np.testing.assert_allclose(values(result), values(run(panel[4:])), rtol=1e-6)
 
 
-def test_results_that_deserve_doubt(panel, monkeypatch):
-    assert not run(panel).info["warnings"]
-    assert warned(run(panel, data={"derive": {"y": "1000 * exp(y)"}}), "wage in levels")
-    assert warned(run(from_careers([[0, 1]] * 3 + [[firm] for firm in range(2, 9)])), "54% of the rows and 78% of")
-    spelled = panel.with_columns(
-        worker=pl.when(year=2016).then(pl.lit("0")).otherwise(pl.lit("")) + pl.col("worker").cast(pl.String)
-    )
-    assert warned(run(spelled), "in a second way")
-    names = pl.Series("name", ["é", "e\u0301", "East", "EAST", "west"]).gather(panel["worker"] % 5)
-    assert warned(run(panel.with_columns(names), groups={"g": "name"}), "'name' spells 2 values in a second way")
-    monkeypatch.setattr("akmboot.panel.doubts._SAMPLE", 10)
-    assert warned(run(spelled), "in a second way")
+def test_results_that_deserve_a_note(panel):
+    assert noted(run(panel, data={"derive": {"y": "1000 * exp(y)"}}), "wage in levels")
+    assert noted(run(from_careers([[0, 1]] * 3 + [[firm] for firm in range(2, 9)])), "54% of the rows and 78% of")
 
 
 def mostly(rng, size, usual, *unusual):
@@ -223,12 +210,11 @@ def test_more_habits_of_stata_users(panel):
     share = pl.col("zone") / 10 + 0.1
     frame = panel.with_columns(
         share=pl.when(pl.col("year") > 2016).then(share).otherwise(share.cast(pl.Float32)),
-        text=pl.col("firm").cast(pl.String).replace("3", "."),
     )
-    assert warned(run(frame, groups={"g": "share"}), "holds 3 values in two precisions")
+    with pytest.raises(DataError, match="holds 3 values in two precisions"):
+        run(frame, groups={"g": "share"})
     assert not run(frame, data={"derive": {"share": "float(share)"}}, groups={"g": "share"}).info["warnings"]
-    assert warned(run(frame, data={"firm": "text"}), "is a lone point")
-    assert warned(run(frame, groups={"g": {"column": "age", "bins": [2010]}}), "all rows fall in one bin")
+    assert "all rows fall in one bin" in run(frame, groups={"g": {"column": "age", "bins": [2010]}}).info["warnings"][0]
     for sections, remedy in (
         ({"controls": {"categorical": "zone#year"}}, r"\[\[educ, year\]\]"),
         ({"controls": {"numeric": "y"}}, "outcome is also a control"),

@@ -8,7 +8,7 @@ import pytest
 
 from akmboot import ConfigError, DataError
 from akmboot.panel.encode import encode
-from tests.panels import SECTIONS, all_moments, assert_same, run, run_file
+from tests.panels import SECTIONS, all_moments, assert_same, noted, run, run_file
 
 
 @pytest.mark.parametrize("convert", [pl.DataFrame.lazy, pl.DataFrame.to_arrow, pl.DataFrame.to_pandas])
@@ -68,7 +68,7 @@ def test_identifiers_of_several_columns(panel, clean):
 @pytest.mark.parametrize("data", [{}, {"derive": {"copy": "firm"}, "firm": "copy"}])
 def test_a_csv_s_identifiers_are_never_merged(panel, clean, tmp_path, label, data):
     panel.with_columns(firm=pl.Series([label(firm) for firm in panel["firm"]])).write_csv(tmp_path / "panel.csv")
-    assert run_file(tmp_path / "panel.csv", data).sample.equals(clean.sample)
+    assert run_file(tmp_path / "panel.csv", data | {"accept": "spellings"}).sample.equals(clean.sample)
 
 
 def test_missing_markers_and_spaces_in_a_csv(panel, tmp_path):
@@ -78,7 +78,7 @@ def test_missing_markers_and_spaces_in_a_csv(panel, tmp_path):
     text.rename({"age": " age"}).write_csv(tmp_path / "panel.csv", include_bom=True, line_terminator="\r\n")
     result = run_file(tmp_path / "panel.csv")
     assert_same(result, run(holes, **SECTIONS))
-    assert "5 (worker: 2, y: 3)" in result.info["warnings"][0]
+    assert noted(result, "5 (worker: 2, y: 3)")
 
 
 def test_levels_sort_as_numbers_if_all_are_and_otherwise_by_code_point():
@@ -127,7 +127,7 @@ def test_derived_columns_come_in_order_and_lose_nothing(panel):
         ({"where": "age > 20 and60"}, ConfigError, "data.where cannot be read"),
         ({"where": "age"}, ConfigError, "true or false"),
         ({"where": "name > 3"}, DataError, "data.where needs numbers, but the column 'name' .* first in row 1 of"),
-        ({"where": "age = '40'"}, ConfigError, "age is Int64. Convert with real"),
+        ({"where": "age = '40'"}, ConfigError, "has the text '40'. Convert with real"),
         ({"where": "y" + " + y" * 5000 + " > 0"}, ConfigError, "more than 500 operators"),
         ({"derive": {"y": "cast(name as double)"}}, DataError, "needs numbers"),
         ({"where": "age > 200"}, DataError, "No row meets"),
@@ -150,8 +150,8 @@ def test_formulas_take_codes_as_numbers_or_as_text_and_nan_as_missing(panel):
         code=pl.col("zone").cast(pl.String).str.zfill(2), gap=pl.when(pl.col("zone") == 0).then(np.nan).otherwise(1.0)
     )
     expected = (panel["zone"] > 0).sum()
-    for where in ("code > 0", "code <> '00'", "code + code >= 2", "code || code <> '0000'", "gap > 0"):
+    for where in ("code > 0", "code <> '00'", "code * 2 >= 2", "code || code <> '0000'", "gap > 0"):
         assert run(coded, data={"where": where}).sample["rows"][1] == expected
     padded = panel.with_columns(firm=pl.Series(["0" * firm + "7" for firm in panel["firm"]]))
-    result = run(padded, data={"where": "count(*) over (partition by firm) > 20"})
+    result = run(padded, data={"where": "count(*) over (partition by firm) > 20", "accept": "spellings"})
     assert result.sample["rows"][1] == panel.filter(pl.len().over("firm") > 20).height < panel.height

@@ -11,7 +11,7 @@ import akmboot
 from akmboot import ConfigError, DataError
 from akmboot.cli import main
 from akmboot.panel.roles import guess_roles
-from tests.panels import EXACT, ROOT, make_panel, run, values
+from tests.panels import EXACT, ROOT, make_panel, run, stops_for, values
 from tests.tiny_shards import shrink
 
 DATA = {"spells": {"start": "began", "end": "ended"}, "period": "year"}
@@ -57,9 +57,7 @@ def test_spells_give_the_results_of_their_years(spells, tmp_path, monkeypatch, k
     )
     assert values(result) == pytest.approx(values(run(expected, data={"weight": "days"}, **sections)))
     rows = pl.read_parquet(tmp_path / "effects" / "rows.parquet")
-    assert result.sample["rows"][0] == expected.height and not any(
-        "overlap" in each for each in result.info["warnings"]
-    )
+    assert result.sample["rows"][0] == expected.height and not any("overlap" in each for each in result.info["notes"])
     assert set(rows["input_row", "worker", "year"].rows()) <= set(expected["spell", "worker", "year"].rows())
 
 
@@ -78,7 +76,7 @@ def test_faulty_spells_are_dropped_or_named(spells):
     with pytest.raises(DataError, match=r"end is missing.*: 3.*data.spells.until"):
         run(frame, data=data)
     result = run(frame, data=data | {"spells": DATA["spells"] | {"until": "2020-12-31"}})
-    said = " ".join(result.info["warnings"])
+    said = " ".join(result.info["notes"])
     assert "dropped: 4 (no start: 2, an end before the start: 1, a start after data.spells.until: 1)" in said
     assert "at the same firm: 1." in said and "makes the column 'days'" in said
     assert result.sample["rows"][0] == by_year(spells, date(2020, 12, 31)).height + 4
@@ -86,7 +84,8 @@ def test_faulty_spells_are_dropped_or_named(spells):
 
 def test_an_end_that_is_the_next_start_is_pointed_out_and_a_formula_mends_it(spells):
     frame, data = spells.with_columns(pl.col("ended") + timedelta(1)), DATA | {"derive": {"y": "ln(pay)"}}
-    assert "subtract 1" in " ".join(run(frame, data=data).info["warnings"])
+    with pytest.raises(DataError, match=r"subtract 1.*accept: \[shared_days\]"):
+        run(frame, data=data)
     mended = run(frame, data=data | {"spells": {"start": "began", "end": "ended - 1"}})
     assert mended.decomposition.equals(run(spells, data=data).decomposition)
 
@@ -96,10 +95,12 @@ def test_the_remedies_for_numbers_in_place_of_dates_work(spells):
     frame = spells.with_columns(began=(pl.col("began") - date(1960, 1, 1)).dt.total_days(), ended=packed)
     with pytest.raises(DataError, match="start does not give dates") as error:
         run(frame, data=data)
-    start, end = (part.split(". ")[0].removesuffix(".") for part in str(error.value).split("write ")[1:])
-    result = run(
-        frame, data=data | {"spells": {"start": start.replace("x", "began"), "end": end.replace("x", "ended")}}
-    )
+    start = str(error.value).split("write ")[1].split(". ")[0].replace("x", "began")
+    assert "data.date_format: '%Y%m%d'" in str(error.value)
+    mended = data | {"spells": {"start": start, "end": "ended"}, "date_format": "%Y%m%d"}
+    with pytest.raises(DataError, match=r"first in row 1 of.*data\.missing"):
+        run(frame.with_columns(frame["ended"].clone().scatter(range(100), 99_999_999)), data=mended)
+    result = run(frame, data=mended)
     assert result.decomposition.equals(run(spells, data=data).decomposition)
 
 
@@ -175,7 +176,10 @@ def test_the_manual_s_config_sums_each_job_and_keeps_the_best(spells, tmp_path):
         .with_row_index()
         .with_columns(pay=pl.col("pay") + pl.col("index"))
     )
-    frame = twice.select(persnr="worker", betnr="firm", begepi="began", endepi="ended", tentgelt="pay")
+    unpaid = [twice[::5].with_columns(pay=pl.lit(pay, pl.Float64)) for pay in (0, None)]
+    frame = pl.concat([twice, *unpaid]).select(
+        persnr="worker", betnr="firm", begepi="began", endepi="ended", tentgelt="pay"
+    )
     page = (ROOT / "docs" / "how-to" / "prepare.md").read_text("utf-8")
     (file := tmp_path / "config.yaml").write_text(
         page.split("```yaml")[1].split("```")[0] + "correction: {method: exact}"
@@ -217,7 +221,42 @@ def test_months_and_text_get_remedies_of_their_own(spells):
         DATA | {"derive": {"y": "ln(pay / days)"}},
         rounded.with_columns(pl.col("ended").dt.to_string("%d.%m.%Y")),
     )
-    with pytest.raises(DataError, match="It is text"):
-        run(frame, data=data)
+    with pytest.raises(DataError, match=r"'ended' is not a date .* first in row 8 of"):
+        run(frame.with_columns(frame["ended"].scatter(7, "31.02.2017")), data=data)
     mended = run(frame, data=data | {"spells": {"start": "began", "end": "as.Date(ended, '%d.%m.%Y')"}})
     assert mended.decomposition.equals(run(spells, data=data | {"spells": whole}).decomposition)
+    assert mended.decomposition.equals(run(frame, data=data).decomposition)
+
+
+def test_a_spell_in_a_time_zone_has_its_local_days(spells):
+    data = DATA | {"derive": {"y": "ln(pay / days)"}}
+    zoned = spells.with_columns(pl.col("began", "ended").cast(pl.Datetime).dt.replace_time_zone("Europe/Berlin"))
+    assert run(zoned, data=data).decomposition.equals(run(spells, data=data).decomposition)
+
+
+@pytest.mark.parametrize(
+    ("column", "day", "key", "bound"),
+    [
+        ("began", date(1960, 1, 1), "since", date(2011, 12, 20)),
+        ("began", date(1970, 1, 1), "since", date(2011, 12, 20)),
+        ("ended", date(2079, 6, 6), "until", date(2021, 12, 31)),
+    ],
+)
+def test_spells_that_pile_up_on_a_placeholder_day(spells, column, day, key, bound):
+    rows, data = np.arange(0 if key == "since" else 2, 60, 3), DATA | {"derive": {"y": "ln(pay)"}, "weight": "days"}
+    piled, meant = (spells.with_columns(spells[column].clone().scatter(rows, value)) for value in (day, bound))
+    with stops_for("placeholder_day"):
+        run(piled, data=data)
+    data["spells"] = DATA["spells"] | {key: bound}
+    assert run(piled, data=data).decomposition.equals(run(meant, data=data).decomposition)
+    # Their length is not known, so their pay gives no daily wage.
+    daily = run(piled, data=data | {"derive": {"y": "ln(pay / spell_days)"}})
+    assert daily.sample.filter(step="missing")["rows"].item() == by_year(spells[np.setdiff1d(range(360), rows)]).height
+
+
+def test_since_cuts_off_earlier_days_and_old_jobs_are_no_pile(spells):
+    old = spells.with_columns(spells["began"].clone().scatter([0, 3], [date(1968, 3, 4), date(1981, 1, 1)]))
+    data = DATA | {"derive": {"y": "ln(pay)"}}
+    assert run(old, data=data).sample["rows"][0] == by_year(old).height
+    result = run(old, data=data | {"spells": DATA["spells"] | {"since": "2013-01-01"}})
+    assert result.sample["rows"][0] == by_year(old).filter(pl.col("year") >= 2013).height

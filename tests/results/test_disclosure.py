@@ -71,7 +71,7 @@ def test_rounding(panel):
         assert shown["rows"].to_list() == [int(rows / 10 + 0.5) * 10 for rows in exact["rows"]]
     assert shown["corrected"].to_list() == pytest.approx([float(f"{value:.2g}") for value in exact["corrected"]])
     assert shown["key"].equals(exact["key"])
-    assert "value: 10 (y: 10)" in result.info["warnings"][0]
+    assert "value: 10 (y: 10)" in result.info["notes"][0]
     assert result.info["input"]["rows"] % 10 == result.info["diagnostics"]["degrees_of_freedom"] % 10 == 0
 
 

@@ -1,16 +1,18 @@
 import csv
 import errno
 import json
-import socket
+import os
+import subprocess
 import sys
 from contextlib import ExitStack
 from pathlib import Path
 
+import pandas as pd
 import polars as pl
 import pytest
 
 from akmboot import AkmbootError, ConfigError, pipeline
-from akmboot.results import folder, lock
+from akmboot.results import folder
 from akmboot.results.lock import holding
 from tests.panels import CONTROLS, run
 
@@ -72,7 +74,7 @@ def test_an_unusable_folder_is_found_before_the_data_are_read(tmp_path):
 
 
 def test_a_second_run_into_one_folder_is_refused(panel, tmp_path):
-    with holding(tmp_path, print), pytest.raises(ConfigError, match="Another run is writing"):
+    with holding(tmp_path), pytest.raises(ConfigError, match="Another run is writing"):
         run(panel, output={"dir": tmp_path})
     run(panel, output={"dir": tmp_path})
     assert not [name for name in contents(tmp_path) if name.startswith(".")]
@@ -112,7 +114,7 @@ def test_a_failure_at_any_rename_leaves_the_earlier_results(panel, tmp_path, mon
             run(panel, groups={"zone": "zone"}, correction={"seed": 1}, **few_files)
     if killed:
         assert number == 0 or not (tmp_path / "run.json").exists()
-        folder.check_folder(tmp_path, [])
+        folder.check_folder(tmp_path, [], [], print)
     assert {name: content for name, content in contents(tmp_path).items() if "finished-" not in name} == before
     assert killed or len(list(tmp_path.glob("finished-*/*"))) == 11
 
@@ -158,7 +160,7 @@ def test_results_are_kept_if_a_file_is_opened_during_the_work(panel, tmp_path, m
     assert bool(list(output["effects"].glob("finished-*/firms.csv"))) == opened.startswith("effects")
 
 
-@pytest.fixture(params=[errno.ENOSYS, errno.ENOLCK])
+@pytest.fixture(params=[errno.ENOSYS, errno.ENOLCK, 524], ids=["Lustre", "NFS", "Cray"])
 def without_flock(request, monkeypatch):
     fcntl = pytest.importorskip("fcntl", reason="Windows has locks on every file system")
 
@@ -166,21 +168,105 @@ def without_flock(request, monkeypatch):
         raise OSError(request.param, "Function not implemented")
 
     monkeypatch.setattr(fcntl, "flock", missing)
-    monkeypatch.setattr(lock, "_RENEW_SECONDS", 0.02, raising=False)
-    monkeypatch.setattr(lock, "_STALE_SECONDS", 0.5, raising=False)
 
 
 @pytest.mark.usefixtures("without_flock")
 def test_without_locks_a_live_run_blocks_others_and_a_killed_one_does_not(panel, tmp_path):
-    with holding(tmp_path, print):
+    with holding(tmp_path):
         (marker,) = tmp_path.iterdir()
-        left_behind = marker.read_bytes().replace(socket.gethostname().encode(), b"another-node")
-        with pytest.raises(ConfigError, match=f"Another run is writing.*{marker.name}"):
+        with pytest.raises(ConfigError, match=f"Another run is writing.*{marker.name}.*delete the file"):
             run(panel, output={"dir": tmp_path})
     assert not contents(tmp_path)
-    marker.write_bytes(left_behind)
+    killed = f"import filelock, os; (lock := filelock.SoftFileLock({str(marker)!r})).acquire(); os._exit(0)"
+    subprocess.run([sys.executable, "-c", killed], check=True)
+    assert marker.exists()
     run(panel, output={"dir": tmp_path})
     assert not [name for name in contents(tmp_path) if name.startswith(".")]
+
+
+@pytest.mark.parametrize(
+    ("key", "name"), [("dir", "sample.parquet"), ("dir", "by_g.parquet"), ("effects", "rows.parquet")]
+)
+def test_an_input_is_neither_replaced_nor_removed(panel, tmp_path, key, name):
+    run(panel, groups={"g": "female"}, output={key: tmp_path})
+    panel.write_parquet(tmp_path / name)
+    before = contents(tmp_path)
+    with pytest.raises(ConfigError, match="is an input of this run"):
+        run(None, data={"path": tmp_path / ".." / tmp_path.name / name}, output={key: tmp_path})
+    assert contents(tmp_path) == before
+
+
+def test_a_stata_file_that_the_user_has_saved_over_is_not_replaced(panel, tmp_path):
+    output = {"effects": tmp_path, "stata": True}
+    for _ in range(2):
+        run(panel, output=output)
+    pd.read_stata(tmp_path / "firms.dta").assign(mine=1).to_stata(tmp_path / "firms.dta", version=118)
+    before = contents(tmp_path)
+    with pytest.raises(ConfigError, match=r"firms\.dta has been saved again"):
+        run(panel, output=output)
+    assert contents(tmp_path) == before
+
+
+@pytest.mark.parametrize(("first", "second"), [("dir", "effects"), ("effects", "dir")])
+def test_results_and_effects_do_not_replace_each_other(panel, tmp_path, first, second):
+    run(panel, output={first: tmp_path})
+    before, mode = contents(tmp_path), tmp_path.stat().st_mode
+    with pytest.raises(ConfigError, match="of an earlier run, which this run's"):
+        run(panel, output={second: tmp_path})
+    assert contents(tmp_path) == before and tmp_path.stat().st_mode == mode
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no such modes")
+@pytest.mark.parametrize("state", ["new", "empty", "shared"])
+def test_effects_are_their_owner_s_alone_from_the_first_byte(panel, tmp_path, monkeypatch, state):
+    effects, seen, write_csv = tmp_path / "effects", [], pl.DataFrame.write_csv
+    if state != "new":
+        effects.mkdir()
+        effects.chmod(0o755)
+    if state == "shared":
+        (effects / "notes.txt").touch()
+
+    def watched(table, path):
+        if effects in path.parents:
+            seen.extend(place.stat().st_mode for place in (path, path.parent, path.parent.parent))
+        write_csv(table, path)
+
+    monkeypatch.setattr(pl.DataFrame, "write_csv", watched)
+    usual = os.umask(0o022)
+    try:
+        run(panel, output={"dir": tmp_path / "results", "effects": effects, "stata": True})
+    finally:
+        os.umask(usual)
+    written = [file.stat().st_mode for file in effects.iterdir() if file.name != "notes.txt"]
+    assert len(written) == 10 and len(seen) == 9 and not any(mode & 0o077 for mode in written + seen)
+    assert effects.stat().st_mode & 0o777 == (0o755 if state == "shared" else 0o700)
+    assert (tmp_path / "results" / "run.json").stat().st_mode & 0o777 == 0o644
+
+
+@pytest.mark.parametrize("ending", ["dta", "csv"])
+def test_effects_merge_on_identifiers_that_the_input_pads(panel, tmp_path, ending):
+    firm = pl.format("F{}", "firm")
+    frame = panel.with_columns(firm=pl.when(pl.col("year") > 2016).then(firm.str.pad_end(4)).otherwise(firm + " "))
+    path = tmp_path / f"panel.{ending}"
+    frame.write_csv(path) if ending == "csv" else frame.to_pandas().to_stata(path, write_index=False)
+    expected = run(panel.with_columns(firm=firm), data={"where": "firm != 'F3'"})
+    result = run(None, data={"path": path, "where": "firm != 'F3'"}, output={"effects": tmp_path / "e", "stata": True})
+    assert result.decomposition.equals(expected.decomposition)
+    rows, firms = (pl.from_pandas(pd.read_stata(tmp_path / "e" / f"{name}.dta")) for name in ("rows", "firms"))
+    used = frame[rows["input_row"].cast(int) - 1]
+    assert used["firm"].equals(rows["firm"])
+    assert used.join(firms, "firm", maintain_order="left", validate="m:1")["firm_effect"].equals(rows["firm_effect"])
+
+
+def test_only_a_run_s_own_leftovers_are_removed_from_the_scratch_folder(panel, tmp_path):
+    ours, token = tmp_path / f"akmboot-scratch-{'0' * 16}", f"akmboot-{'a' * 16}"
+    theirs = [tmp_path / "akmboot-scratch-2019" / token, tmp_path / f"akmboot-scratch-{'1' * 16}" / "thesis.dta"]
+    for file in (ours / token, *theirs):
+        file.parent.mkdir()
+        file.touch()
+        os.utime(file.parent, (0, 0))
+    run(panel, compute={"scratch": tmp_path})
+    assert not ours.exists() and all(file.exists() for file in theirs)
 
 
 def test_a_full_disk_leaves_the_earlier_results(panel, tmp_path, monkeypatch):

@@ -1,9 +1,13 @@
 """Parquet and Arrow (Feather) files, and Arrow's types in general."""
 
 import json
+import os
+import re
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
-from typing import Any, ClassVar
+from datetime import timedelta
+from functools import cached_property
+from typing import Any, ClassVar, cast
 
 import polars as pl
 
@@ -13,6 +17,10 @@ from akmboot.panel.formats.source import Source
 from akmboot.panel.periods import PER_YEAR, Period, period_number
 
 _PANDAS_PERIODS: dict[str, Period] = {"Y-DEC": "y", "A-DEC": "y", "Q-DEC": "q", "M": "m"}
+_ARROW_FILE_MARKS = (b"ARROW1", b"FEA1")
+
+# Otherwise polars refuses a whole file if one column has a zone such as +05:30. `_local_time` applies those.
+os.environ.setdefault("POLARS_IGNORE_TIMEZONE_PARSE_ERROR", "1")
 
 
 def _frequency(kind: pl.DataType) -> str | None:
@@ -26,8 +34,19 @@ def period_of(kind: pl.DataType) -> Period | None:
     return _PANDAS_PERIODS.get(_frequency(kind) or "")
 
 
+def _local_time(times: pl.Series, zone: str) -> pl.Series:
+    """Returns times with a zone as the local clock shows them, so that each falls on its local day."""
+    offset = re.fullmatch(r"([-+])(\d\d):?(\d\d)", zone)
+    if offset is None:
+        return times.dt.replace_time_zone(None)
+    ahead = timedelta(hours=int(offset[1] + offset[2]), minutes=int(offset[1] + offset[3]))
+    return times.to_physical().cast(pl.Datetime(cast(pl.Datetime, times.dtype).time_unit)) + ahead
+
+
 def plain(column: pl.Series) -> pl.Series:
-    """Returns a column of an extension type, such as R's labelled numbers, as the values that it stores."""
+    """Returns times without a zone, and an extension type, such as R's labelled numbers, as the values it stores."""
+    if isinstance(column.dtype, pl.Datetime) and column.dtype.time_zone:
+        return _local_time(column, column.dtype.time_zone)
     if not isinstance(column.dtype, pl.BaseExtension):
         return column
     stored, frequency = column.ext.storage(), _frequency(column.dtype)
@@ -109,12 +128,27 @@ class Parquet(_Columnar):
 
 
 class Arrow(_Columnar):
+    """Arrow's file format, which is Feather version 2, or its stream format, which can only be read whole."""
+
     kind = "Arrow (Feather version 2)"
 
+    @cached_property
+    def _stream(self) -> Any:
+        """The Arrow table of a file in the stream format, and otherwise None."""
+        with self.path.open("rb") as file:
+            if file.read(6).startswith(_ARROW_FILE_MARKS):
+                return None
+            from pyarrow import ipc
+
+            file.seek(0)
+            return ipc.open_stream(file).read_all()
+
     def _scan(self) -> pl.LazyFrame:
+        if self._stream is not None:
+            return pl.LazyFrame(self._stream)
         return pl.scan_ipc(self.path, glob=False, hive_partitioning=False)
 
     def _delicate(self, names: list[str]) -> Any:
         from pyarrow import feather
 
-        return feather.read_table(self.path, columns=names)
+        return feather.read_table(self.path, columns=names) if self._stream is None else self._stream.select(names)

@@ -1,25 +1,26 @@
-"""Excel workbooks. A column can mix numbers and text, so its cells are typed like those of a text file."""
+"""Excel workbooks. A column can mix numbers and text. Its text is typed like that of a text file."""
 
 from collections.abc import Iterator, Sequence
 from typing import Literal
 
+import numpy as np
 import polars as pl
 
 from akmboot.errors import ConfigError, DataError, suggest
 from akmboot.panel.formats.excel_repair import repaired
 from akmboot.panel.formats.header import HEAD_ROWS, column_names, first_row, matches
-from akmboot.panel.formats.source import Source
+from akmboot.panel.formats.source import ROWS_OF_A_SHEET, Source
 
-_ROWS_OF_A_SHEET = 2**20
+_NEARLY_A_PANEL = 3
+"""A sheet with this many of the config's columns, and only one fewer than the best, may be a part of the data."""
+_Kind = Literal["string", "float", "boolean"]
 
 
 class Excel(Source):
-    keys = ("column_names", "skip_rows", "sheet", "decimal", "thousands", "missing", "date_format")
+    keys = ("column_names", "skip_rows", "sheet", "decimal", "thousands")
     gives_text = True
 
-    def _load(
-        self, sheet: str, kind: Literal["string", "float"], places: list[int] | None = None, rows: int | None = None
-    ) -> pl.DataFrame:
+    def _load(self, sheet: str, kind: _Kind, places: list[int] | None = None, rows: int | None = None) -> pl.DataFrame:
         """From the sheet's first row, so that rows keep their numbers."""
         with self._whole("Excel"):
             cells = self._book.load_sheet(sheet, header_row=None, skip_rows=0, n_rows=rows, dtypes=kind)
@@ -42,10 +43,12 @@ class Excel(Source):
         if not heads:
             raise DataError(f"{self.path} is empty.", "Check data.path, data.sheet and data.skip_rows.")
         found = {sheet: max(matches(row, wanted) for row in rows) for sheet, rows in heads.items()}
-        best = [sheet for sheet, count in found.items() if count == max(found.values())]
+        most = max(found.values())
+        best = [sheet for sheet, count in found.items() if count == most or count == most - 1 >= _NEARLY_A_PANEL]
         if len(best) > 1:
             raise DataError(
-                f"Several sheets of {self.path} could hold the panel.", f"Set data.sheet to {' or '.join(best)}."
+                f"Several sheets of {self.path} could hold the panel.",
+                f"Set data.sheet to {' or '.join(best)}. If each holds a part, save each as a file of its own.",
             )
         return best[0], heads[best[0]]
 
@@ -61,11 +64,9 @@ class Excel(Source):
         skip = (self.options.skip_rows or 0) + first
         self._rows_above = skip + (not self.options.column_names)
         self.detected = {"sheet": self._sheet, "skip_rows": skip}
-        if self.rows >= _ROWS_OF_A_SHEET:
-            self.warnings.append(f"{self.path} fills a sheet to its last row. Check that Excel did not cut it short.")
 
     def read(self, places: list[int], limit: int | None = None) -> Iterator[pl.DataFrame]:
-        texts, floats = (self._load(self._sheet, kind, places) for kind in ("string", "float"))
+        texts, floats, truths = (self._load(self._sheet, kind, places) for kind in ("string", "float", "boolean"))
         # As text, a number is rounded to nine decimals; as a float, the text 007 is 7.
         cells = pl.select(
             pl.when(text.cast(pl.Float64, strict=False) != number)
@@ -75,6 +76,13 @@ class Excel(Source):
             for text, number in zip(texts, floats, strict=True)
         )[self._rows_above :]
         self._kept = cells.select(pl.any_horizontal(pl.all().str.strip_chars() != "")).to_series().arg_true()
+        empty = np.setdiff1d(np.arange(cells.height), self._kept.to_numpy())
+        self.empty_rows = empty - np.arange(len(empty))
+        self.fills_a_sheet = len(self._kept) > 0 and self._rows_above + self._kept[-1] + 1 == ROWS_OF_A_SHEET
+        for place, text, truth in zip(places, texts, truths, strict=True):
+            # The library gives a truth value for a number, and none for text that looks like one.
+            is_number = truth.is_not_null() & text.cast(pl.Float64, strict=False).is_not_null()
+            self.is_number[place] = is_number[self._rows_above :].gather(self._kept)
         yield cells[self._kept]
 
     def locate(self, row: int) -> str:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from akmboot.kernels.jit import inline, kernel
+from akmboot.kernels.jit import Ints, inline, kernel
 from akmboot.kernels.scanning import WIDTH, count_until
 
 STRAY_QUOTE = "\x01"
@@ -48,9 +48,14 @@ class Scan(NamedTuple):
     cells: int
 
 
-def scan_records(text: bytearray, shape: Shape, limit: int | None) -> Scan:
-    """Tidies `text` in place: empty records go, and a lone CR becomes LF. Stops before record number `limit`."""
-    return Scan(*_scan(np.frombuffer(text, np.uint8), shape, len(text) if limit is None else limit))
+def scan_records(text: bytearray, shape: Shape, limit: int | None) -> tuple[Scan, Ints]:
+    """Tidies `text` in place: empty records go, and a lone CR becomes LF. Stops before record number `limit`.
+
+    It also returns, for each record that had separators and nothing else, how many were kept before it.
+    """
+    empty_at, n_empty = np.empty(len(text) // 2 + 1, np.int32), np.zeros(1, np.int32)
+    scan = _scan(np.frombuffer(text, np.uint8), shape, len(text) if limit is None else limit, empty_at, n_empty)
+    return Scan(*scan), empty_at[: n_empty[0]].copy()
 
 
 @inline
@@ -66,7 +71,7 @@ def _empty_cells_at_end(text: Bytes, start: int, end: int, separator: int) -> in
 
 
 @kernel
-def _scan(text: Bytes, shape: Shape, limit: int) -> tuple[int, int, int, int, int, int]:
+def _scan(text: Bytes, shape: Shape, limit: int, empty_at: Ints, n_empty: Ints) -> tuple[int, int, int, int, int, int]:
     start = kept = records = lines = 0
     size, separator = len(text), np.uint8(shape.separator)
     while True:
@@ -106,4 +111,7 @@ def _scan(text: Bytes, shape: Shape, limit: int) -> tuple[int, int, int, int, in
                 for place in range(end + 1 - start):
                     text[kept + place] = text[start + place]
             kept, records = kept + end + 1 - start, records + 1
+        elif cells > 1:
+            empty_at[n_empty[0]] = records
+            n_empty[0] += 1
         start, lines = end + 1, lines + breaks

@@ -7,7 +7,6 @@ pandas open formats 120 and 121. The tests compare this reader with the last two
 
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from datetime import date
 from itertools import accumulate, pairwise
 from typing import Any, cast
@@ -18,7 +17,7 @@ from numpy.typing import NDArray
 
 from akmboot.errors import DataError
 from akmboot.kernels.jit import Longs, kernel
-from akmboot.panel.formats.decoding import GUESS
+from akmboot.panel.formats.decoding import WINDOWS, encoding_of
 from akmboot.panel.formats.source import Source
 from akmboot.panel.formats.stata_layout import ALIAS, LONG_TEXT, NEWEST, NewerFormat, StataVariable, read_layout
 from akmboot.panel.frame import even_edges
@@ -30,8 +29,6 @@ _PIECE_BYTES = 1 << 22
 _FIRST_MISSING = {"i1": 101, "i2": 32_741, "i4": 2_147_483_621, "f4": 2.0**127, "f8": 2.0**1023}
 _TIME_FORMAT = re.compile(rb"%-?(?:t([cCdwmqhy])|d)(.*)")
 _SHOWS_A_DATE = re.compile(rb"CC|YY|JJJ|mon|NN|DD|day|WW", re.IGNORECASE)
-# Windows-1252 leaves five bytes undefined. They keep their own code points, so that different values stay different.
-_WINDOWS_LETTERS = {byte: bytes([byte]).decode(GUESS, "ignore") or chr(byte) for byte in range(128, 160)}
 _DAYS_AFTER_A_LEAP_SECOND = sorted(
     [date(year, 7, 1) for year in (1972, 1981, 1982, 1983, 1985, 1992, 1993, 1994, 1997, 2012, 2015)]
     + [date(year, 1, 1) for year in (*range(1973, 1981), 1988, 1990, 1991, 1996, 1999, 2006, 2009, 2017)]
@@ -51,6 +48,18 @@ def _fixed_text(cells: Bytes) -> pl.Series:
     content, edges = np.empty(cells.size, np.uint8), np.zeros(len(cells) + 1, np.int64)
     _pack_text(cells, content, edges)
     return _binary(content[: edges[-1]].copy(), edges)
+
+
+def _is_ascii(cells: pl.Series) -> pl.Series:
+    import pyarrow as pa
+    from pyarrow import compute
+
+    return pl.Series(compute.string_is_ascii(cells.to_arrow().view(pa.large_string())))
+
+
+def without_blanks(text: pl.Series) -> pl.Series:
+    """Returns text without the spaces at its end. Empty text is Stata's missing value."""
+    return text.str.strip_chars_end(" ").replace("", None)
 
 
 def _without_leap_seconds(milliseconds: pl.Series) -> pl.Series:
@@ -80,38 +89,32 @@ class Stata(Source):
         Formats before 118 declare no encoding. Later ones declare UTF-8, but keep the bytes of any older file that was
         loaded without `unicode translate`, so each value is judged on its own.
         """
-        chosen = self.options.encoding
-        if chosen is None or self._layout.release >= 118:
-            try:
-                return raw.decode("utf-8"), False
-            except UnicodeDecodeError:
-                if chosen is None:
-                    return raw.decode("latin-1").translate(_WINDOWS_LETTERS), True
+        if raw.isascii():
+            return raw.decode(), False
+        given = self.options.encoding
+        found = None if given and self._layout.release < 118 else encoding_of(raw + b" ")  # The text is whole.
+        encoding = "utf-8" if found in ("utf-8", "utf-8-sig") else given or WINDOWS
         try:
-            return raw.decode(chosen), False
+            return raw.decode(encoding), encoding == WINDOWS and not given
         except UnicodeError:
             raise DataError(
-                f"{self.path} has text that is not {chosen}.", "Set data.encoding to its encoding, or leave it out."
+                f"{self.path} has text that is not {encoding}.", "Set data.encoding to its encoding, such as cp1250."
             ) from None
 
     def _texts(self, values: Sequence[bytes], what: str) -> list[str]:
         decoded = list(map(self._decoded, values))
         if any(guessed for _, guessed in decoded):
-            self.warnings.append(
-                f"In {self.path}, {what} is not UTF-8, and was read as Windows-1252. Check the accents in the "
-                "results, and set data.encoding to cp1252 or to the right encoding."
-            )
+            self._note_windows(f"In {self.path}, {what}")
         return [text for text, _ in decoded]
 
-    def _as_text(self, cells: pl.Series, name: str) -> pl.Series:
-        text = None
-        with suppress(pl.exceptions.ComputeError, pl.exceptions.InvalidOperationError):  # It is not all UTF-8.
-            text = cells.cast(pl.String)
-        is_declared = self.options.encoding and self._layout.release < 118
-        if text is None or (is_declared and (text.str.len_bytes() != text.str.len_chars()).any()):
-            distinct = cells.unique()
-            text = cells.replace_strict(distinct, pl.Series(self._texts(distinct.to_list(), f"the text of '{name}'")))
-        return text.str.strip_chars_end(" ").replace("", None)
+    def _text(self, place: int, cells: pl.Series) -> pl.Series:
+        """Returns a column of bytes as text. Only the values that are not ASCII need decoding, and each only once."""
+        accented = cells.filter(~_is_ascii(cells)).unique()
+        if len(accented):
+            decoded = self._texts(accented.to_list(), f"the text of '{self.names[place]}'")
+            cells = cells.replace(accented, pl.Series(decoded).cast(pl.Binary))
+        text = cells.cast(pl.String)
+        return text if place in self.keeps_blanks else without_blanks(text)
 
     def _long_text(self, keys: NDArray[np.uint64]) -> pl.Series:
         """Returns the values of a strL variable, whose cells hold the variable and the row that first had the value."""
@@ -139,7 +142,7 @@ class Stata(Source):
     def _column(self, place: int, cells: pl.Series) -> pl.Series:
         variable, name = self._layout.variables[place], self.names[place]
         if variable.storage not in _FIRST_MISSING:
-            return self._as_text(self._long_text(cells.to_numpy()) if variable.storage == LONG_TEXT else cells, name)
+            return self._text(place, self._long_text(cells.to_numpy()) if variable.storage == LONG_TEXT else cells)
         numbers, shown = self._as_numbers(cells, variable).alias(name), _TIME_FORMAT.match(variable.display)
         if shown is None or self.period(place):
             return numbers

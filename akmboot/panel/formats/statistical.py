@@ -16,6 +16,13 @@ _CELLS_AT_ONCE = 25_000_000
 """The library makes a Python object of each cell, so a long file is read a few columns at a time."""
 
 
+def _iconv_name(encoding: str) -> str:
+    """Returns Python's name for an encoding, such as euc_kr or iso8859-2, as the library spells it."""
+    if encoding == "shift_jis":
+        return encoding
+    return re.sub(r"^iso(?=\d)", "iso-", encoding).replace("_", "-").replace("mac-roman", "macintosh")
+
+
 class _Statistical(Source):
     keys = ("encoding",)
     kind: ClassVar[str]
@@ -28,8 +35,7 @@ class _Statistical(Source):
         """Returns the library's function for this format."""
 
     def _load(self, **settings: Any) -> tuple[dict[str, Any], Any]:
-        # The library knows encodings by iconv's names, which differ from Python's.
-        encoding = self.options.encoding and self.options.encoding.replace("iso8859", "iso-8859")
+        encoding = self.options.encoding and _iconv_name(self.options.encoding)
         with self.path.open("rb") as file, self._whole(self.kind):
             try:
                 cells, metadata = self._reader()(
@@ -49,7 +55,7 @@ class _Statistical(Source):
         self.names, self.rows = self._metadata.column_names, self._metadata.number_rows
         if self.rows is None:  # SPSS files that were written as a stream do not say.
             self.rows = len(self._load(usecols=self.names[:1])[0][self.names[0]])
-            self.warnings.append(f"{self.path} does not say how many rows it has. Check that it was not cut short.")
+            self.notes.append(f"{self.path} does not say how many rows it has. Check that it was not cut short.")
 
     def _column(self, name: str, cells: Any) -> pl.Series:
         if self._metadata.readstat_variable_types[name] == "string":

@@ -7,13 +7,14 @@ from dataclasses import dataclass
 from itertools import chain
 from statistics import mode
 
+import numpy as np
 import polars as pl
 
 from akmboot.errors import DataError
 from akmboot.panel.formats.decoding import Decoder
 from akmboot.panel.formats.header import HEAD_ROWS, column_names, filled, first_row, matches
 from akmboot.panel.formats.records import STRAY_QUOTE, Scan, Shape, Stop, scan_records
-from akmboot.panel.formats.source import Source
+from akmboot.panel.formats.source import ROWS_OF_A_SHEET, Source
 
 _SEPARATORS = ",;\t|"
 _HEAD_BYTES, _PIECE_BYTES, _LONGEST_RECORD = 1 << 20, 1 << 24, 1 << 24
@@ -41,7 +42,7 @@ class _Reading:
 
 
 class Text(Source):
-    keys = ("column_names", "skip_rows", "encoding", "separator", "decimal", "thousands", "missing", "date_format")
+    keys = ("column_names", "skip_rows", "encoding", "separator", "decimal", "thousands")
     gives_text = True
 
     def _try(self, lines: list[str], separator: str, wanted: Sequence[str]) -> _Reading:
@@ -119,13 +120,16 @@ class Text(Source):
     def _checked(self, limit: int | None = None) -> Iterator[tuple[bytes, int]]:
         """Pieces of whole records, each with the line that follows it, until `limit` records are passed."""
         text, line, skip, ended = bytearray(), self._lines_above + 1, self._offset, True
+        records, empty_rows = 0, []
         # Polars would take a piece that happens to start like a compressed file for one.
         header = chr(self._shape.separator).join(map(str, range(self._shape.cells))).encode() + b"\n"
         for piece in chain(self._decoder.pieces(_PIECE_BYTES), [None]):
             ended = piece.endswith((b"\n", b"\r", b"\x1a")) if piece else ended
             text += b"\n" if piece is None else memoryview(piece)[skip:]
             skip = max(skip - len(piece or b""), 0)
-            scan = scan_records(text, self._shape, limit)
+            scan, empty_at = scan_records(text, self._shape, limit)
+            empty_rows.append(records + empty_at.astype(np.int64))
+            records += scan.records
             line, left = line + scan.lines, len(text) - scan.consumed
             if scan.stop > Stop.LIMIT or (scan.stop == Stop.END and left > (0 if piece is None else _LONGEST_RECORD)):
                 raise self._fault(scan, line)
@@ -134,8 +138,10 @@ class Text(Source):
                 return
             limit = None if limit is None else limit - scan.records
             del text[: scan.consumed]
+        self.empty_rows = np.concatenate(empty_rows)
+        self.fills_a_sheet = line - 2 + (not ended) == ROWS_OF_A_SHEET
         if not ended and not self._decoder.compressed:
-            self.warnings.append(f"The last line of {self.path} has no line break. Check that it was not cut short.")
+            self.notes.append(f"The last line of {self.path} has no line break. Check that it was not cut short.")
 
     def read(self, places: list[int], limit: int | None = None) -> Iterator[pl.DataFrame]:
         accents, row_names, separator = False, [], chr(self._shape.separator)
@@ -149,21 +155,18 @@ class Text(Source):
             if STRAY_QUOTE.encode() in text:
                 after_spaces = rf"^\s+{STRAY_QUOTE}(.*){STRAY_QUOTE}\s*$"
                 cells = cells.select(pl.all().str.replace(after_spaces, "$1").str.replace_all(STRAY_QUOTE, '"'))
-            if self._decoder.guessed and not accents:
+            if self._decoder.is_guess and not accents:
                 accents = any(column.str.contains(r"[^\x00-\x7f]").any() for column in cells)
             yield cells
         # Row names never repeat. If the first column does, it is data, and the name that is missing is another's.
         if row_names and not pl.concat(row_names).is_unique().all():
             raise self._fault(Scan(0, 0, 0, 0, Stop.UNNAMED_CELL, 0), self._lines_above + 1)
         self.detected |= {
-            "encoding": self._decoder.encoding,
+            "encoding": self._decoder.encoding or "utf-8",
             "compression": "gzip" if self._decoder.compressed else None,
         }
         if accents:
-            self.warnings.append(
-                f"{self.path} is not UTF-8, and was read as Windows-1252. Check the accents in the results, "
-                "and set data.encoding to cp1252 or to the right encoding."
-            )
+            self._note_windows(str(self.path))
 
     def locate(self, row: int) -> str:
         return f"line {max(line for _, line in self._checked(row)):,} of {self.path}"

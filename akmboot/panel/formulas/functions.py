@@ -1,4 +1,4 @@
-"""The functions of Stata and R that formulas accept beside polars' own."""
+"""The functions of Stata and R that formulas accept, and those of SQL that need more than polars does."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -7,347 +7,314 @@ from functools import reduce
 
 import polars as pl
 
-from akmboot.panel.formulas.operators import (
-    DATE_AS_NUMBER,
-    Reading,
-    arithmetic,
+from akmboot.panel.dates import calendar_day
+from akmboot.panel.formulas.arithmetic import IN_DAYS, arithmetic, joined_text
+from akmboot.panel.formulas.comparisons import (
+    comparable,
     compare,
+    in_their_order,
     is_missing,
     joined,
     membership,
     negation,
-    power,
-    truth,
 )
-from akmboot.panel.formulas.tokens import Refusal
-from akmboot.panel.formulas.tree import AGGREGATES, Node
-from akmboot.panel.formulas.values import Value, by_sql, computed, constant
-from akmboot.panel.notation import cast_all
-from akmboot.panel.periods import Period
+from akmboot.panel.formulas.conversions import (
+    DATE_AS_NUMBER,
+    as_alternatives,
+    as_condition,
+    as_float,
+    as_integers,
+    as_number,
+    as_text,
+    as_time,
+    numbers_in,
+    of_same_kind,
+)
+from akmboot.panel.formulas.tokens import BadValues, Refusal
+from akmboot.panel.formulas.tree import Node
+from akmboot.panel.formulas.values import Context, Value, by_sql, computed, constant
+from akmboot.panel.periods import PER_YEAR, Period, period_number
 
-Function = Callable[[Node, Sequence[Value], Reading], Value]
+Function = Callable[[Node, Sequence[Value], Context], Value]
 
-_BY_POSITION = ("lag", "lead", "row_number", "first_value", "last_value")
-_RENAMED = {
-    **{"mean": "avg", "sd": "stddev", "total": "sum", "int": "trunc"},
-    **{"strlen": "length", "nchar": "length", "strtrim": "trim", "trimws": "trim", "paste0": "concat"},
-    **{"strupper": "upper", "toupper": "upper", "strlower": "lower", "tolower": "lower", "regexm": "regexp_like"},
-    **{"as.date": "date", "startswith": "starts_with", "endswith": "ends_with", "yofd": "year"},
-}
-_BY_ARGUMENTS = {
-    ("log", 1): "ln",
-    **{(name, count): new for name, new in (("max", "greatest"), ("min", "least")) for count in range(2, 100)},
-}
-_TEMPLATES: dict[tuple[str, int], tuple[str, Period | None]] = {
-    ("mdy", 3): ("MAKE_DATE(CAST({2} AS BIGINT), CAST({0} AS BIGINT), CAST({1} AS BIGINT))", None),
-    ("ym", 2): ("({0} - 1960) * 12 + {1} - 1", "m"),
-    ("yq", 2): ("({0} - 1960) * 4 + {1} - 1", "q"),
-    ("mofd", 1): ("(YEAR({0}) - 1960) * 12 + MONTH({0}) - 1", "m"),
-    ("qofd", 1): ("(YEAR({0}) - 1960) * 4 + QUARTER({0}) - 1", "q"),
-    ("dofc", 1): ("CAST({0} AS DATE)", None),
-    ("float", 1): ("CAST(CAST({0} AS FLOAT4) AS DOUBLE)", None),
-    ("as.integer", 1): ("CAST({0} AS BIGINT)", None),
-}
-_EQUIVALENTS = {
-    "c": "Write x %in% c(1, 2), or x in (1, 2).",
-    "grepl": "Write regexm(x, 'pattern').",
-    "paste": "Write a || ' ' || b.",
-    "n": "Write count(*) over (partition by worker).",
-    "group": "List the columns where they are needed, as in firm: [siren, zone].",
-    "subinstr": "Write replace(x, 'old', 'new').",
-    "gsub": "Write replace(x, 'old', 'new').",
-    "case_when": "Write case when a then 1 when b then 2 else 3 end.",
-    "recode": "Write case when x < 30 then 1 when x < 50 then 2 else 3 end.",
-    "is.nan": "Write missing(x).",
-    "factor": "List the column under controls.categorical.",
-}
-_KEEPS_ITS_KIND = frozenset(
-    (
-        "abs",
-        "avg",
-        "coalesce",
-        "first",
-        "first_value",
-        "greatest",
-        "ifnull",
-        "lag",
-        "last",
-        "last_value",
-        "lead",
-        "least",
-    )
-) | {"max", "median", "min", "nullif", "sum"}
-_TAKES_NO_NUMBER = ("year", "quarter", "month", "day", "dofc", "mofd", "qofd")
+_NULL = replace(constant(None), sql="NULL")
+_NUMBER_TYPE = r"AS (U?(TINY|SMALL|MEDIUM|BIG|HUGE)?INT(?!ERVAL)|DOUBLE|FLOAT|REAL|DEC|NUMERIC)"
+_WIDE_TYPE = r"AS (U?BIGINT|INT8|U?HUGEINT|DOUBLE|FLOAT|REAL|DEC|NUMERIC)"
 
 
-def _is_plain(node: Node) -> bool:
-    """Whether a call has arguments between commas and nothing else."""
-    return re.fullmatch(r"[\w.]+\([ ,{}]*\)", node.template) is not None
-
-
-def _sql_name(node: Node) -> str:
-    renamed = _BY_ARGUMENTS.get((node.text, len(node.parts))) if _is_plain(node) else None
-    return renamed or _RENAMED.get(node.text, node.text)
-
-
-def makes_text(node: Node) -> bool:
-    is_cast = node.text in ("cast", "try_cast") and re.search(r"AS (TEXT|VARCHAR|CHAR|STRING)", node.template)
-    joins = node.text.startswith(("concat", "paste0", "string", "as.character", "||"))
-    return node.kind in ("call", "sql") and bool(is_cast or joins)
-
-
-def _or_false(value: Value) -> Value:
-    return value.holding(value.series.fill_null(False))
-
-
-def is_among(node: Node, values: Sequence[Value], reading: Reading) -> Value:
+def is_among(node: Node, values: Sequence[Value], context: Context) -> Value:
     """Stata's inlist and R's %in% are false for a missing value, where SQL's `in` is unknown."""
-    return _or_false(membership(values[0], values[1:], node.parts, reading))
+    result = membership(values[0], values[1:], context)
+    return result.holding(result.series.fill_null(False))
 
 
-def _in_range(node: Node, values: Sequence[Value], reading: Reading) -> Value:
+def _in_range(node: Node, values: Sequence[Value], context: Context) -> Value:
     """As in Stata, a missing value is in no range, and a missing bound is no bound."""
-    result = negation(is_missing(values[0]))
-    for sign, bound, part in zip((">=", "<="), values[1:], node.parts[1:], strict=True):
-        if part.kind != "missing":
-            inside = compare(sign, values[0], bound, (node.parts[0], part), reading)
-            result = joined("and", result, joined("or", inside, is_missing(bound)))
+    result = negation(is_missing(values[0]), context)
+    for sign, bound in zip((">=", "<="), values[1:], strict=True):
+        if bound.node.kind != "missing":
+            inside = joined("or", compare(sign, values[0], bound, context), is_missing(bound), context)
+            result = joined("and", result, inside, context)
     return result
 
 
-def _between(node: Node, values: Sequence[Value], reading: Reading) -> Value:
-    low, high = (
-        compare(sign, values[0], values[at], (node.parts[0], node.parts[at]), reading)
-        for sign, at in ((">=", 1), ("<=", 2))
-    )
-    return joined("and", low, high)
+def _between(node: Node, values: Sequence[Value], context: Context) -> Value:
+    subject, low, high = values
+    return joined("and", compare(">=", subject, low, context), compare("<=", subject, high, context), context)
 
 
-def _same_kind(result: Value, values: Sequence[Value]) -> Value:
-    """Returns the result as a span, a period or ordered categories, if the first value that it is made from is so."""
-    if (levels := values[0].levels) and result.dtype == pl.String:
-        return replace(result, levels=levels if result.series.is_in(levels.categories.implode()).all() else None)
-    return replace(result, span=values[0].span, period=values[0].period) if result.dtype.is_numeric() else result
+def _any_missing(node: Node, values: Sequence[Value], context: Context) -> Value:
+    return reduce(lambda one, other: joined("or", one, other, context), map(is_missing, values))
 
 
-def _case(node: Node, values: Sequence[Value], reading: Reading) -> Value:
-    """The values are a condition and its result, in turn, and at last the result for the other rows."""
-    parts = [truth(value) if place % 2 == 0 else value.in_days() for place, value in enumerate(values[:-1])]
-    template = f"CASE {'WHEN {} THEN {} ' * (len(parts) // 2)}ELSE {{}} END"
-    return _same_kind(by_sql(template, [*parts, values[-1].in_days()]), parts[1:])
-
-
-def _either(node: Node, values: Sequence[Value], reading: Reading) -> Value:
-    """Stata's cond and R's ifelse. As in R, the result is missing where the condition is unknown."""
-    return _case(
-        node, [values[0], values[1], negation(values[0]), values[2], replace(constant(None), sql="NULL")], reading
-    )
-
-
-def _negated_comparison(node: Node, values: Sequence[Value], reading: Reading) -> Value:
-    in_stata, in_r = values
-    if not reading.as_in_stata and not in_stata.series.equals(in_r.series):
-        name, rest = node.parts[1].parts[0].parts[0].written, node.written.lstrip("!~ ")
-        raise Refusal(
-            f"has {node.written}, in which Stata negates {name} alone and R the whole comparison",
-            f"Write !({rest}), or (!{name}){rest.removeprefix(name)}.",
+def _negated_dummy(node: Node, values: Sequence[Value], context: Context) -> Value:
+    """Is the !x of !x == 1, which Stata and R read alike only if x is a dummy."""
+    if not as_number(values[0], context).is_dummy:
+        name = values[0].shown
+        raise BadValues(
+            f"has !{name} before a comparison, in which Stata negates {name} alone and R the whole comparison",
+            f"Write !({name} == 1), or (!{name}) == 1.",
         )
-    return in_stata
+    return negation(values[0], context)
 
 
-def _cast(node: Node, values: Sequence[Value], reading: Reading) -> Value:
-    value = values[0]
-    # Polars counts a duration in fractions of a second, which only the wide types can hold.
-    if value.span and re.search(r"AS (U?BIGINT|INT8|U?HUGEINT|DOUBLE|FLOAT|REAL|DEC|NUMERIC)", node.template):
-        if not reading.converts_ticks:
-            reading.doubts.append(
-                f"has {node.written}, which counts fractions of a second. Without the cast, end - start is in days"
+def _case(node: Node, values: Sequence[Value], context: Context) -> Value:
+    """The values are a condition and its result, in turn, and at last the result for the other rows."""
+    *results, otherwise = alternatives = as_alternatives([*values[1::2], values[-1]], context)
+    conditions = [as_condition(value, context) for value in values[:-1:2]]
+    chosen = pl.when(conditions[0].expr).then(results[0].expr)
+    for condition, result in zip(conditions[1:], results[1:], strict=True):
+        chosen = chosen.when(condition.expr).then(result.expr)  # type: ignore[assignment]
+    return of_same_kind(computed(chosen.otherwise(otherwise.expr), values), alternatives)
+
+
+def _either(node: Node, values: Sequence[Value], context: Context) -> Value:
+    """Stata's cond and R's ifelse. As in R, the result is missing where the condition is unknown."""
+    return _case(node, [values[0], values[1], negation(values[0], context), values[2], _NULL], context)
+
+
+def _first_known(node: Node, values: Sequence[Value], context: Context) -> Value:
+    values = as_alternatives(values, context)
+    return of_same_kind(computed(pl.coalesce(value.expr for value in values), values), values)
+
+
+def _null_if(node: Node, values: Sequence[Value], context: Context) -> Value:
+    return _case(node, [compare("=", values[0], values[1], context), _NULL, values[0]], context)
+
+
+def _extreme(node: Node, values: Sequence[Value], context: Context) -> Value:
+    """Stata's max and min, like SQL's greatest and least, pass over missing values. R's pmax and pmin do not."""
+    values = comparable(values, context)
+    ordered = [value.expr for value in in_their_order(values, context)]
+    result = (pl.max_horizontal if node.text in ("max", "pmax", "greatest") else pl.min_horizontal)(ordered)
+    if node.text in ("pmax", "pmin"):
+        result = pl.when(*(value.is_not_null() for value in ordered)).then(result)
+    return of_same_kind(computed(result.cast(pl.String) if values[0].is_text else result, values), values)
+
+
+def _signed(node: Node, values: Sequence[Value], context: Context) -> Value:
+    number = as_number(values[0], context)
+    signed = {"unary +": number.expr, "unary -": -number.expr, "abs": number.expr.abs()}[node.text]
+    return replace(computed(signed, values), traits=number.traits)
+
+
+def _round(node: Node, values: Sequence[Value], context: Context) -> Value:
+    """Stata rounds halves up, to a multiple of its second argument. R and SQL round them to even, to some digits."""
+    number = as_number(values[0], context)
+    if len(values) == 1:
+        if not number.dtype.is_integer() and pl.select((number.expr.cast(pl.Float64) % 2 == 0.5).any()).item():
+            raise BadValues(
+                f"has {node.shown} of a half such as 2.5, which Stata rounds up and R to even",
+                "Write round(x, 1.0) for Stata's, or round(x, digits = 0) for R's.",
             )
-        value = value.in_ticks()
-    elif value.span and "AS INTERVAL" in node.template:
+        return computed(number.expr.round(), values)
+    if isinstance(second := values[1].constant, int):
+        raise Refusal(
+            f"has {node.shown}, which is to multiples of {second} in Stata, and to {second} decimals in R and SQL",
+            f"Write round(x, {second}.0) for multiples, or round(x, digits = {second}) for decimals.",
+        )
+    unit = as_float(as_number(values[1], context)).expr
+    return computed((as_float(number).expr / unit + 0.5).floor() * unit, values)
+
+
+def _round_to_digits(node: Node, values: Sequence[Value], context: Context) -> Value:
+    number, digits = as_number(values[0], context), values[1].constant
+    if not isinstance(digits, int) or abs(digits) > 15:
+        raise Refusal(f"has {node.shown}", "Write a whole number of digits, from -15 to 15.")
+    if digits >= 0:
+        return computed(number.expr.round(digits), values)
+    return computed((as_float(number).expr / 10**-digits).round() * 10**-digits, values)
+
+
+def _mod(node: Node, values: Sequence[Value], context: Context) -> Value:
+    result = arithmetic("%", values[0], values[1], context)
+    if (result.series < 0).any():
+        raise BadValues(
+            f"has {node.shown} of a negative number, whose remainder is positive in Stata and negative in SQL",
+            "Write x %% y for Stata's, or x % y for SQL's.",
+        )
+    return result
+
+
+def _real(node: Node, values: Sequence[Value], context: Context) -> Value:
+    """Text that is no number becomes missing, as in Stata and R. Whole numbers keep all their digits."""
+    value = values[0]
+    if value.is_time and node.text == "real":
+        raise Refusal(f"has {node.shown}, and {value.shown} is a date", DATE_AS_NUMBER)
+    if value.is_time:  # R counts days from 1970, or seconds.
+        return computed(value.expr.cast(pl.Int64) if value.dtype == pl.Date else value.expr.dt.epoch("s"), values)
+    number = value.turned_into(numbers_in(value)) if value.is_text else as_number(value, context)
+    if value.is_text and value.series.filter(number.series.is_null()).str.contains(r"^\s*-?\d[\d.]*,[\d,.]+\s*$").any():
+        raise BadValues(
+            f"has {node.shown}, which would make numbers with a comma, such as 1,234.50 or 12,5, missing",
+            "Write real(replace(x, ',', '')) for a mark of thousands, or real(replace(x, ',', '.')) for a decimal one.",
+        )
+    if node.text == "as.integer":
+        return number.turned_into(as_integers(by_sql("TRUNC({})", [number]).series))
+    return replace(number, labels={}, period=None)
+
+
+def _string(node: Node, values: Sequence[Value], context: Context) -> Value:
+    """Stata writes a half as .5 and cuts other fractions to a few digits, so its string() takes whole numbers only."""
+    value = values[0]
+    if node.text == "string" and value.is_number:
+        value = as_number(value, context)
+        if (value.series != value.series.round()).any():
+            raise BadValues(
+                f"has {node.shown} of a fraction, which Stata writes in a way of its own, such as .5",
+                "Write as.character(x) for 0.5, or string(floor(x)).",
+            )
+    text = as_text(value).series
+    return computed(text.str.to_uppercase() if value.dtype == pl.Boolean else text, values)
+
+
+def _cast(node: Node, values: Sequence[Value], context: Context) -> Value:
+    value = values[0]
+    if value.traits.is_span and re.search(_WIDE_TYPE, node.template):
+        raise Refusal(f"has {node.shown}, which in SQL counts fractions of a second", IN_DAYS)
+    if value.traits.is_span and "AS INTERVAL" in node.template:
         return value
+    if re.search("AS (TEXT|VARCHAR|CHAR|STRING)", node.template):
+        return replace(as_text(value), labels={}, levels=None)
+    if value.is_text and re.search(_NUMBER_TYPE, node.template):
+        explicit = replace(value, traits=value.traits._replace(is_joined=False), is_constant=False)
+        numbers = numbers_in(value) if node.text == "try_cast" else as_number(explicit, context).series
+        value = value.turned_into(numbers)
+    elif value.is_text and node.text == "cast" and re.search("AS (DATE|TIMESTAMP)", node.template):
+        value = as_time(value, context)
     return by_sql(node.template, [value])
 
 
-def _real(node: Node, values: Sequence[Value], reading: Reading) -> Value:
-    """Text that is no number becomes missing, as in Stata and R. Whole numbers keep all their digits."""
-    if values[0].is_time and node.text == "real":  # R's as.numeric counts from 1970, as polars does.
-        raise Refusal(f"has {node.written}, and {node.parts[0].written} is a date", DATE_AS_NUMBER)
-    if values[0].dtype != pl.String:
-        return computed(values[0].as_number().series.to_physical(), values)
-    text = values[0].series.str.strip_chars()
-    return computed(
-        text.cast(pl.Float64, strict=False) if (whole := cast_all(text, pl.Int64)) is None else whole, values
-    )
-
-
-def _string(node: Node, values: Sequence[Value], reading: Reading) -> Value:
-    """Stata keeps most whole numbers as floats, and writes them without a point."""
-    text = values[0].series.cast(pl.String)
-    text = text.fill_null(".") if reading.as_in_stata else text
-    return computed(text.str.strip_suffix(".0") if values[0].dtype.is_float() else text, values)
-
-
-def _round(node: Node, values: Sequence[Value], reading: Reading) -> Value:
-    second = values[1].constant if len(values) > 1 else None
-    if len(values) == 1 and values[0].dtype.is_float() and (values[0].series % 2 == 0.5).any():
-        reading.doubts.append(f"has {node.written}, which rounds halves to even. To round them up, write round(x, 1.0)")
-    if isinstance(second, float):  # No number of digits, so Stata's unit.
-        half_up = arithmetic("+", arithmetic("/", values[0], values[1], reading), constant(0.5), reading)
-        return arithmetic("*", by_sql("FLOOR({})", [half_up]), values[1], reading)
-    if isinstance(second, int) and second > 0 and second % 5 == 0:
-        reading.doubts.append(
-            f"rounds to {second} decimals. For Stata's multiples of {second}, write round(x, {second}.0)"
-        )
-    return by_sql(node.template, values)
-
-
-def _substr(node: Node, values: Sequence[Value], reading: Reading) -> Value:
+def _substr(node: Node, values: Sequence[Value], context: Context) -> Value:
     """As in Stata, a negative start counts from the end, and a point for the length takes the rest."""
-    if node.parts[1].kind == "missing":
-        raise Refusal(f"has a lone point in {node.written}", "Write a number there.")
-    text, start, *length = values[:2] if node.parts[-1].kind == "missing" else values
-    if text.dtype == pl.String and start.dtype.is_numeric() and (start.series < 0).any():
-        size = by_sql("LENGTH({})", [text]).series
-        start = computed(start.series + (start.series < 0) * (size + 1), [text, start])
-    return by_sql(f"SUBSTR({', '.join(['{}'] * (2 + len(length)))})", [text, start, *length])
+    if values[1].node.kind == "missing":
+        raise Refusal(f"has a lone point in {node.shown}", "Write a number there.")
+    text, start = values[0], as_number(values[1], context).expr.cast(pl.Int64)
+    lengths = [as_number(value, context) for value in values[2:] if value.node.kind != "missing"]
+    from_the_end = start + by_sql("LENGTH({})", [text]).expr + 1
+    first = computed(pl.when(start < 0).then(from_the_end).otherwise(start), values[:2])
+    lengths = [length.holding(length.series.cast(pl.Int64)) for length in lengths]
+    return by_sql(f"SUBSTR({', '.join(['{}'] * (2 + len(lengths)))})", [text, first, *lengths])
 
 
-def _parallel(node: Node, values: Sequence[Value], reading: Reading) -> Value:
-    """R's pmax and pmin are missing if any argument is, where Stata's max and min pass over those."""
-    result = by_sql(node.template.replace("pmax", "GREATEST").replace("pmin", "LEAST"), values)
-    is_whole = pl.all_horizontal(pl.lit(value.series.is_not_null()) for value in values)
-    return computed(pl.when(is_whole).then(pl.lit(result.series)), values)
+def _day(node: Node, values: Sequence[Value], context: Context) -> Value:
+    """R's as.Date, Stata's dofc and SQL's date. Text, or digits with a format, are read as a file's dates are."""
+    form = values[1].constant if len(values) > 1 else None
+    if len(values) > 1 and not (isinstance(form, str) and re.fullmatch(r"([^%]|%[YymdbBHMS])*", form) and "%" in form):
+        raise Refusal(f"has {node.shown}", "Give the format with %Y, %m or %b, and %d, as in as.Date(x, '%d/%m/%Y').")
+    return computed(as_time(values[0], context, form).expr.cast(pl.Date), values)
 
 
-def _mod(node: Node, values: Sequence[Value], reading: Reading) -> Value:
-    result = arithmetic("%", values[0], values[1], reading)
-    if (result.series < 0).any():
-        reading.doubts.append("has mod() of a negative number, which is negative here. For Stata's, write x %% y")
-    return result
+def _month_day_year(node: Node, values: Sequence[Value], context: Context) -> Value:
+    month, day, year = (as_float(as_number(value, context)).expr for value in values)
+    return computed(calendar_day(year, month, day), values)
 
 
-def _first_day(per_year: int) -> Function:
-    def convert(node: Node, values: Sequence[Value], reading: Reading) -> Value:
-        number = pl.lit(values[0].series).cast(pl.Int64)
-        return computed(pl.date(1960 + number // per_year, number % per_year * (12 // per_year) + 1, 1), values)
+def _period_of_numbers(period: Period) -> Function:
+    """Returns Stata's ym or yq, which are missing for a month or a quarter that does not exist."""
+
+    def convert(node: Node, values: Sequence[Value], context: Context) -> Value:
+        year, part = (as_float(as_number(value, context)).expr for value in values)
+        exists = year.is_between(100, 9999) & part.is_between(1, PER_YEAR[period]) & (year % 1 == 0) & (part % 1 == 0)
+        number = pl.when(exists).then(period_number(period, year, part)).cast(pl.Int64)
+        return replace(computed(number, values), period=period)
 
     return convert
 
 
-def _stata_literal(node: Node, values: Sequence[Value], reading: Reading) -> Value:
-    if not values[0].is_constant or (values[0].period or values[0].dtype) != {"td": pl.Date}.get(
-        node.text, node.text[1]
-    ):
-        raise Refusal(f"has {node.written}", "Write it like td(31jan2010), tm(2010m1) or tq(2010q1).")
+def _period_of_day(period: Period) -> Function:
+    def convert(node: Node, values: Sequence[Value], context: Context) -> Value:
+        day = as_time(values[0], context).expr.dt
+        number = period_number(period, day.year().cast(pl.Int64), day.month() if period == "m" else day.quarter())
+        return replace(computed(number, values), period=period)
+
+    return convert
+
+
+def _first_day(period: Period) -> Function:
+    def convert(node: Node, values: Sequence[Value], context: Context) -> Value:
+        if values[0].period not in (None, period):
+            raise Refusal(f"has {node.shown}, which counts other periods", "Use dofm for months, dofq for quarters.")
+        number, per_year = as_float(as_number(values[0], context)).expr.floor(), PER_YEAR[period]
+        year, month = 1960 + number // per_year, number % per_year * (12 // per_year) + 1
+        return computed(calendar_day(year, month, pl.lit(1.0)), values)
+
+    return convert
+
+
+def _stata_literal(node: Node, values: Sequence[Value], context: Context) -> Value:
+    fits = values[0].dtype == pl.Date if node.text == "td" else values[0].period == node.text[1]
+    if not values[0].is_constant or not fits:
+        raise Refusal(f"has {node.shown}", "Write it like td(31jan2010), tm(2010m1) or tq(2010q1).")
     return values[0]
 
 
-_MANY = range(1, 10_000)
-_FUNCTIONS: dict[str, tuple[Function, Sequence[int]]] = {
-    "!": (_negated_comparison, [2]),
-    "case": (_case, _MANY),
-    "if": (_case, [3]),
-    **dict.fromkeys(("cond", "ifelse", "if_else"), (_either, [3])),
-    **dict.fromkeys(("cast", "try_cast"), (_cast, [1])),
-    **dict.fromkeys(("real", "as.numeric"), (_real, [1])),
-    **dict.fromkeys(("string", "as.character"), (_string, [1])),
-    **dict.fromkeys(("pow", "power"), (lambda _, values, __: power(*values), [2])),
-    **dict.fromkeys(("td", "tw", "tm", "tq", "th"), (_stata_literal, [1])),
-    **dict.fromkeys(
-        ("missing", "mi"),
-        (lambda _, values, __: reduce(lambda a, b: joined("or", a, b), map(is_missing, values)), _MANY),
-    ),
+def _as_single(node: Node, values: Sequence[Value], context: Context) -> Value:
+    return computed(as_number(values[0], context).expr.cast(pl.Float32), values)
+
+
+_ONE_OR_MORE, _TWO_OR_MORE = range(1, 2**31), range(2, 2**31)
+FUNCTIONS: dict[str, tuple[Function, Sequence[int]]] = {
+    # Conditions
+    **dict.fromkeys(("missing", "mi"), (_any_missing, _ONE_OR_MORE)),
     "is.na": (lambda _, values, __: computed(values[0].series.is_null(), values), [1]),
-    "is.finite": (lambda _, values, __: negation(is_missing(values[0])), [1]),
-    "inlist": (is_among, _MANY[1:]),
+    "is.finite": (lambda _, values, context: negation(is_missing(as_number(values[0], context)), context), [1]),
+    "inlist": (is_among, _TWO_OR_MORE),
     "inrange": (_in_range, [3]),
     "between": (_between, [3]),
+    "negated dummy": (_negated_dummy, [1]),
+    # Choices
+    "case": (_case, _ONE_OR_MORE),
+    "if": (_case, [3]),
+    **dict.fromkeys(("cond", "ifelse", "if_else"), (_either, [3])),
+    **dict.fromkeys(("coalesce", "ifnull"), (_first_known, _ONE_OR_MORE)),
+    "nullif": (_null_if, [2]),
+    **dict.fromkeys(("max", "min"), (_extreme, _TWO_OR_MORE)),
+    **dict.fromkeys(("pmax", "pmin", "greatest", "least"), (_extreme, _ONE_OR_MORE)),
+    # Numbers
+    **dict.fromkeys(("unary +", "unary -", "abs"), (_signed, [1])),
+    **dict.fromkeys(("pow", "power"), (lambda _, values, context: arithmetic("^", values[0], values[1], context), [2])),
     "round": (_round, [1, 2]),
-    "substr": (_substr, [2, 3]),
-    **dict.fromkeys(("pmax", "pmin"), (_parallel, _MANY)),
+    "round with digits": (_round_to_digits, [2]),
     "mod": (_mod, [2]),
-    "dofm": (_first_day(12), [1]),
-    "dofq": (_first_day(4), [1]),
+    "float": (_as_single, [1]),
+    # Conversions and text
+    **dict.fromkeys(("cast", "try_cast"), (_cast, [1])),
+    **dict.fromkeys(("real", "as.numeric", "as.integer"), (_real, [1])),
+    **dict.fromkeys(("string", "as.character"), (_string, [1])),
+    "paste0": (lambda _, values, __: joined_text(values, skip_missing=False), _ONE_OR_MORE),
+    "concat": (lambda _, values, __: joined_text(values, skip_missing=True), _ONE_OR_MORE),
+    "substr": (_substr, [2, 3]),
+    # Dates
+    **dict.fromkeys(("as.date", "as.date with format", "date", "to_date"), (_day, [1, 2])),
+    "dofc": (_day, [1]),
+    "mdy": (_month_day_year, [3]),
+    **dict.fromkeys(("td", "tw", "tm", "tq", "th"), (_stata_literal, [1])),
+    "ym": (_period_of_numbers("m"), [2]),
+    "yq": (_period_of_numbers("q"), [2]),
+    "mofd": (_period_of_day("m"), [1]),
+    "qofd": (_period_of_day("q"), [1]),
+    "dofm": (_first_day("m"), [1]),
+    "dofq": (_first_day("q"), [1]),
 }
-_BY_ROW = (
-    *("abs", "ceil", "coalesce", "exp", "floor", "greatest", "least", "ln", "log", "log10", "log1p", "log2", "nullif"),
-    *("sign", "sqrt", "trunc", "year", "quarter", "month", "day"),
-)
-
-
-def _own_function(node: Node) -> Function | None:
-    function, counts = _FUNCTIONS.get(node.text, (None, ()))
-    return function if len(node.parts) in counts else None
-
-
-def is_by_row(call: Node) -> bool:
-    """Says whether a function is known to look at no other row than its own."""
-    is_known = _own_function(call) or (call.text, len(call.parts)) in _TEMPLATES or _sql_name(call) in _BY_ROW
-    return bool(is_known) and " OVER " not in call.template
-
-
-def _template(node: Node) -> str:
-    return _sql_name(node) + node.template.removeprefix(node.text)
-
-
-def check_call(node: Node) -> None:
-    """Refuses a function that does not exist, before any data are read."""
-    if _own_function(node) or (node.text, len(node.parts)) in _TEMPLATES:
-        return
-    try:
-        pl.sql_expr(_template(node).format(*(part.text if part.kind == "literal" else "x" for part in node.parts)))
-    except pl.exceptions.PolarsError as error:
-        is_unknown = "unsupported function" in str(error) or "." in _sql_name(node)
-        if is_unknown and node.text not in _FUNCTIONS and all(node.text != name for name, _ in _TEMPLATES):
-            remedy = _EQUIVALENTS.get(node.text, "The manual's page on formulas lists the functions.")
-            raise Refusal(f"cannot be read: there is no function {node.text}()", remedy) from None
-        if is_unknown or "no function matches" in str(error):
-            raise Refusal(f"cannot be read: {node.written} has the wrong number of arguments") from None
-
-
-def _doubt_order(node: Node, values: Sequence[Value], reading: Reading) -> None:
-    """Doubts a window function whose result is not the one that its order suggests."""
-    window = node.template.partition(" OVER ")[2]
-    if node.text not in _BY_POSITION or "order by" not in window or reading.as_in_stata:
-        return
-    if node.text == "last_value" and "following" not in window.lower():
-        reading.doubts.append(
-            "has last_value, which in SQL is the row's own value. For Stata's x[_N], write first_value(x) over "
-            "(partition by worker order by year desc)"
-        )
-    keys = [each.series.alias(str(i)) for i, each in enumerate(values[-window.count("{}") :]) if not each.is_constant]
-    if keys and (known := pl.DataFrame(keys).drop_nulls()).hash_rows().n_unique() < known.height:
-        reading.doubts.append(
-            f"has {node.text} over rows that tie in its order, as two jobs in one year do, so its values depend on how "
-            "the file is sorted. Break the ties with more columns in order by, or keep one row of each. data.main_job "
-            "does that for the later keys, but not for data.derive, which comes before it"
-        )
-
-
-def call(node: Node, values: Sequence[Value], reading: Reading) -> Value:
-    if function := _own_function(node):
-        return function(node, values, reading)
-    _doubt_order(node, values, reading)
-    name = _sql_name(node)
-    if name in _TAKES_NO_NUMBER and values and values[0].dtype.is_numeric():
-        raise Refusal(
-            f"has {node.written}, and {node.parts[0].written} is a number, not a date",
-            "Make a date of Stata's months with dofm(x), of its quarters with dofq(x), and of its days with "
-            "td(01jan1960) + x.",
-        )
-    if known := _TEMPLATES.get((node.text, len(values))):
-        return replace(by_sql(known[0], [value.as_number() for value in values]), period=known[1])
-    # An aggregate or a window depends on the rows, even if its arguments do not.
-    rows = reading.rows if name in AGGREGATES or (not _is_plain(node) and " OVER " in node.template) else None
-    if name not in _KEEPS_ITS_KIND or not values:
-        return by_sql(_template(node), values, rows)
-    first = values[0].as_number() if name in ("sum", "abs") else values[0]
-    operands = [first, *(value.in_days() for value in values[1:])]
-    if (levels := first.levels) and name in ("min", "max", "least", "greatest"):
-        count = 1 if name in ("min", "max") else len(operands)
-        operands[:count] = [Value(each.series.cast(levels)) for each in operands[:count]]
-        result = by_sql(_template(node), operands, rows)
-        return replace(result, series=result.series.cast(pl.String), levels=levels)
-    result = _same_kind(by_sql(_template(node), operands, rows), values)
-    return result.holding(result.series.fill_null(0)) if node.text == "total" else result
+"""Each function with the numbers of arguments that it takes. All look at one row at a time."""

@@ -1,54 +1,81 @@
 """Parses an expression into a tree.
 
-`&`, `|` and `||` each have two meanings and two ranks: between conditions they are and/or, and bind less tightly than
-comparisons; otherwise they are SQL's operators on bits and on text. No SQL parser allows for both, so this one is ours.
+No SQL parser knows Stata's `&`, `|` and `!`, or R's operators and their ranks, so this one is ours.
 It hands on to polars only templates that it has made itself, so no expression can reach a file or another table.
 """
 
+import re
 from collections.abc import Collection
 from dataclasses import replace
 
 from akmboot.panel.formulas.tokens import Refusal, Token, day_of, split
-from akmboot.panel.formulas.tree import AGGREGATES, LIKES, PATTERNS, Node
+from akmboot.panel.formulas.tree import AGGREGATES, LIKES, PATTERNS, Node, Role
 
-MAX_OPERATORS = 500
+MAX_OPERATORS, _MOST_IN_RANGES = 500, 100_000
 _ORDERINGS = ("<", "<=", ">", ">=")
 _COMPARISONS = {"=": "=", "==": "=", "<>": "<>", "!=": "<>", "~=": "<>"} | {sign: sign for sign in _ORDERINGS}
 _OR, _AND, _NOT, _IS, _LIKE, _COMPARE = 5, 10, 15, 18, 19, 20
-_RANGE, _ADD, _MULTIPLY, _POWER, _BANG = 28, 30, 40, 45, 46
+_RANGE, _ADD, _MULTIPLY, _OF_R, _POWER, _BANG = 28, 30, 40, 42, 45, 46
 _RANKS = {
     **{"or": _OR, "|": _OR, "||": _OR, "and": _AND, "&": _AND, "&&": _AND, "is": _IS, "xor": 24},
     **dict.fromkeys(LIKES, _LIKE),
     **dict.fromkeys((*_COMPARISONS, *PATTERNS, "between", "in", "%in%"), _COMPARE),
     **dict.fromkeys(("->", "->>", "#>", "#>>"), 21),
     **dict.fromkeys("+-", _ADD),
-    **dict.fromkeys(("*", "/", "//", "%", "%%", "%/%"), _MULTIPLY),
+    **dict.fromkeys(("*", "/", "//", "%"), _MULTIPLY),
+    **dict.fromkeys(("%%", "%/%"), _OF_R),
     **{"^": _POWER, "**": _POWER, "::": 50, "[": 50, ".": 50},
 }
-_SQL_RANKS = {"|": 21, "&": 23, "||": _MULTIPLY}
-_RANKS_ABOVE_WORDS = {"|": 16, "&": 17}
+_NAMED_ARGUMENTS = {"round": "digits", "as.date": "format"}
 _UNITS = ("year", "quarter", "month", "week", "day", "hour", "minute", "second", "millisecond", "microsecond")
 _NO_TABLES = "It can use only the data's own columns: merge other files into the data first."
 
 
-def _within(node: Node, partition: str, columns: list[Node]) -> Node:
+def _within(argument: Node, partition: str, columns: list[Node]) -> Node:
     """Gives a window's partition to the aggregates inside its function, as in max(y - min(y)) over (...)."""
-    if " OVER " in node.template:
-        return node
-    node = replace(node, parts=tuple(_within(part, partition, columns) for part in node.parts))
-    if node.kind == "call" and node.text in AGGREGATES and len(node.parts) <= 1:
-        return replace(node, parts=(*node.parts, *columns), template=f"{node.template} OVER ({partition})")
-    return node
+    rebuilt: dict[Node, Node] = {}
+    for node in argument.from_leaves():
+        parts = tuple(rebuilt[part] for part in node.parts)
+        if node.has_window:
+            rebuilt[node] = node
+        elif node.kind == "call" and node.text in AGGREGATES and node.roles.count("argument") <= 1:
+            added: list[Role] = ["partition" for _ in columns]
+            template = f"{node.template} OVER ({partition})"
+            rebuilt[node] = replace(node, parts=(*parts, *columns), roles=(*node.roles, *added), template=template)
+        else:
+            rebuilt[node] = replace(node, parts=parts)
+    return rebuilt[argument]
 
 
-class Parser:
-    """`as_in_sql` holds the places of those `&`, `|` and `||` that do not join conditions."""
+def neighbours(join: Node) -> tuple[Node, Node]:
+    """Returns what stands on either side of an and/or, up to the next and, or, not or bracket."""
+    left, right = join.parts
+    while not left.bracketed and (left.at >= 0 or (left.kind, left.text) == ("not", "not")):
+        left = left.parts[-1]
+    while not right.bracketed and right.at >= 0:
+        right = right.parts[0]
+    return left, right
 
-    def __init__(self, source: str, as_in_sql: Collection[int], *, above_words: bool = False) -> None:
+
+def parse(source: str) -> Node:
+    """Returns the expression's tree. Between two conditions `||` is R's "or"; anywhere else it joins text."""
+    tree = _Parser(source, ()).parse()
+    bars = (node for node in tree.from_leaves() if (node.kind, node.text) == ("logic", "||"))
+    joining_text = {bar.at for bar in bars if not all(side.is_condition for side in neighbours(bar))}
+    return _Parser(source, joining_text).parse() if joining_text else tree
+
+
+class _Parser:
+    """`joining_text` holds the places of those `||` that do not join conditions."""
+
+    def __init__(self, source: str, joining_text: Collection[int]) -> None:
         self._source, self._tokens, self._place = source, split(source), 0
-        self._as_in_sql, self._ranks = as_in_sql, _RANKS | (_RANKS_ABOVE_WORDS if above_words else {})
-        counted = (token.spelling in (*_RANKS, "(", "when") for token in self._tokens)
-        if sum(counted) - sum(token.spelling in ("in", "between", ".", "[") for token in self._tokens) > MAX_OPERATORS:
+        self._joining_text = joining_text
+        self._operators = self._in_ranges = 0
+
+    def _count_operator(self) -> None:
+        self._operators += 1
+        if self._operators > MAX_OPERATORS:
             raise Refusal(f"has more than {MAX_OPERATORS} operators", "Use in (...), or split it up.")
 
     def parse(self) -> Node:
@@ -87,17 +114,19 @@ class Parser:
             return Refusal(cause, "Name the column in each comparison, as in age >= 20 & age <= 60.")
         return Refusal(cause)
 
-    def _expression(self, above: int = 0, *, as_in_sql: bool = False) -> Node:
-        """Parses as far as the operators rank above `above`. `as_in_sql` says that no condition can stand here."""
+    def _expression(self, above: int = 0, *, is_value: bool = False) -> Node:
+        """Parses as far as the operators rank above `above`. `is_value` says that no condition can stand here."""
         start = self._peek().start
         node = self._operand()
         while True:
             node = replace(node, written=self._source[start : self._peek(-1).end])
             negated = self._peek().spelling == "not"
             token = self._peek(negated)
-            ranks = self._ranks | _SQL_RANKS if as_in_sql or token.start in self._as_in_sql else self._ranks
-            if (rank := ranks.get(token.spelling, 0)) <= above:
+            joins_text = token.spelling == "||" and (is_value or token.start in self._joining_text)
+            rank = _MULTIPLY if joins_text else _RANKS.get(token.spelling, 0)
+            if rank <= above:
                 return node
+            self._count_operator()
             if negated and token.spelling not in ("in", "between", *LIKES):
                 raise self._unexpected()
             self._place += 1 + negated
@@ -109,24 +138,25 @@ class Parser:
         if rank < _IS:
             return Node("logic", sign, (left, self._expression(rank)), at=token.start)
         if rank in (_IS, _LIKE, _COMPARE) and left.kind == "not" and left.text == "!" and not left.bracketed:
-            # Stata negates the first operand, and R the whole comparison. Only Stata's signs can mean either.
-            whole = Node("not", "not", (inner := self._operation(left.parts[0], token, rank),))
-            if sign not in _COMPARISONS:
-                return whole
-            return Node("call", "!", (replace(inner, parts=(left, inner.parts[1])), whole))
+            return self._after_negation(left.parts[0], token, rank)
         if sign in _COMPARISONS:
             return self._comparison(left, _COMPARISONS[sign])
         if sign == "between":
-            low = self._expression(_COMPARE, as_in_sql=True)
+            low = self._expression(_COMPARE, is_value=True)
             self._expect("and")
             both = Node("compare", ">=", (left, low)), Node("compare", "<=", (left, self._expression(_COMPARE)))
             return Node("logic", "and", both)
+        if sign == "%in%" and left.kind == "arithmetic" and left.text in ("+", "-", "*", "/") and not left.bracketed:
+            raise Refusal(
+                f"has {left.shown} %in% ..., which in R asks only about {left.parts[1].shown}",
+                f"Write ({left.shown}) %in% ...",
+            )
         if sign in ("in", "%in%"):
             return Node("in", sign, (left, *self._members(sign)))
         if sign == "is":
             return self._test(left)
         if sign == "::":
-            return Node("call", "cast", (left,), f"CAST({{}} AS {self._type()})")
+            return Node("call", "cast", (left,), f"CAST({{}} AS {self._type()})", roles=("argument",))
         if sign == ".":
             if (left.kind != "column" and left.text != ".") or self._peek().kind not in ("word", "name"):
                 raise self._unexpected()
@@ -137,9 +167,24 @@ class Parser:
             return Node("sql", "[", (left, index), "{}[{}]")
         if rank == _POWER and left.kind == "arithmetic" and left.text == "^" and not left.bracketed:
             raise Refusal("has a power of a power, which Stata and R read differently", "Write (a^b)^c or a^(b^c).")
-        if rank in (_ADD, _MULTIPLY, _POWER) and sign != "||":
+        if rank in (_ADD, _MULTIPLY, _OF_R, _POWER) and sign != "||":
             return Node("arithmetic", "^" if rank == _POWER else sign, (left, self._expression(rank)))
         return Node("sql", sign, (left, self._expression(rank)), f"{{}} {sign} {{}}")
+
+    def _after_negation(self, operand: Node, token: Token, rank: int) -> Node:
+        """Parses the rest of !x > 1, in which Stata negates x and R the whole comparison."""
+        test = self._operation(operand, token, rank)
+        if token.spelling not in _COMPARISONS:  # Stata does not have it.
+            return Node("not", "not", (test,))
+        other = test.parts[1]
+        if test.text not in ("=", "<>") or other.text not in ("0", "1") or other.kind != "literal":
+            rest = f"{token.text} {other.shown}"
+            raise Refusal(
+                f"has !{operand.shown} {rest}, in which Stata negates {operand.shown} alone and R the whole comparison",
+                f"Write !({operand.shown} {rest}), or (!{operand.shown}) {rest}.",
+            )
+        dummy = Node("call", "negated dummy", (operand,), roles=("argument",))  # On a dummy, the two agree.
+        return replace(test, parts=(dummy, other))
 
     def _comparison(self, left: Node, sign: str) -> Node:
         if (quantifier := self._peek().spelling) in ("any", "all") and self._peek(1).spelling == "(":
@@ -150,7 +195,7 @@ class Parser:
         if left.bracketed or last.kind != "compare" or sign not in _ORDERINGS:
             return Node("compare", sign, (left, right))
         if last.text[0] != sign[0] or last.text == "<>":
-            raise Refusal(f"chains comparisons after {left.written}", "Join them with &, as in a < b & b < c.")
+            raise Refusal(f"chains comparisons after {left.shown}", "Join them with &, as in a < b & b < c.")
         return Node("logic", "chain", (left, Node("compare", sign, (last.parts[1], right))))
 
     def _members(self, sign: str) -> list[Node]:
@@ -169,11 +214,15 @@ class Parser:
         first = self._expression(above)
         if not self._passes(":"):
             return [first]
-        ends = [end.written.rstrip("L") for end in (first, self._expression(_RANGE))]
-        if not all(end.removeprefix("-").isdecimal() for end in ends) or abs(int(ends[1]) - int(ends[0])) > 10_000:
-            raise Refusal(f"has the range {':'.join(ends)}", "Write inrange(x, low, high).")
-        low, high = sorted(map(int, ends))
-        return [Node("literal", str(number)) for number in range(low, high + 1)]
+        ends = [first, self._expression(_RANGE)]
+        refusal = Refusal(f"has the range {ends[0].shown}:{ends[1].shown}", "Write inrange(x, low, high).")
+        if not all(end.kind == "literal" and re.fullmatch(r"-?\d{1,18}", end.text) for end in ends):
+            raise refusal
+        low, high = sorted(int(end.text) for end in ends)
+        self._in_ranges += high - low
+        if self._in_ranges > _MOST_IN_RANGES:
+            raise refusal
+        return [Node("literal", str(number), written=str(number)) for number in range(low, high + 1)]
 
     def _test(self, left: Node) -> Node:
         verb = "IS NOT" if self._passes("not") else "IS"
@@ -239,7 +288,10 @@ class Parser:
                 )
             return Node("missing", "NULL")
         if word in ("-", "+"):
-            return Node("arithmetic", word, (Node("literal", "0"), self._expression(_MULTIPLY)))
+            operand = self._expression(_OF_R)
+            if following.kind == "number" and operand.kind == "literal":
+                return Node("literal", word.strip("+") + operand.text)
+            return Node("call", f"unary {word}", (operand,), roles=("argument",))
         if word in ("!", "~", "not"):
             return Node("not", "not" if word == "not" else "!", (self._expression(_NOT if word == "not" else _BANG),))
         if word == "[" or (word == "array" and self._passes("[")):
@@ -265,6 +317,7 @@ class Parser:
     def _case(self) -> Node:
         subject, parts = None if self._peek().spelling == "when" else self._expression(), []
         while self._passes("when"):
+            self._count_operator()
             test = self._expression()
             self._expect("then")
             parts += [Node("compare", "=", (subject, test)) if subject else test, self._expression()]
@@ -272,7 +325,7 @@ class Parser:
             raise self._unexpected()
         parts.append(self._expression() if self._passes("else") else Node("literal", "NULL"))
         self._expect("end")
-        return Node("call", "case", tuple(parts))
+        return Node("call", "case", tuple(parts), roles=tuple("argument" for _ in parts))
 
     def _items(self, parts: list[Node], closing: str = ")", above: int = 0) -> str:
         """Parses expressions and SQL's words between them up to the closing bracket, and returns their template."""
@@ -286,7 +339,7 @@ class Parser:
                 while self._peek().kind in ("word", "number"):
                     words.append(self._take().text)
             elif wants_item:
-                parts.append(self._expression(above, as_in_sql=above > 0))
+                parts.append(self._expression(above, is_value=above > 0))
                 words, wants_item = [*words, "{}"], False
             elif self._passes("as"):
                 words.append(f"AS {self._type()}")
@@ -307,8 +360,13 @@ class Parser:
         if is_keyword or (name == "extract" and self._peek().kind in ("word", "text")):
             lead = self._take().text.replace("{", "").replace("}", "") + " FROM" * self._passes("from")
         template = f"{name}({lead} {self._items(parts, above=_COMPARE * (name == 'position'))})"
+        if len(parts) == 2 and parts[1].text == "=" and parts[1].parts[0].text == _NAMED_ARGUMENTS.get(name):
+            name = f"{name} with {_NAMED_ARGUMENTS[name]}"
+            parts[1] = parts[1].parts[1]
+        roles: list[Role] = ["argument" for _ in parts]
         if self._passes("filter", "(", "where"):
             template += f" FILTER (WHERE {self._items(parts)})"
+            roles += ["filter" for _ in parts[len(roles) :]]
         if self._passes("over", "("):
             columns: list[Node] = []
             if self._passes("partition", "by"):
@@ -317,5 +375,7 @@ class Parser:
                     columns.append(self._expression())
             partition = f"PARTITION BY {', '.join(['{}'] * len(columns))}" if columns else ""
             parts = [*(_within(part, partition, columns) for part in parts), *columns]
+            roles += ["partition" for _ in columns]
             template += f" OVER ({partition} {self._items(parts)})"
-        return Node("call", name, tuple(parts), template)
+            roles += ["order" for _ in parts[len(roles) :]]
+        return Node("call", name, tuple(parts), template, roles=tuple(roles))

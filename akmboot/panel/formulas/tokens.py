@@ -4,12 +4,14 @@ import re
 from datetime import date
 from typing import NamedTuple
 
-from akmboot.errors import ConfigError
+from akmboot.errors import AkmbootError, ConfigError, DataError
 
 REMEDY = "Write it like ln(pay / hours), or like sector == 'private' & age >= 20."
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _KINDS = {
-    "space": r"\s+|--[^\n]*|/\*.*?\*/",
+    # YAML may join lines, so a comment that looks like more of the expression is not taken for one.
+    "space": r"\s+|/\*.*?\*/|(?<!\S)-- (?![^\n]*\b(?:and|or)\b)[^\W\d][\w ,.:']*(?=\n|$)",
+    "minus_minus": "--",
     "text": r"[exb]?'(?:[^']|'')*'",
     "name": r'"(?:[^"]|"")*"|`[^`\']*`',
     "day": rf"\d{{1,2}}(?:{'|'.join(_MONTHS)})\d{{4}}\b",
@@ -43,8 +45,15 @@ class Refusal(Exception):
     def __init__(self, cause: str, remedy: str = REMEDY) -> None:
         super().__init__(cause, remedy)
 
-    def of(self, key: str) -> ConfigError:
+    def of(self, key: str) -> AkmbootError:
         return ConfigError(f"{key} {self.args[0]}.", self.args[1])
+
+
+class BadValues(Refusal):
+    """An expression cannot be used on these data."""
+
+    def of(self, key: str) -> AkmbootError:
+        return DataError(f"{key} {self.args[0]}.", self.args[1])
 
 
 def split(source: str) -> list[Token]:
@@ -55,6 +64,11 @@ def split(source: str) -> list[Token]:
             hints = {"`": "Stata's macros are not filled in: use --set.", "$": "Name a column alone, as in age >= 20."}
             hints |= dict.fromkeys("'\"‘’“”", "Put text between two plain single quotes.")
             raise Refusal(f"cannot be read from {source[at : at + 20]!r} on", hints.get(source[at], REMEDY))
+        if found.lastgroup == "minus_minus":
+            raise Refusal(
+                "has --, which is two minus signs in Stata and R, and starts a comment in SQL",
+                "Write x - (-1), or /* a comment */.",
+            )
         if found.lastgroup != "space":
             tokens.append(Token(str(found.lastgroup), found[0], at))
         at = found.end()

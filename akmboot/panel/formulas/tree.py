@@ -7,6 +7,8 @@ from typing import Literal
 Kind = Literal["column", "literal", "period", "missing", "logic", "not", "compare", "in", "arithmetic", "call", "sql"]
 """`missing` is Stata's point, and `sql` is an operation that is left to polars as it is."""
 
+Role = Literal["argument", "filter", "partition", "order"]
+
 AGGREGATES = (
     "avg",
     "count",
@@ -25,7 +27,11 @@ AGGREGATES = (
 PATTERNS = ("~", "~*", "!~", "!~*", "~~", "~~*", "!~~", "!~~*", "^@", "<=>")
 LIKES = ("like", "ilike", "rlike", "regexp")
 _SQL_TESTS = ("is", *LIKES, *PATTERNS)
-_TESTS = ("!", "missing", "mi", "is.na", "is.finite", "inrange", "inlist", "between", "regexm", "regexp_like")
+_TESTS = (
+    *("missing", "mi", "is.na", "is.finite", "inrange", "inlist", "between", "regexm", "regexp_like"),
+    *("startswith", "endswith", "starts_with", "ends_with"),
+)
+_SHOWN = 80
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,15 +47,30 @@ class Node:
     at: int = -1
     """Where its operator stands in the expression."""
     bracketed: bool = False
+    roles: tuple[Role, ...] = ()
+    """What each part of a call is."""
+
+    @property
+    def shown(self) -> str:
+        """The stretch that it stands for, short enough for a message."""
+        return self.written if len(self.written) <= _SHOWN else f"{self.written[:_SHOWN]}..."
+
+    @property
+    def has_window(self) -> bool:
+        return " OVER " in self.template
 
     def from_leaves(self) -> Iterator["Node"]:
-        """Yields each node after its parts, without recursion, since a sum of many terms is a deep tree."""
-        waiting = [(self, False)]
+        """Yields each node once, after its parts. Nodes share parts, as the two sides of `between` share its subject.
+
+        There is no recursion, since a sum of many terms is a deep tree.
+        """
+        waiting, seen = [(self, False)], set()
         while waiting:
             node, is_ready = waiting.pop()
             if is_ready:
                 yield node
-            else:
+            elif node not in seen:
+                seen.add(node)
                 waiting += [(node, True), *((part, False) for part in reversed(node.parts))]
 
     @property

@@ -2,17 +2,32 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
 from typing import Any
 
 import polars as pl
 
+from akmboot.panel.accept import Doubts
+from akmboot.panel.dates import DateStyle
+from akmboot.panel.formulas.tree import Node
 from akmboot.panel.periods import Period
-from akmboot.panel.table import Span
+from akmboot.panel.table import Traits
 
-_UNITS_A_DAY: dict[Any, int] = {"ms": 86_400_000, "us": 86_400_000_000, "ns": 86_400_000_000_000}
+_NOWHERE = Node("literal", "", written="a value")
+
+
+@dataclass(frozen=True)
+class Context:
+    """Holds what an operation may need beside its operands."""
+
+    key: str
+    rows: int
+    locate: Callable[[int], str]
+    date_style: DateStyle
+    doubts: Doubts
+    identifying: frozenset[str]
 
 
 @dataclass(frozen=True)
@@ -22,15 +37,21 @@ class Value:
     is_constant: bool = False
     sql: str | None = None
     """A literal as it was written."""
-    span: Span | None = None
+    traits: Traits = field(default_factory=Traits)
     period: Period | None = None
     labels: Mapping[Any, str] = field(default_factory=dict)
     levels: pl.Enum | None = None
     """The order of text that came as ordered categories."""
+    node: Node = _NOWHERE
+    """The part of the expression that it is the value of."""
 
     @property
     def dtype(self) -> pl.DataType:
         return self.series.dtype
+
+    @property
+    def shown(self) -> str:
+        return self.node.shown
 
     @property
     def constant(self) -> Any:
@@ -38,43 +59,32 @@ class Value:
         return self.series[0] if self.is_constant else None
 
     @property
+    def expr(self) -> pl.Expr:
+        return pl.lit(self.series).first() if self.is_constant else pl.lit(self.series)
+
+    @property
+    def is_text(self) -> bool:
+        return self.dtype == pl.String
+
+    @property
+    def is_number(self) -> bool:
+        return self.dtype.is_numeric() or self.dtype == pl.Boolean
+
+    @property
     def is_time(self) -> bool:
         return self.dtype in (pl.Date, pl.Datetime)
 
     @property
     def is_dummy(self) -> bool:
-        return self.dtype.is_numeric() and ((self.series == 0) | (self.series == 1)).all()
+        return self.dtype == pl.Boolean or (self.is_number and ((self.series == 0) | (self.series == 1)).all())
 
     def holding(self, series: pl.Series) -> "Value":
         """Returns a value of the same kind with other content."""
         return replace(self, series=series, sql=None)
 
-    def in_days(self) -> "Value":
-        """Returns a duration as a number of days, and anything else as it is."""
-        if not isinstance(self.dtype, pl.Duration):
-            return self
-        if self.sql and self.constant is None:
-            raise pl.exceptions.InvalidOperationError("months and years can only be added to a date, or taken from one")
-        per_day = _UNITS_A_DAY[self.dtype.time_unit]
-        ticks = self.series.cast(pl.Int64)
-        days = ticks // per_day if (ticks % per_day == 0).all() else ticks / per_day
-        return Value(days, self.is_constant, span=Span(per_day))
-
-    def in_ticks(self) -> "Value":
-        """Returns a span as the count of milli-, micro- or nanoseconds that polars keeps for it."""
-        assert self.span is not None
-        ticks = self.series * self.span.per_day
-        return Value(ticks.round().cast(pl.Int64, strict=False) if ticks.dtype.is_float() else ticks, self.is_constant)
-
-    def as_duration(self) -> "Value":
-        unit = next(unit for unit, per_day in _UNITS_A_DAY.items() if self.span == Span(per_day))
-        return Value(self.in_ticks().series.cast(pl.Duration(unit)), self.is_constant)
-
-    def as_number(self) -> "Value":
-        """Returns truth values and narrow integers in 64 bits, since 100 * 100 is 16 in eight."""
-        if self.dtype in (pl.Boolean, pl.Null) or (self.dtype.is_integer() and self.dtype not in (pl.Int64, pl.Int128)):
-            return self.holding(self.series.cast(pl.Int128 if self.dtype == pl.UInt64 else pl.Int64))
-        return self.holding(self.series.cast(pl.Float64)) if self.dtype == pl.Float32 else self
+    def turned_into(self, series: pl.Series) -> "Value":
+        """Returns the same part of the expression in another type."""
+        return Value(series, self.is_constant, node=self.node)
 
     def as_literal(self) -> str | None:
         """Returns a constant as SQL, where SQL has a literal for it."""
@@ -95,21 +105,29 @@ def constant(value: Any) -> Value:
 
 
 def literal(sql: str) -> Value:
-    if sql.isdecimal() and int(sql) < 2**63:  # Long lists of codes are common, and polars takes a while for each.
-        return Value(pl.Series([int(sql)], dtype=pl.Int32 if int(sql) < 2**31 else pl.Int64), True, sql)
-    try:
-        return Value(pl.select(pl.sql_expr(sql)).to_series(), True, sql)
-    except pl.exceptions.PolarsError:
-        if not sql.startswith("INTERVAL"):
-            raise
+    """Numbers and text are made here, since lists of thousands are common and polars takes a while for each."""
+    if re.fullmatch(r"-?\d{1,38}", sql):
+        return Value(pl.Series([int(sql)], dtype=pl.Int64 if abs(int(sql)) < 2**63 else pl.Int128), is_constant=True)
+    if re.fullmatch(r"-?[\d.]+(e[-+]?\d+)?", sql):
+        return constant(float(sql))
+    if sql.startswith("'"):
+        return constant(sql[1:-1].replace("''", "'"))
+    if re.match(r"INTERVAL .*(y|mo|q)", sql.lower().replace("day", "").replace("interval", "INTERVAL")):
         return Value(pl.Series([None], dtype=pl.Duration), True, sql)  # Months have a length only beside a date.
+    return Value(pl.select(pl.sql_expr(sql)).to_series(), True, sql)
+
+
+def in_days(duration: pl.Series) -> pl.Series:
+    return duration.dt.total_microseconds() / 86_400_000_000
 
 
 def computed(result: pl.Series | pl.Expr, operands: Sequence[Value]) -> Value:
-    """Returns an operation's result, which is constant if all its operands are."""
+    """Returns an operation's result, which is constant if all its operands are. A duration becomes days."""
     series = pl.select(result).to_series() if isinstance(result, pl.Expr) else result
-    series = series.fill_nan(None) if series.dtype.is_float() else series
-    return Value(series, all(operand.is_constant for operand in operands)).in_days()
+    is_constant = all(operand.is_constant for operand in operands)
+    if series.dtype == pl.Duration:
+        return Value(in_days(series), is_constant, traits=Traits(is_span=True))
+    return Value(series.fill_nan(None) if series.dtype.is_float() else series, is_constant)
 
 
 _PLAIN_SHIFT = re.compile(
@@ -148,8 +166,3 @@ def by_sql(template: str, operands: Sequence[Value], rows: int | None = None) ->
         result = frame.with_columns(result=pl.sql_expr(sql))["result"]
     value = computed(result, operands)
     return replace(value, is_constant=False) if rows else value
-
-
-def days_later(start: Value, days: Value) -> Value:
-    whole = days.series.floor() if days.dtype.is_float() else days.series
-    return computed((start.series.cast(pl.Int64) + whole.cast(pl.Int64, strict=False)).cast(pl.Date), [start, days])

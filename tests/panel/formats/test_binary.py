@@ -2,7 +2,7 @@
 
 import struct
 import zipfile
-from datetime import datetime
+from datetime import datetime, timedelta
 from pathlib import Path
 
 import numpy as np
@@ -16,9 +16,8 @@ from pyarrow import feather, parquet
 
 from akmboot import ConfigError, DataError
 from akmboot.config.schema import FileOptions
-from akmboot.execution.runtime import Runtime
 from akmboot.panel.formats import statistical
-from tests.panels import SECTIONS, all_moments, assert_same, read_file, run, run_file
+from tests.panels import SECTIONS, all_moments, assert_same, read_file, run, run_file, stops_for
 
 NAMES = ["worker", "firm", "y", "label"]
 
@@ -104,11 +103,70 @@ def test_labels_must_agree_across_files(panel, tmp_path):
         run_file(tmp_path / "*.dta")
 
 
-@pytest.mark.parametrize(("offset", "warned"), [(2**23, False), (2**25, True)])
-def test_a_float32_identifier_that_cannot_be_exact_gets_a_warning(panel, tmp_path, offset, warned):
-    WRITERS["dta"](panel.with_columns((pl.col("worker") + offset).cast(pl.Float32)), path := tmp_path / "panel.dta")
-    read_file(path, NAMES[:3], runtime := Runtime.silent())
-    assert ["'worker' is a Float32" in warning for warning in runtime.warnings] == [True] * warned
+def test_a_float32_identifier_that_cannot_be_exact_stops_the_run(panel, clean, tmp_path):
+    WRITERS["dta"](panel.with_columns((pl.col("worker") + 2**23).cast(pl.Float32)), path := tmp_path / "panel.dta")
+    assert_same(run_file(path), clean)
+    WRITERS["dta"](panel.with_columns((pl.col("worker") + 2**25).cast(pl.Float32)), path)
+    with stops_for("lost_digits"):
+        run_file(path)
+
+
+@pytest.mark.parametrize(
+    ("keys", "text", "meant"),
+    [
+        ({"decimal": "comma"}, "1.250,5", 1250.5),
+        ({"thousands": "point"}, "1.250", 1250),
+        ({}, "2,5", 2.5),
+        ({"decimal": "comma", "missing": [-99]}, -99, None),
+    ],
+)
+def test_a_sheet_s_numbers_are_not_read_again_as_text(tmp_path, keys, text, meant):
+    path = write_sheets(tmp_path / "panel.xlsx", data=[NAMES[:3], (1, 2, 19.125), (1, 2, text), (1, 2, 1234.5)])
+    assert read_file(path, NAMES[:3], **keys)["y"].to_list() == [19.125, meant, 1234.5]
+
+
+def test_a_sheet_s_dates_beside_some_that_were_typed_as_text(tmp_path):
+    with xlsxwriter.Workbook(path := tmp_path / "panel.xlsx", {"default_date_format": "dd.mm.yyyy"}) as book:
+        sheet = book.add_worksheet()
+        for number, row in enumerate([NAMES, *[(1, 2, 3.5, datetime(2010, 2, 1))] * 20, (1, 2, 3.5, "01.02.2010")]):
+            sheet.write_row(number, 0, row)
+    with pytest.raises(DataError, match=r"first in row 22 .*data\.date_format"):
+        read_file(path, NAMES)
+    assert read_file(path, NAMES, date_format="%d.%m.%Y")["label"].dt.to_string("%F").to_list() == ["2010-02-01"] * 21
+
+
+def test_what_excel_has_cut_off_stops_the_run(tmp_path, monkeypatch):
+    path = write_sheets(tmp_path / "panel.xlsx", data=[NAMES[:3], (1234567890123450, 2, 3.5), (1, 2, 3.5)])
+    with stops_for("lost_digits"):
+        read_file(path, NAMES[:3])
+    monkeypatch.setattr("akmboot.panel.formats.excel.ROWS_OF_A_SHEET", 3)
+    with stops_for("full_sheet"):
+        read_file(path, NAMES[:3], accept="lost_digits")
+    assert read_file(path, NAMES[:3], accept=["lost_digits", "full_sheet"]).height == 2
+
+
+@pytest.mark.parametrize(("encoding", "word"), [("euc-kr", "서울"), ("shift-jis", "東京"), ("koi8-r", "Омск")])
+def test_an_spss_file_in_the_encoding_that_the_config_names(tmp_path, encoding, word):
+    stand_in = "x" * len(word.encode(encoding))
+    table = pl.DataFrame([(1, 2, 3.5, stand_in)], NAMES, orient="row")
+    pyreadstat.write_sav(table.to_pandas(), str(path := tmp_path / "panel.sav"))
+    path.write_bytes(path.read_bytes().replace(stand_in.encode(), word.encode(encoding)))
+    assert read_file(path, NAMES, encoding=encoding)[NAMES[3]].to_list() == [word]
+
+
+@pytest.mark.parametrize("kind", ["parquet", "arrow", "stream"])
+@pytest.mark.parametrize("zone", ["+05:30", "-03:30", "Asia/Kolkata"])
+def test_a_time_with_a_zone_is_the_local_time(tmp_path, kind, zone):
+    hours = -3.5 if zone.startswith("-") else 5.5
+    stamps = pa.array([datetime(2020, 1, 1) - timedelta(hours=hours)], pa.timestamp("us")).cast(
+        pa.timestamp("us", zone)
+    )
+    table, path = pa.table([[1], [2], [3.5], stamps], NAMES), tmp_path / f"panel.{kind.replace('stream', 'arrow')}"
+    opener = {"parquet": parquet.ParquetWriter, "arrow": pa.ipc.new_file, "stream": pa.ipc.new_stream}[kind]
+    with opener(str(path), table.schema) as file:
+        file.write_table(table)
+    assert read_file(path, NAMES[:3]).rows() == [(1, 2, 3.5)]
+    assert read_file(path, NAMES).rows() == [(1, 2, 3.5, datetime(2020, 1, 1))]
 
 
 def test_a_sheet_s_cells_are_not_altered(tmp_path):
@@ -127,8 +185,9 @@ def test_text_in_a_sheet_is_found_by_its_row(tmp_path):
         run_file(path, controls={}, groups={})
 
 
-def test_two_likely_sheets_need_a_choice(tmp_path):
-    path = write_sheets(tmp_path / "panel.xlsx", old=[NAMES, (1, 2, 3, 4)], new=[NAMES, (5, 6, 7, 8)])
+@pytest.mark.parametrize("header", [NAMES, [*NAMES[:3], "renamed"]])
+def test_two_likely_sheets_need_a_choice(tmp_path, header):
+    path = write_sheets(tmp_path / "panel.xlsx", old=[header, (1, 2, 3, 4)], new=[NAMES, (5, 6, 7, 8)])
     with pytest.raises(DataError, match=r"Set data\.sheet to old or new"):
         read_file(path, NAMES)
     with pytest.raises(ConfigError, match="Did you mean 'new'"):
@@ -145,7 +204,7 @@ def test_an_spss_file_that_does_not_count_its_rows(panel, clean, tmp_path, monke
     content[80:84], content[second_count : second_count + 8] = b"\xff" * 4, b"\xff" * 8
     path.write_bytes(content)
     assert_same(result := run_file(path), clean)
-    assert "does not say how many rows" in result.info["warnings"][0]
+    assert "does not say how many rows" in result.info["notes"][0]
 
 
 def test_spss_dates_are_those_that_pyreadstat_finds(tmp_path):

@@ -86,7 +86,7 @@ def test_every_cell_is_what_was_written_and_what_other_readers_find(tmp_path, mo
                 assert frame[column.name].to_list() == list(map(plain, other[column.name]))
         labels = source.value_labels(source.names.index("b"))
         assert labels == {-3: "".join(SYLLABLES[encoding][:2]), 7: "seven"}
-        assert bool(source.warnings) == (encoding == "cp1252")
+        assert bool(source.notes) == (encoding == "cp1252")
 
 
 @pytest.mark.parametrize("order", "<>")
@@ -142,7 +142,7 @@ def test_times_of_day_leap_seconds_and_what_cannot_be_a_date(tmp_path):
         "day": [date(1960, 1, 1), date(1959, 12, 31), date(9999, 12, 31)],
         "id": [1e15, 2, 3],
     }
-    assert ["'id' has the format of a date" in warning for warning in source.warnings] == [True]
+    assert ["'id' has the format of a date" in warning for warning in source.notes] == [True]
 
 
 @pytest.mark.parametrize(
@@ -165,13 +165,15 @@ def test_periods_keep_their_numbers_and_name_their_groups(panel, tmp_path, lette
 
 
 def test_old_bytes_in_a_new_file_are_neither_merged_nor_split(tmp_path):
-    towns = ["Köln".encode("latin-1"), "Käln".encode("latin-1"), "Köln".encode(), b"K\x81ln", b"K\x8dln", b"Bonn  "]
+    towns = ["Köln".encode("latin-1"), "Käln".encode("latin-1"), "Köln".encode(), b"Bonn  "]
     (path := tmp_path / "file.dta").write_bytes(stata_bytes([Column("town", "str", towns)]))
     frame, source = read(path)
-    assert frame["town"].to_list() == ["Köln", "Käln", "Köln", "K\x81ln", "K\x8dln", "Bonn"]
-    assert "'town' is not UTF-8" in source.warnings[0]
+    assert frame["town"].to_list() == ["Köln", "Käln", "Köln", "Bonn"]
+    assert "'town' is not UTF-8" in source.notes[0]
+    path.write_bytes(stata_bytes([Column("town", "str", ["Köln".encode(), "Düren".encode("cp850")])]))
     with pytest.raises(DataError, match=r"not cp1252. Set data\.encoding"):
-        read(path, encoding="cp1252")
+        read(path)
+    assert read(path, encoding="cp850")[0]["town"].to_list() == ["Köln", "Düren"]
 
 
 def test_a_label_on_a_missing_value_names_no_group(panel, tmp_path):

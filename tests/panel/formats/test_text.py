@@ -2,7 +2,7 @@ import csv
 import gzip
 import io
 import re
-from datetime import date
+from datetime import date, datetime
 
 import numpy as np
 import polars as pl
@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from akmboot import AkmbootError, DataError
 from akmboot.execution.runtime import Runtime
 from akmboot.panel.formats import text
-from tests.panels import assert_same, read_file, run_file
+from tests.panels import assert_same, read_file, run_file, stops_for
 
 NAMES = ["worker", "firm", "y", "label"]
 
@@ -110,8 +110,72 @@ def test_dates_as_periods(panel, clean, file, form):
     assert result.controls["term"][0] == "year=2016-12-31"
 
 
+@pytest.mark.parametrize(
+    ("cell", "keys", "meant"),
+    [
+        ("31jan2013 08:30:00", {}, datetime(2013, 1, 31, 8, 30)),
+        ("31JAN2013:20:30:05.250", {}, datetime(2013, 1, 31, 20, 30, 5, 250_000)),
+        ("31JAN13:00:00:00", {"century": 2000}, date(2013, 1, 31)),
+        ("1/31/2013 12:05 AM", {}, datetime(2013, 1, 31, 0, 5)),
+        ("2013-01-31T23:30:00-05:00", {}, datetime(2013, 1, 31, 23, 30)),
+        ("20150131", {"date_format": "%Y%m%d"}, date(2015, 1, 31)),
+        ("1022015", {"date_format": "%d%m%Y"}, date(2015, 2, 1)),
+        ("01022015", {"date_format": "%d%m%Y"}, date(2015, 2, 1)),
+        ("201502", {"date_format": "%Y%m"}, date(2015, 2, 1)),
+        ("15JUN55", {"century": 1930}, date(1955, 6, 15)),
+        ("15.06.29", {"century": 1930, "date_format": "%d.%m.%y"}, date(2029, 6, 15)),
+        ("20150131", {}, 20150131),
+    ],
+)
+def test_dates_and_times_as_programs_export_them(file, cell, keys, meant):
+    path = file(f"worker,firm,y,label\n1,2,3,{cell}\n1,2,3,\n")
+    assert read_file(path, NAMES, **keys)["label"].to_list() == [meant, None]
+
+
+@pytest.mark.parametrize("bad", ["00.00.0000", "31.02.2013", "unknown", "13.01.13"])
+@pytest.mark.parametrize("line", [2, 40])
+def test_a_few_bad_dates_are_named_unless_they_are_listed_as_missing(file, bad, line):
+    days = [bad if number == line else "13.01.2013" for number in range(2, 50)]
+    path = file("worker,firm,y,label\n" + "".join(f"1,2,3,{day}\n" for day in days))
+    with pytest.raises(DataError, match=f"not a date like %d.%m.%Y in 1 of its rows, first in line {line} of"):
+        read_file(path, NAMES)
+    assert read_file(path, NAMES, missing=[bad])["label"].to_list() == [
+        None if day == bad else date(2013, 1, 13) for day in days
+    ]
+
+
+def test_a_year_of_two_digits_needs_its_century(file):
+    with pytest.raises(DataError, match=r"data\.century"):
+        read_file(file("worker,firm,y,label\n1,2,3,15JUN55\n"), NAMES)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16-le", "utf-16-be"])
+def test_the_first_accent_may_come_late(file, monkeypatch, encoding):
+    monkeypatch.setattr(text, "_HEAD_BYTES", 301)
+    monkeypatch.setattr(text, "_PIECE_BYTES", 301)
+    path = file(("worker,firm,y,label\n" + "1,2,3,a\n" * 200 + "1,2,3,café").encode(encoding))
+    assert read_file(path, NAMES)["label"][-1] == "café"
+
+
+def test_over_a_thousand_columns(file):
+    names = [*NAMES, *(f"x{number}" for number in range(1001))]
+    assert read_file(file(f"{','.join(names)}\n{'7,' * 1004}8\n"), names).row(0) == (*[7] * 1004, 8)
+
+
+@pytest.mark.parametrize("ending", ["", "\r\n"])
+def test_what_a_spreadsheet_has_cut_off_stops_the_run(file, monkeypatch, ending):
+    with stops_for("lost_digits"):
+        read_file(file("worker,firm,y\n1.23457E+15,2,3\n"), NAMES[:3])
+    # R writes a round number so, and its neighbours in full.
+    path = file(f"worker,firm,y\r\n1.23e+08,2,3\r\n123000001,2,3{ending}")
+    assert read_file(path, NAMES[:3]).height == 2
+    monkeypatch.setattr(text, "ROWS_OF_A_SHEET", 3)
+    with stops_for("full_sheet"):
+        read_file(path, NAMES[:3])
+
+
 def test_missing_markers_can_be_set(file):
-    path = file("worker,firm,y,label\n1,2,-99,NA\n1,2,3.5,\n")
+    path = file("worker,firm,y,label\n1,2,-99.0,NA\n1,2,3.5,\n")
     assert read_file(path, NAMES).rows() == [(1, 2, -99, None), (1, 2, 3.5, None)]
     assert read_file(path, NAMES, missing=[-99]).rows() == [(1, 2, None, "NA"), (1, 2, 3.5, None)]
 
@@ -154,12 +218,11 @@ def test_faults_are_named_and_values_are_not(file, content, message):
     [
         (b"worker,firm,y,label\n1,2,3,\xe9\n", "read as Windows-1252"),
         ("worker,firm,y,label\n1,2,3,a", "no line break"),
-        ("worker,firm,y,label\n1.23457E+15,2,3,a\n", "scientific notation"),
     ],
 )
-def test_doubts_are_raised(file, content, warning):
+def test_notes_are_made(file, content, warning):
     read_file(file(content), NAMES, runtime := Runtime.silent())
-    assert [warning in message for message in runtime.warnings] == [True]
+    assert [warning in message for message in runtime.notes] == [True]
 
 
 @pytest.mark.parametrize("separator", " \t,")
@@ -180,7 +243,12 @@ def test_padded_numbers_are_numbers_in_formulas(file, pay):
         return "".join(f"{worker};{firm};{pay.replace('33', f'{worker}{firm}')}\n" for firm in (1, 2))
 
     path = file("worker;firm;pay\n" + "".join(map(rows, range(1, 5))))
-    data = {"derive": {"y": "ln(pay)"}, "where": "pay < 4200", "drop_workers_where": "pay / 2 > 2000"}
+    data = {
+        "derive": {"w": "coalesce(pay, 1)", "y": "ln(w)"},
+        "weight": "w",
+        "where": "pay < 4200",
+        "drop_workers_where": "pay / 2 > 2000",
+    }
     result = run_file(path, data, controls={}, groups={})
     expected = np.log([1000 * worker + 100 * firm + 26.25 for worker in (1, 2, 3) for firm in (1, 2)])
     assert result.sample["outcome_mean"][-1] == pytest.approx(expected.mean(), rel=1e-12)
@@ -189,9 +257,17 @@ def test_padded_numbers_are_numbers_in_formulas(file, pay):
 @pytest.mark.parametrize("sample", [5, 100_000])
 @pytest.mark.parametrize("spelling", ["1e+05", "1E+05", "1.2e+07"])
 def test_r_s_scientific_identifiers_beside_plain_ones(panel, clean, file, monkeypatch, spelling, sample):
-    monkeypatch.setattr("akmboot.panel.doubts._SAMPLE", sample)
+    monkeypatch.setattr("akmboot.panel.spellings._SAMPLE", sample)
     firm = (pl.col("firm") + int(float(spelling))).cast(pl.String)
     firm = pl.when(pl.col("firm") == 0, pl.col("year") > 2016).then(pl.lit(spelling)).otherwise(firm)
     path = file(panel.with_columns(firm=firm).write_csv())
-    assert "'firm' spells 1 values in a second way" in run_file(path).info["warnings"][0]
+    with stops_for("spellings"):
+        run_file(path)
     assert_same(run_file(path, {"derive": {"firm": "real(firm)"}}), clean)
+
+
+@pytest.mark.parametrize("keys", [{}, {"decimal": "comma"}])
+def test_a_formula_names_the_cell_that_is_no_number_in_the_file_s_notation(file, keys):
+    path = file("worker;firm;pay\n1;2;3,5\n1;2;4,5\n1;2;k.A.\n")
+    with pytest.raises(DataError, match="in 1 of its rows, first in line 4 of"):
+        run_file(path, {"derive": {"y": "ln(pay)"}, **keys}, controls={}, groups={})

@@ -1,0 +1,83 @@
+"""The search of the prepared rows for what would make the numbers wrong. Each finding stops the run."""
+
+import re
+from collections.abc import Mapping, Sequence
+
+import polars as pl
+
+from akmboot.config.schema import DOUBTS, Config
+from akmboot.panel.accept import Doubts
+from akmboot.panel.columns import Columns
+from akmboot.panel.missing_codes import doubt_far_values, doubt_labelled_numbers
+from akmboot.panel.notation import require_numbers
+from akmboot.panel.order import doubt_period_order
+from akmboot.panel.panel import Panel
+from akmboot.panel.placeholders import Suspects, doubt_placeholders
+from akmboot.panel.seams import doubt_seams
+from akmboot.panel.spellings import doubt_digits, doubt_precisions, doubt_spellings
+from akmboot.panel.table import Table
+
+_UNORDERED_TEXT = (pl.String, pl.Categorical)
+
+
+def doubt_levels(levels: Sequence[pl.Series], doubts: Doubts) -> None:
+    """Takes the values of the columns of an identifier or of a level, with few repeats."""
+    for values in levels:
+        if values.dtype in _UNORDERED_TEXT:
+            doubt_spellings(values, doubts)
+        elif values.dtype == pl.Float64:
+            doubt_precisions(values, doubts)
+
+
+def doubt_columns(table: Table, config: Config, columns: Columns, later: set[str], doubts: Doubts) -> None:
+    """Examines whole columns. `later` are those that the stages after reading use."""
+    frame, models = table.frame, (config, *config.by_model.values())
+    identifying = {name for model in models for name in model.data.identifier_columns}
+    clusters = {name for model in models for name in model.cluster_columns}
+    for name in sorted(identifying & columns.derive.keys() | clusters):
+        doubt_digits(frame.parts[name], doubts)
+    for name in sorted(columns.numbers):
+        require_numbers(frame[name] if frame.dtype(name) == pl.String else frame.parts[name][0], table.locate)
+    for name in sorted(columns.labels.intersection([*later, config.data.period]) - identifying - clusters):
+        if frame.dtype(name) in (*_UNORDERED_TEXT, pl.Float64):
+            doubt_levels([values := frame.distinct(name)], doubts)
+            if values.dtype != pl.Float64 and (values.cast(pl.String) == ".").any():
+                doubts.note(
+                    f"The column '{name}' is a lone point in some rows, which counts as one of its values. If that is "
+                    "Stata's missing value as text, list it in data.missing."
+                )
+    period = config.data.period
+    if period and config.checks and config.checks.event_study and frame.dtype(period) in _UNORDERED_TEXT:
+        periods = frame.distinct(period).drop_nulls().cast(pl.String)
+        if periods.cast(pl.Float64, strict=False).has_nulls():  # Numbers in text are sorted as numbers.
+            doubt_period_order(periods, doubts)
+
+
+def doubt_rows(
+    panel: Panel,
+    before_main_job: Panel,
+    table: Table,
+    suspects: Mapping[tuple[str, ...], Suspects],
+    model: Config,
+    columns: Columns,
+    doubts: Doubts,
+) -> None:
+    """Examines the rows that one model is going to use, so that leaving out the bad ones is a remedy."""
+    data, frame = model.data, table.frame
+    if {*DOUBTS} <= {*data.accept}:
+        return
+    period = frame.parts[data.period] if data.period else None
+    for role, names, codes in (("worker", data.worker, panel.worker), ("firm", data.firm, panel.firm)):
+        if names:
+            counted, used = before_main_job.usable, panel.usable
+            doubt_placeholders(role, suspects[names], codes, counted=counted, used=used, period=period, doubts=doubts)
+    made = [role for role, names in data.identifiers.items() if len(columns.origins(names)) > 1]
+    doubt_seams(panel, period, table.file_starts, made, doubts)
+    handled = {float(number) for number in re.findall(r"-?\d+(?:\.\d+)?", " ".join(data.derive.values()))}
+    computed_with = columns.origins([data.outcome, *filter(None, [data.weight]), *model.controls.number_columns])
+    for name in sorted(computed_with - {*data.identifier_columns, *data.spell_columns} | {data.outcome}):
+        is_outcome = name == data.outcome
+        if name in table.value_labels and frame.dtype(name).is_numeric():
+            doubt_labelled_numbers(panel, table, name, table.value_labels[name], handled, doubts)
+        if is_outcome or (frame.dtype(name).is_numeric() and name not in columns.derive):
+            doubt_far_values(panel, table, name, handled, doubts, is_outcome=is_outcome)
