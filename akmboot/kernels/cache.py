@@ -1,9 +1,9 @@
-"""Keeps compiled kernels on disk, so that only the first run of a build compiles them.
+"""Keeps compiled kernels on disk, so that only the first run compiles them.
 
 Numba's own cache notices a change to a kernel's file only, so after an upgrade it would run old copies of the helpers
-that the kernel calls. Here each build of akmboot has a folder of its own. Each file holds one kernel for one set of
-argument types, libraries and processor, and is named by a hash of those. It appears whole or not at all, and there is
-no index to keep in step, so any number of jobs can share a folder without a lock.
+that the kernel calls. Here each file holds one kernel, and is named by a hash of its sources, its argument types, the
+libraries and the processor. It appears whole or not at all, and there is no index to keep in step, so any number of
+jobs can share a folder without a lock.
 """
 
 import os
@@ -24,7 +24,7 @@ import xxhash
 from numba.core import caching, compiler, serialize, sigutils
 from numba.core.runtime import rtsys
 
-from akmboot.execution.build import this_build
+from akmboot.kernels.sources import common_digest, describe_type, function_digest
 
 _SUBFOLDER, _BUILDS_KEPT, _CHECKSUM_BYTES = "akmboot-kernels", 3, 16
 
@@ -33,14 +33,14 @@ on_failed_save: list[Callable[[str], None]] = []
 
 
 def cache_folders() -> list[Path]:
-    """Returns the folders in which this build's kernels are looked for. The first that can be written gets new ones."""
+    """Returns the folders in which kernels are looked for. The first that can be written gets new ones."""
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
         places = [Path(chosen)]
     else:
         places = [Path(__file__).with_name("__pycache__")]
         with suppress(OSError, RuntimeError, ValueError):  # A batch job's user may have no home.
             places += filter(Path.is_absolute, [platformdirs.user_cache_path("akmboot", appauthor=False)])
-    return [place / _SUBFOLDER / this_build() for place in places]
+    return [place / _SUBFOLDER / common_digest() for place in places]
 
 
 def writable_folder() -> Path | None:
@@ -88,7 +88,7 @@ class KernelCache(caching.NullCache):  # type: ignore[misc]
     """Takes the place of numba's cache for one function."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self._name = f"{function.__module__}.{function.__qualname__}"
+        self._function = function
 
     @property
     def cache_path(self) -> str:
@@ -96,17 +96,16 @@ class KernelCache(caching.NullCache):  # type: ignore[misc]
 
     def _paths(self, signature: Any, codegen: Any) -> list[Path]:
         versions = sys.version, numba.__version__, llvmlite.__version__, np.__version__
-        key = self._name, str(signature), codegen.magic_tuple(), versions, numba.config.BOUNDSCHECK
+        function = self._function.__module__, self._function.__qualname__, function_digest(self._function)
+        arguments = list(map(describe_type, sigutils.normalize_signature(signature)[0]))
+        key = function, arguments, codegen.magic_tuple(), versions, numba.config.BOUNDSCHECK
         return [folder / xxhash.xxh3_128_hexdigest(repr(key).encode()) for folder in cache_folders()]
 
     def load_overload(self, signature: Any, target_context: Any) -> Any:
         # Machine code needs only numba's runtime. Its compiler's tables, which take 0.3 s to load, can wait.
         rtsys.initialize(target_context)
         for content in filter(None, map(_read, self._paths(signature, target_context.codegen()))):
-            compiled = compiler.CompileResult._rebuild(target_context, *pickle.loads(content))
-            # Two types can print alike, such as named tuples of one name from two modules.
-            if compiled.signature.args == tuple(sigutils.normalize_signature(signature)[0]):
-                return compiled
+            return compiler.CompileResult._rebuild(target_context, *pickle.loads(content))
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:

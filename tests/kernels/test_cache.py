@@ -15,7 +15,7 @@ import akmboot
 from tests.oracle import Oracle
 from tests.panels import EXACT, config
 
-HELPER = "from akmboot.kernels.jit import inline\n\n@inline\ndef step():\n    return {}\n"
+HELPER = "from akmboot.kernels.jit import inline\nSTEP = {}\n\n@inline\ndef step():\n    return STEP\n"
 KERNEL = """
 import numpy as np
 from akmboot.helper import step
@@ -64,10 +64,16 @@ def advance(*arguments, **settings):
 
 
 @pytest.mark.slow
-def test_a_change_to_a_helper_in_another_file_reaches_the_kernel(package):
-    assert [advance(package), advance(package)] == ["compiled 11", "11"]
-    (package / "akmboot" / "helper.py").write_text(HELPER.format(2))
+def test_a_kernel_is_compiled_again_after_a_change_to_what_it_uses_and_after_no_other(package):
+    helper, user = package / "akmboot" / "helper.py", package / "akmboot" / "user.py"
+    assert advance(package) == "compiled 11"
+    user.write_text(f"UNUSED = 1\n{KERNEL}")
+    (package / "akmboot" / "pipeline.py").write_text("")
+    assert advance(package) == "11"
+    helper.write_text(HELPER.format(2))
     assert advance(package) == "compiled 12"
+    helper.write_text(HELPER.format(2).replace("return STEP", "return -STEP"))
+    assert advance(package) == "compiled 8"
 
 
 @pytest.mark.slow
