@@ -10,19 +10,19 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from akmboot.errors import AkmbootError, ConfigError, DataError, NumericalError
+from akmboot.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from akmboot.api import run
+    from akmboot.exhibits.result import Result
     from akmboot.linear_model.correct import correct_linear_model
-    from akmboot.results.result import Result
 
-__version__ = "0.1.0"
 __all__ = ["AkmbootError", "ConfigError", "DataError", "NumericalError", "Result", "correct_linear_model", "run"]
 
 # Imported on first use, so that the command line starts at once and can set polars' threads before it loads.
 _HOMES = {
     "run": "akmboot.api",
-    "Result": "akmboot.results.result",
+    "Result": "akmboot.exhibits.result",
     "correct_linear_model": "akmboot.linear_model.correct",
 }
 

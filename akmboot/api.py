@@ -3,11 +3,11 @@
 from dataclasses import replace
 from typing import Any
 
-from akmboot.config.load import ConfigSource, load_config
-from akmboot.config.rules import check_references
-from akmboot.execution.runtime import Runtime
+from akmboot.exhibits.result import Result
 from akmboot.pipeline import run_pipeline
-from akmboot.results.result import Result
+from akmboot.runtime.runtime import Runtime
+from akmboot.spec.load import ConfigSource, load_config
+from akmboot.spec.rules import check_references
 
 
 def run(config: ConfigSource, data: Any = None, *, effects: bool = False) -> Result:

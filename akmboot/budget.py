@@ -4,20 +4,20 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from akmboot.checks.run import memory_for_checks
-from akmboot.config.schema import Config
 from akmboot.correction.memory import memory_for_correction
 from akmboot.covariance.estimate import memory_for_covariance
 from akmboot.covariance.linked import memory_for_links
-from akmboot.execution.process import LIBRARY_BYTES
-from akmboot.execution.runtime import Runtime
 from akmboot.inference.memory import memory_for_inference
 from akmboot.model.fit import memory_for_fit
 from akmboot.results.disclosure import memory_for_clearing
 from akmboot.results.effects import memory_for_effects
+from akmboot.runtime.process import LIBRARY_BYTES
+from akmboot.runtime.runtime import Runtime
 from akmboot.sample.build import memory_for_sample
 from akmboot.sample.sample import Sample
 from akmboot.sample.sizes import Need, Sizes
 from akmboot.sample.union import Union, memory_for_union
+from akmboot.spec.schema import Config
 
 # For each step, what a model needs, and what the rows of all models do.
 _STAGES = {

@@ -4,20 +4,21 @@ import sys
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn, TypeVar
 
 import click
 
-import akmboot
-from akmboot.config.compute import STAGES, Compute
-from akmboot.config.load import load_config
-from akmboot.config.schema import Config
-from akmboot.config.simulation import Experiment, load_experiment
 from akmboot.errors import AkmbootError, ConfigError
+from akmboot.spec.compute import STAGES, Compute
+from akmboot.spec.load import load_config
+from akmboot.spec.schema import Config
+from akmboot.spec.simulation import Experiment, load_experiment
+from akmboot.version import __version__
 
 if TYPE_CHECKING:
-    from akmboot.execution.runtime import Runtime
+    from akmboot.runtime.runtime import Runtime
 
 Options = TypeVar("Options", Config, Experiment)
 _INTERRUPTED = (
@@ -33,7 +34,7 @@ def _fail(message: str, status: int) -> NoReturn:
 
 @contextmanager
 def _exit_on_failure() -> Iterator[None]:
-    from akmboot.execution.process import OUT_OF_MEMORY, noting_interrupts
+    from akmboot.runtime.process import OUT_OF_MEMORY, noting_interrupts
 
     with noting_interrupts() as interrupts:
         try:
@@ -54,16 +55,16 @@ def _exit_on_failure() -> Iterator[None]:
 
 @contextmanager
 def _session(compute: Compute, quiet: bool) -> Iterator["Runtime"]:
-    from akmboot.execution.machine import address_limit
-    from akmboot.execution.process import (
+    from akmboot.exhibits.terminal import open_display
+    from akmboot.runtime.machine import address_limit
+    from akmboot.runtime.process import (
         LIBRARY_BYTES,
         loading_libraries,
         memory_guard,
         size_pools,
         tune_allocators,
     )
-    from akmboot.execution.runtime import Runtime
-    from akmboot.terminal import open_display
+    from akmboot.runtime.runtime import Runtime
 
     with open_display(quiet) as display:
         runtime = Runtime.granted(compute, display)
@@ -72,7 +73,7 @@ def _session(compute: Compute, quiet: bool) -> Iterator["Runtime"]:
         if address_limit():  # A library that finds no room while it loads ends the process without a word.
             runtime.require_memory(LIBRARY_BYTES, "Loading the libraries", "lower compute.threads")
         with loading_libraries():
-            import akmboot.pipeline  # noqa: F401
+            import_module("akmboot.pipeline")
         with memory_guard(runtime.ceiling):
             yield runtime
 
@@ -96,7 +97,7 @@ def _takes_config(command: Callable[..., None]) -> Callable[..., None]:
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
-@click.version_option(akmboot.__version__, prog_name="akmboot")
+@click.version_option(__version__, prog_name="akmboot")
 def main() -> None:
     """Split wages into worker and firm effects, without limited mobility bias."""
 
@@ -108,12 +109,12 @@ def main() -> None:
 )
 def run(config: str, settings: tuple[str, ...], quiet: bool, until: str) -> None:
     """Fit the model of the YAML file CONFIG, correct its moments, and write the result tables."""
-    from akmboot.terminal import print_result
+    from akmboot.exhibits.terminal import print_result
 
     with _opened(lambda: load_config(config, settings, default_dir="results"), quiet) as (options, runtime):
-        from akmboot.execution.runtime import Stopped
+        from akmboot.exhibits.publish import REPORT
         from akmboot.pipeline import run_pipeline
-        from akmboot.results.publish import REPORT
+        from akmboot.runtime.runtime import Stopped
 
         if until != STAGES[-1] and options.compute.checkpoint is None:
             raise ConfigError(
@@ -137,7 +138,7 @@ def run(config: str, settings: tuple[str, ...], quiet: bool, until: str) -> None
 @_takes_config
 def check(config: str, settings: tuple[str, ...], quiet: bool) -> None:
     """Check CONFIG and its data; print the sample table and the memory that a run will need."""
-    from akmboot.terminal import print_check
+    from akmboot.exhibits.terminal import print_check
 
     with _opened(lambda: load_config(config, settings, default_dir="results"), quiet) as (options, runtime):
         from akmboot.pipeline import check_pipeline
@@ -164,7 +165,7 @@ def montecarlo(config: str, settings: tuple[str, ...], quiet: bool) -> None:
 
     CONFIG can be a run's own. Its rows then get new wages, whose true moments are the run's corrected ones.
     """
-    from akmboot.terminal import print_summary
+    from akmboot.exhibits.terminal import print_summary
 
     with _opened(lambda: load_experiment(config, settings, takes_run=True), quiet) as (experiment, runtime):
         from akmboot.simulation.montecarlo import run_montecarlo
@@ -210,10 +211,10 @@ def compare(
 ) -> None:
     """Set the finished runs in the result folders DIR side by side."""
     with _exit_on_failure():
-        from akmboot.results.compare import DIGITS, in_panels, read_runs
-        from akmboot.results.latex import booktabs, floating_table
-        from akmboot.results.paper import paper_table
-        from akmboot.terminal import print_comparison
+        from akmboot.exhibits.compare import DIGITS, in_panels, read_runs
+        from akmboot.exhibits.latex import booktabs, floating_table
+        from akmboot.exhibits.paper import paper_table
+        from akmboot.exhibits.terminal import print_comparison
 
         columns, titles = read_runs(folders, labels, moments, grouping, relation)
         if form == "paper":
@@ -243,8 +244,8 @@ def init(data: str) -> None:
 def doctor() -> None:
     """Describe this installation and machine, compile the kernels, and check their numbers. It reads no data."""
     from akmboot.doctor import describe_installation
-    from akmboot.execution.process import size_pools
-    from akmboot.terminal import print_fact
+    from akmboot.exhibits.terminal import print_fact
+    from akmboot.runtime.process import size_pools
 
     with _exit_on_failure():
         size_pools(1)  # The description loads NumPy, and the self-test is small.

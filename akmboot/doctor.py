@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from importlib import metadata
 
 from akmboot.errors import AkmbootError
-from akmboot.execution.build import this_build
-from akmboot.execution.machine import memory_grant, thread_grant
+from akmboot.runtime.build import this_build
+from akmboot.runtime.machine import memory_grant, thread_grant
 
 _FEATURES = ("avx2", "fma", "bmi2", "avx512f", "neon")
 _FOR_POLARS = ("avx2", "fma", "bmi2")

@@ -10,37 +10,37 @@ import polars as pl
 from threadpoolctl import threadpool_limits
 
 from akmboot.checks.run import Tables, run_checks
-from akmboot.config.compute import Compute
-from akmboot.config.rules import ignored_keys
-from akmboot.config.schema import ONLY_MODEL, Config, Correction, Data
 from akmboot.correction.correct import correct, more_draws
 from akmboot.correction.cost import announce_exact_cost
 from akmboot.correction.estimates import Corrected, Estimates
 from akmboot.covariance.estimate import estimate_covariance
 from akmboot.covariance.linked import Estimated
 from akmboot.covariance.residuals import estimate_leverages
-from akmboot.execution.checkpoints import Checkpoints
-from akmboot.execution.cluster import connected
-from akmboot.execution.parts import Store
-from akmboot.execution.runtime import Runtime
-from akmboot.execution.scratch import Scratch
+from akmboot.exhibits.publish import Exhibits, load_plotting, make_exhibits, possible_files, publish
+from akmboot.exhibits.result import Result
 from akmboot.inference.cluster_means import has_simple_clusters
+from akmboot.inference.f_tests import FTest, check_pooling
 from akmboot.inference.gaps import estimate_gaps
 from akmboot.inference.infer import Inferred, infer, infer_across
 from akmboot.kernels.jit import reporting_compiles
-from akmboot.model.f_tests import FTest, check_pooling
 from akmboot.model.fit import Fit, fit_model, solving_directly
-from akmboot.panel.search import find_files
+from akmboot.read.search import find_files
 from akmboot.results.disclosure import rounded, rule_for
 from akmboot.results.effects import effect_tables
 from akmboot.results.folder import are_effects, check_folder
 from akmboot.results.gradients import shown_noise
 from akmboot.results.info import describe_run, diagnose
 from akmboot.results.lock import holding
-from akmboot.results.publish import Exhibits, load_plotting, make_exhibits, possible_files, publish
-from akmboot.results.result import Result
 from akmboot.results.tables import differences_table, gaps_table, model_tables, moments_tables, sample_table, stacked
+from akmboot.runtime.checkpoints import Checkpoints
+from akmboot.runtime.cluster import connected
+from akmboot.runtime.parts import Store
+from akmboot.runtime.runtime import Runtime
+from akmboot.runtime.scratch import Scratch
 from akmboot.sample.sample import Sample
+from akmboot.spec.compute import Compute
+from akmboot.spec.rules import ignored_keys
+from akmboot.spec.schema import ONLY_MODEL, Config, Correction, Data
 from akmboot.study import Study, Subject, prepare_study
 
 T = TypeVar("T")

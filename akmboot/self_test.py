@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from akmboot.config.load import load_config
 from akmboot.errors import NumericalError
-from akmboot.execution.runtime import Runtime
-from akmboot.moments.decomposition import MAIN_MOMENTS
 from akmboot.pipeline import run_pipeline
+from akmboot.runtime.runtime import Runtime
+from akmboot.spec.decomposition import MAIN_MOMENTS
+from akmboot.spec.load import load_config
 
 _DATA = {"worker": "worker", "firm": "firm", "outcome": "y", "period": "year"}
 _CONTROLS = {"categorical": ["year"], "polynomial": [{"column": "age", "degree": 2, "flat_at": 40}]}

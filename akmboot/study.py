@@ -4,26 +4,26 @@ from dataclasses import dataclass
 from typing import Any
 
 from akmboot.budget import check_memory
-from akmboot.config.labels import with_file_labels
-from akmboot.config.schema import Config
 from akmboot.covariance.linked import check_linked
 from akmboot.covariance.stayers import check_stayers
-from akmboot.execution.runtime import Runtime
 from akmboot.inference.checks import check_inference
 from akmboot.inference.differences import Sides, find_sides
 from akmboot.inference.gaps import GapRows, find_gap_rows
 from akmboot.moments.across import MapsAcross
 from akmboot.moments.coverage import find_rows
-from akmboot.moments.families import links
 from akmboot.moments.maps import Maps
 from akmboot.panel.panel import Panels
 from akmboot.panel.prepare import load_panels
 from akmboot.results.disclosure import Cleared, check_gap, clear
 from akmboot.results.gradients import Covariates, find_covariates
+from akmboot.runtime.runtime import Runtime
 from akmboot.sample.build import select_sample
 from akmboot.sample.groups import note_pooled_genders
 from akmboot.sample.sample import Sample
 from akmboot.sample.union import Union, join_samples
+from akmboot.spec.families import links
+from akmboot.spec.labels import with_file_labels
+from akmboot.spec.schema import Config
 
 
 @dataclass(frozen=True)

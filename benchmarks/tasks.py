@@ -66,7 +66,7 @@ def precise(*arguments):
     """The command line, with every draw solved in float64 to 1e-10."""
     from akmboot.cli import main
     from akmboot.model import fit
-    from akmboot.model.cg import PRECISE
+    from akmboot.solver.cg import PRECISE
 
     build = fit.build_solvers
 
@@ -80,7 +80,7 @@ def precise(*arguments):
 
 def no_room(*arguments):
     """The command line, with no memory for shards."""
-    from akmboot.execution.process import loading_libraries
+    from akmboot.runtime.process import loading_libraries
 
     with loading_libraries():
         from akmboot import cli, pipeline

@@ -7,9 +7,9 @@ import polars as pl
 from studies import mean_and_error
 
 import akmboot
-from akmboot.config.simulation import TRUTH, load_experiment
 from akmboot.simulation.chunks import Seeds
 from akmboot.simulation.simulate import simulate
+from akmboot.spec.simulation import TRUTH, load_experiment
 
 ROLES = {"worker": "worker_id", "firm": "firm_id", "period": "year", "outcome": "log_wage"}
 MATCHES = {"match_sd": 0.1}

@@ -9,11 +9,11 @@ import polars as pl
 from studies import HERE, MAIN, TITLES, mean_and_error
 
 import akmboot
-from akmboot.config.simulation import load_experiment
 from akmboot.inference import tables as drawn_tables
 from akmboot.inference.weak import WEAK
 from akmboot.simulation.chunks import Seeds
 from akmboot.simulation.simulate import simulate
+from akmboot.spec.simulation import load_experiment
 
 MOMENTS, HEADER = (*MAIN, "corr_worker_firm"), [*TITLES, "corr"]
 BY_ROW, MOVERS = {"errors": {"cluster": "observation"}}, {"sample": {"stayers": "drop"}}

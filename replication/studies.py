@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from akmboot.cli import main
-from akmboot.results.plots import render
+from akmboot.exhibits.plots import render
 
 HERE = Path(__file__).resolve().parent
 MAIN = ("var_worker", "var_firm", "cov_worker_firm")

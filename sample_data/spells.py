@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from akmboot.config.simulation import load_experiment
 from akmboot.results.stata import About, write_stata
 from akmboot.simulation.chunks import Seeds
 from akmboot.simulation.simulate import simulate
+from akmboot.spec.simulation import load_experiment
 
 MARKET = {"workers": 9000, "firms": 450, "years": 8, "min_years": 3, "first_year": 2012, "movers_per_firm": 8}
 MARKET |= {"firm_size_spread": 0.7, "female_correlation_gap": -0.15, "trend": 0.015, "age_curvature": 0.0005}

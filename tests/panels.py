@@ -7,20 +7,20 @@ import polars as pl
 import pytest
 
 import akmboot
-from akmboot.config.load import load_config
-from akmboot.config.simulation import load_experiment
-from akmboot.execution.runtime import Runtime
+from akmboot.columns.encode import encode
 from akmboot.model.fit import fit_model
-from akmboot.panel.columns import Columns
-from akmboot.panel.encode import encode
 from akmboot.panel.prepare import load_panel
-from akmboot.panel.read import read_table
+from akmboot.read.read import read_table
+from akmboot.read.wanted import Columns
+from akmboot.runtime.runtime import Runtime
 from akmboot.sample.build import select_sample
 from akmboot.sample.cells import make_cells
 from akmboot.sample.estimable import select_estimable
 from akmboot.sample.select import select
 from akmboot.simulation.chunks import Seeds
 from akmboot.simulation.simulate import simulate
+from akmboot.spec.load import load_config
+from akmboot.spec.simulation import load_experiment
 
 ROOT = Path(__file__).parents[1]
 MAIN = ["var_worker", "var_firm", "cov_worker_firm"]

@@ -11,8 +11,8 @@ import pyreadstat
 import pytest
 from polars.testing import assert_frame_equal
 
-from akmboot.config.schema import FileOptions
-from akmboot.panel.files import open_file
+from akmboot.read.files import open_file
+from akmboot.spec.schema import FileOptions
 
 FOLDER = Path(os.environ["SHARED"], "data", "formats")
 

@@ -19,10 +19,10 @@ import akmboot
 from akmboot import pipeline
 from akmboot.cli import main
 from akmboot.correction import cost
-from akmboot.execution.runtime import Runtime
-from akmboot.model import cg
+from akmboot.exhibits.terminal import BarDisplay
+from akmboot.runtime.runtime import Runtime
 from akmboot.sample import sizes
-from akmboot.terminal import BarDisplay
+from akmboot.solver import cg
 
 ROOT = Path(__file__).parents[1]
 DEMO = ROOT / "configs" / "demo.yaml"
@@ -161,14 +161,14 @@ def test_check_prints_the_sample_and_the_memory_and_writes_nothing(tmp_path):
 )
 def test_limits_are_met_with_a_refusal_before_the_fit(tmp_path, monkeypatch, setting, message):
     monkeypatch.setattr(sizes, "MAX_GROUPS", 5000)
-    monkeypatch.setattr("akmboot.execution.process.held_memory", lambda: 0)
+    monkeypatch.setattr("akmboot.runtime.process.held_memory", lambda: 0)
     result = invoke(tmp_path, setting)
     assert result.exit_code == 3 and message in result.stderr and "fit: started" not in result.stderr
 
 
 def test_a_run_that_outgrows_its_memory_ends_with_a_message():
     script = (
-        "import time; from akmboot.execution.process import held_memory, memory_guard\n"
+        "import time; from akmboot.runtime.process import held_memory, memory_guard\n"
         "with memory_guard(held_memory() + 5e7): print(flush=True); large = b'x' * 10**8; time.sleep(20)"
     )
     result = python("-c", script)

@@ -11,7 +11,7 @@ import pytest
 from click.testing import CliRunner
 
 from akmboot.cli import main
-from akmboot.config.load import load_config
+from akmboot.spec.load import load_config
 
 ROOT = Path(__file__).parents[1]
 pytestmark = pytest.mark.skipif(not (shutil.which("make") and shutil.which("bash")), reason="needs make and bash")

@@ -13,8 +13,8 @@ from click.testing import CliRunner
 import akmboot
 from akmboot import ConfigError, DataError
 from akmboot.cli import main
-from akmboot.config.document import read_yaml
-from akmboot.model import border
+from akmboot.solver import border
+from akmboot.spec.document import read_yaml
 from tests import oracle
 from tests.graphs import with_origins
 from tests.panels import CONTROLS, EXACT, ROOT, assert_same, config, make_panel, run, values

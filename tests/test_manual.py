@@ -13,9 +13,9 @@ import yaml
 from click.testing import CliRunner
 
 from akmboot.cli import main
-from akmboot.config.document import parse_yaml
-from akmboot.config.load import load_config
 from akmboot.results.stata import write_stata
+from akmboot.spec.document import parse_yaml
+from akmboot.spec.load import load_config
 from tests.panels import ROOT
 
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").rglob("*.md"))]

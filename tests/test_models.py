@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 import akmboot
 from akmboot import ConfigError, DataError
 from akmboot.cli import main
-from akmboot.config.document import read_yaml
-from akmboot.panel import frame as frames
+from akmboot.columns import frame as frames
+from akmboot.spec.document import read_yaml
 from tests.oracle_models import Models
 from tests.panels import CONTROLS, EXACT, ROOT, assert_identical, config, make_panel, run
 from tests.stata_files import write_stata

@@ -76,8 +76,8 @@ def test_threads_change_no_bit(seed, sections):
 @pytest.mark.parametrize("variant", VARIANTS)
 @pytest.mark.parametrize("errors", [ERRORS[3], ERRORS[11], *ERRORS[14:17]], ids=str)
 def test_the_stretches_of_a_large_panel_change_nothing(panel, errors, variant, monkeypatch):
-    monkeypatch.setattr("akmboot.execution.threads._LEAST_STRETCH", len(panel) // 8)
-    monkeypatch.setattr("akmboot.panel.frame.PART_ROWS", len(panel) // 8)
+    monkeypatch.setattr("akmboot.runtime.threads._LEAST_STRETCH", len(panel) // 8)
+    monkeypatch.setattr("akmboot.columns.frame.PART_ROWS", len(panel) // 8)
     sections = {"errors": errors, "groups": GROUPS, **VARIANTS[variant]}
     one, three = (run(panel, correction=EXACT, compute={"threads": threads}, **sections) for threads in (1, 3))
     assert_matches(three, Oracle(panel, config(**sections)), GROUPS)

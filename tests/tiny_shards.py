@@ -5,9 +5,9 @@ from pathlib import Path
 
 from akmboot import pipeline
 from akmboot.cli import main
-from akmboot.execution.parts import Store
-from akmboot.execution.scratch import Scratch
-from akmboot.panel import frame
+from akmboot.columns import frame
+from akmboot.runtime.parts import Store
+from akmboot.runtime.scratch import Scratch
 from akmboot.sample import shards
 
 

@@ -14,8 +14,8 @@ from pathlib import Path
 
 import akmboot.pipeline
 from akmboot.cli import main
-from akmboot.execution.checkpoints import Tally
-from akmboot.panel import frame as frames
+from akmboot.columns import frame as frames
+from akmboot.runtime.checkpoints import Tally
 
 PACKAGE = str(Path(akmboot.__file__).parent)
 WRITERS = {"_write": "checkpoint", "save": "checkpoint", "_stage": "results", "_swap": "results"}

@@ -13,14 +13,14 @@ import numpy as np
 import polars as pl
 
 from akmboot.checks.quantiles import Passes, quantile_edges
+from akmboot.columns.encode import Codes, encode, find_levels
 from akmboot.covariance.linked import Estimated
 from akmboot.errors import DataError
-from akmboot.execution.parts import Computed
-from akmboot.execution.runtime import Runtime
-from akmboot.execution.threads import each, for_each
 from akmboot.kernels.jit import Flags, Floats, Ints, Longs
 from akmboot.kernels.segments import ones, owners, sort_by_key
-from akmboot.panel.encode import Codes, encode, find_levels
+from akmboot.runtime.parts import Computed
+from akmboot.runtime.runtime import Runtime
+from akmboot.runtime.threads import each, for_each
 from akmboot.sample.sample import Sample
 
 QUARTILES = 4

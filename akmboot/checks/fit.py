@@ -6,16 +6,16 @@ import numpy as np
 import polars as pl
 
 from akmboot.checks.quantiles import Passes
+from akmboot.columns.encode import Codes
 from akmboot.correction.estimates import Estimates
 from akmboot.covariance.linked import Estimated
-from akmboot.execution.runtime import Runtime
 from akmboot.kernels.segments import count_up, spread, sum_by
 from akmboot.model.fit import fit_model
-from akmboot.moments.variables import EFFECT_NAMES
-from akmboot.panel.encode import Codes
+from akmboot.runtime.runtime import Runtime
 from akmboot.sample.cells import Cells
 from akmboot.sample.order import Layout
 from akmboot.sample.sample import Sample
+from akmboot.spec.variables import EFFECT_NAMES
 
 _LEAST_FREEDOM = 0.05
 """With fewer degrees of freedom for each row, match effects fit nearly everything and say nothing."""

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from akmboot.columns.encode import Codes
 from akmboot.kernels.jit import Flags, Floats
-from akmboot.panel.encode import Codes
 
 Passes = Callable[[Codes, Flags], Flags] | None
 """Given each row's group and the rows that count, says whether each group may be shown. None lets all be shown."""

@@ -7,10 +7,10 @@ import numpy as np
 import polars as pl
 
 from akmboot.checks.quantiles import Passes, quantile_edges
+from akmboot.columns.encode import Codes
 from akmboot.covariance.linked import Estimated
-from akmboot.execution.runtime import Runtime
 from akmboot.kernels.segments import segment_sums, segment_totals, spread, sum_by, take
-from akmboot.panel.encode import Codes
+from akmboot.runtime.runtime import Runtime
 
 DECILES = 10
 

@@ -9,14 +9,14 @@ from akmboot.checks.fit import compare_fits
 from akmboot.checks.quantiles import Passes
 from akmboot.checks.residuals import mean_residuals
 from akmboot.checks.thinning import Rerun, thin_movers
-from akmboot.config.checks import Thinning
-from akmboot.config.schema import Config, Correction
 from akmboot.correction.estimates import Estimates
 from akmboot.covariance.linked import Estimated
 from akmboot.errors import DataError, NumericalError
-from akmboot.execution.runtime import Runtime
+from akmboot.runtime.runtime import Runtime
 from akmboot.sample.sample import Sample
 from akmboot.sample.sizes import Need, Sizes
+from akmboot.spec.checks import Thinning
+from akmboot.spec.schema import Config, Correction
 
 Tables = dict[str, pl.DataFrame]
 

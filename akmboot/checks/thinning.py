@@ -10,20 +10,20 @@ import numpy as np
 import polars as pl
 
 from akmboot.checks.quantiles import Passes
-from akmboot.config.checks import Thinning
-from akmboot.config.schema import DOUBTS, Config, Correction, Data, Errors, SampleOptions
+from akmboot.columns.encode import Codes
 from akmboot.correction.estimates import Estimates
 from akmboot.covariance.linked import Estimated
 from akmboot.errors import DataError
-from akmboot.execution.runtime import Runtime
 from akmboot.kernels.jit import Flags, Floats
 from akmboot.kernels.segments import spread
-from akmboot.moments.decomposition import decomposition_of
-from akmboot.moments.registry import table_name
-from akmboot.panel.encode import Codes
 from akmboot.panel.prepare import load_panel
+from akmboot.runtime.runtime import Runtime
 from akmboot.sample.build import select_sample
 from akmboot.sample.sample import Sample
+from akmboot.spec.checks import Thinning
+from akmboot.spec.decomposition import decomposition_of
+from akmboot.spec.schema import DOUBTS, Config, Correction, Data, Errors, SampleOptions
+from akmboot.spec.tables import table_name
 
 Rerun = Callable[[Config, pl.DataFrame], tuple[Sample, dict[str, Estimates]]]
 """Runs the pipeline on a table, and returns its sample and its corrected tables."""

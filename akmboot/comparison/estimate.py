@@ -6,14 +6,14 @@ import numpy as np
 
 from akmboot.comparison.borovickova_shimer import as_akm, type_moments_of
 from akmboot.comparison.traces import kss_projection, mackinnon_smith
-from akmboot.config.schema import JobErrors
 from akmboot.covariance.linked import Estimated
 from akmboot.errors import ConfigError
-from akmboot.execution.runtime import Runtime
 from akmboot.kernels.jit import Flags, Floats
 from akmboot.moments.maps import Maps
-from akmboot.moments.registry import main_table
 from akmboot.moments.relations import arrange_tables
+from akmboot.runtime.runtime import Runtime
+from akmboot.spec.schema import JobErrors
+from akmboot.spec.tables import main_table
 
 TRACES = {"kss_projection": kss_projection, "mackinnon_smith": mackinnon_smith}
 

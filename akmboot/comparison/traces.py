@@ -2,20 +2,20 @@
 
 import numpy as np
 
-from akmboot.config.schema import Config
 from akmboot.correction.sensitivity import own_sensitivities
 from akmboot.correction.trace import source_for
 from akmboot.covariance.terms import Terms
 from akmboot.errors import ConfigError
-from akmboot.execution.runtime import Runtime
 from akmboot.kernels.jit import Floats
 from akmboot.kernels.lanes import LANES
 from akmboot.kernels.segments import count_up
-from akmboot.model.cg import Accuracy
-from akmboot.model.columns import Draws
-from akmboot.model.design import ErrorBlock
 from akmboot.model.fit import Fit
 from akmboot.moments.relations import Grouped
+from akmboot.runtime.runtime import Runtime
+from akmboot.solver.cg import Accuracy
+from akmboot.solver.design import ErrorBlock
+from akmboot.solver.signs import Draws
+from akmboot.spec.schema import Config
 
 
 def kss_projection(whole: Grouped, fit: Fit, terms: Terms, config: Config, runtime: Runtime) -> Floats:

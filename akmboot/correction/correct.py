@@ -9,29 +9,29 @@ from typing import Any
 
 import numpy as np
 
-from akmboot.config.analysis import key_name
-from akmboot.config.schema import Config, Correction
 from akmboot.correction.draws import Drawn, RegressNoise, add_block
 from akmboot.correction.estimates import Corrected, Estimates, take_bias
 from akmboot.correction.leverage_noise import LeverageNoise, draw_leverage_noise
 from akmboot.correction.trace import Trace, source_for
 from akmboot.covariance.linked import Estimated, LinkedTerms, link_terms
 from akmboot.covariance.terms import Terms
-from akmboot.execution.runtime import Runtime
 from akmboot.kernels.jit import Floats
 from akmboot.kernels.segments import segment_totals
-from akmboot.model.cg import PRECISE
-from akmboot.model.columns import SignSource
-from akmboot.model.regression import Regression
 from akmboot.moments.across import MapsAcross
-from akmboot.moments.families import families
 from akmboot.moments.forms import Forms
 from akmboot.moments.maps import Maps
-from akmboot.moments.registry import MomentTable, columns_used, own_tables, variables_of
 from akmboot.moments.relations import Grouped, arrange_tables
 from akmboot.moments.shard_sums import Folding
-from akmboot.moments.variables import models_of
+from akmboot.runtime.runtime import Runtime
 from akmboot.sample.union import Union
+from akmboot.solver.cg import PRECISE
+from akmboot.solver.regression import Regression
+from akmboot.solver.signs import SignSource
+from akmboot.spec.analysis import key_name
+from akmboot.spec.families import families
+from akmboot.spec.schema import Config, Correction
+from akmboot.spec.tables import MomentTable, columns_used, own_tables, variables_of
+from akmboot.spec.variables import models_of
 
 _MARGIN = 1.2
 

@@ -5,13 +5,13 @@ import time
 
 import numpy as np
 
-from akmboot.config.schema import Config
-from akmboot.execution.runtime import Runtime
 from akmboot.kernels.segments import count_up
-from akmboot.model.cg import PRECISE
-from akmboot.model.columns import UnitVectors
-from akmboot.model.design import ErrorBlock
-from akmboot.model.regression import Regression
+from akmboot.runtime.runtime import Runtime
+from akmboot.solver.cg import PRECISE
+from akmboot.solver.design import ErrorBlock
+from akmboot.solver.regression import Regression
+from akmboot.solver.signs import UnitVectors
+from akmboot.spec.schema import Config
 
 LARGE = 20_000
 """Active cells."""

@@ -10,15 +10,15 @@ import numpy as np
 from akmboot.correction.leverage_noise import LeverageNoise
 from akmboot.correction.trace import Sums, sum_lanes
 from akmboot.covariance.terms import Terms
-from akmboot.execution.runtime import add_arrays
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Floats
 from akmboot.kernels.lanes import Block
-from akmboot.model.cg import Accuracy
-from akmboot.model.columns import SignSource
-from akmboot.model.design import ErrorBlock
-from akmboot.model.regression import Regression
 from akmboot.moments.forms import Forms, apply_entries
+from akmboot.runtime.runtime import add_arrays
+from akmboot.solver.cg import Accuracy
+from akmboot.solver.design import ErrorBlock
+from akmboot.solver.regression import Regression
+from akmboot.solver.signs import SignSource
 
 
 def _moments(tables: list[list[Forms]], block: Block, sign: float) -> list[Floats]:

@@ -10,9 +10,9 @@ import polars as pl
 from akmboot.correction.trace import Trace
 from akmboot.kernels.jit import Floats, Ints, Longs
 from akmboot.moments.evaluate import differentiate, evaluate
-from akmboot.moments.pairs import Pair
-from akmboot.moments.registry import MomentTable
 from akmboot.moments.relations import Grouped
+from akmboot.spec.pairs import Pair
+from akmboot.spec.tables import MomentTable
 
 _NUMBERS_AT_ONCE = 4_000_000
 

@@ -16,7 +16,7 @@ from akmboot.covariance.terms import Terms
 from akmboot.kernels.jit import Floats, Ints, kernel
 from akmboot.kernels.lanes import LANES, Words
 from akmboot.kernels.segments import count_up, sum_by, take
-from akmboot.model.columns import RandomSigns, Signs, Stream
+from akmboot.solver.signs import RandomSigns, Signs, Stream
 
 _BITS = 1 << np.arange(LANES)
 

@@ -1,10 +1,10 @@
 """The memory that the tables of moments and their draws will need."""
 
-from akmboot.config.schema import Config
-from akmboot.moments.registry import own_tables, variables_of
 from akmboot.sample.groups import find_groups
 from akmboot.sample.sample import Sample
 from akmboot.sample.sizes import Need, Sizes, runs_per_row
+from akmboot.spec.schema import Config
+from akmboot.spec.tables import own_tables, variables_of
 
 
 def memory_for_correction(size: Sizes, sample: Sample, config: Config) -> Need:

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from akmboot.execution.runtime import Runtime, add_arrays
-from akmboot.kernels.buffers import allocate
 from akmboot.kernels.jit import Floats
-from akmboot.model.cg import Accuracy
-from akmboot.model.columns import Draws, SignSource, Stream
-from akmboot.model.regression import Regression
 from akmboot.moments.forms import Forms, pairs_of
+from akmboot.runtime.buffers import allocate
+from akmboot.runtime.runtime import Runtime, add_arrays
+from akmboot.solver.cg import Accuracy
+from akmboot.solver.regression import Regression
+from akmboot.solver.signs import Draws, SignSource, Stream
 
 
 @dataclass(frozen=True)

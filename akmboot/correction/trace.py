@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from akmboot.config.schema import Correction
 from akmboot.errors import NumericalError
 from akmboot.kernels.jit import Floats, Ints, kernel
 from akmboot.kernels.lanes import LANES, Block, load, total
-from akmboot.model.columns import RandomSigns, SignSource, Stream, UnitVectors
+from akmboot.solver.signs import RandomSigns, SignSource, Stream, UnitVectors
+from akmboot.spec.schema import Correction
 
 Sums = tuple[Floats, Floats]
 

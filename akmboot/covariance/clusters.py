@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from akmboot.config.schema import Errors, JobErrors
-from akmboot.execution.runtime import Runtime
 from akmboot.kernels.jit import Ints
 from akmboot.kernels.segments import renumber, spread
+from akmboot.runtime.runtime import Runtime
 from akmboot.sample.sample import Sample
 from akmboot.sample.select import Careers
+from akmboot.spec.schema import Errors, JobErrors
 
 _LARGE_FALLBACK = 0.1
 

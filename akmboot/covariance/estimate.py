@@ -6,22 +6,22 @@ from typing import Any, cast
 
 import numpy as np
 
-from akmboot.config.schema import Config, Errors
 from akmboot.covariance.clusters import find_clusters
 from akmboot.covariance.estimators import Residuals, estimate_factors
 from akmboot.covariance.leave_out import MAX_BLOCK, Leverages
 from akmboot.covariance.residuals import leave_out_residuals
 from akmboot.covariance.stayers import Stayers, add_shared, estimate_stayers, match_starts, stayers_fall_back
 from akmboot.covariance.terms import Factors, Terms, signed_terms
-from akmboot.execution.parts import Computed
-from akmboot.execution.runtime import Runtime
 from akmboot.kernels.jit import Floats, Ints
 from akmboot.kernels.segments import segment_sums, segment_totals, spread, subtract_from
-from akmboot.model.design import demean
 from akmboot.model.fit import Fit
-from akmboot.model.inverse import MAX_NODES
+from akmboot.runtime.parts import Computed
+from akmboot.runtime.runtime import Runtime
 from akmboot.sample.sample import Sample
 from akmboot.sample.sizes import Need, Sizes
+from akmboot.solver.design import demean
+from akmboot.solver.inverse import MAX_NODES
+from akmboot.spec.schema import Config, Errors
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ import numpy as np
 
 from akmboot.covariance.terms import Factors
 from akmboot.errors import DataError
-from akmboot.execution.parts import Computed
-from akmboot.execution.threads import for_each
 from akmboot.kernels.jit import Floats
+from akmboot.runtime.parts import Computed
+from akmboot.runtime.threads import for_each
 
 
 @dataclass(frozen=True)

@@ -10,16 +10,16 @@ from numpy.typing import NDArray
 
 from akmboot.covariance.projection import N_SUMS, SignSums, SmallClusters, Sums, record_block, record_cell
 from akmboot.covariance.solves import OwnDeviations, WithAll, WithoutCluster
-from akmboot.execution.runtime import Runtime, add_arrays
 from akmboot.kernels import lanes
-from akmboot.kernels.buffers import allocate
 from akmboot.kernels.jit import Floats, Ints, Longs, inline, kernel
 from akmboot.kernels.lanes import Block, choose, like, load, store
 from akmboot.kernels.segments import count_up, owners
-from akmboot.model.cg import Accuracy, System
-from akmboot.model.columns import RandomSigns, UnitVectors
-from akmboot.model.design import Design, ErrorBlock, cells_of, fetch_firms, fitted, mean_error, mean_fitted, score
-from akmboot.model.regression import Regression
+from akmboot.runtime.buffers import allocate
+from akmboot.runtime.runtime import Runtime, add_arrays
+from akmboot.solver.cg import Accuracy, System
+from akmboot.solver.design import Design, ErrorBlock, cells_of, fetch_firms, fitted, mean_error, mean_fitted, score
+from akmboot.solver.regression import Regression
+from akmboot.solver.signs import RandomSigns, UnitVectors
 
 
 @dataclass(frozen=True)

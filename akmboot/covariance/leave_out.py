@@ -12,13 +12,13 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from akmboot.config.schema import Correction
 from akmboot.covariance.projection import SignSums, SmallClusters, estimate_inverses, estimate_slack
 from akmboot.errors import NumericalError
 from akmboot.kernels.jit import Flags, Floats, Ints, kernel
 from akmboot.kernels.segments import by_segments, count_up, ones, percentiles, sort_by_key, take_segments
-from akmboot.model.cg import PRECISE, Accuracy
-from akmboot.model.columns import RandomSigns, Stream
+from akmboot.solver.cg import PRECISE, Accuracy
+from akmboot.solver.signs import RandomSigns, Stream
+from akmboot.spec.schema import Correction
 
 ROW_BY_ROW, NEVER_OUT = -1, -2
 SINGULAR = 1e-9

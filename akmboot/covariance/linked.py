@@ -12,14 +12,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from akmboot.config.schema import Config
+from akmboot.columns.encode import Codes, combine
+from akmboot.columns.frame import check_length
 from akmboot.covariance.clusters import find_clusters
 from akmboot.covariance.estimate import Covariance
 from akmboot.covariance.leave_out import Leverages
 from akmboot.covariance.terms import Terms, balanced
 from akmboot.errors import DataError
-from akmboot.execution.runtime import Runtime
-from akmboot.execution.threads import for_each
 from akmboot.kernels.jit import Floats, Ints
 from akmboot.kernels.segments import (
     count_up,
@@ -33,12 +32,13 @@ from akmboot.kernels.segments import (
     take_segments,
 )
 from akmboot.model.fit import Fit
-from akmboot.moments.families import links
-from akmboot.panel.encode import Codes, combine
-from akmboot.panel.frame import check_length
+from akmboot.runtime.runtime import Runtime
+from akmboot.runtime.threads import for_each
 from akmboot.sample.sample import Sample
 from akmboot.sample.sizes import Need, Sizes
 from akmboot.sample.union import Union
+from akmboot.spec.families import links
+from akmboot.spec.schema import Config
 
 
 @dataclass(frozen=True)

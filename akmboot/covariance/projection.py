@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from akmboot.execution.threads import in_stretches
 from akmboot.kernels.jit import Flags, Floats, Ints, Longs, inline, kernel
 from akmboot.kernels.lanes import Block, load, total
+from akmboot.runtime.threads import in_stretches
 
 N_SUMS = 5
 Sums = tuple[NDArray[Any], NDArray[Any]]

@@ -5,20 +5,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from akmboot.config.schema import Correction, Errors
 from akmboot.covariance.clusters import find_clusters
 from akmboot.covariance.hat import TwoWayHat
 from akmboot.covariance.leave_out import NEVER_OUT, ROW_BY_ROW, Hat, Leverages, Omissions, find_leverages, leave_out
 from akmboot.covariance.projection import SmallClusters, estimate_slack
-from akmboot.execution.parts import Computed
-from akmboot.execution.runtime import Runtime
 from akmboot.kernels.jit import Floats, Ints, kernel
 from akmboot.kernels.segments import by_segments, count_up, segment_sums, segment_totals, spread, subtract_from
-from akmboot.model.columns import RandomSigns, Stream
-from akmboot.model.design import Design, demean
 from akmboot.model.fit import Fit
-from akmboot.model.regression import Regression
+from akmboot.runtime.parts import Computed
+from akmboot.runtime.runtime import Runtime
 from akmboot.sample.sample import Sample
+from akmboot.solver.design import Design, demean
+from akmboot.solver.regression import Regression
+from akmboot.solver.signs import RandomSigns, Stream
+from akmboot.spec.schema import Correction, Errors
 
 
 def _room(design: Design) -> Floats:

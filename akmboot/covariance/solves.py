@@ -13,10 +13,10 @@ from akmboot.kernels import lanes
 from akmboot.kernels.jit import Flags, Floats, Ints
 from akmboot.kernels.lanes import Block
 from akmboot.kernels.segments import owners, sort_by_key, take_segments
-from akmboot.model.cg import PRECISE, Accuracy, NotConverged, Preconditioned, as_operator, conjugate_gradients, dot
-from akmboot.model.columns import UnitVectors
-from akmboot.model.design import Design, ErrorBlock, add_product, apply, own_lane_deviations, score, white_noise
-from akmboot.model.regression import Regression
+from akmboot.solver.cg import PRECISE, Accuracy, NotConverged, Preconditioned, as_operator, conjugate_gradients, dot
+from akmboot.solver.design import Design, ErrorBlock, add_product, apply, own_lane_deviations, score, white_noise
+from akmboot.solver.regression import Regression
+from akmboot.solver.signs import UnitVectors
 
 
 @dataclass(frozen=True)

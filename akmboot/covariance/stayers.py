@@ -10,14 +10,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from akmboot.config.schema import Errors
 from akmboot.covariance.terms import Factors, Terms
 from akmboot.errors import ConfigError, DataError
-from akmboot.execution.parts import Computed
 from akmboot.kernels.jit import Flags, Floats, Ints, kernel
 from akmboot.kernels.segments import count_up, offsets, owners, put, segment_totals, sum_by, take
-from akmboot.model.design import Design
+from akmboot.runtime.parts import Computed
 from akmboot.sample.sample import Sample
+from akmboot.solver.design import Design
+from akmboot.spec.schema import Errors
 
 LENGTHS = (2, 3, 4, 5, 6, 8, 11, 16, 31)
 """Where the classes of a match's number of rows start."""

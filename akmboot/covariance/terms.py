@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from akmboot.execution.parts import Computed, Store
 from akmboot.kernels.jit import Floats, Ints, kernel
+from akmboot.runtime.parts import Computed, Store
 
 _ROUNDING = 1e-14
 

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from akmboot.config.inference import Inference
-from akmboot.config.schema import Config
+from akmboot.columns.encode import Codes
 from akmboot.errors import ConfigError, DataError
 from akmboot.inference.cluster_means import has_simple_clusters
 from akmboot.inference.equality import split_by_group
 from akmboot.inference.projections import Covariates
-from akmboot.panel.encode import Codes
 from akmboot.sample.sample import Sample
+from akmboot.spec.inference import Inference
+from akmboot.spec.schema import Config
 
 
 def check_inference(sample: Sample, config: Config) -> None:

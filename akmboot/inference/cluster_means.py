@@ -12,8 +12,8 @@ from akmboot.covariance.leave_out import ROW_BY_ROW, Leverages
 from akmboot.kernels.jit import Floats, Ints
 from akmboot.kernels.segments import offsets, segment_sums, segment_totals, spread
 from akmboot.model.fit import Fit
-from akmboot.moments.variables import EFFECT_NAMES
 from akmboot.sample.sample import Sample
+from akmboot.spec.variables import EFFECT_NAMES
 
 
 def has_simple_clusters(sample: Sample) -> bool:

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from akmboot.correction.estimates import Estimates
 from akmboot.inference.perturb import Changes
 from akmboot.kernels.jit import Floats, Ints
-from akmboot.moments.registry import MomentTable
+from akmboot.spec.tables import MomentTable
 
 
 @dataclass(frozen=True)

@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from akmboot.config.analysis import Key, Split
-from akmboot.config.inference import Difference
-from akmboot.config.schema import Config
+from akmboot.columns.encode import as_written, label_of
 from akmboot.correction.estimates import Estimates
 from akmboot.errors import DataError
 from akmboot.inference.delta import Intervals, Moved, TableDraws, intervals_of, p_values
 from akmboot.inference.tables import are_large
 from akmboot.kernels.jit import Flags, Floats
-from akmboot.panel.encode import as_written, label_of
 from akmboot.sample.groups import find_groups, key_labels
 from akmboot.sample.sample import Sample
+from akmboot.spec.analysis import Key, Split
+from akmboot.spec.inference import Difference
+from akmboot.spec.schema import Config
 
 _MOST_LISTED = 12
 _SIGNS = np.array([1.0, -1.0])

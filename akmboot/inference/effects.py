@@ -6,16 +6,16 @@ import numpy as np
 
 from akmboot.correction.estimates import Estimates
 from akmboot.covariance.linked import Estimated
-from akmboot.execution.runtime import Runtime, add_arrays
 from akmboot.inference.cluster_means import has_simple_clusters
 from akmboot.inference.error_draws import ErrorDraws
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Floats
 from akmboot.kernels.lanes import LANES, Block
 from akmboot.kernels.segments import segment_sums, segment_totals, sum_by, take
-from akmboot.model.cg import Preconditioned, as_operator, conjugate_gradients, dot
-from akmboot.model.columns import Stream
-from akmboot.model.laplacian import Laplacian
+from akmboot.runtime.runtime import Runtime, add_arrays
+from akmboot.solver.cg import Preconditioned, as_operator, conjugate_gradients, dot
+from akmboot.solver.laplacian import Laplacian
+from akmboot.solver.signs import Stream
 
 _TOLERANCE = 1e-7
 

@@ -9,10 +9,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from akmboot.config.schema import Config, Controls
+from akmboot.columns.encode import Codes, encode
 from akmboot.covariance.residuals import estimate_leverages
 from akmboot.errors import DataError
-from akmboot.execution.runtime import Runtime, add_arrays
 from akmboot.inference.cluster_means import ClusterMeans
 from akmboot.inference.smoothing import smoothed_variances
 from akmboot.inference.variance import Quadratic, Setting, sampling_variances
@@ -20,16 +19,17 @@ from akmboot.kernels import lanes
 from akmboot.kernels.jit import Floats, Ints
 from akmboot.kernels.lanes import Block
 from akmboot.kernels.segments import count_up, segment_totals, spread
-from akmboot.model.cg import Accuracy
-from akmboot.model.columns import Draws, SignSource, Stream
-from akmboot.model.design import ErrorBlock, two_way
 from akmboot.model.fit import fit_model
-from akmboot.model.laplacian import Laplacian, build_laplacian
-from akmboot.model.regression import Coefficients, Regression
-from akmboot.panel.encode import Codes, encode
+from akmboot.runtime.runtime import Runtime, add_arrays
 from akmboot.sample.cells import make_cells
 from akmboot.sample.sample import Sample
 from akmboot.sample.select import select
+from akmboot.solver.cg import Accuracy
+from akmboot.solver.design import ErrorBlock, two_way
+from akmboot.solver.laplacian import Laplacian, build_laplacian
+from akmboot.solver.regression import Coefficients, Regression
+from akmboot.solver.signs import Draws, SignSource, Stream
+from akmboot.spec.schema import Config, Controls
 
 _FEW_RESTRICTIONS = 30
 _TOLERANCE = 1e-7

@@ -12,8 +12,6 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from akmboot.config.inference import Inference
-from akmboot.config.schema import Config, Correction
 from akmboot.covariance.clusters import find_clusters
 from akmboot.covariance.estimate import centered_outcome
 from akmboot.covariance.leave_out import Leverages
@@ -21,16 +19,18 @@ from akmboot.covariance.linked import Estimated
 from akmboot.covariance.residuals import estimate_leverages
 from akmboot.covariance.stayers import Stayers, weights_in_shared
 from akmboot.covariance.terms import balanced
-from akmboot.execution.runtime import Runtime
 from akmboot.inference.cluster_means import ClusterMeans, fitted_by_piece, has_simple_clusters
 from akmboot.inference.smoothing import smoothed_sizes
 from akmboot.kernels.jit import Floats, Ints
 from akmboot.kernels.lanes import blocks_for
 from akmboot.kernels.segments import count_up, owners, renumber, sort_by_key, spread, sum_by, take
-from akmboot.model.columns import RandomSigns, Signs, Stream
-from akmboot.model.design import ErrorBlock
-from akmboot.model.regression import Regression
+from akmboot.runtime.runtime import Runtime
 from akmboot.sample.union import Union
+from akmboot.solver.design import ErrorBlock
+from akmboot.solver.regression import Regression
+from akmboot.solver.signs import RandomSigns, Signs, Stream
+from akmboot.spec.inference import Inference
+from akmboot.spec.schema import Config, Correction
 
 _MOST_INFLATION = 100.0
 

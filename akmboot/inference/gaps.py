@@ -9,20 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from akmboot.config.analysis import Gap
-from akmboot.config.schema import Config
 from akmboot.covariance.linked import Estimated, link_terms
 from akmboot.errors import DataError
-from akmboot.execution.runtime import Runtime
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Flags, Floats
 from akmboot.kernels.segments import spread, sum_by, take
-from akmboot.model.cg import PRECISE
 from akmboot.moments.across import MapsAcross
 from akmboot.moments.maps import Maps
-from akmboot.moments.variables import Effect, RowFormula
 from akmboot.panel.notes import note_unknown
+from akmboot.runtime.runtime import Runtime
 from akmboot.sample.union import Union
+from akmboot.solver.cg import PRECISE
+from akmboot.spec.analysis import Gap
+from akmboot.spec.schema import Config
+from akmboot.spec.variables import Effect, RowFormula
 
 _MOST_ROWS = 0.9
 # Each part is a sum of the two models' mean effects, each over the first's rows and then over the second's.

@@ -8,18 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from akmboot.config.inference import Inference
-from akmboot.config.schema import ONLY_MODEL, Config, Correction
 from akmboot.correction.estimates import Corrected, Estimates
 from akmboot.correction.sensitivity import own_sensitivities
 from akmboot.covariance.linked import Estimated
-from akmboot.execution.runtime import Runtime
 from akmboot.inference.cluster_means import ClusterMeans, has_simple_clusters
 from akmboot.inference.delta import Intervals, Moved
 from akmboot.inference.differences import Differences, Sides, estimate_difference
 from akmboot.inference.effects import OwnEffects, estimate_effects
 from akmboot.inference.equality import equality_statistic, split_by_group
 from akmboot.inference.error_draws import Family, find_pieces
+from akmboot.inference.f_tests import FTest, compare_movers
 from akmboot.inference.projections import Covariates, project
 from akmboot.inference.smoothing import smoothed_variances
 from akmboot.inference.split_sample import split_sample_variances
@@ -38,15 +36,17 @@ from akmboot.inference.variance import Setting
 from akmboot.inference.weak import doubt_directions, top_directions
 from akmboot.inference.whole import has_other_noise, rest_on_main, whole_intervals
 from akmboot.kernels.jit import Floats
-from akmboot.model.columns import Draws
-from akmboot.model.f_tests import FTest, compare_movers
 from akmboot.model.fit import Fit
-from akmboot.moments.families import families_for_inference
 from akmboot.moments.maps import Maps
-from akmboot.moments.registry import MomentTable, columns_used, main_table, moment_tables, own_tables
 from akmboot.moments.relations import arrange_tables
+from akmboot.runtime.runtime import Runtime
 from akmboot.sample.sample import Sample
 from akmboot.sample.union import Union
+from akmboot.solver.signs import Draws
+from akmboot.spec.families import families_for_inference
+from akmboot.spec.inference import Inference
+from akmboot.spec.schema import ONLY_MODEL, Config, Correction
+from akmboot.spec.tables import MomentTable, columns_used, main_table, moment_tables, own_tables
 
 _FEW, _FEW_ROWS = 0.05, 0.02
 

@@ -1,11 +1,11 @@
 """The memory that standard errors will need."""
 
-from akmboot.config.schema import Config
 from akmboot.inference.cluster_means import has_simple_clusters
 from akmboot.inference.tables import LEAST_MOVERS
-from akmboot.moments.registry import MomentTable, own_tables
 from akmboot.sample.sample import Sample
 from akmboot.sample.sizes import Need, Sizes
+from akmboot.spec.schema import Config
+from akmboot.spec.tables import MomentTable, own_tables
 
 
 def memory_for_inference(size: Sizes, sample: Sample, config: Config) -> Need:

@@ -20,10 +20,10 @@ from akmboot.kernels import lanes
 from akmboot.kernels.jit import Floats, Ints, kernel
 from akmboot.kernels.lanes import LANES, Block, Words, choose, like, load, positive_root, store, wide
 from akmboot.kernels.segments import places_of, take
-from akmboot.model.columns import Stream
-from akmboot.model.design import Design, ErrorBlock, scatter, signed_loading
-from akmboot.model.regression import Coefficients, fitted_cell
 from akmboot.moments.forms import Forms, apply_entries
+from akmboot.solver.design import Design, ErrorBlock, scatter, signed_loading
+from akmboot.solver.regression import Coefficients, fitted_cell
+from akmboot.solver.signs import Stream
 
 
 class TableForms(NamedTuple):

@@ -7,19 +7,19 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from akmboot.config.inference import Projection
+from akmboot.columns.encode import Codes, encode, numbers
 from akmboot.covariance.terms import Terms
 from akmboot.errors import DataError
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Flags, Floats
 from akmboot.kernels.lanes import LANES
 from akmboot.kernels.segments import count_up, spread, sum_by
-from akmboot.model.cg import PRECISE
 from akmboot.model.controls import level_names
 from akmboot.model.fit import Fit
 from akmboot.moments.maps import LinearMap
-from akmboot.panel.encode import Codes, encode, numbers
 from akmboot.sample.sample import Sample
+from akmboot.solver.cg import PRECISE
+from akmboot.spec.inference import Projection
 
 MAX_TERMS = 200
 _COLLINEAR = 1e-10

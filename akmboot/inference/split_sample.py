@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from akmboot.execution.runtime import Runtime
 from akmboot.inference.cluster_means import ClusterMeans
 from akmboot.kernels.jit import Floats, Ints, kernel
 from akmboot.kernels.segments import count_up, offsets, sort_by_key, sum_by
-from akmboot.model.regression import Regression
+from akmboot.runtime.runtime import Runtime
+from akmboot.solver.regression import Regression
 
 _ENOUGH = 100
 """KSS stop once one of the two sets has this many workers."""

@@ -6,22 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from akmboot.config.schema import Config
 from akmboot.correction.estimates import Estimates
-from akmboot.execution.runtime import Runtime
-from akmboot.execution.threads import for_each
 from akmboot.inference.delta import Intervals, Moved, TableDraws, intervals_of
 from akmboot.inference.error_draws import Family
 from akmboot.inference.perturb import Perturb, Stretch, TableForms, join_blocks
 from akmboot.kernels.jit import Flags, Floats, Ints
 from akmboot.kernels.segments import count_up, places_of
-from akmboot.model.columns import RandomSigns, Stream
 from akmboot.moments.across import MapsAcross
 from akmboot.moments.maps import Maps
-from akmboot.moments.pairs import Pair
-from akmboot.moments.registry import MomentTable
 from akmboot.moments.relations import Grouped, arrange_tables
 from akmboot.moments.shard_sums import Folding
+from akmboot.runtime.runtime import Runtime
+from akmboot.runtime.threads import for_each
+from akmboot.solver.signs import RandomSigns, Stream
+from akmboot.spec.pairs import Pair
+from akmboot.spec.schema import Config
+from akmboot.spec.tables import MomentTable
 
 LEAST_FIRMS, LEAST_MOVERS = 10, 20
 """Smaller groups get no interval. docs/explanation/coverage.md has the coverage that was measured."""

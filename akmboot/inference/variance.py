@@ -11,17 +11,17 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from akmboot.execution.runtime import Runtime, add_arrays
 from akmboot.inference.cluster_means import ClusterMeans
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Floats, kernel
 from akmboot.kernels.lanes import LANES, Block, like, store, wide
 from akmboot.kernels.segments import spread
-from akmboot.model.cg import Accuracy
-from akmboot.model.columns import Draws, Signs, SignSource, Stream
-from akmboot.model.design import Design, ErrorBlock, signed_loading
-from akmboot.model.regression import Coefficients, Regression, fitted_cell
 from akmboot.moments.forms import Forms
+from akmboot.runtime.runtime import Runtime, add_arrays
+from akmboot.solver.cg import Accuracy
+from akmboot.solver.design import Design, ErrorBlock, signed_loading
+from akmboot.solver.regression import Coefficients, Regression, fitted_cell
+from akmboot.solver.signs import Draws, Signs, SignSource, Stream
 
 _NOT_KEPT = np.empty(0)
 

@@ -12,18 +12,18 @@ from typing import Any
 
 import numpy as np
 
-from akmboot.execution.runtime import Runtime
 from akmboot.inference.variance import Form, Mixture, Quadratic, Setting, sampling_variances
 from akmboot.kernels import lanes
-from akmboot.kernels.buffers import recycling
 from akmboot.kernels.jit import Flags, Floats
 from akmboot.kernels.lanes import LANES
 from akmboot.kernels.segments import spread
-from akmboot.model.columns import Draws, RandomSigns, Signs, Stream
-from akmboot.model.design import ErrorBlock
-from akmboot.model.regression import Coefficients, Regression
-from akmboot.moments.decomposition import MAIN_MOMENTS
 from akmboot.moments.forms import Forms
+from akmboot.runtime.buffers import recycling
+from akmboot.runtime.runtime import Runtime
+from akmboot.solver.design import ErrorBlock
+from akmboot.solver.regression import Coefficients, Regression
+from akmboot.solver.signs import Draws, RandomSigns, Signs, Stream
+from akmboot.spec.decomposition import MAIN_MOMENTS
 
 WEAK = 0.1
 _MOMENT_OF_LANE = np.arange(LANES) * 3 // LANES

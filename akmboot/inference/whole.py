@@ -13,7 +13,6 @@ import numpy as np
 from akmboot.correction.estimates import Estimates, PairValues
 from akmboot.covariance.linked import Estimated
 from akmboot.covariance.stayers import weights_in_shared
-from akmboot.execution.runtime import Runtime
 from akmboot.inference.delta import Intervals
 from akmboot.inference.variance import Mixture, Quadratic, Setting, sampling_variances
 from akmboot.inference.weak import WEAK, Direction, robust_interval
@@ -21,10 +20,11 @@ from akmboot.kernels import lanes
 from akmboot.kernels.jit import Flags, Floats
 from akmboot.kernels.lanes import LANES
 from akmboot.kernels.segments import segment_sums, segment_totals, take
-from akmboot.moments.decomposition import MAIN_PAIRS
 from akmboot.moments.forms import Forms
-from akmboot.moments.pairs import Pair
-from akmboot.moments.registry import MomentTable
+from akmboot.runtime.runtime import Runtime
+from akmboot.spec.decomposition import MAIN_PAIRS
+from akmboot.spec.pairs import Pair
+from akmboot.spec.tables import MomentTable
 
 
 class _Line(NamedTuple):

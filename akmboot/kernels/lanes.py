@@ -16,7 +16,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 from numpy.typing import DTypeLike, NDArray
 
-from akmboot.kernels.buffers import CACHE_LINE, allocate
+from akmboot.runtime.buffers import CACHE_LINE, allocate
 
 LANES, REGISTERS = 16, 96
 Block = NDArray[Any]

@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from akmboot.execution.threads import for_each, in_stretches
 from akmboot.kernels.jit import Floats, Ints, kernel
+from akmboot.runtime.threads import for_each, in_stretches
 
 T = TypeVar("T")
 

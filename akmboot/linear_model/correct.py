@@ -9,26 +9,26 @@ import polars as pl
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
-from akmboot.config.compute import Compute
-from akmboot.config.schema import Correction, Errors
-from akmboot.config.values import choice, section
+from akmboot.columns.encode import encode
 from akmboot.correction.leverage_noise import scatter_errors
 from akmboot.correction.trace import Sums, Trace, source_for, sum_lanes
 from akmboot.covariance.estimators import Residuals, estimate_factors
 from akmboot.covariance.leave_out import ROW_BY_ROW, Omissions, find_leverages, leave_out
 from akmboot.covariance.terms import Terms, signed_terms
 from akmboot.errors import ConfigError, DataError
-from akmboot.execution.machine import thread_grant
-from akmboot.execution.parts import Store
-from akmboot.execution.runtime import Runtime, add_arrays
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Floats, Ints
 from akmboot.kernels.lanes import LANES, Block
 from akmboot.kernels.segments import count_up
 from akmboot.linear_model.least_squares import LeastSquares
 from akmboot.linear_model.spectral import split_covariance
-from akmboot.model.columns import Signs
-from akmboot.panel.encode import encode
+from akmboot.runtime.machine import thread_grant
+from akmboot.runtime.parts import Store
+from akmboot.runtime.runtime import Runtime, add_arrays
+from akmboot.solver.signs import Signs
+from akmboot.spec.compute import Compute
+from akmboot.spec.schema import Correction, Errors
+from akmboot.spec.values import choice, section
 
 
 def _checked(name: str, values: Any, shape: tuple[int, ...] | None) -> Any:

@@ -10,12 +10,12 @@ from scipy import linalg, sparse
 from akmboot.covariance.leave_out import SINGULAR
 from akmboot.covariance.projection import N_SUMS, SignSums, SmallClusters, Sums, record_block, record_cell
 from akmboot.errors import DataError
-from akmboot.execution.runtime import Runtime, add_arrays
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Floats, Ints, Longs, kernel
 from akmboot.kernels.lanes import LANES, Block, load
-from akmboot.model.cg import PRECISE, Accuracy, Preconditioned, as_operator, conjugate_gradients
-from akmboot.model.columns import RandomSigns, UnitVectors
+from akmboot.runtime.runtime import Runtime, add_arrays
+from akmboot.solver.cg import PRECISE, Accuracy, Preconditioned, as_operator, conjugate_gradients
+from akmboot.solver.signs import RandomSigns, UnitVectors
 
 MAX_FACTORED = 2000
 """A sparse X with more columns is solved by iteration."""

@@ -1,6 +1,1 @@
-"""Least squares with two sets of effects and controls.
-
-Workers are eliminated exactly: Z is the other regressors less each worker's weighted mean, and the *system* is Z′Z.
-Without controls that is a Laplacian on the firms (AZ appendix E). A system is built once, and then solves blocks
-of columns for the fit, the leverages and the bootstrap alike.
-"""
+"""The fit: a design's blocks as columns of X, their coefficients, and the normalization of collinear ones."""

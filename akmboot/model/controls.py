@@ -12,17 +12,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from akmboot.config.schema import Controls, Polynomial
+from akmboot.columns.encode import find_levels, label_of, numbers
+from akmboot.columns.frame import Frame
 from akmboot.errors import DataError
-from akmboot.execution.parts import Computed
-from akmboot.execution.threads import for_each
 from akmboot.kernels.jit import Floats, Ints
 from akmboot.kernels.segments import spread, sum_by, take
-from akmboot.model.design import Design
-from akmboot.model.passes import RowDesign
-from akmboot.panel.encode import find_levels, label_of, numbers
-from akmboot.panel.frame import Frame
+from akmboot.runtime.parts import Computed
+from akmboot.runtime.threads import for_each
 from akmboot.sample.sample import Sample
+from akmboot.solver.design import Design
+from akmboot.solver.passes import RowDesign
+from akmboot.spec.schema import Controls, Polynomial
 
 _LARGEST_VALUE = 1e100
 _FLOAT32_STEP = 2.0**-23

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from akmboot.config.schema import Controls
-from akmboot.execution.runtime import Runtime
 from akmboot.kernels.jit import Flags
-from akmboot.model.border import BorderedSystem
 from akmboot.model.controls import Regressors
 from akmboot.model.normalization import FreeDirections, Normalization
-from akmboot.moments.decomposition import Decomposition
+from akmboot.runtime.runtime import Runtime
+from akmboot.solver.border import BorderedSystem
+from akmboot.spec.decomposition import Decomposition
+from akmboot.spec.schema import Controls
 
 NEARLY_COLLINEAR = 1e-3
 """A control is doubted if the effects and earlier controls leave less than this share of its variance."""

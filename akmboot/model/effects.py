@@ -5,22 +5,19 @@ from itertools import pairwise
 
 import numpy as np
 
-from akmboot.execution.parts import Store
-from akmboot.execution.runtime import Runtime
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Floats
 from akmboot.kernels.segments import count_up, sum_by
-from akmboot.model.border import BorderedSystem, build_border, count_iterated
-from akmboot.model.cg import Accuracy, System
-from akmboot.model.controls import Regressors, Term
-from akmboot.model.design import Design, two_way, white_noise
-from akmboot.model.gram import build_gram
-from akmboot.model.laplacian import CLOSELY, Laplacian, build_laplacian, cheapest_accuracy, spread_of
-from akmboot.model.levels import LevelSystem, level_system
-from akmboot.model.passes import RowDesign
-from akmboot.panel.frame import Frame
+from akmboot.runtime.parts import Store
 from akmboot.sample.cells import Cells
 from akmboot.sample.order import Layout
+from akmboot.solver.border import BorderedSystem, build_border, count_iterated
+from akmboot.solver.cg import Accuracy, System
+from akmboot.solver.design import Design, two_way, white_noise
+from akmboot.solver.gram import build_gram
+from akmboot.solver.laplacian import CLOSELY, Laplacian, build_laplacian, cheapest_accuracy, spread_of
+from akmboot.solver.levels import LevelSystem, level_system
+from akmboot.solver.passes import RowDesign
 
 
 def effects_design(cells: Cells, weight: Floats) -> Design:
@@ -30,23 +27,21 @@ def effects_design(cells: Cells, weight: Floats) -> Design:
     return Design(cells.cell_start, weight, cells.columns(), np.empty((len(weight), 0)), cells.column_start[-1])
 
 
-def _with_further(firms: Laplacian, active: Design, layout: Layout, runtime: Runtime) -> BorderedSystem | LevelSystem:
+def _with_further(firms: Laplacian, active: Design, layout: Layout) -> BorderedSystem | LevelSystem:
     """Effects with many levels are iterated with the firms. After selection, one level of each is redundant."""
     start = layout.cells.column_start[1:]
     system: System = firms
     if count := count_iterated(start, firms.size):
         design = active._replace(codes=np.ascontiguousarray(active.codes[:, : count + 1]), size=start[count])
-        kept, gram = ~np.isin(count_up(design.size), start)[firms.size :], build_gram(design, layout.n_movers, runtime)
-        system = level_system(firms, gram, design, start[: count + 1], kept, runtime)
+        kept, gram = ~np.isin(count_up(design.size), start)[firms.size :], build_gram(design, layout.n_movers)
+        system = level_system(firms, gram, design, start[: count + 1], kept)
         if system.size == active.size:
             return system
-    by_cell, terms = RowDesign(Store().keep([active]), active.size, 0, active.n_cells, True), list[Term]()
-    return build_border(
-        system, Regressors(by_cell, terms, [], [], Frame((0,), {}, Store())), np.zeros(active.size), runtime
-    )[0]
+    by_cell = RowDesign(Store().keep([active]), active.size, 0, active.n_cells, True)
+    return build_border(system, by_cell, np.zeros(active.size))[0]
 
 
-def build_solvers(design: Design, layout: Layout, runtime: Runtime) -> tuple[Laplacian, System, int]:
+def build_solvers(design: Design, layout: Layout) -> tuple[Laplacian, System, int]:
     """Returns the solver for the firms alone, the one for all of the design, and the iterations that a draw takes."""
     cells = layout.cells
     firms = build_laplacian(
@@ -55,7 +50,7 @@ def build_solvers(design: Design, layout: Layout, runtime: Runtime) -> tuple[Lap
     if not cells.n_levels:
         return firms, firms, firms.iterations
     active, size = design.first_workers(layout.n_active), column_weights(design)
-    system, noise = _with_further(firms, active, layout, runtime), white_noise(active)
+    system, noise = _with_further(firms, active, layout), white_noise(active)
 
     def trial(accuracy: Accuracy, limit: int | None = None) -> tuple[Floats, int]:
         x, iterations = system.solve_counting(lanes.as_block(noise, accuracy.dtype), accuracy.tolerance, limit)

@@ -5,28 +5,28 @@ from itertools import pairwise, starmap
 
 import numpy as np
 
-from akmboot.config.schema import Config, Controls
 from akmboot.errors import DataError, NumericalError
-from akmboot.execution.parts import Computed, Parts
-from akmboot.execution.runtime import Runtime
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Flags, Floats
 from akmboot.kernels.segments import spread, subtract_from, take
-from akmboot.model.border import MAX_DENSE_LEVELS, BorderedSystem, build_border, count_iterated
-from akmboot.model.cg import PRECISE, System
 from akmboot.model.controls import Regressors, build_regressors
-from akmboot.model.design import Design, add_projection, demean, predict
 from akmboot.model.doubts import doubt_dropped, doubt_near_collinearity, doubt_normalization
 from akmboot.model.effects import build_solvers, column_weights, effects_design
-from akmboot.model.inverse import invert
-from akmboot.model.laplacian import Laplacian
-from akmboot.model.levels import Nesting, build_levels
 from akmboot.model.normalization import Normalization, find_free_directions, spanned_terms
-from akmboot.model.passes import RowDesign
-from akmboot.model.regression import Regression
+from akmboot.runtime.parts import Computed, Parts
+from akmboot.runtime.runtime import Runtime
 from akmboot.sample.groups import find_groups
 from akmboot.sample.sample import Sample
 from akmboot.sample.sizes import Need, Sizes
+from akmboot.solver.border import MAX_DENSE_LEVELS, BorderedSystem, build_border, count_iterated
+from akmboot.solver.cg import PRECISE, System
+from akmboot.solver.design import Design, add_projection, demean, predict
+from akmboot.solver.inverse import invert
+from akmboot.solver.laplacian import Laplacian
+from akmboot.solver.levels import Nesting, build_levels
+from akmboot.solver.passes import RowDesign
+from akmboot.solver.regression import Regression
+from akmboot.spec.schema import Config, Controls
 
 MAX_NUMERIC_COLUMNS = 2_000
 _WELL_CONDITIONED = 1e-4
@@ -86,15 +86,17 @@ class Fit:
 
 
 def _solve(
-    effects: System, regressors: Regressors, sample: Sample, runtime: Runtime
+    effects: System, regressors: Regressors, sample: Sample
 ) -> tuple[BorderedSystem, Floats, Flags, list[Nesting]]:
     """Returns the whole system, the coefficients with collinear columns dropped in order, and the columns kept."""
     design, level_start, outcome = regressors.design, regressors.level_start, sample.outcomes
     n_iterated = count_iterated(level_start, effects.size)
     levels, nestings = (
-        build_levels(effects, regressors, n_iterated, sample.layout.n_movers, runtime) if n_iterated else (None, [])
+        build_levels(effects, design.whole, level_start, n_iterated, sample.layout.n_movers)
+        if n_iterated
+        else (None, [])
     )
-    system, coefficients = build_border(levels or effects, regressors, design.project(outcome), runtime)
+    system, coefficients = build_border(levels or effects, design, design.project(outcome), regressors.rounding)
     if system.smallest_pivot < _WELL_CONDITIONED:
         for _ in range(2):
             rest = design.project(Computed(lambda own, y: y - predict(own, coefficients), design.shards, outcome))
@@ -144,14 +146,14 @@ def _fit(sample: Sample, controls: Controls, runtime: Runtime) -> Fit:
     by_cell, top = effects_design(cells, sample.cell_weight()), cells.column_start[-1]
     graph = by_cell, layout.n_movers, layout.community
     solvers, regressors = runtime.both(
-        lambda: runtime.shared("solver", graph, lambda: build_solvers(by_cell, layout, runtime)),
+        lambda: runtime.shared("solver", graph, lambda: build_solvers(by_cell, layout)),
         lambda: build_regressors(sample, controls),
     )
     (firms, effects, iterations), design, weight = solvers, regressors.design, column_weights(by_cell)
     places = dict(zip(("firm", *sample.effects[2:]), starmap(slice, pairwise(cells.column_start)), strict=False))
-    system, coefficients, kept, nestings = _solve(effects, regressors, sample, runtime)
-    spanned = spanned_terms(regressors, kept, effects, runtime)
-    free = find_free_directions(regressors, system, nestings, kept, spanned, runtime)
+    system, coefficients, kept, nestings = _solve(effects, regressors, sample)
+    spanned = spanned_terms(regressors, kept, effects)
+    free = find_free_directions(regressors, system, nestings, kept, spanned)
     # Under `joint` every draw would have to be moved along the free directions too.
     rule = "order" if controls.joint else controls.normalization
     if (normalization := free.describe(rule, places, weight)) and rule == "least_variance":

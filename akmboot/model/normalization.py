@@ -14,15 +14,16 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import sparse
 
-from akmboot.execution.runtime import Runtime
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Flags, Floats, Ints
 from akmboot.kernels.lanes import LANES, Block, blocks_for
-from akmboot.model.border import COLLINEAR, BorderedSystem
-from akmboot.model.cg import PRECISE, Preconditioned, System, as_operator, conjugate_gradients
 from akmboot.model.controls import Regressors, Term
-from akmboot.model.levels import Nesting
-from akmboot.model.passes import RowDesign
+from akmboot.runtime.runtime import Runtime
+from akmboot.runtime.threads import for_each
+from akmboot.solver.border import COLLINEAR, BorderedSystem
+from akmboot.solver.cg import PRECISE, Preconditioned, System, as_operator, conjugate_gradients
+from akmboot.solver.levels import Nesting
+from akmboot.solver.passes import RowDesign
 
 _EXACTLY_SPANNED = 1e-16
 _NEGLIGIBLE = 1e-8
@@ -46,17 +47,17 @@ class Normalization:
         return [*["worker"] * self.moves_workers, *["firm"] * self.moves_firms, *self.moves_further]
 
 
-def _in_blocks(product: Callable[[Block], Block], columns: Floats, runtime: Runtime) -> Floats:
+def _in_blocks(product: Callable[[Block], Block], columns: Floats) -> Floats:
     """Returns the product with any number of columns. It may overwrite the block that it is given."""
 
     def one(index: int) -> Floats:
         some = columns[:, index * LANES : (index + 1) * LANES]
         return product(lanes.as_block(some))[:, : some.shape[1]]
 
-    return np.hstack([*runtime.blocks(one, blocks_for(columns.shape[1]))]) if columns.shape[1] else columns
+    return np.hstack(for_each(one, range(blocks_for(columns.shape[1])))) if columns.shape[1] else columns
 
 
-def spanned_terms(regressors: Regressors, kept: Flags, firms: System, runtime: Runtime) -> list[Term]:
+def spanned_terms(regressors: Regressors, kept: Flags, firms: System) -> list[Term]:
     """Returns the terms that the effects alone span, judged by a random combination of each one's columns."""
     design, generator = regressors.design, np.random.default_rng(0)
     terms = [term for term in regressors.terms if not kept[term.columns].any()]
@@ -72,7 +73,7 @@ def spanned_terms(regressors: Regressors, kept: Flags, firms: System, runtime: R
         left, share = design.sum_of_squares(mix), COLLINEAR if term.polynomial else _EXACTLY_SPANNED
         return left <= share * len(term.columns) or left <= regressors.rounding(mix)
 
-    mixes[: firms.size] = -_in_blocks(on_firms, mixes, runtime)[: firms.size]
+    mixes[: firms.size] = -_in_blocks(on_firms, mixes)[: firms.size]
     return [term for term, mix in zip(terms, mixes.T.copy(), strict=True) if is_spanned(term, mix)]
 
 
@@ -83,8 +84,8 @@ class FreeDirections:
     dummies. Those stay sparse, and are regressed on by conjugate gradients. The few others are made orthonormal.
     """
 
-    def __init__(self, regressors: Regressors, sets: sparse.csr_array, others: Floats, runtime: Runtime) -> None:
-        self._regressors, self._sets, self._runtime = regressors, sets, runtime
+    def __init__(self, regressors: Regressors, sets: sparse.csr_array, others: Floats) -> None:
+        self._regressors, self._sets = regressors, sets
         self._n_firms = regressors.level_start[0]
         # A set's variance is about the sum of its levels'.
         self._set_squares = sets.T @ regressors.total_squares if sets.shape[1] else np.empty(0)
@@ -107,7 +108,7 @@ class FreeDirections:
 
     def index_product(self, x: Floats) -> Floats:
         """Returns W′Wx for controls less their means, so that x′W′Wx is the sum of squares of the index Wx."""
-        return _in_blocks(self._index_product, x, self._runtime)
+        return _in_blocks(self._index_product, x)
 
     def _without_sets(self, x: Floats) -> Floats:
         sets = self._sets
@@ -122,7 +123,7 @@ class FreeDirections:
             ]
             return np.asarray(block - sets @ shares)
 
-        return _in_blocks(remove, x, self._runtime) if sets.shape[1] else x
+        return _in_blocks(remove, x) if sets.shape[1] else x
 
     def least_variance(self, x: Floats) -> Floats:
         """Returns the coefficients with the same fitted values as x whose index has the smallest variance."""
@@ -151,7 +152,7 @@ class FreeDirections:
         return Normalization(rule, list(dict.fromkeys(terms)), bool(workers > _NEGLIGIBLE), "firm" in moved, further)
 
 
-def _iterated_directions(system: BorderedSystem, design: RowDesign, columns: Ints, runtime: Runtime) -> Floats:
+def _iterated_directions(system: BorderedSystem, design: RowDesign, columns: Ints) -> Floats:
     """Returns each of these dropped levels less its regression on the columns that are kept."""
     units = np.zeros((design.size, len(columns)))
     units[columns, np.arange(len(columns))] = 1.0
@@ -161,7 +162,7 @@ def _iterated_directions(system: BorderedSystem, design: RowDesign, columns: Int
         out[:top] = system.base.solve(lanes.as_block(design.apply(x)[:top]), PRECISE.tolerance)
         return out
 
-    return units - _in_blocks(explained, units, runtime)
+    return units - _in_blocks(explained, units)
 
 
 def find_free_directions(
@@ -186,6 +187,6 @@ def find_free_directions(
         # Levels that add up to another control's change nothing in Wγ, unless that control is dropped.
         if nesting.within is None or regressors.terms[nesting.within] not in spanned:
             wanted[nesting.last_levels] = False
-    iterated = _iterated_directions(system, design, np.flatnonzero(wanted[:top]).astype(np.int32), runtime)
+    iterated = _iterated_directions(system, design, np.flatnonzero(wanted[:top]).astype(np.int32))
     others = np.hstack([iterated, system.with_base(system.combinations[:, wanted[top:]])])
-    return FreeDirections(regressors, sparse.hstack(sets, format="csr"), others, runtime)
+    return FreeDirections(regressors, sparse.hstack(sets, format="csr"), others)

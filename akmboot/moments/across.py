@@ -6,12 +6,12 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy import sparse
 
+from akmboot.columns.encode import Codes
 from akmboot.kernels.jit import Flags, Ints
 from akmboot.kernels.segments import take
 from akmboot.moments.maps import LinearMap, Maps
-from akmboot.moments.variables import Variable, effect_of
-from akmboot.panel.encode import Codes
 from akmboot.sample.union import Union
+from akmboot.spec.variables import Variable, effect_of
 
 
 @dataclass(frozen=True, kw_only=True)

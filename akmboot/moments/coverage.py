@@ -5,13 +5,13 @@ from functools import reduce
 import numpy as np
 
 from akmboot.errors import DataError
-from akmboot.execution.runtime import Runtime
 from akmboot.kernels.jit import Flags
 from akmboot.moments.maps import Maps
-from akmboot.moments.pairs import Relation
-from akmboot.moments.registry import MomentTable, own_tables, variables_of
 from akmboot.moments.shard_sums import requirements
 from akmboot.panel.notes import note_unknown
+from akmboot.runtime.runtime import Runtime
+from akmboot.spec.pairs import Relation
+from akmboot.spec.tables import MomentTable, own_tables, variables_of
 
 
 def _check(table: MomentTable, met: dict[str, Flags], kept: Flags, maps: Maps, runtime: Runtime) -> None:

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from akmboot.kernels.jit import Floats
-from akmboot.moments.pairs import Pair
-from akmboot.moments.registry import MomentTable
+from akmboot.spec.pairs import Pair
+from akmboot.spec.tables import MomentTable
 
 _STEP = 1e-100
 

@@ -13,8 +13,8 @@ from scipy import sparse
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Floats, Ints, inline, kernel
 from akmboot.kernels.lanes import AHEAD, LANES, Block, choose, like, load, prefetch, registers, store, wide
-from akmboot.model.columns import Signs
-from akmboot.model.regression import Coefficients
+from akmboot.solver.regression import Coefficients
+from akmboot.solver.signs import Signs
 
 T = TypeVar("T")
 

@@ -8,17 +8,17 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from akmboot.config.schema import Config
-from akmboot.execution.parts import Computed
+from akmboot.columns.encode import Codes, combine, encode, numbers
 from akmboot.kernels.jit import Flags, Floats, Ints, kernel
 from akmboot.kernels.segments import count_up, renumber, sum_by, take
 from akmboot.model.controls import build_regressors
-from akmboot.model.design import predict
 from akmboot.model.fit import Fit
 from akmboot.moments.rows import GroupedRows
-from akmboot.moments.variables import Variable
-from akmboot.panel.encode import Codes, combine, encode, numbers
+from akmboot.runtime.parts import Computed
 from akmboot.sample.sample import Sample
+from akmboot.solver.design import predict
+from akmboot.spec.schema import Config
+from akmboot.spec.variables import Variable
 
 
 class LinearMap(NamedTuple):

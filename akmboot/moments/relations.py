@@ -9,22 +9,22 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from akmboot.execution.parts import Computed, Store
-from akmboot.execution.runtime import Runtime
-from akmboot.execution.threads import for_each
+from akmboot.columns.encode import Codes
+from akmboot.columns.frame import check_length
 from akmboot.kernels.jit import Floats, Ints, Longs
 from akmboot.kernels.segments import count_up, interleaved, renumber
-from akmboot.moments.decomposition import VARIABLES
 from akmboot.moments.forms import Forms, Runs, pairs_of
 from akmboot.moments.maps import Maps
-from akmboot.moments.pairs import Pair, Relation
-from akmboot.moments.registry import MomentTable, variables_of
 from akmboot.moments.rows import add_products, centred_products, count_keys
 from akmboot.moments.shard_sums import Folding, RelationSums, ShardSums, in_twos
-from akmboot.panel.encode import Codes
-from akmboot.panel.frame import check_length
+from akmboot.runtime.parts import Computed, Store
+from akmboot.runtime.runtime import Runtime
+from akmboot.runtime.threads import for_each
 from akmboot.sample.groups import Groups, find_groups
 from akmboot.sample.sample import Sample
+from akmboot.spec.decomposition import VARIABLES
+from akmboot.spec.pairs import Pair, Relation
+from akmboot.spec.tables import MomentTable, variables_of
 
 _ROWS_PER_GROUP = 16
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from akmboot.columns.encode import Codes
 from akmboot.kernels.jit import Flags, Floats, Ints, kernel
 from akmboot.kernels.segments import offsets, ones, sum_by
-from akmboot.panel.encode import Codes
 
 _NO_CELLS = np.empty(0, np.int32)
 _ROUNDING = 1e-11

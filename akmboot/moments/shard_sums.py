@@ -8,18 +8,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from akmboot.execution.threads import for_each
+from akmboot.columns.encode import Codes, combine
 from akmboot.kernels.jit import Flags, Floats, Ints, Longs, kernel
 from akmboot.kernels.segments import count_up, spread, sum_by, take, take_rows
 from akmboot.moments.forms import Runs
 from akmboot.moments.maps import LinearMap, Maps
-from akmboot.moments.pairs import Relation
-from akmboot.moments.registry import MomentTable, variables_of
 from akmboot.moments.rows import GroupedRows
-from akmboot.moments.variables import RowFormula
-from akmboot.panel.encode import Codes, combine
+from akmboot.runtime.threads import for_each
 from akmboot.sample.cells import Cells
 from akmboot.sample.sample import Sample
+from akmboot.spec.pairs import Relation
+from akmboot.spec.tables import MomentTable, variables_of
+from akmboot.spec.variables import RowFormula
 
 
 class Folding(NamedTuple):

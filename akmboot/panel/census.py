@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from akmboot.execution.parts import Computed
-from akmboot.execution.threads import each
+from akmboot.columns.encode import StoredCodes
 from akmboot.kernels.jit import Flags, Floats, Ints, kernel
-from akmboot.panel.encode import StoredCodes
+from akmboot.runtime.parts import Computed
+from akmboot.runtime.threads import each
 
 
 @dataclass(frozen=True)

@@ -5,17 +5,17 @@ from collections.abc import Mapping, Sequence
 
 import polars as pl
 
-from akmboot.config.schema import DOUBTS, Config
-from akmboot.panel.accept import Doubts
-from akmboot.panel.columns import Columns
+from akmboot.columns.accept import Doubts
+from akmboot.columns.notation import require_numbers
+from akmboot.columns.order import doubt_period_order
+from akmboot.columns.spellings import doubt_digits, doubt_precisions, doubt_spellings
+from akmboot.columns.table import Table
 from akmboot.panel.missing_codes import doubt_far_values, doubt_labelled_numbers
-from akmboot.panel.notation import require_numbers
-from akmboot.panel.order import doubt_period_order
 from akmboot.panel.panel import Panel
 from akmboot.panel.placeholders import Suspects, doubt_placeholders
 from akmboot.panel.seams import doubt_seams
-from akmboot.panel.spellings import doubt_digits, doubt_precisions, doubt_spellings
-from akmboot.panel.table import Table
+from akmboot.read.wanted import Columns
+from akmboot.spec.schema import DOUBTS, Config
 
 _UNORDERED_TEXT = (pl.String, pl.Categorical)
 

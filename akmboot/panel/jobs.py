@@ -6,9 +6,9 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from akmboot.columns.encode import Codes, combine, encode
 from akmboot.kernels.jit import Flags, Floats, Ints, kernel
 from akmboot.kernels.segments import read_only
-from akmboot.panel.encode import Codes, combine, encode
 
 _BITS = 64
 

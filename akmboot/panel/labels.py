@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from akmboot.config.labels import FROM_SAMPLE
-from akmboot.config.schema import Config
+from akmboot.columns.encode import label_of
 from akmboot.errors import suggest
-from akmboot.execution.runtime import Runtime
-from akmboot.panel.columns import Columns
-from akmboot.panel.encode import label_of
 from akmboot.panel.panel import Panel, Panels
+from akmboot.read.wanted import Columns
+from akmboot.runtime.runtime import Runtime
+from akmboot.spec.labels import FROM_SAMPLE
+from akmboot.spec.schema import Config
 
 
 def _meanings(written: str) -> list[Any]:

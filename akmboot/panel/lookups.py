@@ -7,12 +7,12 @@ from typing import Any
 
 import polars as pl
 
+from akmboot.columns.accept import Doubts
+from akmboot.columns.encode import cleaned
+from akmboot.columns.spellings import are_coded_apart, doubt_spellings
+from akmboot.columns.table import Table
 from akmboot.errors import ConfigError, DataError
-from akmboot.panel.accept import Doubts
-from akmboot.panel.encode import cleaned
-from akmboot.panel.formulas.formula import Formula
-from akmboot.panel.spellings import are_coded_apart, doubt_spellings
-from akmboot.panel.table import Table
+from akmboot.formulas.formula import Formula
 
 Labels = dict[Any, str]
 

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from akmboot.execution.threads import for_each
+from akmboot.columns.accept import Doubts
+from akmboot.columns.encode import as_floats
+from akmboot.columns.spellings import numbers_in_labels
+from akmboot.columns.table import Table
 from akmboot.kernels.jit import Floats, Longs
-from akmboot.panel.accept import Doubts
-from akmboot.panel.encode import as_floats
 from akmboot.panel.panel import Panel
 from akmboot.panel.placeholders import UNKNOWN
-from akmboot.panel.spellings import numbers_in_labels
-from akmboot.panel.table import Table
+from akmboot.runtime.threads import for_each
 
 _REMEDY = "Leave out those rows with data.where, or list the code in data.missing, which applies to every column."
 _LIKE_A_CODE = r"-?9+[6-9]?(\.9+)?|-[1-9]"

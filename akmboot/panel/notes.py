@@ -2,10 +2,10 @@
 
 import polars as pl
 
-from akmboot.config.analysis import Disclosure
-from akmboot.execution.runtime import Runtime
 from akmboot.kernels.jit import Flags
 from akmboot.panel.census import Census
+from akmboot.runtime.runtime import Runtime
+from akmboot.spec.analysis import Disclosure
 
 LARGEST_LOG_WAGE, _LARGEST_LOG_VARIANCE = 30.0, 9.0
 _CEILING_DIGITS = 2

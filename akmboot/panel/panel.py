@@ -8,13 +8,13 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from akmboot.execution.parts import Computed, Parts
-from akmboot.execution.threads import for_each
+from akmboot.columns.encode import StoredCodes, as_floats
+from akmboot.columns.frame import Frame, joined
+from akmboot.columns.periods import Period
 from akmboot.kernels.jit import Flags, Ints, Longs
 from akmboot.panel.census import Census, take_census
-from akmboot.panel.encode import StoredCodes, as_floats
-from akmboot.panel.frame import Frame, joined
-from akmboot.panel.periods import Period
+from akmboot.runtime.parts import Computed, Parts
+from akmboot.runtime.threads import for_each
 
 COUNTED = {"worker": "number of data.worker", "firm": "number of data.firm"}
 """A model with other identifiers has columns of these names for the disclosure rules, which protect the panel's."""

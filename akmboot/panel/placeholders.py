@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from akmboot.execution.parts import Computed, Parts
-from akmboot.execution.threads import each, for_each
+from akmboot.columns.accept import Doubts
+from akmboot.columns.encode import StoredCodes
+from akmboot.columns.table import TEXT
 from akmboot.kernels.jit import Flags, Floats, Ints, kernel
 from akmboot.kernels.segments import read_only, take
-from akmboot.panel.accept import Doubts
-from akmboot.panel.encode import StoredCodes
-from akmboot.panel.table import TEXT
+from akmboot.runtime.parts import Computed, Parts
+from akmboot.runtime.threads import each, for_each
 
 UNKNOWN = (
     r"(?i)^\W*(n/?a|nan|null|none|missing( \w+)?|unknown( \w+)?|not (known|available|applicable|stated|reported)"

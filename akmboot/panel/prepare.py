@@ -7,21 +7,17 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from akmboot.config.schema import Config
+from akmboot.columns.accept import Doubts
+from akmboot.columns.encode import StoredCodes, find_levels
+from akmboot.columns.frame import Frame
+from akmboot.columns.periods import period_labels
+from akmboot.columns.table import Table
 from akmboot.errors import DataError
-from akmboot.execution.parts import Computed
-from akmboot.execution.runtime import Runtime
-from akmboot.panel.accept import Doubts
-from akmboot.panel.columns import Columns
+from akmboot.formulas.formula import Formula
 from akmboot.panel.damage import doubt_columns, doubt_levels, doubt_rows
-from akmboot.panel.encode import StoredCodes, find_levels
-from akmboot.panel.formulas.formula import Formula
-from akmboot.panel.frame import Frame
 from akmboot.panel.labels import doubt_label_names, with_value_labels
 from akmboot.panel.panel import COUNTED, Origin, Panel, Panels
-from akmboot.panel.periods import period_labels
 from akmboot.panel.placeholders import Suspects, find_suspects
-from akmboot.panel.read import file_digests, read_table
 from akmboot.panel.spells import doubt_overlaps, split_spells
 from akmboot.panel.steps import (
     add_row_formulas,
@@ -32,7 +28,11 @@ from akmboot.panel.steps import (
     keep_model_rows,
     rows_meeting,
 )
-from akmboot.panel.table import Table
+from akmboot.read.read import file_digests, read_table
+from akmboot.read.wanted import Columns
+from akmboot.runtime.parts import Computed
+from akmboot.runtime.runtime import Runtime
+from akmboot.spec.schema import Config
 
 _BYTES_FOR_A_HASHED_VALUE = 170
 

@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from akmboot.panel.columns import folded
+from akmboot.read.wanted import folded
 
 _ID = "_?(id|ident|identifier|no|nr|num|number|code|key)"
 _WAGE = (

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from akmboot.execution.parts import Parts
-from akmboot.execution.threads import for_each
+from akmboot.columns.accept import Doubts
 from akmboot.kernels.segments import take
-from akmboot.panel.accept import Doubts
 from akmboot.panel.panel import Panel
+from akmboot.runtime.parts import Parts
+from akmboot.runtime.threads import for_each
 
 _WORKERS, _FEWEST_STEPS, _NEARLY_ALL = 3000, 50, 0.9
 _FEWEST_PERIODS, _FAR_FEWER = 4, 0.7

@@ -8,22 +8,22 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from akmboot.config.schema import Config, Spells
+from akmboot.columns.accept import Doubts
+from akmboot.columns.encode import combine
+from akmboot.columns.frame import Frame, split
+from akmboot.columns.table import TEXT, Table
 from akmboot.errors import DataError
-from akmboot.execution.parts import Computed
-from akmboot.execution.runtime import Runtime
-from akmboot.execution.threads import for_each
+from akmboot.formulas.formula import Formula
 from akmboot.kernels.jit import Flags, Ints, Longs
 from akmboot.kernels.segments import offsets, owners
-from akmboot.panel.accept import Doubts
-from akmboot.panel.columns import Columns, folded
-from akmboot.panel.encode import combine
-from akmboot.panel.formulas.formula import Formula
-from akmboot.panel.frame import Frame, split
 from akmboot.panel.panel import Panel
 from akmboot.panel.spell_days import EARLIEST, LATEST, placeholder_days
 from akmboot.panel.steps import rows_meeting
-from akmboot.panel.table import TEXT, Table
+from akmboot.read.wanted import Columns, folded
+from akmboot.runtime.parts import Computed
+from akmboot.runtime.runtime import Runtime
+from akmboot.runtime.threads import for_each
+from akmboot.spec.schema import Config, Spells
 
 _FIRST, _LAST = "first day of the row", "last day of the row"
 """Names of columns that no config can mean."""

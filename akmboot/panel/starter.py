@@ -7,16 +7,16 @@ from pathlib import Path
 
 import polars as pl
 
-from akmboot.config.analysis import RESERVED_COLUMNS
-from akmboot.config.schema import FileOptions
+from akmboot.columns.notation import Notation
 from akmboot.errors import DataError
-from akmboot.panel.files import open_file, partitions
-from akmboot.panel.formats.source import Source
-from akmboot.panel.notation import Notation
 from akmboot.panel.notes import LARGEST_LOG_WAGE
-from akmboot.panel.read import reading_files
 from akmboot.panel.roles import LOG_WAGE, PER_HOUR_OR_DAY, guess_roles, plain_name
-from akmboot.panel.search import find_files
+from akmboot.read.files import open_file, partitions
+from akmboot.read.formats.source import Source
+from akmboot.read.read import reading_files
+from akmboot.read.search import find_files
+from akmboot.spec.analysis import RESERVED_COLUMNS
+from akmboot.spec.schema import FileOptions
 
 _GLANCE = 10_000
 

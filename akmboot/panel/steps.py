@@ -5,23 +5,23 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from akmboot.config.schema import Config
+from akmboot.columns.accept import Doubts
+from akmboot.columns.encode import Codes, as_floats, cleaned, combine, encode, numbers
+from akmboot.columns.frame import Frame
+from akmboot.columns.spellings import doubt_digits
+from akmboot.columns.table import Table
 from akmboot.errors import DataError
-from akmboot.execution.parts import Computed, Parts, Stored
-from akmboot.execution.runtime import Runtime
-from akmboot.execution.threads import for_each
+from akmboot.formulas.formula import Formula
 from akmboot.kernels.jit import Flags, Longs
-from akmboot.panel.accept import Doubts
-from akmboot.panel.columns import Columns
-from akmboot.panel.encode import Codes, as_floats, cleaned, combine, encode, numbers
-from akmboot.panel.formulas.formula import Formula
-from akmboot.panel.frame import Frame
 from akmboot.panel.jobs import count_repeats, main_jobs
 from akmboot.panel.lookups import look_up_with
 from akmboot.panel.notes import doubt_ceilings, note_unknown
 from akmboot.panel.panel import Panel
-from akmboot.panel.spellings import doubt_digits
-from akmboot.panel.table import Table
+from akmboot.read.wanted import Columns
+from akmboot.runtime.parts import Computed, Parts, Stored
+from akmboot.runtime.runtime import Runtime
+from akmboot.runtime.threads import for_each
+from akmboot.spec.schema import Config
 
 _GLANCE = 100_000
 

@@ -7,23 +7,23 @@ import numpy as np
 import polars as pl
 
 from akmboot.checks.quantiles import Passes
-from akmboot.config.analysis import COUNT_COLUMNS, Disclosure
-from akmboot.config.inference import Projection
-from akmboot.config.schema import Config, Controls
+from akmboot.columns.encode import Codes, combine, encode
 from akmboot.errors import DataError
-from akmboot.execution.runtime import Runtime
 from akmboot.inference.projections import complete_rows
 from akmboot.kernels.jit import Flags, Ints
 from akmboot.kernels.segments import ones
-from akmboot.moments.pairs import Relation
-from akmboot.moments.registry import MomentTable, own_tables
 from akmboot.moments.rows import GroupedRows
-from akmboot.moments.variables import EFFECT_NAMES, Variable, effect_of
-from akmboot.panel.encode import Codes, combine, encode
 from akmboot.panel.panel import COUNTED
+from akmboot.runtime.runtime import Runtime
 from akmboot.sample.groups import find_groups
 from akmboot.sample.sample import Sample
 from akmboot.sample.sizes import Need, Sizes
+from akmboot.spec.analysis import COUNT_COLUMNS, Disclosure
+from akmboot.spec.inference import Projection
+from akmboot.spec.pairs import Relation
+from akmboot.spec.schema import Config, Controls
+from akmboot.spec.tables import MomentTable, own_tables
+from akmboot.spec.variables import EFFECT_NAMES, Variable, effect_of
 
 _COUNTS = (*COUNT_COLUMNS, "degrees_of_freedom", "zero_firms", "matches", "stayers", "moves")
 

@@ -3,20 +3,20 @@
 import numpy as np
 import polars as pl
 
-from akmboot.config.analysis import free_name
-from akmboot.config.schema import Config, Correction
+from akmboot.columns.encode import combine, encode
 from akmboot.covariance.linked import Estimated
 from akmboot.covariance.residuals import row_leverages
-from akmboot.execution.runtime import Runtime
 from akmboot.inference.effects import OwnEffects
 from akmboot.inference.infer import Inferred
 from akmboot.kernels.jit import Ints
 from akmboot.kernels.segments import take
-from akmboot.moments.variables import EFFECT_NAMES
-from akmboot.panel.encode import combine, encode
 from akmboot.panel.spells import spell_of
+from akmboot.runtime.runtime import Runtime
 from akmboot.sample.sample import Sample
 from akmboot.sample.sizes import Need, Sizes
+from akmboot.spec.analysis import free_name
+from akmboot.spec.schema import Config, Correction
+from akmboot.spec.variables import EFFECT_NAMES
 
 NORMALIZATION = (
     "The firm effects have a weighted mean of zero over the rows of the estimation sample, and the worker effects "

@@ -5,16 +5,16 @@ from functools import partial
 
 import polars as pl
 
-from akmboot.config.analysis import Split, key_name
-from akmboot.config.labels import capital
-from akmboot.config.schema import Config
-from akmboot.moments.registry import moment_tables
 from akmboot.panel.panel import Origin
 from akmboot.results.folder import Content
 from akmboot.results.labels import for_spreadsheets
 from akmboot.results.stata import About, write_stata
 from akmboot.results.wording import FIT_TITLES, RULE_TITLES, key_label
 from akmboot.sample.groups import key_labels
+from akmboot.spec.analysis import Split, key_name
+from akmboot.spec.labels import capital
+from akmboot.spec.schema import Config
+from akmboot.spec.tables import moment_tables
 
 _LABELS = {
     "model": "Model",

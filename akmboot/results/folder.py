@@ -19,8 +19,8 @@ from typing import Any
 import polars as pl
 
 from akmboot.errors import ConfigError
-from akmboot.execution.private import create_private, make_private
 from akmboot.results.stata import is_saved_again
+from akmboot.runtime.private import create_private, make_private
 
 MANIFEST = "run.json"
 _OWN_PREFIX = ".akmboot-"

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from akmboot.config.analysis import BOUND_COLUMN, SIZES, Gradient
-from akmboot.config.schema import Config
-from akmboot.execution.runtime import Runtime
 from akmboot.inference.delta import Moved, intervals_of
 from akmboot.kernels.jit import Flags, Floats
 from akmboot.results.disclosure import Cleared, rounded
 from akmboot.results.wording import bounds_in
+from akmboot.runtime.runtime import Runtime
 from akmboot.sample.groups import group_values
 from akmboot.sample.sample import Sample
+from akmboot.spec.analysis import BOUND_COLUMN, SIZES, Gradient
+from akmboot.spec.schema import Config
 
 ESTIMATES = ("plugin", "corrected")
 _STATISTICS = ("slope", "se", "p_value", "robust_se", "intercept")

@@ -7,14 +7,14 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
-import akmboot
-from akmboot.config.schema import Config
 from akmboot.covariance.linked import Estimated
-from akmboot.execution.runtime import Runtime
+from akmboot.inference.f_tests import FTest
 from akmboot.inference.infer import Inferred
 from akmboot.kernels.segments import percentiles
-from akmboot.model.f_tests import FTest
 from akmboot.results.disclosure import Cleared
+from akmboot.runtime.runtime import Runtime
+from akmboot.spec.schema import Config
+from akmboot.version import __version__
 
 FORMAT_VERSION = 1
 _LIBRARIES = ("igraph", "numba", "numpy", "polars", "scipy")
@@ -96,7 +96,7 @@ def describe(config: dict[str, Any], findings: dict[str, Any], runtime: Runtime)
         "format_version": FORMAT_VERSION,
         "config": config,
         "versions": {
-            "akmboot": akmboot.__version__,
+            "akmboot": __version__,
             "python": platform.python_version(),
             **{name: sys.modules[name].__version__ for name in _LIBRARIES},
         },

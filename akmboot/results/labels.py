@@ -8,14 +8,14 @@ from typing import Any
 
 import polars as pl
 
-from akmboot.config.inference import Projection
-from akmboot.config.labels import Labels
-from akmboot.config.schema import Controls
+from akmboot.columns.encode import as_written, label_of
 from akmboot.inference.projections import complete_rows, levels_among
 from akmboot.model.controls import power_name
-from akmboot.panel.encode import as_written, label_of
 from akmboot.sample.groups import find_groups
 from akmboot.sample.sample import Sample
+from akmboot.spec.inference import Projection
+from akmboot.spec.labels import Labels
+from akmboot.spec.schema import Controls
 
 _FORMULA = r"^\s*[-=+@]"
 _NUMBER = r"^[-+](\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"

@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from akmboot.config.analysis import free_name
-from akmboot.panel.periods import MILLISECONDS_A_DAY, STATA_ORIGIN, Period
+from akmboot.columns.periods import MILLISECONDS_A_DAY, STATA_ORIGIN, Period
 from akmboot.results.labels import for_spreadsheets, value_names
+from akmboot.spec.analysis import free_name
 
 _HEADER_BYTES = 200
 _ROWS_AT_ONCE, _LONGEST_TEXT, _MOST_LABELS = 1 << 18, 2045, 65_536

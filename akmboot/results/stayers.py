@@ -6,20 +6,20 @@ from itertools import pairwise
 import numpy as np
 import polars as pl
 
-from akmboot.config.analysis import BOUND_COLUMN
-from akmboot.config.schema import RULES
+from akmboot.columns.encode import Codes
 from akmboot.correction.estimates import Estimates
 from akmboot.covariance.linked import Estimated
 from akmboot.covariance.stayers import LEAST_MATCHES, LENGTHS, match_starts
-from akmboot.execution.runtime import Runtime
 from akmboot.kernels.jit import Flags, Longs
 from akmboot.kernels.segments import spread
-from akmboot.moments.decomposition import decomposition_of
-from akmboot.moments.registry import MomentTable, own_tables
-from akmboot.panel.encode import Codes
 from akmboot.results.disclosure import groups_pass, rounded, rows_pass
 from akmboot.results.wording import BOUNDS, SHARED_MOMENT
+from akmboot.runtime.runtime import Runtime
 from akmboot.sample.sample import Sample
+from akmboot.spec.analysis import BOUND_COLUMN
+from akmboot.spec.decomposition import decomposition_of
+from akmboot.spec.schema import RULES
+from akmboot.spec.tables import MomentTable, own_tables
 
 STAYER_TABLES = ("stayers", "stayers_by_length")
 

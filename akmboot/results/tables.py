@@ -9,25 +9,25 @@ import numpy as np
 import polars as pl
 
 from akmboot.comparison.estimate import compare_estimator
-from akmboot.config.analysis import BOUND_COLUMN, COUNT_COLUMNS, INTERVAL_COLUMNS, MODEL_COLUMN, Split, free_name
-from akmboot.config.schema import ONLY_MODEL, Config
 from akmboot.correction.estimates import Corrected, Estimates
 from akmboot.covariance.linked import Estimated
 from akmboot.errors import ConfigError, DataError
-from akmboot.execution.runtime import Runtime
 from akmboot.inference.differences import Side
 from akmboot.inference.infer import Inferred
 from akmboot.kernels.jit import Flags
 from akmboot.model.fit import Fit
-from akmboot.moments.decomposition import HEADLINE_MOMENTS
-from akmboot.moments.registry import MomentTable, own_tables
-from akmboot.moments.variables import Variable
 from akmboot.results.disclosure import Cleared, rounded, rows_pass
 from akmboot.results.labels import control_labels, named, projection_labels
 from akmboot.results.stayers import find_bounds, lacks_shared, stayer_tables
 from akmboot.results.wording import bounds_in
+from akmboot.runtime.runtime import Runtime
 from akmboot.sample.groups import key_labels
 from akmboot.sample.sample import Sample
+from akmboot.spec.analysis import BOUND_COLUMN, COUNT_COLUMNS, INTERVAL_COLUMNS, MODEL_COLUMN, Split, free_name
+from akmboot.spec.decomposition import HEADLINE_MOMENTS
+from akmboot.spec.schema import ONLY_MODEL, Config
+from akmboot.spec.tables import MomentTable, own_tables
+from akmboot.spec.variables import Variable
 
 _INFLATED = 1.25
 _PROJECTION_COLUMNS = {

@@ -8,16 +8,16 @@ from typing import Any
 
 import polars as pl
 
-from akmboot.config.analysis import BOUND_COLUMN, MODEL_COLUMN, Gradient, Key, Split, key_name
-from akmboot.config.labels import FROM_SAMPLE, Labels, capital
-from akmboot.config.schema import Config
-from akmboot.config.values import mapping_of, section
-from akmboot.moments.decomposition import TWO_WAY, Decomposition
-from akmboot.moments.kinds import read_variable
-from akmboot.moments.pairs import Relation
-from akmboot.moments.registry import declared_variables, moment_tables
-from akmboot.moments.variables import Variable
-from akmboot.panel.encode import as_written, label_of
+from akmboot.columns.encode import as_written, label_of
+from akmboot.spec.analysis import BOUND_COLUMN, MODEL_COLUMN, Gradient, Key, Split, key_name
+from akmboot.spec.decomposition import TWO_WAY, Decomposition
+from akmboot.spec.kinds import read_variable
+from akmboot.spec.labels import FROM_SAMPLE, Labels, capital
+from akmboot.spec.pairs import Relation
+from akmboot.spec.schema import Config
+from akmboot.spec.tables import declared_variables, moment_tables
+from akmboot.spec.values import mapping_of, section
+from akmboot.spec.variables import Variable
 
 ESTIMATE_TITLES = {"plugin": "Plug-in", "corrected": "Corrected"}
 COMPARISON_TITLES = {"kss_projection": "KSS projection", "borovickova_shimer": "Borovickova-Shimer"}

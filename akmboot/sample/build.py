@@ -6,17 +6,15 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from akmboot.config.rules import selection_rule
-from akmboot.config.schema import Config
 from akmboot.errors import DataError
-from akmboot.execution.parts import Computed, Parts
-from akmboot.execution.runtime import Runtime
-from akmboot.execution.threads import for_each
 from akmboot.kernels.jit import Flags, Floats, Ints
 from akmboot.kernels.segments import count_up, places_of, renumber, sum_by, take
 from akmboot.panel.census import Census
 from akmboot.panel.notes import note_outcome, note_selection
 from akmboot.panel.panel import Panel
+from akmboot.runtime.parts import Computed, Parts
+from akmboot.runtime.runtime import Runtime
+from akmboot.runtime.threads import for_each
 from akmboot.sample.cells import Cells
 from akmboot.sample.estimable import select_estimable
 from akmboot.sample.nesting import doubt_estimable
@@ -25,6 +23,8 @@ from akmboot.sample.sample import Sample
 from akmboot.sample.select import Careers, select, select_workers
 from akmboot.sample.shards import Dealer, by_row, find_cells
 from akmboot.sample.sizes import Need, Sizes
+from akmboot.spec.rules import selection_rule
+from akmboot.spec.schema import Config
 
 _LARGEST_OUTCOME, _SINGLE_ROWS = 1e15, 0.95
 

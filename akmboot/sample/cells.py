@@ -7,7 +7,8 @@ from itertools import accumulate
 
 import numpy as np
 
-from akmboot.execution.threads import for_each, in_stretches
+from akmboot.columns.encode import Codes, combine
+from akmboot.columns.frame import check_length, check_rows
 from akmboot.kernels.jit import Flags, Floats, Ints, Longs, kernel
 from akmboot.kernels.segments import (
     count_up,
@@ -22,8 +23,7 @@ from akmboot.kernels.segments import (
     take_rows,
     take_segments,
 )
-from akmboot.panel.encode import Codes, combine
-from akmboot.panel.frame import check_length, check_rows
+from akmboot.runtime.threads import for_each, in_stretches
 
 _SHORT = 32
 

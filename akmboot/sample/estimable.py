@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from akmboot.execution.threads import both
+from akmboot.columns.encode import Codes, combine
 from akmboot.kernels.jit import Flags, Floats, Ints
 from akmboot.kernels.segments import (
     count_up,
@@ -25,11 +25,11 @@ from akmboot.kernels.segments import (
     sum_by,
     take,
 )
-from akmboot.panel.encode import Codes, combine
+from akmboot.runtime.threads import both
 from akmboot.sample.cells import Cells
 from akmboot.sample.graph import Backbone, Moves
-from akmboot.sample.rank import ZERO, RankTest
 from akmboot.sample.select import Careers, Selection
+from akmboot.solver.rank import ZERO, RankTest
 
 _NULL_LANES = 3
 """One null vector alone would join some classes by chance."""

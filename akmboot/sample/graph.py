@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from akmboot.kernels.jit import Flags, Ints, inline, kernel
 from akmboot.kernels.segments import count_up, places_of, renumber, sort_by_key, take
+from akmboot.solver.graph import find
 
 
 @dataclass(frozen=True)
@@ -89,14 +90,6 @@ def robust_classes(moves: Moves, unit: Ints) -> Ints:
     signature = np.zeros(n_nodes, np.uint64)
     _sum_tags(ends, start, tags, count_up(n_nodes), np.ones(n_nodes, np.int32), np.empty(n_nodes, np.int32), signature)
     return np.unique(signature[: moves.n_firms], return_inverse=True)[1].astype(np.int32)
-
-
-@inline
-def find(parent: Ints, node: int) -> int:
-    while parent[node] != node:
-        parent[node] = parent[parent[node]]
-        node = parent[node]
-    return node
 
 
 @kernel

@@ -9,17 +9,17 @@ from typing import Any, cast
 import numpy as np
 import polars as pl
 
-from akmboot.config.analysis import Key, Split
-from akmboot.config.schema import Config
+from akmboot.columns.encode import Codes, find_levels, label_of, numbers
 from akmboot.errors import DataError
-from akmboot.execution.parts import Computed, Store
-from akmboot.execution.runtime import Runtime
-from akmboot.execution.threads import for_each
 from akmboot.kernels.jit import Floats, Ints
 from akmboot.kernels.segments import spread, take
-from akmboot.panel.encode import Codes, find_levels, label_of, numbers
 from akmboot.panel.panel import Origin
+from akmboot.runtime.parts import Computed, Store
+from akmboot.runtime.runtime import Runtime
+from akmboot.runtime.threads import for_each
 from akmboot.sample.sample import Sample
+from akmboot.spec.analysis import Key, Split
+from akmboot.spec.schema import Config
 
 _GENDER = re.compile(
     r"(?<![a-z])((fe)?male|wom[ae]n|gender|g[eé]nero|genre|se(x|xe|xo|sso)|frau|geschl\w*|femme|mujer|donna|k(o|ö|oe|jo|jø)nn?)"

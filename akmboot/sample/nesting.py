@@ -3,12 +3,12 @@
 import numpy as np
 from scipy import sparse
 
-from akmboot.config.schema import Data
+from akmboot.columns.encode import Codes
 from akmboot.errors import DataError
 from akmboot.kernels.jit import Flags
-from akmboot.panel.encode import Codes
 from akmboot.sample.cells import Cells
 from akmboot.sample.select import Selection
+from akmboot.spec.schema import Data
 
 _FEW = 0.5
 _REMEDIES = {

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from akmboot.execution.parts import Computed, Parts, Store
+from akmboot.columns.encode import Codes, StoredCodes
+from akmboot.columns.frame import Frame, joined
 from akmboot.kernels.jit import Flags, Floats, Ints, Longs
 from akmboot.kernels.segments import count_up, ones, owners, segment_totals, spread, take, take_segments
 from akmboot.panel.census import Census
-from akmboot.panel.encode import Codes, StoredCodes
-from akmboot.panel.frame import Frame, joined
 from akmboot.panel.panel import Origin
+from akmboot.runtime.parts import Computed, Parts, Store
 from akmboot.sample.cells import Cells, make_cells
 from akmboot.sample.order import Layout, arrange
 

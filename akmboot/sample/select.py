@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 
 from akmboot.errors import DataError
-from akmboot.execution.threads import both
 from akmboot.kernels.jit import Flags, Floats, Ints, kernel
 from akmboot.kernels.segments import by_segments, count_up, places_of, sum_by, take
+from akmboot.runtime.threads import both
 from akmboot.sample.cells import Cells
 from akmboot.sample.graph import Backbone, Moves, robust_classes
 from akmboot.sample.pairs import cut_pairs

@@ -9,14 +9,14 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from akmboot.execution.parts import Computed, Parts, Store, Stored
-from akmboot.execution.threads import for_each
+from akmboot.columns import frame as frames
+from akmboot.columns.encode import Codes, StoredCodes, as_floats, encode
+from akmboot.columns.frame import Frame
 from akmboot.kernels.jit import Flags, Ints, Longs, kernel
 from akmboot.kernels.segments import count_up, offsets, owners, put, read_only, take
-from akmboot.panel import frame as frames
-from akmboot.panel.encode import Codes, StoredCodes, as_floats, encode
-from akmboot.panel.frame import Frame
 from akmboot.panel.panel import Panel
+from akmboot.runtime.parts import Computed, Parts, Store, Stored
+from akmboot.runtime.threads import for_each
 from akmboot.sample.cells import Cells, make_cells
 from akmboot.sample.sample import Rows
 

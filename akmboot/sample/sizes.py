@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from akmboot.config.schema import Config
 from akmboot.errors import DataError
 from akmboot.sample.groups import Groups, find_groups
 from akmboot.sample.sample import Sample
+from akmboot.spec.schema import Config
 
 MAX_GROUPS, _GLANCE = 10_000_000, 8
 

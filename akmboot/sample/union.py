@@ -6,19 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from akmboot.config.analysis import key_name
-from akmboot.config.schema import Config
-from akmboot.execution.parts import Store
+from akmboot.columns.encode import Codes, StoredCodes, numbers
+from akmboot.columns.frame import Frame
 from akmboot.kernels.jit import Flags, Ints
 from akmboot.kernels.segments import count_up, renumber, spread, take
-from akmboot.moments.registry import columns_used
-from akmboot.panel.encode import Codes, StoredCodes, numbers
-from akmboot.panel.frame import Frame
 from akmboot.panel.panel import Panel
+from akmboot.runtime.parts import Store
 from akmboot.sample.cells import make_cells
 from akmboot.sample.order import Layout
 from akmboot.sample.sample import Sample
 from akmboot.sample.sizes import Need, Sizes
+from akmboot.spec.analysis import key_name
+from akmboot.spec.schema import Config
+from akmboot.spec.tables import columns_used
 
 Identifiers = Mapping[str, Mapping[str, StoredCodes]]
 """By model, the codes of the panel's rows under the name of each effect."""

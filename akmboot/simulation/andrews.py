@@ -8,9 +8,9 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from akmboot.config.simulation import FIRM, WORKER, YEAR, Andrews, Ring, TrueEffects
 from akmboot.kernels.jit import Floats
 from akmboot.simulation.chunks import Chunk, Seeds, spans, with_effects
+from akmboot.spec.simulation import FIRM, WORKER, YEAR, Andrews, Ring, TrueEffects
 
 # Their section 4: the covariates' persistence, and the correlations of x with θ and of w with ψ.
 _PERSISTENCE, _WITH_WORKER, _WITH_FIRM = 0.9, 0.295, 0.299

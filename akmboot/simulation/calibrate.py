@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from akmboot.config.simulation import Experiment
 from akmboot.errors import DataError
-from akmboot.execution.runtime import Runtime
-from akmboot.moments.registry import own_tables
 from akmboot.pipeline import estimate
+from akmboot.runtime.runtime import Runtime
+from akmboot.spec.simulation import Experiment
+from akmboot.spec.tables import own_tables
 from akmboot.study import prepare_study
 
 _SOURCES = {

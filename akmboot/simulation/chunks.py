@@ -9,8 +9,8 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from akmboot.config.simulation import TRUTH, TrueEffects
 from akmboot.kernels.jit import Floats
+from akmboot.spec.simulation import TRUTH, TrueEffects
 
 ROWS_AT_ONCE = 1_500_000
 _STREAMS = ("graph", "effects", "errors")

@@ -5,11 +5,11 @@ import polars as pl
 from matplotlib.figure import Figure as Canvas
 from matplotlib.ticker import MaxNLocator
 
-from akmboot.config.analysis import MODEL_COLUMN
-from akmboot.moments.decomposition import Decomposition
-from akmboot.results.plots import LINES, grid, line_styles, shared_legend
+from akmboot.exhibits.plots import LINES, grid, line_styles, shared_legend
 from akmboot.results.wording import of_model
 from akmboot.simulation.summary import ESTIMATES
+from akmboot.spec.analysis import MODEL_COLUMN
+from akmboot.spec.decomposition import Decomposition
 
 _POINTS = 120
 _SCHEMA = {"specification": pl.String, "estimate": pl.String, "moment": pl.String, "error": float, "density": float}

@@ -6,11 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from akmboot.config.simulation import TrueErrors
+from akmboot.columns.encode import encode
 from akmboot.errors import ConfigError, suggest
 from akmboot.kernels.jit import Flags, Floats, kernel
-from akmboot.panel.encode import encode
 from akmboot.simulation.chunks import Chunk
+from akmboot.spec.simulation import TrueErrors
 
 
 def _mix(bits: NDArray[np.uint64]) -> NDArray[np.uint64]:

@@ -9,9 +9,9 @@ import polars as pl
 from numpy.typing import NDArray
 from scipy.special import ndtr
 
-from akmboot.config.simulation import FIRM, WORKER, YEAR, Market, TrueEffects
 from akmboot.kernels.jit import Floats
 from akmboot.simulation.chunks import Chunk, Seeds, spans
+from akmboot.spec.simulation import FIRM, WORKER, YEAR, Market, TrueEffects
 
 _AGES, _HOURS, _PEAK_AGE = (20, 60), (900, 2100), 40
 _OCCUPATION_CHANGES = 0.05

@@ -7,23 +7,23 @@ from typing import Any
 
 import polars as pl
 
-from akmboot.config.rules import ignored_keys
-from akmboot.config.simulation import REPORTED, SHARED, Experiment
 from akmboot.errors import ConfigError
-from akmboot.execution.runtime import Runtime
-from akmboot.moments.decomposition import decomposition_of
-from akmboot.moments.registry import MomentTable, table_name
+from akmboot.exhibits.plots import render
+from akmboot.exhibits.publish import PICTURE, TABLE, with_endings
 from akmboot.pipeline import equipped, working_in
 from akmboot.results.files import table_files
 from akmboot.results.folder import keep_copy_of_run, write_folders
 from akmboot.results.info import describe
-from akmboot.results.plots import render
-from akmboot.results.publish import PICTURE, TABLE, with_endings
+from akmboot.runtime.runtime import Runtime
 from akmboot.simulation.calibrate import calibrated
 from akmboot.simulation.densities import draw_densities, error_densities
 from akmboot.simulation.own_graph import load_own_graph
 from akmboot.simulation.replication import Replicate, studied_tables
 from akmboot.simulation.summary import Totals, add_replication, summarize
+from akmboot.spec.decomposition import decomposition_of
+from akmboot.spec.rules import ignored_keys
+from akmboot.spec.simulation import REPORTED, SHARED, Experiment
+from akmboot.spec.tables import MomentTable, table_name
 
 _FIGURE = "figure_errors"
 

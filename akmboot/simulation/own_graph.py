@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from akmboot.config.analysis import Key, Split
-from akmboot.config.schema import Config
-from akmboot.config.simulation import Experiment, TrueEffects
-from akmboot.execution.runtime import Runtime
+from akmboot.columns.encode import encode
 from akmboot.kernels.jit import Ints
 from akmboot.kernels.segments import renumber
-from akmboot.panel.columns import Columns
-from akmboot.panel.encode import encode
 from akmboot.panel.prepare import load_panel
+from akmboot.read.wanted import Columns
+from akmboot.runtime.runtime import Runtime
 from akmboot.simulation.chunks import Chunk, Seeds, concentration, with_effects
+from akmboot.spec.analysis import Key, Split
+from akmboot.spec.schema import Config
+from akmboot.spec.simulation import Experiment, TrueEffects
 
 
 @dataclass(frozen=True)

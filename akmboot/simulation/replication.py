@@ -9,28 +9,28 @@ import numpy as np
 import polars as pl
 
 from akmboot.comparison.estimate import compare_estimator
-from akmboot.config.analysis import COUNT_COLUMNS, MODEL_COLUMN
-from akmboot.config.schema import DOUBTS, Config
-from akmboot.config.simulation import Simulation, Specification, truth_column
 from akmboot.correction.estimates import Corrected
 from akmboot.covariance.linked import Estimated
 from akmboot.errors import AkmbootError
-from akmboot.execution.runtime import Runtime
 from akmboot.inference.delta import Intervals
 from akmboot.inference.infer import Inferred
 from akmboot.kernels.jit import Floats
 from akmboot.moments.across import MapsAcross
-from akmboot.moments.decomposition import EFFECTS, MAIN_PAIRS, decomposition_of
 from akmboot.moments.evaluate import evaluate
 from akmboot.moments.maps import LinearMap, Maps
-from akmboot.moments.registry import MomentTable, main_table, moment_tables
 from akmboot.moments.relations import arrange_tables
-from akmboot.panel.read import WithLabels
 from akmboot.pipeline import estimate, estimate_errors, fit_models, for_models
+from akmboot.read.read import WithLabels
 from akmboot.results.tables import stacked_by_name
+from akmboot.runtime.runtime import Runtime
 from akmboot.simulation.chunks import Seeds
 from akmboot.simulation.own_graph import OwnGraph
 from akmboot.simulation.simulate import simulate
+from akmboot.spec.analysis import COUNT_COLUMNS, MODEL_COLUMN
+from akmboot.spec.decomposition import EFFECTS, MAIN_PAIRS, decomposition_of
+from akmboot.spec.schema import DOUBTS, Config
+from akmboot.spec.simulation import Simulation, Specification, truth_column
+from akmboot.spec.tables import MomentTable, main_table, moment_tables
 from akmboot.study import prepare_study
 
 Values = dict[str, dict[str, Floats]]

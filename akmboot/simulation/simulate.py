@@ -8,22 +8,22 @@ import numpy as np
 import polars as pl
 import pyarrow.parquet as parquet
 
-from akmboot.config.schema import DOUBTS
-from akmboot.config.simulation import ORIGIN, OUTCOME, SECOND_TRUTH, TRUTH, Experiment, Simulation, truth_column
+from akmboot.columns.accept import Doubts
+from akmboot.columns.encode import encode
+from akmboot.columns.frame import Frame
+from akmboot.columns.table import Table
 from akmboot.errors import ConfigError, suggest
-from akmboot.execution.runtime import Runtime
+from akmboot.formulas.formula import Formula
 from akmboot.kernels.jit import Floats
-from akmboot.panel.accept import Doubts
-from akmboot.panel.encode import encode
-from akmboot.panel.formulas.formula import Formula
-from akmboot.panel.frame import Frame
-from akmboot.panel.search import find_files
-from akmboot.panel.table import Table
+from akmboot.read.search import find_files
+from akmboot.runtime.runtime import Runtime
 from akmboot.simulation.andrews import andrews_chunks, ring_chunks
 from akmboot.simulation.chunks import Chunk, Seeds
 from akmboot.simulation.errors import draw_errors, normal_by_key
 from akmboot.simulation.market import market_chunks
 from akmboot.simulation.own_graph import OwnGraph, load_own_graph
+from akmboot.spec.schema import DOUBTS
+from akmboot.spec.simulation import ORIGIN, OUTCOME, SECOND_TRUTH, TRUTH, Experiment, Simulation, truth_column
 
 _MEAN_LOG_WAGE = 3.0
 _SECOND, _FURTHER = 2**40, 2**41

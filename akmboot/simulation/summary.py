@@ -6,8 +6,8 @@ from typing import Any
 
 import polars as pl
 
-from akmboot.config.analysis import COUNT_COLUMNS
 from akmboot.simulation.replication import Replication
+from akmboot.spec.analysis import COUNT_COLUMNS
 
 ESTIMATES = ("plugin", "corrected")
 _SUMS = ("replications", "truth", "bias", "mse", "mse_se")

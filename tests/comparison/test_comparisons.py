@@ -6,16 +6,16 @@ import pytest
 
 from akmboot.comparison.borovickova_shimer import as_akm, type_moments, type_moments_of
 from akmboot.comparison.traces import kss_projection, mackinnon_smith
-from akmboot.config.load import load_config
-from akmboot.config.schema import COMPARISONS
 from akmboot.covariance.estimate import estimate_covariance
 from akmboot.covariance.residuals import estimate_leverages
 from akmboot.errors import ConfigError
-from akmboot.execution.runtime import Runtime
 from akmboot.moments.maps import Maps
-from akmboot.moments.registry import main_table
 from akmboot.moments.relations import arrange_tables
 from akmboot.pipeline import estimate
+from akmboot.runtime.runtime import Runtime
+from akmboot.spec.load import load_config
+from akmboot.spec.schema import COMPARISONS
+from akmboot.spec.tables import main_table
 from akmboot.study import prepare_study
 from tests.oracle import pseudo_inverse
 from tests.panels import CONTROLS, EXACT, config, fitted, run, selected_rows, simulated, values

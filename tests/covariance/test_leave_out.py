@@ -3,14 +3,14 @@
 import numpy as np
 import pytest
 
-from akmboot.config.load import load_config
-from akmboot.config.schema import Correction
 from akmboot.covariance import leave_out
 from akmboot.covariance.residuals import estimate_leverages, leave_out_residuals
-from akmboot.execution.runtime import Runtime
 from akmboot.model.fit import fit_model
 from akmboot.panel.prepare import load_panel
+from akmboot.runtime.runtime import Runtime
 from akmboot.sample.build import select_sample
+from akmboot.spec.load import load_config
+from akmboot.spec.schema import Correction
 from tests.oracle import select
 from tests.panels import config, from_careers, make_panel, run
 

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from akmboot.execution.runtime import Runtime
 from akmboot.inference.cluster_means import ClusterMeans
 from akmboot.inference.smoothing import smoothed_variances
 from akmboot.inference.split_sample import split_sample_variances
+from akmboot.runtime.runtime import Runtime
 from tests.panels import fitted, from_careers, run
 
 

@@ -1,6 +1,6 @@
 import numpy as np
 
-from akmboot.kernels.buffers import allocate, recycling
+from akmboot.runtime.buffers import allocate, recycling
 
 
 def address(array):

@@ -1,7 +1,8 @@
 import pytest
 
-from akmboot.model import fit, gram
-from akmboot.panel import frame
+from akmboot.columns import frame
+from akmboot.model import fit
+from akmboot.solver import gram
 
 
 @pytest.fixture(params=["dense", "iterated", "partly by rows"])

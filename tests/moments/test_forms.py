@@ -2,12 +2,12 @@ import numpy as np
 import polars as pl
 import pytest
 
-from akmboot.execution.runtime import Runtime
 from akmboot.kernels import lanes
 from akmboot.moments.forms import apply_entries, pairs_of
 from akmboot.moments.maps import Maps
-from akmboot.moments.registry import moment_tables
 from akmboot.moments.relations import arrange_tables
+from akmboot.runtime.runtime import Runtime
+from akmboot.spec.tables import moment_tables
 from tests.panels import CONTROLS, fitted, make_panel
 
 

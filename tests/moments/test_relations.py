@@ -9,10 +9,10 @@ from click.testing import CliRunner
 import akmboot
 from akmboot import ConfigError, DataError
 from akmboot.cli import main
-from akmboot.config.document import parse_yaml, read_yaml
-from akmboot.config.load import load_config
 from akmboot.correction import estimates
-from akmboot.moments import kinds
+from akmboot.spec import kinds
+from akmboot.spec.document import parse_yaml, read_yaml
+from akmboot.spec.load import load_config
 from tests.oracle import Oracle, assert_relations_match, select
 from tests.panels import CONTROLS, EXACT, ROOT, config, make_panel, noted, run, selected_rows
 from tests.stata_files import write_stata

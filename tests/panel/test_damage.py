@@ -5,9 +5,9 @@ import polars as pl
 import pytest
 
 from akmboot import ConfigError, DataError
-from akmboot.config.load import load_config
-from akmboot.execution.runtime import Runtime
 from akmboot.panel.prepare import load_panel
+from akmboot.runtime.runtime import Runtime
+from akmboot.spec.load import load_config
 from tests.panels import config, from_careers, make_panel, noted, run, run_file, stops_for, values
 from tests.stata_files import Column, write_stata
 
@@ -41,7 +41,7 @@ def test_identifiers_that_a_float_has_merged_whatever_they_are_stored_in_now(kin
 @pytest.mark.parametrize("sample", [10, 100_000])
 @pytest.mark.parametrize("second", ["0{}", "{} ", "{}.0"])
 def test_two_spellings_of_one_value(monkeypatch, sample, second):
-    monkeypatch.setattr("akmboot.panel.spellings._SAMPLE", sample)
+    monkeypatch.setattr("akmboot.columns.spellings._SAMPLE", sample)
     frame = PANEL.with_columns(code=pl.when(YEAR == 2016).then(pl.format(second, FIRM)).otherwise(FIRM.cast(pl.String)))
     for data, sections in (
         ({"firm": "code"}, {}),

@@ -8,9 +8,9 @@ import pytest
 
 import akmboot
 from akmboot import ConfigError, DataError
-from akmboot.config.document import parse_yaml, read_yaml
-from akmboot.panel.encode import Codes
+from akmboot.columns.encode import Codes
 from akmboot.panel.jobs import count_repeats
+from akmboot.spec.document import parse_yaml, read_yaml
 from tests.oracle import Oracle
 from tests.panels import EXACT, config, from_careers, make_panel, noted, run, values
 from tests.stata_files import write_stata

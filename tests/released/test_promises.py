@@ -12,9 +12,9 @@ from polars.testing import assert_frame_equal
 
 import akmboot
 from akmboot.cli import main
-from akmboot.config.load import load_config
-from akmboot.config.simulation import load_experiment
-from akmboot.panel.columns import Columns
+from akmboot.read.wanted import Columns
+from akmboot.spec.load import load_config
+from akmboot.spec.simulation import load_experiment
 from tests.panels import make_panel, run
 
 RELEASED = Path(__file__).with_name("format_1")

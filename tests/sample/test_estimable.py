@@ -5,7 +5,8 @@ import polars as pl
 import pytest
 
 from akmboot import DataError
-from akmboot.sample import estimable, rank
+from akmboot.sample import estimable
+from akmboot.solver import rank
 from tests import oracle
 from tests.graphs import SHAPES, with_origins
 from tests.panels import make_panel, run, selected_rows

@@ -6,9 +6,9 @@ import polars as pl
 import pytest
 
 from akmboot import ConfigError, DataError, pipeline
-from akmboot.execution import scratch
-from akmboot.execution.parts import Store
-from akmboot.panel import frame as frames
+from akmboot.columns import frame as frames
+from akmboot.runtime import scratch
+from akmboot.runtime.parts import Store
 from tests.panels import CONTROLS, SECTIONS, all_moments, assert_identical, fitted, from_careers, run
 from tests.tiny_shards import shrink
 

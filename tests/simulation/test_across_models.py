@@ -4,9 +4,9 @@ import numpy as np
 import polars as pl
 import pytest
 
-from akmboot.config.simulation import load_experiment
-from akmboot.execution.runtime import Runtime
+from akmboot.runtime.runtime import Runtime
 from akmboot.simulation import montecarlo
+from akmboot.spec.simulation import load_experiment
 from tests.panels import run, simulated
 
 MARKET = {"workers": 6000, "firms": 300, "movers_per_firm": 12, "years": 6, "min_years": 4}

@@ -6,9 +6,9 @@ import pytest
 from click.testing import CliRunner
 
 from akmboot.cli import main
-from akmboot.config.simulation import load_experiment
 from akmboot.errors import ConfigError
 from akmboot.simulation import chunks
+from akmboot.spec.simulation import load_experiment
 from tests.panels import EXACT, ROOT, run, simulated, values
 
 LARGE = {"workers": 60_000, "firms": 5000}

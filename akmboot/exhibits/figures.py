@@ -1,0 +1,136 @@
+"""Which figures a run gets, and the numbers in each. `plots` draws them from those numbers alone."""
+
+from collections.abc import Mapping
+from functools import partial
+
+import polars as pl
+
+from akmboot.exhibits import plots
+from akmboot.exhibits.plots import Figure
+from akmboot.results.disclosure import rounded
+from akmboot.results.gradients import ESTIMATES, Points, bin_points
+from akmboot.results.wording import (
+    BOUND_NOTE,
+    against_label,
+    bounds_in,
+    gradient_title,
+    group_labels,
+    grouping_label,
+    key_columns,
+    key_label,
+    twice_the_covariance,
+)
+from akmboot.runtime.runtime import Runtime
+from akmboot.spec.analysis import Profile, Report
+from akmboot.spec.decomposition import Decomposition, decomposition_of
+from akmboot.spec.schema import Config
+
+_FEW_GROUPS, _MOST_IN_PROFILE = 8, 500
+
+
+def _only(table: pl.DataFrame, moments: tuple[str, ...]) -> pl.DataFrame:
+    interval, marks = ["ci_low", "ci_high"] * ("se" in table.columns), bounds_in(table)
+    columns = [*key_columns(table), "moment", *ESTIMATES, *interval, *([] if marks is None else [marks.name])]
+    return table.filter(pl.col("moment").is_in(moments))[columns]
+
+
+def _explained(caption: str, table: pl.DataFrame, config: Config, interval: str = "Whiskers") -> str:
+    """Returns the caption with a word on any intervals and bounds among the table's values."""
+    if config.inference and table["ci_low"].count():
+        caption += f" {interval} show {100 * config.inference.level:g}% confidence intervals."
+    return caption if (marks := bounds_in(table)) is None or not marks.count() else f"{caption} {BOUND_NOTE}"
+
+
+def _bars(
+    name: str, subject: str, table: pl.DataFrame, labels: list[str], own: Decomposition, config: Config
+) -> Figure:
+    caption = _explained(f"{subject}, before and after the correction.", table, config)
+    return Figure(name, caption, table, partial(plots.few_groups, labels=labels, own=own))
+
+
+def _gradient(name: str, points: list[Points], slopes: pl.DataFrame, report: Report, config: Config) -> Figure:
+    gradient, own = config.gradients[name], slopes.filter(gradient=name)
+    table = pl.concat(bin_points(some, report.bins) for some in points if len(some.x))
+    for estimate in ESTIMATES:
+        line = own.filter(estimate=estimate).select(
+            "against", pl.col("slope", "se", "intercept").name.prefix(f"{estimate}_")
+        )
+        table = table.join(line, on="against", maintain_order="left")
+    title, labels = gradient_title(gradient, config), config.labels
+    by = grouping_label(gradient.grouping, config.groups[gradient.grouping], labels)
+    caption = (
+        f"{title} across the groups by {by}. Each point is the mean of a bin of groups. The line is "
+        "fitted to the groups themselves, and its slope's standard error is in parentheses."
+    )
+    caption += f" {BOUND_NOTE}" * any(some.is_biased for some in points)
+    axes = {against: against_label(against, labels) for against in gradient.against}
+    draw = partial(plots.binned_scatter, title=title, labels=axes)
+    return Figure(f"figure_gradient_{name}", caption, rounded(table, config.disclosure), draw)
+
+
+def _profiles(profile: Profile, table: pl.DataFrame, config: Config, runtime: Runtime) -> list[Figure]:
+    name, key = profile.grouping, table.to_series()
+    kept = key.is_not_null()
+    if key.dtype.is_numeric():
+        kept &= True if profile.first is None else key >= profile.first
+        kept &= True if profile.last is None else key <= profile.last
+    elif (profile.first, profile.last) != (None, None):
+        runtime.warn(f"In report.profiles, first and last are ignored for {name}, whose groups are not numbers.")
+    table = table.filter(kept)
+    if not 1 < (count := table.to_series().n_unique()) <= _MOST_IN_PROFILE:
+        runtime.warn(f"There is no profile of {name}: it needs 2 to {_MOST_IN_PROFILE} groups, and has {count:,}.")
+        return []
+    label, axis = (key_label(config.groups[name][0], config.labels, opens_line=each) for each in (False, True))
+    caption = (
+        f"The decomposition by {label}. The last two panels stack the corrected parts"
+        f"{twice_the_covariance(config.effect_names)}. Negative parts lie below zero."
+    )
+    model = decomposition_of(config)
+    drawn = (*model.main, *(part.moment for part in model.parts.values()), *(f"share_{name}" for name in model.parts))
+    kinds = {
+        "profile": (caption, drawn, plots.profile),
+        "shares": (
+            f"Shares of the outcome's whole variance, controls included, by {label}.",
+            tuple(f"outcome_share_{name}" for name in model.outcome_parts),
+            plots.outcome_shares,
+        ),
+    }
+    return [
+        Figure(
+            f"figure_{kind}_{name}", _explained(text, own, config, "Bands"), own, partial(draw, label=axis, own=model)
+        )
+        for kind, (text, moments, draw) in kinds.items()
+        if (own := _only(table, moments)).height
+    ]
+
+
+def models_figure(decomposition: pl.DataFrame, config: Config) -> Figure:
+    labels = [config.labels.models.get(name, name) for name in config.models]
+    shared = Decomposition(config.effect_names[:2], config.labels.effects)
+    table = _only(decomposition, shared.main)
+    return _bars("figure_decomposition", "The models, each on its own sample", table, labels, shared, config)
+
+
+def choose_figures(
+    tables: Mapping[str, pl.DataFrame], points: Mapping[str, list[Points]], config: Config, runtime: Runtime
+) -> list[Figure]:
+    report = config.report or Report()
+    drawn = {name: some for name, some in points.items() if any(len(one.x) for one in some)}
+    figures = [_gradient(name, some, tables["gradients"], report, config) for name, some in drawn.items()]
+    if config.models:  # The other figures are each model's own.
+        return figures
+    model = decomposition_of(config)
+    whole = _only(tables["decomposition"], (*model.headline, "var_residual"))
+    caption = _explained("The whole sample, before and after the correction.", whole, config)
+    figures.insert(0, Figure("figure_decomposition", caption, whole, partial(plots.whole, own=model)))
+    profiles = {profile.grouping: profile for profile in report.profiles}
+    for name in config.groups:
+        table = tables[f"by_{name}"]
+        if name in profiles:
+            figures += _profiles(profiles[name], table, config, runtime)
+        elif 0 < table.height <= _FEW_GROUPS * len(config.moment_names):
+            own, keys = _only(table, model.main), config.groups[name]
+            labels = group_labels(own.filter(moment=model.main[0]), keys, config.labels)
+            subject = f"The groups by {grouping_label(name, keys, config.labels)}"
+            figures.append(_bars(f"figure_by_{name}", subject, own, labels, model, config))
+    return figures

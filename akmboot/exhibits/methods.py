@@ -1,0 +1,228 @@
+"""A paragraph that describes one run, for a paper's methods section."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from akmboot.columns.encode import label_of
+from akmboot.model.doubts import RULES, resting_moments
+from akmboot.model.normalization import Normalization
+from akmboot.results.wording import MOMENT_TITLES, cluster_title, describe_relation, name_bias
+from akmboot.spec.analysis import Disclosure
+from akmboot.spec.checks import Checks
+from akmboot.spec.decomposition import decomposition_of
+from akmboot.spec.families import links
+from akmboot.spec.labels import Labels
+from akmboot.spec.schema import Config, Controls
+
+_WITHOUT = {
+    "connected": "",
+    "observation": " without any one observation",
+    "match": " without any one worker-firm match",
+    "worker": " without any one worker",
+    "two_workers": " without any two workers",
+    "cluster": " without any one cluster",
+}
+_ERRORS = {
+    "leave_out": "the leave-out estimator of Kline, Saggio and Sølvsten (2020), with errors clustered by {}",
+    "homoscedastic": "independent errors of equal variance, as in Andrews, Gill, Schank and Upward (2008)",
+    "wild_block": "the wild block estimator, with errors clustered by {}",
+}
+_HETEROSCEDASTIC = "the {} estimator for independent, heteroscedastic errors"
+
+
+def _listed(items: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
+
+
+def describe_sample(config: Mapping[str, Any]) -> str:
+    """Returns what the selection keeps, from the config in run.json."""
+    data, without = config["data"], _WITHOUT[config["sample"]["selection"]]
+    if data.get("effects"):
+        return (
+            f"the largest set of observations in which all effects {'stay' if without else 'are'} identified{without}"
+        )
+    if not data["firm"]:
+        return f"the observations whose effect stays identified{without}" if without else "all observations"
+    return (
+        f"the largest set of firms that stays connected{without}" if without else "the largest connected set of firms"
+    )
+
+
+def plural(effect: str, labels: Labels) -> str:
+    """Returns what there is one of these effects for, such as "firms"."""
+    word = labels.effects.get(effect, effect)
+    return f"{word}s" if re.fullmatch(r"\w*[^\Wshxyz]", word) else f"{effect}s"
+
+
+def name_effects(config: Config) -> str:
+    """Returns words like "worker, firm and job effects"."""
+    return f"{_listed(list(map(decomposition_of(config).shown, config.effect_names)))} effects"
+
+
+def control_terms(controls: Controls, labels: Labels) -> list[str]:
+    """Returns each term in a reader's words."""
+    terms = [f"effects for {labels.joined(term)}" for term in controls.categorical]
+    terms += map(labels.column, controls.numeric)
+    for term in controls.polynomial:
+        flat = "" if term.flat_at is None else f" that is flat at {label_of(term.flat_at)}"
+        each = f" for each level of {labels.joined(term.by)}" if term.by else ""
+        terms.append(f"a polynomial of degree {term.degree} in {labels.column(term.column)}{flat}{each}")
+    return terms
+
+
+def _controls(controls: Controls, labels: Labels) -> str:
+    if not (terms := control_terms(controls, labels)):
+        return ""
+    treatment = (
+        "The correction allows for the noise in their coefficients."
+        if controls.joint
+        else "They are fitted together with the effects and removed from the outcome before the correction."
+    )
+    return f"The controls are {_listed(terms)}. {treatment}"
+
+
+def _normalization(diagnostics: Mapping[str, Any], config: Config) -> str:
+    if diagnostics["normalization"] is None:
+        return ""
+    found = Normalization(**diagnostics["normalization"])
+    own, labels = decomposition_of(config), config.labels
+    resting, free = ([own.titles[name] for name in names] for names in resting_moments(found, own.effects))
+    terms = _listed([labels.joined(term.split(",")) for term in found.terms])
+    return (
+        f"The data do not determine how the fit is split between the effects and the controls {terms}. We take "
+        f"{RULES[found.rule]}. The estimates of {_listed([*resting, 'the shares'])} rest on this normalization, which "
+        f"does not matter for {_listed(free)}."
+    )
+
+
+def describe_relations(config: Config) -> list[str]:
+    sentences = [
+        f"The relation {config.labels.relations.get(name, name)} {describe_relation(relation, config)}"
+        for name, relation in config.relations.items()
+    ]
+    if sentences:
+        sentences.append(
+            "These covariances are corrected in the same way, with observed columns taken as independent of the errors."
+        )
+    if any(key.startswith("relations.") for key in links(config)):
+        sentences.append("The errors of different models may be correlated within a cluster.")
+    if any(relation.regress for relation in config.relations.values()):
+        sentences.append("Corrected slopes solve the normal equations of the corrected covariance matrix.")
+    for name, gap in config.gaps.items():
+        between = " and ".join(config.labels.models.get(each, each) for each in gap.between)
+        sentences.append(
+            f"The gap {name}, in mean firm effects between {between}, is split as in Card, Cardoso and Kline (2016), "
+            "at the firms that are in both samples, with a mean effect of zero where "
+            f"{' '.join(gap.zero_where.split())}."
+        )
+    return sentences
+
+
+def _disclosure(rules: Disclosure) -> list[str]:
+    least = {"observations": rules.min_rows, "workers": rules.min_workers, "firms": rules.min_firms}
+    faults = [f"fewer than {count:,} {what}" for what, count in least.items() if count]
+    faults += (
+        [f"over {100 * rules.max_firm_share:g}% of their observations in one firm"] if rules.max_firm_share else []
+    )
+    return [
+        f"Groups with {' or '.join(faults)} are suppressed." if faults else "",
+        f"Counts are rounded to multiples of {rules.round_counts:,}." if rules.round_counts else "",
+        f"Estimates are rounded to {rules.significant_digits} significant digits." if rules.significant_digits else "",
+    ]
+
+
+def _fallback(config: Config, diagnostics: Mapping[str, Any]) -> str:
+    if not any((diagnostics["errors"]["fallback_share"] or {}).values()):
+        return ""
+    if config.errors.like_movers:
+        return (
+            "Any two errors of a stayer are taken to have the mean covariance that two errors of a mover's match have."
+        )
+    bound = " If they are not, the variance of the worker effects is an upper bound." * (
+        diagnostics["stayers"] == "unknown"
+    )
+    return f"The errors of a worker who lies wholly in one cluster are taken to be independent.{bound}"
+
+
+def _inference(config: Config, diagnostics: Mapping[str, Any]) -> list[str]:
+    if config.inference is None:
+        return []
+    kind = "smoothed leave-out" if config.inference.variances == "smoothed" else "split-sample"
+    is_simple = diagnostics["errors"]["cluster"] in ("observation", "match") and config.data.is_two_way
+    weak = [MOMENT_TITLES[name] for name in diagnostics["inference"]["weakly_identified"] if is_simple]
+    return [
+        f"Standard errors follow Kline, Saggio and Sølvsten (2020), with {kind} estimates of the errors' variances. "
+        "For groups and further moments their formula is evaluated by simulation."
+        if is_simple
+        else "Standard errors come from the formula of Kline, Saggio and Sølvsten (2020), which is evaluated by a wild "
+        "bootstrap of each cluster's residuals.",
+        "Ratios take the delta method, with the outcome's variance as given.",
+        f"Intervals for {_listed(weak)} allow for one weakly identified direction." if weak else "",
+        "Intervals also cover the case that stayers' errors share as much as those of a mover's match."
+        if diagnostics["stayers"] == "estimated" and not config.errors.like_movers
+        else "",
+    ]
+
+
+def _checks(checks: Checks | None) -> list[str]:
+    if checks is None:
+        return []
+    return [
+        "Checks of the model follow Card, Heining and Kline (2013)."
+        * (checks.event_study or checks.residuals or checks.fit),
+        "We check the correction by dropping movers at random, after Bonhomme et al. (2023)." * bool(checks.thinning),
+    ]
+
+
+def describe_method(config: Config, info: Mapping[str, Any], counts: Mapping[str, Any]) -> str:
+    data, estimator, diagnostics = config.data, config.errors.estimator, info["diagnostics"]
+    labels, levels = config.labels, diagnostics["levels"]
+    errors = _ERRORS.get(estimator, _HETEROSCEDASTIC.format(estimator.upper())).format(cluster_title(info, labels))
+    leverages = diagnostics["errors"]["leverages"]
+    method = (
+        "computed exactly"
+        if config.correction.exact
+        else f"estimated by the Rademacher bootstrap of Azkarate-Askasua and Zerecero (2024) with "
+        f"{diagnostics['draws']:,} draws"
+    )
+    pooled = config.sample.pool_firms_below
+    weighted = f", weighting by {labels.column(data.weight)}" if data.weight else ""
+    at_firms = f", {counts['movers']:,} of them movers, at {counts['firms']:,} {plural('firm', labels)}"
+    sentences = [
+        f"We regress {labels.column(data.outcome)} on {name_effects(config)}{weighted}.",
+        f"A firm effect belongs to each {labels.joined(data.firm)}." if "models" in info and data.firm[1:] else "",
+        *(
+            f"There are {levels[name]:,} {labels.effects.get(name, name)} effects, by {labels.joined(own)}."
+            for name, own in data.effects.items()
+        ),
+        _controls(config.controls, labels),
+        _normalization(diagnostics, config),
+        "Spells are split at the calendar years." if data.spells else "",
+        f"We keep the rows where {' '.join(data.where.split())}." if data.where else "",
+        f"Each worker's job in a period is the one with the largest {labels.column(data.main_job)}."
+        if data.main_job
+        else "",
+        f"We drop workers with a row where {' '.join(data.drop_workers_where.split())}."
+        if data.drop_workers_where
+        else "",
+        f"This model has the rows where {' '.join(info['where'].split())}." if info.get("where") else "",
+        f"Firms with fewer than {pooled:,} movers are pooled into one." if pooled else "",
+        f"The sample is {describe_sample(info['config'])}"
+        f"{', with movers only' if config.sample.stayers == 'drop' else ''}: {counts['rows']:,} observations of "
+        f"{counts['workers']:,} {plural('worker', labels)}{at_firms if data.firm else ''}.",
+        f"Each moment's {name_bias(bool(data.firm))} is {method}, under {errors}.",
+        f"Leverages come from {leverages['draws']:,} random projections." if leverages and leverages["draws"] else "",
+        _fallback(config, diagnostics),
+        f"The outcome's centring is '{config.errors.center}'."
+        if config.errors.needs.centering and config.errors.center != "mean"
+        else "",
+        "The moments of all groups come from this one fit." if config.groups else "",
+        *describe_relations(config),
+        *_inference(config, diagnostics),
+        *_checks(config.checks),
+        *_disclosure(config.disclosure),
+        f"Computations use akmboot {info['versions']['akmboot']}"
+        f"{'' if config.correction.exact else f' with seed {config.correction.seed}'}.",
+    ]
+    return " ".join(filter(None, sentences))

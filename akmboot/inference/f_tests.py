@@ -1,0 +1,82 @@
+"""The F-tests of Andrews et al. (2008): that pooled firms share one effect, and that movers are like stayers."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+
+from akmboot.columns.encode import Codes
+from akmboot.kernels.segments import count_up
+from akmboot.model.fit import Fit, fit_model
+from akmboot.runtime.runtime import Runtime
+from akmboot.sample.graph import Backbone, Moves
+from akmboot.sample.groups import key_column
+from akmboot.sample.sample import Sample
+from akmboot.spec.analysis import Split
+from akmboot.spec.schema import Config, Controls
+
+
+@dataclass(frozen=True)
+class FTest:
+    """The classical test, which assumes independent errors of equal variance. None where there is nothing to test."""
+
+    statistic: float | None
+    restrictions: int
+    degrees_of_freedom: int
+    p_value: float | None
+
+
+def _unpooled(sample: Sample, firm: Codes) -> Sample:
+    """The same rows with their own firms.
+
+    These need not be connected. Each connected set has a free constant, so merging one firm from each restricts
+    nothing, and gives one connected set with the same fitted values and the right number of parameters.
+    """
+    component = Backbone(Moves(sample.row_worker(), firm.codes, sample.cells.n_workers, firm.count)).components()
+    anchors = np.unique(component, return_index=True)[1]
+    merged = count_up(firm.count)
+    merged[anchors] = anchors[0]
+    return sample.with_firms(Codes(merged[firm.codes], firm.count))[0]
+
+
+def check_pooling(sample: Sample, pooled: Fit, config: Config, runtime: Runtime) -> FTest | None:
+    """As it may be published: the degrees of freedom are a count, which the disclosure rules round."""
+    if (firm := sample.unpooled_firm) is None or sample.cells.n_levels:  # Further effects may need the pool.
+        return None
+    controls = config.controls
+    sample = sample.with_columns(controls.columns)
+    depends_on = sample.content, firm, controls
+    test = runtime.kept(
+        "pooling",
+        depends_on,
+        lambda: _f_test(sample, pooled, _unpooled(sample, firm.whole(sample.n_rows)), controls, runtime),
+    )
+    test = replace(test, degrees_of_freedom=config.disclosure.rounded(test.degrees_of_freedom))
+    if test.statistic is not None:
+        freedom = f"{test.restrictions}, {test.degrees_of_freedom}"
+        p_value = f"= {test.p_value:.3f}" if (test.p_value or 0) >= 0.001 else "< 0.001"
+        runtime.note(f"Test of the pooling: F({freedom}) = {test.statistic:.3f}, p {p_value}.")
+    return test
+
+
+def _f_test(sample: Sample, restricted: Fit, free_sample: Sample, controls: Controls, runtime: Runtime) -> FTest:
+    from scipy.special import fdtrc  # Slow to import, and needed only here.
+
+    free = fit_model(free_sample, replace(controls, treatment="residualize"), Runtime.silent(runtime.threads))
+    restrictions, freedom = restricted.degrees_of_freedom - free.degrees_of_freedom, free.degrees_of_freedom
+    squares, free_squares = restricted.residual_squares(sample), free.residual_squares(free_sample)
+    if restrictions <= 0 or freedom <= 0 or free_squares <= 0:
+        return FTest(None, restrictions, freedom, None)
+    statistic = max(squares - free_squares, 0.0) / restrictions / (free_squares / freedom)
+    return FTest(statistic, restrictions, freedom, float(fdtrc(restrictions, freedom, statistic)))
+
+
+def compare_movers(sample: Sample, fit: Fit, controls: Controls, runtime: Runtime) -> FTest:
+    """Whether the controls have the same coefficients for movers and stayers. Only movers bear on the firm effects."""
+    sample = sample.with_columns(controls.columns)
+    mover = pl.concat(key_column(sample, Split(from_sample="mover"))).alias(f"mover of {controls.columns}")
+    apart = Controls(
+        categorical=tuple((*term, mover.name) for term in controls.categorical),
+        polynomial=tuple(replace(term, by=(*term.by, mover.name)) for term in controls.polynomials),
+    )
+    return _f_test(sample, fit, replace(sample, frame=sample.frame.with_columns(mover)), apart, runtime)

@@ -1,0 +1,230 @@
+"""Which columns a config uses, what for, and where they are in a header."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+from akmboot.errors import ConfigError, DataError, suggest
+from akmboot.formulas.comparisons import TEXT_IN_QUOTES
+from akmboot.formulas.formula import Formula
+from akmboot.spec.analysis import Key, Split
+from akmboot.spec.schema import CLUSTER_KEYWORDS, Config
+from akmboot.spec.tables import columns_used
+from akmboot.spec.variables import RowFormula, Uses
+
+_FACTOR_NOTATION = (
+    "For i.educ#i.year, write categorical: [[educ, year]]; for i.educ#c.age##c.age, "
+    "polynomial: [{column: age, degree: 2, by: [educ]}]."
+)
+
+
+def folded(name: str) -> str:
+    """A name without its case and its stray spaces."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def _with_origins(names: Iterable[str], derive: dict[str, Formula]) -> frozenset[str]:
+    found = set(names)
+    for name, formula in reversed(derive.items()):
+        if name in found:
+            found.update(formula.columns)
+    return frozenset(found)
+
+
+def _hint_for(name: str, key: str, known: Sequence[str], variables: Sequence[str]) -> str:
+    """Returns what to write in place of a name that was probably never meant as a column's, or nothing."""
+    is_factor = re.search(r"^[ic]b?\d*\.|[#*:^]", name)
+    if key.endswith("controls") and is_factor:
+        return _FACTOR_NOTATION
+    if key.startswith("relations.") and name in variables:
+        return "Only the data's columns can be used here, and no effects or variables."
+    if key.startswith("variables.") and re.match(r"ib?\d*\.", name):
+        return "A column enters linearly. For levels, make a dummy for each in data.derive, such as educ == 2."
+    if len(words := name.replace(",", " ").split()) > 1 and set(words) <= set(known):
+        return f"Write a list in brackets, with commas: [{', '.join(words)}]."
+    if re.fullmatch(r"\w+\(.*\)|\w+ *[*/+] *\w+", name):
+        return "For a formula, give it a name in data.derive, and use that name here."
+    return ""
+
+
+def _of_keys(keys: Iterable[Key], *, cut: bool) -> list[str]:
+    splits = (Split(column=key) if isinstance(key, str) else key for key in keys)
+    return [split.column for split in splits if split.column and split.is_cut == cut]
+
+
+def _needed_later(config: Config, moments: Iterable[str], *uses: dict[str, Sequence[str]]) -> list[str]:
+    kept = ["controls", "groups", "gradients", "inference", *moments]
+    kept += ["data.worker", "data.firm", "data.effects", "data.period"] if config.needs_effects else []
+    kept += ["data.effects"] if config.checks and config.checks.fit else []
+    kept += ["data.period"] if config.checks and config.checks.event_study else []
+    return sorted({name for some in uses for key in some if key.startswith(tuple(kept)) for name in some[key]})
+
+
+def _row_formulas(used: dict[str, Uses]) -> dict[RowFormula, Formula]:
+    def name(key: str, formula: RowFormula) -> str:
+        condition = "zero_where" if key.startswith("gaps.") else "where"
+        return f"{key}.at.{formula.replaces}" if formula.replaces else f"{key}.{condition}"
+
+    return {each: Formula.parse(name(key, each), each.source) for key, uses in used.items() for each in uses.formulas}
+
+
+def _roles(config: Config, prefix: str = "") -> tuple[dict[str, Sequence[str]], dict[str, Sequence[str]]]:
+    """Returns the columns that one model tells apart, and those that it computes with, by their keys."""
+    data, own = config.data, prefix or "data."
+    labels: dict[str, Sequence[str]] = {
+        f"{own}worker": data.worker,
+        f"{own}firm": data.firm,
+        **{f"{own}effects.{name}": names for name, names in data.effects.items()},
+        f"{prefix}controls": config.controls.label_columns,
+        f"{prefix}errors.cluster": config.cluster_columns,
+    }
+    return labels, {f"{own}outcome": [data.outcome], f"{prefix}controls": config.controls.number_columns}
+
+
+def _from_outcome(
+    config: Config, used: dict[str, Uses], by_row: dict[RowFormula, Formula], derive: dict[str, Formula]
+) -> dict[str, str]:
+    """Returns, by the key of a variable or a relation, a column of it that has a source in common with the outcome."""
+    models, found = config.by_model.values(), {}
+    design = {name for own in models for name in (*own.data.identifier_columns, *own.controls.columns)}
+    design |= {config.data.period or "", config.data.weight or ""}
+    sources = _with_origins((own.data.outcome for own in models), derive) - design
+    for key, uses in used.items():
+        for name in (*uses.labels, *uses.numbers, *(name for each in uses.formulas for name in by_row[each].columns)):
+            if name not in design and sources & _with_origins([name], derive):
+                found[key] = name
+    return found
+
+
+@dataclass(frozen=True)
+class Columns:
+    spells: dict[str, Formula]
+    """The formulas of `data.spells`, by their keys."""
+    derive: dict[str, Formula]
+    where: Formula | None
+    drop_workers_where: Formula | None
+    model_where: dict[str, Formula]
+    by_row: dict[RowFormula, Formula]
+    """The relations' conditions, and the values that rows look up with."""
+    from_outcome: dict[str, str]
+    """For each variable or relation that has one, a column that the outcome's errors may be in."""
+    identifiers: frozenset[str]
+    """With the columns that they are derived from."""
+    written_back: frozenset[str]
+    """The columns on which the effects are merged into the input, if the run gives any."""
+    labels: frozenset[str]
+    """Columns whose values are told apart, not computed with: identifiers, levels, clusters and groups."""
+    numbers: frozenset[str]
+    computed: frozenset[str]
+    """The numbers, and whatever a formula uses."""
+    confidential: frozenset[str]
+    """Identifiers and wages, with what is derived from them: no message shows their values."""
+    source: dict[str, str]
+    """The columns to read, each with a config key that asks for it."""
+    later: list[str]
+    """Those that the stages after this one use."""
+    variables: list[str]
+    """Names that a user may take for columns."""
+
+    @classmethod
+    def of(cls, config: Config) -> "Columns":
+        data = config.data
+        derive = {name: Formula.parse(f"data.derive.{name}", source) for name, source in data.derive.items()}
+        where, drop = (
+            None if source is None else Formula.parse(f"data.{key}", source)
+            for key, source in (("where", data.where), ("drop_workers_where", data.drop_workers_where))
+        )
+        variables, models = columns_used(config), [config, *config.by_model.values()]
+        by_row = _row_formulas(variables)
+        model_where = {
+            name: Formula.parse(f"models.{name}.where", model.where)
+            for name, model in config.models.items()
+            if model.where
+        }
+        conditions = {each.key: each.columns for each in (where, drop, *model_where.values(), *by_row.values()) if each}
+        # A column that the config's own keys ask for is named after them, so those come last.
+        roles = [*(_roles(config.of_model(name), f"models.{name}.") for name in config.models), _roles(config)]
+        # A column that a row looks up with is read in the same way as the column whose place it takes.
+        stand_ins = [(each.replaces, f) for each, f in by_row.items() if each.replaces and f.is_column]
+        labels: dict[str, Sequence[str]] = {
+            **{key: uses.labels for key, uses in variables.items()},
+            **{key: names for own, _ in roles for key, names in own.items()},
+            "data.period": [data.period] if data.period else [],
+            "inference": config.inference.label_columns if config.inference else [],
+            **{f"groups.{name}": _of_keys(keys, cut=False) for name, keys in config.groups.items()},
+        }
+        numbers: dict[str, Sequence[str]] = {
+            **{key: uses.numbers for key, uses in variables.items()},
+            **{key: names for _, own in roles for key, names in own.items()},
+            "data.weight": [data.weight] if data.weight else [],
+            "data.main_job": [data.main_job] if data.main_job else [],
+            "inference": config.inference.number_columns if config.inference else [],
+            **{f"groups.{name}": _of_keys(keys, cut=True) for name, keys in config.groups.items()},
+            **{f"gradients.{name}": gradient.columns for name, gradient in config.gradients.items()},
+        }
+        given = {key: getattr(data.spells, key, None) for key in ("start", "end", "where")}
+        spells = {key: Formula.parse(f"data.spells.{key}", text) for key, text in given.items() if text}
+        source, derived = {name: each.key for each in spells.values() for name in each.columns}, set(data.spell_columns)
+        identifying = [name for own in models for name in own.data.identifier_columns]
+        confidential = {*identifying, *_with_origins((own.data.outcome for own in models), derive)}
+        for name, formula in derive.items():
+            source |= {column: formula.key for column in formula.columns if column not in derived}
+            derived.add(name)
+            confidential |= {name} if confidential.intersection(formula.columns) else set()
+        for key, columns in (*conditions.items(), *labels.items(), *numbers.items()):
+            source |= {column: key for column in columns if column not in derived}
+        confidential.update(*(own.controls.label_columns for own in models if config.disclosure.suppresses))
+        identifiers = _with_origins(identifying, derive)
+        identifiers = identifiers.union(*(set(f.columns) - derived for name, f in stand_ins if name in identifiers))
+        told_apart = identifiers.union(*labels.values(), *(f.columns for _, f in stand_ins))
+        computed = [*numbers.values(), *conditions.values(), *(f.columns for f in (*spells.values(), *derive.values()))]
+        return cls(
+            spells,
+            derive,
+            where,
+            drop,
+            model_where,
+            by_row,
+            _from_outcome(config, variables, by_row, derive),
+            identifiers=identifiers,
+            written_back=frozenset([*identifying, *filter(None, [data.period])] if config.needs_effects else []),
+            labels=told_apart,
+            numbers=frozenset().union(*numbers.values()),
+            computed=frozenset().union(*computed),
+            confidential=identifiers | confidential,
+            source=source,
+            later=_needed_later(config, variables, labels, numbers),
+            variables=[*config.effect_names, *config.variables],
+        )
+
+    @property
+    def formulas(self) -> list[Formula]:
+        conditions = self.where, self.drop_workers_where, *self.model_where.values(), *self.by_row.values()
+        return list(filter(None, (*self.spells.values(), *self.derive.values(), *conditions)))
+
+    def origins(self, names: Iterable[str]) -> frozenset[str]:
+        """Returns these columns, with those that they are derived from."""
+        return _with_origins(names, self.derive)
+
+    def find(self, header: Sequence[str], origin: str, otherwise: str | None = None) -> dict[str, int]:
+        """The place of each column to read: under its exact name, or else one that differs in case or spaces."""
+        places, loose = {}, list(map(folded, header))
+        for name, key in self.source.items():
+            names, sought = (header, name) if name in header else (loose, folded(name))
+            if sought not in names:
+                keywords = CLUSTER_KEYWORDS if key.endswith("errors.cluster") else ()
+                # A first line with none of the names may be data, which no message shows.
+                is_header = otherwise is None or not set(loose).isdisjoint(map(folded, self.source))
+                known = [*(header if is_header else ()), *self.derive, *keywords]
+                hint = next((formula.hints[name] for formula in self.formulas if name in formula.hints), "")
+                hint = _hint_for(name, key, known, self.variables) or hint
+                nearest = "" if hint and not hint.startswith(TEXT_IN_QUOTES) else suggest(name, known, "")
+                remedy = f"{hint} {nearest}".strip() or otherwise or "Check the name."
+                raise ConfigError(f"{key} names the column '{name}', which is not in {origin}.", remedy)
+            if names.count(sought) > 1:
+                raise DataError(f"There are two columns named '{name}' in {origin}.", "Rename one of them.")
+            places[name] = names.index(sought)
+        if not places:
+            raise ConfigError("The config uses no column of the data.", "Check data.derive.")
+        return places

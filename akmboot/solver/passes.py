@@ -1,0 +1,110 @@
+"""The design of all rows, a shard at a time. Each pass over it adds up the shards' results in their order."""
+
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from akmboot.columns.frame import joined
+from akmboot.kernels import lanes
+from akmboot.kernels.jit import Floats
+from akmboot.kernels.lanes import LANES, Block
+from akmboot.kernels.segments import offsets, ones
+from akmboot.runtime.buffers import allocate
+from akmboot.runtime.parts import Computed, Parts
+from akmboot.solver.design import Design, add_centred_product, add_fitted, add_product, add_projection, demean, predict
+
+T = TypeVar("T")
+
+_MOST_SUMS = 8
+"""A sum with a place for each firm is too large to have one for each shard, so neighbouring shards share it."""
+
+
+@dataclass(frozen=True)
+class RowDesign:
+    shards: Parts[Design]
+    """In these, each row is a cell."""
+    size: int
+    n_values: int
+    n_rows: int
+    is_weighted: bool
+
+    def total(self, work: Callable[..., Any], *others: Sequence[Any]) -> Any:
+        """Returns the sum of work(design, *values) over the shards, with their values in the other sequences."""
+        return reduce(operator.add, self.shards.store.each(Computed(work, self.shards, *others)))
+
+    def in_sums(
+        self, shape: tuple[int, ...], add: Callable[..., T], *others: Sequence[Any]
+    ) -> tuple[NDArray[Any], list[T]]:
+        """Calls add(design, *values, out) to add each shard's part to an array. Returns it, and their results."""
+        shards, count = self.shards, min(len(self.shards), _MOST_SUMS)
+
+        def some(index: int) -> tuple[NDArray[Any], list[T]]:
+            (out := allocate(shape, np.float64)).fill(0.0)
+            own = range(len(shards) * index // count, len(shards) * (index + 1) // count)
+            return out, [add(shards[shard], *(values[shard] for values in others), out) for shard in own]
+
+        total, results = None, []
+        for part, more in shards.store.each(Computed(some, range(count))):
+            total = part if total is None else np.add(total, part, out=total)
+            results += more
+        assert total is not None
+        return total, results
+
+    @cached_property
+    def weight(self) -> float:
+        """That of all rows."""
+        return float(self.total(lambda design: design.weight.sum()))
+
+    def apply(self, x: Block) -> Block:
+        """Returns Z′Z x."""
+
+        def add(design: Design, out: Block) -> None:
+            add_product(design, x, out)
+
+        return self.in_sums((self.size, LANES), add)[0]
+
+    def project(self, values: Sequence[Floats]) -> Floats:
+        """Returns Z′v for one column v, which is given by shard."""
+        return self.in_sums((self.size,), add_projection, values)[0]
+
+    def about_the_mean(self, x: Block) -> Block:
+        """Returns X′X x for columns less their means. Measuring from the first row makes a constant exactly zero."""
+
+        def summed(design: Design, origin: Block) -> Block:
+            add_fitted(design, x, origin, out := lanes.zeros(1))
+            return out
+
+        first = self.shards[0]
+        origin = summed(first._replace(weight=np.ones(1)), lanes.zeros(1))
+        mean = self.total(lambda design: summed(design, origin)) / self.weight
+        return self.in_sums((self.size, LANES), lambda design, out: add_centred_product(design, x, origin, mean, out))[
+            0
+        ]
+
+    def sum_of_squares(self, coefficients: Floats) -> float:
+        """Returns the weighted sum of squares within workers of the regressors times the coefficients."""
+
+        def of_shard(design: Design) -> Any:
+            demean(design.start, design.weight, values := predict(design, coefficients))
+            return np.einsum("i,i,i", design.weight, values, values)
+
+        return float(self.total(of_shard))
+
+    @cached_property
+    def whole(self) -> Design:
+        """All rows in memory."""
+        if len(self.shards) == 1:
+            return self.shards[0]  # type: ignore[no-any-return]
+
+        def of_all(name: str) -> NDArray[Any]:
+            return joined(Computed(operator.attrgetter(name), self.shards), self.n_rows)
+
+        weight = of_all("weight") if self.is_weighted else ones(self.n_rows)
+        codes, values = of_all("codes"), of_all("values")
+        start = offsets(np.concatenate([np.diff(design.start) for design in self.shards]))
+        return Design(start, weight, codes, values, self.size)

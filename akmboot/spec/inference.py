@@ -1,0 +1,80 @@
+"""The keys of standard errors and tests."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from akmboot.errors import ConfigError
+from akmboot.spec.analysis import file_names_for
+from akmboot.spec.tables import table_name
+from akmboot.spec.values import between, choice, flag, list_of, option, section, text, whole, wrong
+
+
+@dataclass(frozen=True)
+class Projection:
+    effect: str = option(text, "firm")
+    numeric: tuple[str, ...] = option(list_of(text), ())
+    categorical: tuple[str, ...] = option(list_of(text), ())
+
+    def __post_init__(self) -> None:
+        if not (self.numeric or self.categorical):
+            raise ConfigError("One of inference.projections has no columns.", "Give it numeric or categorical ones.")
+
+
+def _two_sides(value: Any, key: str) -> tuple[tuple[str, ...], ...]:
+    def label(item: Any) -> str:
+        if item is None:
+            raise ConfigError(f"{key} has an empty item.", "For the group without a value, write missing.")
+        return str(item).lower() if isinstance(item, bool | float) else text(item, key)
+
+    if not isinstance(value, list | tuple) or len(value) != 2:
+        raise wrong(value, key, "a list of two models or two groups, such as [1, 0]")
+    return tuple(tuple(map(label, side if isinstance(side, list | tuple) else [side])) for side in value)
+
+
+@dataclass(frozen=True)
+class Difference:
+    """Declares the difference in every moment between two groups of a grouping, or without one between two models."""
+
+    between: tuple[tuple[str, ...], ...] = option(_two_sides)
+    grouping: str | None = option(text, None)
+    relation: str | None = option(text, None)
+
+    @property
+    def table(self) -> str:
+        """The name of the table that holds its moments."""
+        return table_name(self.relation, self.grouping)
+
+    @property
+    def models(self) -> list[str]:
+        return [] if self.grouping else [name for side in self.between for name in side]
+
+    @property
+    def is_within_a_model(self) -> bool:
+        return self.grouping is not None and self.relation is None
+
+
+@dataclass(frozen=True)
+class Inference:
+    level: float = option(between(0.5, 0.9999), 0.95)
+    draws: int = option(whole(16, 1_000_000), 160)
+    variances: str = option(choice("smoothed", "split_sample"), "smoothed")
+    groups: bool = option(flag, True)
+    differences: dict[str, Difference] = option(file_names_for(section(Difference), "difference"), {})
+    projections: dict[str, Projection] = option(file_names_for(section(Projection), "projection"), {})
+    equal_firm_effects: tuple[str, ...] = option(list_of(text), ())
+    f_tests: bool = option(flag, False)
+
+    @property
+    def label_columns(self) -> list[str]:
+        return [*self.equal_firm_effects, *(name for each in self.projections.values() for name in each.categorical)]
+
+    @property
+    def number_columns(self) -> list[str]:
+        return [name for each in self.projections.values() for name in each.numeric]
+
+
+def read_inference(value: Any, key: str) -> Inference | None:
+    if isinstance(value, Mapping):
+        return section(Inference)(value, key)
+    return Inference() if flag(value, key, "true, false or a mapping") else None

@@ -1,0 +1,139 @@
+"""Reading a config: the YAML text, `--set` overrides, and paths made absolute."""
+
+import dataclasses
+import os
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from akmboot.errors import ConfigError
+from akmboot.spec.document import parse_yaml, read_yaml
+from akmboot.spec.rules import check_references
+from akmboot.spec.schema import Config
+from akmboot.spec.values import names, section, text
+
+ConfigSource = str | os.PathLike[str] | Mapping[str, Any]
+
+_WITH_CLUSTERS = (None, "leave_out", "wild_block")
+_PATH_KEYS = (
+    "data.path",
+    "output.dir",
+    "output.effects",
+    "output.panel",
+    "compute.scratch",
+    "compute.checkpoint",
+    "compute.scheduler.log_directory",
+)
+_MICRODATA_KEYS = {"output.effects": "effects", "compute.scratch": "scratch", "compute.checkpoint": "checkpoints"}
+STUDY_KEYS = ("simulation", "montecarlo")
+RUN_KEYS = ("moments", "gaps", "comparisons", "gradients", "checks", "labels", "report", "disclosure")
+"""The sections that only `akmboot montecarlo` uses, and those that only `akmboot run` does."""
+
+
+def _with_value(tree: Any, keys: Sequence[str], value: Any) -> Any:
+    """A copy of `tree` with one value replaced. A mapping that a caller or a YAML alias shares stays as it is."""
+    if not keys:
+        return value
+    tree = None if tree == "true" else tree  # `report: true` stands for its defaults.
+    if tree is not None and not isinstance(tree, Mapping):
+        raise ConfigError(f"Cannot set '{keys[0]}' inside a value that is not a mapping.", "Check the key.")
+    tree = tree or {}
+    return {**tree, keys[0]: _with_value(tree.get(keys[0]), keys[1:], value)}
+
+
+def _anchor(path: str, key: str, folder: Path) -> str:
+    if re.search(r"[\x00-\x1f\x85\u2028\u2029]", path):
+        raise ConfigError(
+            f"{key} holds a control character: in double quotes, YAML reads \\t as a tab and \\n as a line break.",
+            "Put the path in single quotes, or write it with forward slashes.",
+        )
+    if os.sep == "/" and re.match(r"[A-Za-z]:[\\/]|\\\\", path):
+        raise ConfigError(f"{key} is {path}, a place on a Windows machine.", "Give the path on this machine.")
+    try:
+        os.fsencode(path)
+    except UnicodeEncodeError:
+        raise ConfigError(
+            f"{key} has letters that this system's locale lacks.", "Set the environment variable PYTHONUTF8 to 1."
+        ) from None
+    # A config that was written on Windows may be run on a cluster.
+    portable = os.path.expanduser(path.replace("\\", os.sep))  # noqa: PTH111  (leaves an unknown ~user alone)
+    return str((folder / portable).absolute())
+
+
+def _anchor_paths(tree: Any, folder: Path) -> Any:
+    for name in _PATH_KEYS:
+        value, is_list = tree, name == "data.path"
+        for key in name.split("."):
+            value = value.get(key) if isinstance(value, Mapping) else None
+        if name in _MICRODATA_KEYS and str(value).lower() in ("true", "yes", "on"):
+            raise ConfigError(
+                f"{name} is '{value}', but it names the folder that gets the microdata.",
+                f"Give a folder outside output.dir, as in {name.partition('.')[2]}: {_MICRODATA_KEYS[name]}.",
+            )
+        if name in _MICRODATA_KEYS and value is not None and str(value).lower() in ("false", "no", "off", "none"):
+            tree = _with_value(tree, name.split("."), None)
+        elif value is not None:
+            paths = [_anchor(path, name, folder) for path in names(value if is_list else text(value, name), name)]
+            tree = _with_value(tree, name.split("."), paths if is_list else paths[0])
+    return tree
+
+
+def _override(tree: Any, setting: str) -> Any:
+    key, equals, value = setting.partition("=")
+    if not equals or not key.strip():
+        raise ConfigError(f"--set {setting} is not of the form section.key=value.", "Write --set correction.seed=1.")
+    return _with_value(tree, key.strip().split("."), parse_yaml(value, f"The value of --set {key}"))
+
+
+def read_tree(source: ConfigSource, settings: Sequence[str]) -> tuple[Any, Path]:
+    """Paths in a file are relative to its folder, which is also returned; all others to the working directory."""
+    folder = Path() if isinstance(source, Mapping) else Path(source).parent
+    tree = _anchor_paths(source if isinstance(source, Mapping) else read_yaml(Path(source)), folder)
+    for setting in settings:
+        tree = _override(tree, setting)
+    return _anchor_paths(tree, Path()), folder
+
+
+def is_for_run(tree: Mapping[str, Any]) -> bool:
+    """Says whether this is a run's config, which a study can take too, rather than that of a simulation alone."""
+    montecarlo, output = (own if isinstance(own := tree.get(key), Mapping) else {} for key in ("montecarlo", "output"))
+    is_marked = any(key in tree for key in RUN_KEYS) or "effects" in output or "stata" in output
+    return "data" in tree and (tree.get("simulation") is None or is_marked or montecarlo.get("truth") == "corrected")
+
+
+def load_config(source: ConfigSource, settings: Sequence[str] = (), default_dir: str | None = None) -> Config:
+    """`default_dir` is relative to the file."""
+    tree, folder = read_tree(source, settings)
+    if isinstance(tree, Mapping) and is_for_run(tree):
+        tree = {key: value for key, value in tree.items() if key not in STUDY_KEYS}
+    elif isinstance(tree, Mapping) and "simulation" in tree:
+        raise ConfigError(
+            "This is the config of a simulation.",
+            "Give it to akmboot simulate or montecarlo. To run it too, add montecarlo.truth: corrected.",
+        )
+    return config_from(tree, None if default_dir is None else str((folder / default_dir).absolute()))
+
+
+def given_keys(tree: Any, prefix: str = "") -> set[str]:
+    """Returns the full name of every key that has a value."""
+    own = {f"{prefix}{key}": value for key, value in tree.items() if value is not None}
+    return set(own).union(*(given_keys(value, f"{key}.") for key, value in own.items() if isinstance(value, Mapping)))
+
+
+def _one_way(tree: Any) -> Any:
+    """Returns the tree with single rows as the default cluster, since a model without firms has no matches."""
+    errors = tree.get("errors") or {}
+    if not isinstance(errors, Mapping) or errors.get("cluster") or errors.get("estimator") not in _WITH_CLUSTERS:
+        return tree
+    return _with_value(tree, ["errors", "cluster"], "observation")
+
+
+def config_from(tree: Any, default_dir: str | None = None) -> Config:
+    if isinstance(tree, Mapping) and isinstance(data := tree.get("data"), Mapping) and data.get("firm") in ([], ()):
+        tree = _one_way(tree)
+    config = section(Config)(tree, "")
+    output = dataclasses.replace(config.output, dir=config.output.dir or default_dir)
+    config = dataclasses.replace(config, output=output, given=frozenset(given_keys(tree)))
+    check_references(config)
+    return config

@@ -1,0 +1,93 @@
+import json
+import pickle
+from datetime import date
+
+import numpy as np
+import polars as pl
+import pytest
+from scipy import sparse
+
+from akmboot.columns.encode import Codes
+from akmboot.runtime.packing import fingerprint, pack, unpack
+from akmboot.runtime.parts import Computed, Store
+from akmboot.runtime.shipping import ShippedPass
+from akmboot.solver.cg import Accuracy, NotConverged
+from akmboot.solver.graph import Graph
+from akmboot.spec.load import load_config
+from tests.panels import config
+
+GRID = np.arange(12.0).reshape(3, 4)
+
+
+def round_trip(value):
+    tree, pieces = pack(value)
+    return unpack(json.loads(json.dumps(tree)), [piece.copy() for piece in pieces])
+
+
+@pytest.mark.parametrize(
+    "array",
+    [GRID, GRID.T, GRID[:, :3], GRID[:, 1], GRID > 4, np.empty((5, 0)), np.empty(0), np.broadcast_to(1.5, 10**6)],
+    ids=lambda array: str(array.shape),
+)
+def test_an_array_keeps_its_values_and_its_layout(array):
+    back = round_trip(array)
+    assert np.array_equal(back, array) and back.dtype == array.dtype
+    assert back.flags.writeable == array.flags.writeable
+    assert back.strides == array.strides or not array.size
+    assert sum(map(len, pack(array)[1])) <= GRID.nbytes
+
+
+def test_other_values_come_back_as_they_were():
+    value = [Accuracy(np.float32, 0.1 + 0.2), {2.5: ("é", None), 1: frozenset("ab")}, np.float32(0.1), True, 2**60]
+    assert repr(round_trip(value)).replace("'b', 'a'", "'a', 'b'") == repr(value).replace("'b', 'a'", "'a', 'b'")
+    frame = pl.DataFrame({"a": ["x", None], "b": [date(2020, 1, 1)] * 2}).with_columns(
+        c=pl.col("a").cast(pl.Categorical)
+    )
+    assert round_trip(frame).equals(frame) and round_trip(frame).schema == frame.schema
+    assert round_trip(pl.DataFrame()).shape == (0, 0)
+    assert np.array_equal(round_trip(Graph(sparse.csr_array(GRID))).matrix.toarray(), GRID)
+
+
+def test_fingerprints_follow_the_content_alone():
+    assert fingerprint([GRID, GRID]) == fingerprint([GRID.copy(), np.asfortranarray(GRID)])
+    text = pl.DataFrame({"a": ["a rather long label", "another rather long label"]})
+    assert fingerprint(text.reverse()) == fingerprint(pl.concat([text[1:], text[:1]], rechunk=False))
+    values = [GRID, GRID.T, GRID.ravel(), GRID.view(np.int64), GRID + np.eye(3, 4) * 1e-15, Codes(GRID, 1), (GRID, 1)]
+    values += [text, text.reverse(), text.rename({"a": "b"}), 1, "1", True, None, [], ()]
+    assert len(set(map(fingerprint, values))) == len(values)
+
+
+@pytest.mark.parametrize(
+    "tree",
+    [
+        ["record", "subprocess", "Popen", {"args": "true"}],
+        ["record", "akmboot.runtime.checkpoints", "Path", {}],
+        ["record", "akmboot.api", "run", {"config": "config.yaml"}],
+        ["record", "akmboot.__main__", "main", {}],
+    ],
+)
+def test_nothing_but_records_is_built(tree):
+    with pytest.raises(ValueError, match="not a packed value"):
+        unpack(tree, [])
+
+
+def test_a_checkpoint_cannot_hold_a_pass_and_a_pass_no_column_or_config():
+    packed = pack(ShippedPass.of(Computed(lambda index: index + 1, range(3))))
+    assert unpack(*packed)(2) == 3
+    with pytest.raises(ValueError, match="not a packed value"):
+        unpack(*packed, store=Store())
+    for secret in (pl.Series(["a"]), Store().put((1, pl.Series(["a"]))), load_config(config())):
+        with pytest.raises(TypeError, match="may hold identifiers"):
+            ShippedPass.of(Computed(lambda _, own=secret: own, range(3)))
+
+
+def test_closures_and_tables_for_workers_are_refused():
+    with pytest.raises(TypeError, match="function"):
+        fingerprint(lambda: 1)
+    with pytest.raises(TypeError, match="table"):
+        pack([pl.DataFrame({"worker": [1]})], tables=False)
+
+
+def test_an_error_comes_back_whole_from_a_worker():
+    back = pickle.loads(pickle.dumps(error := NotConverged(5)))
+    assert (type(back), str(back), back.status) == (NotConverged, str(error), 4)
