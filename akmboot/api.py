@@ -20,4 +20,4 @@ def run(config: ConfigSource, data: Any = None, *, effects: bool = False) -> Res
     """
     settings = replace(load_config(config), returns_effects=effects)
     check_references(settings)
-    return run_pipeline(settings, data, Runtime.granted(settings.compute))
+    return run_pipeline(settings, data, Runtime.granted(settings.compute.threads, settings.compute.memory_gb))

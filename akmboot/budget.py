@@ -11,8 +11,9 @@ from akmboot.inference.memory import memory_for_inference
 from akmboot.model.fit import memory_for_fit
 from akmboot.results.disclosure import memory_for_clearing
 from akmboot.results.effects import memory_for_effects
+from akmboot.runtime.memory import Memory
 from akmboot.runtime.process import LIBRARY_BYTES
-from akmboot.runtime.runtime import Runtime
+from akmboot.runtime.threads import available_threads
 from akmboot.sample.build import memory_for_sample
 from akmboot.sample.sample import Sample
 from akmboot.sample.sizes import Need, Sizes
@@ -49,10 +50,10 @@ def _peaks(samples: Mapping[str, Sample], union: Union | None, config: Config, t
     return found
 
 
-def check_memory(samples: Mapping[str, Sample], union: Union | None, config: Config, runtime: Runtime) -> int:
+def check_memory(samples: Mapping[str, Sample], union: Union | None, config: Config, memory: Memory) -> int:
     """Returns the bytes at the run's peak, if they are granted. If it must, it sends the shards to scratch."""
-    store, needs = runtime.store, _peaks(samples, union, config, runtime.threads)
-    at_once = max(min(runtime.threads, len(own.shards)) * max(own.frame.lengths) for own in samples.values())
+    store, needs = memory.store, _peaks(samples, union, config, available_threads())
+    at_once = max(min(available_threads(), len(own.shards)) * max(own.frame.lengths) for own in samples.values())
     base = LIBRARY_BYTES + at_once * _BYTES_FOR_A_SHARDS_ROW
 
     def peak() -> tuple[int, str]:
@@ -60,11 +61,11 @@ def check_memory(samples: Mapping[str, Sample], union: Union | None, config: Con
             (round(base + need.working + min(need.stored, store.room)), name) for name in needs for need in needs[name]
         )
 
-    if store.scratch and peak()[0] > runtime.memory:
+    if store.scratch and peak()[0] > memory.granted:
         store.make_room()
     needed, step = peak()
     remedies = ["set compute.scratch"] * (store.scratch is None)
     remedies += ["do without controls.treatment: joint"] * any(own.controls.joint for own in config.by_model.values())
     remedy = ", ".join([*remedies, "lower compute.threads or use fewer groups"])
-    runtime.require_memory(needed, "This run", remedy, f" for {step}")
+    memory.require(needed, "This run", remedy, f" for {step}")
     return needed

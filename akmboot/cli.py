@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, NoReturn, TypeVar
 import click
 
 from akmboot.errors import AkmbootError, ConfigError
-from akmboot.spec.compute import STAGES, Compute
+from akmboot.runtime.runtime import STAGES
+from akmboot.spec.compute import Compute
 from akmboot.spec.load import load_config
 from akmboot.spec.schema import Config
 from akmboot.spec.simulation import Experiment, load_experiment
@@ -67,14 +68,14 @@ def _session(compute: Compute, quiet: bool) -> Iterator["Runtime"]:
     from akmboot.runtime.runtime import Runtime
 
     with open_display(quiet) as display:
-        runtime = Runtime.granted(compute, display)
+        runtime = Runtime.granted(compute.threads, compute.memory_gb, display)
         size_pools(runtime.threads)
         tune_allocators()
         if address_limit():  # A library that finds no room while it loads ends the process without a word.
-            runtime.require_memory(LIBRARY_BYTES, "Loading the libraries", "lower compute.threads")
+            runtime.memory.require(LIBRARY_BYTES, "Loading the libraries", "lower compute.threads")
         with loading_libraries():
             import_module("akmboot.pipeline")
-        with memory_guard(runtime.ceiling):
+        with memory_guard(runtime.memory.ceiling):
             yield runtime
 
 
@@ -125,13 +126,15 @@ def run(config: str, settings: tuple[str, ...], quiet: bool, until: str) -> None
         try:
             result = run_pipeline(options, None, runtime)
         except Stopped:
-            runtime.display.note(f"Stopped after the stage {until}. Checkpoints are in {options.compute.checkpoint}")
+            runtime.messages.display.note(
+                f"Stopped after the stage {until}. Checkpoints are in {options.compute.checkpoint}"
+            )
             return
     print_result(result)
     sys.stdout.flush()
-    runtime.display.note(f"Results are in {options.output.dir}")
+    runtime.messages.display.note(f"Results are in {options.output.dir}")
     if options.report:
-        runtime.display.note(f"The report is {Path(options.output.dir or '', REPORT)}")
+        runtime.messages.display.note(f"The report is {Path(options.output.dir or '', REPORT)}")
 
 
 @main.command()
@@ -155,7 +158,7 @@ def simulate(config: str, settings: tuple[str, ...], quiet: bool) -> None:
         from akmboot.simulation.simulate import write_panel
 
         rows = write_panel(experiment, runtime)
-    runtime.display.note(f"{rows:,} rows are in {experiment.output.panel}")
+    runtime.messages.display.note(f"{rows:,} rows are in {experiment.output.panel}")
 
 
 @main.command()
@@ -174,7 +177,7 @@ def montecarlo(config: str, settings: tuple[str, ...], quiet: bool) -> None:
     for relation, summary in summaries.items():
         print_summary(summary, relation)
     sys.stdout.flush()
-    runtime.display.note(f"Results are in {experiment.output.dir}")
+    runtime.messages.display.note(f"Results are in {experiment.output.dir}")
 
 
 @main.command()
@@ -255,6 +258,6 @@ def doctor() -> None:
             from akmboot.kernels.jit import reporting_compiles
             from akmboot.self_test import run_self_test
 
-            with reporting_compiles(runtime.display.note):
+            with reporting_compiles(runtime.messages.display.note):
                 passed = list(run_self_test(runtime))
         print_fact("Self-test", f"passed, exactly and by the bootstrap, for {'; '.join(passed)}")

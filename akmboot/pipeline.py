@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -37,11 +37,13 @@ from akmboot.runtime.cluster import connected
 from akmboot.runtime.parts import Store
 from akmboot.runtime.runtime import Runtime
 from akmboot.runtime.scratch import Scratch
+from akmboot.runtime.threads import both, granting
 from akmboot.sample.sample import Sample
 from akmboot.spec.compute import Compute
 from akmboot.spec.rules import ignored_keys
 from akmboot.spec.schema import ONLY_MODEL, Config, Correction, Data
 from akmboot.study import Study, Subject, prepare_study
+from akmboot.worker import warm_up
 
 T = TypeVar("T")
 
@@ -55,11 +57,12 @@ def working_in(folders: Mapping[Path, list[str]], data: Data | None, runtime: Ru
     with ExitStack() as stack:
         # The threads are spent on blocks of draws. One BLAS thread also keeps every sum in the same order.
         stack.enter_context(threadpool_limits(1, "blas"))
-        stack.enter_context(reporting_compiles(runtime.display.note))
+        stack.enter_context(granting(runtime.threads))
+        stack.enter_context(reporting_compiles(runtime.messages.display.note))
         for folder, names in folders.items():
             stack.enter_context(holding(folder, is_private=are_effects(names)))
             inputs = find_files(data.path, data.format) if data and data.path else []
-            check_folder(folder, names, inputs, runtime.display.warning)
+            check_folder(folder, names, inputs, runtime.messages.display.warning)
         yield
 
 
@@ -69,30 +72,39 @@ def equipped(compute: Compute, runtime: Runtime) -> Iterator[None]:
     with ExitStack() as stack:
         if compute.checkpoint is not None:
             only_aim = not runtime.reaches("results")
-            runtime.checkpoints = Checkpoints(Path(compute.checkpoint), runtime.display.warning, required=only_aim)
+            runtime.work.checkpoints = Checkpoints(
+                Path(compute.checkpoint), runtime.messages.display.warning, required=only_aim
+            )
         if compute.scheduler is not None and runtime.reaches("covariance" if compute.scratch is None else "sample"):
-            runtime.workers = stack.enter_context(connected(compute, runtime.display))
+            scheduler = compute.scheduler if isinstance(compute.scheduler, str) else asdict(compute.scheduler)
+            runtime.work.workers = stack.enter_context(
+                connected(scheduler, compute.wait_minutes, warm_up, runtime.messages.display)
+            )
         yield
 
 
 def open_store(compute: Compute, runtime: Runtime) -> Store:
-    return Store() if compute.scratch is None else Store(Scratch(Path(compute.scratch)), _STORED_SHARE * runtime.memory)
+    return (
+        Store()
+        if compute.scratch is None
+        else Store(Scratch(Path(compute.scratch)), _STORED_SHARE * runtime.memory.granted)
+    )
 
 
 @contextmanager
 def storing(compute: Compute, runtime: Runtime) -> Iterator[None]:
     """Gives the runtime its store for the rows. Dask's workers get to read those that are in the scratch folder."""
-    store = runtime.store = open_store(compute, runtime)
+    store = runtime.memory.store = open_store(compute, runtime)
     with ExitStack() as stack:
-        if store.scratch and runtime.workers:
+        if isinstance(store.scratch, Scratch) and runtime.work.workers:
             stack.enter_context(store.scratch.named())
-            store.workers = runtime.workers
+            store.workers = runtime.work.workers
         yield
 
 
 def _prepare(config: Config, data: Any, runtime: Runtime) -> Study:
     for warning in ignored_keys(config):
-        runtime.warn(warning)
+        runtime.messages.warn(warning)
     return prepare_study(config, data, runtime)
 
 
@@ -107,7 +119,7 @@ def run_pipeline(config: Config, data: Any, runtime: Runtime) -> Result:
     folders, compute = possible_files(config), config.compute
     files = config.data if data is None else None
     with working_in(folders, files, runtime), equipped(compute, runtime), storing(compute, runtime):
-        study = runtime.both(lambda: _prepare(config, data, runtime), lambda: load_plotting(config))[0]
+        study = both(lambda: _prepare(config, data, runtime), lambda: load_plotting(config))[0]
         found = estimate(study, runtime)
         return _publish(study, found, _check(study, found, runtime), runtime)
 
@@ -131,13 +143,13 @@ def for_models(study: Study, work: Callable[[str, Subject], T], runtime: Runtime
     """Returns work(name, subject) for each model. Its messages name the model."""
     found = {}
     for name, subject in study.models.items():
-        with runtime.in_model(subject.label):
+        with runtime.messages.about(subject.label):
             found[name] = work(name, subject)
     return found
 
 
 def fit_models(study: Study, runtime: Runtime) -> dict[str, Fit]:
-    return for_models(study, lambda _, own: fit_model(own.sample, own.config.controls, runtime), runtime)
+    return for_models(study, lambda _, own: fit_model(own.sample, own.config.controls, runtime.work), runtime)
 
 
 def estimate_errors(
@@ -147,9 +159,9 @@ def estimate_errors(
 
     def of_model(name: str, own: Subject) -> Estimated:
         sample, fit, errors = own.sample, fits[name], own.config.errors
-        leverages = estimate_leverages(sample, fit.regression, errors, correction, runtime)
+        leverages = estimate_leverages(sample, fit.regression, errors, correction, runtime.work)
         keep = name in study.linked or (own.config.inference is not None and not has_simple_clusters(sample))
-        covariance = estimate_covariance(sample, fit, leverages, errors, runtime, keep=keep)
+        covariance = estimate_covariance(sample, fit, leverages, errors, runtime.work, keep=keep)
         return Estimated(own.config, sample, fit, covariance, leverages if own.config.inference else None)
 
     return for_models(study, of_model, runtime)
@@ -161,20 +173,20 @@ def estimate(study: Study, runtime: Runtime) -> Findings:
     with runtime.stage("fit"):
         fits = fit_models(study, runtime)
         pooling = for_models(
-            study, lambda name, own: check_pooling(own.sample, fits[name], own.config, runtime), runtime
+            study, lambda name, own: check_pooling(own.sample, fits[name], own.config, runtime.work), runtime
         )
     if config.correction.exact and runtime.reaches("covariance"):
         fits = {name: solving_directly(fit) for name, fit in fits.items()}
         for name, subject in study.models.items():
-            announce_exact_cost(fits[name].regression, subject.config, runtime)
+            announce_exact_cost(fits[name].regression, subject.config, runtime.work)
     wanted: Correction | None = config.correction
     while wanted is not None:
         correction = wanted
         with runtime.stage("covariance"):
             models = estimate_errors(study, fits, correction, runtime)
         with runtime.stage("correction"):
-            corrected, across = correct(models, study.union, config, correction, runtime)
-        wanted = more_draws(corrected.values(), correction, runtime)
+            corrected, across = correct(models, study.union, config, correction, runtime.work)
+        wanted = more_draws(corrected.values(), correction, runtime.messages)
     found = Findings(models, pooling, corrected, across, {}, correction)
     if config.inference:
         with runtime.stage("inference"):
@@ -186,7 +198,7 @@ def _infer(study: Study, found: Findings, runtime: Runtime) -> Iterator[tuple[st
     models, corrected, correction = found.models, found.corrected, found.correction
 
     def of_model(name: str, own: Subject) -> Inferred:
-        return infer(models[name], found.pooling[name], corrected[name], own.sides, correction, runtime)
+        return infer(models[name], found.pooling[name], corrected[name], own.sides, correction, runtime.work)
 
     yield from (by_model := for_models(study, of_model, runtime)).items()
     if study.union and study.across:
@@ -194,7 +206,7 @@ def _infer(study: Study, found: Findings, runtime: Runtime) -> Iterator[tuple[st
             [name for name, own in by_model.items() if own.diagnostics["weakly_identified"]],
             study.across.sides,
         )
-        yield None, infer_across(models, study.union, corrected, found.across, weak, sides, correction, runtime)
+        yield None, infer_across(models, study.union, corrected, found.across, weak, sides, correction, runtime.work)
 
 
 def _check(study: Study, found: Findings, runtime: Runtime) -> dict[str, Tables]:
@@ -207,7 +219,7 @@ def _check(study: Study, found: Findings, runtime: Runtime) -> dict[str, Tables]
 
     def of_model(name: str, own: Subject) -> Tables:
         model, whole, passes = found.models[name], found.corrected[name].whole, rule_for(own.sample, own.config)
-        return run_checks(model, whole, found.correction, rerun, passes, runtime)
+        return run_checks(model, whole, found.correction, rerun, passes, runtime.work)
 
     if study.config.checks is None or not runtime.reaches("results"):
         return {}
@@ -220,11 +232,11 @@ def _publish(study: Study, found: Findings, checks: Mapping[str, Tables], runtim
 
     def exhibits_of(tables: dict[str, pl.DataFrame], own: Subject, inferred: Inferred | None) -> Exhibits:
         noise = shown_noise(inferred.gradients if inferred else {}, own.config, own.cleared)
-        return make_exhibits(tables, own.covariates, noise, own.config, runtime)
+        return make_exhibits(tables, own.covariates, noise, own.config, runtime.messages)
 
     def exhibit(name: str, own: Subject) -> Exhibits:
         inferred = found.inferred.get(name)
-        tables = model_tables(found.models[name], found.corrected[name], inferred, own.cleared, runtime)
+        tables = model_tables(found.models[name], found.corrected[name], inferred, own.cleared, runtime.work)
         tables |= {title: rounded(table, config.disclosure) for title, table in checks.get(name, {}).items()}
         return exhibits_of(tables, own, inferred)
 
@@ -235,7 +247,7 @@ def _publish(study: Study, found: Findings, checks: Mapping[str, Tables], runtim
         )
 
     def effects_of(name: str, own: Subject) -> dict[str, pl.DataFrame]:
-        return effect_tables(found.models[name], found.inferred.get(name), found.correction, runtime)
+        return effect_tables(found.models[name], found.inferred.get(name), found.correction, runtime.work)
 
     with runtime.stage("results"):
         exhibits, shared = for_models(study, exhibit, runtime), None
@@ -243,14 +255,14 @@ def _publish(study: Study, found: Findings, checks: Mapping[str, Tables], runtim
             inferred = found.inferred.get(None)
             shown = {own.label: (exhibits[name].tables, own.cleared) for name, own in study.models.items()}
             tables = moments_tables(
-                across.sample, found.models, found.across, inferred, across.cleared, config, runtime
+                across.sample, found.models, found.across, inferred, across.cleared, config, runtime.messages
             )
             tables |= differences_table(inferred, shown | {None: (tables, across.cleared)}, config)
-            tables |= gaps_table(estimate_gaps(study.gaps, found.models, study.union, config), config, runtime)
+            tables |= gaps_table(estimate_gaps(study.gaps, found.models, study.union, config), config, runtime.messages)
             shared = exhibits_of(tables, across, inferred)
         effects = for_models(study, effects_of, runtime) if config.needs_effects else {}
-    if (scratch := runtime.store.scratch) and scratch.written:
-        runtime.display.note(f"In all, {scratch.written / 1e9:,.2f} GB of rows went to {scratch.folder}")
+    if (scratch := runtime.memory.store.scratch) and scratch.written:
+        runtime.messages.display.note(f"In all, {scratch.written / 1e9:,.2f} GB of rows went to {scratch.folder}")
     suppressed = study.across.cleared.suppressed if study.across else {}
     info = describe_run(config, found.models, for_models(study, describe, runtime), suppressed, runtime)
     return publish(exhibits, shared, effects, info, next(iter(study.models.values())).sample.origin, config)

@@ -12,7 +12,9 @@ from akmboot.model.fit import fit_model
 from akmboot.panel.prepare import load_panel
 from akmboot.read.read import read_table
 from akmboot.read.wanted import Columns
-from akmboot.runtime.runtime import Runtime
+from akmboot.runtime.memory import Memory
+from akmboot.runtime.messages import Messages
+from akmboot.runtime.work import Work
 from akmboot.sample.build import select_sample
 from akmboot.sample.cells import make_cells
 from akmboot.sample.estimable import select_estimable
@@ -88,20 +90,22 @@ def run(frame, **sections):
 
 def fitted(frame, **sections):
     """The config, the sample and the fit, for tests of later stages."""
-    settings, runtime = load_config(config(**sections)), Runtime.silent()
-    sample = select_sample(load_panel(settings, frame, runtime), settings, runtime)
-    return settings, sample, fit_model(sample, settings.controls, runtime)
+    settings, work = load_config(config(**sections)), Work.aside()
+    sample = select_sample(load_panel(settings, frame, work, Memory()), settings, work)
+    return settings, sample, fit_model(sample, settings.controls, work)
 
 
 def run_file(path, data=None, **sections):
     return run(None, data={"path": path, **(data or {})}, **{**SECTIONS, **sections})
 
 
-def read_file(path, names, runtime=None, **data):
+def read_file(path, names, messages=None, **data):
     """The table as the later stages get it. The first three names are the worker, the firm and the outcome."""
     roles = dict(zip(("worker", "firm", "outcome"), names, strict=False))
     settings = load_config(config({"path": path, **roles, **data}, groups={"g": names[3:]} if names[3:] else {}))
-    return read_table(Columns.of(settings), settings.data, None, runtime or Runtime.silent()).frame.whole(names)
+    return read_table(Columns.of(settings), settings.data, None, Memory(), messages or Messages.silent()).frame.whole(
+        names
+    )
 
 
 def stops_for(name):

@@ -20,6 +20,7 @@ from akmboot import pipeline
 from akmboot.cli import main
 from akmboot.correction import cost
 from akmboot.exhibits.terminal import BarDisplay
+from akmboot.runtime.messages import Messages
 from akmboot.runtime.runtime import Runtime
 from akmboot.sample import sizes
 from akmboot.solver import cg
@@ -245,10 +246,10 @@ def test_the_exact_method_states_its_cost_on_a_large_panel(tmp_path, monkeypatch
 def test_the_progress_bar_follows_the_blocks():
     screen = io.StringIO()
     with Progress(console=Console(file=screen, force_terminal=True, markup=False)) as progress:
-        runtime = Runtime(1, BarDisplay(progress))
+        runtime = Runtime(1, Messages(BarDisplay(progress)))
         with runtime.stage("correction"):
-            list(runtime.blocks(int, 5))
-            runtime.warn("about [this]")
+            runtime.work.total("bootstrap", int, 5, lambda *_: 0)
+            runtime.messages.warn("about [this]")
         assert [(task.description, task.completed, task.total) for task in progress.tasks] == [("correction", 5, 5)]
     assert "Warning: about" in screen.getvalue()
 

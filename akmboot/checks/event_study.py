@@ -18,9 +18,9 @@ from akmboot.covariance.linked import Estimated
 from akmboot.errors import DataError
 from akmboot.kernels.jit import Flags, Floats, Ints, Longs
 from akmboot.kernels.segments import ones, owners, sort_by_key
+from akmboot.runtime.messages import Messages
 from akmboot.runtime.parts import Computed
-from akmboot.runtime.runtime import Runtime
-from akmboot.runtime.threads import each, for_each
+from akmboot.runtime.threads import fetched, for_each
 from akmboot.sample.sample import Sample
 
 QUARTILES = 4
@@ -60,7 +60,7 @@ def _find_teams(sample: Sample, period: str) -> _Teams:
     store = sample.frame.store
     levels = find_levels([Computed(pl.Series, firms), sample.frame.parts[period]], sample.n_rows, store)
     of_rows, (firm, periods), sums = store.keep(levels.parts), levels.values(), np.zeros((3, levels.n_levels + 1))
-    for shard, team in zip(each(sample.shards), each(of_rows), strict=True):
+    for shard, team in zip(fetched(sample.shards), fetched(of_rows), strict=True):
         for total, values in zip(sums, (ones(len(team)), shard.weight, shard.weight * shard.outcome), strict=True):
             np.add.at(total, team, values)
     (rows, weight, pay), time = sums[:, :-1], encode([periods])
@@ -153,7 +153,7 @@ def _symmetry(events: _Events, shown: Flags) -> pl.DataFrame:
     return pl.concat([pairs, pl.DataFrame([together])], how="diagonal")
 
 
-def study_moves(model: Estimated, passes: Passes, runtime: Runtime) -> dict[str, pl.DataFrame]:
+def study_moves(model: Estimated, passes: Passes, messages: Messages) -> dict[str, pl.DataFrame]:
     """Returns the movers' mean wages around a move, and the table that sets gains against losses."""
     sample, period = model.sample, model.config.data.period or ""
     if not sample.frame.distinct(period).count():
@@ -169,8 +169,8 @@ def study_moves(model: Estimated, passes: Passes, runtime: Runtime) -> dict[str,
             "If workers have several rows in a period, set data.main_job. A firm must keep its identifier over time.",
         )
     if period not in model.config.controls.columns:
-        runtime.warn(f"'{period}' is not a control, so in the event study any general wage growth shows as a gain.")
+        messages.warn(f"'{period}' is not a control, so in the event study any general wage growth shows as a gain.")
     shown = _shown_kinds(events, sample.n_rows, passes)
     if hidden := len(np.unique(events.kind)) - np.count_nonzero(shown):
-        runtime.note(f"The disclosure rules leave {hidden} kinds of move out of the event study.")
+        messages.note(f"The disclosure rules leave {hidden} kinds of move out of the event study.")
     return {"check_event_study": _paths(events, shown), "check_symmetry": _symmetry(events, shown)}

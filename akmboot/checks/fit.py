@@ -11,7 +11,8 @@ from akmboot.correction.estimates import Estimates
 from akmboot.covariance.linked import Estimated
 from akmboot.kernels.segments import count_up, spread, sum_by
 from akmboot.model.fit import fit_model
-from akmboot.runtime.runtime import Runtime
+from akmboot.runtime.messages import Messages
+from akmboot.runtime.work import Work
 from akmboot.sample.cells import Cells
 from akmboot.sample.order import Layout
 from akmboot.sample.sample import Sample
@@ -31,7 +32,7 @@ def _by_match(sample: Sample) -> Sample:
     return replace(sample, layout=layout, first_worker=first, effects=EFFECT_NAMES)
 
 
-def compare_fits(model: Estimated, whole: Estimates, passes: Passes, runtime: Runtime) -> dict[str, pl.DataFrame]:
+def compare_fits(model: Estimated, whole: Estimates, passes: Passes, messages: Messages) -> dict[str, pl.DataFrame]:
     """Returns a line for each of the two models. Weights are scaled to a mean of 1, as Stata scales analytic ones.
 
     The corrected R² is 1 − var_residual / var(outcome). Like the correction, it counts match effects as errors.
@@ -40,14 +41,14 @@ def compare_fits(model: Estimated, whole: Estimates, passes: Passes, runtime: Ru
     # The matches may span levels of a further effect. As controls, those are dropped.
     categorical = (*model.config.data.effects.values(), *model.config.controls.categorical)
     controls = replace(model.config.controls, categorical=categorical, treatment="residualize", normalization="order")
-    fits = (model.fit, sample), (fit_model(matched, controls, Runtime.silent()), matched)
+    fits = (model.fit, sample), (fit_model(matched, controls, Work.aside()), matched)
     mean = sample.mean(lambda shard: shard.outcome)
     variance = sample.mean(lambda shard: (shard.outcome - mean) ** 2) * n / (n - 1)
     squares = np.array([fit.residual_squares(own) for fit, own in fits]) * n / sample.cell_weight().sum()
     freedom = np.array([fit.degrees_of_freedom for fit, _ in fits])
     repeated, everyone = spread(matched.cells.sizes > 1, matched.cells.row_start), Codes(np.zeros(n, np.int32), 1)
     if freedom[1] < _LEAST_FREEDOM * n or (passes and not passes(everyone, repeated)[0]):
-        runtime.warn("In check_fit, the line for match effects is empty, as too few matches have more than one row.")
+        messages.warn("In check_fit, the line for match effects is empty, as too few matches have more than one row.")
         squares[1] = np.nan
     mean_square = squares / np.where(freedom > 0, freedom, np.nan)
     columns = {

@@ -10,12 +10,12 @@ from akmboot.checks.quantiles import Passes, quantile_edges
 from akmboot.columns.encode import Codes
 from akmboot.covariance.linked import Estimated
 from akmboot.kernels.segments import segment_sums, segment_totals, spread, sum_by, take
-from akmboot.runtime.runtime import Runtime
+from akmboot.runtime.messages import Messages
 
 DECILES = 10
 
 
-def mean_residuals(model: Estimated, passes: Passes, runtime: Runtime) -> dict[str, pl.DataFrame]:
+def mean_residuals(model: Estimated, passes: Passes, messages: Messages) -> dict[str, pl.DataFrame]:
     """Returns a line for each pair of deciles. The standard errors are clustered by match."""
     sample, fit, cells = model.sample, model.fit, model.sample.cells
     weight, n_pairs = sample.cell_weight(), DECILES**2
@@ -35,7 +35,7 @@ def mean_residuals(model: Estimated, passes: Passes, runtime: Runtime) -> dict[s
         groups, place = Codes(spread(pair, cells.row_start), n_pairs), np.arange(sample.n_rows)
         shown = passes(groups, place >= 0) & passes(groups, place < cells.row_start[moving.stop])
         if hidden := np.count_nonzero((rows > 0) & ~shown):
-            runtime.note(f"The disclosure rules leave {hidden} pairs of deciles out of the mean residuals.")
+            messages.note(f"The disclosure rules leave {hidden} pairs of deciles out of the mean residuals.")
     worker_decile, firm_decile = np.divmod(np.arange(n_pairs), DECILES)
     columns = {
         "worker_decile": worker_decile + 1,

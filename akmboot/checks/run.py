@@ -12,7 +12,8 @@ from akmboot.checks.thinning import Rerun, thin_movers
 from akmboot.correction.estimates import Estimates
 from akmboot.covariance.linked import Estimated
 from akmboot.errors import DataError, NumericalError
-from akmboot.runtime.runtime import Runtime
+from akmboot.runtime.threads import both
+from akmboot.runtime.work import Work
 from akmboot.sample.sample import Sample
 from akmboot.sample.sizes import Need, Sizes
 from akmboot.spec.checks import Thinning
@@ -22,7 +23,7 @@ Tables = dict[str, pl.DataFrame]
 
 
 def run_checks(
-    model: Estimated, whole: Estimates, correction: Correction, rerun: Rerun, passes: Passes, runtime: Runtime
+    model: Estimated, whole: Estimates, correction: Correction, rerun: Rerun, passes: Passes, work: Work
 ) -> Tables:
     """Returns the tables by file name. A check that the data do not allow is left out with a warning."""
     config, sample = model.config, model.sample
@@ -32,23 +33,23 @@ def run_checks(
         assert isinstance(options, Thinning)
         rows = sample.with_columns(()).content, sample.rule, sample.unit, sample.unpooled_firm, model.fit.net_outcomes
         depends_on = rows, config.sample, config.errors, config.disclosure, options, correction
-        return runtime.kept(
-            "checks", depends_on, lambda: thin_movers(model, options, correction, rerun, passes, runtime)
+        return work.kept(
+            "checks", depends_on, lambda: thin_movers(model, options, correction, rerun, passes, work.messages)
         )
 
     def attempt(name: str, check: Callable[[], Tables]) -> Tables:
         try:
             return check() if getattr(config.checks, name) else {}
         except (DataError, NumericalError) as error:
-            runtime.warn(f"The check {name} is left out. {error}")
+            work.messages.warn(f"The check {name} is left out. {error}")
             return {}
 
     def of_the_effects() -> Tables:
-        moves = attempt("event_study", lambda: study_moves(model, passes, runtime))
-        return moves | attempt("residuals", lambda: mean_residuals(model, passes, runtime))
+        moves = attempt("event_study", lambda: study_moves(model, passes, work.messages))
+        return moves | attempt("residuals", lambda: mean_residuals(model, passes, work.messages))
 
-    first, second = runtime.both(
-        of_the_effects, lambda: attempt("fit", lambda: compare_fits(model, whole, passes, runtime))
+    first, second = both(
+        of_the_effects, lambda: attempt("fit", lambda: compare_fits(model, whole, passes, work.messages))
     )
     tables = first | second | attempt("thinning", thin)
     return {name: table for name, table in tables.items() if table.height}

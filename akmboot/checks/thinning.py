@@ -17,7 +17,9 @@ from akmboot.errors import DataError
 from akmboot.kernels.jit import Flags, Floats
 from akmboot.kernels.segments import spread
 from akmboot.panel.prepare import load_panel
-from akmboot.runtime.runtime import Runtime
+from akmboot.runtime.memory import Memory
+from akmboot.runtime.messages import Messages
+from akmboot.runtime.work import Work
 from akmboot.sample.build import select_sample
 from akmboot.sample.sample import Sample
 from akmboot.spec.checks import Thinning
@@ -57,11 +59,11 @@ def _as_table(model: Estimated, correction: Correction) -> tuple[pl.DataFrame, C
     return pl.DataFrame(columns), config
 
 
-def _selected(table: pl.DataFrame, rows: Flags, config: Config, runtime: Runtime) -> tuple[Flags, Flags]:
+def _selected(table: pl.DataFrame, rows: Flags, config: Config) -> tuple[Flags, Flags]:
     """Returns which of these rows the selection keeps, and which of all rows are at the firms that it keeps."""
-    quiet, kept = Runtime.silent(runtime.threads), np.zeros(len(rows), np.bool_)
+    quiet, kept = Work.aside(), np.zeros(len(rows), np.bool_)
     try:
-        sample = select_sample(load_panel(config, table.filter(rows), quiet), config, quiet)
+        sample = select_sample(load_panel(config, table.filter(rows), quiet, Memory()), config, quiet)
     except DataError:  # So few movers connect no firms.
         return kept, kept
     kept[np.flatnonzero(rows)[sample.input_row]] = True
@@ -89,7 +91,7 @@ def _summary(shares: Sequence[float], moments: Sequence[str], values: Floats, co
 
 
 def thin_movers(
-    model: Estimated, options: Thinning, correction: Correction, rerun: Rerun, passes: Passes, runtime: Runtime
+    model: Estimated, options: Thinning, correction: Correction, rerun: Rerun, passes: Passes, messages: Messages
 ) -> dict[str, pl.DataFrame]:
     """Returns the moments for each share of movers, as means over several lotteries.
 
@@ -98,8 +100,8 @@ def thin_movers(
     """
     sample, (table, config) = model.sample, _as_table(model, correction)
     shares, first = sorted({*options.shares, 1.0}), _lottery(sample, correction.seed, 0)
-    while shares[1:] and _selected(table, first < shares[0], config, runtime)[1].mean() < _LEAST_COVERED:
-        runtime.note(f"Thinning leaves out the share {shares.pop(0):g}, as so few movers identify too few effects.")
+    while shares[1:] and _selected(table, first < shares[0], config)[1].mean() < _LEAST_COVERED:
+        messages.note(f"Thinning leaves out the share {shares.pop(0):g}, as so few movers identify too few effects.")
     if not shares[1:]:
         raise DataError("Any fewer movers identify too few effects.", "Try larger checks.thinning.shares, such as 0.9.")
     repeats = options.repeats or int(np.clip(_ROWS_IN_ALL_REPEATS // sample.n_rows, 1, _MOST_REPEATS))
@@ -107,7 +109,7 @@ def thin_movers(
     values, counts, whole = [], [], Codes(np.zeros(sample.n_rows, np.int32), 1)
     for repeat in range(repeats):
         lottery = _lottery(sample, correction.seed, repeat)
-        common, at_firms = _selected(table, lottery < shares[0], config, runtime)
+        common, at_firms = _selected(table, lottery < shares[0], config)
         if not common.any() or (passes and not (passes(whole, common) & passes(whole, common & (lottery > 0))).all()):
             continue
         seeded = replace(config.correction, seed=correction.seed + repeat)
@@ -117,7 +119,7 @@ def thin_movers(
             found = tables[table_name(None, "common")]  # Its last group has the common rows.
             values.append([each[-1, found.places(moments)] for each in (found.plugin, found.corrected)])
             counts.append([thinned.cells.movers_per_firm.mean(), found.counts["rows"][-1], found.counts["firms"][-1]])
-            runtime.display.advanced(repeat * len(shares) + place, repeats * len(shares))
+            messages.display.advanced(repeat * len(shares) + place, repeats * len(shares))
     if not values:
         raise DataError("The thinned samples fail the disclosure rules.", "Try larger checks.thinning.shares.")
     by_repeat = np.reshape(values, (-1, len(shares), 2, len(moments)))

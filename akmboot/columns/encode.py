@@ -13,7 +13,7 @@ from akmboot.errors import DataError
 from akmboot.kernels.jit import Flags, Floats, Ints, inline, kernel
 from akmboot.kernels.segments import count_up, read_only, take
 from akmboot.runtime.parts import Computed, Parts, Store
-from akmboot.runtime.threads import each, for_each
+from akmboot.runtime.threads import for_each, map_in_order
 
 
 @dataclass(frozen=True)
@@ -135,7 +135,7 @@ def _by_hash(parts: Sequence[pl.Series], store: Store) -> tuple[Sequence[Ints], 
         return part, np.stack([part.hash(seed).to_numpy() for seed in (1, 2)], axis=1)
 
     table, count, by_appearance, found = np.zeros((0, 3), np.uint64), 0, [], []
-    for part, hashes in each(Computed(hashed, parts)):
+    for part, hashes in map_in_order(hashed, parts):
         codes, first_rows, before, done = np.empty(len(part), np.int32), np.empty(len(part), np.int32), count, 0
         while done < len(part):
             if 2 * count >= len(table):

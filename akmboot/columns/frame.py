@@ -10,8 +10,8 @@ import polars as pl
 from numpy.typing import NDArray
 
 from akmboot.errors import DataError
-from akmboot.runtime.parts import Computed, Parts, Store
-from akmboot.runtime.threads import each
+from akmboot.runtime.parts import Parts, Store
+from akmboot.runtime.threads import fetched, map_in_order
 
 PART_ROWS = 1 << 19
 """A part is about this long. Work on it then stays within the processor's cache, and outweighs Python's."""
@@ -34,7 +34,7 @@ def joined(parts: Sequence[NDArray[Any]], rows: int) -> NDArray[Any]:
         return parts[0]
     check_rows(rows)
     out, first = None, 0
-    for part in each(parts):
+    for part in fetched(parts):
         out = np.empty((rows, *part.shape[1:]), part.dtype) if out is None else out
         out[first : (first := first + len(part))] = part
     assert out is not None and first == rows
@@ -85,13 +85,13 @@ class Frame:
     def __getitem__(self, name: str) -> pl.Series:
         """Returns the whole column."""
         check_rows(self.height)
-        parts: list[pl.Series] = list(each(self.parts[name]))
+        parts: list[pl.Series] = list(fetched(self.parts[name]))
         return pl.concat(parts)
 
     def distinct(self, name: str) -> pl.Series:
         """Returns each of the column's values once."""
         found: pl.Series = self.parts[name][0].clear()
-        for values in each(Computed(pl.Series.unique, self.parts[name])):
+        for values in map_in_order(pl.Series.unique, self.parts[name]):
             if len(found.append(values)) > 4 * PART_ROWS and found.n_chunks() > 8:
                 found = found.unique().rechunk()
         return found.unique()

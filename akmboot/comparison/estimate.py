@@ -11,7 +11,7 @@ from akmboot.errors import ConfigError
 from akmboot.kernels.jit import Flags, Floats
 from akmboot.moments.maps import Maps
 from akmboot.moments.relations import arrange_tables
-from akmboot.runtime.runtime import Runtime
+from akmboot.runtime.work import Work
 from akmboot.spec.schema import JobErrors
 from akmboot.spec.tables import main_table
 
@@ -29,7 +29,7 @@ def _correlation(moments: Floats) -> float:
     return float(moments[2] / np.sqrt(moments[0] * moments[1])) if moments[:2].min() > 0 else np.nan
 
 
-def compare_estimator(name: str, model: Estimated, runtime: Runtime) -> Compared:
+def compare_estimator(name: str, model: Estimated, work: Work) -> Compared:
     sample, fit, config = model.sample, model.fit, model.config
     if (name not in TRACES and config.splits_jobs) or (
         isinstance(config.errors, JobErrors) and sample.unit == "cluster"
@@ -41,6 +41,6 @@ def compare_estimator(name: str, model: Estimated, runtime: Runtime) -> Compared
     if name not in TRACES:
         types, rows = type_moments_of(sample, fit.net_outcome(sample))
         return Compared(np.append(as_akm(types), _correlation(types)), rows)
-    whole = arrange_tables([table := main_table()], Maps(sample, config, fit), runtime)[table.name]
-    main = np.hstack(list(whole.plugin.values())) - TRACES[name](whole, fit, model.covariance.terms, config, runtime)
+    whole = arrange_tables([table := main_table()], Maps(sample, config, fit), work.messages)[table.name]
+    main = np.hstack(list(whole.plugin.values())) - TRACES[name](whole, fit, model.covariance.terms, config, work)
     return Compared(np.append(main, _correlation(main)), np.ones(sample.n_rows, np.bool_))

@@ -11,14 +11,15 @@ from akmboot.kernels.lanes import LANES
 from akmboot.kernels.segments import count_up
 from akmboot.model.fit import Fit
 from akmboot.moments.relations import Grouped
-from akmboot.runtime.runtime import Runtime
+from akmboot.runtime.threads import map_in_order
+from akmboot.runtime.work import Work
 from akmboot.solver.cg import Accuracy
 from akmboot.solver.design import ErrorBlock
 from akmboot.solver.signs import Draws
 from akmboot.spec.schema import Config
 
 
-def kss_projection(whole: Grouped, fit: Fit, terms: Terms, config: Config, runtime: Runtime) -> Floats:
+def kss_projection(whole: Grouped, fit: Fit, terms: Terms, config: Config, work: Work) -> Floats:
     """Σ B̂_cc V̂_cc. With a homoscedastic V̂ it is, like Gaure's (2014), a randomized trace of B."""
     if not np.array_equal(terms.term, count_up(len(terms.term))):
         raise ConfigError(
@@ -26,10 +27,10 @@ def kss_projection(whole: Grouped, fit: Fit, terms: Terms, config: Config, runti
             "Set errors.cluster to observation, or to match with controls.treatment: residualize.",
         )
     draws = Draws(None if config.correction.exact else config.correction.draws, config.correction.seed)
-    return own_sensitivities(fit.regression, whole.forms[0], draws, runtime) @ (terms.plus**2 - terms.minus**2)
+    return own_sensitivities(fit.regression, whole.forms[0], draws, work) @ (terms.plus**2 - terms.minus**2)
 
 
-def mackinnon_smith(whole: Grouped, fit: Fit, terms: Terms, config: Config, runtime: Runtime) -> Floats:
+def mackinnon_smith(whole: Grouped, fit: Fit, terms: Terms, config: Config, work: Work) -> Floats:
     """MacKinnon and Smith (1998): regress Xβ̂ plus the drawn errors, and take the plug-in from the moments' mean.
 
     The product of β̂ with each draw's noise has mean zero, so it only adds variance (AZ 2022, equation 6).
@@ -43,5 +44,5 @@ def mackinnon_smith(whole: Grouped, fit: Fit, terms: Terms, config: Config, runt
         noise = fit.regression.regress(ErrorBlock(terms.plus, source.block(index), terms.term), accuracy)
         return np.asarray(whole.forms[0].moments(noise + fit.effects()[:, None])[0].sum(axis=1))
 
-    mean = sum(runtime.blocks(one_block, source.n_blocks), np.zeros(3)) / (source.n_blocks * LANES)
+    mean = sum(map_in_order(one_block, range(source.n_blocks)), np.zeros(3)) / (source.n_blocks * LANES)
     return np.asarray(mean - np.concatenate(list(whole.plugin.values())))

@@ -22,7 +22,9 @@ from akmboot.moments.forms import Forms
 from akmboot.moments.maps import Maps
 from akmboot.moments.relations import Grouped, arrange_tables
 from akmboot.moments.shard_sums import Folding
-from akmboot.runtime.runtime import Runtime
+from akmboot.runtime.messages import Messages
+from akmboot.runtime.threads import map_in_order
+from akmboot.runtime.work import Work
 from akmboot.sample.union import Union
 from akmboot.solver.cg import PRECISE
 from akmboot.solver.regression import Regression
@@ -37,7 +39,7 @@ _MARGIN = 1.2
 
 
 def correct(
-    models: Mapping[str, Estimated], union: Union | None, config: Config, correction: Correction, runtime: Runtime
+    models: Mapping[str, Estimated], union: Union | None, config: Config, correction: Correction, work: Work
 ) -> tuple[dict[str, Corrected], Corrected]:
     """Returns every moment of every group, before and after its bias is taken away (AZ Algorithm 1).
 
@@ -53,9 +55,9 @@ def correct(
         if rows is not None:  # Any model's rows and columns can be looked up, but only this family's effects.
             inputs.append((rows.content, _declared(config), [table.name for table in tables], names))
         depends_on = inputs, correction.method, correction.draws, correction.seed
-        with runtime.in_model(None if tables else config.label_of(names[0])):
-            work = partial(_correct, family, tables, rows, models, correction, runtime)
-            own, shared = runtime.kept("correction", depends_on, work)
+        with work.messages.about(None if tables else config.label_of(names[0])):
+            compute = partial(_correct, family, tables, rows, models, correction, work)
+            own, shared = work.kept("correction", depends_on, compute)
         by_model |= zip(names, own, strict=True)
         across |= shared
     return {name: by_model[name] for name in models}, Corrected(across, own[0].draws)
@@ -107,7 +109,7 @@ def _correct(
     union: Union | None,
     models: Mapping[str, Estimated],
     correction: Correction,
-    runtime: Runtime,
+    work: Work,
 ) -> tuple[list[Corrected], dict[str, Estimates]]:
     """Draws the errors of a family of models together. Returns each one's tables, and those `across` them."""
     regressions = {name: _drawn_workers(name, model, across) for name, model in family.items()}
@@ -118,18 +120,20 @@ def _correct(
     declared, grouped, drawn = [], [], list[Drawn]()
     for (name, (regression, folding)), accuracy in zip(regressions.items(), accuracies, strict=True):
         declared.append(list(own_tables(family[name].config).values()))
-        grouped.append(arrange_tables(declared[-1], maps[name], runtime, folding, dtype))
+        grouped.append(arrange_tables(declared[-1], maps[name], work.messages, folding, dtype))
         drawn.append(Drawn(regression, terms.of_model[name], accuracy._replace(dtype=dtype), _forms(grouped[-1])))
     edges, shared = [0, *accumulate(own.size for own in drawn)], {}
     if union is not None:
         of_all = MapsAcross.of(union, maps, dict(zip(family, edges, strict=False)))
-        shared = arrange_tables(across, of_all, runtime, Folding.of(np.empty(0), edges[-1], union.sample.cells), dtype)
+        shared = arrange_tables(
+            across, of_all, work.messages, Folding.of(np.empty(0), edges[-1], union.sample.cells), dtype
+        )
     sources = _sources(terms, correction)
     source = max(sources, key=lambda each: each.n_blocks)
     task = RegressNoise(drawn, [each.uncounted() for each in sources], _forms(shared))
-    totals = iter(runtime.total("bootstrap", task, max(source.n_blocks, 1), add_block, len(sources)))
+    totals = iter(work.total("bootstrap", task, max(source.n_blocks, 1), add_block, len(sources)))
     noise = draw_leverage_noise(family, terms, correction.seed)
-    noise_by_table = _forms_of_noise(task, noise, runtime)
+    noise_by_table = _forms_of_noise(task, noise)
 
     def trace_of(table: MomentTable, own: Grouped, model: str) -> Trace:
         trace = Trace.of(next(totals), source.draws)
@@ -153,11 +157,11 @@ def _correct(
     return [Corrected(tables, source.draws) for tables in by_model], finish(across, shared, list(family))
 
 
-def _forms_of_noise(task: RegressNoise, noise: LeverageNoise | None, runtime: Runtime) -> Iterator[Floats]:
+def _forms_of_noise(task: RegressNoise, noise: LeverageNoise | None) -> Iterator[Floats]:
     """Yields each table's forms of the leverages' noise, by group, pair and lane."""
     if noise:
         models = [replace(own, terms=terms) for own, terms in zip(task.models, noise.terms, strict=True)]
-        yield from map(np.add, *runtime.blocks(replace(task, models=models, sources=[noise, noise]), 2))
+        yield from map(np.add, *map_in_order(replace(task, models=models, sources=[noise, noise]), range(2)))
 
 
 def _has_bias(table: MomentTable, grouped: Grouped, terms: LinkedTerms) -> list[bool]:
@@ -166,13 +170,13 @@ def _has_bias(table: MomentTable, grouped: Grouped, terms: LinkedTerms) -> list[
     return [tuple(sorted(names)) not in terms.independent for names in models]
 
 
-def more_draws(models: Iterable[Corrected], correction: Correction, runtime: Runtime) -> Correction | None:
+def more_draws(models: Iterable[Corrected], correction: Correction, messages: Messages) -> Correction | None:
     """Settings for another round if `precision` is not yet met. The leverages' draws grow in step."""
     corrected = max(models, key=lambda each: each.largest_error if correction.precision else 0.0)
     if correction.precision is None or corrected.draws is None or corrected.largest_error < correction.precision:
         return None
     if corrected.draws >= correction.max_draws:
-        runtime.warn(
+        messages.warn(
             f"correction.precision was not reached within correction.max_draws: mc_se is {corrected.largest_error:.2g} "
             f"after {corrected.draws:,} draws."
         )

@@ -6,7 +6,8 @@ import time
 import numpy as np
 
 from akmboot.kernels.segments import count_up
-from akmboot.runtime.runtime import Runtime
+from akmboot.runtime.threads import available_threads
+from akmboot.runtime.work import Work
 from akmboot.solver.cg import PRECISE
 from akmboot.solver.design import ErrorBlock
 from akmboot.solver.regression import Regression
@@ -18,12 +19,12 @@ LARGE = 20_000
 _UNITS = ((86_400, "days"), (3600, "hours"), (60, "minutes"), (1, "seconds"))
 
 
-def announce_exact_cost(regression: Regression, config: Config, runtime: Runtime) -> None:
+def announce_exact_cost(regression: Regression, config: Config, work: Work) -> None:
     """Warns of a long wait, judged by one block. The leverages and V̂ each take about a column for each cell."""
     if (n_cells := regression.active.n_cells) < LARGE:
         return
     parts = 1 + config.errors.needs.leverages
-    threads = (runtime.workers and sum(runtime.workers.seen.values())) or runtime.threads
+    threads = (work.workers and sum(work.workers.seen.values())) or available_threads()
     active, cells = regression.first_workers(regression.n_active), UnitVectors(n_cells, count_up(n_cells))
     errors = ErrorBlock(np.sqrt(active.design.weight), cells.block(cells.n_blocks // 2))
     active.regress(errors, PRECISE)  # The first call may have to compile.
@@ -31,7 +32,7 @@ def announce_exact_cost(regression: Regression, config: Config, runtime: Runtime
     active.regress(errors, PRECISE)
     seconds = (time.perf_counter() - start) * parts * cells.n_blocks / threads
     size, unit = next((unit for unit in _UNITS if seconds >= 2 * unit[0]), _UNITS[-1])
-    runtime.display.warning(
+    work.messages.display.warning(
         f"correction.method: exact needs about {parts * n_cells:,} solves, which will take roughly "
         f"{math.ceil(seconds / size):,} {unit}. Use the bootstrap to be done sooner."
     )

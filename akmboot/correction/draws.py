@@ -14,7 +14,7 @@ from akmboot.kernels import lanes
 from akmboot.kernels.jit import Floats
 from akmboot.kernels.lanes import Block
 from akmboot.moments.forms import Forms, apply_entries
-from akmboot.runtime.runtime import add_arrays
+from akmboot.runtime.work import add_arrays
 from akmboot.solver.cg import Accuracy
 from akmboot.solver.design import ErrorBlock
 from akmboot.solver.regression import Regression

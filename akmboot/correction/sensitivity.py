@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from akmboot.kernels.jit import Floats
 from akmboot.moments.forms import Forms, pairs_of
 from akmboot.runtime.buffers import allocate
-from akmboot.runtime.runtime import Runtime, add_arrays
+from akmboot.runtime.work import Work, add_arrays
 from akmboot.solver.cg import Accuracy
 from akmboot.solver.regression import Regression
 from akmboot.solver.signs import Draws, SignSource, Stream
@@ -36,9 +36,9 @@ class _Project:
         return (out,)
 
 
-def own_sensitivities(regression: Regression, forms: Forms, draws: Draws, runtime: Runtime) -> Floats:
+def own_sensitivities(regression: Regression, forms: Forms, draws: Draws, work: Work) -> Floats:
     """Returns x′S⁻AS⁻x for each of the whole sample's forms, by pair and cell."""
     source = draws.source(len(forms.runs.weight), Stream.SENSITIVITIES)
     task = _Project(regression, forms, source.uncounted(), draws.accuracy(regression.system))
-    (sums,) = runtime.total("sensitivities", task, source.n_blocks, add_arrays)
+    (sums,) = work.total("sensitivities", task, source.n_blocks, add_arrays)
     return np.asarray(np.asarray(sums, np.float64) * (forms.scale[0] / (source.draws or 1)))

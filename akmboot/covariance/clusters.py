@@ -6,7 +6,7 @@ import numpy as np
 
 from akmboot.kernels.jit import Ints
 from akmboot.kernels.segments import renumber, spread
-from akmboot.runtime.runtime import Runtime
+from akmboot.runtime.messages import Messages
 from akmboot.sample.sample import Sample
 from akmboot.sample.select import Careers
 from akmboot.spec.schema import Errors, JobErrors
@@ -26,23 +26,23 @@ class Clusters:
     """The shares of movers' and of stayers' rows that fell back to clusters of one row."""
 
 
-def _report(fallback: dict[str, float | None], unit: str, runtime: Runtime) -> None:
+def _report(fallback: dict[str, float | None], unit: str, messages: Messages) -> None:
     shares = " and ".join(f"{share:.1%} of {who}' rows" for who, share in fallback.items() if share is not None)
     message = f"A worker who lies wholly in one {unit} cannot be left out, so {shares} count as clusters of one row."
     if (fallback["movers"] or 0.0) > _LARGE_FALLBACK:
-        runtime.warn(
+        messages.warn(
             f"{message} If their errors are correlated, every moment keeps part of its bias. "
             "Compare with errors.cluster: match."
         )
     else:
-        runtime.note(message)
+        messages.note(message)
 
 
-def find_clusters(sample: Sample, errors: Errors, runtime: Runtime) -> Clusters:
+def find_clusters(sample: Sample, errors: Errors, messages: Messages) -> Clusters:
     cells, unit = sample.cells, sample.unit if errors.needs.clusters else "observation"
     cluster, sizes, fallback = cells.cluster_of(unit), cells.sizes, None
     if unit == "cluster" and len(errors.cluster) > 1 and not isinstance(errors, JobErrors):
-        runtime.note(
+        messages.note(
             f"Each combination of {' and '.join(errors.cluster)} is one cluster. This is not multi-way clustering."
         )
     if errors.needs.leverages and unit in ("match", "cluster"):
@@ -57,13 +57,13 @@ def find_clusters(sample: Sample, errors: Errors, runtime: Runtime) -> Clusters:
             for who, part in {"movers": slice(split), "stayers": slice(split, None)}.items()
         }
         if isinstance(errors, JobErrors):
-            runtime.note(
+            messages.note(
                 f"Whole jobs are left out, by {' and '.join(errors.cluster)}. A worker with one job cannot be left "
                 f"out, so {(sizes * falls_back).sum() / sizes.sum():.1%} of the rows count as clusters of one row. If "
                 "their errors drift within the job, changes in the effects over time keep part of their bias. This "
                 "model's tables count firms and movers by its own identifiers."
             )
         else:
-            _report(fallback, unit, runtime)
+            _report(fallback, unit, messages)
     cluster, count = renumber(cluster, int(cluster.max()) + 1)
     return Clusters(unit, cluster, count + int((sizes * (cluster < 0)).sum()), fallback)

@@ -16,7 +16,7 @@ from akmboot.kernels.jit import Floats, Ints
 from akmboot.kernels.segments import segment_sums, segment_totals, spread, subtract_from
 from akmboot.model.fit import Fit
 from akmboot.runtime.parts import Computed
-from akmboot.runtime.runtime import Runtime
+from akmboot.runtime.work import Work
 from akmboot.sample.sample import Sample
 from akmboot.sample.sizes import Need, Sizes
 from akmboot.solver.design import demean
@@ -68,20 +68,20 @@ def centered_outcome(sample: Sample, outcomes: Sequence[Floats], center: str, un
 
 
 def estimate_covariance(
-    sample: Sample, fit: Fit, leverages: Leverages | None, errors: Errors, runtime: Runtime, *, keep: bool = False
+    sample: Sample, fit: Fit, leverages: Leverages | None, errors: Errors, work: Work, *, keep: bool = False
 ) -> Covariance:
     """Returns V̂, the estimated covariance of the errors, as the signed terms from which the bootstrap draws.
 
     To `keep` its factors costs memory. They are needed to link it to another model's, and for some standard errors.
     """
     depends_on = sample.with_columns(()).content, sample.unit, fit, leverages, errors, keep
-    return runtime.kept("covariance", depends_on, lambda: _estimate(sample, fit, leverages, errors, keep, runtime))
+    return work.kept("covariance", depends_on, lambda: _estimate(sample, fit, leverages, errors, keep, work))
 
 
 def _estimate(
-    sample: Sample, fit: Fit, leverages: Leverages | None, errors: Errors, keep: bool, runtime: Runtime
+    sample: Sample, fit: Fit, leverages: Leverages | None, errors: Errors, keep: bool, work: Work
 ) -> Covariance:
-    clusters = find_clusters(sample, errors, runtime)
+    clusters = find_clusters(sample, errors, work.messages)
     diagnostics: dict[str, Any] = {"cluster": clusters.unit, "clusters": clusters.count}
     diagnostics |= {"fallback_share": clusters.fallback, "leverages": leverages and leverages.diagnostics}
     outcome = sample.outcomes if fit.regression.joint else fit.net_outcomes
@@ -92,7 +92,7 @@ def _estimate(
         clusters.count,
         residual=Computed(fit.residual, sample.shards),
         centered_outcome=lambda: centered_outcome(sample, outcome, errors.center, clusters.unit),
-        leave_out_residual=lambda: leave_out_residuals(sample, fit, cast(Leverages, leverages), runtime),
+        leave_out_residual=lambda: leave_out_residuals(sample, fit, cast(Leverages, leverages), work),
     )
     factors = estimate_factors(errors.estimator, residuals)
     if keep:
@@ -102,7 +102,7 @@ def _estimate(
         )
     covers_workers = not (errors.needs.leverages and clusters.unit == "worker")
     if not covers_workers:
-        runtime.warn(
+        work.messages.warn(
             "A worker's effect cannot be estimated without the worker, so errors.cluster: worker corrects var_firm "
             "and other moments without the worker effects only. The corrected values that involve them are empty."
         )

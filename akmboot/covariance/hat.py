@@ -15,7 +15,7 @@ from akmboot.kernels.jit import Floats, Ints, Longs, inline, kernel
 from akmboot.kernels.lanes import Block, choose, like, load, store
 from akmboot.kernels.segments import count_up, owners
 from akmboot.runtime.buffers import allocate
-from akmboot.runtime.runtime import Runtime, add_arrays
+from akmboot.runtime.work import Work, add_arrays
 from akmboot.solver.cg import Accuracy, System
 from akmboot.solver.design import Design, ErrorBlock, cells_of, fetch_firms, fitted, mean_error, mean_fitted, score
 from akmboot.solver.regression import Regression
@@ -56,7 +56,7 @@ class _RegressSigns:
 @dataclass(frozen=True)
 class TwoWayHat:
     regression: Regression
-    runtime: Runtime
+    work: Work
     checks: bool = True
     """Whether a leverage of 1 under `joint` is an error."""
 
@@ -66,7 +66,7 @@ class TwoWayHat:
 
     def project_signs(self, blocks: SmallClusters, signs: RandomSigns, accuracy: Accuracy) -> SignSums:
         task = _RegressSigns(self.regression.active, self.regression.system, blocks, signs.uncounted(), accuracy)
-        return SignSums(signs.draws, *self.runtime.total("leverages", task, signs.n_blocks, add_arrays))
+        return SignSums(signs.draws, *self.work.total("leverages", task, signs.n_blocks, add_arrays))
 
     def leverages(self, cells: Ints, room: Floats) -> Floats:
         """A cell's leverage is its own fitted value when its indicator is the outcome (AZ Proposition 11)."""
@@ -84,7 +84,7 @@ class TwoWayHat:
         if not len(term):  # In the one-way model, no cell is active.
             return np.empty(0)
         task = OwnDeviations(self.regression.active, term, UnitVectors(int(term.max()) + 1, chosen), loading, solve)
-        return self.runtime.total(name, task, task.source.n_blocks, task.place)
+        return self.work.total(name, task, task.source.n_blocks, task.place)
 
 
 @inline

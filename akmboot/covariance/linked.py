@@ -32,7 +32,7 @@ from akmboot.kernels.segments import (
     take_segments,
 )
 from akmboot.model.fit import Fit
-from akmboot.runtime.runtime import Runtime
+from akmboot.runtime.messages import Messages
 from akmboot.runtime.threads import for_each
 from akmboot.sample.sample import Sample
 from akmboot.sample.sizes import Need, Sizes
@@ -109,7 +109,7 @@ def _parts(name: str, model: Estimated, n_cells: int, union: Union) -> tuple[_Su
     """Returns the model's clusters and single rows among its first cells, and the typical size of its errors."""
     sample, factors = model.sample, model.covariance.factors
     assert factors is not None
-    is_whole = find_clusters(sample, model.config.errors, Runtime.silent()).of_cell[:n_cells] >= 0
+    is_whole = find_clusters(sample, model.config.errors, Messages.silent()).of_cell[:n_cells] >= 0
     whole, root = places_of(is_whole), factors.scale**0.5
     rows, row_start = take_segments(sample.cells.row_start, split := places_of(~is_whole))
     weight, sums, by_row = model.fit.regression.design.weight[:n_cells], [], []

@@ -12,8 +12,9 @@ from akmboot.covariance.projection import SmallClusters, estimate_slack
 from akmboot.kernels.jit import Floats, Ints, kernel
 from akmboot.kernels.segments import by_segments, count_up, segment_sums, segment_totals, spread, subtract_from
 from akmboot.model.fit import Fit
+from akmboot.runtime.messages import Messages
 from akmboot.runtime.parts import Computed
-from akmboot.runtime.runtime import Runtime
+from akmboot.runtime.work import Work
 from akmboot.sample.sample import Sample
 from akmboot.solver.design import Design, demean
 from akmboot.solver.regression import Regression
@@ -28,7 +29,7 @@ def _room(design: Design) -> Floats:
 
 
 def _omissions(sample: Sample, regression: Regression, errors: Errors) -> Omissions:
-    clusters = find_clusters(sample, errors, Runtime.silent())
+    clusters = find_clusters(sample, errors, Messages.silent())
     design, n_active, cluster = regression.design, regression.active.n_cells, clusters.of_cell
     if clusters.unit == "worker":
         # M_cc is singular along the worker's constant. Keeping one cell in gives a generalized inverse.
@@ -42,7 +43,7 @@ def _omissions(sample: Sample, regression: Regression, errors: Errors) -> Omissi
 
 
 def estimate_leverages(
-    sample: Sample, regression: Regression, errors: Errors, correction: Correction, runtime: Runtime
+    sample: Sample, regression: Regression, errors: Errors, correction: Correction, work: Work
 ) -> Leverages | None:
     """Returns the leverages of the errors' clusters, which serve every outcome; or None if the estimator needs none."""
     if not errors.needs.leverages:
@@ -51,14 +52,14 @@ def estimate_leverages(
     depends_on = sample.layout, sample.weights, sample.unit, regression, errors.needs, draws
 
     def compute() -> Leverages:
-        return find_leverages(_omissions(sample, regression, errors), TwoWayHat(regression, runtime), correction)
+        return find_leverages(_omissions(sample, regression, errors), TwoWayHat(regression, work), correction)
 
-    return runtime.shared("leverages", depends_on, lambda: runtime.kept("leverages", depends_on, compute))
+    return work.shared("leverages", depends_on, lambda: work.kept("leverages", depends_on, compute))
 
 
-def row_leverages(sample: Sample, regression: Regression, correction: Correction, runtime: Runtime) -> Floats:
+def row_leverages(sample: Sample, regression: Regression, correction: Correction, work: Work) -> Floats:
     """P's diagonal, whatever the estimator of the errors."""
-    hat, room, n_active = TwoWayHat(regression, runtime), _room(regression.design), regression.active.n_cells
+    hat, room, n_active = TwoWayHat(regression, work), _room(regression.design), regression.active.n_cells
     by_cell = 1.0 - room
     if correction.exact:
         by_cell[:n_active] += replace(hat, checks=False).leverages(count_up(n_active), room)
@@ -86,9 +87,9 @@ def leave_out_cells(leverages: Leverages, hat: Hat | None, start: Ints, residual
     return leave_out(leverages, hat, residual, refit_workers)
 
 
-def leave_out_residuals(sample: Sample, fit: Fit, leverages: Leverages, runtime: Runtime) -> Sequence[Floats]:
+def leave_out_residuals(sample: Sample, fit: Fit, leverages: Leverages, work: Work) -> Sequence[Floats]:
     """Returns u by shard and row. M leaves the differences between a cell's rows alone, and changes only its mean."""
-    omitted, hat = leverages.omitted, TwoWayHat(fit.regression, runtime)
+    omitted, hat = leverages.omitted, TwoWayHat(fit.regression, work)
     mean = sample.by_shard(lambda own: segment_sums(own.cells.row_start, own.weight, fit.residual(own)))
     mean /= omitted.weight
     shift = subtract_from(leave_out_cells(leverages, hat, sample.cells.cell_start, mean), mean)

@@ -14,7 +14,7 @@ from akmboot.covariance.terms import Factors, Terms
 from akmboot.errors import ConfigError, DataError
 from akmboot.kernels.jit import Flags, Floats, Ints, kernel
 from akmboot.kernels.segments import count_up, offsets, owners, put, segment_totals, sum_by, take
-from akmboot.runtime.parts import Computed
+from akmboot.runtime.threads import map_in_order
 from akmboot.sample.sample import Sample
 from akmboot.solver.design import Design
 from akmboot.spec.schema import Errors
@@ -94,7 +94,7 @@ def estimate_stayers(sample: Sample, factors: Factors, residual: Sequence[Floats
         return by_class, within
 
     with_movers = range(int(np.searchsorted(sample.first_worker, sample.layout.n_movers)))
-    by_class, within = map(sum, zip(*sample.frame.store.each(Computed(of_shard, with_movers)), strict=True))
+    by_class, within = map(sum, zip(*map_in_order(of_shard, with_movers, on=sample.frame.store.workers), strict=True))
     weight, amount, weight_squared, both, amount_squared, matches = np.asarray(by_class).T
     share, size, share_squared, product, size_squared = np.asarray(within)
     with np.errstate(all="ignore"):

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from akmboot.kernels.jit import Floats, Ints, kernel
-from akmboot.runtime.parts import Computed, Store
+from akmboot.runtime.parts import Store
+from akmboot.runtime.threads import map_in_order
 
 _ROUNDING = 1e-14
 
@@ -72,7 +73,7 @@ def signed_terms(
         return own, list(vars(balanced(cluster[own], own.start, *sums)).values())[:3] if within_shards else sums
 
     joined: list[Any] = [np.empty(len(cluster), kind) for kind in (np.int32 if within_shards else float, float, float)]
-    for own, parts in store.each(Computed(of_shard, range(len(shards)))):
+    for own, parts in map_in_order(of_shard, range(len(shards)), on=store.workers):
         for whole, part in zip(joined, parts, strict=True):
             whole[own] = part
     terms = Terms(*joined) if within_shards else balanced(cluster, 0, *joined)

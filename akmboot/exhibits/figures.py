@@ -20,7 +20,7 @@ from akmboot.results.wording import (
     key_label,
     twice_the_covariance,
 )
-from akmboot.runtime.runtime import Runtime
+from akmboot.runtime.messages import Messages
 from akmboot.spec.analysis import Profile, Report
 from akmboot.spec.decomposition import Decomposition, decomposition_of
 from akmboot.spec.schema import Config
@@ -68,17 +68,17 @@ def _gradient(name: str, points: list[Points], slopes: pl.DataFrame, report: Rep
     return Figure(f"figure_gradient_{name}", caption, rounded(table, config.disclosure), draw)
 
 
-def _profiles(profile: Profile, table: pl.DataFrame, config: Config, runtime: Runtime) -> list[Figure]:
+def _profiles(profile: Profile, table: pl.DataFrame, config: Config, messages: Messages) -> list[Figure]:
     name, key = profile.grouping, table.to_series()
     kept = key.is_not_null()
     if key.dtype.is_numeric():
         kept &= True if profile.first is None else key >= profile.first
         kept &= True if profile.last is None else key <= profile.last
     elif (profile.first, profile.last) != (None, None):
-        runtime.warn(f"In report.profiles, first and last are ignored for {name}, whose groups are not numbers.")
+        messages.warn(f"In report.profiles, first and last are ignored for {name}, whose groups are not numbers.")
     table = table.filter(kept)
     if not 1 < (count := table.to_series().n_unique()) <= _MOST_IN_PROFILE:
-        runtime.warn(f"There is no profile of {name}: it needs 2 to {_MOST_IN_PROFILE} groups, and has {count:,}.")
+        messages.warn(f"There is no profile of {name}: it needs 2 to {_MOST_IN_PROFILE} groups, and has {count:,}.")
         return []
     label, axis = (key_label(config.groups[name][0], config.labels, opens_line=each) for each in (False, True))
     caption = (
@@ -112,7 +112,7 @@ def models_figure(decomposition: pl.DataFrame, config: Config) -> Figure:
 
 
 def choose_figures(
-    tables: Mapping[str, pl.DataFrame], points: Mapping[str, list[Points]], config: Config, runtime: Runtime
+    tables: Mapping[str, pl.DataFrame], points: Mapping[str, list[Points]], config: Config, messages: Messages
 ) -> list[Figure]:
     report = config.report or Report()
     drawn = {name: some for name, some in points.items() if any(len(one.x) for one in some)}
@@ -127,7 +127,7 @@ def choose_figures(
     for name in config.groups:
         table = tables[f"by_{name}"]
         if name in profiles:
-            figures += _profiles(profiles[name], table, config, runtime)
+            figures += _profiles(profiles[name], table, config, messages)
         elif 0 < table.height <= _FEW_GROUPS * len(config.moment_names):
             own, keys = _only(table, model.main), config.groups[name]
             labels = group_labels(own.filter(moment=model.main[0]), keys, config.labels)

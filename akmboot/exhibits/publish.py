@@ -22,7 +22,7 @@ from akmboot.results.folder import write_folders
 from akmboot.results.gradients import Covariates, Noise, gradient_table, select_points
 from akmboot.results.stayers import STAYER_TABLES
 from akmboot.results.tables import stacked_by_name
-from akmboot.runtime.runtime import Runtime
+from akmboot.runtime.messages import Messages
 from akmboot.spec.schema import Config
 from akmboot.spec.tables import moment_tables, table_name
 
@@ -104,17 +104,17 @@ def load_plotting(config: Config) -> None:
 
 
 def make_exhibits(
-    tables: dict[str, pl.DataFrame], covariates: Covariates, noise: Noise, config: Config, runtime: Runtime
+    tables: dict[str, pl.DataFrame], covariates: Covariates, noise: Noise, config: Config, messages: Messages
 ) -> Exhibits:
     """Adds the gradients and the figures to the tables."""
     points = {name: select_points(own, tables[own.table], covariates) for name, own in config.own_gradients.items()}
-    tables = tables | ({"gradients": gradient_table(points, noise, config, runtime)} if points else {})
+    tables = tables | ({"gradients": gradient_table(points, noise, config, messages)} if points else {})
     if not (config.report or config.checks) or config.output.dir is None:
         return Exhibits(tables, {})
     from akmboot.exhibits.check_figures import check_figures  # Matplotlib is slow to import.
     from akmboot.exhibits.figures import choose_figures
 
-    figures = choose_figures(tables, points, config, runtime) if config.report else []
+    figures = choose_figures(tables, points, config, messages) if config.report else []
     return _with_figures(Exhibits(tables, {}), figures + check_figures(tables, config))
 
 

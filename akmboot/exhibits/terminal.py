@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, SpinnerColumn, TextColumn, TimeRemainingColumn
 from rich.table import Column, Table
 
-from akmboot.runtime.runtime import Display
+from akmboot.runtime.messages import Display
 from akmboot.spec.analysis import BOUND_COLUMN, COUNT_COLUMNS, MODEL_COLUMN
 
 if TYPE_CHECKING:

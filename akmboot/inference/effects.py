@@ -12,7 +12,7 @@ from akmboot.kernels import lanes
 from akmboot.kernels.jit import Floats
 from akmboot.kernels.lanes import LANES, Block
 from akmboot.kernels.segments import segment_sums, segment_totals, sum_by, take
-from akmboot.runtime.runtime import Runtime, add_arrays
+from akmboot.runtime.work import Work, add_arrays
 from akmboot.solver.cg import Preconditioned, as_operator, conjugate_gradients, dot
 from akmboot.solver.laplacian import Laplacian
 from akmboot.solver.signs import Stream
@@ -59,7 +59,7 @@ def joint_posterior(firms: Laplacian, estimate: Floats, ridge: float, degree: Fl
     return np.array(conjugate_gradients(Preconditioned(multiply, jacobi, rhs), _TOLERANCE)[0][:, 0])
 
 
-def estimate_effects(model: Estimated, errors: ErrorDraws, whole: Estimates, runtime: Runtime) -> dict[str, OwnEffects]:
+def estimate_effects(model: Estimated, errors: ErrorDraws, whole: Estimates, work: Work) -> dict[str, OwnEffects]:
     """Returns those of the workers and of the firms. The priors are normal, with the corrected variances.
 
     The errors of ψ̂ have about the covariance σ²L⁻, so the firms' joint posterior mean is a ridge regression. A worker's
@@ -68,7 +68,7 @@ def estimate_effects(model: Estimated, errors: ErrorDraws, whole: Estimates, run
     fit, regression, design = model.fit, model.fit.regression, model.fit.regression.design
     firm, weight, stayers = design.codes[:, 0], design.weight, errors.models[0].stayers
     firm_share, worker_weight = sum_by(firm, weight, design.size) / weight.sum(), segment_totals(design.start, weight)
-    squares, energy = runtime.total("effects", _SquareNoise(errors, firm_share), errors.n_blocks, add_arrays)
+    squares, energy = work.total("effects", _SquareNoise(errors, firm_share), errors.n_blocks, add_arrays)
     variance, noise = squares / (draws := LANES * errors.n_blocks), energy[0] / draws / (design.size - 1)
     of_workers, of_firms = variance[regression.effects["worker"]], variance[regression.effects["firm"]]
     of_workers[regression.n_active :] += max(stayers.shared, 0.0) if stayers else 0.0
@@ -83,15 +83,17 @@ def estimate_effects(model: Estimated, errors: ErrorDraws, whole: Estimates, run
         mean = worker_weight @ fit.worker_effect / weight.sum()
         theta = mean + (net - mean) * worker_prior / (worker_prior + of_workers)
     if not (firm_prior > 0 and (worker_prior > 0 or not model.covariance.covers_workers)):
-        runtime.warn("In output.effects, shrunk is empty where it needs a corrected variance that is not positive.")
+        work.messages.warn(
+            "In output.effects, shrunk is empty where it needs a corrected variance that is not positive."
+        )
     if model.covariance.stayers and not model.covariance.stayers.is_reliable:
-        runtime.warn(
+        work.messages.warn(
             "In output.effects, se is empty for stayers, as the movers do not show how much a job's errors share. "
             "If you take them to share nothing, set errors.cluster: observation."
         )
         of_workers[regression.n_active :] = np.nan
     if not has_simple_clusters(model.sample):
-        runtime.warn(
+        work.messages.warn(
             "In output.effects, se is empty. It needs clusters that are matches or single rows: under others it would "
             "rest on each worker's and firm's own few residuals."
         )

@@ -20,7 +20,7 @@ from akmboot.kernels.jit import Floats, Ints
 from akmboot.kernels.lanes import Block
 from akmboot.kernels.segments import count_up, segment_totals, spread
 from akmboot.model.fit import fit_model
-from akmboot.runtime.runtime import Runtime, add_arrays
+from akmboot.runtime.work import Work, add_arrays
 from akmboot.sample.cells import make_cells
 from akmboot.sample.sample import Sample
 from akmboot.sample.select import select
@@ -115,9 +115,9 @@ class _ProjectGap:
         return squares.sum(axis=1), np.square(self.variance @ squares).sum(keepdims=True)
 
 
-def equality_statistic(split: GroupsApart, outcome: Floats, config: Config, draws: Draws, runtime: Runtime) -> float:
+def equality_statistic(split: GroupsApart, outcome: Floats, config: Config, draws: Draws, work: Work) -> float:
     """The statistic, which is standard normal under the null. `outcome` is net of the controls, for all rows."""
-    sample, quiet = replace(split.sample, outcomes=split.sample.frame.kept(outcome[split.rows])), runtime.muted()
+    sample, quiet = replace(split.sample, outcomes=split.sample.frame.kept(outcome[split.rows])), work.muted()
     fit = fit_model(sample, Controls(), quiet)
     leverages = estimate_leverages(sample, fit.regression, config.errors, config.correction, quiet)
     assert leverages is not None
@@ -130,7 +130,7 @@ def equality_statistic(split: GroupsApart, outcome: Floats, config: Config, draw
 
     source = draws.source(design.n_cells, Stream.EQUALITY)
     variance = segment_totals(clusters.start, clusters.weight**2 * clusters.leave_out_variance())
-    sums, squares = runtime.total(
+    sums, squares = work.total(
         "equality", _ProjectGap(regression, form, source.uncounted(), variance), source.n_blocks, add_arrays
     )
     sensitivity = sums / (source.draws or 1)
@@ -138,9 +138,9 @@ def equality_statistic(split: GroupsApart, outcome: Floats, config: Config, draw
     simulation = max(squares[0] / source.draws - bias**2, 0.0) / (source.draws - 1) if source.draws else 0.0
     plugin = fit.firm_effect @ form.scores(fit.firm_effect[:, None] * np.ones(lanes.LANES))[:, 0] / form.count
     setting = Setting(regression, clusters, smoothed_variances(clusters, design.n_cells, sensitivity), draws)
-    (sampling,) = sampling_variances(setting, [Quadratic(form, sensitivity)], runtime)
+    (sampling,) = sampling_variances(setting, [Quadratic(form, sensitivity)], work)
     if split.restrictions < _FEW_RESTRICTIONS:
-        runtime.warn(
+        work.messages.warn(
             f"A test of equal firm effects has only {split.restrictions} restrictions, so its p-value is rough."
         )
     return float((plugin - bias) / np.sqrt(sampling + simulation)) if sampling > 0 else np.nan

@@ -24,7 +24,8 @@ from akmboot.inference.smoothing import smoothed_sizes
 from akmboot.kernels.jit import Floats, Ints
 from akmboot.kernels.lanes import blocks_for
 from akmboot.kernels.segments import count_up, owners, renumber, sort_by_key, spread, sum_by, take
-from akmboot.runtime.runtime import Runtime
+from akmboot.runtime.messages import Messages
+from akmboot.runtime.work import Work
 from akmboot.sample.union import Union
 from akmboot.solver.design import ErrorBlock
 from akmboot.solver.regression import Regression
@@ -87,7 +88,7 @@ def _clusters(name: str, model: Estimated, pieces: ClusterMeans, union: Union | 
     sample, rows = model.sample, pieces.first_row
     if union is None and has_simple_clusters(sample):
         return count_up(len(rows)), spread(sample.cells.worker, pieces.start)
-    of_cell = find_clusters(sample, model.config.errors, Runtime.silent()).of_cell
+    of_cell = find_clusters(sample, model.config.errors, Messages.silent()).of_cell
     if union is not None:
         of_cell = np.where(of_cell < 0, of_cell, union.clusters(name, sample, union.config.errors_of(name).cluster))
         sample, rows = union.sample, take(union.places[name], rows)
@@ -103,13 +104,13 @@ def _residual_sizes(model: Estimated, pieces: ClusterMeans, cluster: Ints) -> Fl
     return np.asarray(size)
 
 
-def _for_draws(model: Estimated, correction: Correction, runtime: Runtime) -> Leverages | None:
+def _for_draws(model: Estimated, correction: Correction, work: Work) -> Leverages | None:
     if has_simple_clusters(model.sample):
         return None
     if not correction.exact:
         return model.leverages
     simulated = replace(correction, method="bootstrap")  # The exact method has kept no M_cc⁻¹.
-    return estimate_leverages(model.sample, model.fit.regression, model.config.errors, simulated, runtime)
+    return estimate_leverages(model.sample, model.fit.regression, model.config.errors, simulated, work)
 
 
 @dataclass(frozen=True)
@@ -122,7 +123,7 @@ class Family:
     names: Sequence[str]
     union: Union | None
     correction: Correction
-    runtime: Runtime
+    work: Work
     alone: tuple[ClusterMeans, Floats | None] | None = None
     """For a model on its own, its pieces; and their smoothed variances, if it has those."""
 
@@ -145,7 +146,7 @@ def _prepare(family: Family) -> ErrorDraws:
         size = _residual_sizes(model, pieces, cluster) if variance is None else np.sqrt(variance)
         stayers = stayers if (stayers := model.covariance.stayers) and stayers.is_known else None
         in_shared = weights_in_shared(model.sample) if stayers else np.empty(0)
-        small = _for_draws(model, family.correction, family.runtime)
+        small = _for_draws(model, family.correction, family.work)
         errors.append(
             ModelErrors(
                 model.fit.regression, pieces, cluster, size, small, stayers, in_shared, model.sample.layout.n_movers

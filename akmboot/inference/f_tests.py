@@ -8,7 +8,7 @@ import polars as pl
 from akmboot.columns.encode import Codes
 from akmboot.kernels.segments import count_up
 from akmboot.model.fit import Fit, fit_model
-from akmboot.runtime.runtime import Runtime
+from akmboot.runtime.work import Work
 from akmboot.sample.graph import Backbone, Moves
 from akmboot.sample.groups import key_column
 from akmboot.sample.sample import Sample
@@ -39,30 +39,30 @@ def _unpooled(sample: Sample, firm: Codes) -> Sample:
     return sample.with_firms(Codes(merged[firm.codes], firm.count))[0]
 
 
-def check_pooling(sample: Sample, pooled: Fit, config: Config, runtime: Runtime) -> FTest | None:
+def check_pooling(sample: Sample, pooled: Fit, config: Config, work: Work) -> FTest | None:
     """As it may be published: the degrees of freedom are a count, which the disclosure rules round."""
     if (firm := sample.unpooled_firm) is None or sample.cells.n_levels:  # Further effects may need the pool.
         return None
     controls = config.controls
     sample = sample.with_columns(controls.columns)
     depends_on = sample.content, firm, controls
-    test = runtime.kept(
+    test = work.kept(
         "pooling",
         depends_on,
-        lambda: _f_test(sample, pooled, _unpooled(sample, firm.whole(sample.n_rows)), controls, runtime),
+        lambda: _f_test(sample, pooled, _unpooled(sample, firm.whole(sample.n_rows)), controls),
     )
     test = replace(test, degrees_of_freedom=config.disclosure.rounded(test.degrees_of_freedom))
     if test.statistic is not None:
         freedom = f"{test.restrictions}, {test.degrees_of_freedom}"
         p_value = f"= {test.p_value:.3f}" if (test.p_value or 0) >= 0.001 else "< 0.001"
-        runtime.note(f"Test of the pooling: F({freedom}) = {test.statistic:.3f}, p {p_value}.")
+        work.messages.note(f"Test of the pooling: F({freedom}) = {test.statistic:.3f}, p {p_value}.")
     return test
 
 
-def _f_test(sample: Sample, restricted: Fit, free_sample: Sample, controls: Controls, runtime: Runtime) -> FTest:
+def _f_test(sample: Sample, restricted: Fit, free_sample: Sample, controls: Controls) -> FTest:
     from scipy.special import fdtrc  # Slow to import, and needed only here.
 
-    free = fit_model(free_sample, replace(controls, treatment="residualize"), Runtime.silent(runtime.threads))
+    free = fit_model(free_sample, replace(controls, treatment="residualize"), Work.aside())
     restrictions, freedom = restricted.degrees_of_freedom - free.degrees_of_freedom, free.degrees_of_freedom
     squares, free_squares = restricted.residual_squares(sample), free.residual_squares(free_sample)
     if restrictions <= 0 or freedom <= 0 or free_squares <= 0:
@@ -71,7 +71,7 @@ def _f_test(sample: Sample, restricted: Fit, free_sample: Sample, controls: Cont
     return FTest(statistic, restrictions, freedom, float(fdtrc(restrictions, freedom, statistic)))
 
 
-def compare_movers(sample: Sample, fit: Fit, controls: Controls, runtime: Runtime) -> FTest:
+def compare_movers(sample: Sample, fit: Fit, controls: Controls) -> FTest:
     """Whether the controls have the same coefficients for movers and stayers. Only movers bear on the firm effects."""
     sample = sample.with_columns(controls.columns)
     mover = pl.concat(key_column(sample, Split(from_sample="mover"))).alias(f"mover of {controls.columns}")
@@ -79,4 +79,4 @@ def compare_movers(sample: Sample, fit: Fit, controls: Controls, runtime: Runtim
         categorical=tuple((*term, mover.name) for term in controls.categorical),
         polynomial=tuple(replace(term, by=(*term.by, mover.name)) for term in controls.polynomials),
     )
-    return _f_test(sample, fit, replace(sample, frame=sample.frame.with_columns(mover)), apart, runtime)
+    return _f_test(sample, fit, replace(sample, frame=sample.frame.with_columns(mover)), apart)

@@ -17,7 +17,7 @@ from akmboot.kernels.segments import spread, sum_by, take
 from akmboot.moments.across import MapsAcross
 from akmboot.moments.maps import Maps
 from akmboot.panel.notes import note_unknown
-from akmboot.runtime.runtime import Runtime
+from akmboot.runtime.messages import Messages
 from akmboot.sample.union import Union
 from akmboot.solver.cg import PRECISE
 from akmboot.spec.analysis import Gap
@@ -50,7 +50,7 @@ class GapRows:
         return self.of_model[0] | self.of_model[1]
 
 
-def find_gap_rows(name: str, gap: Gap, union: Union, runtime: Runtime) -> GapRows:
+def find_gap_rows(name: str, gap: Gap, union: Union, messages: Messages) -> GapRows:
     """Runs before the fit, so that a mistake costs no time."""
     key, firm, own = f"gaps.{name}", union.identifiers[gap.between[0]]["firm"], list(map(union.rows_of, gap.between))
     if (own[0] & own[1]).any():
@@ -65,8 +65,8 @@ def find_gap_rows(name: str, gap: Gap, union: Union, runtime: Runtime) -> GapRow
         listed = " and ".join(
             f"{share:.0%} of the rows of {each}" for share, each in zip(shares, gap.between, strict=True)
         )
-        runtime.warn(f"{key} rests on {listed}. The others are at firms that only one of the two samples has.")
-    note_unknown(f"{key}.zero_where", rules, verdict.is_null().to_numpy() & (first | second), runtime)
+        messages.warn(f"{key} rests on {listed}. The others are at firms that only one of the two samples has.")
+    note_unknown(f"{key}.zero_where", rules, verdict.is_null().to_numpy() & (first | second), messages)
     meets = verdict.fill_null(False).to_numpy()
     reference, others = (first | second) & meets, (first | second) & ~meets
     if not reference.any() or not others.any():

@@ -39,7 +39,8 @@ from akmboot.kernels.jit import Floats
 from akmboot.model.fit import Fit
 from akmboot.moments.maps import Maps
 from akmboot.moments.relations import arrange_tables
-from akmboot.runtime.runtime import Runtime
+from akmboot.runtime.messages import Messages
+from akmboot.runtime.work import Work
 from akmboot.sample.sample import Sample
 from akmboot.sample.union import Union
 from akmboot.solver.signs import Draws
@@ -68,13 +69,13 @@ class Inferred:
     diagnostics: dict[str, Any] = field(default_factory=dict)
 
 
-def _projections(model: Estimated, options: Inference, runtime: Runtime) -> list[Row]:
+def _projections(model: Estimated, options: Inference, messages: Messages) -> list[Row]:
     rows, fit, covariance, maps = [], model.fit, model.covariance, Maps(model.sample, model.config, model.fit)
     for name, projection in options.projections.items():
         covariates = Covariates(name, projection, maps.sample)
         coefficients, variances = project(covariates, maps.effect(projection.effect), fit, covariance.terms)
         if projection.effect == "worker" and (_falls_back(model) or not covariance.covers_workers):
-            runtime.warn(f"inference.projections.{name} has no standard errors: these clusters give none for workers.")
+            messages.warn(f"inference.projections.{name} has no standard errors: these clusters give none for workers.")
             variances[:] = np.nan
         found = Intervals.normal(coefficients, variances, options.level)
         for place, term in enumerate(covariates.terms):
@@ -87,53 +88,53 @@ def _projections(model: Estimated, options: Inference, runtime: Runtime) -> list
 
 
 def _tests(
-    sample: Sample, fit: Fit, pooling: FTest | None, config: Config, options: Inference, draws: Draws, runtime: Runtime
+    sample: Sample, fit: Fit, pooling: FTest | None, config: Config, options: Inference, draws: Draws, work: Work
 ) -> list[Row]:
     rows = []
     for column in options.equal_firm_effects:
         split = split_by_group(sample, column)
-        statistic = equality_statistic(split, fit.net_outcome(sample), config, draws, runtime)
+        statistic = equality_statistic(split, fit.net_outcome(sample), config, draws, work)
         rows.append(
             {"test": "equal_firm_effects", "by": column, "statistic": statistic, "restrictions": split.restrictions}
         )
         rows[-1] |= {"p_value": NormalDist().cdf(-statistic)}
     if options.f_tests:
-        found = {"pooled_firms": pooling, "movers_and_stayers": compare_movers(sample, fit, config.controls, runtime)}
+        found = {"pooled_firms": pooling, "movers_and_stayers": compare_movers(sample, fit, config.controls)}
         rows += [{"test": name, **vars(test)} for name, test in found.items() if test]
     return rows
 
 
 def _whole_sample(
-    model: Estimated, pieces: ClusterMeans, whole: Estimates, draws: Draws, runtime: Runtime
+    model: Estimated, pieces: ClusterMeans, whole: Estimates, draws: Draws, work: Work
 ) -> tuple[Intervals | None, Floats | None, dict[str, Any]]:
     """Returns `whole_intervals` and the smoothed variances, if each cluster is one piece; and the diagnostics."""
     regression, maps = model.fit.regression, Maps(model.sample, model.config, model.fit)
     options = model.config.inference or Inference()
     if not model.config.data.firm:  # Each worker is a direction of their own.
         return None, None, {"eigenvalue_share": {}, "weakly_identified": []}
-    (forms,) = arrange_tables([main_table()], maps, runtime)["decomposition"].forms
-    directions = top_directions(regression, forms, draws, runtime)
+    (forms,) = arrange_tables([main_table()], maps, work.messages)["decomposition"].forms
+    directions = top_directions(regression, forms, draws)
     diagnostics = doubt_directions(
-        directions, is_simple := has_simple_clusters(model.sample), model.sample.effects[2:], runtime
+        directions, is_simple := has_simple_clusters(model.sample), model.sample.effects[2:], work.messages
     )
     if not is_simple:
         return None, None, diagnostics
-    sensitivities = own_sensitivities(regression, forms, draws, runtime)
+    sensitivities = own_sensitivities(regression, forms, draws, work)
     variance = smoothed_variances(pieces, regression.active.n_cells, sensitivities[1])
     share = np.mean(variance[: pieces.start[regression.active.n_cells]] == 0)
     if share == 1:
-        runtime.warn(
+        work.messages.warn(
             "The standard errors are left empty, as the smoothed error variance is positive for none of the movers' "
             "clusters. The sample is too small for them, or the outcome has almost no noise."
         )
     elif share > _FEW:
-        runtime.warn(
+        work.messages.warn(
             f"The smoothed error variance is not positive for {share:.0%} of the movers' clusters, so the standard "
             "errors are unreliable. The sample is too small for them, or the outcome has almost no noise."
         )
-    own = split_sample_variances(pieces, regression, runtime) if options.variances == "split_sample" else variance
+    own = split_sample_variances(pieces, regression) if options.variances == "split_sample" else variance
     table, setting = own_tables(model.config)["decomposition"], Setting(regression, pieces, own, draws)
-    found = whole_intervals(model, table, whole, setting, forms, sensitivities, directions, options.level, runtime)
+    found = whole_intervals(model, table, whole, setting, forms, sensitivities, directions, options.level, work)
     return found, variance, diagnostics
 
 
@@ -156,7 +157,7 @@ def _from_draws(
     estimates: Mapping[Key, Estimates],
     sides: Mapping[str, Sides],
     is_weak: bool,
-    runtime: Runtime,
+    work: Work,
 ) -> Inferred:
     """Returns the intervals of these tables of the family's config, and its differences and gradients."""
     config, name, found = family.config, None if family.union else ONLY_MODEL, Inferred()
@@ -177,11 +178,11 @@ def _from_draws(
         return Wanted(model, table, replace(own, corrected=own.corrected + blank), groups[model, table.name])
 
     declared = moment_tables(config)
-    drawn = draw_tables([wanted(key[0], declared[key[1]]) for key, own in groups.items() if len(own)], family, runtime)
+    drawn = draw_tables([wanted(key[0], declared[key[1]]) for key, own in groups.items() if len(own)], family, work)
     for table in (table for table in tables if (name, table.name) in drawn):
         intervals = table_intervals(own := drawn[name, table.name], options.level)
         if table.grouping is None and _crosses_stayers(table, family.models):
-            runtime.warn(
+            work.messages.warn(
                 f"In {table.name}, covariances between two models' worker effects keep what a stayer's errors in both "
                 "models share. Under neither rule do their intervals allow for that. sample.stayers: drop avoids it."
             )
@@ -190,7 +191,9 @@ def _from_draws(
             if gradient.table == table.name:
                 found.gradients[title] = moment_by_group(own, gradient.moment)
     if not all(are_large(table, estimates[name, table.name]).all() for table in tables):
-        runtime.note(f"Groups and relations with under {LEAST_FIRMS} firms or {LEAST_MOVERS} movers get no interval.")
+        work.messages.note(
+            f"Groups and relations with under {LEAST_FIRMS} firms or {LEAST_MOVERS} movers get no interval."
+        )
     for title, both in sides.items():
         by_side, draws = (
             [estimates[keys[side]] for side in both],
@@ -199,7 +202,7 @@ def _from_draws(
         found.differences[title] = estimate_difference(both, by_side, draws, options.level)
         if np.isnan(found.differences[title].intervals.se).all():
             few = f"it needs effects in it, and {LEAST_FIRMS} firms and {LEAST_MOVERS} movers on each side"
-            runtime.warn(
+            work.messages.warn(
                 f"inference.differences.{title} has no standard errors, as {'a direction is weak' if is_weak else few}."
             )
     return found
@@ -211,21 +214,21 @@ def _intervals(
     sides: Mapping[str, Sides],
     draws: Draws,
     correction: Correction,
-    runtime: Runtime,
+    work: Work,
 ) -> Inferred:
     """Returns one model's intervals, differences, gradients and single effects."""
     config, pieces, (decomposition, *tables) = model.config, find_pieces(model), own_tables(model.config).values()
-    whole, variance, diagnostics = _whole_sample(model, pieces, corrected.whole, draws, runtime)
+    whole, variance, diagnostics = _whole_sample(model, pieces, corrected.whole, draws, work)
     if whole is None or has_other_noise(decomposition):
         tables.insert(0, decomposition)
     if _falls_back(model):
-        runtime.warn(
+        work.messages.warn(
             "Under these clusters, moments with the worker effects in them get no interval. Rows that fall back to "
             "clusters of one row leave a bias in those moments, which no interval can allow for."
         )
-    family = Family(config, {ONLY_MODEL: model}, [ONLY_MODEL], None, correction, runtime, (pieces, variance))
+    family = Family(config, {ONLY_MODEL: model}, [ONLY_MODEL], None, correction, work, (pieces, variance))
     estimates: dict[Key, Estimates] = {(ONLY_MODEL, name): own for name, own in corrected.tables.items()}
-    found = _from_draws(family, tables, estimates, sides, bool(diagnostics["weakly_identified"]), runtime)
+    found = _from_draws(family, tables, estimates, sides, bool(diagnostics["weakly_identified"]), work)
     if variance is not None and not variance[: pieces.start[model.fit.regression.active.n_cells]].any():
         differences = {title: difference.without_intervals() for title, difference in found.differences.items()}
         return Inferred(differences=differences, diagnostics=diagnostics)
@@ -233,7 +236,7 @@ def _intervals(
         own = found.intervals.setdefault(decomposition.name, Intervals.none(corrected.whole.corrected.shape))
         own.put((0, rest_on_main(decomposition)), whole)
     effects = (
-        estimate_effects(model, family.errors, corrected.whole, runtime)
+        estimate_effects(model, family.errors, corrected.whole, work)
         if config.needs_effects and config.data.is_two_way
         else {}
     )
@@ -257,21 +260,19 @@ def infer(
     corrected: Corrected,
     sides: Mapping[str, Sides],
     correction: Correction,
-    runtime: Runtime,
+    work: Work,
 ) -> Inferred:
     """Returns the standard errors, intervals, differences, projections and tests that the model's config asks for."""
     sample, fit, config, options = model.sample, model.fit, model.config, model.config.inference or Inference()
     draws = Draws(None if correction.exact else options.draws, correction.seed)
 
     def compute() -> Inferred:
-        found = _intervals(model, corrected, sides, draws, correction, runtime)
-        projections = _projections(model, options, runtime)
-        return replace(
-            found, projections=projections, tests=_tests(sample, fit, pooling, config, options, draws, runtime)
-        )
+        found = _intervals(model, corrected, sides, draws, correction, work)
+        projections = _projections(model, options, work.messages)
+        return replace(found, projections=projections, tests=_tests(sample, fit, pooling, config, options, draws, work))
 
     depends_on = _content(model), pooling, corrected, dict(sides), _settings(config, correction)
-    return runtime.kept("inference", depends_on, compute)
+    return work.kept("inference", depends_on, compute)
 
 
 def infer_across(
@@ -282,7 +283,7 @@ def infer_across(
     weak: Collection[str],
     sides: Mapping[str, Sides],
     correction: Correction,
-    runtime: Runtime,
+    work: Work,
 ) -> Inferred:
     """Returns the intervals of the relations of a config with `models`, and the differences that no one model has.
 
@@ -292,15 +293,13 @@ def infer_across(
     estimates = {(model, name): own for model, each in by_model for name, own in each.tables.items()}
     for names, tables in families_for_inference(config):
         family, places = (
-            Family(config, models, names, union, correction, runtime),
+            Family(config, models, names, union, correction, work),
             {*names, *(each.name for each in tables)},
         )
         own = {name: both for name, both in sides.items() if (both[0].model or both[0].table) in places}
         is_weak, inputs = not set(names).isdisjoint(weak), [(_content(models[name]), corrected[name]) for name in names]
         depends_on = inputs, names, union.content, across, own, is_weak, _settings(config, correction)
-        its = runtime.kept(
-            "inference", depends_on, partial(_from_draws, family, tables, estimates, own, is_weak, runtime)
-        )
+        its = work.kept("inference", depends_on, partial(_from_draws, family, tables, estimates, own, is_weak, work))
         found.intervals.update(its.intervals)
         found.differences.update(its.differences)
         found.gradients.update(its.gradients)

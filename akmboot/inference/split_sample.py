@@ -12,7 +12,7 @@ import numpy as np
 from akmboot.inference.cluster_means import ClusterMeans
 from akmboot.kernels.jit import Floats, Ints, kernel
 from akmboot.kernels.segments import count_up, offsets, sort_by_key, sum_by
-from akmboot.runtime.runtime import Runtime
+from akmboot.runtime.threads import for_each
 from akmboot.solver.regression import Regression
 
 _ENOUGH = 100
@@ -35,7 +35,7 @@ class _Links(NamedTuple):
     """Each link's sum of changes."""
 
 
-def split_sample_variances(clusters: ClusterMeans, regression: Regression, runtime: Runtime) -> Floats:
+def split_sample_variances(clusters: ClusterMeans, regression: Regression) -> Floats:
     """Each worker has two clusters, of equal weight. Each gets half of the variance of their difference."""
     change = np.diff(clusters.outcome.reshape(-1, 2))[:, 0]
     pairs = regression.active.codes.reshape(-1, 2).astype(np.int64)  # A worker's firms are in no fixed order.
@@ -57,7 +57,7 @@ def split_sample_variances(clusters: ClusterMeans, regression: Regression, runti
         movers = places[index * _MOVERS_AT_ONCE : (index + 1) * _MOVERS_AT_ONCE]
         variance[order[movers]] = _variances(links, link[order[movers]], movers)
 
-    list(runtime.blocks(some, -(-len(link) // _MOVERS_AT_ONCE)))
+    for_each(some, range(-(-len(link) // _MOVERS_AT_ONCE)))
     return np.repeat(variance / 2, 2)
 
 

@@ -16,8 +16,8 @@ from akmboot.moments.across import MapsAcross
 from akmboot.moments.maps import Maps
 from akmboot.moments.relations import Grouped, arrange_tables
 from akmboot.moments.shard_sums import Folding
-from akmboot.runtime.runtime import Runtime
 from akmboot.runtime.threads import for_each
+from akmboot.runtime.work import Work
 from akmboot.solver.signs import RandomSigns, Stream
 from akmboot.spec.pairs import Pair
 from akmboot.spec.schema import Config
@@ -70,7 +70,7 @@ def _append(blocks: list[Any] | None, block: Any) -> list[Any]:
     return [*(blocks or ()), block]
 
 
-def draw_tables(wanted: Sequence[Wanted], family: Family, runtime: Runtime) -> dict[Key, TableDraws]:
+def draw_tables(wanted: Sequence[Wanted], family: Family, work: Work) -> dict[Key, TableDraws]:
     """Returns the draws of the tables that have any noise."""
     if not wanted:
         return {}
@@ -88,7 +88,9 @@ def draw_tables(wanted: Sequence[Wanted], family: Family, runtime: Runtime) -> d
             folding = Folding.of(np.empty(0), end, union.sample.cells)
         if not own:
             continue
-        arranged = arrange_tables([each.table for each in own], builder, runtime, folding, dtype, with_fitted=True)
+        arranged = arrange_tables(
+            [each.table for each in own], builder, work.messages, folding, dtype, with_fitted=True
+        )
         if own := [each for each in own if arranged[each.table.name].forms]:
             forms = [_table_forms(each, arranged[each.table.name]) for each in own]
             stretches.append(Stretch(first, entries := forms[0].forms[0].entries, forms))
@@ -96,7 +98,7 @@ def draw_tables(wanted: Sequence[Wanted], family: Family, runtime: Runtime) -> d
     if not noisy:
         return {}
     task = Perturb(errors, list(firsts.values()), stretches, end)
-    changes, of_shared = join_blocks(runtime.total("perturbations", task, errors.n_blocks, _append))
+    changes, of_shared = join_blocks(work.total("perturbations", task, errors.n_blocks, _append))
     shared = {name: (np.nan, np.zeros_like(of_shared[0])) for name in (None, *drawn)}
     signs = RandomSigns(len(drawn) * errors.n_blocks, 0, errors.seed, Stream.WITHIN).block(0).dense()
     for name, model, own_changes, sign in zip(

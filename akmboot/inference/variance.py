@@ -17,7 +17,7 @@ from akmboot.kernels.jit import Floats, kernel
 from akmboot.kernels.lanes import LANES, Block, like, store, wide
 from akmboot.kernels.segments import spread
 from akmboot.moments.forms import Forms
-from akmboot.runtime.runtime import Runtime, add_arrays
+from akmboot.runtime.work import Work, add_arrays
 from akmboot.solver.cg import Accuracy
 from akmboot.solver.design import Design, ErrorBlock, signed_loading
 from akmboot.solver.regression import Coefficients, Regression, fitted_cell
@@ -128,13 +128,13 @@ class _Squares:
         return (out,)
 
 
-def sampling_variances(setting: Setting, quadratics: list[Quadratic], runtime: Runtime) -> Floats:
+def sampling_variances(setting: Setting, quadratics: list[Quadratic], work: Work) -> Floats:
     """4 (Cy)′Ω(Cy) − 2 tr(CΩCΩ), and at least 2 tr(CΩCΩ), which it would be with no true effects at all."""
     count, seed = setting.draws
     draws = Draws(count * 3 // 10, seed) if count and setting.is_rough else setting.draws
     source = draws.source(len(setting.clusters.weight), Stream.TRACES)
     task = _Squares(setting, quadratics, source.uncounted())
-    ((squares, trace),) = runtime.total("variance_traces", task, 1 + source.n_blocks, add_arrays)
+    ((squares, trace),) = work.total("variance_traces", task, 1 + source.n_blocks, add_arrays)
     trace = trace / (source.draws or 1)
     return np.asarray(2 * trace + 4 * np.maximum(squares - trace, 0.0))
 

@@ -19,7 +19,9 @@ from akmboot.kernels.lanes import LANES
 from akmboot.kernels.segments import spread
 from akmboot.moments.forms import Forms
 from akmboot.runtime.buffers import recycling
-from akmboot.runtime.runtime import Runtime
+from akmboot.runtime.messages import Messages
+from akmboot.runtime.threads import for_each
+from akmboot.runtime.work import Work
 from akmboot.solver.design import ErrorBlock
 from akmboot.solver.regression import Coefficients, Regression
 from akmboot.solver.signs import Draws, RandomSigns, Signs, Stream
@@ -89,7 +91,7 @@ def _iterate(
     return values[top], (z @ rotation[:, top].astype(dtype)).astype(np.float64), settled
 
 
-def top_directions(regression: Regression, forms: Forms, draws: Draws, runtime: Runtime) -> list[Direction]:
+def top_directions(regression: Regression, forms: Forms, draws: Draws) -> list[Direction]:
     """Returns the direction of the coefficients that weighs most in each of the three main moments."""
     (dtype, tolerance), root = draws.accuracy(regression.system), np.sqrt(regression.design.weight)
     signs = RandomSigns(len(root), _SQUARE_DRAWS, draws.seed, Stream.EIGENVALUES)
@@ -103,7 +105,7 @@ def top_directions(regression: Regression, forms: Forms, draws: Draws, runtime: 
         products = (_times(Mixture(forms, weights), beta) for weights in np.eye(3))
         return np.array([np.diag(each.T @ _solved(regression, each, tolerance)) for each in products], np.float64)
 
-    squares = np.hstack(list(runtime.blocks(squared_lengths, signs.n_blocks)))
+    squares = np.hstack(for_each(squared_lengths, range(signs.n_blocks)))
     with recycling({}):
         values, vectors, settled = _iterate(regression, forms, noise(signs.n_blocks), tolerance, squares.mean(axis=1))
     # The top eigenvalue's part of each draw is known, which takes most of the noise out of a large share.
@@ -161,7 +163,7 @@ def robust_interval(
     estimate: float,
     mc_se: float,
     level: float,
-    runtime: Runtime,
+    work: Work,
 ) -> tuple[float, float]:
     regression, clusters, value = setting.regression, setting.clusters, direction.value
     along = regression.fitted(direction.effects)
@@ -173,20 +175,20 @@ def robust_interval(
     b = loading @ clusters.outcome
     center = np.array([b, estimate - value * (b**2 - loading**2 @ clusters.leave_out_variance())])
     both = 2 * (loading * setting.variance) @ (clusters.weight * setting.gradient(rest))
-    variances = np.array([loading**2 @ setting.variance, sampling_variances(setting, [rest], runtime)[0] + mc_se**2])
+    variances = np.array([loading**2 @ setting.variance, sampling_variances(setting, [rest], work)[0] + mc_se**2])
     if not (variances > 0).all():
         return np.nan, np.nan
     return range_over_ellipse(value, center, np.array([[variances[0], both], [both, variances[1]]]), level)
 
 
 def doubt_directions(
-    directions: Sequence[Direction], is_simple: bool, further: Sequence[str], runtime: Runtime
+    directions: Sequence[Direction], is_simple: bool, further: Sequence[str], messages: Messages
 ) -> dict[str, Any]:
     """Warns of weak directions, and returns the diagnostics."""
     by_name = dict(zip(MAIN_MOMENTS, directions, strict=True))
     shares = {name: direction.share for name, direction in by_name.items()}
     if unsettled := [name for name, direction in by_name.items() if not direction.has_converged]:
-        runtime.warn(
+        messages.warn(
             f"The search for the top eigenvalue of {', '.join(unsettled)} stopped without converging, as it does if "
             "several directions are about equally weak. Its share may be too low, and the intervals too short."
         )
@@ -200,7 +202,7 @@ def doubt_directions(
         )
         if further:
             cause = f"Few workers may link some firms, or levels of {' or '.join(further)}, to the rest. Merge those."
-        runtime.warn(
+        messages.warn(
             f"Weak identification: the top eigenvalue's share is up to {max(shares.values()):.2f}, so a bottleneck "
             f"in the graph of moves makes normal intervals unreliable. {robust if is_simple else 'None is given.'} "
             f"{cause}"

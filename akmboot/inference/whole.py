@@ -21,7 +21,7 @@ from akmboot.kernels.jit import Flags, Floats
 from akmboot.kernels.lanes import LANES
 from akmboot.kernels.segments import segment_sums, segment_totals, take
 from akmboot.moments.forms import Forms
-from akmboot.runtime.runtime import Runtime
+from akmboot.runtime.work import Work
 from akmboot.spec.decomposition import MAIN_PAIRS
 from akmboot.spec.pairs import Pair
 from akmboot.spec.tables import MomentTable
@@ -90,7 +90,7 @@ def whole_intervals(
     sensitivities: Floats,
     directions: Sequence[Direction],
     level: float,
-    runtime: Runtime,
+    work: Work,
 ) -> Intervals:
     """Returns them for the moments that `rest_on_main`. `sensitivities` is B's diagonal for each main moment."""
     chosen, main = rest_on_main(table), list(map(table.distinct_pairs.index, MAIN_PAIRS))
@@ -110,7 +110,7 @@ def whole_intervals(
         return Quadratic(Mixture(forms, np.array(line.weights)), sensitivity)
 
     distinct = list(dict.fromkeys(line for own in lines for line in own))
-    found = sampling_variances(replace(setting, is_rough=not any(is_weak)), list(map(quadratic, distinct)), runtime)
+    found = sampling_variances(replace(setting, is_rough=not any(is_weak)), list(map(quadratic, distinct)), work)
     sampling, shocks, by_rule = dict(zip(distinct, found, strict=True)), _shock_products(model, setting, forms), []
     robust: dict[tuple[_Line, bool], Floats] = {}
     for (values, like_movers), own_scales, own_lines in zip(rules, scales, lines, strict=True):
@@ -128,7 +128,7 @@ def whole_intervals(
             elif is_weak[first]:
                 if (key := (line, like_movers)) not in robust:
                     estimate, extra = (values.plugin - values.bias)[0, main[first]], further[place] ** 0.5 / abs(scale)
-                    ends = robust_interval(setting, quadratic(line), directions[first], estimate, extra, level, runtime)
+                    ends = robust_interval(setting, quadratic(line), directions[first], estimate, extra, level, work)
                     robust[key] = np.array(ends) - estimate
                 own.ci_low[place], own.ci_high[place] = np.sort(value[place] + scale * robust[key])
         by_rule.append(own)

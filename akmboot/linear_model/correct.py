@@ -24,7 +24,8 @@ from akmboot.linear_model.least_squares import LeastSquares
 from akmboot.linear_model.spectral import split_covariance
 from akmboot.runtime.machine import thread_grant
 from akmboot.runtime.parts import Store
-from akmboot.runtime.runtime import Runtime, add_arrays
+from akmboot.runtime.threads import granting
+from akmboot.runtime.work import Work, add_arrays
 from akmboot.solver.signs import Signs
 from akmboot.spec.compute import Compute
 from akmboot.spec.schema import Correction, Errors
@@ -116,7 +117,7 @@ def correct_linear_model(
         {"method": method, "draws": draws, "leverage_draws": leverage_draws, "seed": seed}, ""
     )
     errors = section(Errors)({"estimator": estimator, "center": choice("mean", "none")(center, "center")}, "")
-    runtime = Runtime.silent(section(Compute)({"threads": threads}, "").threads or thread_grant().amount)
+    threads = section(Compute)({"threads": threads}, "").threads or thread_grant().amount
     if covariance is not None and (estimator is not None or cluster is not None):
         raise ConfigError("covariance is given together with estimator or cluster.", "Pass one or the other.")
     if cluster is not None and not errors.needs.clusters:
@@ -138,8 +139,8 @@ def correct_linear_model(
     def evaluate(coefficients: Block) -> Floats:
         return np.stack([(coefficients * (matrix @ coefficients)).sum(axis=0) for matrix in matrices])
 
-    with threadpool_limits(1, "blas"):
-        fit, beta, residual = LeastSquares.of(x, weight, runtime), np.zeros((n_columns, 1)), y
+    with threadpool_limits(1, "blas"), granting(threads):
+        fit, beta, residual = LeastSquares.of(x, weight), np.zeros((n_columns, 1)), y
         for _ in range(2):  # The second pass wins back the digits that X′X loses.
             beta += fit.coefficients(lanes.as_block((weight * residual)[:, None]))[:, :1]
             residual = y - x @ beta[:, 0]
@@ -164,7 +165,7 @@ def correct_linear_model(
         def one_block(index: int) -> Sums:
             return sum_lanes(forms_of(parts, source.block(index)))
 
-        trace = Trace.of(runtime.total("bootstrap", one_block, source.n_blocks, add_arrays), source.draws)
+        trace = Trace.of(Work.aside().total("bootstrap", one_block, source.n_blocks, add_arrays), source.draws)
         if covariance is None and size.any():
             words, (noise,) = scatter_errors(size, count_up(n_rows), [terms], correction.seed)
             trace = trace.with_noise(forms_of(_as_parts(noise), Signs(words, 0.0)))

@@ -13,7 +13,8 @@ from akmboot.errors import DataError
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Floats, Ints, Longs, kernel
 from akmboot.kernels.lanes import LANES, Block, load
-from akmboot.runtime.runtime import Runtime, add_arrays
+from akmboot.runtime.threads import map_in_order
+from akmboot.runtime.work import Work, add_arrays
 from akmboot.solver.cg import PRECISE, Accuracy, Preconditioned, as_operator, conjugate_gradients
 from akmboot.solver.signs import RandomSigns, UnitVectors
 
@@ -32,11 +33,10 @@ class LeastSquares:
     column_scale: Floats
     factor: Floats | None
     """Cholesky's of X′X."""
-    runtime: Runtime
     for_draws: Accuracy = PRECISE
 
     @classmethod
-    def of(cls, x: Any, weight: Floats, runtime: Runtime) -> "LeastSquares":
+    def of(cls, x: Any, weight: Floats) -> "LeastSquares":
         collinear = DataError("The columns of x are collinear.", "Drop one level of each set of dummies but one.")
         x = sparse.diags_array(np.sqrt(weight)) @ x
         lengths = np.sqrt((x * x).sum(axis=0))
@@ -48,7 +48,7 @@ class LeastSquares:
                 factor = linalg.cholesky((x.T @ x).toarray() if sparse.issparse(x) else x.T @ x)
             except linalg.LinAlgError:
                 raise collinear from None
-        fit = cls(x, np.sqrt(weight), 1 / lengths, factor, runtime)
+        fit = cls(x, np.sqrt(weight), 1 / lengths, factor)
         if fit._loses_coefficients(1.0) if factor is None else np.diag(factor).min() ** 2 < _COLLINEAR:
             raise collinear
         return fit
@@ -65,7 +65,7 @@ class LeastSquares:
             _record(part, rest, part[blocks.cells], rest[blocks.cells], blocks.start, blocks.storage, by_cell, by_block)
             return by_cell, by_block
 
-        return SignSums(signs.draws, *self.runtime.total("leverages", one_block, signs.n_blocks, add_arrays))
+        return SignSums(signs.draws, *Work.aside().total("leverages", one_block, signs.n_blocks, add_arrays))
 
     def leverages(self, cells: Ints, room: Floats) -> Floats:
         source = UnitVectors(len(self.root), cells)
@@ -75,7 +75,7 @@ class LeastSquares:
             rows = (rows.toarray() if sparse.issparse(rows) else rows).T
             return (rows * self._solve(lanes.as_block(rows))[:, : rows.shape[1]]).sum(axis=0)  # type: ignore[no-any-return]
 
-        leverage = np.concatenate(list(self.runtime.blocks(one_block, source.n_blocks)))
+        leverage = np.concatenate(list(map_in_order(one_block, range(source.n_blocks))))
         if leverage.max() > 1 - SINGULAR:
             raise _unidentified()
         return leverage
@@ -90,7 +90,7 @@ class LeastSquares:
             coefficients = self._solve_on(1 - removed, self.x.T @ (removed * (self.root * error)[:, None]))
             return (removed * (self.x @ coefficients)).sum(axis=1) / self.root  # type: ignore[no-any-return]
 
-        return sum(self.runtime.blocks(one_block, source.n_blocks), np.zeros(len(error)))
+        return sum(map_in_order(one_block, range(source.n_blocks)), np.zeros(len(error)))
 
     def _solve(self, rhs: Block) -> Block:
         return self._solve_on(1.0, rhs) if self.factor is None else self._approximate(rhs)

@@ -8,7 +8,7 @@ import numpy as np
 from akmboot.kernels.jit import Flags
 from akmboot.model.controls import Regressors
 from akmboot.model.normalization import FreeDirections, Normalization
-from akmboot.runtime.runtime import Runtime
+from akmboot.runtime.messages import Messages
 from akmboot.solver.border import BorderedSystem
 from akmboot.spec.decomposition import Decomposition
 from akmboot.spec.schema import Controls
@@ -29,10 +29,10 @@ def _listed(names: Sequence[str], rest: str = "") -> str:
     return "; ".join(names[:_NAMED]) + (f"; and {more:,} more{rest}" if more > 0 else "")
 
 
-def doubt_dropped(regressors: Regressors, is_dropped: Flags, runtime: Runtime) -> None:
+def doubt_dropped(regressors: Regressors, is_dropped: Flags, messages: Messages) -> None:
     if dropped := [regressors.discreet_names[place] for place in np.flatnonzero(is_dropped)]:
         listed = _listed(dropped, ", which are empty in the controls table")
-        runtime.warn(f"Dropped as collinear with the effects and earlier controls: {listed}.")
+        messages.warn(f"Dropped as collinear with the effects and earlier controls: {listed}.")
 
 
 def resting_moments(found: Normalization, effects: Sequence[str]) -> tuple[list[str], list[str]]:
@@ -43,7 +43,7 @@ def resting_moments(found: Normalization, effects: Sequence[str]) -> tuple[list[
     return [name for name in rests if rests[name]], [name for name in rests if not rests[name]]
 
 
-def doubt_normalization(found: Normalization, controls: Controls, effects: Sequence[str], runtime: Runtime) -> None:
+def doubt_normalization(found: Normalization, controls: Controls, effects: Sequence[str], messages: Messages) -> None:
     resting, free = resting_moments(found, effects)
     is_sloped = any(term.column in found.terms and term.flat_at is None for term in controls.polynomials)
     sentences = [
@@ -57,11 +57,11 @@ def doubt_normalization(found: Normalization, controls: Controls, effects: Seque
         if is_sloped or any(map(_AGE.search, found.terms))
         else "",
     ]
-    runtime.warn(" ".join(filter(None, sentences)))
+    messages.warn(" ".join(filter(None, sentences)))
 
 
 def doubt_near_collinearity(
-    regressors: Regressors, system: BorderedSystem, free: FreeDirections, rule: str, runtime: Runtime
+    regressors: Regressors, system: BorderedSystem, free: FreeDirections, rule: str, messages: Messages
 ) -> None:
     """Warns of the columns whose noise would swamp the effects. It does not look at the large categoricals.
 
@@ -80,7 +80,7 @@ def doubt_near_collinearity(
     swamping = NEARLY_COLLINEAR * np.sum(vectors * free.index_product(vectors), axis=0) > 1
     first = top - regressors.level_start[0]
     if names := [regressors.discreet_names[first + place] for place in places[suspect][swamping]]:
-        runtime.warn(
+        messages.warn(
             f"Nearly collinear with the effects and earlier controls: {_listed(names)}. Less than "
             f"{NEARLY_COLLINEAR:.1%} of the variance is left to estimate each from, so noise or rounding can swamp "
             "the variances of the effects. Leave it out, or merge rare levels. For age, use a polynomial with flat_at."

@@ -14,7 +14,8 @@ from akmboot.model.doubts import doubt_dropped, doubt_near_collinearity, doubt_n
 from akmboot.model.effects import build_solvers, column_weights, effects_design
 from akmboot.model.normalization import Normalization, find_free_directions, spanned_terms
 from akmboot.runtime.parts import Computed, Parts
-from akmboot.runtime.runtime import Runtime
+from akmboot.runtime.threads import both
+from akmboot.runtime.work import Work
 from akmboot.sample.groups import find_groups
 from akmboot.sample.sample import Sample
 from akmboot.sample.sizes import Need, Sizes
@@ -124,11 +125,11 @@ def _worker_effects(design: RowDesign, coefficients: Floats, sample: Sample, wei
     return np.concatenate(effects)
 
 
-def fit_model(sample: Sample, controls: Controls, runtime: Runtime) -> Fit:
+def fit_model(sample: Sample, controls: Controls, work: Work) -> Fit:
     """Returns the weighted least-squares fit of outcome = θ + ψ + any further effects + Wγ + ε, and its solver."""
     sample = sample.with_columns(controls.columns)
     depends_on = sample.content, controls, sample.origin.confidential.intersection(controls.label_columns)
-    return runtime.kept("fit", depends_on, lambda: _fit(sample, controls, runtime))
+    return work.kept("fit", depends_on, lambda: _fit(sample, controls, work))
 
 
 def solving_directly(fit: Fit) -> Fit:
@@ -141,12 +142,12 @@ def solving_directly(fit: Fit) -> Fit:
     return replace(fit, regression=replace(regression, system=system))
 
 
-def _fit(sample: Sample, controls: Controls, runtime: Runtime) -> Fit:
+def _fit(sample: Sample, controls: Controls, work: Work) -> Fit:
     cells, layout = sample.cells, sample.layout
     by_cell, top = effects_design(cells, sample.cell_weight()), cells.column_start[-1]
     graph = by_cell, layout.n_movers, layout.community
-    solvers, regressors = runtime.both(
-        lambda: runtime.shared("solver", graph, lambda: build_solvers(by_cell, layout)),
+    solvers, regressors = both(
+        lambda: work.shared("solver", graph, lambda: build_solvers(by_cell, layout)),
         lambda: build_regressors(sample, controls),
     )
     (firms, effects, iterations), design, weight = solvers, regressors.design, column_weights(by_cell)
@@ -159,10 +160,10 @@ def _fit(sample: Sample, controls: Controls, runtime: Runtime) -> Fit:
     if (normalization := free.describe(rule, places, weight)) and rule == "least_variance":
         coefficients = np.ascontiguousarray(free.least_variance(coefficients[:, None])[:, 0])
     is_dropped, rank = (~kept & (coefficients == 0))[top:], int(kept[top:].sum())
-    doubt_dropped(regressors, is_dropped, runtime)
+    doubt_dropped(regressors, is_dropped, work.messages)
     if normalization:
-        doubt_normalization(normalization, controls, sample.effects, runtime)
-    doubt_near_collinearity(regressors, system, free, rule, runtime)
+        doubt_normalization(normalization, controls, sample.effects, work.messages)
+    doubt_near_collinearity(regressors, system, free, rule, work.messages)
 
     column_effect, control_coefficients = coefficients[:top], coefficients[top:]
     for own in places.values():

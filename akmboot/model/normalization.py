@@ -18,7 +18,6 @@ from akmboot.kernels import lanes
 from akmboot.kernels.jit import Flags, Floats, Ints
 from akmboot.kernels.lanes import LANES, Block, blocks_for
 from akmboot.model.controls import Regressors, Term
-from akmboot.runtime.runtime import Runtime
 from akmboot.runtime.threads import for_each
 from akmboot.solver.border import COLLINEAR, BorderedSystem
 from akmboot.solver.cg import PRECISE, Preconditioned, System, as_operator, conjugate_gradients
@@ -171,7 +170,6 @@ def find_free_directions(
     nestings: Sequence[Nesting],
     kept: Flags,
     spanned: Sequence[Term],
-    runtime: Runtime,
 ) -> FreeDirections:
     """Returns a direction for each dropped column, but for those of the terms that the effects span wholly."""
     design, top = regressors.design, system.base.size

@@ -9,12 +9,12 @@ from akmboot.kernels.jit import Flags
 from akmboot.moments.maps import Maps
 from akmboot.moments.shard_sums import requirements
 from akmboot.panel.notes import note_unknown
-from akmboot.runtime.runtime import Runtime
+from akmboot.runtime.messages import Messages
 from akmboot.spec.pairs import Relation
 from akmboot.spec.tables import MomentTable, own_tables, variables_of
 
 
-def _check(table: MomentTable, met: dict[str, Flags], kept: Flags, maps: Maps, runtime: Runtime) -> None:
+def _check(table: MomentTable, met: dict[str, Flags], kept: Flags, maps: Maps, messages: Messages) -> None:
     """Says how many rows a relation of the config loses for want of a value, and stops if it cannot be computed."""
     key, rounded, weight = f"relations.{table.declared_as}", maps.config.disclosure.rounded, table.relation.weight
     wanted = met.get("where", np.ones(len(kept), np.bool_))
@@ -36,14 +36,14 @@ def _check(table: MomentTable, met: dict[str, Flags], kept: Flags, maps: Maps, r
             "estimation sample.",
         )
     if counts:
-        runtime.note(
+        messages.note(
             f"{key} rests on {rounded(np.count_nonzero(kept)):,} of {rounded(np.count_nonzero(wanted)):,} rows. The "
             f"others lack a value, or look up one that is not in the estimation sample ({counts})."
         )
     for formula in table.relation.uses.formulas:
         has_all = reduce(np.logical_and, (has for name, has in met.items() if name != "where"))
         unknown = maps.sample.frame[formula.column].is_null().to_numpy()
-        note_unknown(f"{key}.where", maps.config.disclosure, unknown & has_all, runtime)
+        note_unknown(f"{key}.where", maps.config.disclosure, unknown & has_all, messages)
     if weight and (bad := np.count_nonzero(kept & (maps.column(weight).fitted <= 0))):
         raise DataError(
             f"The weight '{weight}' is zero or negative in {rounded(bad):,} rows of {key}.",
@@ -51,7 +51,7 @@ def _check(table: MomentTable, met: dict[str, Flags], kept: Flags, maps: Maps, r
         )
 
 
-def find_rows(maps: Maps, runtime: Runtime) -> dict[Relation, Flags]:
+def find_rows(maps: Maps, messages: Messages) -> dict[Relation, Flags]:
     """Returns the rows of the config's relations; and of the built-in ones, if disclosure rules will ask for them."""
     config, found = maps.config, {}
     tables = [each for each in own_tables(config).values() if each.declared_as or config.disclosure.suppresses]
@@ -61,5 +61,5 @@ def find_rows(maps: Maps, runtime: Runtime) -> dict[Relation, Flags]:
             met = requirements(relation, variables, maps)
             found[relation] = reduce(np.logical_and, met.values())
             if table.declared_as:
-                _check(table, met, found[relation], maps, runtime)
+                _check(table, met, found[relation], maps, messages)
     return found

@@ -17,9 +17,9 @@ from akmboot.moments.forms import Forms, Runs, pairs_of
 from akmboot.moments.maps import Maps
 from akmboot.moments.rows import add_products, centred_products, count_keys
 from akmboot.moments.shard_sums import Folding, RelationSums, ShardSums, in_twos
-from akmboot.runtime.parts import Computed, Store
-from akmboot.runtime.runtime import Runtime
-from akmboot.runtime.threads import for_each
+from akmboot.runtime.messages import Messages
+from akmboot.runtime.parts import Store
+from akmboot.runtime.threads import for_each, map_in_order
 from akmboot.sample.groups import Groups, find_groups
 from akmboot.sample.sample import Sample
 from akmboot.spec.decomposition import VARIABLES
@@ -136,7 +136,7 @@ def _sums_of_shard(
 def arrange_tables(
     tables: Collection[MomentTable],
     maps: Maps,
-    runtime: Runtime,
+    messages: Messages,
     folding: Folding | None = None,
     dtype: Any = float,
     *,
@@ -160,10 +160,10 @@ def arrange_tables(
             partial(_sums_of_shard, wanted, used, maps, folding, dtype, with_fitted),
             list[sparse.csr_array](),
         )
-        for done, (parts, stack) in enumerate(store.each(Computed(of_shard, shards if some else [])), 1):  # noqa: B007
+        for done, (parts, stack) in enumerate(map_in_order(of_shard, shards if some else [], on=store.workers), 1):  # noqa: B007
             for total in some:
                 total.add(*parts.pop(0))
-            runtime.display.advanced(done, len(shards))
+            messages.display.advanced(done, len(shards))
         return [folding.minus_psi, *stack]
 
     by_shard = [each for each in totals if each.relation.is_by_shard(variables) and not maps.config.controls.joint]

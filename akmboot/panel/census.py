@@ -7,8 +7,7 @@ import numpy as np
 
 from akmboot.columns.encode import StoredCodes
 from akmboot.kernels.jit import Flags, Floats, Ints, kernel
-from akmboot.runtime.parts import Computed
-from akmboot.runtime.threads import each
+from akmboot.runtime.threads import map_in_order
 
 
 @dataclass(frozen=True)
@@ -64,7 +63,7 @@ def take_census(
         return workers, firms, values, keep(part, workers, firms)
 
     counts = [_Count(worker.count, firm.count) for _ in steps]
-    for workers, firms, values, kept in each(Computed(fetch, range(len(outcome)), worker.parts, firm.parts, outcome)):
+    for workers, firms, values, kept in map_in_order(fetch, range(len(outcome)), worker.parts, firm.parts, outcome):
         for count, own in zip(counts, kept, strict=True):
             count.add(workers, firms, values, own)
     return list(map(_Count.result, counts, steps))

@@ -10,7 +10,7 @@ from akmboot.columns.encode import label_of
 from akmboot.errors import suggest
 from akmboot.panel.panel import Panel, Panels
 from akmboot.read.wanted import Columns
-from akmboot.runtime.runtime import Runtime
+from akmboot.runtime.messages import Messages
 from akmboot.spec.labels import FROM_SAMPLE
 from akmboot.spec.schema import Config
 
@@ -24,7 +24,7 @@ def _meanings(written: str) -> list[Any]:
     return found
 
 
-def doubt_label_names(config: Config, columns: Columns, runtime: Runtime) -> None:
+def doubt_label_names(config: Config, columns: Columns, messages: Messages) -> None:
     """Warns of each label for something that the run does not have."""
     labels, of_data = config.labels, [*columns.source, *columns.derive, *config.data.spell_columns, *FROM_SAMPLE]
     known = {
@@ -39,10 +39,10 @@ def doubt_label_names(config: Config, columns: Columns, runtime: Runtime) -> Non
     for key, names in known.items():
         for name in (name for name in getattr(labels, key) if name not in names):
             why = "no group or level is a value of such a column" if key == "values" else "the run uses no such name"
-            runtime.warn(f"labels.{key}.{name} is ignored, because {why}. {suggest(name, names, '')}".strip())
+            messages.warn(f"labels.{key}.{name} is ignored, because {why}. {suggest(name, names, '')}".strip())
 
 
-def with_value_labels(panels: Panels, config: Config, runtime: Runtime) -> Panels:
+def with_value_labels(panels: Panels, config: Config, messages: Messages) -> Panels:
     """Returns the panels with the config's value labels over the files'. Formulas have seen the files' alone."""
     every = [*panels.of_model.values(), *filter(None, [panels.prepared])]
     merged = dict(every[0].origin.value_labels)
@@ -54,7 +54,7 @@ def with_value_labels(panels: Panels, config: Config, runtime: Runtime) -> Panel
             found = {own: code_of[key] for own in values for key in keys[own] if key in code_of}
             merged[name] = merged.get(name, {}) | {own: given[code] for own, code in found.items()}
             if (unused := set(given) - set(found.values())) and any(own not in merged[name] for own in values):
-                runtime.warn(
+                messages.warn(
                     f"labels.values.{name} has a label for {min(unused)}, which is not in the data, and none for "
                     "some value that is. Check how the column is coded."
                 )

@@ -14,7 +14,7 @@ from akmboot.columns.table import TEXT
 from akmboot.kernels.jit import Flags, Floats, Ints, kernel
 from akmboot.kernels.segments import read_only, take
 from akmboot.runtime.parts import Computed, Parts
-from akmboot.runtime.threads import each, for_each
+from akmboot.runtime.threads import fetched, for_each
 
 UNKNOWN = (
     r"(?i)^\W*(n/?a|nan|null|none|missing( \w+)?|unknown( \w+)?|not (known|available|applicable|stated|reported)"
@@ -90,7 +90,7 @@ def _rows_of(
 def _rows_by_code(codes: StoredCodes, chosen: Sequence[Flags]) -> Ints:
     """Returns how many of the chosen rows each code has."""
     counts = np.zeros(codes.count + 1, np.int32)
-    for part, rows in zip(codes.parts, each(chosen), strict=True):
+    for part, rows in zip(codes.parts, fetched(chosen), strict=True):
         _count_rows(read_only(part), read_only(rows), counts)
     return counts[:-1]
 

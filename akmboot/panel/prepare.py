@@ -30,8 +30,10 @@ from akmboot.panel.steps import (
 )
 from akmboot.read.read import file_digests, read_table
 from akmboot.read.wanted import Columns
+from akmboot.runtime.memory import Memory
+from akmboot.runtime.messages import Messages
 from akmboot.runtime.parts import Computed
-from akmboot.runtime.runtime import Runtime
+from akmboot.runtime.work import Work
 from akmboot.spec.schema import Config
 
 _BYTES_FOR_A_HASHED_VALUE = 170
@@ -63,26 +65,26 @@ def _memory_for_reading(frame: Frame, codes: dict[tuple[str, ...], StoredCodes])
     return _BYTES_FOR_A_HASHED_VALUE * max(hashed, default=0), stored
 
 
-def load_panels(config: Config, in_memory: Any, runtime: Runtime) -> Panels:
+def load_panels(config: Config, in_memory: Any, work: Work, memory: Memory) -> Panels:
     """Reads and prepares the data once, and returns each model's view of them."""
     columns = Columns.of(config)
     for key, name in columns.from_outcome.items():
-        runtime.warn(
+        work.messages.warn(
             f"{key} uses '{name}', which is the outcome or has a source in common with it. The correction takes such a "
             "column to be independent of the outcome's errors. If it is not, the corrected moments are still biased."
         )
-    doubt_label_names(config, columns, runtime)
-    return with_value_labels(_load_or_reuse(config, columns, in_memory, runtime), config, runtime)
+    doubt_label_names(config, columns, work.messages)
+    return with_value_labels(_load_or_reuse(config, columns, in_memory, work, memory), config, work.messages)
 
 
-def _load_or_reuse(config: Config, columns: Columns, in_memory: Any, runtime: Runtime) -> Panels:
+def _load_or_reuse(config: Config, columns: Columns, in_memory: Any, work: Work, memory: Memory) -> Panels:
     later = {name: Columns.of(own).later if config.models else columns.later for name, own in config.by_model.items()}
-    if in_memory is not None or runtime.checkpoints is None:
-        return _load(config, columns, later, in_memory, runtime)
+    if in_memory is not None or work.checkpoints is None:
+        return _load(config, columns, later, in_memory, work.messages, memory)
     before = file_digests(config.data)
 
     def load() -> Panels:
-        panels = _load(config, columns, later, None, runtime)
+        panels = _load(config, columns, later, None, work.messages, memory)
         files = next(iter(panels.of_model.values())).origin.fingerprint["files"]
         if [file["sha256"] for file in files] != [file["sha256"] for file in before]:
             raise DataError("The data changed while they were being read.", "Run again once they are written.")
@@ -95,21 +97,23 @@ def _load_or_reuse(config: Config, columns: Columns, in_memory: Any, runtime: Ru
     conditions = {name: model.where for name, model in config.models.items()}, config.joins_models
     is_counted = bool(config.models) and config.disclosure.suppresses
     checked = config.disclosure.round_counts, is_counted, bool(config.checks and config.checks.event_study)
-    return runtime.kept("read", (before, roles, uses, columns.written_back, formulas, conditions, checked), load)
+    return work.kept("read", (before, roles, uses, columns.written_back, formulas, conditions, checked), load)
 
 
-def load_panel(config: Config, in_memory: Any, runtime: Runtime) -> Panel:
+def load_panel(config: Config, in_memory: Any, work: Work, memory: Memory) -> Panel:
     """Returns the first model's."""
-    return load_panels(config, in_memory, runtime).of_model[config.model_names[0]]
+    return load_panels(config, in_memory, work, memory).of_model[config.model_names[0]]
 
 
-def _load(config: Config, columns: Columns, later: dict[str, list[str]], in_memory: Any, runtime: Runtime) -> Panels:
+def _load(
+    config: Config, columns: Columns, later: dict[str, list[str]], in_memory: Any, messages: Messages, memory: Memory
+) -> Panels:
     """`later` has the columns that each model's later stages use."""
     data = config.data
-    table, spell_start = read_table(columns, data, in_memory, runtime), None
+    table, spell_start = read_table(columns, data, in_memory, memory, messages), None
     if data.spells:
-        table, spell_start = split_spells(table, columns, config, runtime)
-    doubts = Doubts(data.accept, runtime.note)
+        table, spell_start = split_spells(table, columns, config, messages)
+    doubts = Doubts(data.accept, messages.note)
     table = _derive(replace(table, identifying=frozenset(data.identifier_columns) - {*data.derive}), columns, doubts)
     doubt_columns(table, config, columns, {*columns.later}.union(*later.values()), doubts)
     frame, value_labels = table.frame, dict(table.value_labels)
@@ -122,12 +126,11 @@ def _load(config: Config, columns: Columns, later: dict[str, list[str]], in_memo
         codes[names], suspects[names] = _identify(table, names, doubts)
     if not data.firm:  # To the later stages, all rows of the one-way model are at one firm.
         codes[()] = StoredCodes(frame.store.keep(Computed(lambda rows: np.zeros(rows, np.int32), frame.lengths)), 1)
-    memory = _memory_for_reading(frame, codes)
     origin = Origin(
         table.fingerprint,
         value_labels,
         columns.confidential,
-        *memory,
+        *_memory_for_reading(frame, codes),
         spell_start,
         table.labels,
         table.periods,
@@ -154,24 +157,24 @@ def _load(config: Config, columns: Columns, later: dict[str, list[str]], in_memo
 
     stages = [as_read(config, columns.later).keeping("read", every_row)]
     if columns.where:
-        stages.append(apply_where(stages[-1], rows_meeting(columns.where, table, config, runtime)))
+        stages.append(apply_where(stages[-1], rows_meeting(columns.where, table, config, messages)))
     before_main_job = stages[-1]
     if data.spells:
-        doubt_overlaps(stages[-1], frame, config, runtime)
+        doubt_overlaps(stages[-1], frame, config, messages)
     if data.main_job:
-        stages.append(keep_main_jobs(stages[-1], frame, config, columns, runtime))
+        stages.append(keep_main_jobs(stages[-1], frame, config, columns, messages))
     if columns.drop_workers_where:
-        stages.append(drop_workers(stages[-1], table, columns.drop_workers_where, config, runtime))
-    prepared, found = add_row_formulas(stages[-1], table, config, columns, runtime), {}
+        stages.append(drop_workers(stages[-1], table, columns.drop_workers_where, config, messages))
+    prepared, found = add_row_formulas(stages[-1], table, config, columns, messages), {}
     for name, own in config.by_model.items():
         panel = as_read(own, later[name]) if config.models else prepared
         if (own.data.worker, own.data.firm, own.data.outcome) == (data.worker, data.firm, data.outcome):
             panel = replace(panel, usable=prepared.usable, steps=prepared.steps)
         for stage in stages[len(panel.steps) :]:  # The same steps, with the model's own identifiers and outcome.
             panel = panel.keeping(stage.steps[-1].step, stage.usable)
-        with runtime.in_model(config.label_of(name)):
+        with messages.about(config.label_of(name)):
             if name in columns.model_where:
-                panel = keep_model_rows(panel, table, columns.model_where[name], config, runtime)
-            found[name] = keep_complete_rows(panel, frame, own, runtime)
+                panel = keep_model_rows(panel, table, columns.model_where[name], config, messages)
+            found[name] = keep_complete_rows(panel, frame, own, messages)
             doubt_rows(found[name], before_main_job, table, suspects, own, columns, doubts)
     return Panels(found, prepared if config.joins_models else None)

@@ -20,8 +20,8 @@ from akmboot.panel.panel import Panel
 from akmboot.panel.spell_days import EARLIEST, LATEST, placeholder_days
 from akmboot.panel.steps import rows_meeting
 from akmboot.read.wanted import Columns, folded
+from akmboot.runtime.messages import Messages
 from akmboot.runtime.parts import Computed
-from akmboot.runtime.runtime import Runtime
 from akmboot.runtime.threads import for_each
 from akmboot.spec.schema import Config, Spells
 
@@ -107,7 +107,7 @@ def _split(
     return first_row, columns, {name: int(np.count_nonzero(has_it & meets)) for name, has_it in faults.items()}
 
 
-def _report(counts: dict[str, int], read: int, by_year: Frame, config: Config, runtime: Runtime) -> None:
+def _report(counts: dict[str, int], read: int, by_year: Frame, config: Config, messages: Messages) -> None:
     rounded, spells, n_open = config.disclosure.rounded, config.data.spells, counts.pop("open")
     assert spells is not None
     if n_open and spells.until is None:
@@ -119,26 +119,26 @@ def _report(counts: dict[str, int], read: int, by_year: Frame, config: Config, r
     if by_year.height == 0:
         raise DataError(f"No spell is left ({listed}).", "Check data.spells.start and end.")
     if listed:
-        runtime.note(f"Spells dropped: {rounded(sum(counts.values())):,} ({listed}).")
+        messages.note(f"Spells dropped: {rounded(sum(counts.values())):,} ({listed}).")
     running = f" {rounded(n_open):,} have no end, and are taken to run until {spells.until}." * bool(n_open)
     years = by_year.distinct(config.data.spell_columns[0]).sort()
-    runtime.note(
+    messages.note(
         f"{rounded(read):,} spells give {rounded(by_year.height):,} rows, from {years[0]} to {years[-1]}.{running}"
     )
 
 
-def split_spells(table: Table, columns: Columns, config: Config, runtime: Runtime) -> tuple[Table, Longs]:
+def split_spells(table: Table, columns: Columns, config: Config, messages: Messages) -> tuple[Table, Longs]:
     """Returns the table with a row for each spell and year, and where each spell's rows start in it."""
-    doubts = Doubts(config.data.accept, runtime.note)
+    doubts = Doubts(config.data.accept, messages.note)
     spells, period, table = config.data.spells, config.data.period, _with_days(table, columns, doubts)
     assert spells is not None and period is not None
     for name in (name for name in config.data.spell_columns if folded(name) in table.header):
-        runtime.note(f"data.spells makes the column '{name}', so the data's own column of that name is not used.")
+        messages.note(f"data.spells makes the column '{name}', so the data's own column of that name is not used.")
     frame, store = table.frame, table.frame.store
     kept = [name for name in frame.columns if name not in (_FIRST, _LAST, *config.data.spell_columns)]
 
     condition = columns.spells.get("where")
-    wanted = rows_meeting(condition, table, config, runtime) if condition else np.ones(frame.height, np.bool_)
+    wanted = rows_meeting(condition, table, config, messages) if condition else np.ones(frame.height, np.bool_)
     if not wanted.any():
         raise DataError("No spell meets data.spells.where.", "Check the condition against the data's values and units.")
     meets, days = split(wanted, frame.edges), (frame.parts[_FIRST], frame.parts[_LAST])
@@ -158,7 +158,7 @@ def split_spells(table: Table, columns: Columns, config: Config, runtime: Runtim
         for name, own in parts[0].parts.items()
     }
     by_year = Frame(tuple(first_row[list(frame.edges)].tolist()), joined, store).without_empty_parts()
-    _report(counts, int(np.count_nonzero(wanted)), by_year, config, runtime)
+    _report(counts, int(np.count_nonzero(wanted)), by_year, config, messages)
 
     def of_kept(facts: dict[str, Any]) -> dict[str, Any]:
         return {name: fact for name, fact in facts.items() if name in kept}
@@ -185,7 +185,7 @@ def spell_of(first_row: Longs, rows: Longs) -> Longs:
     return np.searchsorted(first_row, rows, "right") - 1
 
 
-def doubt_overlaps(panel: Panel, frame: Frame, config: Config, runtime: Runtime) -> None:
+def doubt_overlaps(panel: Panel, frame: Frame, config: Config, messages: Messages) -> None:
     """Counts the spells of one job that share days, and stops if each seems to end on the day that the next starts.
 
     Jobs at different firms may well run side by side. Rows that fail `data.where` count too, since a sum in
@@ -204,14 +204,14 @@ def doubt_overlaps(panel: Panel, frame: Frame, config: Config, runtime: Runtime)
     is_new_spell = np.diff(spell_of(panel.origin.spell_start, rows)[order]) != 0
     following = np.count_nonzero(is_new_spell & (shared >= 0))
     if np.count_nonzero(shared == 1) > max(following / 2, _FEW_SHARED_DAYS):
-        Doubts(config.data.accept, runtime.note).stop(
+        Doubts(config.data.accept, messages.note).stop(
             "shared_days",
             "Most spells that follow another of the same job start on the day on which that one ends, so the day "
             "would count twice.",
             "If the end is the first day after the spell, subtract 1 from it in data.spells.end.",
         )
     if count := np.count_nonzero(shared > 0):
-        runtime.note(
+        messages.note(
             f"Rows that overlap an earlier spell of the same worker at the same firm: "
             f"{config.disclosure.rounded(count):,}. Each counts all of its days. If they are repeats or bonus "
             "payments, leave them out with data.spells.where."

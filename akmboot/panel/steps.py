@@ -18,19 +18,19 @@ from akmboot.panel.lookups import look_up_with
 from akmboot.panel.notes import doubt_ceilings, note_unknown
 from akmboot.panel.panel import Panel
 from akmboot.read.wanted import Columns
+from akmboot.runtime.messages import Messages
 from akmboot.runtime.parts import Computed, Parts, Stored
-from akmboot.runtime.runtime import Runtime
 from akmboot.runtime.threads import for_each
 from akmboot.spec.schema import Config
 
 _GLANCE = 100_000
 
 
-def rows_meeting(condition: Formula, table: Table, config: Config, runtime: Runtime) -> Flags:
-    verdict = condition.judge(table, Doubts(config.data.accept, runtime.note))
-    note_unknown(condition.key, config.disclosure, verdict.is_unknown, runtime)
+def rows_meeting(condition: Formula, table: Table, config: Config, messages: Messages) -> Flags:
+    verdict = condition.judge(table, Doubts(config.data.accept, messages.note))
+    note_unknown(condition.key, config.disclosure, verdict.is_unknown, messages)
     if verdict.holds.all():
-        runtime.note(f"Every row meets {condition.key}.")
+        messages.note(f"Every row meets {condition.key}.")
     return verdict.holds
 
 
@@ -45,7 +45,7 @@ def _workers_and_periods(panel: Panel, period: pl.Series) -> tuple[Codes, Codes]
     return panel.worker.whole(len(period)), encode([period])
 
 
-def keep_main_jobs(panel: Panel, frame: Frame, config: Config, columns: Columns, runtime: Runtime) -> Panel:
+def keep_main_jobs(panel: Panel, frame: Frame, config: Config, columns: Columns, messages: Messages) -> Panel:
     data, controls = config.data, config.controls
     assert data.period and data.main_job
     slot, drop = combine(*_workers_and_periods(panel, frame[data.period])), columns.drop_workers_where
@@ -60,36 +60,36 @@ def keep_main_jobs(panel: Panel, frame: Frame, config: Config, columns: Columns,
     if not (keep | anonymous).any():
         raise DataError("No row has a period, so data.main_job keeps none.", f"Check the column '{data.period}'.")
     if undated := np.count_nonzero(usable & ~anonymous & (slot.codes < 0)):
-        runtime.note(f"Rows dropped by data.main_job for a missing period: {config.disclosure.rounded(undated):,}.")
+        messages.note(f"Rows dropped by data.main_job for a missing period: {config.disclosure.rounded(undated):,}.")
     return panel.keeping("main_job", frame.kept(keep | anonymous))
 
 
-def _note_aggregates(formula: Formula, config: Config, runtime: Runtime) -> None:
+def _note_aggregates(formula: Formula, config: Config, messages: Messages) -> None:
     for call in formula.overall_aggregates:
-        runtime.note(
+        messages.note(
             f"In {formula.key}, {call} is over all workers together. For each worker's own, add "
             f"over (partition by {', '.join(config.data.worker)}); to keep it as it is, add over ()."
         )
 
 
-def drop_workers(panel: Panel, table: Table, formula: Formula, config: Config, runtime: Runtime) -> Panel:
+def drop_workers(panel: Panel, table: Table, formula: Formula, config: Config, messages: Messages) -> Panel:
     """The condition sees only the rows that are left, so a window function compares main jobs."""
-    _note_aggregates(formula, config, runtime)
+    _note_aggregates(formula, config, messages)
     usable, worker = panel.whole(panel.usable), panel.whole(panel.worker.parts)
     rows = np.flatnonzero(usable)
-    meeting = rows[rows_meeting(formula, table.part(rows, formula.columns), config, runtime)]
+    meeting = rows[rows_meeting(formula, table.part(rows, formula.columns), config, messages)]
     dropped = np.zeros(panel.worker.count + 1, np.bool_)
     dropped[worker[meeting]] = True
     dropped[-1] = False  # Rows with no worker are nobody's history.
     if not dropped.any():
-        runtime.note("data.drop_workers_where drops no worker.")
+        messages.note("data.drop_workers_where drops no worker.")
     panel = panel.keeping("drop_workers_where", panel.frame.kept(usable & ~dropped[worker]))
     if panel.steps[-1].rows == 0:
         raise DataError("data.drop_workers_where drops every worker.", "Check the condition against the data's units.")
     return panel
 
 
-def add_row_formulas(panel: Panel, table: Table, config: Config, columns: Columns, runtime: Runtime) -> Panel:
+def add_row_formulas(panel: Panel, table: Table, config: Config, columns: Columns, messages: Messages) -> Panel:
     """Adds a column for each `where` and `at` of the relations. Like `drop_workers_where`, they see the rows left.
 
     A condition is null where a missing value leaves it unknown.
@@ -97,16 +97,16 @@ def add_row_formulas(panel: Panel, table: Table, config: Config, columns: Column
     if not columns.by_row:
         return panel
     rows, found = np.flatnonzero(usable := panel.whole(panel.usable)), []
-    doubts = Doubts(config.data.accept, runtime.note)
+    doubts = Doubts(config.data.accept, messages.note)
     for declared, formula in columns.by_row.items():
         origins = columns.origins(formula.columns)
-        _note_aggregates(formula, config, runtime)
+        _note_aggregates(formula, config, messages)
         part = table.part(rows, list(dict.fromkeys([*formula.columns, *filter(None, [declared.replaces])])))
         if declared.replaces is None:
             verdict = formula.judge(part, doubts)
             values = pl.Series(verdict.holds).scatter(np.flatnonzero(verdict.is_unknown), None)
             if verdict.holds.all():
-                runtime.note(f"Every row meets {formula.key}.")
+                messages.note(f"Every row meets {formula.key}.")
         else:
             is_further = any((declared.replaces,) in own.data.effects.values() for own in config.by_model.values())
             values = look_up_with(formula, origins, declared.replaces, is_further, part, doubts)
@@ -118,7 +118,7 @@ def add_row_formulas(panel: Panel, table: Table, config: Config, columns: Column
     return replace(panel, frame=panel.frame.with_columns(*found))
 
 
-def _drop_missing(panel: Panel, frame: Frame, config: Config, runtime: Runtime) -> Panel:
+def _drop_missing(panel: Panel, frame: Frame, config: Config, messages: Messages) -> Panel:
     data, controls = config.data, config.controls
     numeric = (data.outcome, *filter(None, [data.weight]), *controls.number_columns)
     names = list(dict.fromkeys((*data.identifier_columns, *numeric, *controls.label_columns, *config.cluster_columns)))
@@ -153,7 +153,7 @@ def _drop_missing(panel: Panel, frame: Frame, config: Config, runtime: Runtime) 
         if missing[name] and name not in (*data.worker, *data.firm)
     ]
     hint = f" To make that a level of its own, derive a column like coalesce({further[0]}, -1)." if further else ""
-    runtime.note(f"Rows dropped for a missing or infinite value: {dropped:,} ({', '.join(counts)}).{hint}")
+    messages.note(f"Rows dropped for a missing or infinite value: {dropped:,} ({', '.join(counts)}).{hint}")
     return panel
 
 
@@ -167,35 +167,35 @@ def _check_weights(panel: Panel, name: str | None) -> None:
         )
 
 
-def keep_model_rows(panel: Panel, table: Table, formula: Formula, config: Config, runtime: Runtime) -> Panel:
+def keep_model_rows(panel: Panel, table: Table, formula: Formula, config: Config, messages: Messages) -> Panel:
     """Like `drop_workers_where`, a model's condition sees only the rows that are left."""
-    _note_aggregates(formula, config, runtime)
+    _note_aggregates(formula, config, messages)
     if panel.steps[-1].rows == panel.frame.height:
-        kept = rows_meeting(formula, table, config, runtime)
+        kept = rows_meeting(formula, table, config, messages)
     else:
         kept = panel.whole(panel.usable).copy()
-        kept[kept] = rows_meeting(formula, table.part(np.flatnonzero(kept), formula.columns), config, runtime)
+        kept[kept] = rows_meeting(formula, table.part(np.flatnonzero(kept), formula.columns), config, messages)
     panel = panel.keeping("model", panel.frame.kept(kept))
     if panel.steps[-1].rows == 0:
         raise DataError(f"No row meets {formula.key}.", "Check the condition against the data's values and units.")
     return panel
 
 
-def keep_complete_rows(panel: Panel, frame: Frame, config: Config, runtime: Runtime) -> Panel:
-    data, panel = config.data, _drop_missing(panel, frame, config, runtime)
+def keep_complete_rows(panel: Panel, frame: Frame, config: Config, messages: Messages) -> Panel:
+    data, panel = config.data, _drop_missing(panel, frame, config, messages)
     _check_weights(panel, data.weight)
     doubt_ceilings(
         data.outcome,
         panel.glance(panel.outcome, _GLANCE),
         panel.glance(frame.parts[data.period], _GLANCE) if data.period else None,
-        runtime,
+        messages,
     )
     if (
         data.period
         and not data.main_job
         and (repeats := count_repeats(*_workers_and_periods(panel, frame[data.period]), panel.whole(panel.usable)))
     ):
-        runtime.note(
+        messages.note(
             f"Worker-periods with more than one row: {config.disclosure.rounded(repeats):,}. "
             "All are kept; data.main_job would keep one of each."
         )

@@ -27,7 +27,9 @@ from akmboot.read.search import find_files
 from akmboot.read.stack import Stack, merge_labels, merge_periods
 from akmboot.read.tidy import tidied
 from akmboot.read.wanted import Columns, folded
-from akmboot.runtime.runtime import Runtime
+from akmboot.runtime.memory import Memory
+from akmboot.runtime.messages import Messages
+from akmboot.runtime.threads import both
 from akmboot.spec.schema import Data, FileOptions
 
 _BYTES_TO_READ_A_CELL = 8
@@ -44,16 +46,16 @@ def reading_files() -> Iterator[None]:
         raise DataError(f"Cannot read the data: {error}.", "Check the path and its permissions.") from None
 
 
-def _check_size(rows: int, columns: Columns, runtime: Runtime) -> None:
-    if runtime.store.scratch is None:
-        runtime.require_memory(
+def _check_size(rows: int, columns: Columns, memory: Memory) -> None:
+    if memory.store.scratch is None:
+        memory.require(
             rows * (len(columns.source) + 2) * _BYTES_TO_READ_A_CELL,
             f"Reading about {rows:,} rows of {len(columns.source)} columns",
             "set compute.scratch to a folder on a local disk",
         )
 
 
-def _check_alike(sources: Sequence[Source], data: Data, runtime: Runtime) -> None:
+def _check_alike(sources: Sequence[Source], data: Data, messages: Messages) -> None:
     first = sources[0]
     for source in sources:
         differences = [key for key in ("separator", "columns") if source.detected.get(key) != first.detected.get(key)]
@@ -61,10 +63,10 @@ def _check_alike(sources: Sequence[Source], data: Data, runtime: Runtime) -> Non
             what = differences[0] if type(source) is type(first) else "format"
             raise DataError(f"{first.path} and {source.path} differ in their {what}.", "Save all files alike.")
         if data.skip_rows is None and (skipped := source.detected.get("skip_rows")):
-            runtime.note(f"{source.path}: the table starts on line {skipped + 1}.")
+            messages.note(f"{source.path}: the table starts on line {skipped + 1}.")
     for key in (option.name for option in fields(FileOptions)):
         if getattr(data, key) is not None and key not in (*_FOR_EVERY_FORMAT, *first.keys):
-            runtime.warn(f"data.{key} is ignored, because files like {first.path.name} do not need it.")
+            messages.warn(f"data.{key} is ignored, because files like {first.path.name} do not need it.")
 
 
 def _places(source: Source, columns: Columns, data: Data) -> dict[str, int]:
@@ -94,10 +96,10 @@ def _pieces(source: Source, places: dict[str, int], data: Data) -> Iterator[dict
 
 
 def _stacked(
-    sources: Sequence[Source], places: Sequence[dict[str, int]], data: Data, runtime: Runtime
+    sources: Sequence[Source], places: Sequence[dict[str, int]], data: Data, memory: Memory
 ) -> tuple[dict[str, Stack], list[int], list[int]]:
     """Returns each column's pieces, the rows at which the pieces start and end, and each file's number of rows."""
-    stacks, edges, heights = {name: Stack(runtime.store) for name in places[0]}, [0], []
+    stacks, edges, heights = {name: Stack(memory.store) for name in places[0]}, [0], []
     for source, found in zip(sources, places, strict=True):
         before = edges[-1]
         for piece in _pieces(source, found, data):
@@ -182,15 +184,15 @@ def _with_types(
     )
 
 
-def _read_sources(sources: Sequence[Source], columns: Columns, data: Data, runtime: Runtime) -> Table:
+def _read_sources(sources: Sequence[Source], columns: Columns, data: Data, memory: Memory, messages: Messages) -> Table:
     places = [_places(source, columns, data) for source in sources]
-    _check_size(sum(source.rows for source in sources), columns, runtime)
+    _check_size(sum(source.rows for source in sources), columns, memory)
     for source, found in zip(sources, places, strict=True):
         source.keeps_blanks = [found[name] for name in columns.written_back.intersection(found)]
-    stacks, edges, heights = _stacked(sources, places, data, runtime)
+    stacks, edges, heights = _stacked(sources, places, data, memory)
     starts = list(zip(sources, accumulate(heights, initial=0), strict=False))
     table = Table(
-        Frame(tuple(edges), {}, runtime.store),
+        Frame(tuple(edges), {}, memory.store),
         partial(_locate, sources, heights),
         header=frozenset(folded(name) for source in sources for name in source.names),
         file_starts={str(source.path): start for source, start in starts},
@@ -211,11 +213,11 @@ def _read_sources(sources: Sequence[Source], columns: Columns, data: Data, runti
         _add_description(table, name, in_files)
     for source, height in zip(sources, heights, strict=True):
         for note in source.notes:
-            runtime.note(note)
+            messages.note(note)
         if height == 0 and any(heights):
-            runtime.note(f"{source.path} has no rows.")
+            messages.note(f"{source.path} has no rows.")
     _refuse_wrong_letters(sources, columns)
-    _doubt_sheets(sources, table.frame, is_number, columns, Doubts(data.accept, runtime.note))
+    _doubt_sheets(sources, table.frame, is_number, columns, Doubts(data.accept, messages.note))
     return _with_types(table, sources[0], from_text, is_number, columns, data)
 
 
@@ -238,13 +240,13 @@ def _refuse_copies(sources: Sequence[Source], digests: Sequence[dict[str, Any]])
             raise DataError(f"{source.path} is a copy of {first}, so its rows would count twice.", "Leave one out.")
 
 
-def _from_files(columns: Columns, data: Data, runtime: Runtime) -> Table:
+def _from_files(columns: Columns, data: Data, memory: Memory, messages: Messages) -> Table:
     with reading_files():
         files = _input_files(data)
         sources = [open_file(file, data, list(columns.source)) for file in files]
-        _check_alike(sources, data, runtime)
-        table, digests = runtime.both(
-            lambda: _read_sources(sources, columns, data, runtime), lambda: [digest(file) for file in files]
+        _check_alike(sources, data, messages)
+        table, digests = both(
+            lambda: _read_sources(sources, columns, data, memory, messages), lambda: [digest(file) for file in files]
         )
     _refuse_copies(sources, digests)
     table.fingerprint["files"] = [found | source.detected for found, source in zip(digests, sources, strict=True)]
@@ -277,7 +279,7 @@ class WithLabels(NamedTuple):
     value_labels: dict[str, dict[Any, str]]
 
 
-def _from_memory(columns: Columns, table: Any, data: Data, runtime: Runtime) -> Table:
+def _from_memory(columns: Columns, table: Any, data: Data, memory: Memory, messages: Messages) -> Table:
     table, value_labels = table if isinstance(table, WithLabels) else (table, {})
     if isinstance(table, pl.DataFrame | pl.LazyFrame):
         places = columns.find(names := table.collect_schema().names(), "the table")
@@ -294,7 +296,7 @@ def _from_memory(columns: Columns, table: Any, data: Data, runtime: Runtime) -> 
     hashes = frame.with_columns(pl.col(pl.Categorical).cast(pl.String)).hash_rows().to_numpy()
     fingerprint = {"table": {"sha256_of_row_hashes": hashlib.sha256(hashes.tobytes()).hexdigest()}}
     given = Table(
-        Frame.of(frame, runtime.store),
+        Frame.of(frame, memory.store),
         lambda row: f"row {row + 1:,} of the table",
         fingerprint,
         dict(value_labels),
@@ -304,13 +306,13 @@ def _from_memory(columns: Columns, table: Any, data: Data, runtime: Runtime) -> 
     return tidied(given, (), columns, data)
 
 
-def read_table(columns: Columns, data: Data, in_memory: Any, runtime: Runtime) -> Table:
+def read_table(columns: Columns, data: Data, in_memory: Any, memory: Memory, messages: Messages) -> Table:
     if in_memory is None:
-        table = _from_files(columns, data, runtime)
+        table = _from_files(columns, data, memory, messages)
     else:
-        table = _from_memory(columns, in_memory, data, runtime)
+        table = _from_memory(columns, in_memory, data, memory, messages)
     if table.frame.height == 0:
         raise DataError("The data have no rows.", "Check that data.path names the right file.")
     for name in sorted(columns.identifiers.intersection(table.frame.columns)):
-        doubt_digits(table.frame.parts[name], Doubts(data.accept, runtime.note))
+        doubt_digits(table.frame.parts[name], Doubts(data.accept, messages.note))
     return table

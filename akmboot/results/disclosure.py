@@ -14,7 +14,7 @@ from akmboot.kernels.jit import Flags, Ints
 from akmboot.kernels.segments import ones
 from akmboot.moments.rows import GroupedRows
 from akmboot.panel.panel import COUNTED
-from akmboot.runtime.runtime import Runtime
+from akmboot.runtime.messages import Messages
 from akmboot.sample.groups import find_groups
 from akmboot.sample.sample import Sample
 from akmboot.sample.sizes import Need, Sizes
@@ -65,7 +65,7 @@ def groups_pass(sample: Sample, groups: Codes, rules: Disclosure, among: Flags |
 
 
 def _warn_of_lone_groups(
-    sample: Sample, config: Config, table: MomentTable, hidden: Flags, cleared: Cleared, runtime: Runtime
+    sample: Sample, config: Config, table: MomentTable, hidden: Flags, cleared: Cleared, messages: Messages
 ) -> None:
     """A total is the whole sample's, or a group's in a grouping by some of the same columns."""
     keys = table.keys(config)
@@ -75,7 +75,7 @@ def _warn_of_lone_groups(
             totals = find_groups(sample, other.keys(config)).of(sample)
             lone = np.bincount(totals.codes[hidden_rows], minlength=totals.count) == 1
             if count := np.count_nonzero(lone & cleared.groups[other.name]):
-                runtime.warn(
+                messages.warn(
                     f"In {table.name}, lone suppressed groups can be recovered from the totals in {other.name}: "
                     f"{count:,}. Merge them with other groups."
                 )
@@ -202,7 +202,7 @@ def check_gap(sample: Sample, name: str, sets: Sequence[Flags], rules: Disclosur
         )
 
 
-def clear(sample: Sample, rows: Mapping[Relation, Flags], config: Config, runtime: Runtime) -> Cleared:
+def clear(sample: Sample, rows: Mapping[Relation, Flags], config: Config, messages: Messages) -> Cleared:
     """Returns what may be shown, given each relation's rows. A group in which a relation has none is never shown."""
     rules, hidden, groups, moments = config.disclosure, {}, {}, {}
     tables = {name: table for name, table in own_tables(config).items() if table.declared_as or rules.suppresses}
@@ -227,13 +227,13 @@ def clear(sample: Sample, rows: Mapping[Relation, Flags], config: Config, runtim
         name: int(each.sum()) for name, each in (hidden | ({} if controls is None else {"controls": ~controls})).items()
     }
     cleared, listed = Cleared(groups, moments, controls, counts), (f"{n:,} in {name}" for name, n in counts.items())
-    runtime.note(f"Suppressed by the disclosure rules: {', '.join(listed) or 'nothing'}.")
+    messages.note(f"Suppressed by the disclosure rules: {', '.join(listed) or 'nothing'}.")
     for name in hidden:
         if hidden[name].any():
-            _warn_of_lone_groups(sample, config, tables[name], hidden[name], cleared, runtime)
+            _warn_of_lone_groups(sample, config, tables[name], hidden[name], cleared, messages)
         has_own_variables = tables[name].declared_as or config.data.effects
         if has_own_variables and (count := np.count_nonzero(groups[name] & ~moments[name].all(axis=1))):
-            runtime.warn(
+            messages.warn(
                 f"In {name}, groups with empty moments because a variable or per singles out rows, workers or firms "
                 f"that fail the disclosure rules: {count:,}. Merge its rare values, or use larger groups."
             )

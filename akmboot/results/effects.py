@@ -11,7 +11,7 @@ from akmboot.inference.infer import Inferred
 from akmboot.kernels.jit import Ints
 from akmboot.kernels.segments import take
 from akmboot.panel.spells import spell_of
-from akmboot.runtime.runtime import Runtime
+from akmboot.runtime.work import Work
 from akmboot.sample.sample import Sample
 from akmboot.sample.sizes import Need, Sizes
 from akmboot.spec.analysis import free_name
@@ -55,7 +55,7 @@ def _one_for_each(
 
 
 def effect_tables(
-    model: Estimated, inferred: Inferred | None, correction: Correction, runtime: Runtime
+    model: Estimated, inferred: Inferred | None, correction: Correction, work: Work
 ) -> dict[str, pl.DataFrame]:
     sample, fit, data, more = model.sample, model.fit, model.config.data, inferred.effects if inferred else {}
     spells = sample.origin.spell_start
@@ -67,7 +67,7 @@ def effect_tables(
         **{f"{name}_effect": take(fit.effect(name), sample.row_level(name)) for name in sample.effects},
         controls=sample.outcome - fit.net_outcome(sample),
         residual=fit.residual(sample),
-        leverage=row_leverages(sample, fit.regression, correction, runtime),
+        leverage=row_leverages(sample, fit.regression, correction, work),
     )
     padded = {name: cells.gather(row_read) for name, cells in sample.origin.padded.items() if name in names}
     tables = {

@@ -11,7 +11,7 @@ from akmboot.inference.delta import Moved, intervals_of
 from akmboot.kernels.jit import Flags, Floats
 from akmboot.results.disclosure import Cleared, rounded
 from akmboot.results.wording import bounds_in
-from akmboot.runtime.runtime import Runtime
+from akmboot.runtime.messages import Messages
 from akmboot.sample.groups import group_values
 from akmboot.sample.sample import Sample
 from akmboot.spec.analysis import BOUND_COLUMN, SIZES, Gradient
@@ -105,7 +105,9 @@ def _allow_for_noise(points: Points, by_rule: list[Moved], robust_se: float, lev
     return dict(zip(_WITH_INFERENCE, map(float, (*vars(found).values(), total)), strict=True))
 
 
-def gradient_table(points: Mapping[str, list[Points]], noise: Noise, config: Config, runtime: Runtime) -> pl.DataFrame:
+def gradient_table(
+    points: Mapping[str, list[Points]], noise: Noise, config: Config, messages: Messages
+) -> pl.DataFrame:
     rows: list[dict[str, Any]] = []
     for name, gradient in config.own_gradients.items():
         names = {"gradient": name, "grouping": gradient.grouping, "moment": gradient.moment}
@@ -120,7 +122,7 @@ def gradient_table(points: Mapping[str, list[Points]], noise: Noise, config: Con
                 rows[-1] |= _allow_for_noise(some, noise[name], robust, config.inference.level)
             rows[-1] |= {BOUND_COLUMN: "either"} if some.is_biased else {}
             if rows[-1]["slope"] is None:
-                runtime.warn(
+                messages.warn(
                     f"gradients.{name} has no slope on {some.against}: {len(some.x):,} groups pass its filters, "
                     "and it needs three that are not all alike."
                 )

@@ -69,7 +69,7 @@ def describe_run(
             "where": config.models[name].where,
             **{key: used["data"][key] for key in _ROLES},
             **{key: used[key] for key in _SECTIONS},
-            "shares": runtime.shares.get(name, []),
+            "shares": runtime.work.shares.get(name, []),
             "diagnostics": {key: value for key, value in diagnostics[name].items() if key not in _OF_THE_RUN},
         }
     return describe(resolved, findings, runtime)
@@ -101,12 +101,12 @@ def describe(config: dict[str, Any], findings: dict[str, Any], runtime: Runtime)
             **{name: sys.modules[name].__version__ for name in _LIBRARIES},
         },
         **findings,
-        "warnings": runtime.warnings,
-        "notes": runtime.notes,
+        "warnings": runtime.messages.warnings,
+        "notes": runtime.messages.notes,
         "threads": runtime.threads,
-        "dask": runtime.workers and runtime.workers.describe(),
-        "scratch_mb": runtime.store.scratch and round(runtime.store.scratch.written / 1e6),
-        "reused": runtime.checkpoints and runtime.reused,
+        "dask": runtime.work.workers and runtime.work.workers.describe(),
+        "scratch_mb": runtime.memory.store.scratch and round(runtime.memory.store.scratch.written / 1e6),
+        "reused": runtime.work.checkpoints and runtime.work.reused,
         "stages": runtime.stages,
         "files": [],
     }

@@ -14,7 +14,7 @@ from akmboot.kernels.jit import Flags, Longs
 from akmboot.kernels.segments import spread
 from akmboot.results.disclosure import groups_pass, rounded, rows_pass
 from akmboot.results.wording import BOUNDS, SHARED_MOMENT
-from akmboot.runtime.runtime import Runtime
+from akmboot.runtime.messages import Messages
 from akmboot.sample.sample import Sample
 from akmboot.spec.analysis import BOUND_COLUMN
 from akmboot.spec.decomposition import decomposition_of
@@ -72,23 +72,23 @@ def _classes_pass(model: Estimated) -> tuple[Flags, Flags, bool]:
     )
 
 
-def stayer_tables(model: Estimated, whole: Estimates, runtime: Runtime) -> dict[str, pl.DataFrame]:
+def stayer_tables(model: Estimated, whole: Estimates, messages: Messages) -> dict[str, pl.DataFrame]:
     """Returns the whole sample's moments under both rules, and ĉ by the length of the match, if there is a ĉ."""
     if (stayers := model.covariance.stayers) is None:
         return {}
     marks = f" var_worker keeps that part, and is an upper bound. The column {BOUND_COLUMN} marks what follows from it."
     if not stayers.is_known:
-        runtime.note(f"No mover's match has two rows, so nothing shows how much a stayer's errors share.{marks}")
+        messages.note(f"No mover's match has two rows, so nothing shows how much a stayer's errors share.{marks}")
         return {}
     if not stayers.is_reliable:
-        runtime.warn(
+        messages.warn(
             f"Fewer than {LEAST_MATCHES} of the movers' matches have two rows, which is too few to show how much a "
             f"stayer's errors share.{marks * lacks_shared(model)} The values under like_movers are mostly noise, and "
             "so is the width that they add to intervals. If those rows are repeats, set data.main_job."
         )
     of_movers, of_stayers, is_shown = _classes_pass(model)
     if not is_shown:
-        runtime.warn("The table stayers is left out, as the rows behind it fail the disclosure rules.")
+        messages.warn("The table stayers is left out, as the rows behind it fail the disclosure rules.")
         return {}
     table, values, columns = own_tables(model.config)["decomposition"], whole.of_pairs, {}
     listed, variance = dict(decomposition_of(model.config).listed), table.moments["var_worker"]
@@ -101,7 +101,7 @@ def stayer_tables(model: Estimated, whole: Estimates, runtime: Runtime) -> dict[
     names = [str(a) if b == a + 1 else f"{a} to {b - 1}" for a, b in pairwise(LENGTHS)] + [f"{LENGTHS[-1]} or more"]
     (covariance, se, matches), counts = stayers.by_length.T, _stayers_by_length(model.sample)
     if (hidden := (counts > 0) & ~of_stayers).any() or ((matches > 0) & ~of_movers).any():
-        runtime.note("In stayers_by_length, the disclosure rules leave some values empty.")
+        messages.note("In stayers_by_length, the disclosure rules leave some values empty.")
         of_stayers &= not hidden.any()  # The sample table has their total.
     by_length = pl.DataFrame(
         {

@@ -20,7 +20,8 @@ from akmboot.results.disclosure import Cleared, rounded, rows_pass
 from akmboot.results.labels import control_labels, named, projection_labels
 from akmboot.results.stayers import find_bounds, lacks_shared, stayer_tables
 from akmboot.results.wording import bounds_in
-from akmboot.runtime.runtime import Runtime
+from akmboot.runtime.messages import Messages
+from akmboot.runtime.work import Work
 from akmboot.sample.groups import key_labels
 from akmboot.sample.sample import Sample
 from akmboot.spec.analysis import BOUND_COLUMN, COUNT_COLUMNS, INTERVAL_COLUMNS, MODEL_COLUMN, Split, free_name
@@ -80,27 +81,27 @@ def _moments_table(
     )
 
 
-def _warn_of_impossible(name: str, table: pl.DataFrame, runtime: Runtime) -> None:
+def _warn_of_impossible(name: str, table: pl.DataFrame, messages: Messages) -> None:
     moment, value = pl.col("moment"), pl.col("corrected")
     negative, beyond = table.select(
         negative=(moment.str.starts_with("var_") & (value < -1e-12)).sum(),
         beyond=(moment.str.starts_with("corr_") & (value.abs() > 1 + 1e-9)).sum(),
     ).row(0)
     if negative or beyond:
-        runtime.warn(
+        messages.warn(
             f"In {name}, corrected variances below 0: {negative:,}; correlations beyond 1 or -1: {beyond:,}. "
             "They are reported as they are: an unbiased estimate can leave the range where movers are few."
         )
 
 
 def _doubt_relation(
-    table: MomentTable, estimates: Estimates, shown: Flags, fits: Mapping[str, Fit], runtime: Runtime
+    table: MomentTable, estimates: Estimates, shown: Flags, fits: Mapping[str, Fit], messages: Messages
 ) -> None:
     """Gives the reason for a relation's empty values, and names the variables that rest on a normalization."""
     plugin, corrected = estimates.plugin[shown], estimates.corrected[shown]
     is_single = np.isnan(plugin[:, 0])
     if count := np.count_nonzero(is_single):
-        runtime.warn(
+        messages.warn(
             f"In {table.name}, groups with empty moments as they have one row, or one value of per: {count:,}."
         )
     if "r2" in table.reported:
@@ -115,7 +116,7 @@ def _doubt_relation(
         }
         for reason in (reason for reason, groups in reasons.items() if groups.any()):
             where = f"{np.count_nonzero(reasons[reason]):,} groups with " if table.grouping else ""
-            runtime.warn(f"{table.name} has {where}{reason}.")
+            messages.warn(f"{table.name} has {where}{reason}.")
 
     def is_moved(variable: Variable) -> bool:
         found = fits[variable.model or next(iter(fits))].normalization
@@ -123,10 +124,10 @@ def _doubt_relation(
 
     if table.grouping is None and (names := [name for name in table.relation.of if is_moved(table.variables[name])]):
         listed = ", ".join(name.removeprefix("variables.") for name in names)
-        runtime.warn(f"In relations.{table.declared_as}, the moments of {listed} rest on controls.normalization.")
+        messages.warn(f"In relations.{table.declared_as}, the moments of {listed} rest on controls.normalization.")
 
 
-def _warn_of_inflated(whole: Estimates, sample: Sample, is_weighted: bool, runtime: Runtime) -> None:
+def _warn_of_inflated(whole: Estimates, sample: Sample, is_weighted: bool, messages: Messages) -> None:
     """Parts exceed the outcome's variance only by offsetting each other, which points to a fault in the model."""
     variance = sample.steps[-1].outcome_var or 0.0
     if is_weighted:
@@ -135,7 +136,7 @@ def _warn_of_inflated(whole: Estimates, sample: Sample, is_weighted: bool, runti
     values = dict(zip(whole.names, np.where(np.isnan(whole.corrected), whole.plugin, whole.corrected)[0], strict=True))
     ratios = {name: values[name] / variance for name in ("var_y", *(f"var_{name}" for name in sample.effects))}
     if inflated := [f"{name} is {ratio:,.1f} times" for name, ratio in ratios.items() if ratio > _INFLATED]:
-        runtime.warn(
+        messages.warn(
             f"CHECK THE MODEL BEFORE USING THESE RESULTS: {' and '.join(inflated)} the outcome's own variance. "
             "Usually a control is collinear, or nearly so, with the effects, as age is with years; or movers are few."
         )
@@ -190,33 +191,35 @@ def differences_table(
     return {"differences": rounded(pl.concat(parts, how="diagonal"), config.disclosure)} if parts else {}
 
 
-def gaps_table(lines: list[dict[str, Any]], config: Config, runtime: Runtime) -> dict[str, pl.DataFrame]:
+def gaps_table(lines: list[dict[str, Any]], config: Config, messages: Messages) -> dict[str, pl.DataFrame]:
     """Returns the table by its name, if it has any lines."""
     if not lines:
         return {}
     if (table := pl.DataFrame(lines).fill_nan(None))["se"].has_nulls():
-        runtime.warn("In gaps, some parts have no standard error, as its estimated square is negative. Movers are few.")
+        messages.warn(
+            "In gaps, some parts have no standard error, as its estimated square is negative. Movers are few."
+        )
     return {"gaps": rounded(table, config.disclosure)}
 
 
-def _comparisons_table(model: Estimated, runtime: Runtime) -> pl.DataFrame:
+def _comparisons_table(model: Estimated, work: Work) -> pl.DataFrame:
     """An estimator that does not apply to this model, or whose rows may not be shown, gets empty values."""
     sample, rules, parts = model.sample, model.config.disclosure, []
     for name in model.config.comparisons:
         values, counts = np.full(len(HEADLINE_MOMENTS), np.nan), dict.fromkeys(COUNT_COLUMNS[:3])
         try:
-            found = compare_estimator(name, model, runtime)
+            found = compare_estimator(name, model, work)
             if not rows_pass(sample, found.rows, rules):
                 raise DataError("Its rows fail the disclosure rules.", "Use a larger sample.")
         except (ConfigError, DataError) as error:
-            runtime.warn(f"In comparisons, {name} is empty. {error}")
+            work.messages.warn(f"In comparisons, {name} is empty. {error}")
         else:
             distinct = (
                 np.count_nonzero(np.bincount(codes[found.rows])) for codes in (sample.row_worker(), sample.row_firm())
             )
             values, counts = found.values, dict(zip(counts, map(int, (found.rows.sum(), *distinct)), strict=True))
             if np.isnan(values).any():
-                runtime.warn(f"In comparisons, {name} has empty values, because what it finds fits no AKM model.")
+                work.messages.warn(f"In comparisons, {name} has empty values, because what it finds fits no AKM model.")
         columns = {"estimator": name, "moment": HEADLINE_MOMENTS, "estimate": values, **counts}
         parts.append(pl.DataFrame(columns, schema_overrides=dict.fromkeys(counts, pl.Int64)).fill_nan(None))
     return rounded(pl.concat(parts), rules)
@@ -236,21 +239,21 @@ def stacked_by_name(by_model: Mapping[str | None, Mapping[str, pl.DataFrame]]) -
 
 
 def model_tables(
-    model: Estimated, corrected: Corrected, inferred: Inferred | None, cleared: Cleared, runtime: Runtime
+    model: Estimated, corrected: Corrected, inferred: Inferred | None, cleared: Cleared, work: Work
 ) -> dict[str, pl.DataFrame]:
     """Returns one model's tables, by file name."""
     sample, config = model.sample, model.config
-    _warn_of_inflated(corrected.whole, sample, config.data.weight is not None, runtime)
+    _warn_of_inflated(corrected.whole, sample, config.data.weight is not None, work.messages)
     tables = {
         "sample": sample_table(sample, config),
         "controls": rounded(_controls_table(model, cleared), config.disclosure),
-        **moments_tables(sample, {ONLY_MODEL: model}, corrected, inferred, cleared, config, runtime),
-        **stayer_tables(model, corrected.whole, runtime),
+        **moments_tables(sample, {ONLY_MODEL: model}, corrected, inferred, cleared, config, work.messages),
+        **stayer_tables(model, corrected.whole, work.messages),
     }
     if inferred:
         tables |= differences_table(inferred, {None: (tables, cleared)}, config)
         tables |= _inference_tables(inferred, sample, config)
-    return tables | ({"comparisons": _comparisons_table(model, runtime)} if config.comparisons else {})
+    return tables | ({"comparisons": _comparisons_table(model, work)} if config.comparisons else {})
 
 
 def moments_tables(
@@ -260,7 +263,7 @@ def moments_tables(
     inferred: Inferred | None,
     cleared: Cleared,
     config: Config,
-    runtime: Runtime,
+    messages: Messages,
 ) -> dict[str, pl.DataFrame]:
     """Returns the config's own tables of moments, by file name."""
     tables, fits = {}, {name: own.fit for name, own in models.items()}
@@ -271,14 +274,14 @@ def moments_tables(
         keys = [named(key, names) if names else key for key, names in zip(estimates.keys, labels, strict=True)]
         for key, column in zip(splits, keys, strict=True):
             if isinstance(key, Split) and key.bins and column.drop_nulls().n_unique() == 1 and not declared.declared_as:
-                runtime.warn(
+                messages.warn(
                     f"In groups.{declared.grouping}, all rows fall in one bin of {key.name}. Check the edges' units."
                 )
         table = _moments_table(
             estimates, inferred, keys, find_bounds(declared, estimates, lacking), name, cleared, config
         )
-        _warn_of_impossible(name, table, runtime)
+        _warn_of_impossible(name, table, messages)
         if declared.declared_as:
-            _doubt_relation(declared, estimates, cleared.groups[name], fits, runtime)
+            _doubt_relation(declared, estimates, cleared.groups[name], fits, messages)
         tables[name] = rounded(table, config.disclosure, len(keys))
     return tables

@@ -1,12 +1,13 @@
 """A folder of saved work. It is only a cache: whatever is missing, damaged or from another version is done again.
 
 A file is a line of JSON that says what it is, and then a record for each stored part and one for the value. A record
-is a line that describes it, its bytes, and a checksum. The file gets its name only once it is whole. Names are
+is a line that gives its sizes, its bytes, and a checksum. The file gets its name only once it is whole. Names are
 fingerprints, so runs can share a folder without a lock.
 """
 
 import json
 import os
+import pickle
 import secrets
 import time
 from collections.abc import Callable
@@ -20,9 +21,9 @@ import xxhash
 from akmboot.errors import ConfigError
 from akmboot.runtime.buffers import allocate
 from akmboot.runtime.build import this_build
-from akmboot.runtime.packing import Bytes, fingerprint, pack, unpack
 from akmboot.runtime.parts import Store, Stored
 from akmboot.runtime.private import create_private, make_private
+from akmboot.runtime.serializer import Packed, fingerprint, pack, unpack
 
 FORMAT_VERSION = 1
 SUBFOLDER = "akmboot-checkpoints"
@@ -42,10 +43,10 @@ def _versions() -> dict[str, Any]:
 
 
 def _write(file: BinaryIO, name: str, value: Any) -> None:
-    def record(packed: tuple[Any, list[Bytes]], is_last: bool) -> None:
-        line = {"name": name, "is_last": is_last, "sizes": list(map(len, packed[1])), "value": packed[0]}
+    def record(packed: Packed, is_last: bool) -> None:
+        line = {"name": name, "is_last": is_last, "sizes": list(map(len, packed))}
         checksum = xxhash.xxh3_128()
-        for part in (memoryview(f"{json.dumps(line)}\n".encode()), *(piece.data for piece in packed[1])):
+        for part in (memoryview(f"{json.dumps(line)}\n".encode()), *(piece.data for piece in packed)):
             checksum.update(part)
             file.write(part)
         file.write(checksum.digest())
@@ -73,11 +74,11 @@ def _read(file: BinaryIO, name: str, store: Store) -> Any:
                 checksum.update(piece.data)
             if checksum.digest() != file.read(_CHECKSUM_BYTES):
                 raise damaged
-            value = unpack(content["value"], pieces, apart, store)
+            value = unpack(pieces, apart, store)
             if content["is_last"]:
                 return value
             apart.append(store.put(value))
-    except (ValueError, LookupError, TypeError, AttributeError, ImportError, RecursionError):
+    except (ValueError, LookupError, TypeError, AttributeError, ImportError, RecursionError, pickle.UnpicklingError):
         raise damaged from None
 
 

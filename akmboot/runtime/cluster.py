@@ -4,7 +4,7 @@ import logging
 import secrets
 import time
 from collections import deque
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, TypeVar
@@ -12,11 +12,10 @@ from typing import Any, TypeVar
 from akmboot.errors import AkmbootError, ConfigError, DataError, missing_extra
 from akmboot.runtime.build import this_build
 from akmboot.runtime.jobqueue import submitted
-from akmboot.runtime.packing import pack
-from akmboot.runtime.remote import Parcel, other_version, run_block, warm_up
-from akmboot.runtime.runtime import Display
+from akmboot.runtime.messages import Display
+from akmboot.runtime.remote import Parcel, other_version, run_block
 from akmboot.runtime.scratch import NotShared
-from akmboot.spec.compute import Compute, JobQueue
+from akmboot.runtime.serializer import pack_for_workers
 
 T = TypeVar("T")
 
@@ -29,7 +28,10 @@ _AGAIN = "With compute.checkpoint, the next run goes on from the finished blocks
 
 
 class Workers:
-    def __init__(self, client: Any, wait_minutes: float, display: Display) -> None:
+    def __init__(self, client: Any, wait_minutes: float, warm_up: Callable[[], None], display: Display) -> None:
+        """`warm_up` readies a worker's process. It is called before each block, and must be quick after the first."""
+        self._warm_up = warm_up
+        self._can_read_scratch = True
         self._client, self._wait_minutes, self._display = client, wait_minutes, display
         self._present: set[str] = set()
         self._once_paused: set[str] = set()
@@ -56,7 +58,7 @@ class Workers:
                 theirs = f"akmboot {build}" if isinstance(build, str) else "no akmboot, or an older one"
                 raise other_version(f"The Dask worker {address}", theirs, this_build())
             self.seen[address] = now[address]
-            self._warming.append(self._client.submit(warm_up, workers=[address], pure=False))
+            self._warming.append(self._client.submit(self._warm_up, workers=[address], pure=False))
         return sum(now.values())
 
     def _paused(self) -> list[str]:
@@ -98,7 +100,7 @@ class Workers:
 
         def submit(index: int) -> Any:
             key = series, index, secrets.token_hex(4)
-            return self._client.submit(run_block, this_build(), sent, index, key=key, priority=-index)
+            return self._client.submit(run_block, this_build(), self._warm_up, sent, index, key=key, priority=-index)
 
         while waiting:
             wanted = min(len(waiting), _BLOCKS_PER_THREAD * max(self.threads(), 1))
@@ -116,11 +118,29 @@ class Workers:
             waiting.popleft()
             yield ready.pop()  # Held under no name here, so that the caller can free it.
 
-    def in_order(self, task: Callable[[int], T], indexes: range) -> Generator[T, None, None]:
-        """Yield task(index) for each index. The task goes to each worker once, and only the indexes follow."""
+    def in_order(self, task: Callable[[int], T], count: int) -> Generator[T, None, None]:
+        """Yields task(0), task(1), … The task goes to each worker once, and only the indexes follow.
+
+        It ends early if the task has stored rows, and a worker cannot read the scratch folder.
+        """
+        packed, has_rows = pack_for_workers(task)
+        if has_rows and not self._can_read_scratch:
+            return
+        try:
+            yield from self._until_done(Parcel(packed), deque(range(count)))
+            self.passes += has_rows
+        except NotShared as error:
+            self._can_read_scratch = False
+            self._display.warning(
+                f"On a Dask worker, the scratch folder {error.args[0]}. The passes over the rows stay with the "
+                "command. For workers to take them, compute.scratch needs the same path and user on every machine."
+            )
+
+    def _until_done(self, parcel: Parcel, waiting: deque[int]) -> Iterator[Any]:
+        """Sends the task again as long as workers are lost and others come."""
         from distributed import KilledWorker
 
-        parcel, waiting, setbacks = Parcel(*pack(task, tables=False)), deque(indexes), 0
+        setbacks = 0
         while waiting:
             left = len(waiting)
             try:
@@ -137,19 +157,6 @@ class Workers:
                         "The Dask scheduler or all its workers were lost.", f"Look at their logs. {_AGAIN}"
                     ) from None
                 time.sleep(_POLL_SECONDS)
-
-    def over_shards(self, values: Sequence[T]) -> Iterator[T]:
-        """Yields the values of a pass over the shards. It stops early if a worker cannot read the scratch folder."""
-        from akmboot.runtime.shipping import ShippedPass  # It needs the extra.
-
-        try:
-            yield from self.in_order(ShippedPass.of(values), range(len(values)))
-            self.passes += 1
-        except NotShared as error:
-            self._display.warning(
-                f"On a Dask worker, the scratch folder {error.args[0]}. The passes over the rows stay with the "
-                "command. For workers to take them, compute.scratch needs the same path and user on every machine."
-            )
 
 
 def _connect(target: Any) -> Any:
@@ -181,7 +188,10 @@ def _keeping_copies(client: Any) -> Iterator[None]:
 
 
 @contextmanager
-def connected(compute: Compute, display: Display) -> Iterator[Workers]:
+def connected(
+    scheduler: str | Mapping[str, Any], wait_minutes: float, warm_up: Callable[[], None], display: Display
+) -> Iterator[Workers]:
+    """`scheduler` is an address, or the keys of `compute.scheduler` for batch jobs that are to be submitted."""
     try:
         import distributed  # noqa: F401
     except ImportError:
@@ -190,16 +200,14 @@ def connected(compute: Compute, display: Display) -> Iterator[Workers]:
         # It would log a traceback for each failure that is reported here in words.
         stack.callback((log := logging.getLogger("distributed.client")).setLevel, log.level)
         log.setLevel(logging.CRITICAL)
-        target = compute.scheduler
-        if isinstance(target, JobQueue):
-            target = stack.enter_context(submitted(target, display))
+        target = scheduler if isinstance(scheduler, str) else stack.enter_context(submitted(scheduler, display))
         stack.callback((client := _connect(target)).close)
         try:
             client.run_on_scheduler(this_build)  # It reads the tasks, so it must know their function.
         except ImportError:
             raise other_version("The Dask scheduler", "no akmboot, or an older one", this_build()) from None
         stack.enter_context(_keeping_copies(client))
-        workers = Workers(client, compute.wait_minutes, display)
+        workers = Workers(client, wait_minutes, warm_up, display)
         threads = workers.threads()
         display.note(f"Dask scheduler {client.scheduler.address}; workers: {len(workers.seen):,}, threads: {threads:,}")
         yield workers

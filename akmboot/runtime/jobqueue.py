@@ -4,16 +4,14 @@ import re
 import shlex
 import shutil
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from dataclasses import asdict
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
 from akmboot.errors import ConfigError, missing_extra
-from akmboot.runtime.runtime import Display
-from akmboot.spec.compute import JobQueue
+from akmboot.runtime.messages import Display
 
 _SYSTEMS = {"slurm": "SLURMCluster", "pbs": "PBSCluster"}
 _WORDS = ("walltime", "queue", "account", "interface", "resource_spec")
@@ -47,16 +45,16 @@ def _quoted_path(path: str) -> str:
     return "".join(f'"{piece}"' if place % 2 else shlex.quote(piece) for place, piece in enumerate(pieces) if piece)
 
 
-def _options(queue: JobQueue, stack: ExitStack) -> dict[str, Any]:
+def _options(queue: Mapping[str, Any], stack: ExitStack) -> dict[str, Any]:
     import dask
 
     def setting(name: str) -> Any:
-        return dask.config.get(f"jobqueue.{queue.system}.{name}", None)
+        return dask.config.get(f"jobqueue.{queue['system']}.{name}", None)
 
-    given = {name: list(value) if isinstance(value, tuple) else value for name, value in asdict(queue).items() if value}
+    given = {name: list(value) if isinstance(value, tuple) else value for name, value in queue.items() if value}
     given |= {name: shlex.quote(str(given[name])) for name in _WORDS if name in given}
-    given |= {"local_directory": _quoted_path(queue.local_directory)} if queue.local_directory else {}
-    logs = Path(queue.log_directory or setting("log-directory") or Path.cwd()).expanduser().absolute()
+    given |= {"local_directory": _quoted_path(queue["local_directory"])} if queue["local_directory"] else {}
+    logs = Path(queue["log_directory"] or setting("log-directory") or Path.cwd()).expanduser().absolute()
     if re.search(r"[\s'\"$&;()`|<>*?\\\[\]{}#]", str(logs)):
         raise ConfigError(
             f"The workers' logs would go to {logs}, and a job script cannot hold that name.",
@@ -66,7 +64,7 @@ def _options(queue: JobQueue, stack: ExitStack) -> dict[str, Any]:
     return {name: value for name, value in given.items() if name not in ("system", "jobs")} | {
         "processes": 1,  # So that a job's threads share one copy of the problem.
         "job_name": "akmboot-worker",
-        "python": shlex.quote(queue.python or setting("python") or sys.executable),
+        "python": shlex.quote(queue["python"] or setting("python") or sys.executable),
         "log_directory": str(logs),
         "security": _security(logs, stack),
         "scheduler_options": (setting("scheduler-options") or {}) | {"dashboard": False, "dashboard_address": _NO_WEB},
@@ -74,10 +72,10 @@ def _options(queue: JobQueue, stack: ExitStack) -> dict[str, Any]:
     }
 
 
-def _refused(queue: JobQueue, message: str) -> ConfigError:
+def _refused(queue: Mapping[str, Any], message: str) -> ConfigError:
     reason = " ".join(message.rpartition("stderr:")[2].split()).rstrip(".")
     return ConfigError(
-        f"The {queue.system.upper()} workers could not be started: {reason}.", "Check compute.scheduler."
+        f"The {queue['system'].upper()} workers could not be started: {reason}.", "Check compute.scheduler."
     )
 
 
@@ -97,17 +95,17 @@ def _noting_refusals(job_class: Any, refusals: list[str]) -> type:
 
 
 @contextmanager
-def submitted(queue: JobQueue, display: Display) -> Iterator[Any]:
+def submitted(queue: Mapping[str, Any], display: Display) -> Iterator[Any]:
     """The jobs are cancelled on the way out. If this process is killed, they end when they miss the scheduler."""
     try:
         import cryptography  # noqa: F401
         import dask_jobqueue
     except ImportError:
         raise missing_extra("compute.scheduler", "cluster") from None
-    kind = getattr(dask_jobqueue, _SYSTEMS[queue.system])
+    kind = getattr(dask_jobqueue, _SYSTEMS[queue["system"]])
     if shutil.which(command := kind.job_cls.submit_command) is None:
         raise ConfigError(
-            f"compute.scheduler starts {queue.system.upper()} jobs, and the command {command} was not found.",
+            f"compute.scheduler starts {queue['system'].upper()} jobs, and the command {command} was not found.",
             "Run on a machine that can submit jobs, or correct compute.scheduler.system.",
         )
     refusals: list[str] = []
@@ -116,9 +114,9 @@ def submitted(queue: JobQueue, display: Display) -> Iterator[Any]:
             cluster = kind(job_cls=_noting_refusals(kind.job_cls, refusals), **_options(queue, stack))
         except (OSError, RuntimeError, ValueError) as error:
             raise _refused(queue, str(error)) from None
-        stack.enter_context(cluster).scale(jobs=queue.jobs)
+        stack.enter_context(cluster).scale(jobs=queue["jobs"])
         cluster.sync(lambda: cluster)  # Awaiting a cluster waits until its jobs are submitted.
         if refusals:
             raise _refused(queue, refusals[0])
-        display.note(f"{queue.system.upper()} jobs submitted for Dask workers: {queue.jobs:,}")
+        display.note(f"{queue['system'].upper()} jobs submitted for Dask workers: {queue['jobs']:,}")
         yield cluster

@@ -5,15 +5,26 @@ import threading
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Generic, TypeVar, cast
+from pathlib import Path
+from typing import Any, Generic, Protocol, TypeVar, cast
 
-from akmboot.runtime.threads import each
-
-if TYPE_CHECKING:  # These load NumPy, which must wait until the threads are set.
-    from akmboot.runtime.cluster import Workers
-    from akmboot.runtime.scratch import Scratch, Written
+from akmboot.runtime.threads import Elsewhere, map_in_order
 
 T = TypeVar("T")
+
+
+class OnDisk(Protocol):
+    def read(self) -> Any: ...
+
+
+class Disk(Protocol):
+    """Stands for the scratch folder."""
+
+    folder: Path
+    written: int
+    """Its bytes."""
+
+    def write(self, value: Any) -> OnDisk: ...
 
 
 def _bytes_of(value: Any) -> int:
@@ -35,19 +46,19 @@ class Stored(Generic[T]):
     __slots__ = "__weakref__", "content", "digest", "has_table", "size", "store"
 
     def __init__(self, value: T, store: "Store") -> None:
-        self.content: tuple[T] | Written = (value,)
+        self.content: tuple[T] | OnDisk = (value,)
         self.size, self.has_table, self.store, self.digest = _bytes_of(value), _has_table(value), store, ""
 
     @classmethod
-    def of_written(cls, written: "Written") -> "Stored[Any]":
+    def of_written(cls, written: OnDisk) -> "Stored[Any]":
         stored = Stored[Any]((), Store())
         stored.content = written
         return stored
 
-    def written(self) -> "Written":
+    def written(self) -> OnDisk:
         """Returns its place in the scratch folder, to which it goes now if it is still in memory."""
         self.store.write(self)
-        return cast("Written", self.content)
+        return cast(OnDisk, self.content)
 
     def get(self) -> T:
         return content[0] if isinstance(content := self.content, tuple) else cast(T, content.read())
@@ -59,10 +70,10 @@ class Stored(Generic[T]):
 class Store:
     """Keeps up to `room` bytes of values in memory, and the others in `scratch`. Without that, it keeps all."""
 
-    def __init__(self, scratch: "Scratch | None" = None, room: float = math.inf) -> None:
+    def __init__(self, scratch: Disk | None = None, room: float = math.inf) -> None:
         self.scratch, self.room, self.held = scratch, room, 0
-        self.workers: Workers | None = None
-        """They are set if they may be able to read the scratch folder."""
+        self.workers: Elsewhere | None = None
+        """Those who take the passes over its parts. They are set if they may be able to read the scratch folder."""
         self._in_memory: weakref.WeakSet[Stored[Any]] = weakref.WeakSet()
         self._lock = threading.RLock()
 
@@ -97,20 +108,7 @@ class Store:
 
     def keep(self, values: Sequence[T]) -> "Parts[T]":
         """Stores each part's value. Those that are `Computed` are worked out on the stage's threads."""
-        return Parts(tuple(each(Computed(self.put, values))), self)
-
-    def each(self, values: Sequence[T]) -> Iterator[T]:
-        """Yields the results of a pass over the shards in order, from Dask's workers or from the stage's threads.
-
-        Computing a value must change nothing else, and must not use the input's columns, which workers never get.
-        """
-        done = 0
-        if self.workers and len(values) > 1:
-            for value in self.workers.over_shards(values):
-                yield value
-                done += 1
-            self.workers = self.workers if done == len(values) else None
-        yield from each(values[done:] if done else values)
+        return Parts(tuple(map_in_order(self.put, values)), self)
 
 
 class ByPart(Sequence[T]):

@@ -22,7 +22,7 @@ import xxhash
 from akmboot.errors import AkmbootError, ConfigError, DataError
 from akmboot.runtime import sweeper
 from akmboot.runtime.buffers import allocate
-from akmboot.runtime.packing import Bytes, pack, unpack
+from akmboot.runtime.serializer import Bytes, pack, unpack
 
 _FILE_BYTES = 1 << 29
 """A file is freed once nothing in it is needed, so each holds only values that were written at about one time."""
@@ -103,7 +103,6 @@ class Written:
 
     file: _File
     offset: int
-    tree: Any
     sizes: list[int]
     checksum: int
 
@@ -115,7 +114,7 @@ class Written:
             raise self.file.failure(f"cannot be read: {error.strerror}") from None
         if _checksum(pieces) != self.checksum:
             raise self.file.failure("did not give back what was written to it")
-        return unpack(self.tree, pieces)
+        return unpack(pieces)
 
 
 class Scratch:
@@ -162,7 +161,7 @@ class Scratch:
                     file.discard()
 
     def write(self, value: Any) -> Written:
-        tree, pieces = pack(value)
+        pieces = pack(value)
         sizes = list(map(len, pieces))
         try:
             with self._lock:
@@ -171,4 +170,4 @@ class Scratch:
             file.transfer(offset, pieces, writing=True)
         except OSError as error:
             raise _failure(self.folder, f"cannot take more of the panel: {error.strerror}") from None
-        return Written(file, offset, tree, sizes, _checksum(pieces))
+        return Written(file, offset, sizes, _checksum(pieces))

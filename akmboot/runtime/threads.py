@@ -1,12 +1,16 @@
-"""Work on threads, with results in a fixed order. Pools inside pools stay within the run's own number of threads."""
+"""The one map over shards or draws, with results in a fixed order, on threads or on Dask's workers.
+
+Pools inside pools stay within the run's own number of threads.
+"""
 
 import math
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from contextvars import ContextVar
-from typing import Any, TypeVar
+from functools import partial
+from typing import Any, Protocol, TypeVar
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -17,15 +21,22 @@ _share: ContextVar[float] = ContextVar("share", default=math.inf)
 """The threads that the work on this thread may use."""
 
 
-def _available(threads: int | None) -> int:
-    """Without a number, it is the share of the stage or block that this thread is in. Outside a stage that is one."""
+class Elsewhere(Protocol):
+    """Stands for Dask's workers."""
+
+    def in_order(self, task: Callable[[int], T], count: int) -> Generator[T, None, None]:
+        """Yields task(0), task(1), … It may end early, if the task needs what the workers cannot read."""
+
+
+def available_threads() -> int:
+    """Returns the share of the stage or the block that this thread is in. Outside a stage that is one."""
     share = _share.get()
-    return int(min(threads, share)) if threads else 1 if share == math.inf else int(share)
+    return 1 if share == math.inf else int(share)
 
 
 @contextmanager
 def granting(threads: int) -> Iterator[None]:
-    token = _share.set(_available(threads))
+    token = _share.set(min(threads, _share.get()))
     try:
         yield
     finally:
@@ -37,26 +48,25 @@ def _within(share: int, work: Callable[..., T], *arguments: Any) -> T:
         return work(*arguments)
 
 
-def on_threads(work: Callable[[int], T], indexes: range, threads: int | None = None) -> Generator[T, None, None]:
-    """Yields work(index) for each index in turn, so that sums over the results do not depend on the threads."""
+def _on_threads(task: Callable[[int], T], indexes: range) -> Iterator[T]:
     from akmboot.runtime.buffers import Spare, recycling  # NumPy must not load before the threads are set.
 
     spare: Spare = {}
 
-    def thrifty(block: int) -> T:
+    def thrifty(index: int) -> T:
         with recycling(spare):
-            return work(block)
+            return task(index)
 
-    threads = _available(threads)
-    job, busy = thrifty if len(indexes) > threads else work, min(threads, len(indexes))
-    if busy <= 1:
+    threads = available_threads()
+    job = thrifty if len(indexes) > threads else task
+    if (busy := min(threads, len(indexes))) <= 1:
         yield from map(job, indexes)
         return
     pool = ThreadPoolExecutor(busy)
     pending: deque[Future[T]] = deque()
     try:
-        for block in indexes:
-            pending.append(pool.submit(_within, threads // busy, job, block))
+        for index in indexes:
+            pending.append(pool.submit(_within, threads // busy, job, index))
             # One spare block keeps the threads busy; more would only hold results in memory.
             if len(pending) > threads:
                 yield pending.popleft().result()
@@ -66,14 +76,37 @@ def on_threads(work: Callable[[int], T], indexes: range, threads: int | None = N
         pool.shutdown(cancel_futures=True)
 
 
-def each(values: Sequence[T]) -> Iterator[T]:
-    """Yields the values in order. If they are computed or fetched on demand, the stage's threads do that."""
-    return on_threads(values.__getitem__, range(len(values)))
+def _work_on(work: Callable[..., T], sources: tuple[Sequence[Any], ...], index: int) -> T:
+    return work(*(source[index] for source in sources))
+
+
+def map_in_order(
+    work: Callable[..., T], *sources: Sequence[Any], on: Elsewhere | None = None
+) -> Generator[T, None, None]:
+    """Yields work(*values) for the values that the sources have at each place, in their order.
+
+    So sums over the results depend on neither threads nor workers. A source may fetch or compute its values on
+    demand, which is then part of the work. To run `on` Dask's workers, the work must change nothing else, and must not
+    use the input's columns, which workers never get.
+    """
+    task, count, done = partial(_work_on, work, sources), len(sources[0]), 0
+    if on is not None and count > 1:
+        with closing(on.in_order(task, count)) as results:
+            for result in results:
+                done += 1
+                yield result
+                del result  # The caller may want to free it before the next comes.
+    yield from _on_threads(task, range(done, count))
 
 
 def for_each(work: Callable[..., T], *sources: Sequence[Any]) -> list[T]:
-    """Returns work(*values) for the values that these sequences have for each part, using the stage's threads."""
-    return list(on_threads(lambda index: work(*(source[index] for source in sources)), range(len(sources[0]))))
+    """Returns all results of `map_in_order` on the stage's threads."""
+    return list(map_in_order(work, *sources))
+
+
+def fetched(values: Sequence[T]) -> Iterator[T]:
+    """Yields values that are computed or read from the scratch folder on demand, using the stage's threads."""
+    return map_in_order(lambda value: value, values)
 
 
 def in_stretches(work: Callable[[int, int], T], count: int) -> list[T]:
@@ -83,15 +116,15 @@ def in_stretches(work: Callable[[int, int], T], count: int) -> list[T]:
     """
     n_stretches = min(1 << (count // _LEAST_STRETCH // 2).bit_length(), _MOST_STRETCHES)  # Powers of 2 share evenly.
     edges = [count * place // n_stretches for place in range(n_stretches + 1)]
-    if (threads := min(_available(None), n_stretches)) == 1:
+    if (threads := min(available_threads(), n_stretches)) == 1:
         return list(map(work, edges, edges[1:]))
     with ThreadPoolExecutor(threads) as pool:
         return list(pool.map(lambda *ends: _within(1, work, *ends), edges, edges[1:]))
 
 
-def both(first: Callable[[], T], second: Callable[[], U], threads: int | None = None) -> tuple[T, U]:
+def both(first: Callable[[], T], second: Callable[[], U]) -> tuple[T, U]:
     """Returns the results of two independent jobs, which run side by side if there are threads for it."""
-    if _available(threads) == 1:
+    if available_threads() == 1:
         return first(), second()
     with ThreadPoolExecutor(1) as pool:
         other = pool.submit(_within, 1, second)

@@ -12,9 +12,10 @@ from akmboot.kernels.segments import count_up, places_of, renumber, sum_by, take
 from akmboot.panel.census import Census
 from akmboot.panel.notes import note_outcome, note_selection
 from akmboot.panel.panel import Panel
+from akmboot.runtime.messages import Messages
 from akmboot.runtime.parts import Computed, Parts
-from akmboot.runtime.runtime import Runtime
 from akmboot.runtime.threads import for_each
+from akmboot.runtime.work import Work
 from akmboot.sample.cells import Cells
 from akmboot.sample.estimable import select_estimable
 from akmboot.sample.nesting import doubt_estimable
@@ -95,7 +96,7 @@ def _no_sample(cells: Cells, connected: Flags, rule: str, config: Config) -> Dat
     )
 
 
-def _doubt_matches(sample: Sample, config: Config, runtime: Runtime) -> None:
+def _doubt_matches(sample: Sample, config: Config, messages: Messages) -> None:
     """Warns if a job is split into a match for each period, also where one column joins the firm and the period."""
     if config.cluster != "match":
         return
@@ -104,7 +105,7 @@ def _doubt_matches(sample: Sample, config: Config, runtime: Runtime) -> None:
     is_long = config.sample.stayers == "keep" or sample.n_rows > 2 * cells.n_workers
     if data.period in data.firm or (is_long and np.count_nonzero(cells.opens_match) > _SINGLE_ROWS * sample.n_rows):
         cause = "data.firm includes the period" if data.period in data.firm else "Nearly every match has one row"
-        runtime.warn(
+        messages.warn(
             f"{cause}, so errors.cluster: match leaves out single rows, and shocks that last through a job stay in "
             "the bias. If the firm's identifier changes with the period, leave out whole jobs: keep the employer "
             "in data.firm and add models: {varying: {firm: [firm_id, year]}}, or set errors.cluster to the worker's "
@@ -191,7 +192,7 @@ def _last_steps(panel: Panel, choice: _Choice) -> list[Census]:
 
 
 def select_sample(
-    panel: Panel, config: Config, runtime: Runtime, *, numbered: bool = True, is_linked: bool = False
+    panel: Panel, config: Config, work: Work, *, numbered: bool = True, is_linked: bool = False
 ) -> Sample:
     """Returns the largest set of rows in which the effects stay identified without any one cluster of the errors.
 
@@ -200,8 +201,8 @@ def select_sample(
     """
     links = panel.identifiers, bool(config.data.firm), panel.cluster, panel.usable
     depends_on = links, config.sample, config.cluster, config.errors.needs, is_linked and bool(config.cluster_columns)
-    choose = partial(runtime.kept, "sample", depends_on, partial(_choose, panel, config, is_linked))
-    choice = runtime.shared("selection", depends_on, choose)
+    choose = partial(work.kept, "sample", depends_on, partial(_choose, panel, config, is_linked))
+    choice = work.shared("selection", depends_on, choose)
     unpooled = None if choice.pooled_firm is None else panel.firm
     panel, layout = _pooled(panel, choice.pooled_firm), choice.layout
     steps, origin = (*panel.steps, *_last_steps(panel, choice)), panel.origin
@@ -223,12 +224,12 @@ def select_sample(
         effects=tuple(config.data.identifiers),
     )
     _check_outcome(sample.outcomes, config.data.outcome)
-    note_outcome(config.data.outcome, steps[-1], runtime)
+    note_outcome(config.data.outcome, steps[-1], work.messages)
     if choice.doubt:
-        runtime.warn(choice.doubt)
+        work.messages.warn(choice.doubt)
     elif config.data.firm:
-        note_selection(steps[-3 - bool(choice.passed)], steps[-1], runtime)
-    _doubt_matches(sample, config, runtime)
+        note_selection(steps[-3 - bool(choice.passed)], steps[-1], work.messages)
+    _doubt_matches(sample, config, work.messages)
     return sample
 
 

@@ -14,8 +14,8 @@ from akmboot.errors import DataError
 from akmboot.kernels.jit import Floats, Ints
 from akmboot.kernels.segments import spread, take
 from akmboot.panel.panel import Origin
+from akmboot.runtime.messages import Messages
 from akmboot.runtime.parts import Computed, Store
-from akmboot.runtime.runtime import Runtime
 from akmboot.runtime.threads import for_each
 from akmboot.sample.sample import Sample
 from akmboot.spec.analysis import Key, Split
@@ -41,7 +41,7 @@ class Groups:
         return Codes(sample.own_rows(self.parts), self.count)
 
     def for_pass(self, store: Store) -> "Groups":
-        """Returns them in a form for `store.each`. Dask's workers get the groups' numbers, and not their columns."""
+        """Returns them for a pass over the shards, in which Dask's workers get the groups' numbers alone."""
         return replace(self, parts=store.keep(self.parts)) if store.workers else self
 
     def for_workers(self) -> "Groups":
@@ -112,12 +112,12 @@ def group_values(sample: Sample, grouping: str, keys: Sequence[Key], name: str) 
     return by_group
 
 
-def note_pooled_genders(sample: Sample, config: Config, runtime: Runtime) -> None:
+def note_pooled_genders(sample: Sample, config: Config, messages: Messages) -> None:
     """Says what a grouping by gender does not show, if a column's name suggests that it is one."""
     for name, keys in config.groups.items():
         columns = [key for key in keys if isinstance(key, str) and _GENDER.search(key if keys[1:] else f"{key} {name}")]
         if any(len(sample.frame.distinct(column).drop_nulls()) > 1 for column in columns):
-            runtime.note(
+            messages.note(
                 f"groups.{name} splits one fit, in which women and men have the same firm effects. To give each "
                 "their own, and to compare those, use models."
             )

@@ -15,6 +15,7 @@ from akmboot.kernels.segments import count_up, ones, owners, segment_totals, spr
 from akmboot.panel.census import Census
 from akmboot.panel.panel import Origin
 from akmboot.runtime.parts import Computed, Parts, Store
+from akmboot.runtime.threads import map_in_order
 from akmboot.sample.cells import Cells, make_cells
 from akmboot.sample.order import Layout, arrange
 
@@ -139,8 +140,8 @@ class Sample(Rows):
         return replace(self.with_columns(()), input_rows=None, steps=(), origin=Origin({}, {}, frozenset()))
 
     def each(self, of_shard: Callable[["Sample"], T]) -> Iterator[T]:
-        """Yields a function of each shard in turn, as `Store.each` does."""
-        return self.frame.store.each(Computed(of_shard, self.shards))
+        """Yields a function of each shard in turn, from Dask's workers or from the stage's threads."""
+        return map_in_order(of_shard, self.shards, on=self.frame.store.workers)
 
     def by_shard(self, of_cells: Callable[["Sample"], NDArray[Any]]) -> Floats:
         """Returns a value for each cell, from a function that gives those of one shard."""

@@ -16,7 +16,7 @@ from akmboot.kernels.jit import Flags, Ints, Longs, kernel
 from akmboot.kernels.segments import count_up, offsets, owners, put, read_only, take
 from akmboot.panel.panel import Panel
 from akmboot.runtime.parts import Computed, Parts, Store, Stored
-from akmboot.runtime.threads import for_each
+from akmboot.runtime.threads import for_each, map_in_order
 from akmboot.sample.cells import Cells, make_cells
 from akmboot.sample.sample import Rows
 
@@ -111,7 +111,7 @@ def find_cells(panel: Panel, by_cluster: bool) -> tuple[Cells, Ints]:
         return cells, take(worker, take(rows, take(offsets(cells.sizes), cells.cell_start[:-1])))
 
     dealt = _Dealt(panel.frame.edges, of_part, n_shards, store)
-    cells, workers = zip(*store.each(Computed(of_shard, range(n_shards))), strict=True)
+    cells, workers = zip(*map_in_order(of_shard, range(n_shards), on=store.workers), strict=True)
     return Cells.joined(cells), np.concatenate(workers)
 
 

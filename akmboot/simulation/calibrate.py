@@ -56,7 +56,7 @@ def calibrated(experiment: Experiment, runtime: Runtime) -> Experiment:
         values[key] = abs(value) ** 0.5 if is_variance else value
     values["errors.sd"] *= (1 - experiment.simulation.errors.persistence**2) ** 0.5  # It is that of the innovations.
     values = {key: float(value) for key, value in values.items() if key not in experiment.given}
-    runtime.note(
+    runtime.messages.note(
         f"From the run's corrected moments: {', '.join(f'{key} {value:.4g}' for key, value in values.items())}."
     )
     simulation = experiment.simulation

@@ -58,13 +58,17 @@ def _resolved(experiment: Experiment) -> dict[str, Any]:
 def _with_truth(experiment: Experiment, runtime: Runtime) -> Experiment:
     """Returns the study with its true moments settled, and says where they come from."""
     if "disclosure" in experiment.unused:
-        runtime.warn("No disclosure rule applies to the tables of montecarlo, which have the real groups' counts.")
+        runtime.messages.warn(
+            "No disclosure rule applies to the tables of montecarlo, which have the real groups' counts."
+        )
     if unused := [key for key in experiment.unused if key != "disclosure"]:
-        runtime.note(f"These keys are for akmboot run alone: {', '.join(unused)}.")
+        runtime.messages.note(f"These keys are for akmboot run alone: {', '.join(unused)}.")
     if experiment.montecarlo.truth == "corrected":
         return calibrated(experiment, runtime)
     if experiment.source and experiment.montecarlo.truth is None and "effects" not in experiment.given:
-        runtime.warn("The true moments are simulation's defaults. For your own, set montecarlo.truth: corrected.")
+        runtime.messages.warn(
+            "The true moments are simulation's defaults. For your own, set montecarlo.truth: corrected."
+        )
     return experiment
 
 
@@ -82,20 +86,24 @@ def run_montecarlo(experiment: Experiment, runtime: Runtime) -> dict[str | None,
     with working_in({folder: names}, data, runtime), equipped(experiment.compute, runtime):
         for name, specification in specifications.items():
             for warning in ignored_keys(specification.config):
-                runtime.warn(f"{name}: {warning}")
+                runtime.messages.warn(f"{name}: {warning}")
             if (inference := specification.config.inference) and inference.projections:
-                runtime.warn(f"{name}: inference.projections is ignored, because montecarlo has no table for them.")
+                runtime.messages.warn(
+                    f"{name}: inference.projections is ignored, because montecarlo has no table for them."
+                )
         if copy := keep_copy_of_run(folder):
-            runtime.warn(f"output.dir has the results of a run, which the study will replace. They are kept in {copy}.")
+            runtime.messages.warn(
+                f"output.dir has the results of a run, which the study will replace. They are kept in {copy}."
+            )
         experiment = _with_truth(experiment, runtime)
         own, threads_each = load_own_graph(experiment, runtime), max(runtime.threads // study.replications, 1)
         task = Replicate(
             experiment.simulation, study.redraw, specifications, own, experiment.outcome, study.moments, threads_each
         )
         with runtime.stage("replications"):
-            totals = runtime.total("replications", task, study.replications, add_replication)
+            totals = runtime.work.total("replications", task, study.replications, add_replication)
         for warning in totals.warnings:
-            runtime.warn(f"In the first replication of {warning}")
+            runtime.messages.warn(f"In the first replication of {warning}")
         with runtime.stage("results"):
             tables = _tables(totals, list(specifications), declared)
             files = table_files(tables)
@@ -103,7 +111,7 @@ def run_montecarlo(experiment: Experiment, runtime: Runtime) -> dict[str | None,
                 draw = partial(draw_densities, own=decomposition_of(config.of_model(None)))
                 files |= {f"{_FIGURE}.{end}": content for end, content in render(draw, tables[_FIGURE]).items()}
             else:
-                runtime.note(f"There is no {_FIGURE}, which needs three replications whose errors differ.")
+                runtime.messages.note(f"There is no {_FIGURE}, which needs three replications whose errors differ.")
         info = describe(_resolved(experiment), {"command": "montecarlo"}, runtime) | {"files": list(files)}
         write_folders({folder: (files, info)})
     relations = {table.declared_as: table_name(table.declared_as, None) for table in declared.values()}

@@ -12,6 +12,7 @@ from akmboot.kernels.jit import Ints
 from akmboot.kernels.segments import renumber
 from akmboot.panel.prepare import load_panel
 from akmboot.read.wanted import Columns
+from akmboot.runtime.messages import Messages
 from akmboot.runtime.runtime import Runtime
 from akmboot.simulation.chunks import Chunk, Seeds, concentration, with_effects
 from akmboot.spec.analysis import Key, Split
@@ -48,10 +49,10 @@ def _keeping_columns(experiment: Experiment, source: Config) -> tuple[Config, li
     return replace(source, groups=groups, relations={}, models={}), names
 
 
-def _doubt_correlation(worker: Ints, firm: Ints, wanted: float, runtime: Runtime) -> None:
+def _doubt_correlation(worker: Ints, firm: Ints, wanted: float, messages: Messages) -> None:
     rows, variance = concentration(worker, firm)
     if (reached := np.average(np.minimum(variance**0.5, abs(wanted)), weights=rows)) < abs(wanted) - 0.005:
-        runtime.warn(
+        messages.warn(
             f"The true correlation will be about {np.sign(wanted) * reached:.3f}, not {wanted:.3f}: on a given graph, "
             "a worker with many firms cannot be so close to each of them. Biases are measured from each panel's truth."
         )
@@ -62,11 +63,11 @@ def load_own_graph(experiment: Experiment, runtime: Runtime) -> OwnGraph | None:
         return None
     with runtime.stage("read"):
         config, names = _keeping_columns(experiment, experiment.source)
-        panel = load_panel(config, None, runtime)
+        panel = load_panel(config, None, runtime.work, runtime.memory)
         time = [encode([panel.frame[config.data.period]]).codes] if config.data.period else []
         links = [codes.whole(panel.frame.height) for codes in (panel.worker, panel.firm)]
         rows = np.lexsort([*time, links[0].codes])
         rows = rows[panel.whole(panel.usable)[rows]]
         worker, firm = (renumber(codes.codes[rows], codes.count)[0] for codes in links)
-        _doubt_correlation(worker, firm, experiment.simulation.effects.correlation, runtime)
+        _doubt_correlation(worker, firm, experiment.simulation.effects.correlation, runtime.messages)
         return OwnGraph(panel.frame.whole(names)[rows], worker, firm, panel.origin.value_labels)

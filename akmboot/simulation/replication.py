@@ -22,7 +22,9 @@ from akmboot.moments.relations import arrange_tables
 from akmboot.pipeline import estimate, estimate_errors, fit_models, for_models
 from akmboot.read.read import WithLabels
 from akmboot.results.tables import stacked_by_name
+from akmboot.runtime.messages import Messages
 from akmboot.runtime.runtime import Runtime
+from akmboot.runtime.work import Work
 from akmboot.simulation.chunks import Seeds
 from akmboot.simulation.own_graph import OwnGraph
 from akmboot.simulation.simulate import simulate
@@ -78,24 +80,24 @@ def _values(corrected: Corrected, inferred: Inferred | None, studied: Mapping[st
     return values
 
 
-def _compare(model: Estimated, comparison: str, runtime: Runtime) -> tuple[Values, Floats]:
+def _compare(model: Estimated, comparison: str, work: Work) -> tuple[Values, Floats]:
     """Returns another estimator's values, and by row 1 where they describe it and NaN elsewhere."""
-    found, maps = compare_estimator(comparison, model, runtime), Maps(model.sample, model.config, model.fit)
+    found, maps = compare_estimator(comparison, model, work), Maps(model.sample, model.config, model.fit)
     described = np.where(found.rows, 1.0, np.nan)
     maps = _Given(
         model.sample, model.config, values={name: maps.effect(name).fitted * described for name in EFFECTS.of}
     )
-    whole = arrange_tables([table := main_table()], maps, runtime)[table.name]
+    whole = arrange_tables([table := main_table()], maps, work.messages)[table.name]
     pairs = {"plugin": whole.plugin, "corrected": dict(zip(MAIN_PAIRS, found.values[:3, None], strict=True))}
     return {table.name: {name: evaluate(table, values, {}) for name, values in pairs.items()}}, described
 
 
 def _beside_truth(
-    found: Values, truth: Maps, studied: Mapping[str, MomentTable], runtime: Runtime
+    found: Values, truth: Maps, studied: Mapping[str, MomentTable], messages: Messages
 ) -> dict[str, pl.DataFrame]:
     """Returns the tables with a line for each group and moment, also for the groups in which they have no rows."""
     declared, tables = [table for table in studied.values() if table.name in found], {}
-    for table, true in zip(declared, arrange_tables(declared, truth, runtime).values(), strict=True):
+    for table, true in zip(declared, arrange_tables(declared, truth, messages).values(), strict=True):
         values = {"truth": evaluate(table, true.plugin, {}), **found[table.name]}
         # A design has no true coefficients for the controls that a specification chooses.
         values["truth"][:, [table.rests_on(name, "controls") for name in table.reported]] = np.nan
@@ -163,7 +165,7 @@ def _measure(
             tests += [({MODEL_COLUMN: name} if config.models else {}) | test for test in each.tests]
     else:
         models = estimate_errors(study, fit_models(study, runtime), config.correction, runtime)
-        own = for_models(study, lambda name, _: _compare(models[name], comparison, runtime), runtime)
+        own = for_models(study, lambda name, _: _compare(models[name], comparison, runtime.work), runtime)
     seconds, truths, by_model = time.perf_counter() - start, {}, {}
     for name, subject in study.models.items():
         ending = "" if subject.config.data.outcome == config.data.outcome else "_2"
@@ -177,17 +179,17 @@ def _measure(
         }
         sample = replace(subject.sample, outcomes=models[name].fit.net_outcomes)  # var_y counts as observed.
         truths[name] = _Given(sample, subject.config, values=true)
-        by_model[subject.label] = _beside_truth(own[name][0], truths[name], of_model[name], runtime)
+        by_model[subject.label] = _beside_truth(own[name][0], truths[name], of_model[name], runtime.messages)
     if study.union and across:
         of_all = MapsAcross.of(study.union, {name: _by_identifier(truth) for name, truth in truths.items()})
-        by_model[None] = _beside_truth(across, of_all, studied, runtime)
+        by_model[None] = _beside_truth(across, of_all, studied, runtime.messages)
     for name, each in inferred.items():
         if each.differences:
             label = name and config.label_of(name)
             by_model.setdefault(label, {})["differences"] = _differences(each, label, by_model)
     tables = {name: table.filter(pl.col("rows") > 0) for name, table in stacked_by_name(by_model).items()}
     tables["decomposition"] = tables["decomposition"].with_columns(seconds=seconds)
-    return Replication(tables, tests, runtime.warnings)
+    return Replication(tables, tests, runtime.messages.warnings)
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from akmboot.errors import ConfigError, suggest
 from akmboot.formulas.formula import Formula
 from akmboot.kernels.jit import Floats
 from akmboot.read.search import find_files
+from akmboot.runtime.messages import Messages
 from akmboot.runtime.runtime import Runtime
 from akmboot.simulation.andrews import andrews_chunks, ring_chunks
 from akmboot.simulation.chunks import Chunk, Seeds
@@ -100,13 +101,13 @@ def simulate(
         yield frame.with_columns(**{outcome: sum(further.values(), wage)}, **chunk.truth, **further, **second)
 
 
-def _shaped(frame: pl.DataFrame, experiment: Experiment, runtime: Runtime) -> pl.DataFrame:
+def _shaped(frame: pl.DataFrame, experiment: Experiment, messages: Messages) -> pl.DataFrame:
     output, further = experiment.output, map(truth_column, experiment.simulation.further)
     table = Table(Frame.of(frame), lambda _: "a simulated row")
     for name, source in output.derive.items():
         formula = Formula.parse(f"output.derive.{name}", source)
         _require(frame, formula.columns, formula.key)
-        table = formula.add_to(table, name, Doubts(DOUBTS, runtime.note))
+        table = formula.add_to(table, name, Doubts(DOUBTS, messages.note))
         frame = frame.with_columns(table.frame[name])
     _require(frame, output.columns or (), "output.columns")
     truth = (name for name in (*TRUTH, *further, *SECOND_TRUTH) if name in frame.columns)
@@ -157,7 +158,7 @@ def write_panel(experiment: Experiment, runtime: Runtime) -> int:
     def frames() -> Iterator[pl.DataFrame]:
         for frame in simulate(simulation, Seeds(simulation.seed), own, experiment.outcome):
             heights.append(frame.height)
-            yield _shaped(frame, experiment, runtime)
+            yield _shaped(frame, experiment, runtime.messages)
 
     partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
     with runtime.stage("simulate"):

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Flags, Floats
 from akmboot.kernels.lanes import LANES, Block
-from akmboot.runtime.threads import on_threads
+from akmboot.runtime.threads import map_in_order
 from akmboot.solver.cg import PRECISE, Accuracy, System
 from akmboot.solver.passes import RowDesign
 
@@ -98,7 +98,7 @@ def build_border(
         return products, base.solve(lanes.as_block(products[:top]), PRECISE.tolerance)
 
     products, solved = np.empty((design.size, count + 1)), np.empty((top, count + 1))
-    for index, blocks in enumerate(on_threads(solve_block, range(count // LANES + 1))):
+    for index, blocks in enumerate(map_in_order(solve_block, range(count // LANES + 1))):
         for whole, block in zip((products, solved), blocks, strict=True):
             whole[:, index * LANES : (index + 1) * LANES] = block[:, : count + 1 - index * LANES]
     explained, within = solved[:, :count], products[top:, :count]

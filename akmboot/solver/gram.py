@@ -8,7 +8,7 @@ from scipy import sparse
 from akmboot.kernels.jit import Flags, Floats, Ints, kernel
 from akmboot.kernels.lanes import Block, load, store
 from akmboot.kernels.segments import offsets, segment_totals, spread
-from akmboot.runtime.threads import on_threads
+from akmboot.runtime.threads import map_in_order
 from akmboot.solver.cg import dot
 from akmboot.solver.design import Design, add_product
 from akmboot.solver.graph import Graph
@@ -55,7 +55,7 @@ def build_gram(design: Design, n_movers: int) -> Gram:
         workers = short[index * _WORKERS_AT_ONCE : (index + 1) * _WORKERS_AT_ONCE]
         return _matrix(design.of_workers(workers)[0], workers >= n_movers)
 
-    parts = on_threads(part, range(-(-len(short) // _WORKERS_AT_ONCE)))
+    parts = map_in_order(part, range(-(-len(short) // _WORKERS_AT_ONCE)))
     return Gram(Graph(-sum(parts, sparse.csr_array((design.size, design.size)))), design.of_workers(long)[0])
 
 

@@ -16,6 +16,7 @@ from akmboot.kernels.lanes import LANES, Block
 from akmboot.kernels.segments import offsets, ones
 from akmboot.runtime.buffers import allocate
 from akmboot.runtime.parts import Computed, Parts
+from akmboot.runtime.threads import map_in_order
 from akmboot.solver.design import Design, add_centred_product, add_fitted, add_product, add_projection, demean, predict
 
 T = TypeVar("T")
@@ -35,7 +36,7 @@ class RowDesign:
 
     def total(self, work: Callable[..., Any], *others: Sequence[Any]) -> Any:
         """Returns the sum of work(design, *values) over the shards, with their values in the other sequences."""
-        return reduce(operator.add, self.shards.store.each(Computed(work, self.shards, *others)))
+        return reduce(operator.add, map_in_order(work, self.shards, *others, on=self.shards.store.workers))
 
     def in_sums(
         self, shape: tuple[int, ...], add: Callable[..., T], *others: Sequence[Any]
@@ -49,7 +50,7 @@ class RowDesign:
             return out, [add(shards[shard], *(values[shard] for values in others), out) for shard in own]
 
         total, results = None, []
-        for part, more in shards.store.each(Computed(some, range(count))):
+        for part, more in map_in_order(some, range(count), on=shards.store.workers):
             total = part if total is None else np.add(total, part, out=total)
             results += more
         assert total is not None

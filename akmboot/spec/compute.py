@@ -8,8 +8,6 @@ from typing import Any
 from akmboot.errors import ConfigError
 from akmboot.spec.values import choice, list_of, option, positive, section, text, whole, wrong
 
-STAGES = ("read", "sample", "fit", "covariance", "correction", "inference", "results")
-
 
 def _memory(value: Any, key: str) -> str:
     amount = re.fullmatch(r"(\d+(?:\.\d+)?) ?([MGT])(i?)B?", text(value, key), re.IGNORECASE)

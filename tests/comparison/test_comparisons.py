@@ -12,7 +12,9 @@ from akmboot.errors import ConfigError
 from akmboot.moments.maps import Maps
 from akmboot.moments.relations import arrange_tables
 from akmboot.pipeline import estimate
+from akmboot.runtime.messages import Messages
 from akmboot.runtime.runtime import Runtime
+from akmboot.runtime.work import Work
 from akmboot.spec.load import load_config
 from akmboot.spec.schema import COMPARISONS
 from akmboot.spec.tables import main_table
@@ -23,11 +25,11 @@ from tests.panels import CONTROLS, EXACT, config, fitted, run, selected_rows, si
 
 def biases(method, frame, seeds=(0,), **sections):
     settings, sample, fit = fitted(frame, **sections)
-    leverages = estimate_leverages(sample, fit.regression, settings.errors, settings.correction, Runtime.silent())
-    terms = estimate_covariance(sample, fit, leverages, settings.errors, Runtime.silent()).terms
-    whole = arrange_tables([main_table()], Maps(sample, settings, fit), Runtime.silent())["decomposition"]
+    leverages = estimate_leverages(sample, fit.regression, settings.errors, settings.correction, Work.aside())
+    terms = estimate_covariance(sample, fit, leverages, settings.errors, Work.aside()).terms
+    whole = arrange_tables([main_table()], Maps(sample, settings, fit), Messages.silent())["decomposition"]
     each = (replace(settings, correction=replace(settings.correction, seed=seed)) for seed in seeds)
-    return np.array([method(whole, fit, terms, own, Runtime.silent()) for own in each])
+    return np.array([method(whole, fit, terms, own, Work.aside()) for own in each])
 
 
 @pytest.mark.parametrize(

@@ -5,27 +5,21 @@ import pytest
 
 from akmboot.covariance import leave_out
 from akmboot.covariance.residuals import estimate_leverages, leave_out_residuals
-from akmboot.model.fit import fit_model
-from akmboot.panel.prepare import load_panel
-from akmboot.runtime.runtime import Runtime
-from akmboot.sample.build import select_sample
-from akmboot.spec.load import load_config
+from akmboot.runtime.work import Work
 from akmboot.spec.schema import Correction
 from tests.oracle import select
-from tests.panels import config, from_careers, make_panel, run
+from tests.panels import fitted, from_careers, make_panel, run
 
 CLUSTERS = ["observation", "match", "worker", ["worker", "occupation"], ["firm", "year"], ["firm", "occupation"]]
 
 
 def prepared(frame, cluster):
     """The residuals e, and a function from correction settings to u and diagnostics."""
-    settings, runtime = load_config(config(errors={"cluster": cluster})), Runtime.silent()
-    sample = select_sample(load_panel(settings, frame, runtime), settings, runtime)
-    fit = fit_model(sample, settings.controls, runtime)
+    settings, sample, fit = fitted(frame, errors={"cluster": cluster})
 
     def left_out(**options):
-        leverages = estimate_leverages(sample, fit.regression, settings.errors, Correction(**options), runtime)
-        return sample.own_rows(leave_out_residuals(sample, fit, leverages, runtime)), leverages.diagnostics
+        leverages = estimate_leverages(sample, fit.regression, settings.errors, Correction(**options), Work.aside())
+        return sample.own_rows(leave_out_residuals(sample, fit, leverages, Work.aside())), leverages.diagnostics
 
     return fit.residual(sample), left_out
 

@@ -4,7 +4,6 @@ import pytest
 from akmboot.inference.cluster_means import ClusterMeans
 from akmboot.inference.smoothing import smoothed_variances
 from akmboot.inference.split_sample import split_sample_variances
-from akmboot.runtime.runtime import Runtime
 from tests.panels import fitted, from_careers, run
 
 
@@ -40,7 +39,7 @@ def split_sample(careers, changes):
     frame = from_careers(careers).with_columns(y=np.c_[np.ones(len(careers)), 1 + np.array(changes, float)].ravel())
     _, sample, fit = fitted(frame, errors={"estimator": "hc0"})
     variances = np.empty(len(frame))
-    variances[sample.input_row] = split_sample_variances(units_of(sample.outcome), fit.regression, Runtime.silent())
+    variances[sample.input_row] = split_sample_variances(units_of(sample.outcome), fit.regression)
     return 2 * variances[::2]
 
 

@@ -6,7 +6,7 @@ from akmboot.kernels import lanes
 from akmboot.moments.forms import apply_entries, pairs_of
 from akmboot.moments.maps import Maps
 from akmboot.moments.relations import arrange_tables
-from akmboot.runtime.runtime import Runtime
+from akmboot.runtime.messages import Messages
 from akmboot.spec.tables import moment_tables
 from tests.panels import CONTROLS, fitted, make_panel
 
@@ -32,7 +32,7 @@ def test_each_form_and_its_product_are_those_of_the_dense_matrix(treatment):
         moments=["coworker", "between_firm", "controls"],
     )
     table, maps, size = moment_tables(config)["decomposition"], Maps(sample, config, fit), fit.regression.size
-    grouped = arrange_tables([table], maps, Runtime.silent())[table.name]
+    grouped = arrange_tables([table], maps, Messages.silent())[table.name]
     x, pairs = lanes.as_block(np.random.default_rng(0).normal(size=(size, lanes.LANES))), iter(grouped.simulated)
     assert len(grouped.forms) == (4 if treatment == "joint" else 3)
     for forms in grouped.forms:

@@ -6,7 +6,8 @@ import pytest
 
 from akmboot import ConfigError, DataError
 from akmboot.panel.prepare import load_panel
-from akmboot.runtime.runtime import Runtime
+from akmboot.runtime.memory import Memory
+from akmboot.runtime.work import Work
 from akmboot.spec.load import load_config
 from tests.panels import config, from_careers, make_panel, noted, run, run_file, stops_for, values
 from tests.stata_files import Column, write_stata
@@ -18,7 +19,7 @@ YEARLY = {"period": "year"}
 
 def load(frame, data=None, **sections):
     """Returns the number of usable rows."""
-    return load_panel(load_config(config(data, **sections)), frame, Runtime.silent()).steps[-1].rows
+    return load_panel(load_config(config(data, **sections)), frame, Work.aside(), Memory()).steps[-1].rows
 
 
 def with_code(name, code, where):

@@ -13,9 +13,8 @@ from akmboot.errors import ConfigError, DataError
 from akmboot.panel import prepare
 from akmboot.runtime import checkpoints
 from akmboot.runtime.checkpoints import SUBFOLDER, Checkpoints, Tally
-from akmboot.runtime.runtime import Runtime
+from akmboot.runtime.runtime import STAGES
 from akmboot.solver.regression import Regression
-from akmboot.spec.compute import STAGES
 from tests.panels import CONTROLS, assert_identical, config, run
 
 BASE = {
@@ -238,13 +237,13 @@ def test_finished_blocks_are_not_done_again(path, monkeypatch):
 
 
 def test_a_damaged_total_gives_way_to_a_shorter_one(tmp_path):
-    runtime = Runtime.silent()
-    runtime.checkpoints = Checkpoints(tmp_path, runtime.warn)
+    warnings = []
+    checkpoints = Checkpoints(tmp_path, warnings.append)
     for count in (2, 5):
-        runtime.checkpoints.tally("sum", "task", count).record(count, count * 10)
-    next(runtime.checkpoints.folder.glob("sum-*-5-*")).write_bytes(b"?")
-    assert runtime.checkpoints.tally("sum", "task", 9).resume() == (2, 20)
-    assert len(runtime.warnings) == 1
+        checkpoints.tally("sum", "task", count).record(count, count * 10)
+    next(checkpoints.folder.glob("sum-*-5-*")).write_bytes(b"?")
+    assert checkpoints.tally("sum", "task", 9).resume() == (2, 20)
+    assert len(warnings) == 1
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs modes")

@@ -17,8 +17,9 @@ from akmboot.columns import frame as frames
 from akmboot.errors import AkmbootError, ConfigError, DataError
 from akmboot.pipeline import run_pipeline
 from akmboot.runtime import cluster, parts, remote, scratch
-from akmboot.runtime.packing import pack
-from akmboot.runtime.runtime import Display, Runtime
+from akmboot.runtime.messages import Display, Messages
+from akmboot.runtime.runtime import Runtime
+from akmboot.runtime.serializer import pack
 from akmboot.simulation import montecarlo
 from akmboot.spec.load import load_config
 from akmboot.spec.simulation import load_experiment
@@ -66,7 +67,7 @@ class Cluster:
         self.client.wait_for_workers(len(self.workers), timeout=120)
         settings = config(**sections, compute={"scheduler": self.client.scheduler.address, **(compute or {})})
         with dask.config.set(self.tls):
-            return run_pipeline(load_config(settings), frame, Runtime(1, display))
+            return run_pipeline(load_config(settings), frame, Runtime(1, Messages(display)))
 
 
 @pytest.fixture(scope="module")
@@ -156,7 +157,7 @@ def test_each_worker_gets_each_problem_once_and_no_identifier(real, panel, tmp_p
         Parcel.arrivals, Parcel.__init__ = 0, counting
 
     sent = []
-    monkeypatch.setattr(cluster, "Parcel", lambda *packed: sent.append(packed) or remote.Parcel(*packed))
+    monkeypatch.setattr(cluster, "Parcel", lambda packed: sent.append(packed) or remote.Parcel(packed))
     real.client.run(count_arrivals)
     named = panel.with_columns(pl.format("secret {}", "worker").alias("worker"), pl.col("firm") + 987_654_321)
     # The pause lets Dask's memory manager, were it left on, drop the copies that no block is waiting for.
@@ -170,7 +171,7 @@ def test_each_worker_gets_each_problem_once_and_no_identifier(real, panel, tmp_p
     assert real.run(named, compute={"scratch": tmp_path}, **sections).info["dask"]["shard_passes"] >= 6
     assert list(real.client.run(lambda: remote.Parcel.arrivals).values()) == [len(sent)] * 2
     assert real.client.amm.running() and len(sent) >= 2
-    content = b"".join(json.dumps(tree).encode() + b"".join(pieces) for tree, pieces in sent + shared)
+    content = b"".join(b"".join(pieces) for pieces in sent + shared)
     numbers = (kind(987_654_322).tobytes() for kind in (np.int32, np.float64))
     assert not any(sign in content for sign in (b"secret", b"9876543", *numbers))
 
@@ -279,7 +280,7 @@ def test_lost_workers_and_a_lost_scheduler(real, panel, clean, tmp_path, monkeyp
     assert_identical(result := real.run(panel, MidRun(replace_the_last), **SECTIONS), clean)
     assert result.info["dask"]["workers"] == 2
 
-    def replacing_midway(*given, sound=cluster.Workers.over_shards):
+    def replacing_midway(*given, sound=cluster.Workers.in_order):
         for number, value in enumerate(sound(*given)):
             if (given[0].passes, number) == (2, 0):
                 replace_the_last()
@@ -287,7 +288,7 @@ def test_lost_workers_and_a_lost_scheduler(real, panel, clean, tmp_path, monkeyp
 
     with monkeypatch.context() as patch:
         patch.setattr(frames, "PART_ROWS", 100)
-        patch.setattr(cluster.Workers, "over_shards", replacing_midway)
+        patch.setattr(cluster.Workers, "in_order", replacing_midway)
         result = real.run(panel, compute={"scratch": tmp_path / "scratch"}, **SECTIONS, **FEW)
         assert_identical(result, run(panel, **SECTIONS, **FEW))
         assert result.info["dask"]["workers"] == 2

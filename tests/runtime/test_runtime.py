@@ -8,14 +8,15 @@ import pytest
 from akmboot.covariance import hat
 from akmboot.exhibits import terminal
 from akmboot.runtime import machine
+from akmboot.runtime.messages import Messages
 from akmboot.runtime.runtime import Runtime
+from akmboot.runtime.threads import for_each, granting
 from akmboot.solver import border, gram, graph
-from akmboot.spec.compute import Compute
 from tests.panels import run
 
 
 def granted():
-    return Runtime.granted(Compute())
+    return Runtime.granted(None, None)
 
 
 def test_blocks_run_at_once_and_come_back_in_order():
@@ -27,7 +28,8 @@ def test_blocks_run_at_once_and_come_back_in_order():
         second_is_done.set()
         return block
 
-    assert list(Runtime(2).blocks(work, 9)) == list(range(9))
+    with granting(2):
+        assert for_each(work, range(9)) == list(range(9))
 
 
 def test_a_failing_block_stops_the_rest():
@@ -37,8 +39,8 @@ def test_a_failing_block_stops_the_rest():
         started.append(block)
         return 1 / block
 
-    with pytest.raises(ZeroDivisionError):
-        list(Runtime(2).blocks(work, 100))
+    with pytest.raises(ZeroDivisionError), granting(2):
+        for_each(work, range(100))
     assert len(started) <= 3
 
 
@@ -157,9 +159,9 @@ def test_a_log_says_how_long_the_blocks_will_take(monkeypatch, capsys):
     def twenty_seconds(_):
         clock[0] += 20
 
-    runtime = Runtime(1, terminal.LogDisplay(quiet=False))
+    runtime = Runtime(1, Messages(terminal.LogDisplay(quiet=False)))
     with runtime.stage("correction"):
-        runtime.total("bootstrap", twenty_seconds, 5, lambda *_: 0)
+        runtime.work.total("bootstrap", twenty_seconds, 5, lambda *_: 0)
     assert capsys.readouterr().err.splitlines()[1:3] == [
         "now correction: 2 of 5 blocks, about 60 s left",
         "now correction: 4 of 5 blocks, about 20 s left",

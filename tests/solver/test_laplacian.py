@@ -7,17 +7,14 @@ from scipy import sparse
 from akmboot import NumericalError
 from akmboot.kernels import lanes
 from akmboot.model import effects, fit
-from akmboot.panel.prepare import load_panel
 from akmboot.runtime.runtime import Runtime
-from akmboot.sample.build import select_sample
 from akmboot.solver import cg, laplacian
 from akmboot.solver.cg import PRECISE
 from akmboot.solver.design import white_noise
 from akmboot.solver.graph import Graph
 from akmboot.solver.inverse import invert
-from akmboot.spec.load import load_config
 from tests.graphs import SHAPES
-from tests.panels import EXACT, config, run, values
+from tests.panels import EXACT, fitted, run, values
 
 WEIGHTED = {"weight": "weight"}
 
@@ -27,9 +24,7 @@ def graph(shape, movers):
 
 
 def model_of(frame, is_direct=False):
-    settings, runtime = load_config(config(WEIGHTED)), Runtime()
-    sample = select_sample(load_panel(settings, frame, runtime), settings, runtime)
-    found = fit.fit_model(sample, settings.controls, runtime)
+    found = fitted(frame, data=WEIGHTED)[2]
     return (fit.solving_directly(found) if is_direct else found).regression
 
 

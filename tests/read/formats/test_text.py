@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from akmboot import AkmbootError, DataError
 from akmboot.read.formats import text
-from akmboot.runtime.runtime import Runtime
+from akmboot.runtime.messages import Messages
 from tests.panels import assert_same, read_file, run_file, stops_for
 
 NAMES = ["worker", "firm", "y", "label"]
@@ -221,8 +221,8 @@ def test_faults_are_named_and_values_are_not(file, content, message):
     ],
 )
 def test_notes_are_made(file, content, warning):
-    read_file(file(content), NAMES, runtime := Runtime.silent())
-    assert [warning in message for message in runtime.notes] == [True]
+    read_file(file(content), NAMES, messages := Messages.silent())
+    assert [warning in message for message in messages.notes] == [True]
 
 
 @pytest.mark.parametrize("separator", " \t,")

@@ -1,5 +1,5 @@
-import json
 import pickle
+import subprocess
 from datetime import date
 
 import numpy as np
@@ -7,21 +7,18 @@ import polars as pl
 import pytest
 from scipy import sparse
 
+import akmboot
 from akmboot.columns.encode import Codes
-from akmboot.runtime.packing import fingerprint, pack, unpack
-from akmboot.runtime.parts import Computed, Store
-from akmboot.runtime.shipping import ShippedPass
+from akmboot.runtime.parts import Store
+from akmboot.runtime.serializer import fingerprint, pack, pack_for_workers, unpack, unpack_task
 from akmboot.solver.cg import Accuracy, NotConverged
 from akmboot.solver.graph import Graph
-from akmboot.spec.load import load_config
-from tests.panels import config
 
 GRID = np.arange(12.0).reshape(3, 4)
 
 
 def round_trip(value):
-    tree, pieces = pack(value)
-    return unpack(json.loads(json.dumps(tree)), [piece.copy() for piece in pieces])
+    return unpack([piece.copy() for piece in pack(value)])
 
 
 @pytest.mark.parametrize(
@@ -34,7 +31,7 @@ def test_an_array_keeps_its_values_and_its_layout(array):
     assert np.array_equal(back, array) and back.dtype == array.dtype
     assert back.flags.writeable == array.flags.writeable
     assert back.strides == array.strides or not array.size
-    assert sum(map(len, pack(array)[1])) <= GRID.nbytes
+    assert sum(map(len, pack(array)[1:])) <= GRID.nbytes
 
 
 def test_other_values_come_back_as_they_were():
@@ -57,35 +54,27 @@ def test_fingerprints_follow_the_content_alone():
     assert len(set(map(fingerprint, values))) == len(values)
 
 
-@pytest.mark.parametrize(
-    "tree",
-    [
-        ["record", "subprocess", "Popen", {"args": "true"}],
-        ["record", "akmboot.runtime.checkpoints", "Path", {}],
-        ["record", "akmboot.api", "run", {"config": "config.yaml"}],
-        ["record", "akmboot.__main__", "main", {}],
-    ],
-)
-def test_nothing_but_records_is_built(tree):
-    with pytest.raises(ValueError, match="not a packed value"):
-        unpack(tree, [])
+def test_a_view_of_a_packed_array_costs_nothing():
+    assert len(pack([GRID, GRID[:], Codes(GRID.view(), 1)])) == 2
 
 
-def test_a_checkpoint_cannot_hold_a_pass_and_a_pass_no_column_or_config():
-    packed = pack(ShippedPass.of(Computed(lambda index: index + 1, range(3))))
-    assert unpack(*packed)(2) == 3
-    with pytest.raises(ValueError, match="not a packed value"):
-        unpack(*packed, store=Store())
-    for secret in (pl.Series(["a"]), Store().put((1, pl.Series(["a"]))), load_config(config())):
+@pytest.mark.parametrize("code", [subprocess.Popen, eval, akmboot.run, Store, unpack, lambda: 1])
+def test_a_file_can_name_nothing_but_records(code):
+    with pytest.raises(pickle.UnpicklingError, match="is not a record"):
+        unpack(pack([code]))
+
+
+def test_a_task_for_workers_can_be_a_closure_that_holds_no_identifier():
+    packed, has_rows = pack_for_workers(lambda index: GRID[index])
+    assert np.array_equal(unpack_task(packed)(2), GRID[2]) and not has_rows
+    for secret in (pl.Series(["a"]), pl.DataFrame({"worker": [1]}), Store().put((1, pl.Series(["a"])))):
         with pytest.raises(TypeError, match="may hold identifiers"):
-            ShippedPass.of(Computed(lambda _, own=secret: own, range(3)))
+            pack_for_workers(lambda _, held=secret: held)
 
 
-def test_closures_and_tables_for_workers_are_refused():
+def test_a_closure_has_no_fingerprint():
     with pytest.raises(TypeError, match="function"):
         fingerprint(lambda: 1)
-    with pytest.raises(TypeError, match="table"):
-        pack([pl.DataFrame({"worker": [1]})], tables=False)
 
 
 def test_an_error_comes_back_whole_from_a_worker():

@@ -1,0 +1,38 @@
+"""The memory that a run may take, and the store that keeps its rows within that."""
+
+import math
+import time
+
+from akmboot.errors import DataError
+from akmboot.runtime.machine import held_memory, return_free_memory
+from akmboot.runtime.parts import Store
+
+_CONFIG_KEY = "compute.memory_gb"
+_LONG_STAGE = 0.5
+"""Seconds. A shorter stage has little memory to give back."""
+
+
+class Memory:
+    def __init__(self, granted: float = math.inf, source: str = _CONFIG_KEY) -> None:
+        self.granted = granted
+        """The bytes that the run may add to what the process held before it."""
+        self.source = source
+        self.ceiling = granted if granted == math.inf else granted + held_memory()
+        self.store = Store()
+        self.stage_began = math.inf
+
+    def tidy(self) -> None:
+        """Hands the memory that this stage has freed back to the system."""
+        if time.perf_counter() - self.stage_began > _LONG_STAGE:
+            return_free_memory()
+
+    def require(self, needed: float, task: str, alternative: str, purpose: str = "") -> None:
+        """Stops the run if a task needs more bytes than are granted."""
+        if needed <= self.granted:
+            return
+        misjudged = "" if self.source == _CONFIG_KEY else f" If the grant is misjudged, set {_CONFIG_KEY}."
+        raise DataError(
+            f"{task} needs about {needed / 1e9:,.2f} GB of memory{purpose}, and {self.granted / 1e9:,.2f} GB are "
+            f"granted (from {self.source}).",
+            f"Ask for more memory, or {alternative}.{misjudged}",
+        )
