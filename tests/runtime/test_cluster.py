@@ -229,7 +229,7 @@ def test_another_version_on_a_worker_is_refused_before_any_work(real, panel):
         real.run(panel, display)
     assert display.stage is None
     with pytest.raises(ConfigError, match=r"this run has akmboot 0\.0\.9"):
-        remote.run_block("0.0.9", None, 0)
+        remote.run_block("0.0.9", None, None, 0)
 
 
 def test_tls_without_keys_is_a_clear_error(real, panel):

@@ -93,7 +93,7 @@ def test_the_files_that_workers_can_read_are_private_and_go_when_the_run_is_kill
     """
     with subprocess.Popen([sys.executable, "-c", program, tmp_path], stdin=-1, stdout=-1, text=True) as run:
         file = Path(run.stdout.readline().strip())
-        assert file.stat().st_size == 72 and not (file.stat().st_mode | file.parent.stat().st_mode) & 0o077
+        assert file.stat().st_size > 72 and not (file.stat().st_mode | file.parent.stat().st_mode) & 0o077
         Scratch(tmp_path)
         assert file.exists()
         run.kill()

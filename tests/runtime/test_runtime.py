@@ -63,7 +63,7 @@ def cgroup(monkeypatch, tmp_path):
 )
 def test_memory_follows_the_smallest_grant(monkeypatch, cgroup, limit):
     monkeypatch.setattr(machine, "held_memory", lambda: 2**20)
-    assert granted().memory > 63 * 2**20
+    assert granted().memory.granted > 63 * 2**20
     if "/" in limit:
         (cgroup / limit).write_text(f"{64 * 2**20}\n")
     elif limit == "PBS":
@@ -71,7 +71,7 @@ def test_memory_follows_the_smallest_grant(monkeypatch, cgroup, limit):
     else:
         monkeypatch.setenv("SLURM_CPUS_ON_NODE", "4")
         monkeypatch.setenv(f"SLURM_MEM_PER_{limit}", "64" if limit == "NODE" else "16")
-    assert granted().memory == 63 * 2**20
+    assert granted().memory.granted == 63 * 2**20
 
 
 @pytest.mark.parametrize(
@@ -88,14 +88,14 @@ def test_what_the_cgroup_uses_is_not_granted_but_its_file_cache_is(monkeypatch, 
     (cgroup / folder / "memory.stat").write_text(
         f"anon 9\n{prefix}inactive_file 7000000\n{prefix}active_file 3000000\n"
     )
-    assert granted().memory == 24_000_000
+    assert granted().memory.granted == 24_000_000
 
 
 @pytest.mark.parametrize("system", ["win32", "darwin"])
 def test_only_free_memory_is_granted_on_windows_and_macos(monkeypatch, cgroup, system):
     monkeypatch.setattr(machine, "sys", SimpleNamespace(platform=system))
     monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(total=64 * 10**9, available=3 * 10**9))
-    assert granted().memory == 3 * 10**9
+    assert granted().memory.granted == 3 * 10**9
 
 
 def test_pools_inside_pools_keep_to_the_threads(panel, monkeypatch):
@@ -124,9 +124,9 @@ def test_the_limit_of_resident_memory_counts_in_a_pbs_job_only(monkeypatch, cgro
     soft, hard = process.rlimit(psutil.RLIMIT_RSS)
     process.rlimit(psutil.RLIMIT_RSS, (64 * 2**20, hard))
     try:
-        assert granted().memory > 63 * 2**20
+        assert granted().memory.granted > 63 * 2**20
         monkeypatch.setenv("PBS_JOBID", "1.server")
-        assert granted().memory == 63 * 2**20
+        assert granted().memory.granted == 63 * 2**20
     finally:
         process.rlimit(psutil.RLIMIT_RSS, (soft, hard))
 
