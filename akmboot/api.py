@@ -7,7 +7,7 @@ from akmboot.exhibits.result import Result
 from akmboot.pipeline import run_pipeline
 from akmboot.runtime.runtime import Runtime
 from akmboot.spec.load import ConfigSource, load_config
-from akmboot.spec.rules import check_references
+from akmboot.spec.resolve import make_plan
 
 
 def run(config: ConfigSource, data: Any = None, *, effects: bool = False) -> Result:
@@ -18,6 +18,5 @@ def run(config: ConfigSource, data: Any = None, *, effects: bool = False) -> Res
     worker's, firm's and row's effects. Warnings go to the `akmboot` logger and to `info["warnings"]`. Raises
     ConfigError, DataError or NumericalError.
     """
-    settings = replace(load_config(config), returns_effects=effects)
-    check_references(settings)
-    return run_pipeline(settings, data, Runtime.granted(settings.compute.threads, settings.compute.memory_gb))
+    plan = make_plan(replace(load_config(config), returns_effects=effects))
+    return run_pipeline(plan, data, Runtime.granted(plan.compute.threads, plan.compute.memory_gb))

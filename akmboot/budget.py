@@ -1,7 +1,8 @@
 """The memory that a run will need, known as soon as its sample is. Each stage says what it needs and what it keeps."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 
 from akmboot.checks.run import memory_for_checks
 from akmboot.correction.memory import memory_for_correction
@@ -18,41 +19,58 @@ from akmboot.sample.build import memory_for_sample
 from akmboot.sample.sample import Sample
 from akmboot.sample.sizes import Need, Sizes
 from akmboot.sample.union import Union, memory_for_union
-from akmboot.spec.schema import Config
+from akmboot.spec.plan import Plan
+from akmboot.spec.subject import Subject
 
-# For each step, what a model needs, and what the rows of all models do.
-_STAGES = {
-    "the sample": (memory_for_sample, memory_for_union),
-    "the disclosure rules and the relations' rows": (memory_for_clearing, memory_for_clearing),
-    "the fit": (memory_for_fit, None),
-    "the leverages": (memory_for_covariance, memory_for_links),
-    "the moments and groups": (memory_for_correction, memory_for_correction),
-    "inference": (memory_for_inference, memory_for_inference),
-    "the checks": (memory_for_checks, None),
-    "output.effects": (memory_for_effects, None),
-}
 _BYTES_FOR_A_SHARDS_ROW = 100
 
+_OfSubject = Callable[[Sizes, Sample, Subject], Need]
 
-def _peaks(samples: Mapping[str, Sample], union: Union | None, config: Config, threads: int) -> dict[str, list[Need]]:
+
+def _steps(plan: Plan) -> dict[str, tuple[_OfSubject, _OfSubject | None]]:
+    """Returns by the step's name in messages what a model needs, and what the rows of all models do."""
+    n_models = sum(1.0 if subject.model.where is None else 0.5 for subject in plan.models.values())
+    return {
+        "the sample": (memory_for_sample, lambda size, sample, _: memory_for_union(size, sample, plan)),
+        "the disclosure rules and the relations' rows": (memory_for_clearing, memory_for_clearing),
+        "the fit": (memory_for_fit, None),
+        "the leverages": (
+            partial(memory_for_covariance, correction=plan.config.correction),
+            lambda size, sample, _: memory_for_links(size, sample, plan),
+        ),
+        "the moments and groups": (memory_for_correction, memory_for_correction),
+        "inference": (memory_for_inference, partial(memory_for_inference, n_models=n_models)),
+        "the checks": (memory_for_checks, None),
+        "output.effects": (memory_for_effects, None),
+    }
+
+
+def _peaks(samples: Mapping[str, Sample], union: Union | None, plan: Plan, threads: int) -> dict[str, list[Need]]:
     """Returns each step's needs with all that the earlier ones keep, by its name in messages."""
-    subjects = [(Sizes.of(samples[name], own, threads), samples[name], own) for name, own in config.by_model.items()]
-    origin, kept, stored = subjects[0][1].origin, 0.0, 0.0
-    found = {"reading": [Need(origin.working, origin.stored)]}
-    of_all = union and (replace(Sizes.of(union.sample, config, threads), firms=0), union.sample, config)
-    for name, (of_model, across) in _STAGES.items():
-        needs = [of_model(*subject) for subject in subjects] + ([across(*of_all)] if across and of_all else [])
+    models = [
+        (Sizes.of(samples[name], subject.tables, threads), samples[name], subject)
+        for name, subject in plan.models.items()
+    ]
+    origin, kept, stored = models[0][1].origin, 0.0, 0.0
+    peaks = {"reading": [Need(origin.working, origin.stored)]}
+    of_all = union and (
+        replace(Sizes.of(union.sample, plan.across.tables, threads), firms=0),
+        union.sample,
+        plan.across,
+    )
+    for name, (of_model, across) in _steps(plan).items():
+        needs = [of_model(*model) for model in models] + ([across(*of_all)] if across and of_all else [])
         if of_all and of_model is memory_for_correction:  # Linked models are drawn at once.
             needs = [Need(sum(need.working for need in needs))]
         for need in needs:
-            found.setdefault(name, []).append(Need(kept + need.working, stored + need.stored))
+            peaks.setdefault(name, []).append(Need(kept + need.working, stored + need.stored))
             kept, stored = kept + need.kept, stored + need.kept_stored
-    return found
+    return peaks
 
 
-def check_memory(samples: Mapping[str, Sample], union: Union | None, config: Config, memory: Memory) -> int:
+def check_memory(samples: Mapping[str, Sample], union: Union | None, plan: Plan, memory: Memory) -> int:
     """Returns the bytes at the run's peak, if they are granted. If it must, it sends the shards to scratch."""
-    store, needs = memory.store, _peaks(samples, union, config, available_threads())
+    store, needs = memory.store, _peaks(samples, union, plan, available_threads())
     at_once = max(min(available_threads(), len(own.shards)) * max(own.frame.lengths) for own in samples.values())
     base = LIBRARY_BYTES + at_once * _BYTES_FOR_A_SHARDS_ROW
 
@@ -65,7 +83,9 @@ def check_memory(samples: Mapping[str, Sample], union: Union | None, config: Con
         store.make_room()
     needed, step = peak()
     remedies = ["set compute.scratch"] * (store.scratch is None)
-    remedies += ["do without controls.treatment: joint"] * any(own.controls.joint for own in config.by_model.values())
+    remedies += ["do without controls.treatment: joint"] * any(
+        subject.model.design.draws_controls for subject in plan.models.values()
+    )
     remedy = ", ".join([*remedies, "lower compute.threads or use fewer groups"])
     memory.require(needed, "This run", remedy, f" for {step}")
     return needed

@@ -13,15 +13,15 @@ import click
 from akmboot.errors import AkmbootError, ConfigError
 from akmboot.runtime.runtime import STAGES
 from akmboot.spec.compute import Compute
-from akmboot.spec.load import load_config
-from akmboot.spec.schema import Config
+from akmboot.spec.load import load_plan
+from akmboot.spec.plan import Plan
 from akmboot.spec.simulation import Experiment, load_experiment
 from akmboot.version import __version__
 
 if TYPE_CHECKING:
     from akmboot.runtime.runtime import Runtime
 
-Options = TypeVar("Options", Config, Experiment)
+Options = TypeVar("Options", Plan, Experiment)
 _INTERRUPTED = (
     "Interrupted. The output folder holds the last run that finished. "
     "The same command goes on from its checkpoints if compute.checkpoint is set, and otherwise starts over."
@@ -112,11 +112,12 @@ def run(config: str, settings: tuple[str, ...], quiet: bool, until: str) -> None
     """Fit the model of the YAML file CONFIG, correct its moments, and write the result tables."""
     from akmboot.exhibits.terminal import print_result
 
-    with _opened(lambda: load_config(config, settings, default_dir="results"), quiet) as (options, runtime):
+    with _opened(lambda: load_plan(config, settings, default_dir="results"), quiet) as (plan, runtime):
         from akmboot.exhibits.publish import REPORT
         from akmboot.pipeline import run_pipeline
         from akmboot.runtime.runtime import Stopped
 
+        options = plan.config
         if until != STAGES[-1] and options.compute.checkpoint is None:
             raise ConfigError(
                 f"--until {until} would leave nothing for a later run, because compute.checkpoint is not set.",
@@ -124,7 +125,7 @@ def run(config: str, settings: tuple[str, ...], quiet: bool, until: str) -> None
             )
         runtime.until = until
         try:
-            result = run_pipeline(options, None, runtime)
+            result = run_pipeline(plan, None, runtime)
         except Stopped:
             runtime.messages.display.note(
                 f"Stopped after the stage {until}. Checkpoints are in {options.compute.checkpoint}"
@@ -143,10 +144,10 @@ def check(config: str, settings: tuple[str, ...], quiet: bool) -> None:
     """Check CONFIG and its data; print the sample table and the memory that a run will need."""
     from akmboot.exhibits.terminal import print_check
 
-    with _opened(lambda: load_config(config, settings, default_dir="results"), quiet) as (options, runtime):
+    with _opened(lambda: load_plan(config, settings, default_dir="results"), quiet) as (plan, runtime):
         from akmboot.pipeline import check_pipeline
 
-        steps, needed = check_pipeline(options, runtime)
+        steps, needed = check_pipeline(plan, runtime)
     print_check(steps, needed, runtime.threads)
 
 

@@ -2,26 +2,26 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any, TypeVar
 
 import polars as pl
 from threadpoolctl import threadpool_limits
 
-from akmboot.checks.run import Tables, run_checks
+from akmboot.checks.run import Frames, run_checks
+from akmboot.comparison.estimate import compare_estimators
 from akmboot.correction.correct import correct, more_draws
 from akmboot.correction.cost import announce_exact_cost
-from akmboot.correction.estimates import Corrected, Estimates
-from akmboot.covariance.estimate import estimate_covariance
-from akmboot.covariance.linked import Estimated
-from akmboot.covariance.residuals import estimate_leverages
+from akmboot.correction.estimates import Estimates
+from akmboot.covariance.estimate import Estimated, estimate_covariance
+from akmboot.covariance.residuals import estimate_leverages, row_leverages
 from akmboot.exhibits.publish import Exhibits, load_plotting, make_exhibits, possible_files, publish
 from akmboot.exhibits.result import Result
 from akmboot.inference.cluster_means import has_simple_clusters
 from akmboot.inference.f_tests import FTest, check_pooling
 from akmboot.inference.gaps import estimate_gaps
-from akmboot.inference.infer import Inferred, infer, infer_across
+from akmboot.inference.infer import Findings, Inferred, infer
 from akmboot.kernels.jit import reporting_compiles
 from akmboot.model.fit import Fit, fit_model, solving_directly
 from akmboot.read.search import find_files
@@ -31,18 +31,29 @@ from akmboot.results.folder import are_effects, check_folder
 from akmboot.results.gradients import shown_noise
 from akmboot.results.info import describe_run, diagnose
 from akmboot.results.lock import holding
-from akmboot.results.tables import differences_table, gaps_table, model_tables, moments_tables, sample_table, stacked
+from akmboot.results.tables import (
+    comparisons_table,
+    differences_table,
+    gaps_table,
+    model_tables,
+    moments_tables,
+    sample_table,
+    stacked,
+)
 from akmboot.runtime.checkpoints import Checkpoints
 from akmboot.runtime.cluster import connected
 from akmboot.runtime.parts import Store
 from akmboot.runtime.runtime import Runtime
 from akmboot.runtime.scratch import Scratch
 from akmboot.runtime.threads import both, granting
+from akmboot.runtime.work import Work
 from akmboot.sample.sample import Sample
 from akmboot.spec.compute import Compute
-from akmboot.spec.rules import ignored_keys
-from akmboot.spec.schema import ONLY_MODEL, Config, Correction, Data
-from akmboot.study import Study, Subject, prepare_study
+from akmboot.spec.correction import Correction
+from akmboot.spec.data import Data
+from akmboot.spec.plan import Plan
+from akmboot.spec.subject import Subject
+from akmboot.study import Study, prepare_study
 from akmboot.worker import warm_up
 
 T = TypeVar("T")
@@ -102,54 +113,47 @@ def storing(compute: Compute, runtime: Runtime) -> Iterator[None]:
         yield
 
 
-def _prepare(config: Config, data: Any, runtime: Runtime) -> Study:
-    for warning in ignored_keys(config):
+def _prepare(plan: Plan, data: Any, runtime: Runtime) -> Study:
+    for warning in plan.warnings:
         runtime.messages.warn(warning)
-    return prepare_study(config, data, runtime)
+    return prepare_study(plan, data, runtime)
 
 
-def check_pipeline(config: Config, runtime: Runtime) -> tuple[pl.DataFrame, int]:
-    with working_in(possible_files(config), config.data, runtime), storing(config.compute, runtime):
-        study = _prepare(config, None, runtime)
-    return stacked({own.label: sample_table(own.sample, config) for own in study.models.values()}), study.memory
+def check_pipeline(plan: Plan, runtime: Runtime) -> tuple[pl.DataFrame, int]:
+    """Returns the sample table, and the bytes that a run will need."""
+    with working_in(possible_files(plan), plan.config.data, runtime), storing(plan.config.compute, runtime):
+        study = _prepare(plan, None, runtime)
+    tables = {
+        subject.label: sample_table(study.rows[name].sample, subject.disclosure)
+        for name, subject in plan.models.items()
+    }
+    return stacked(tables), study.memory
 
 
-def run_pipeline(config: Config, data: Any, runtime: Runtime) -> Result:
+def run_pipeline(plan: Plan, data: Any, runtime: Runtime) -> Result:
     """Raises Stopped if `runtime.until` is an earlier stage than the last."""
-    folders, compute = possible_files(config), config.compute
-    files = config.data if data is None else None
-    with working_in(folders, files, runtime), equipped(compute, runtime), storing(compute, runtime):
-        study = both(lambda: _prepare(config, data, runtime), lambda: load_plotting(config))[0]
-        found = estimate(study, runtime)
-        return _publish(study, found, _check(study, found, runtime), runtime)
-
-
-@dataclass(frozen=True)
-class Findings:
-    """Holds all estimates. Each mapping is by the model's name."""
-
-    models: dict[str, Estimated]
-    pooling: dict[str, FTest | None]
-    corrected: dict[str, Corrected]
-    across: Corrected
-    """The tables of the relations, if the config has `models`."""
-    inferred: dict[str | None, Inferred]
-    """None stands for what is across models."""
-    correction: Correction
-    """The last round's settings. It has more draws than the config if `precision` needed them."""
+    config = plan.config
+    folders, files = possible_files(plan), config.data if data is None else None
+    with working_in(folders, files, runtime), equipped(config.compute, runtime), storing(config.compute, runtime):
+        study = both(lambda: _prepare(plan, data, runtime), lambda: load_plotting(config))[0]
+        found, inferred = estimate(study, runtime)
+        return _publish(study, found, inferred, _check(study, found, runtime), runtime)
 
 
 def for_models(study: Study, work: Callable[[str, Subject], T], runtime: Runtime) -> dict[str, T]:
     """Returns work(name, subject) for each model. Its messages name the model."""
-    found = {}
-    for name, subject in study.models.items():
+    results = {}
+    for name, subject in study.plan.models.items():
         with runtime.messages.about(subject.label):
-            found[name] = work(name, subject)
-    return found
+            results[name] = work(name, subject)
+    return results
 
 
 def fit_models(study: Study, runtime: Runtime) -> dict[str, Fit]:
-    return for_models(study, lambda _, own: fit_model(own.sample, own.config.controls, runtime.work), runtime)
+    def fit(name: str, subject: Subject) -> Fit:
+        return fit_model(study.rows[name].sample, subject.model.design, runtime.work)
+
+    return for_models(study, fit, runtime)
 
 
 def estimate_errors(
@@ -157,112 +161,135 @@ def estimate_errors(
 ) -> dict[str, Estimated]:
     """Returns each model with its V̂, and with its leverages if inference will need them."""
 
-    def of_model(name: str, own: Subject) -> Estimated:
-        sample, fit, errors = own.sample, fits[name], own.config.errors
-        leverages = estimate_leverages(sample, fit.regression, errors, correction, runtime.work)
-        keep = name in study.linked or (own.config.inference is not None and not has_simple_clusters(sample))
-        covariance = estimate_covariance(sample, fit, leverages, errors, runtime.work, keep=keep)
-        return Estimated(own.config, sample, fit, covariance, leverages if own.config.inference else None)
+    def of_model(name: str, subject: Subject) -> Estimated:
+        model, sample, fit = subject.model, study.rows[name].sample, fits[name]
+        leverages = estimate_leverages(sample, fit.regression, model.errors, correction, runtime.work)
+        has_intervals = subject.inference is not None and not subject.without_intervals
+        keep = name in study.plan.linked or (has_intervals and not has_simple_clusters(sample, model.design))
+        covariance = estimate_covariance(sample, fit, leverages, model.errors, runtime.work, keep=keep)
+        return Estimated(model, sample, fit, covariance, leverages if has_intervals else None)
 
     return for_models(study, of_model, runtime)
 
 
-def estimate(study: Study, runtime: Runtime) -> Findings:
-    """Fits each model, and corrects the moments of each and the relations between them."""
-    config = study.config
+def estimate(study: Study, runtime: Runtime) -> tuple[Findings, dict[str | None, Inferred]]:
+    """Fits each model, corrects the moments of each and the relations between them, and draws any inference."""
+    plan, work = study.plan, runtime.work
+
+    def test_pooling(name: str, subject: Subject) -> FTest | None:
+        return check_pooling(study.rows[name].sample, fits[name], subject.model.design, subject.disclosure, work)
+
     with runtime.stage("fit"):
         fits = fit_models(study, runtime)
-        pooling = for_models(
-            study, lambda name, own: check_pooling(own.sample, fits[name], own.config, runtime.work), runtime
-        )
-    if config.correction.exact and runtime.reaches("covariance"):
+        pooling = for_models(study, test_pooling, runtime)
+    if plan.config.correction.exact and runtime.reaches("covariance"):
         fits = {name: solving_directly(fit) for name, fit in fits.items()}
-        for name, subject in study.models.items():
-            announce_exact_cost(fits[name].regression, subject.config, runtime.work)
-    wanted: Correction | None = config.correction
+        for name, subject in plan.models.items():
+            announce_exact_cost(fits[name].regression, subject.model.errors, work)
+    wanted: Correction | None = plan.config.correction
     while wanted is not None:
         correction = wanted
         with runtime.stage("covariance"):
             models = estimate_errors(study, fits, correction, runtime)
         with runtime.stage("correction"):
-            corrected, across = correct(models, study.union, config, correction, runtime.work)
-        wanted = more_draws(corrected.values(), correction, runtime.messages)
-    found = Findings(models, pooling, corrected, across, {}, correction)
-    if config.inference:
-        with runtime.stage("inference"):
-            found.inferred.update(_infer(study, found, runtime))
-    return found
+            corrected = correct(plan.families, models, study.union, correction, work)
+        wanted = more_draws((corrected[name] for name in models), correction, runtime.messages)
+    found = Findings(models, study.union, pooling, corrected, study.sides, correction)
+    if not (jobs := plan.inference_jobs):
+        return found, {}
+    with runtime.stage("inference"):
+        return found, infer(jobs, {subject.name: subject.label for subject in plan.subjects}, found, work)
 
 
-def _infer(study: Study, found: Findings, runtime: Runtime) -> Iterator[tuple[str | None, Inferred]]:
-    models, corrected, correction = found.models, found.corrected, found.correction
-
-    def of_model(name: str, own: Subject) -> Inferred:
-        return infer(models[name], found.pooling[name], corrected[name], own.sides, correction, runtime.work)
-
-    yield from (by_model := for_models(study, of_model, runtime)).items()
-    if study.union and study.across:
-        weak, sides = (
-            [name for name, own in by_model.items() if own.diagnostics["weakly_identified"]],
-            study.across.sides,
-        )
-        yield None, infer_across(models, study.union, corrected, found.across, weak, sides, correction, runtime.work)
-
-
-def _check(study: Study, found: Findings, runtime: Runtime) -> dict[str, Tables]:
+def _check(study: Study, found: Findings, runtime: Runtime) -> dict[str, Frames]:
     """Returns each model's tables of checks."""
 
-    def rerun(config: Config, table: pl.DataFrame) -> tuple[Sample, dict[str, Estimates]]:
+    def rerun(plan: Plan, table: pl.DataFrame) -> tuple[Sample, dict[str, Estimates]]:
         quiet = Runtime.silent(runtime.threads)
-        again = estimate(prepare_study(config, table, quiet), quiet)
-        return again.models[ONLY_MODEL].sample, again.corrected[ONLY_MODEL].tables
+        again = estimate(prepare_study(plan, table, quiet), quiet)[0]
+        ((name, model),) = again.models.items()
+        return model.sample, again.corrected[name].tables
 
-    def of_model(name: str, own: Subject) -> Tables:
-        model, whole, passes = found.models[name], found.corrected[name].whole, rule_for(own.sample, own.config)
-        return run_checks(model, whole, found.correction, rerun, passes, runtime.work)
+    def of_model(name: str, subject: Subject) -> Frames:
+        if subject.checks is None:
+            return {}
+        model, whole = found.models[name], found.corrected[name].whole
+        return run_checks(
+            model, subject, whole, found.correction, rerun, rule_for(model.sample, subject.disclosure), runtime.work
+        )
 
-    if study.config.checks is None or not runtime.reaches("results"):
+    if study.plan.config.checks is None or not runtime.reaches("results"):
         return {}
     with runtime.stage("checks"):
         return for_models(study, of_model, runtime)
 
 
-def _publish(study: Study, found: Findings, checks: Mapping[str, Tables], runtime: Runtime) -> Result:
-    config = study.config
+def _tables(
+    study: Study, found: Findings, inferred: Mapping[str | None, Inferred], checks: Mapping[str, Frames], work: Work
+) -> dict[str | None, Frames]:
+    """Returns each subject's tables by file name, after the disclosure rules."""
+    plan, messages, of_moments, tables = study.plan, work.messages, {}, dict[str | None, Frames]()
+    for subject in plan.subjects:  # What is across the models comes last, as its differences need their tables.
+        name, rows, its = subject.name, study.rows[subject.name], inferred.get(subject.name)
+        with messages.about(subject.label):
+            moments = moments_tables(
+                subject, rows.sample.origin, found.models, found.corrected[name], its, rows.cleared, messages
+            )
+            of_moments[name] = moments, rows.cleared
+            tables[name] = {title: moments[title] for title in subject.published} | differences_table(
+                subject, its, of_moments
+            )
+            if name is not None:
+                model = found.models[name]
+                tables[name] |= model_tables(model, subject, found.corrected[name].whole, its, rows.cleared, messages)
+                compared = compare_estimators(subject.comparisons, model, found.correction, work)
+                tables[name] |= comparisons_table(compared, rows.sample, subject, messages)
+                tables[name] |= {
+                    title: rounded(table, subject.disclosure) for title, table in checks.get(name, {}).items()
+                }
+            elif study.union:
+                gaps = estimate_gaps(study.gaps, found.models, study.union, subject)
+                tables[name] |= gaps_table(gaps, subject.disclosure, messages)
+    return tables
 
-    def exhibits_of(tables: dict[str, pl.DataFrame], own: Subject, inferred: Inferred | None) -> Exhibits:
-        noise = shown_noise(inferred.gradients if inferred else {}, own.config, own.cleared)
-        return make_exhibits(tables, own.covariates, noise, own.config, runtime.messages)
 
-    def exhibit(name: str, own: Subject) -> Exhibits:
-        inferred = found.inferred.get(name)
-        tables = model_tables(found.models[name], found.corrected[name], inferred, own.cleared, runtime.work)
-        tables |= {title: rounded(table, config.disclosure) for title, table in checks.get(name, {}).items()}
-        return exhibits_of(tables, own, inferred)
+def _publish(
+    study: Study,
+    found: Findings,
+    inferred: Mapping[str | None, Inferred],
+    checks: Mapping[str, Frames],
+    runtime: Runtime,
+) -> Result:
+    plan, messages = study.plan, runtime.messages
 
-    def describe(name: str, own: Subject) -> dict[str, Any]:
-        inferred = found.inferred.get(name)
+    def exhibit(subject: Subject, tables: Frames) -> Exhibits:
+        rows, its = study.rows[subject.name], inferred.get(subject.name)
+        noise = shown_noise(its.gradients if its else {}, subject, rows.cleared)
+        with messages.about(subject.label):
+            return make_exhibits(tables, rows.covariates, noise, subject, plan.config, messages)
+
+    def effects_of(name: str, _: Subject) -> Frames:
+        model = found.models[name]
+        leverage = row_leverages(model.sample, model.fit.regression, found.correction, runtime.work)
+        return effect_tables(model, inferred.get(name), leverage)
+
+    def describe(name: str, subject: Subject) -> dict[str, Any]:
         return diagnose(
-            found.models[name], found.pooling[name], found.across.draws, inferred, study.memory, own.cleared
+            found.models[name], subject.disclosure, found.pooling[name], inferred.get(name), study.rows[name].cleared
         )
 
-    def effects_of(name: str, own: Subject) -> dict[str, pl.DataFrame]:
-        return effect_tables(found.models[name], found.inferred.get(name), found.correction, runtime.work)
-
     with runtime.stage("results"):
-        exhibits, shared = for_models(study, exhibit, runtime), None
-        if (across := study.across) and study.union:
-            inferred = found.inferred.get(None)
-            shown = {own.label: (exhibits[name].tables, own.cleared) for name, own in study.models.items()}
-            tables = moments_tables(
-                across.sample, found.models, found.across, inferred, across.cleared, config, runtime.messages
-            )
-            tables |= differences_table(inferred, shown | {None: (tables, across.cleared)}, config)
-            tables |= gaps_table(estimate_gaps(study.gaps, found.models, study.union, config), config, runtime.messages)
-            shared = exhibits_of(tables, across, inferred)
-        effects = for_models(study, effects_of, runtime) if config.needs_effects else {}
+        tables = _tables(study, found, inferred, checks, runtime.work)
+        exhibits = {subject.name: exhibit(subject, tables[subject.name]) for subject in plan.subjects}
+        effects = for_models(study, effects_of, runtime) if plan.first.needs_effects else {}
     if (scratch := runtime.memory.store.scratch) and scratch.written:
-        runtime.messages.display.note(f"In all, {scratch.written / 1e9:,.2f} GB of rows went to {scratch.folder}")
-    suppressed = study.across.cleared.suppressed if study.across else {}
-    info = describe_run(config, found.models, for_models(study, describe, runtime), suppressed, runtime)
-    return publish(exhibits, shared, effects, info, next(iter(study.models.values())).sample.origin, config)
+        messages.display.note(f"In all, {scratch.written / 1e9:,.2f} GB of rows went to {scratch.folder}")
+    of_the_run = {
+        "draws": found.corrected[None].draws,
+        "expected_memory_mb": round(study.memory / 1e6),
+        "suppressed": study.rows[None].cleared.suppressed if study.union else {},
+    }
+    samples = {name: model.sample for name, model in found.models.items()}
+    info = describe_run(plan, samples, for_models(study, describe, runtime), of_the_run, runtime)
+    by_label = {plan.models[name].label: frames for name, frames in effects.items()}
+    return publish(exhibits, by_label, info, study.rows[plan.first.name].sample.origin, plan)

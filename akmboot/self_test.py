@@ -10,7 +10,7 @@ from akmboot.errors import NumericalError
 from akmboot.pipeline import run_pipeline
 from akmboot.runtime.runtime import Runtime
 from akmboot.spec.decomposition import MAIN_MOMENTS
-from akmboot.spec.load import load_config
+from akmboot.spec.load import load_plan
 
 _DATA = {"worker": "worker", "firm": "firm", "outcome": "y", "period": "year"}
 _CONTROLS = {"categorical": ["year"], "polynomial": [{"column": "age", "degree": 2, "flat_at": 40}]}
@@ -59,8 +59,8 @@ def run_self_test(runtime: Runtime) -> Iterator[str]:
     panel = made_up_panel()
     for name, (settings, stored) in CASES.items():
         for method in ("exact", "bootstrap"):
-            config = load_config(settings | {"correction": {"method": method}})
-            table = run_pipeline(config, panel, Runtime.silent(runtime.threads)).decomposition
+            plan = load_plan(settings | {"correction": {"method": method}})
+            table = run_pipeline(plan, panel, Runtime.silent(runtime.threads)).decomposition
             found = table.filter(pl.col("moment").is_in(MAIN_MOMENTS))
             slack = _SIMULATION_ERRORS * found["mc_se"] + _OF_THE_BIAS * found["bias"].abs() * (method != "exact")
             if not ((found["corrected"] - pl.Series(stored)).abs() <= _EXACT + slack).all(ignore_nulls=False):

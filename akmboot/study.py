@@ -1,13 +1,14 @@
 """All that is settled before the fit, so that a mistake costs no time: the samples, and what may be shown of them."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from akmboot.budget import check_memory
 from akmboot.covariance.linked import check_linked
 from akmboot.covariance.stayers import check_stayers
-from akmboot.inference.checks import check_inference
-from akmboot.inference.differences import Sides, find_sides
+from akmboot.inference.checks import check_inference, refuse_by_clusters
+from akmboot.inference.differences import Searched, Sides, find_sides
 from akmboot.inference.gaps import GapRows, find_gap_rows
 from akmboot.moments.across import MapsAcross
 from akmboot.moments.coverage import find_rows
@@ -23,83 +24,101 @@ from akmboot.sample.build import select_sample
 from akmboot.sample.groups import note_pooled_genders
 from akmboot.sample.sample import Sample
 from akmboot.sample.union import Union, join_samples
-from akmboot.spec.families import links
-from akmboot.spec.labels import with_file_labels
-from akmboot.spec.schema import Config
+from akmboot.spec.config import labels_with_files
+from akmboot.spec.plan import Plan
+from akmboot.spec.subject import Subject
 
 
 @dataclass(frozen=True)
-class Subject:
-    """Holds what one set of tables is about: a model's sample, or the rows of all models."""
+class SubjectRows:
+    """Holds the rows that one subject's tables are about: a model's sample, or the rows of all models."""
 
-    label: str | None
-    """The model's name, if the config has `models`."""
-    config: Config
     sample: Sample
     cleared: Cleared
     covariates: Covariates
-    sides: dict[str, Sides]
-    """What each of its differences is between."""
 
 
 @dataclass(frozen=True)
 class Study:
-    config: Config
-    models: dict[str, Subject]
+    """Each mapping is by the subject's name: a model's, or None for what is across the models."""
+
+    plan: Plan
+    rows: dict[str | None, SubjectRows]
+    sides: dict[str | None, dict[str, Sides]]
+    """What each difference is between."""
     union: Union | None
-    across: Subject | None
-    """These two are set if the config `joins_models`."""
+    """It is set if the plan needs one."""
     gaps: dict[str, GapRows]
-    linked: frozenset[str]
-    """The models whose errors' covariance with another's is needed."""
     memory: int
 
 
-def _subject(label: str | None, maps: Maps, messages: Messages) -> Subject:
-    with messages.about(label):
-        cleared = clear(maps.sample, find_rows(maps, messages), maps.config, messages)
-        covariates = find_covariates(maps.sample, maps.config, cleared)
-        sides = find_sides(maps.sample, maps.config, cleared.groups)
-        return Subject(label, maps.config, maps.sample, cleared, covariates, sides)
-
-
-def _select(
-    panels: Panels, linked: frozenset[str], config: Config, numbered: bool, work: Work
-) -> tuple[dict[str, Sample], Union | None]:
+def _select(panels: Panels, plan: Plan, numbered: bool, work: Work) -> tuple[dict[str, Sample], Union | None]:
     """Takes each model's panel out of `panels`, which saves its memory."""
     prepared, samples = panels.prepared, {}
-    identifiers = {name: own.identifiers for name, own in panels.of_model.items() if prepared}
+    identifiers = {name: panel.identifiers for name, panel in panels.of_model.items() if prepared}
     numbered = numbered or prepared is not None
-    for name, own in config.by_model.items():
-        with work.messages.about(config.label_of(name)):
+    for name, subject in plan.models.items():
+        with work.messages.about(subject.label):
             samples[name] = select_sample(
-                panels.of_model.pop(name), own, work, numbered=numbered, is_linked=name in linked
+                panels.of_model.pop(name), subject.model, work, numbered=numbered, is_linked=name in plan.linked
             )
-            check_stayers(samples[name], own.errors)
-            check_inference(samples[name], own)
-            note_pooled_genders(samples[name], own, work.messages)
-    return samples, None if prepared is None else join_samples(config, prepared, samples, identifiers)
+            check_stayers(samples[name], subject.model.errors)
+            note_pooled_genders(samples[name], subject.tables.groups, work.messages)
+    return samples, None if prepared is None else join_samples(plan, prepared, samples, identifiers)
 
 
-def prepare_study(config: Config, data: Any, runtime: Runtime, *, numbered: bool = False) -> Study:
+def _clear(subject: Subject, maps: Maps, messages: Messages) -> SubjectRows:
+    sample = maps.sample
+    with messages.about(subject.label):
+        if subject.name is not None and subject.inference:
+            check_inference(sample, subject.inference)
+        cleared = clear(sample, find_rows(subject.tables, maps, subject.disclosure, messages), subject, messages)
+        return SubjectRows(sample, cleared, find_covariates(sample, subject, cleared))
+
+
+def _find_sides(
+    plan: Plan, rows: Mapping[str | None, SubjectRows], messages: Messages
+) -> dict[str | None, dict[str, Sides]]:
+    searched = {
+        subject.name: Searched(subject.tables, rows[subject.name].sample, rows[subject.name].cleared.groups)
+        for subject in plan.subjects
+    }
+    models, sides = {name: searched[name] for name in plan.models}, {}
+    for subject in plan.subjects:
+        with messages.about(subject.label):
+            sides[subject.name] = {
+                name: find_sides(f"inference.differences.{name}", difference, searched[subject.name], models)
+                for name, difference in subject.differences.items()
+            }
+    return sides
+
+
+def _find_gaps(plan: Plan, union: Union, messages: Messages) -> dict[str, GapRows]:
+    rules, gaps = plan.across.disclosure, {}
+    for name, gap in plan.across.gaps.items():
+        gaps[name] = rows = find_gap_rows(name, gap, union, rules, messages)
+        check_gap(union.sample, name, (*rows.of_model, rows.reference), rules)
+    return gaps
+
+
+def prepare_study(plan: Plan, data: Any, runtime: Runtime, *, numbered: bool = False) -> Study:
     """Reads the data and selects each model's sample. If it is `numbered`, its rows know their places in the input."""
+    messages, gaps = runtime.messages, {}
     with runtime.stage("read"):
-        panels = load_panels(config, data, runtime.work, runtime.memory)
-    config = with_file_labels(config, panels.of_model[config.model_names[0]].origin.labels)
+        panels = load_panels(plan, data, runtime.work, runtime.memory)
+    plan = plan.with_labels(labels_with_files(plan.config, next(iter(panels.of_model.values())).origin.labels))
     with runtime.stage("sample"):
-        linked = frozenset(name for names in links(config).values() for name in names)
-        samples, union = _select(panels, linked, config, numbered or config.needs_effects, runtime.work)
+        samples, union = _select(panels, plan, numbered or plan.first.needs_effects, runtime.work)
         del panels
-        memory = check_memory(samples, union, config, runtime.memory)
-        maps = {name: Maps(samples[name], own) for name, own in config.by_model.items()}
-        models = {name: _subject(config.label_of(name), own, runtime.messages) for name, own in maps.items()}
-        if union is None:
-            return Study(config, models, None, None, {}, linked, memory)
-        for key, names in links(config).items():
-            check_linked(union, names, key)
-        gaps = {name: find_gap_rows(name, gap, union, runtime.messages) for name, gap in config.gaps.items()}
-        for name, rows in gaps.items():
-            check_gap(union.sample, name, (*rows.of_model, rows.reference), config.disclosure)
-        return Study(
-            config, models, union, _subject(None, MapsAcross.of(union, maps), runtime.messages), gaps, linked, memory
-        )
+        plan = refuse_by_clusters(plan, samples, messages)
+        memory = check_memory(samples, union, plan, runtime.memory)
+        maps = {name: Maps(samples[name], subject.model) for name, subject in plan.models.items()}
+        rows: dict[str | None, SubjectRows] = {
+            name: _clear(subject, maps[name], messages) for name, subject in plan.models.items()
+        }
+        if union is not None:
+            for key, names in plan.links.items():
+                check_linked(union, names, plan.models[names[0]].model.errors, key)
+            gaps = _find_gaps(plan, union, messages)
+            rows[None] = _clear(plan.across, MapsAcross.of(union, plan.panel, maps), messages)
+        return Study(plan, rows, _find_sides(plan, rows, messages), union, gaps, memory)

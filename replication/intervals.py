@@ -9,7 +9,7 @@ import polars as pl
 from studies import HERE, MAIN, TITLES, mean_and_error
 
 import akmboot
-from akmboot.inference import tables as drawn_tables
+from akmboot.inference import methods
 from akmboot.inference.weak import WEAK
 from akmboot.simulation.chunks import Seeds
 from akmboot.simulation.simulate import simulate
@@ -315,7 +315,7 @@ def inference_groups(page):
         {"simulation__market": market, "groups": groupings, "montecarlo__redraw": "errors", "inference__draws": 160},
         [],
     )
-    with patch.multiple(drawn_tables, LEAST_FIRMS=1, LEAST_MOVERS=1):
+    with patch.multiple(methods, LEAST_FIRMS=1, LEAST_MOVERS=1):
         for name, specification, more in (("rows", BY_ROW, {}), ("matches", ALIKE, SHOCKS)):
             study = page.study(name, "inference", 200, {name: specification}, **settings, **more)
             tables += [

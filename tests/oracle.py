@@ -86,7 +86,7 @@ def select(frame, rule, stayers="keep"):
             return frame
 
 
-def select_estimable(frame, effects, rule, stayers="keep"):
+def select_estimable(frame, effects, rule, stayers="keep", fall_back=True):
     """The same with further effects, which are lists of columns. Every M_cc is taken from the whole of M."""
     frame = frame.with_row_index("row")
     while len(frame):
@@ -108,16 +108,38 @@ def select_estimable(frame, effects, rule, stayers="keep"):
             continue
         if rule == "connected":
             break
-        span = linalg.orth(x, 1e-10)
-        unit = units(frame, KEYWORDS[rule] if isinstance(rule, str) else rule, fall_back=rule != "worker")
-        fails = np.zeros(len(frame), bool)
-        for rows in ([row for row, own in enumerate(unit) if own == key] for key in set(unit)):
-            lost = np.sum(np.linalg.eigvalsh(np.eye(len(rows)) - span[rows] @ span[rows].T) < 1e-9)
-            fails[rows] = lost > (rule == "worker")
-        if not fails.any():
+        if not (fails := _lower_the_rank(frame, x, rule, fall_back)).any():
             break
         frame = frame.filter(~fails)
     return frame
+
+
+def _lower_the_rank(frame, x, rule, fall_back):
+    """Says which rows are in a unit without which X has a lower rank. A worker may take their own column along."""
+    span, fails = linalg.orth(x, 1e-10), np.zeros(len(frame), bool)
+    unit = units(frame, KEYWORDS[rule] if isinstance(rule, str) else rule, fall_back and rule != "worker")
+    for rows in ([row for row, own in enumerate(unit) if own == key] for key in set(unit)):
+        lost = np.sum(np.linalg.eigvalsh(np.eye(len(rows)) - span[rows] @ span[rows].T) < 1e-9)
+        fails[rows] = lost > (rule == "worker")
+    return fails
+
+
+def _select_for(frame, config, rule, stayers):
+    """The sample in which all that is drawn stays identified: the effects, and under `joint` the controls' levels."""
+    further, controls = [*config["data"].get("effects", {}).values()], config.get("controls", {})
+    has_firms = config["data"].get("firm") != []
+    while True:
+        if further or not has_firms:
+            frame = select_estimable(frame, further, rule, stayers, has_firms)
+        else:
+            frame = select(frame, rule, stayers)
+        if controls.get("treatment") != "joint" or rule == "connected":
+            return frame
+        terms = ([term] if isinstance(term, str) else term for term in controls.get("categorical", []))
+        x = np.hstack([dummies(frame, columns)[1] for columns in (["worker"], ["firm"], *further, *terms)])
+        if not (fails := _lower_the_rank(frame, x, rule, has_firms)).any():
+            return frame
+        frame = frame.filter(~fails).drop("row")
 
 
 def pool(frame, minimum):
@@ -164,7 +186,7 @@ def least_variance(index, terms, effects, weight):
     span = linalg.orth(controls, 1e-12)
     _, lengths, turns = np.linalg.svd(net(span), full_matrices=False)
     shared, root = span @ turns[lengths < 1e-7].T, np.sqrt(weight)
-    return index - shared @ np.linalg.lstsq(root[:, None] * shared, root * index, rcond=None)[0]
+    return index - shared @ np.linalg.lstsq(root[:, None] * shared, (root * index.T).T, rcond=None)[0]
 
 
 def error_covariance(estimator, x, y, residual, clusters, freedom):
@@ -233,15 +255,15 @@ def _derived(y, worker, firm, both):
 class Oracle:
     def __init__(self, frame, config):
         errors, sample, controls = (config.get(name, {}) for name in ("errors", "sample", "controls"))
-        estimator, cluster = errors.get("estimator", "leave_out"), errors.get("cluster", "match")
+        has_firms = config["data"].get("firm") != []
+        frame = frame if has_firms else frame.with_columns(firm=0)
+        estimator = errors.get("estimator", "leave_out")
+        cluster = errors.get("cluster", "match" if has_firms else "observation")
         default = {"leave_out": cluster, "hc2": "observation"}.get(estimator, "connected")
         rule = sample.get("selection", default)
         frame = pool(frame, sample["pool_firms_below"]) if "pool_firms_below" in sample else frame
-        further, rules = (
-            config["data"].get("effects", {}),
-            (cluster if rule == "cluster" else rule, sample.get("stayers", "keep")),
-        )
-        self.frame = frame = select_estimable(frame, [*further.values()], *rules) if further else select(frame, *rules)
+        further, rule = config["data"].get("effects", {}), cluster if rule == "cluster" else rule
+        self.frame = frame = _select_for(frame, config, rule, sample.get("stayers", "keep"))
         outcome = frame["y"].to_numpy()
         self.weight = frame[config["data"]["weight"]].to_numpy() if "weight" in config["data"] else np.ones(len(frame))
         root = np.sqrt(self.weight)
@@ -266,10 +288,11 @@ class Oracle:
 
         joint = controls.get("treatment") == "joint"
         self.control_matrix = np.array([column for _, column in columns]).T
-        self.is_normalized = len(kept) < len(columns) and not joint and controls.get("normalization") != "order"
+        self.is_normalized = len(kept) < len(columns) and controls.get("normalization") != "order"
         if self.is_normalized:
             self.y = outcome - least_variance(outcome - self.y, terms, x[:, :n_effects], self.weight)
-            beta = np.linalg.lstsq(x[:, :n_effects], self.y - residual / root, rcond=None)[0]
+            if not joint:
+                beta = np.linalg.lstsq(x[:, :n_effects], self.y - residual / root, rcond=None)[0]
         x, self.beta = (x, beta) if joint else (x[:, :n_effects], beta[:n_effects])
         self.only_firms = estimator == "leave_out" and cluster == "worker"
         names = KEYWORDS[cluster] if isinstance(cluster, str) else cluster
@@ -292,6 +315,12 @@ class Oracle:
         part = np.searchsorted(np.cumsum([own.shape[1] for own in sets]), np.arange(x.shape[1]), side="right")
         for which, name in enumerate(["worker", "firm", *further, "index"]):
             setattr(self, name, x * (part == which))
+        if joint and self.is_normalized:  # What the index gives up goes to the effects, in the fit and in the noise.
+            shift = self.index - least_variance(self.index, terms, x[:, :n_effects], self.weight)
+            taken = np.linalg.lstsq(x[:, :n_effects], shift, rcond=None)[0]
+            for which, name in enumerate(["worker", "firm", *further]):
+                setattr(self, name, getattr(self, name) + (x * (part == which))[:, :n_effects] @ taken)
+            self.index = self.index - shift
         self.outcome, self.residual, self.more = outcome, residual / root, config.get("moments", [])
         self.leverage = np.diag(scaled @ pseudo_inverse(scaled))
         if self.more:

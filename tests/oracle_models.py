@@ -12,18 +12,26 @@ _PANEL = {"match": ["panel_worker", "panel_firm"], "worker": ["panel_worker"]}
 def _fit(frame, config, model):
     """An oracle for one model, whose frame has its identifiers and outcome under the usual names."""
     own = {**config, **{key: model[key] for key in ("controls", "sample", "errors") if key in model}}
+    data = config["data"] | {key: model[key] for key in ("weight", "effects", "firm") if key in model}
+    own["data"] = {key: value for key, value in data.items() if value is not False}
     errors, ids = own.get("errors", {}), {key: model.get(key, [key]) for key in ("worker", "firm")}
-    cluster = errors.get("cluster", "match")
+    cluster = errors.get("cluster", "observation" if config["data"]["firm"] == [] else "match")
     if ids["firm"] != ["firm"] and cluster == "match":
         own["errors"] = errors | {"cluster": _PANEL[cluster]}
     frame = frame.filter(pl.sql_expr(model.get("where", "true"))).drop_nulls(outcome := model.get("outcome", "y"))
-    renamed = {key: pl.struct(names).rank("dense") for key, names in ids.items() if names != [key]}
+    renamed = {key: pl.struct(names).rank("dense") for key, names in ids.items() if names and names != [key]}
     fit = Oracle(frame.with_columns(y=outcome, **renamed), own)
     fit.ids = {key: [f"panel_{name}" if name in ids else name for name in names] for key, names in ids.items()}
+    fit.ids |= own["data"].get("effects", {})
     fit.estimator, place = errors.get("estimator", "leave_out"), fit.frame["place"].to_list()
     is_by_row = cluster == "observation" or fit.estimator not in ("leave_out", "wild_block")
     fit.clusters = [
         ("row", at) if is_by_row or key[0] == "row" else key for at, key in zip(place, fit.clusters, strict=True)
+    ]
+    jobs = _keys(fit.frame, _PANEL["match"])  # A match at the pooled firms can be several of them.
+    is_pooled = cluster == "match" and "own_firm" in fit.frame
+    fit.shared_clusters = [
+        job if is_pooled and key[0] != "row" else key for job, key in zip(jobs, fit.clusters, strict=True)
     ]
     return fit
 
@@ -41,8 +49,9 @@ def _factors(fit):
 
 
 def _cross(a, b):
-    numbers = {key: number for number, key in enumerate({*a.clusters, *b.clusters})}
-    same = np.equal.outer(*([numbers[key] for key in own.clusters] for own in (a, b)))
+    clusters = [own.clusters if a is b else own.shared_clusters for own in (a, b)]
+    numbers = {key: number for number, key in enumerate({*clusters[0], *clusters[1]})}
+    same = np.equal.outer(*([numbers[key] for key in own] for own in clusters))
     (left_a, right_a), (left_b, right_b) = _factors(a), _factors(b)
     if a.estimator == "homoscedastic":
         return same * (left_a @ same @ left_b) / (a.freedom * b.freedom) ** 0.5
@@ -72,7 +81,8 @@ class Models:
             pl.sql_expr(at.get(key.removeprefix("panel_"), key)).alias(key) for key in keys
         ).rows()
         has = _keys(fit.frame, keys)
-        by_key = {key: np.array([own == key for own in has]) * fit.weight for key in set(sought)}
+        weight = self.weight[self.frame["place"].search_sorted(fit.frame["place"])]  # The panel's, not the model's.
+        by_key = {key: np.array([own == key for own in has]) * weight for key in set(sought)}
         with np.errstate(invalid="ignore"):
             own = np.array([by_key[key] / by_key[key].sum() for key in sought]) @ getattr(fit, spec["effect"])
         return np.hstack(

@@ -9,7 +9,7 @@ import pytest
 import akmboot
 from akmboot.columns.encode import encode
 from akmboot.model.fit import fit_model
-from akmboot.panel.prepare import load_panel
+from akmboot.panel.prepare import load_panels
 from akmboot.read.read import read_table
 from akmboot.read.wanted import Columns
 from akmboot.runtime.memory import Memory
@@ -21,7 +21,7 @@ from akmboot.sample.estimable import select_estimable
 from akmboot.sample.select import select
 from akmboot.simulation.chunks import Seeds
 from akmboot.simulation.simulate import simulate
-from akmboot.spec.load import load_config
+from akmboot.spec.load import load_plan
 from akmboot.spec.simulation import load_experiment
 
 ROOT = Path(__file__).parents[1]
@@ -89,10 +89,11 @@ def run(frame, **sections):
 
 
 def fitted(frame, **sections):
-    """The config, the sample and the fit, for tests of later stages."""
-    settings, work = load_config(config(**sections)), Work.aside()
-    sample = select_sample(load_panel(settings, frame, work, Memory()), settings, work)
-    return settings, sample, fit_model(sample, settings.controls, work)
+    """The model's subject, its sample and its fit, for tests of later stages."""
+    plan, work = load_plan(config(**sections)), Work.aside()
+    (panel,) = load_panels(plan, frame, work, Memory()).of_model.values()
+    sample = select_sample(panel, plan.first.model, work)
+    return plan.first, sample, fit_model(sample, plan.first.model.design, work)
 
 
 def run_file(path, data=None, **sections):
@@ -102,10 +103,9 @@ def run_file(path, data=None, **sections):
 def read_file(path, names, messages=None, **data):
     """The table as the later stages get it. The first three names are the worker, the firm and the outcome."""
     roles = dict(zip(("worker", "firm", "outcome"), names, strict=False))
-    settings = load_config(config({"path": path, **roles, **data}, groups={"g": names[3:]} if names[3:] else {}))
-    return read_table(Columns.of(settings), settings.data, None, Memory(), messages or Messages.silent()).frame.whole(
-        names
-    )
+    plan = load_plan(config({"path": path, **roles, **data}, groups={"g": names[3:]} if names[3:] else {}))
+    table = read_table(Columns.of(plan), plan.config.data, None, Memory(), messages or Messages.silent())
+    return table.frame.whole(names)
 
 
 def stops_for(name):

@@ -177,8 +177,8 @@ def test_montecarlo_takes_the_truth_from_such_a_run_and_keeps_that_run_s_results
     assert (used["further"]["job"]["sd"] if used["further"] else used["effects"]["worker_sd"]) == pytest.approx(
         own**0.5
     )
-    assert CliRunner().invoke(main, ["montecarlo", str(file), "--set", "simulation.seed=1"]).exit_code == 0
-    kept = pl.read_parquet(tmp_path / "results" / "earlier_run" / "decomposition.parquet")
+    assert CliRunner().invoke(main, ["montecarlo", str(file), "--set", "simulation.seed=1"]).exit_code == 2
+    kept = pl.read_parquet(tmp_path / "results" / "decomposition.parquet")
     assert kept.filter(moment=moment)["corrected"][0] == own
 
 
@@ -189,10 +189,9 @@ def test_montecarlo_takes_the_truth_from_such_a_run_and_keeps_that_run_s_results
         ({"data": {"effects": {"y": "occupation"}}}, "means something else"),
         ({"data": {"effects": {"job": "occupation", "firm_job": "zone"}}}, "the same name"),
         ({"data": {"effects": {"again": "firm"}}}, "data.firm and data.effects.again name the same column"),
-        ({"data": {"effects": JOB}, "controls": {"numeric": "age", "treatment": "joint"}}, "data.effects has more"),
         ({"data": {"effects": JOB}, "variables": {"v": {"effect": "occupation"}}}, "It has worker, firm, job"),
         ({"data": {"firm": []}, "errors": {"cluster": "match"}}, "all of a worker's rows"),
-        ({"data": {"firm": []}, "checks": ["fit"]}, "data.firm is empty"),
+        ({"data": {"firm": []}, "moments": ["between_firm"]}, "one-way model"),
     ],
 )
 def test_what_does_not_fit_the_model_is_refused(sections, message):

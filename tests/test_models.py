@@ -53,6 +53,15 @@ CASES = {
         "models": {"first": {"controls": {**CONTROLS, "treatment": "joint"}}, "second": {"outcome": "z"}},
         **LINKED,
     },
+    "own weights": {"models": {"first": {"weight": False}, "second": {"weight": "age"}}, **WEIGHTS, **LINKED},
+    "pooled windows": {"models": WINDOWS, "sample": {"pool_firms_below": 12}, **LINKED},
+    "one pooled": {"models": {"first": {}, "second": {"sample": {"pool_firms_below": 20}}}, **LINKED},
+    "one-way beside two-way": {
+        "models": {"first": {}, "second": {"firm": []}},
+        "groups": LINKED["groups"],
+        "variables": {"worker2": LINKED["variables"]["worker2"]},
+        "relations": {"all": {"of": ["worker", "firm", "worker2"], "by": ["zone"]}},
+    },
     "over time": {
         "models": {"first": {}, "second": {"firm": ["firm", "half"]}},
         **LINKED,
@@ -106,7 +115,8 @@ def test_relations_across_models_match_the_dense_oracle_by_both_methods(careers,
             np.testing.assert_allclose(found, oracle.relation(relation, by), rtol=1e-6, atol=1e-8)
     for model, fit in oracle.fits.items():
         found = exact.decomposition.filter(model=model)["plugin", "corrected"].to_numpy()
-        np.testing.assert_allclose(found, fit.table([])[0], rtol=1e-6, atol=1e-8)
+        lines = slice(None) if fit.ids["firm"] else [0, 1, 5, 6, 9]  # The one-way model has no moments of firms.
+        np.testing.assert_allclose(found, fit.table([])[0][lines], rtol=1e-6, atol=1e-8)
     both = [pl.concat([own.decomposition.drop("model"), *own.relations.values()]) for own in (exact, drawn)]
     truth, found = (table.filter(pl.col("moment").str.contains("^(var|cov)_(firm|worker|b|c)")) for table in both)
     limit = 5 * found["mc_se"] + 0.03 * truth["bias"].abs() + 1e-9
@@ -208,19 +218,10 @@ def test_the_split_of_a_gap_matches_dense_algebra(careers, errors):
         ({"models": {"men": "female = 0"}}, ConfigError, r"write \{where: female = 0\}"),
         ({"models": {"a": {}, "b": None}}, ConfigError, "false to leave it out"),
         ({"models": {"a": False}}, ConfigError, "Every one of the models"),
-        (
-            {
-                "models": {"a": {}, "b": {"errors": {"cluster": "worker"}}},
-                "inference": {"differences": {"d": {"between": ["a", "b"]}}},
-            },
-            ConfigError,
-            "whose errors differ",
-        ),
-        ({"models": {"a": {"weight": "hours"}}}, ConfigError, "share one reading"),
         ({"models": {"a": {"outcome": "zz"}}}, ConfigError, "models.a.outcome names the column 'zz'"),
         ({"models": {"a": {"where": "femal = 1"}}}, ConfigError, "models.a.where names .* 'female'"),
-        ({"models": {"a": {"sample": {"selection": "connected"}}}}, ConfigError, "models.a: errors.estimator"),
-        ({"models": {"a": {"firm": "worker"}}}, ConfigError, "models.a: data.worker and data.firm"),
+        ({"models": {"a": {"sample": {"selection": "connected"}}}}, ConfigError, "models.a: sample.selection"),
+        ({"models": {"a": {"firm": "worker"}}}, ConfigError, "models.a.worker and models.a.firm"),
         ({"models": {"first": {}, "secnd": {}}, **FIRMS}, ConfigError, "Did you mean 'secnd'"),
         (FIRMS, ConfigError, "Add it to models"),
         (
@@ -228,13 +229,15 @@ def test_the_split_of_a_gap_matches_dense_algebra(careers, errors):
             ConfigError,
             "effect: firm, model: first",
         ),
-        ({"models": {"first": {}, "second": {"errors": {"center": "none"}}}, **FIRMS}, ConfigError, "errors differ"),
-        ({"models": OUTCOMES, "sample": {"pool_firms_below": 2}, **FIRMS}, ConfigError, "what a match is"),
-        ({"models": OUTCOMES, "groups": {"g": "model"}}, ConfigError, "own column 'model'"),
+        (
+            {"models": {"first": {}, "second": {"errors": {"center": "none"}}}, **FIRMS},
+            ConfigError,
+            "errors that differ",
+        ),
         ({**GAP, "models": {"men": {}, "women": {"outcome": "z"}}}, ConfigError, "other outcomes"),
         ({"models": {"a": {}, "few": {"where": "year = 2015"}}}, DataError, "^Model few: No worker is seen at two"),
         ({"models": {"a": {}, "old": {"where": "age > 99"}}}, DataError, "No row meets models.old.where"),
-        ({"models": WINDOWS, "errors": {"estimator": "homoscedastic"}, **FIRMS}, DataError, "needs the same rows"),
+        ({"models": WINDOWS, "errors": {"estimator": "homoscedastic"}, **FIRMS}, DataError, "samples that differ"),
         ({"models": GENDERS, **LINKED}, DataError, "relations.all has no rows"),
         ({**GAP, "models": {"men": {}, "women": GENDERS["second"]}}, DataError, "rows in common"),
         ({**GAP, "gaps": {"g": {"between": ["men", "women"], "zero_where": "age < 30"}}}, DataError, "only some rows"),
@@ -273,10 +276,10 @@ def test_disclosure_rules_count_employers_where_effects_vary_over_time(careers, 
     assert result.relations["r"]["corrected"].is_null().to_list() == [False, True, True, True]
 
 
-def test_estimators_for_whole_jobs_are_empty_where_effects_vary_over_time(careers):
+def test_the_estimator_for_whole_jobs_is_empty_where_effects_vary_over_time(careers):
     models = {"v": {"firm": ["firm", "half"]}, "w": {"firm": ["firm", "half"], "errors": {"cluster": "observation"}}}
     table = run(careers, models=models, comparisons=["borovickova_shimer", "kss_projection"]).comparisons
-    assert table.drop_nulls("estimate")["model", "estimator"].unique().rows() == [("w", "kss_projection")]
+    assert set(table.drop_nulls("estimate")["estimator"]) == {"kss_projection"} and table["estimator"].n_unique() == 2
 
 
 def test_a_gap_warns_of_the_rows_that_it_loses_and_of_missing_values_in_its_condition(careers):

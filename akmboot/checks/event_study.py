@@ -14,7 +14,7 @@ import polars as pl
 
 from akmboot.checks.quantiles import Passes, quantile_edges
 from akmboot.columns.encode import Codes, encode, find_levels
-from akmboot.covariance.linked import Estimated
+from akmboot.covariance.estimate import Estimated
 from akmboot.errors import DataError
 from akmboot.kernels.jit import Flags, Floats, Ints, Longs
 from akmboot.kernels.segments import ones, owners, sort_by_key
@@ -22,6 +22,7 @@ from akmboot.runtime.messages import Messages
 from akmboot.runtime.parts import Computed
 from akmboot.runtime.threads import fetched, for_each
 from akmboot.sample.sample import Sample
+from akmboot.sample.shard import Shard
 
 QUARTILES = 4
 _KINDS = QUARTILES**2
@@ -56,7 +57,7 @@ class _Events(NamedTuple):
 
 
 def _find_teams(sample: Sample, period: str) -> _Teams:
-    firms = sample.unpooled_firm.parts if sample.unpooled_firm else Computed(Sample.row_firm, sample.shards)
+    firms = sample.unpooled_firm.parts if sample.unpooled_firm else Computed(Shard.row_firm, sample.shards)
     store = sample.frame.store
     levels = find_levels([Computed(pl.Series, firms), sample.frame.parts[period]], sample.n_rows, store)
     of_rows, (firm, periods), sums = store.keep(levels.parts), levels.values(), np.zeros((3, levels.n_levels + 1))
@@ -73,7 +74,7 @@ def _find_teams(sample: Sample, period: str) -> _Teams:
     return _Teams(of_rows, firm.to_numpy(), time.codes, rows, weight, pay, by_period)
 
 
-def _find_events(model: Estimated, teams: _Teams, reach: int, shard: Sample, team: Ints) -> _Events:
+def _find_events(model: Estimated, teams: _Teams, reach: int, shard: Shard, team: Ints) -> _Events:
     """Returns a shard's moves that have `reach` periods in a row on each side, each with one row."""
     worker = owners(shard.worker_start[: shard.layout.n_movers + 1])
     rows = np.flatnonzero(team[: len(worker)] >= 0)
@@ -93,7 +94,7 @@ def _find_events(model: Estimated, teams: _Teams, reach: int, shard: Sample, tea
     coworkers = (teams.pay[own] - weight * shard.outcome[ends]) / (teams.weight[own] - weight)
     quartile = (coworkers[..., None] > teams.edges[teams.period[own]]).sum(axis=2)
     effect = model.fit.firm_effect[shard.row_firm()[ends]]
-    further = (model.fit.effect(name)[shard.row_level(name)[window]] for name in shard.effects[2:])
+    further = (model.fit.effect(name)[shard.row_level(name)[window]] for name in shard.further)
     return _Events(
         quartile @ [QUARTILES, 1],
         shard.weight[window].mean(axis=1),
@@ -155,7 +156,7 @@ def _symmetry(events: _Events, shown: Flags) -> pl.DataFrame:
 
 def study_moves(model: Estimated, passes: Passes, messages: Messages) -> dict[str, pl.DataFrame]:
     """Returns the movers' mean wages around a move, and the table that sets gains against losses."""
-    sample, period = model.sample, model.config.data.period or ""
+    sample, period = model.sample, model.spec.period or ""
     if not sample.frame.distinct(period).count():
         raise DataError(f"The column '{period}' has no values.", "Check data.period.")
     teams = _find_teams(sample, period)
@@ -168,7 +169,7 @@ def study_moves(model: Estimated, passes: Passes, messages: Messages) -> dict[st
             "No move has a period on each side, with one job in each and coworkers at both firms.",
             "If workers have several rows in a period, set data.main_job. A firm must keep its identifier over time.",
         )
-    if period not in model.config.controls.columns:
+    if period not in model.spec.design.control_columns:
         messages.warn(f"'{period}' is not a control, so in the event study any general wage growth shows as a gain.")
     shown = _shown_kinds(events, sample.n_rows, passes)
     if hidden := len(np.unique(events.kind)) - np.count_nonzero(shown):

@@ -8,15 +8,14 @@ import polars as pl
 from akmboot.checks.quantiles import Passes
 from akmboot.columns.encode import Codes
 from akmboot.correction.estimates import Estimates
-from akmboot.covariance.linked import Estimated
+from akmboot.covariance.estimate import Estimated
 from akmboot.kernels.segments import count_up, spread, sum_by
-from akmboot.model.fit import fit_model
+from akmboot.model.fit import fit_aside
 from akmboot.runtime.messages import Messages
-from akmboot.runtime.work import Work
 from akmboot.sample.cells import Cells
 from akmboot.sample.order import Layout
 from akmboot.sample.sample import Sample
-from akmboot.spec.variables import EFFECT_NAMES
+from akmboot.spec.design import EFFECT_NAMES
 
 _LEAST_FREEDOM = 0.05
 """With fewer degrees of freedom for each row, match effects fit nearly everything and say nothing."""
@@ -32,30 +31,41 @@ def _by_match(sample: Sample) -> Sample:
     return replace(sample, layout=layout, first_worker=first, effects=EFFECT_NAMES)
 
 
+def _fit_of_matches(model: Estimated, passes: Passes, messages: Messages) -> tuple[float, int]:
+    """Returns the residuals' sum of squares and degrees of freedom. The sum is NaN if it would say nothing."""
+    # The matches may span levels of a further effect. As controls, those are dropped.
+    sample, levels = model.sample.with_levels_as_columns()
+    matched, n = _by_match(sample), sample.n_rows
+    fit = fit_aside(matched, (*levels, *model.spec.design.controls))
+    repeated, everyone = spread(matched.cells.sizes > 1, matched.cells.row_start), Codes(np.zeros(n, np.int32), 1)
+    if fit.degrees_of_freedom < _LEAST_FREEDOM * n or (passes and not passes(everyone, repeated)[0]):
+        messages.warn("In check_fit, the line for match effects is empty, as too few matches have more than one row.")
+        return np.nan, fit.degrees_of_freedom
+    return fit.residual_squares(matched), fit.degrees_of_freedom
+
+
 def compare_fits(model: Estimated, whole: Estimates, passes: Passes, messages: Messages) -> dict[str, pl.DataFrame]:
-    """Returns a line for each of the two models. Weights are scaled to a mean of 1, as Stata scales analytic ones.
+    """Returns a line for the model, and with firms one for match effects. Weights are scaled as Stata's analytic ones.
 
     The corrected R² is 1 − var_residual / var(outcome). Like the correction, it counts match effects as errors.
     """
-    sample, matched, n = model.sample, _by_match(model.sample), model.sample.n_rows
-    # The matches may span levels of a further effect. As controls, those are dropped.
-    categorical = (*model.config.data.effects.values(), *model.config.controls.categorical)
-    controls = replace(model.config.controls, categorical=categorical, treatment="residualize", normalization="order")
-    fits = (model.fit, sample), (fit_model(matched, controls, Work.aside()), matched)
+    sample, n, has_firms = model.sample, model.sample.n_rows, model.spec.design.has_firms
+    fits = {
+        "worker_and_firm" if has_firms else "worker": (model.fit.residual_squares(sample), model.fit.degrees_of_freedom)
+    }
+    if has_firms:
+        fits["match"] = _fit_of_matches(model, passes, messages)
+    squares, freedom = map(np.array, zip(*fits.values(), strict=True))
+    squares *= n / sample.cell_weight().sum()
     mean = sample.mean(lambda shard: shard.outcome)
     variance = sample.mean(lambda shard: (shard.outcome - mean) ** 2) * n / (n - 1)
-    squares = np.array([fit.residual_squares(own) for fit, own in fits]) * n / sample.cell_weight().sum()
-    freedom = np.array([fit.degrees_of_freedom for fit, _ in fits])
-    repeated, everyone = spread(matched.cells.sizes > 1, matched.cells.row_start), Codes(np.zeros(n, np.int32), 1)
-    if freedom[1] < _LEAST_FREEDOM * n or (passes and not passes(everyone, repeated)[0]):
-        messages.warn("In check_fit, the line for match effects is empty, as too few matches have more than one row.")
-        squares[1] = np.nan
     mean_square = squares / np.where(freedom > 0, freedom, np.nan)
+    corrected_r2 = 1 - whole.corrected[0, whole.names.index("var_residual")] / variance
     columns = {
-        "effects": ["worker_and_firm", "match"],
+        "effects": list(fits),
         "r2": 1 - squares / (n - 1) / variance,
         "adjusted_r2": 1 - mean_square / variance,
-        "corrected_r2": [1 - whole.corrected[0, whole.places(["var_residual"])[0]] / variance, np.nan],
+        "corrected_r2": [np.nan if name == "match" else corrected_r2 for name in fits],
         "rmse": np.sqrt(mean_square),
         "rows": n,
         "degrees_of_freedom": freedom,

@@ -8,7 +8,7 @@ import polars as pl
 
 from akmboot.checks.quantiles import Passes, quantile_edges
 from akmboot.columns.encode import Codes
-from akmboot.covariance.linked import Estimated
+from akmboot.covariance.estimate import Estimated
 from akmboot.kernels.segments import segment_sums, segment_totals, spread, sum_by, take
 from akmboot.runtime.messages import Messages
 
@@ -27,7 +27,7 @@ def mean_residuals(model: Estimated, passes: Passes, messages: Messages) -> dict
     pair = spread(worker * np.int32(DECILES), cells.cell_start) + take(firm, cells.firm)
     # A stayer's residuals add up to zero, so only the movers' matches have any to give.
     moving = slice(cells.cell_start[sample.layout.n_movers])
-    by_cell = sample.by_shard(lambda shard: segment_sums(shard.cells.row_start, shard.weight, fit.residual(shard)))
+    by_cell = sample.by_cell(lambda shard: segment_sums(shard.cells.row_start, shard.weight, fit.residual(shard)))
     sums, of_match = np.bincount(cells.match[moving], by_cell[moving]), pair[moving][cells.opens_match[moving]]
     rows, matches = sum_by(pair, cells.sizes, n_pairs), np.bincount(of_match, minlength=n_pairs)
     total, shown = np.where(rows > 0, sum_by(pair, weight, n_pairs), np.nan), rows > 0

@@ -1,4 +1,4 @@
-"""The stage's entry point: the tables of the checks that a model's config asks for."""
+"""The stage's entry point: the tables of the checks that a model's plan asks for."""
 
 from collections.abc import Callable
 
@@ -10,41 +10,48 @@ from akmboot.checks.quantiles import Passes
 from akmboot.checks.residuals import mean_residuals
 from akmboot.checks.thinning import Rerun, thin_movers
 from akmboot.correction.estimates import Estimates
-from akmboot.covariance.linked import Estimated
+from akmboot.covariance.estimate import Estimated
 from akmboot.errors import DataError, NumericalError
 from akmboot.runtime.threads import both
 from akmboot.runtime.work import Work
 from akmboot.sample.sample import Sample
 from akmboot.sample.sizes import Need, Sizes
 from akmboot.spec.checks import Thinning
-from akmboot.spec.schema import Config, Correction
+from akmboot.spec.correction import Correction
+from akmboot.spec.subject import Subject
 
-Tables = dict[str, pl.DataFrame]
+Frames = dict[str, pl.DataFrame]
 
 
 def run_checks(
-    model: Estimated, whole: Estimates, correction: Correction, rerun: Rerun, passes: Passes, work: Work
-) -> Tables:
+    model: Estimated,
+    subject: Subject,
+    whole: Estimates,
+    correction: Correction,
+    rerun: Rerun,
+    passes: Passes,
+    work: Work,
+) -> Frames:
     """Returns the tables by file name. A check that the data do not allow is left out with a warning."""
-    config, sample = model.config, model.sample
+    checks, sample = subject.checks, model.sample
 
-    def thin() -> Tables:
-        options = config.checks and config.checks.thinning
+    def thin() -> Frames:
+        options = checks and checks.thinning
         assert isinstance(options, Thinning)
         rows = sample.with_columns(()).content, sample.rule, sample.unit, sample.unpooled_firm, model.fit.net_outcomes
-        depends_on = rows, config.sample, config.errors, config.disclosure, options, correction
+        depends_on = rows, model.spec.sample, model.spec.errors, subject.disclosure, options, correction
         return work.kept(
             "checks", depends_on, lambda: thin_movers(model, options, correction, rerun, passes, work.messages)
         )
 
-    def attempt(name: str, check: Callable[[], Tables]) -> Tables:
+    def attempt(name: str, check: Callable[[], Frames]) -> Frames:
         try:
-            return check() if getattr(config.checks, name) else {}
+            return check() if getattr(checks, name) else {}
         except (DataError, NumericalError) as error:
             work.messages.warn(f"The check {name} is left out. {error}")
             return {}
 
-    def of_the_effects() -> Tables:
+    def of_the_effects() -> Frames:
         moves = attempt("event_study", lambda: study_moves(model, passes, work.messages))
         return moves | attempt("residuals", lambda: mean_residuals(model, passes, work.messages))
 
@@ -55,10 +62,10 @@ def run_checks(
     return {name: table for name, table in tables.items() if table.height}
 
 
-def memory_for_checks(size: Sizes, sample: Sample, config: Config) -> Need:
+def memory_for_checks(size: Sizes, sample: Sample, subject: Subject) -> Need:
     """Returns the bytes of the second fit and the sums by cell, or of a whole second run on a copy of the rows."""
-    if config.checks is None:
+    if subject.checks is None:
         return Need(0)
-    controls = 4 + 4 * len(config.controls.categorical) + 8 * (len(config.controls.number_columns) * 3 + 1)
-    thinning = size.rows * 110 + size.cells * 100 + size.solves if config.checks.thinning else 0
-    return Need(max(size.cells * 70 + size.rows * 48 * config.disclosure.suppresses, thinning), size.rows * controls)
+    controls = 12 + sum(24 if block.polynomial else 4 for block in subject.model.design.controls)
+    thinning = size.rows * 110 + size.cells * 100 + size.solves if subject.checks.thinning else 0
+    return Need(max(size.cells * 70 + size.rows * 48 * subject.disclosure.suppresses, thinning), size.rows * controls)

@@ -235,6 +235,17 @@ def encode(columns: Sequence[pl.Series], *, missing_last: bool = False) -> Codes
     )
 
 
+def order_by(*keys: NDArray[Any]) -> Ints:
+    """Returns the order that sorts by the first key, then by the second, and so on. Ties stay as they are."""
+    table = pl.DataFrame({str(place): key for place, key in enumerate(keys)})
+    return (
+        table.select(pl.arg_sort_by(table.columns, maintain_order=True))
+        .to_series()
+        .cast(pl.Int32)
+        .to_numpy(writable=True)
+    )
+
+
 def combine(first: Codes, second: Codes) -> Codes:
     """Returns a code for each pair of codes that occurs."""
     edges = even_edges(rows := len(first.codes))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import polars as pl
 
 from akmboot.errors import DataError
-from akmboot.spec.schema import FileOptions
+from akmboot.spec.data import FileOptions
 
 NUMBER_REMEDY = (
     "Correct those cells. A code for missing values goes in data.missing. "

@@ -10,7 +10,7 @@ import numpy as np
 from akmboot.errors import DataError
 from akmboot.kernels.jit import Flags, Floats, Ints
 from akmboot.kernels.segments import segment_sums, segment_totals, spread
-from akmboot.sample.sample import Sample
+from akmboot.sample.shard import Shard
 
 
 def _with_two_matches(worker: Ints, firm: Ints) -> Flags:
@@ -43,16 +43,16 @@ def as_akm(types: Floats) -> Floats:
     return np.array([*parts**2, correlation * parts.prod()])
 
 
-def type_moments_of(sample: Sample, outcome: Floats) -> tuple[Floats, Flags]:
+def type_moments_of(rows: Shard, outcome: Floats) -> tuple[Floats, Flags]:
     """Returns the types' moments from each match's mean wage, and the rows that they describe."""
-    cells = sample.cells
-    start = cells.row_start[np.r_[cells.opens_match, True]]
+    cells = rows.cells
+    start = rows.match_start
     worker, firm, weight = (
         cells.worker[cells.opens_match],
         cells.firm[cells.opens_match],
-        segment_totals(start, sample.weight),
+        segment_totals(start, rows.weight),
     )
-    wage, keep = segment_sums(start, sample.weight, outcome) / weight, _with_two_matches(worker, firm)
+    wage, keep = segment_sums(start, rows.weight, outcome) / weight, _with_two_matches(worker, firm)
     if not keep.any():
         raise DataError("No workers and firms have two matches each, as borovickova_shimer needs.", "Add movers.")
     return type_moments(worker[keep], firm[keep], wage[keep], weight[keep]), spread(keep, start)

@@ -4,8 +4,6 @@ import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import accumulate
-from typing import Any
 
 import numpy as np
 
@@ -13,14 +11,15 @@ from akmboot.correction.draws import Drawn, RegressNoise, add_block
 from akmboot.correction.estimates import Corrected, Estimates, take_bias
 from akmboot.correction.leverage_noise import LeverageNoise, draw_leverage_noise
 from akmboot.correction.trace import Trace, source_for
-from akmboot.covariance.linked import Estimated, LinkedTerms, link_terms
+from akmboot.covariance.estimate import Estimated
+from akmboot.covariance.linked import LinkedTerms, link_terms
 from akmboot.covariance.terms import Terms
 from akmboot.kernels.jit import Floats
 from akmboot.kernels.segments import segment_totals
 from akmboot.moments.across import MapsAcross
-from akmboot.moments.forms import Forms
+from akmboot.moments.layout import lay_out
 from akmboot.moments.maps import Maps
-from akmboot.moments.relations import Grouped, arrange_tables
+from akmboot.moments.relations import Grouped
 from akmboot.moments.shard_sums import Folding
 from akmboot.runtime.messages import Messages
 from akmboot.runtime.threads import map_in_order
@@ -29,50 +28,42 @@ from akmboot.sample.union import Union
 from akmboot.solver.cg import PRECISE
 from akmboot.solver.regression import Regression
 from akmboot.solver.signs import SignSource
-from akmboot.spec.analysis import key_name
-from akmboot.spec.families import families
-from akmboot.spec.schema import Config, Correction
-from akmboot.spec.tables import MomentTable, columns_used, own_tables, variables_of
+from akmboot.spec.correction import Correction
+from akmboot.spec.plan import Family
+from akmboot.spec.tables import MomentTable, Tables, variables_of
 from akmboot.spec.variables import models_of
 
 _MARGIN = 1.2
 
 
 def correct(
-    models: Mapping[str, Estimated], union: Union | None, config: Config, correction: Correction, work: Work
-) -> tuple[dict[str, Corrected], Corrected]:
+    families: Sequence[Family], models: Mapping[str, Estimated], union: Union | None, correction: Correction, work: Work
+) -> dict[str | None, Corrected]:
     """Returns every moment of every group, before and after its bias is taken away (AZ Algorithm 1).
 
     The bias of β̂′Aβ̂ is tr(A S⁻X′V̂XS⁻): the mean of the same form when errors drawn from V̂ take the outcome's place.
-    Each model has its own tables. The second result has those of the relations, if the config has `models`.
+    The tables are by model, and under None are those of the relations across the models.
     """
-    by_model, across = dict[str, Corrected](), dict[str, Estimates]()
-    for names, tables in families(config):
-        family, rows = {name: _narrowed(models[name], bool(tables)) for name in names}, union if tables else None
-        inputs: list[Any] = [
-            (own.sample.content, own.fit, own.covariance, _declared(own.config)) for own in family.values()
-        ]
-        if rows is not None:  # Any model's rows and columns can be looked up, but only this family's effects.
-            inputs.append((rows.content, _declared(config), [table.name for table in tables], names))
-        depends_on = inputs, correction.method, correction.draws, correction.seed
-        with work.messages.about(None if tables else config.label_of(names[0])):
-            compute = partial(_correct, family, tables, rows, models, correction, work)
-            own, shared = work.kept("correction", depends_on, compute)
-        by_model |= zip(names, own, strict=True)
-        across |= shared
-    return {name: by_model[name] for name in models}, Corrected(across, own[0].draws)
+    tables: dict[str | None, dict[str, Estimates]] = {name: {} for name in (*models, None)}
+    for family in families:
+        rows = union if family.across.relations else None
+        narrowed = {name: _narrowed(models[name], its, rows is not None) for name, its in family.models.items()}
+        inputs = [(model.sample.content, model.fit, model.covariance) for model in narrowed.values()]
+        # Any model's rows can be looked up, but only this family's effects. Alike models share their checkpoint.
+        declared = (family, rows.content) if rows else list(family.models.values())
+        depends_on = inputs, declared, correction.method, correction.draws, correction.seed
+        with work.messages.about(family.label):
+            compute = partial(_correct, family, dict(models) | narrowed, rows, correction, work)
+            by_subject, n_draws = work.kept("correction", depends_on, compute)
+        for name, corrected in zip((*family.models, None), by_subject, strict=True):
+            tables[name] |= corrected
+    return {name: Corrected(estimates, n_draws) for name, estimates in tables.items()}
 
 
-def _declared(config: Config) -> tuple[Any, ...]:
-    return config.groups, config.moments, config.variables, config.relations, columns_used(config)
-
-
-def _narrowed(model: Estimated, has_relations: bool) -> Estimated:
+def _narrowed(model: Estimated, tables: Tables, has_relations: bool) -> Estimated:
     """Returns the model with only the columns that the moments use, so that no other voids their checkpoint."""
-    config = model.config
-    names = [name for uses in columns_used(config).values() for name in uses.columns]
-    names += [key_name(key) for keys in config.groups.values() for key in keys]
-    return replace(model, sample=model.sample.with_columns([*names, *config.controls.columns * has_relations]))
+    controls = model.spec.design.control_columns if has_relations else ()
+    return replace(model, sample=model.sample.with_columns([*tables.columns, *controls]))
 
 
 def _own_variances(regression: Regression, terms: Terms) -> Floats:
@@ -83,11 +74,11 @@ def _own_variances(regression: Regression, terms: Terms) -> Floats:
     return segment_totals(start, terms.plus**2 - terms.minus**2) / segment_totals(start, design.weight) ** 2
 
 
-def _drawn_workers(name: str, model: Estimated, across: Sequence[MomentTable]) -> tuple[Regression, Folding]:
+def _drawn_workers(name: str, model: Estimated, family: Family) -> tuple[Regression, Folding]:
     """Returns the regression on the workers who must be drawn. To draw the folded ones too changes no other moment."""
     drawn, own_variance = model.fit.regression, _own_variances(model.fit.regression, model.covariance.terms)
-    variables = [*variables_of(own_tables(model.config).values()).values()]
-    variables += (each for each in variables_of(across).values() if each.model == name)
+    variables = [*variables_of(family.models[name]).values()]
+    variables += (variable for variable in variables_of(family.across).values() if variable.model == name)
     if not any(variable.mixes_workers for variable in variables):
         drawn = drawn.first_workers(drawn.design.n_workers - len(own_variance))
     return drawn, Folding.of(own_variance, drawn.size, model.sample.cells)
@@ -99,68 +90,60 @@ def _sources(terms: LinkedTerms, correction: Correction) -> list[SignSource]:
     return [source_for(correction, terms.n_terms, part) for part in parts[: 1 + has_minus]]
 
 
-def _forms(grouped: Mapping[str, Grouped]) -> list[list[Forms]]:
-    return [each.forms for each in grouped.values() if each.forms]  # Observed columns alone need no draws.
-
-
 def _correct(
-    family: Mapping[str, Estimated],
-    across: Sequence[MomentTable],
-    union: Union | None,
-    models: Mapping[str, Estimated],
-    correction: Correction,
-    work: Work,
-) -> tuple[list[Corrected], dict[str, Estimates]]:
-    """Draws the errors of a family of models together. Returns each one's tables, and those `across` them."""
-    regressions = {name: _drawn_workers(name, model, across) for name, model in family.items()}
-    terms = link_terms(family, {name: own.design.n_cells for name, (own, _) in regressions.items()}, union)
-    accuracies = [PRECISE if correction.exact else own.system.for_draws for own, _ in regressions.values()]
-    dtype = np.result_type(*(each.dtype for each in accuracies)).type
-    maps = {name: Maps(model.sample, model.config, model.fit) for name, model in (dict(models) | dict(family)).items()}
-    declared, grouped, drawn = [], [], list[Drawn]()
-    for (name, (regression, folding)), accuracy in zip(regressions.items(), accuracies, strict=True):
-        declared.append(list(own_tables(family[name].config).values()))
-        grouped.append(arrange_tables(declared[-1], maps[name], work.messages, folding, dtype))
-        drawn.append(Drawn(regression, terms.of_model[name], accuracy._replace(dtype=dtype), _forms(grouped[-1])))
-    edges, shared = [0, *accumulate(own.size for own in drawn)], {}
-    if union is not None:
-        of_all = MapsAcross.of(union, maps, dict(zip(family, edges, strict=False)))
-        shared = arrange_tables(
-            across, of_all, work.messages, Folding.of(np.empty(0), edges[-1], union.sample.cells), dtype
-        )
+    family: Family, models: Mapping[str, Estimated], union: Union | None, correction: Correction, work: Work
+) -> tuple[list[dict[str, Estimates]], int | None]:
+    """Draws a family's errors together. Returns each model's tables and then those across them, and the draws."""
+    members = {name: models[name] for name in family.models}
+    regressions, foldings = {}, {}
+    for name, model in members.items():
+        regressions[name], foldings[name] = _drawn_workers(name, model, family)
+    terms = link_terms(members, {name: regression.design for name, regression in regressions.items()}, union)
+    accuracies = [PRECISE if correction.exact else regression.system.for_draws for regression in regressions.values()]
+    dtype = np.result_type(*(accuracy.dtype for accuracy in accuracies)).type
+    drawn = [
+        Drawn(regressions[name], terms.of_model[name], accuracy._replace(dtype=dtype))
+        for name, accuracy in zip(members, accuracies, strict=True)
+    ]
+    maps = {name: Maps(model.sample, model.spec, model.fit) for name, model in models.items()}
+    tables: dict[str | None, list[MomentTable]] = {name: list(declared) for name, declared in family.models.items()}
+    tables[None] = list(family.across)
+    across = partial(MapsAcross.of, union, family.across.model, maps) if union else None
+    layout, grouped = lay_out(tables, maps, foldings, across, dtype, work.messages)
+
     sources = _sources(terms, correction)
     source = max(sources, key=lambda each: each.n_blocks)
-    task = RegressNoise(drawn, [each.uncounted() for each in sources], _forms(shared))
+    task = RegressNoise(drawn, [each.uncounted() for each in sources], layout)
     totals = iter(work.total("bootstrap", task, max(source.n_blocks, 1), add_block, len(sources)))
-    noise = draw_leverage_noise(family, terms, correction.seed)
+    noise = draw_leverage_noise(members, terms, correction.seed)
     noise_by_table = _forms_of_noise(task, noise)
 
-    def trace_of(table: MomentTable, own: Grouped, model: str) -> Trace:
+    def trace_of(table: MomentTable, groups: Grouped, model: str) -> Trace:
         trace = Trace.of(next(totals), source.draws)
         if noise:
             by_lane = next(noise_by_table)
-            for place, pair in enumerate(own.simulated):
-                if model in noise.of_shared and pair in own.per_shared:
-                    by_lane[:, place] += np.outer(own.per_shared[pair], noise.of_shared[model])
+            for place, pair in enumerate(groups.simulated):
+                if model in noise.of_shared and pair in groups.per_shared:
+                    by_lane[:, place] += np.outer(groups.per_shared[pair], noise.of_shared[model])
             trace = trace.with_noise(by_lane)
-        return trace.only(_has_bias(table, own, terms))
+        return trace.only(_has_bias(table, groups, terms))
 
-    def finish(
-        tables: Sequence[MomentTable], arranged: Mapping[str, Grouped], names: list[str]
-    ) -> dict[str, Estimates]:
-        uncovered, found = [name for name in names if not family[name].covariance.covers_workers], {}
-        for table, own in zip(tables, arranged.values(), strict=True):
-            found[table.name] = take_bias(table, own, trace_of(table, own, names[0]) if own.forms else None, uncovered)
-        return found
+    def finish(subject: str | None) -> dict[str, Estimates]:
+        names, estimates = list(members) if subject is None else [subject], {}
+        uncovered = [name for name in names if not members[name].covariance.covers_workers]
+        for table in tables[subject]:
+            groups = grouped[subject, table.name]
+            trace = trace_of(table, groups, names[0]) if groups.forms else None
+            estimates[table.name] = take_bias(table, groups, trace, uncovered)
+        return estimates
 
-    by_model = map(finish, declared, grouped, ([name] for name in family))
-    return [Corrected(tables, source.draws) for tables in by_model], finish(across, shared, list(family))
+    return list(map(finish, tables)), source.draws
 
 
 def _forms_of_noise(task: RegressNoise, noise: LeverageNoise | None) -> Iterator[Floats]:
     """Yields each table's forms of the leverages' noise, by group, pair and lane."""
     if noise:
-        models = [replace(own, terms=terms) for own, terms in zip(task.models, noise.terms, strict=True)]
+        models = [own._replace(terms=terms) for own, terms in zip(task.models, noise.terms, strict=True)]
         yield from map(np.add, *map_in_order(replace(task, models=models, sources=[noise, noise]), range(2)))
 
 

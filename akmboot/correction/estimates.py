@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from akmboot.correction.trace import Trace
+from akmboot.covariance.stayers import StayersRule
 from akmboot.kernels.jit import Floats, Ints, Longs
 from akmboot.moments.evaluate import differentiate, evaluate
 from akmboot.moments.relations import Grouped
@@ -46,6 +47,10 @@ class PairValues(NamedTuple):
 
     def with_bias(self, more: Floats) -> "PairValues":
         return self._replace(bias=self.bias + more)
+
+    def under(self, rule: StayersRule) -> "PairValues":
+        """Returns them under a rule for the stayers of the one model that they are of."""
+        return self.with_bias(rule.more * self.per_shared)
 
     def _by_pair(self, table: MomentTable) -> Iterator[dict[Pair, Floats]]:
         return (dict(zip(table.distinct_pairs, values.T, strict=True)) for values in (self.plugin, self.bias))

@@ -10,7 +10,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from akmboot.covariance.linked import Estimated, LinkedTerms
+from akmboot.covariance.estimate import Estimated
+from akmboot.covariance.linked import LinkedTerms
 from akmboot.covariance.stayers import weights_in_shared
 from akmboot.covariance.terms import Terms
 from akmboot.kernels.jit import Floats, Ints, kernel
@@ -62,7 +63,8 @@ def draw_leverage_noise(models: Mapping[str, Estimated], linked: LinkedTerms, se
         return None
     words, found = scatter_errors(size, leader, list(linked.of_model.values()), seed)
     for (name, model), terms in zip(models.items(), found, strict=True):
-        if model.config.errors.like_movers and model.covariance.stayers and not model.config.controls.joint:
+        stayers = model.covariance.stayers
+        if stayers and stayers.like_movers and not model.spec.design.draws_controls:
             share = weights_in_shared(model.sample)  # A mover's cell has one loading, and these come first.
             change = (
                 (terms.plus**2 - terms.minus**2)[: len(share)]

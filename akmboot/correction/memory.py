@@ -3,23 +3,24 @@
 from akmboot.sample.groups import find_groups
 from akmboot.sample.sample import Sample
 from akmboot.sample.sizes import Need, Sizes, runs_per_row
-from akmboot.spec.schema import Config
-from akmboot.spec.tables import own_tables, variables_of
+from akmboot.spec.subject import Subject
+from akmboot.spec.tables import variables_of
 
 
-def memory_for_correction(size: Sizes, sample: Sample, config: Config) -> Need:
+def memory_for_correction(size: Sizes, sample: Sample, subject: Subject) -> Need:
     """Returns the bytes of the forms, and the larger of what it takes to arrange them and to draw."""
-    tables, joint = own_tables(config).values(), config.controls.joint
+    tables, joint = list(subject.tables), subject.model.design.draws_controls
     variables = variables_of(tables)
     noisy = {name: each for name, each in variables.items() if each.effects - (set() if joint else {"controls"})}
     # Each variable has a value for each stretch of rows in which its columns, or under `joint` the rows, stay the same.
     changes = {
-        name: runs_per_row(sample, find_groups(sample, each.uses(config).columns)) for name, each in noisy.items()
+        name: runs_per_row(sample, find_groups(sample, each.uses(subject.model).columns))
+        for name, each in noisy.items()
     }
     relations = {relation for table in tables for relation in table.relations}
     whole = [each for each in relations if joint or not each.is_by_shard(variables)]
     by_row = [each.of for each in whole if not each.is_by_cell(variables) and not noisy.keys().isdisjoint(each.of)]
-    observed = {name for each in whole for name in each.of if variables[name].uses(config).columns}
+    observed = {name for each in whole for name in each.of if variables[name].uses(subject.model).columns}
     building = sum(
         sorted(variables[name].bytes_to_build for name in {n for each in whole for n in each.of})[-size.threads :]
     )

@@ -1,7 +1,7 @@
 """B's diagonal: how much each cell's error variance adds to the bias of a moment (KSS Algorithm 3).
 
 With A = A₁′A₂, a cell's entry of B = X S⁻ A S⁻ X′ is the mean over columns r of (x′S⁻A₁′r)(x′S⁻A₂′r). The bootstrap
-never needs it. KSS's own estimator and the standard errors do.
+never needs it. The standard errors do.
 """
 
 from dataclasses import dataclass

@@ -9,7 +9,7 @@ from akmboot.errors import NumericalError
 from akmboot.kernels.jit import Floats, Ints, kernel
 from akmboot.kernels.lanes import LANES, Block, load, total
 from akmboot.solver.signs import RandomSigns, SignSource, Stream, UnitVectors
-from akmboot.spec.schema import Correction
+from akmboot.spec.correction import Correction
 
 Sums = tuple[Floats, Floats]
 

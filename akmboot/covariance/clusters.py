@@ -9,7 +9,7 @@ from akmboot.kernels.segments import renumber, spread
 from akmboot.runtime.messages import Messages
 from akmboot.sample.sample import Sample
 from akmboot.sample.select import Careers
-from akmboot.spec.schema import Errors, JobErrors
+from akmboot.spec.clusters import Errors, JobErrors
 
 _LARGE_FALLBACK = 0.1
 
@@ -39,13 +39,13 @@ def _report(fallback: dict[str, float | None], unit: str, messages: Messages) ->
 
 
 def find_clusters(sample: Sample, errors: Errors, messages: Messages) -> Clusters:
-    cells, unit = sample.cells, sample.unit if errors.needs.clusters else "observation"
+    cells, unit = sample.cells, sample.unit if errors.kind.is_clustered else "observation"
     cluster, sizes, fallback = cells.cluster_of(unit), cells.sizes, None
     if unit == "cluster" and len(errors.cluster) > 1 and not isinstance(errors, JobErrors):
         messages.note(
             f"Each combination of {' and '.join(errors.cluster)} is one cluster. This is not multi-way clustering."
         )
-    if errors.needs.leverages and unit in ("match", "cluster"):
+    if errors.kind.leaves_out and unit in ("match", "cluster"):
         # AZ section 5.2: such a worker's effect would be lost with the cluster.
         falls_back = spread(
             Careers.of(cells, cluster, np.ones(len(cluster), np.bool_)).in_one_cluster, cells.cell_start
@@ -56,14 +56,14 @@ def find_clusters(sample: Sample, errors: Errors, messages: Messages) -> Cluster
             who: float((sizes[part] * falls_back[part]).sum() / sizes[part].sum()) if len(sizes[part]) else None
             for who, part in {"movers": slice(split), "stayers": slice(split, None)}.items()
         }
-        if isinstance(errors, JobErrors):
+        if isinstance(errors, JobErrors) and "firm" in sample.effects:
             messages.note(
                 f"Whole jobs are left out, by {' and '.join(errors.cluster)}. A worker with one job cannot be left "
                 f"out, so {(sizes * falls_back).sum() / sizes.sum():.1%} of the rows count as clusters of one row. If "
                 "their errors drift within the job, changes in the effects over time keep part of their bias. This "
                 "model's tables count firms and movers by its own identifiers."
             )
-        else:
+        elif "firm" in sample.effects:  # The one-way model has dropped such workers.
             _report(fallback, unit, messages)
     cluster, count = renumber(cluster, int(cluster.max()) + 1)
     return Clusters(unit, cluster, count + int((sizes * (cluster < 0)).sum()), fallback)

@@ -17,7 +17,7 @@ from akmboot.kernels.segments import count_up, owners
 from akmboot.runtime.buffers import allocate
 from akmboot.runtime.work import Work, add_arrays
 from akmboot.solver.cg import Accuracy, System
-from akmboot.solver.design import Design, ErrorBlock, cells_of, fetch_firms, fitted, mean_error, mean_fitted, score
+from akmboot.solver.design import CellDesign, ErrorBlock, cells_of, fetch_firms, fitted, mean_error, mean_fitted, score
 from akmboot.solver.regression import Regression
 from akmboot.solver.signs import RandomSigns, UnitVectors
 
@@ -26,7 +26,7 @@ from akmboot.solver.signs import RandomSigns, UnitVectors
 class _RegressSigns:
     """A block of the leverages' draws. Nothing in it depends on the outcome."""
 
-    design: Design
+    design: CellDesign
     system: System
     blocks: SmallClusters
     signs: RandomSigns
@@ -54,7 +54,7 @@ class _RegressSigns:
 
 
 @dataclass(frozen=True)
-class TwoWayHat:
+class EffectsHat:
     regression: Regression
     work: Work
     checks: bool = True
@@ -70,7 +70,7 @@ class TwoWayHat:
 
     def leverages(self, cells: Ints, room: Floats) -> Floats:
         """A cell's leverage is its own fitted value when its indicator is the outcome (AZ Proposition 11)."""
-        design, checks = self.regression.active, self.regression.joint and self.checks
+        design, checks = self.regression.active, self.regression.draws_controls and self.checks
         solve = WithAll(self.regression, room if checks else None)
         return self._solve_each("exact_leverages", count_up(design.n_cells), cells, design.weight, solve)[cells]
 
@@ -79,7 +79,7 @@ class TwoWayHat:
         return self._solve_each("cluster_solves", cluster, chosen, loading, WithoutCluster(self.regression, accuracy))
 
     def _solve_each(
-        self, name: str, term: Ints, chosen: Ints, loading: Floats, solve: Callable[[Design, ErrorBlock], Block]
+        self, name: str, term: Ints, chosen: Ints, loading: Floats, solve: Callable[[CellDesign, ErrorBlock], Block]
     ) -> Floats:
         if not len(term):  # In the one-way model, no cell is active.
             return np.empty(0)
@@ -88,7 +88,7 @@ class TwoWayHat:
 
 
 @inline
-def _split_sign(design: Design, errors: ErrorBlock, x: Block, cell: int, fitted_mean: Any, error_mean: Any) -> Any:
+def _split_sign(design: CellDesign, errors: ErrorBlock, x: Block, cell: int, fitted_mean: Any, error_mean: Any) -> Any:
     """The fitted part and the residual of a cell's sign. Its loading is the root of its weight."""
     root = errors.loading[cell]
     part = root * (fitted(design, cell, x) - fitted_mean)
@@ -97,7 +97,7 @@ def _split_sign(design: Design, errors: ErrorBlock, x: Block, cell: int, fitted_
 
 
 @kernel
-def _cell_sums(design: Design, errors: ErrorBlock, x: Block, means: Block, out: NDArray[Any]) -> None:
+def _cell_sums(design: CellDesign, errors: ErrorBlock, x: Block, means: Block, out: NDArray[Any]) -> None:
     """Also keeps each worker's two means, if `means` has room."""
     for worker in range(len(design.start) - 1):
         fetch_firms(design, worker, x)
@@ -117,7 +117,7 @@ def _cell_sums(design: Design, errors: ErrorBlock, x: Block, means: Block, out: 
 
 @kernel
 def _block_sums(
-    design: Design,
+    design: CellDesign,
     errors: ErrorBlock,
     x: Block,
     means: Block,

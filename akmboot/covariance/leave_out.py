@@ -18,7 +18,7 @@ from akmboot.kernels.jit import Flags, Floats, Ints, kernel
 from akmboot.kernels.segments import by_segments, count_up, ones, percentiles, sort_by_key, take_segments
 from akmboot.solver.cg import PRECISE, Accuracy
 from akmboot.solver.signs import RandomSigns, Stream
-from akmboot.spec.schema import Correction
+from akmboot.spec.correction import Correction
 
 ROW_BY_ROW, NEVER_OUT = -1, -2
 SINGULAR = 1e-9

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from akmboot.covariance.clusters import find_clusters
-from akmboot.covariance.hat import TwoWayHat
+from akmboot.covariance.hat import EffectsHat
 from akmboot.covariance.leave_out import NEVER_OUT, ROW_BY_ROW, Hat, Leverages, Omissions, find_leverages, leave_out
 from akmboot.covariance.projection import SmallClusters, estimate_slack
 from akmboot.kernels.jit import Floats, Ints, kernel
@@ -16,13 +16,15 @@ from akmboot.runtime.messages import Messages
 from akmboot.runtime.parts import Computed
 from akmboot.runtime.work import Work
 from akmboot.sample.sample import Sample
-from akmboot.solver.design import Design, demean
+from akmboot.sample.shard import Shard
+from akmboot.solver.design import CellDesign, demean
 from akmboot.solver.regression import Regression
 from akmboot.solver.signs import RandomSigns, Stream
-from akmboot.spec.schema import Correction, Errors
+from akmboot.spec.clusters import Errors
+from akmboot.spec.correction import Correction
 
 
-def _room(design: Design) -> Floats:
+def _room(design: CellDesign) -> Floats:
     """Q's diagonal."""
     room: Floats = 1.0 - design.weight / spread(segment_totals(design.start, design.weight), design.start)
     return room
@@ -37,7 +39,7 @@ def _omissions(sample: Sample, regression: Regression, errors: Errors) -> Omissi
         cluster[design.start[1:] - 1] = NEVER_OUT
     share = np.ones(n_active)
     if (by_row := cluster[:n_active] == ROW_BY_ROW).any():
-        heaviest = sample.by_shard(lambda own: np.maximum.reduceat(own.weight, own.cells.row_start[:-1]))[:n_active]
+        heaviest = sample.by_cell(lambda own: np.maximum.reduceat(own.weight, own.cells.row_start[:-1]))[:n_active]
         share[by_row] = (heaviest / design.weight[:n_active])[by_row]
     return Omissions(cluster, design.weight, _room(design), share)
 
@@ -46,20 +48,20 @@ def estimate_leverages(
     sample: Sample, regression: Regression, errors: Errors, correction: Correction, work: Work
 ) -> Leverages | None:
     """Returns the leverages of the errors' clusters, which serve every outcome; or None if the estimator needs none."""
-    if not errors.needs.leverages:
+    if not errors.kind.leaves_out:
         return None
     draws = correction.method, correction.leverage_draws, correction.seed
-    depends_on = sample.layout, sample.weights, sample.unit, regression, errors.needs, draws
+    depends_on = sample.layout, sample.weights, sample.unit, regression, errors.kind.is_clustered, draws
 
     def compute() -> Leverages:
-        return find_leverages(_omissions(sample, regression, errors), TwoWayHat(regression, work), correction)
+        return find_leverages(_omissions(sample, regression, errors), EffectsHat(regression, work), correction)
 
     return work.shared("leverages", depends_on, lambda: work.kept("leverages", depends_on, compute))
 
 
 def row_leverages(sample: Sample, regression: Regression, correction: Correction, work: Work) -> Floats:
     """P's diagonal, whatever the estimator of the errors."""
-    hat, room, n_active = TwoWayHat(regression, work), _room(regression.design), regression.active.n_cells
+    hat, room, n_active = EffectsHat(regression, work), _room(regression.design), regression.active.n_cells
     by_cell = 1.0 - room
     if correction.exact:
         by_cell[:n_active] += replace(hat, checks=False).leverages(count_up(n_active), room)
@@ -67,7 +69,9 @@ def row_leverages(sample: Sample, regression: Regression, correction: Correction
         signs = RandomSigns(n_active, correction.leverage_draws, correction.seed, Stream.LEVERAGES)
         slack = estimate_slack(hat.project_signs(SmallClusters(count_up(0), count_up(1)), signs, hat.for_draws))[:, 0]
         by_cell[:n_active] += room[:n_active] * (1.0 - np.nan_to_num(slack))
-    return np.asarray(sample.weight * spread(np.minimum(by_cell, 1) / regression.design.weight, sample.cells.row_start))
+    return np.asarray(
+        sample.all_rows.weight * spread(np.minimum(by_cell, 1) / regression.design.weight, sample.cells.row_start)
+    )
 
 
 def leave_out_cells(leverages: Leverages, hat: Hat | None, start: Ints, residual: Floats) -> Floats:
@@ -89,12 +93,12 @@ def leave_out_cells(leverages: Leverages, hat: Hat | None, start: Ints, residual
 
 def leave_out_residuals(sample: Sample, fit: Fit, leverages: Leverages, work: Work) -> Sequence[Floats]:
     """Returns u by shard and row. M leaves the differences between a cell's rows alone, and changes only its mean."""
-    omitted, hat = leverages.omitted, TwoWayHat(fit.regression, work)
-    mean = sample.by_shard(lambda own: segment_sums(own.cells.row_start, own.weight, fit.residual(own)))
+    omitted, hat = leverages.omitted, EffectsHat(fit.regression, work)
+    mean = sample.by_cell(lambda own: segment_sums(own.cells.row_start, own.weight, fit.residual(own)))
     mean /= omitted.weight
     shift = subtract_from(leave_out_cells(leverages, hat, sample.cells.cell_start, mean), mean)
 
-    def of_shard(shard: Sample) -> Floats:
+    def of_shard(shard: Shard) -> Floats:
         residual, row_start, cluster = fit.residual(shard), shard.cells.row_start, omitted.cluster[shard.own_cells]
         if (by_row := cluster == ROW_BY_ROW).any():
             leverages.divided_by_m(row_start, shard.weight, residual, by_row, shard.own_cells)

@@ -9,12 +9,12 @@ import numpy as np
 
 from akmboot.covariance.leave_out import SINGULAR
 from akmboot.errors import DataError
-from akmboot.kernels import lanes
 from akmboot.kernels.jit import Flags, Floats, Ints
 from akmboot.kernels.lanes import Block
 from akmboot.kernels.segments import owners, sort_by_key, take_segments
 from akmboot.solver.cg import PRECISE, Accuracy, NotConverged, Preconditioned, as_operator, conjugate_gradients, dot
-from akmboot.solver.design import Design, ErrorBlock, add_product, apply, own_lane_deviations, score, white_noise
+from akmboot.solver.design import CellDesign, ErrorBlock, add_product, apply, own_lane_deviations, score, white_noise
+from akmboot.solver.rank import null_part
 from akmboot.solver.regression import Regression
 from akmboot.solver.signs import UnitVectors
 
@@ -23,11 +23,11 @@ from akmboot.solver.signs import UnitVectors
 class OwnDeviations:
     """For each term of a block, solves for its cells' loadings alone. Gives those cells, and Zx at them."""
 
-    design: Design
+    design: CellDesign
     term: Ints
     source: UnitVectors
     loading: Floats
-    solve: Callable[[Design, ErrorBlock], Block]
+    solve: Callable[[CellDesign, ErrorBlock], Block]
     """Gets the workers whom the block touches, and the errors on their cells."""
 
     @cached_property
@@ -57,7 +57,7 @@ class WithAll:
     room: Floats | None
     """Given if a leverage of 1 is an error."""
 
-    def __call__(self, touched: Design, errors: ErrorBlock) -> Block:
+    def __call__(self, touched: CellDesign, errors: ErrorBlock) -> Block:
         x = self.regression.system.solve(score(touched, errors, np.float64), PRECISE.tolerance)
         if self.room is not None:
             members = np.flatnonzero(errors.signs.words)
@@ -78,7 +78,7 @@ class WithoutCluster:
     def _typical(self) -> Block:
         return self.regression.system.solve(white_noise(self.regression.active), self.accuracy.tolerance)
 
-    def __call__(self, touched: Design, errors: ErrorBlock) -> Block:
+    def __call__(self, touched: CellDesign, errors: ErrorBlock) -> Block:
         regression, negated = self.regression, touched._replace(weight=-touched.weight)
 
         def multiply(x: Block, out: Block) -> Floats:
@@ -92,10 +92,9 @@ class WithoutCluster:
                 Preconditioned(multiply, as_operator(regression.system.approximate), rhs), tolerance
             )[0]
 
-        if regression.joint:
+        if regression.draws_controls:
             # Random coefficients are recovered without the cluster only if M_cc is not singular.
-            multiply(self._typical, rhs := lanes.empty(touched.size))
-            lost = self._typical - without(rhs, PRECISE.tolerance)
+            lost = null_part(self._typical, multiply, lambda rhs: without(rhs, PRECISE.tolerance))
             _check_identified(regression, lost, dot(lost, apply(regression.active, lost)) > SINGULAR)
         if self.accuracy.dtype is np.float32:
             with suppress(NotConverged):
@@ -111,5 +110,6 @@ def _check_identified(regression: Regression, direction: Block, lost: Flags) -> 
         raise DataError(
             f"Under controls.treatment: joint, a coefficient of the control '{control}' rests on a single cluster, "
             "so that cluster cannot be left out.",
-            "Set controls.treatment: residualize, or merge the control's rare levels.",
+            "Set controls.treatment: residualize, or leave that control out. "
+            "If it is a dummy, list it under categorical.",
         )

@@ -7,22 +7,33 @@ out whole, and reveal it. With shares pᵢ of a match's weight and bars for mean
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from akmboot.covariance.terms import Factors, Terms
-from akmboot.errors import ConfigError, DataError
+from akmboot.errors import DataError
 from akmboot.kernels.jit import Flags, Floats, Ints, kernel
-from akmboot.kernels.segments import count_up, offsets, owners, put, segment_totals, sum_by, take
+from akmboot.kernels.segments import count_up, owners, sort_by_key, sum_by, take
 from akmboot.runtime.threads import map_in_order
 from akmboot.sample.sample import Sample
-from akmboot.solver.design import Design
-from akmboot.spec.schema import Errors
+from akmboot.solver.design import CellDesign
+from akmboot.spec.clusters import Errors
+from akmboot.spec.refusals import LIKE_MOVERS
 
 LENGTHS = (2, 3, 4, 5, 6, 8, 11, 16, 31)
 """Where the classes of a match's number of rows start."""
 LEAST_MATCHES = 20
 """With fewer, ĉ is mostly noise, and so is its standard error."""
+
+
+class StayersRule(NamedTuple):
+    """Says what one of the two rules makes of a run's results."""
+
+    shares: bool
+    """Whether it takes a stayer's errors to share ĉ, which is `like_movers`."""
+    more: Any
+    """How much more than V̂ it takes them to share. A pair's bias is then higher by this times its `per_shared`."""
 
 
 @dataclass(frozen=True)
@@ -38,6 +49,17 @@ class Stayers:
     by_length: Floats
     """For each class of LENGTHS: ĉ, its standard error, and the number of movers' matches."""
 
+    like_movers: bool
+    """Whether V̂ has ĉ in it."""
+
+    def rule(self, like_movers: bool) -> StayersRule:
+        return StayersRule(like_movers, (like_movers - self.like_movers) * self.shared if self.is_known else 0.0)
+
+    @property
+    def leaves_bounds(self) -> bool:
+        """Whether stayers leave a bias of which the movers say nothing, or too little."""
+        return not (self.is_reliable or self.like_movers)
+
     @property
     def is_known(self) -> bool:
         return not np.isnan(self.shared)
@@ -47,9 +69,16 @@ class Stayers:
         return bool(self.by_length[:, 2].sum() >= LEAST_MATCHES)
 
 
+def rules_that_count(stayers: Stayers | None) -> list[StayersRule]:
+    """Returns the rule in use, which gives `se`, and then any other that an interval must span."""
+    if stayers is None or not stayers.is_known:
+        return [StayersRule(False, 0.0)]
+    return [stayers.rule(True)] if stayers.like_movers else [stayers.rule(False), stayers.rule(True)]
+
+
 def stayers_fall_back(sample: Sample, errors: Errors) -> bool:
     """Says whether matches are left out, and the sample has stayers, whose matches cannot be."""
-    is_by_match = errors.estimator == "leave_out" and sample.unit == "match"
+    is_by_match = errors.kind.is_unbiased and sample.unit == "match"
     return is_by_match and sample.layout.n_movers < sample.cells.n_workers
 
 
@@ -58,10 +87,7 @@ def check_stayers(sample: Sample, errors: Errors) -> None:
     if not errors.like_movers:
         return
     if sample.unit != "match":
-        raise ConfigError(
-            "errors.stayers: like_movers is for clusters that are matches, and these columns give other clusters.",
-            "Set errors.cluster: match, or remove errors.stayers.",
-        )
+        raise LIKE_MOVERS.error()
     cells, end = sample.cells, sample.cells.cell_start[sample.layout.n_movers]
     if stayers_fall_back(sample, errors) and cells.sizes[:end].sum() == np.count_nonzero(cells.opens_match[:end]):
         raise DataError(
@@ -71,11 +97,6 @@ def check_stayers(sample: Sample, errors: Errors) -> None:
         )
 
 
-def match_starts(sample: Sample) -> Ints:
-    """Returns where each match's rows start."""
-    return sample.cells.row_start[np.r_[sample.cells.opens_match, True]]
-
-
 def weights_in_shared(sample: Sample) -> Floats:
     """Returns the weight of each mover's cell in ĉ. They add up to 1, and a match's cells share its weight by rows."""
     cells = sample.cells.of_workers(0, sample.layout.n_movers)
@@ -83,7 +104,7 @@ def weights_in_shared(sample: Sample) -> Floats:
     return np.asarray(pairs / pairs.sum())
 
 
-def estimate_stayers(sample: Sample, factors: Factors, residual: Sequence[Floats]) -> Stayers:
+def estimate_stayers(sample: Sample, factors: Factors, residual: Sequence[Floats], like_movers: bool) -> Stayers:
     """Returns ĉ from ỹ and u, which are the two factors, and from e. All three are by shard and row."""
 
     def of_shard(index: int) -> tuple[Floats, Floats]:
@@ -102,27 +123,33 @@ def estimate_stayers(sample: Sample, factors: Factors, residual: Sequence[Floats
         se = np.sqrt(np.maximum(amount_squared - 2 * shared * both + shared**2 * weight_squared, 0.0)) / weight
         unexplained = (size_squared - 2 * variance * product + variance**2 * share_squared) / weight[-1] ** 2
     by_length = np.column_stack([shared, np.where(matches >= LEAST_MATCHES, se, np.nan), matches])
-    return Stayers(float(shared[-1]), float(by_length[-1, 1]), float(np.maximum(unexplained, 0.0)), by_length[:-1])
+    return Stayers(
+        float(shared[-1]), float(by_length[-1, 1]), float(np.maximum(unexplained, 0.0)), by_length[:-1], like_movers
+    )
 
 
-def add_shared(terms: Terms, design: Design, n_movers: int, shared: float) -> Terms:
-    """Returns the terms with ĉ added to every entry of each stayer's block of V̂. It may overwrite the old ones."""
-    first, start = design.start[n_movers], design.start[n_movers:]
-    if design.n_cells - first == len(start) - 1:  # A stayer is one cell, whose one term takes it in.
-        variance = (
-            terms.plus[first:] ** 2 - terms.minus[first:] ** 2 + shared * segment_totals(start, design.weight) ** 2
-        )
+def add_shared(
+    terms: Terms, design: CellDesign, n_movers: int, stayers: Stayers | None, n_terms: int, *, is_linked: bool = False
+) -> Terms:
+    """Returns the terms with ĉ added to every entry of each stayer's block of V̂, if the rule in use is `like_movers`.
+
+    Any new terms are numbered from `n_terms`. It may overwrite the old ones, unless other models share them.
+    """
+    if stayers is None or not stayers.like_movers:
+        return terms
+    shared, first, start = stayers.shared, design.start[n_movers], design.start[n_movers:]
+    n_stayers, weight = len(start) - 1, design.weight[first : design.n_cells]
+    if len(weight) == n_stayers and not is_linked:  # A stayer is one cell, whose one term takes it in.
+        variance = terms.plus[first:] ** 2 - terms.minus[first:] ** 2 + shared * weight**2
         terms.plus[first:], terms.minus[first:] = (np.sqrt(np.maximum(sign * variance, 0.0)) for sign in (1, -1))
         return terms
-    # Each of a stayer's cells gets a second loading, and those make up one term.
-    new_start = offsets(1 + (count_up(design.n_cells) >= first))
-    places = np.r_[new_start[:-1], new_start[first:-1] + np.int32(1)]
-    term = np.r_[take(new_start, terms.term), take(new_start, take(start, owners(start - first))) + np.int32(1)]
-    plus, minus = (
-        np.r_[own, max(sign * shared, 0.0) ** 0.5 * design.weight[first:]]
-        for sign, own in ((1, terms.plus), (-1, terms.minus))
-    )
-    return Terms(put(term, places), put(plus, places), put(minus, places), new_start)
+    # Each of a stayer's cells gets one more loading, and those make up one term.
+    old_cell = owners(terms.start) if len(terms.start) else count_up(design.n_cells)
+    order, new_start = sort_by_key(np.r_[old_cell, count_up(design.n_cells)[first:]], design.n_cells)
+    term = np.r_[terms.term, owners(start - first) + np.int32(n_terms)]
+    plus = np.r_[terms.plus, max(shared, 0.0) ** 0.5 * weight]
+    minus = np.r_[terms.minus, max(-shared, 0.0) ** 0.5 * weight]
+    return Terms(take(term, order), take(plus, order), take(minus, order), new_start)
 
 
 @kernel

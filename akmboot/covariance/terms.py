@@ -29,11 +29,16 @@ class Terms:
     """X is constant within a cell, so a term enters X′V̂X only through its weighted sum over each cell's rows."""
 
     term: Ints
-    """For each loading, the first one of its term. The loadings of one term take the same random sign."""
+    """For each loading, its term, most often numbered by its first loading. A term's loadings take one random sign."""
     plus: Floats
     minus: Floats
     start: Ints = field(default_factory=lambda: np.empty(0, np.int32))
     """Where each cell's loadings start. It is empty if each cell has one, as it does in a model on its own."""
+
+    @property
+    def n_terms(self) -> int:
+        """A number above those of all of its terms."""
+        return max(len(self.term), int(self.term.max(initial=-1)) + 1)
 
     def first_cells(self, count: int) -> "Terms":
         end = self.start[count] if len(self.start) else count

@@ -16,8 +16,8 @@ from akmboot.checks.residuals import DECILES
 from akmboot.exhibits import plots
 from akmboot.exhibits.plots import Bars, Figure
 from akmboot.results.wording import FIT_TITLES, decimals_for
-from akmboot.spec.decomposition import Decomposition, decomposition_of
-from akmboot.spec.schema import Config
+from akmboot.spec.decomposition import Decomposition
+from akmboot.spec.subject import Subject
 
 _ORIGINS: dict[int, dict[str, Any]] = {1: {"color": "#c8452d", "linestyle": "--"}, QUARTILES: {"color": "#005a9c"}}
 _MARKERS = "vso^"
@@ -71,11 +71,11 @@ def _draw_event_study(canvas: Canvas, table: pl.DataFrame, outcome: str) -> None
     plots.shared_legend(canvas, panels[0], columns=8)
 
 
-def _event_study(paths: pl.DataFrame, symmetry: pl.DataFrame | None, config: Config) -> Figure:
+def _event_study(paths: pl.DataFrame, symmetry: pl.DataFrame | None, subject: Subject) -> Figure:
     net_of = " and ".join(
-        ["controls"] * bool(config.controls.columns) + ["further effects"] * bool(config.data.effects)
+        ["controls"] * bool(subject.model.design.controls) + ["further effects"] * bool(subject.model.design.further)
     )
-    outcome = config.labels.heading(config.data.outcome) + f", net of {net_of}" * bool(net_of)
+    outcome = subject.labels.heading(subject.model.outcome) + f", net of {net_of}" * bool(net_of)
     caption = (
         "Event study of movers, after Card, Heining and Kline (2013). Panel (a) shows the mean outcome of those who "
         "leave the lowest or the highest quartile of coworker wages, by the quartile that they join. Paths that slope "
@@ -134,20 +134,23 @@ def _draw_fit(canvas: Canvas, table: pl.DataFrame) -> None:
         (panels["r2"], shares, "Share explained"),
         (panels["rmse"], ["rmse"], FIT_TITLES["rmse"]),
     ):
-        models = zip(table["effects"], colours, table[names].to_numpy(), strict=True)
+        models = zip(table["effects"], colours, table[names].to_numpy(), strict=False)
         bars = [Bars(FIT_TITLES[name], colour, values) for name, colour, values in models]
         plots.paired_bars(panel, [FIT_TITLES[name] * (name != "rmse") for name in names], bars, title)
     plots.shared_legend(canvas, panels["r2"])
 
 
-def _fit(table: pl.DataFrame, config: Config) -> Figure:
+def _fit(table: pl.DataFrame, subject: Subject) -> Figure:
+    if not subject.model.design.has_firms:
+        caption = "The fit of the model. The corrected R-squared uses the corrected variance of the residual."
+        return Figure("figure_check_fit", caption, table, _draw_fit)
     caption = (
         "The fit of worker and firm effects, beside that of an effect for each match. The corrected R-squared uses the "
         "corrected variance of the residual. A much better adjusted fit of the match effects would speak against the "
         "model, as pay would then depend on the pair. That biases the effects if workers move on it, which the event "
         "study can show."
     )
-    caption += " Both models have the further effects too." * bool(config.data.effects)
+    caption += " Both models have the further effects too." * bool(subject.model.design.further)
     if not table["adjusted_r2"].has_nulls():
         first, second = table["adjusted_r2"]
         caption += f" Here match effects add {second - first:z.3f} to the adjusted R-squared."
@@ -163,31 +166,36 @@ def _draw_thinning(canvas: Canvas, table: pl.DataFrame, own: Decomposition) -> N
         ticks = shares[::-1][:: -(-len(shares) // 5)]
         panel.set_xticks(ticks, [f"{100 * share:g}" for share in ticks])
         panel.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
-        panel.set_xlabel("Movers kept (%)")
+        panel.set_xlabel(f"{'Movers' if 'firm' in own.effects else 'Clusters'} kept (%)")
     plots.shared_legend(canvas, panels[0])
 
 
 def _thinning(table: pl.DataFrame, own: Decomposition) -> Figure:
     least, most = table.row(0, named=True), table.row(-1, named=True)
+    if "firm" in own.effects:
+        dropped, at_firms = "movers", f" at {least['firms']:,} firms"
+        change = f"{most['movers_per_firm']:.1f} movers per firm to {least['movers_per_firm']:.1f}"
+    else:
+        dropped, at_firms = "clusters of rows", ""
+        change = f"{most['rows_per_worker']:.1f} rows per {own.shown('worker')} to {least['rows_per_worker']:.1f}"
     caption = (
-        "The moments as movers are dropped at random, after Bonhomme et al. (2023): from "
-        f"{most['movers_per_firm']:.1f} movers per firm to {least['movers_per_firm']:.1f}. All points describe the "
-        f"same {least['rows']:,} rows at {least['firms']:,} firms, so the true moments do not change. The plug-in "
+        f"The moments as {dropped} are dropped at random, after Bonhomme et al. (2023): from {change}. All points "
+        f"describe the same {least['rows']:,} rows{at_firms}, so the true moments do not change. The plug-in "
         "ones drift as their bias grows. Corrected ones that drift with them would speak against the assumption on "
         "the errors, such as too fine a cluster."
     )
     if least["repeats"] > 1:
         caption += f" Points and counts are means over {least['repeats']} lotteries."
     if table["drift_se"].count():
-        caption += " The band is two standard errors, over those, of the distance from the value with all movers."
+        caption += f" The band is two standard errors, over those, of the distance from the value with all {dropped}."
     return Figure("figure_check_thinning", caption, table, partial(_draw_thinning, own=own))
 
 
-def check_figures(tables: Mapping[str, pl.DataFrame], config: Config) -> list[Figure]:
+def check_figures(tables: Mapping[str, pl.DataFrame], subject: Subject) -> list[Figure]:
     makers: dict[str, Callable[[pl.DataFrame], Figure]] = {
-        "check_event_study": lambda own: _event_study(own, tables.get("check_symmetry"), config),
+        "check_event_study": lambda own: _event_study(own, tables.get("check_symmetry"), subject),
         "check_residuals": lambda own: _residuals(own, tables["decomposition"]["plugin"][0]),
-        "check_fit": partial(_fit, config=config),
-        "check_thinning": partial(_thinning, own=decomposition_of(config)),
+        "check_fit": partial(_fit, subject=subject),
+        "check_thinning": partial(_thinning, own=subject.tables.decomposition),
     }
     return [make(tables[name]) for name, make in makers.items() if name in tables]

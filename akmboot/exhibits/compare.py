@@ -13,6 +13,7 @@ from akmboot.errors import ConfigError, DataError, suggest
 from akmboot.results.folder import MANIFEST
 from akmboot.results.info import FORMAT_VERSION, infos_by_model
 from akmboot.results.labels import for_spreadsheets
+from akmboot.results.names import with_marked_names
 from akmboot.results.wording import (
     COMPARISON_TITLES,
     ESTIMATE_TITLES,
@@ -31,10 +32,10 @@ from akmboot.results.wording import (
     relation_terms,
 )
 from akmboot.spec.analysis import BOUND_COLUMN, COUNT_COLUMNS
-from akmboot.spec.analysis import grouping as read_grouping
+from akmboot.spec.groups import key_name, read_grouping, table_name
 from akmboot.spec.labels import Labels
 from akmboot.spec.pairs import Relation
-from akmboot.spec.tables import relation_table, table_name
+from akmboot.spec.tables import relation_table
 from akmboot.spec.values import section
 
 _MOST_GROUPS = 50
@@ -181,7 +182,7 @@ def columns_of(
         }
         (other_rule,) = set(RULE_TITLES) - {infos[model]["config"]["errors"].get("stayers", "independent")}
         for part in parts:
-            lines = part.drop(key_columns(part)).rename(lambda name: name.rstrip("_")).iter_rows(named=True)
+            lines = part.iter_rows(named=True)
             rows = {row["moment"]: row for row in lines}
             for other in further.get("comparisons", pl.DataFrame()).iter_rows(named=True):
                 rows[other["moment"]][other["estimator"]] = other["estimate"]
@@ -211,6 +212,8 @@ def _read(folder: Path, label: str, relation: str | None, grouping: str | None) 
         tables = {
             name: pl.read_parquet(folder / f"{name}.parquet", glob=False, hive_partitioning=False) for name in names
         }
+        keys = read_grouping(info["config"]["groups"][grouping], "") if grouping else ()
+        tables[names[0]] = with_marked_names(tables[names[0]], list(map(key_name, keys)))
         return columns_of(label, info, tables, relation, grouping), titles
     except (OSError, ValueError, KeyError, TypeError, pl.exceptions.PolarsError):
         raise DataError(f"{folder} does not hold a finished run.", "Give the output.dir of `akmboot run`.") from None

@@ -22,8 +22,10 @@ from akmboot.results.wording import (
 )
 from akmboot.runtime.messages import Messages
 from akmboot.spec.analysis import Profile, Report
-from akmboot.spec.decomposition import Decomposition, decomposition_of
-from akmboot.spec.schema import Config
+from akmboot.spec.decomposition import Decomposition
+from akmboot.spec.design import EFFECT_NAMES
+from akmboot.spec.plan import Plan
+from akmboot.spec.subject import Subject
 
 _FEW_GROUPS, _MOST_IN_PROFILE = 8, 500
 
@@ -34,30 +36,30 @@ def _only(table: pl.DataFrame, moments: tuple[str, ...]) -> pl.DataFrame:
     return table.filter(pl.col("moment").is_in(moments))[columns]
 
 
-def _explained(caption: str, table: pl.DataFrame, config: Config, interval: str = "Whiskers") -> str:
+def _explained(caption: str, table: pl.DataFrame, subject: Subject, interval: str = "Whiskers") -> str:
     """Returns the caption with a word on any intervals and bounds among the table's values."""
-    if config.inference and table["ci_low"].count():
-        caption += f" {interval} show {100 * config.inference.level:g}% confidence intervals."
+    if subject.inference and table["ci_low"].count():
+        caption += f" {interval} show {100 * subject.inference.level:g}% confidence intervals."
     return caption if (marks := bounds_in(table)) is None or not marks.count() else f"{caption} {BOUND_NOTE}"
 
 
 def _bars(
-    name: str, subject: str, table: pl.DataFrame, labels: list[str], own: Decomposition, config: Config
+    name: str, shown: str, table: pl.DataFrame, labels: list[str], own: Decomposition, subject: Subject
 ) -> Figure:
-    caption = _explained(f"{subject}, before and after the correction.", table, config)
+    caption = _explained(f"{shown}, before and after the correction.", table, subject)
     return Figure(name, caption, table, partial(plots.few_groups, labels=labels, own=own))
 
 
-def _gradient(name: str, points: list[Points], slopes: pl.DataFrame, report: Report, config: Config) -> Figure:
-    gradient, own = config.gradients[name], slopes.filter(gradient=name)
+def _gradient(name: str, points: list[Points], slopes: pl.DataFrame, report: Report, subject: Subject) -> Figure:
+    gradient, own = subject.gradients[name], slopes.filter(gradient=name)
     table = pl.concat(bin_points(some, report.bins) for some in points if len(some.x))
     for estimate in ESTIMATES:
         line = own.filter(estimate=estimate).select(
             "against", pl.col("slope", "se", "intercept").name.prefix(f"{estimate}_")
         )
         table = table.join(line, on="against", maintain_order="left")
-    title, labels = gradient_title(gradient, config), config.labels
-    by = grouping_label(gradient.grouping, config.groups[gradient.grouping], labels)
+    title, labels = gradient_title(gradient, subject.tables), subject.labels
+    by = grouping_label(gradient.grouping, subject.tables.groups[gradient.grouping], labels)
     caption = (
         f"{title} across the groups by {by}. Each point is the mean of a bin of groups. The line is "
         "fitted to the groups themselves, and its slope's standard error is in parentheses."
@@ -65,10 +67,10 @@ def _gradient(name: str, points: list[Points], slopes: pl.DataFrame, report: Rep
     caption += f" {BOUND_NOTE}" * any(some.is_biased for some in points)
     axes = {against: against_label(against, labels) for against in gradient.against}
     draw = partial(plots.binned_scatter, title=title, labels=axes)
-    return Figure(f"figure_gradient_{name}", caption, rounded(table, config.disclosure), draw)
+    return Figure(f"figure_gradient_{name}", caption, rounded(table, subject.disclosure), draw)
 
 
-def _profiles(profile: Profile, table: pl.DataFrame, config: Config, messages: Messages) -> list[Figure]:
+def _profiles(profile: Profile, table: pl.DataFrame, subject: Subject, messages: Messages) -> list[Figure]:
     name, key = profile.grouping, table.to_series()
     kept = key.is_not_null()
     if key.dtype.is_numeric():
@@ -80,12 +82,12 @@ def _profiles(profile: Profile, table: pl.DataFrame, config: Config, messages: M
     if not 1 < (count := table.to_series().n_unique()) <= _MOST_IN_PROFILE:
         messages.warn(f"There is no profile of {name}: it needs 2 to {_MOST_IN_PROFILE} groups, and has {count:,}.")
         return []
-    label, axis = (key_label(config.groups[name][0], config.labels, opens_line=each) for each in (False, True))
+    label, axis = (key_label(subject.tables.groups[name][0], subject.labels, opens_line=each) for each in (False, True))
     caption = (
         f"The decomposition by {label}. The last two panels stack the corrected parts"
-        f"{twice_the_covariance(config.effect_names)}. Negative parts lie below zero."
+        f"{twice_the_covariance(subject.tables.decomposition.effects)}. Negative parts lie below zero."
     )
-    model = decomposition_of(config)
+    model = subject.tables.decomposition
     drawn = (*model.main, *(part.moment for part in model.parts.values()), *(f"share_{name}" for name in model.parts))
     kinds = {
         "profile": (caption, drawn, plots.profile),
@@ -97,40 +99,47 @@ def _profiles(profile: Profile, table: pl.DataFrame, config: Config, messages: M
     }
     return [
         Figure(
-            f"figure_{kind}_{name}", _explained(text, own, config, "Bands"), own, partial(draw, label=axis, own=model)
+            f"figure_{kind}_{name}", _explained(text, own, subject, "Bands"), own, partial(draw, label=axis, own=model)
         )
         for kind, (text, moments, draw) in kinds.items()
         if (own := _only(table, moments)).height
     ]
 
 
-def models_figure(decomposition: pl.DataFrame, config: Config) -> Figure:
-    labels = [config.labels.models.get(name, name) for name in config.models]
-    shared = Decomposition(config.effect_names[:2], config.labels.effects)
+def models_figure(decomposition: pl.DataFrame, plan: Plan) -> Figure:
+    """Draws the moments of the worker and firm effects, as far as all models have those."""
+    labels = [plan.config.labels.models.get(name, name) for name in plan.models]
+    effects = [
+        name for name in EFFECT_NAMES if all(name in subject.model.design.effects for subject in plan.models.values())
+    ]
+    shared = Decomposition(effects, plan.config.labels.effects)
     table = _only(decomposition, shared.main)
-    return _bars("figure_decomposition", "The models, each on its own sample", table, labels, shared, config)
+    return _bars("figure_decomposition", "The models, each on its own sample", table, labels, shared, plan.across)
 
 
 def choose_figures(
-    tables: Mapping[str, pl.DataFrame], points: Mapping[str, list[Points]], config: Config, messages: Messages
+    tables: Mapping[str, pl.DataFrame],
+    points: Mapping[str, list[Points]],
+    report: Report,
+    subject: Subject,
+    messages: Messages,
 ) -> list[Figure]:
-    report = config.report or Report()
     drawn = {name: some for name, some in points.items() if any(len(one.x) for one in some)}
-    figures = [_gradient(name, some, tables["gradients"], report, config) for name, some in drawn.items()]
-    if config.models:  # The other figures are each model's own.
+    figures = [_gradient(name, some, tables["gradients"], report, subject) for name, some in drawn.items()]
+    if subject.name is None:  # The other figures are each model's own.
         return figures
-    model = decomposition_of(config)
+    model = subject.tables.decomposition
     whole = _only(tables["decomposition"], (*model.headline, "var_residual"))
-    caption = _explained("The whole sample, before and after the correction.", whole, config)
+    caption = _explained("The whole sample, before and after the correction.", whole, subject)
     figures.insert(0, Figure("figure_decomposition", caption, whole, partial(plots.whole, own=model)))
     profiles = {profile.grouping: profile for profile in report.profiles}
-    for name in config.groups:
+    for name in subject.tables.groups:
         table = tables[f"by_{name}"]
         if name in profiles:
-            figures += _profiles(profiles[name], table, config, messages)
-        elif 0 < table.height <= _FEW_GROUPS * len(config.moment_names):
-            own, keys = _only(table, model.main), config.groups[name]
-            labels = group_labels(own.filter(moment=model.main[0]), keys, config.labels)
-            subject = f"The groups by {grouping_label(name, keys, config.labels)}"
-            figures.append(_bars(f"figure_by_{name}", subject, own, labels, model, config))
+            figures += _profiles(profiles[name], table, subject, messages)
+        elif 0 < table.height <= _FEW_GROUPS * len(subject.tables["decomposition"].reported):
+            own, keys = _only(table, model.main), subject.tables.groups[name]
+            labels = group_labels(own.filter(moment=model.main[0]), keys, subject.labels)
+            shown = f"The groups by {grouping_label(name, keys, subject.labels)}"
+            figures.append(_bars(f"figure_by_{name}", shown, own, labels, model, subject))
     return figures

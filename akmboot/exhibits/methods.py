@@ -7,13 +7,15 @@ from typing import Any
 from akmboot.columns.encode import label_of
 from akmboot.model.doubts import RULES, resting_moments
 from akmboot.model.normalization import Normalization
-from akmboot.results.wording import MOMENT_TITLES, cluster_title, describe_relation, name_bias
+from akmboot.results.wording import cluster_title, describe_relation, name_bias
 from akmboot.spec.analysis import Disclosure
 from akmboot.spec.checks import Checks
-from akmboot.spec.decomposition import decomposition_of
-from akmboot.spec.families import links
+from akmboot.spec.clusters import Errors
+from akmboot.spec.decomposition import TWO_WAY, Decomposition
+from akmboot.spec.design import Design, DesignBlock
 from akmboot.spec.labels import Labels
-from akmboot.spec.schema import Config, Controls
+from akmboot.spec.plan import Plan
+from akmboot.spec.subject import Subject
 
 _WITHOUT = {
     "connected": "",
@@ -23,12 +25,6 @@ _WITHOUT = {
     "two_workers": " without any two workers",
     "cluster": " without any one cluster",
 }
-_ERRORS = {
-    "leave_out": "the leave-out estimator of Kline, Saggio and Sølvsten (2020), with errors clustered by {}",
-    "homoscedastic": "independent errors of equal variance, as in Andrews, Gill, Schank and Upward (2008)",
-    "wild_block": "the wild block estimator, with errors clustered by {}",
-}
-_HETEROSCEDASTIC = "the {} estimator for independent, heteroscedastic errors"
 
 
 def _listed(items: list[str]) -> str:
@@ -55,38 +51,42 @@ def plural(effect: str, labels: Labels) -> str:
     return f"{word}s" if re.fullmatch(r"\w*[^\Wshxyz]", word) else f"{effect}s"
 
 
-def name_effects(config: Config) -> str:
+def name_effects(split: Decomposition) -> str:
     """Returns words like "worker, firm and job effects"."""
-    return f"{_listed(list(map(decomposition_of(config).shown, config.effect_names)))} effects"
+    return f"{_listed(list(map(split.shown, split.effects)))} effects"
 
 
-def control_terms(controls: Controls, labels: Labels) -> list[str]:
-    """Returns each term in a reader's words."""
-    terms = [f"effects for {labels.joined(term)}" for term in controls.categorical]
-    terms += map(labels.column, controls.numeric)
-    for term in controls.polynomial:
+def control_terms(design: Design, labels: Labels) -> list[str]:
+    """Returns each control in a reader's words."""
+
+    def describe(block: DesignBlock) -> str:
+        if (term := block.polynomial) is None:
+            return f"effects for {labels.joined(block.by)}"
+        if term.degree == 1 and not block.by:
+            return labels.column(term.column)
         flat = "" if term.flat_at is None else f" that is flat at {label_of(term.flat_at)}"
-        each = f" for each level of {labels.joined(term.by)}" if term.by else ""
-        terms.append(f"a polynomial of degree {term.degree} in {labels.column(term.column)}{flat}{each}")
-    return terms
+        by = f" for each level of {labels.joined(block.by)}" if block.by else ""
+        return f"a polynomial of degree {term.degree} in {labels.column(term.column)}{flat}{by}"
+
+    return list(map(describe, design.controls))
 
 
-def _controls(controls: Controls, labels: Labels) -> str:
-    if not (terms := control_terms(controls, labels)):
+def _controls(design: Design, labels: Labels) -> str:
+    if not (terms := control_terms(design, labels)):
         return ""
     treatment = (
         "The correction allows for the noise in their coefficients."
-        if controls.joint
+        if design.draws_controls
         else "They are fitted together with the effects and removed from the outcome before the correction."
     )
     return f"The controls are {_listed(terms)}. {treatment}"
 
 
-def _normalization(diagnostics: Mapping[str, Any], config: Config) -> str:
+def _normalization(diagnostics: Mapping[str, Any], subject: Subject) -> str:
     if diagnostics["normalization"] is None:
         return ""
     found = Normalization(**diagnostics["normalization"])
-    own, labels = decomposition_of(config), config.labels
+    own, labels = subject.tables.decomposition, subject.labels
     resting, free = ([own.titles[name] for name in names] for names in resting_moments(found, own.effects))
     terms = _listed([labels.joined(term.split(",")) for term in found.terms])
     return (
@@ -96,21 +96,22 @@ def _normalization(diagnostics: Mapping[str, Any], config: Config) -> str:
     )
 
 
-def describe_relations(config: Config) -> list[str]:
+def describe_relations(subject: Subject, plan: Plan) -> list[str]:
+    labels, relations = subject.labels, {} if subject.label else subject.tables.relations
     sentences = [
-        f"The relation {config.labels.relations.get(name, name)} {describe_relation(relation, config)}"
-        for name, relation in config.relations.items()
+        f"The relation {labels.relations.get(name, name)} {describe_relation(relation, subject)}"
+        for name, relation in relations.items()
     ]
     if sentences:
         sentences.append(
             "These covariances are corrected in the same way, with observed columns taken as independent of the errors."
         )
-    if any(key.startswith("relations.") for key in links(config)):
+    if any(f"relations.{name}" in plan.links for name in relations):
         sentences.append("The errors of different models may be correlated within a cluster.")
-    if any(relation.regress for relation in config.relations.values()):
+    if any(relation.regress for relation in relations.values()):
         sentences.append("Corrected slopes solve the normal equations of the corrected covariance matrix.")
-    for name, gap in config.gaps.items():
-        between = " and ".join(config.labels.models.get(each, each) for each in gap.between)
+    for name, gap in subject.gaps.items():
+        between = " and ".join(labels.models.get(each, each) for each in gap.between)
         sentences.append(
             f"The gap {name}, in mean firm effects between {between}, is split as in Card, Cardoso and Kline (2016), "
             "at the firms that are in both samples, with a mean effect of zero where "
@@ -132,10 +133,10 @@ def _disclosure(rules: Disclosure) -> list[str]:
     ]
 
 
-def _fallback(config: Config, diagnostics: Mapping[str, Any]) -> str:
+def _fallback(errors: Errors, diagnostics: Mapping[str, Any]) -> str:
     if not any((diagnostics["errors"]["fallback_share"] or {}).values()):
         return ""
-    if config.errors.like_movers:
+    if errors.like_movers:
         return (
             "Any two errors of a stayer are taken to have the mean covariance that two errors of a mover's match have."
         )
@@ -145,12 +146,12 @@ def _fallback(config: Config, diagnostics: Mapping[str, Any]) -> str:
     return f"The errors of a worker who lies wholly in one cluster are taken to be independent.{bound}"
 
 
-def _inference(config: Config, diagnostics: Mapping[str, Any]) -> list[str]:
-    if config.inference is None:
+def _inference(subject: Subject, diagnostics: Mapping[str, Any]) -> list[str]:
+    if subject.inference is None or subject.without_intervals:
         return []
-    kind = "smoothed leave-out" if config.inference.variances == "smoothed" else "split-sample"
-    is_simple = diagnostics["errors"]["cluster"] in ("observation", "match") and config.data.is_two_way
-    weak = [MOMENT_TITLES[name] for name in diagnostics["inference"]["weakly_identified"] if is_simple]
+    kind = "smoothed leave-out" if subject.inference.variances == "smoothed" else "split-sample"
+    is_simple = diagnostics["errors"]["cluster"] in ("observation", "match") and subject.model.design.is_two_way
+    weak = [TWO_WAY.titles[name] for name in diagnostics["inference"]["weakly_identified"] if is_simple]
     return [
         f"Standard errors follow Kline, Saggio and Sølvsten (2020), with {kind} estimates of the errors' variances. "
         "For groups and further moments their formula is evaluated by simulation."
@@ -160,7 +161,7 @@ def _inference(config: Config, diagnostics: Mapping[str, Any]) -> list[str]:
         "Ratios take the delta method, with the outcome's variance as given.",
         f"Intervals for {_listed(weak)} allow for one weakly identified direction." if weak else "",
         "Intervals also cover the case that stayers' errors share as much as those of a mover's match."
-        if diagnostics["stayers"] == "estimated" and not config.errors.like_movers
+        if diagnostics["stayers"] == "estimated" and not subject.model.errors.like_movers
         else "",
     ]
 
@@ -175,10 +176,11 @@ def _checks(checks: Checks | None) -> list[str]:
     ]
 
 
-def describe_method(config: Config, info: Mapping[str, Any], counts: Mapping[str, Any]) -> str:
-    data, estimator, diagnostics = config.data, config.errors.estimator, info["diagnostics"]
+def describe_method(subject: Subject, plan: Plan, info: Mapping[str, Any], counts: Mapping[str, Any]) -> str:
+    """Takes a model's part of run.json, and the last line of its sample table."""
+    config, data, model, diagnostics = plan.config, plan.config.data, subject.model, info["diagnostics"]
     labels, levels = config.labels, diagnostics["levels"]
-    errors = _ERRORS.get(estimator, _HETEROSCEDASTIC.format(estimator.upper())).format(cluster_title(info, labels))
+    clustered = f", with errors clustered by {cluster_title(info, labels)}" if model.errors.kind.is_clustered else ""
     leverages = diagnostics["errors"]["leverages"]
     method = (
         "computed exactly"
@@ -186,18 +188,18 @@ def describe_method(config: Config, info: Mapping[str, Any], counts: Mapping[str
         else f"estimated by the Rademacher bootstrap of Azkarate-Askasua and Zerecero (2024) with "
         f"{diagnostics['draws']:,} draws"
     )
-    pooled = config.sample.pool_firms_below
-    weighted = f", weighting by {labels.column(data.weight)}" if data.weight else ""
+    pooled = model.sample.pool_firms_below
+    weighted = f", weighting by {labels.column(model.weight)}" if model.weight else ""
     at_firms = f", {counts['movers']:,} of them movers, at {counts['firms']:,} {plural('firm', labels)}"
     sentences = [
-        f"We regress {labels.column(data.outcome)} on {name_effects(config)}{weighted}.",
-        f"A firm effect belongs to each {labels.joined(data.firm)}." if "models" in info and data.firm[1:] else "",
+        f"We regress {labels.column(model.outcome)} on {name_effects(subject.tables.decomposition)}{weighted}.",
+        f"A firm effect belongs to each {labels.joined(model.firm)}." if "models" in info and model.firm[1:] else "",
         *(
             f"There are {levels[name]:,} {labels.effects.get(name, name)} effects, by {labels.joined(own)}."
-            for name, own in data.effects.items()
+            for name, own in model.design.further.items()
         ),
-        _controls(config.controls, labels),
-        _normalization(diagnostics, config),
+        _controls(model.design, labels),
+        _normalization(diagnostics, subject),
         "Spells are split at the calendar years." if data.spells else "",
         f"We keep the rows where {' '.join(data.where.split())}." if data.where else "",
         f"Each worker's job in a period is the one with the largest {labels.column(data.main_job)}."
@@ -209,18 +211,18 @@ def describe_method(config: Config, info: Mapping[str, Any], counts: Mapping[str
         f"This model has the rows where {' '.join(info['where'].split())}." if info.get("where") else "",
         f"Firms with fewer than {pooled:,} movers are pooled into one." if pooled else "",
         f"The sample is {describe_sample(info['config'])}"
-        f"{', with movers only' if config.sample.stayers == 'drop' else ''}: {counts['rows']:,} observations of "
-        f"{counts['workers']:,} {plural('worker', labels)}{at_firms if data.firm else ''}.",
-        f"Each moment's {name_bias(bool(data.firm))} is {method}, under {errors}.",
+        f"{', with movers only' if model.sample.stayers == 'drop' else ''}: {counts['rows']:,} observations of "
+        f"{counts['workers']:,} {plural('worker', labels)}{at_firms if model.firm else ''}.",
+        f"Each moment's {name_bias(bool(model.firm))} is {method}, under {model.errors.kind.description}{clustered}.",
         f"Leverages come from {leverages['draws']:,} random projections." if leverages and leverages["draws"] else "",
-        _fallback(config, diagnostics),
-        f"The outcome's centring is '{config.errors.center}'."
-        if config.errors.needs.centering and config.errors.center != "mean"
+        _fallback(model.errors, diagnostics),
+        f"The outcome's centring is '{model.errors.center}'."
+        if model.errors.kind.centers and model.errors.center != "mean"
         else "",
         "The moments of all groups come from this one fit." if config.groups else "",
-        *describe_relations(config),
-        *_inference(config, diagnostics),
-        *_checks(config.checks),
+        *describe_relations(subject, plan),
+        *_inference(subject, diagnostics),
+        *_checks(subject.checks),
         *_disclosure(config.disclosure),
         f"Computations use akmboot {info['versions']['akmboot']}"
         f"{'' if config.correction.exact else f' with seed {config.correction.seed}'}.",

@@ -24,13 +24,14 @@ from akmboot.results.wording import (
     name_bias,
     twice_the_covariance,
 )
-from akmboot.spec.analysis import BOUND_COLUMN, Disclosure, grouping
+from akmboot.spec.analysis import BOUND_COLUMN, Disclosure
 from akmboot.spec.decomposition import Decomposition
+from akmboot.spec.design import EFFECT_NAMES
+from akmboot.spec.groups import read_grouping, table_name
 from akmboot.spec.labels import Labels, capital
 from akmboot.spec.pairs import Relation
-from akmboot.spec.tables import relation_table, table_name
+from akmboot.spec.tables import relation_table
 from akmboot.spec.values import section
-from akmboot.spec.variables import EFFECT_NAMES
 
 _TITLES = {
     "var_y": "Variance of the outcome, net of controls",
@@ -164,7 +165,7 @@ def _counts(estimates: Sequence[_Estimate], of_all: Decomposition, is_relation: 
 
     titles = {"rows": "Observations", "workers": title("worker"), "movers": "Movers", "firms": title("firm")}
     lines = [Line(words, [count(own, name) for own in estimates]) for name, words in titles.items()]
-    for name in of_all.effects[2:] if not (is_relation or estimates[0].column.group) else ():
+    for name in of_all.further if not (is_relation or estimates[0].column.group) else ():
         levels = (own.column.info["diagnostics"].get("levels", {}).get(name) for own in estimates)
         lines.append(Line(title(name), [f"{own:,}" if own else "" for own in levels]))
     return [line for line in lines if any(line.cells)]
@@ -216,7 +217,7 @@ def _decomposition_titles(own: Decomposition) -> dict[str, str]:
         titles[f"var_{name}"] = f"Variance of {own.shown(name)} effects"
         titles[f"share_{name}"] += " effects"
     for a, b in combinations(own.effects, 2):
-        both = f"{own.shown(a)} and {own.shown(b)}" if own.effects[2:] else "the"
+        both = f"{own.shown(a)} and {own.shown(b)}" if own.further else "the"
         titles |= {f"cov_{a}_{b}": f"Covariance of {both} effects", f"corr_{a}_{b}": f"Correlation of {both} effects"}
     return titles | {f"outcome_share_{name}": part.title for name, part in own.outcome_parts.items()}
 
@@ -250,7 +251,9 @@ def _caption(config: Mapping[str, Any], labels: Labels, relation: str | None, by
     subject = (
         "Variance decomposition" if relation is None else labels.relations.get(relation, f"The relation {relation}")
     )
-    return subject if by is None else f"{subject} by {grouping_label(by, grouping(config['groups'][by], by), labels)}"
+    return (
+        subject if by is None else f"{subject} by {grouping_label(by, read_grouping(config['groups'][by], by), labels)}"
+    )
 
 
 def paper_table(

@@ -20,11 +20,15 @@ from akmboot.results.effects import FURTHER, NORMALIZATION, effect_table
 from akmboot.results.files import effect_files, result_files
 from akmboot.results.folder import write_folders
 from akmboot.results.gradients import Covariates, Noise, gradient_table, select_points
+from akmboot.results.names import with_public_names
 from akmboot.results.stayers import STAYER_TABLES
 from akmboot.results.tables import stacked_by_name
 from akmboot.runtime.messages import Messages
-from akmboot.spec.schema import Config
-from akmboot.spec.tables import moment_tables, table_name
+from akmboot.spec.config import Config
+from akmboot.spec.groups import table_name
+from akmboot.spec.plan import Plan
+from akmboot.spec.subject import Subject
+from akmboot.spec.tables import Tables
 
 if TYPE_CHECKING:
     from akmboot.exhibits.plots import Figure
@@ -63,13 +67,14 @@ def _for_a_paper(table: str) -> str:
     return f"paper_{table}.tex"
 
 
-def possible_files(config: Config) -> dict[Path, list[str]]:
+def possible_files(plan: Plan) -> dict[Path, list[str]]:
     """By folder. Which figures there are depends on the data."""
-    tables = [*moment_tables(config), "sample", "controls"]
+    config, of_moments = plan.config, list(plan.all_tables.by_name)
+    tables = [*of_moments, "sample", "controls"]
     tables += ["gradients"] * bool(config.gradients) + ["projections", "tests"] * bool(config.inference)
     tables += ["gaps"] * bool(config.gaps) + ["comparisons"] * bool(config.comparisons)
     tables += ["differences"] * bool(config.inference and config.inference.differences)
-    tables += STAYER_TABLES * any(own.errors.estimator == "leave_out" for own in config.by_model.values())
+    tables += STAYER_TABLES * any(subject.model.errors.kind.is_unbiased for subject in plan.models.values())
     checks, endings = config.checks.tables if config.checks else [], TABLE + ("dta",) * config.output.stata
     files = with_endings(tables + checks, endings) + with_endings(
         map(_side_by_side, _model_groupings(config)), _LAYOUTS
@@ -81,11 +86,14 @@ def possible_files(config: Config) -> dict[Path, list[str]]:
     figures += [f"{figure}_{name}" for name in config.models for figure in figures]
     if len({name.casefold() for name in figures}) < len(figures):
         raise ConfigError("Two of the models' figures would share a file.", "Rename a model or a grouping.")
-    files += [*with_endings(figures, TABLE + PICTURE), *map(_for_a_paper, moment_tables(config))]
+    files += [*with_endings(figures, TABLE + PICTURE), *map(_for_a_paper, of_moments)]
     files += [REPORT] * bool(config.report)
     folders = (
         (config.output.dir, files),
-        (config.output.effects, with_endings([*map(effect_table, config.effect_names), "rows"], endings)),
+        (
+            config.output.effects,
+            with_endings([*map(effect_table, plan.all_tables.decomposition.effects), "rows"], endings),
+        ),
     )
     return {Path(folder): names for folder, names in folders if folder is not None}
 
@@ -104,18 +112,23 @@ def load_plotting(config: Config) -> None:
 
 
 def make_exhibits(
-    tables: dict[str, pl.DataFrame], covariates: Covariates, noise: Noise, config: Config, messages: Messages
+    tables: dict[str, pl.DataFrame],
+    covariates: Covariates,
+    noise: Noise,
+    subject: Subject,
+    config: Config,
+    messages: Messages,
 ) -> Exhibits:
-    """Adds the gradients and the figures to the tables."""
-    points = {name: select_points(own, tables[own.table], covariates) for name, own in config.own_gradients.items()}
-    tables = tables | ({"gradients": gradient_table(points, noise, config, messages)} if points else {})
+    """Adds a subject's gradients and figures to its tables."""
+    points = {name: select_points(own, tables[own.table], covariates) for name, own in subject.gradients.items()}
+    tables = tables | ({"gradients": gradient_table(points, noise, subject, messages)} if points else {})
     if not (config.report or config.checks) or config.output.dir is None:
         return Exhibits(tables, {})
     from akmboot.exhibits.check_figures import check_figures  # Matplotlib is slow to import.
     from akmboot.exhibits.figures import choose_figures
 
-    figures = choose_figures(tables, points, config, messages) if config.report else []
-    return _with_figures(Exhibits(tables, {}), figures + check_figures(tables, config))
+    figures = choose_figures(tables, points, config.report, subject, messages) if config.report else []
+    return _with_figures(Exhibits(tables, {}), figures + check_figures(tables, subject))
 
 
 def _with_figures(exhibits: Exhibits, figures: Sequence["Figure"]) -> Exhibits:
@@ -125,24 +138,23 @@ def _with_figures(exhibits: Exhibits, figures: Sequence["Figure"]) -> Exhibits:
     return Exhibits(exhibits.tables | {figure.name: figure.table for figure in figures}, pictures | exhibits.pictures)
 
 
-def _joined(by_model: Mapping[str, Exhibits], across: Exhibits | None, config: Config) -> Exhibits:
-    """Stacks the models' tables. Their figures stay apart, with the model's name at the end of their own."""
-    if not config.models:
-        return next(iter(by_model.values()))
+def _joined(by_subject: Mapping[str | None, Exhibits], plan: Plan) -> Exhibits:
+    """Stacks the subjects' tables. The figures of a named model stay apart, with its name at the end of their own."""
     tables: dict[str | None, dict[str, pl.DataFrame]] = {}
     pictures: dict[str, tuple[str, dict[str, bytes]]] = {}
-    for model, own in by_model.items():
-        names = {name: f"{name}_{model}" for name in own.pictures}
+    for subject in plan.subjects:
+        own, model = by_subject[subject.name], subject.label
+        names = {name: f"{name}_{model}" if model else name for name in own.pictures}
         tables[model] = {names.get(name, name): table for name, table in own.tables.items()}
-        label = config.labels.models.get(model, f"Model {model}")
-        pictures |= {names[name]: (f"{label}. {text}", files) for name, (text, files) in own.pictures.items()}
-    across = across or Exhibits({}, {})
-    exhibits = Exhibits(stacked_by_name(tables | {None: across.tables}), across.pictures | pictures)
-    if not (pictures and config.report):
+        lead = f"{subject.labels.models.get(model, f'Model {model}')}. " if model else ""
+        more = {names[name]: (lead + caption, files) for name, (caption, files) in own.pictures.items()}
+        pictures = pictures | more if model else more | pictures
+    exhibits = Exhibits(stacked_by_name(tables), pictures)
+    if not (plan.first.label and pictures and plan.config.report):
         return exhibits
     from akmboot.exhibits.figures import models_figure
 
-    return _with_figures(exhibits, [models_figure(exhibits.tables["decomposition"], config)])
+    return _with_figures(exhibits, [models_figure(exhibits.tables["decomposition"], plan)])
 
 
 def _side_by_side_files(
@@ -159,10 +171,10 @@ def _side_by_side_files(
     return files
 
 
-def _paper_files(tables: Mapping[str, pl.DataFrame], info: Mapping[str, Any], config: Config) -> dict[str, bytes]:
+def _paper_files(tables: Mapping[str, pl.DataFrame], info: Mapping[str, Any], declared: Tables) -> dict[str, bytes]:
     """Returns the table for a paper of each table of moments whose models and groups fit across a page."""
     files = {}
-    for name, own in moment_tables(config).items():
+    for name, own in declared.by_name.items():
         if 0 < tables[name].filter(moment=own.reported[0]).height <= _MOST_IN_A_PAPER:
             laid_out = paper_table(
                 columns_of("", info, tables, own.declared_as, own.grouping), own.declared_as, own.grouping
@@ -172,34 +184,35 @@ def _paper_files(tables: Mapping[str, pl.DataFrame], info: Mapping[str, Any], co
 
 
 def publish(
-    by_model: Mapping[str, Exhibits],
-    across: Exhibits | None,
-    effects: Mapping[str, Mapping[str, pl.DataFrame]],
+    by_subject: Mapping[str | None, Exhibits],
+    effects: Mapping[str | None, Mapping[str, pl.DataFrame]],
     info: dict[str, Any],
     origin: Origin,
-    config: Config,
+    plan: Plan,
 ) -> Result:
-    """Writes the folders that the config names. `across` has the tables of relations and gaps between `models`."""
-    exhibits, outputs = _joined(by_model, across, config), {}
-    tables = exhibits.tables
-    of_all = stacked_by_name({config.label_of(name): own for name, own in effects.items()})
+    """Writes the folders that the config names. Exhibits are by their subject's name, and effects by its label."""
+    config, exhibits, of_all, outputs = plan.config, _joined(by_subject, plan), stacked_by_name(effects), {}
     if config.output.effects is not None:
-        files = effect_files(of_all, origin, config)
-        rule = NORMALIZATION + FURTHER * bool(config.effect_names[2:])
+        files = effect_files(of_all, origin, plan)
+        rule = NORMALIZATION + FURTHER * bool(plan.all_tables.decomposition.further)
         outputs[Path(config.output.effects)] = files, info | {"normalization": rule, "files": list(files)}
     if config.output.dir is not None:
-        files = result_files(tables, origin, config)
-        files |= _side_by_side_files(tables, info, config) | _paper_files(tables, info, config)
+        files = result_files(exhibits.tables, origin, plan)
+        files |= _side_by_side_files(exhibits.tables, info, config) | _paper_files(
+            exhibits.tables, info, plan.all_tables
+        )
         for name, (_, by_ending) in exhibits.pictures.items():
             files |= {f"{name}.{ending}": content for ending, content in by_ending.items()}
         if config.report:
             pictures = [(name, caption, by_ending["png"]) for name, (caption, by_ending) in exhibits.pictures.items()]
-            files[REPORT] = write_report(
-                tables, {name: own.tables for name, own in by_model.items()}, pictures, info, config
-            )
+            unstacked = {name: own.tables for name, own in by_subject.items()}
+            files[REPORT] = write_report(exhibits.tables, unstacked, pictures, info, plan)
         info["files"] = list(files)
         outputs[Path(config.output.dir)] = files, info
     write_folders(outputs)
+    tables, of_all = (
+        {name: with_public_names(table) for name, table in some.items()} for some in (exhibits.tables, of_all)
+    )
     groups = {name: tables[f"by_{name}"] for name in config.groups}
     return Result(
         tables["decomposition"],

@@ -18,7 +18,6 @@ from akmboot.results.wording import (
     COMPARISON_TITLES,
     ESTIMATE_TITLES,
     FIT_TITLES,
-    MOMENT_TITLES,
     RULE_TITLES,
     SHARED_TITLE,
     against_label,
@@ -31,11 +30,11 @@ from akmboot.results.wording import (
     p_value,
     twice_the_covariance,
 )
-from akmboot.spec.analysis import BOUND_COLUMN, INTERVAL_COLUMNS, MODEL_COLUMN
-from akmboot.spec.decomposition import decomposition_of
+from akmboot.spec.analysis import BOUND_COLUMN, INTERVAL_COLUMNS
 from akmboot.spec.labels import capital
-from akmboot.spec.schema import Config
-from akmboot.spec.tables import MomentTable, moment_tables, own_tables
+from akmboot.spec.plan import Plan
+from akmboot.spec.subject import Subject
+from akmboot.spec.tables import MomentTable, Tables
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
@@ -48,55 +47,56 @@ class _Figures(NamedTuple):
     of_checks: str
 
 
-def _moments(declared: MomentTable, table: pl.DataFrame, config: Config, floats: str) -> str:
+def _moments(declared: MomentTable, table: pl.DataFrame, subject: Subject, floats: str) -> str:
     def line(row: dict[str, Any]) -> list[Any]:
         values = row["plugin"], row["bias"], html.number(row["corrected"], floats, row.get(BOUND_COLUMN))
-        interval = (row[name] for name in INTERVAL_COLUMNS if config.inference)
+        interval = (row[name] for name in INTERVAL_COLUMNS if subject.inference)
         return [declared.moments[row["moment"]].title, *values, html.number(row["mc_se"], ".6f"), *interval]
 
-    header = ["Moment", "Plug-in", "Bias", "Corrected", "Simulation error", *_interval_titles(config)]
+    header = ["Moment", "Plug-in", "Bias", "Corrected", "Simulation error", *_interval_titles(subject)]
     note = html.paragraph(f"≤ and ≥ mark bounds, and ≈ a bias of unknown sign. {BOUND_NOTE}") * (
         BOUND_COLUMN in table.columns
     )
     return html.table(header, map(line, table.iter_rows(named=True)), floats=floats) + note
 
 
-def _interval_titles(config: Config) -> list[str]:
-    return ["Standard error", f"{100 * config.inference.level:g}% from", "to"] if config.inference else []
+def _interval_titles(subject: Subject) -> list[str]:
+    return ["Standard error", f"{100 * subject.inference.level:g}% from", "to"] if subject.inference else []
 
 
-def _relations(tables: Mapping[str, pl.DataFrame], config: Config, floats: str) -> str:
+def _relations(tables: Mapping[str, pl.DataFrame], subject: Subject, floats: str) -> str:
     parts = []
-    for name, declared in moment_tables(config).items():
+    for name, declared in subject.published.items():
         if declared.declared_as and declared.grouping is None:
-            described = describe_relation(config.relations[declared.declared_as], config)
-            label = config.labels.relations.get(declared.declared_as, declared.declared_as)
+            described = describe_relation(subject.tables.relations[declared.declared_as], subject)
+            label = subject.labels.relations.get(declared.declared_as, declared.declared_as)
             parts.append(f"<p><b>{escape(label)}</b> {escape(described)}</p>")
             if (table := tables[name]).height:
                 counts = "{rows:,} rows, {workers:,} workers and {firms:,} firms.".format(**table.row(0, named=True))
-                parts += _moments(declared, table, config, floats), html.paragraph(counts)
+                parts += _moments(declared, table, subject, floats), html.paragraph(counts)
             else:
                 parts.append(html.paragraph("Suppressed by the disclosure rules."))
     return "".join(parts)
 
 
-def _decomposition(table: pl.DataFrame, config: Config, floats: str) -> str:
-    return _moments(moment_tables(config)["decomposition"], table, config, floats) + html.paragraph(
-        f"y is the outcome less the fitted controls{twice_the_covariance(config.effect_names)}. The simulation error "
+def _decomposition(table: pl.DataFrame, subject: Subject, floats: str) -> str:
+    covariance = twice_the_covariance(subject.tables.decomposition.effects)
+    return _moments(subject.published["decomposition"], table, subject, floats) + html.paragraph(
+        f"y is the outcome less the fitted controls{covariance}. The simulation error "
         "says how much the corrected value would change with another seed. It is not a standard error."
     )
 
 
-def _stayers(tables: Mapping[str, pl.DataFrame], config: Config, floats: str) -> str:
-    titles = decomposition_of(config).titles | SHARED_TITLE
+def _stayers(tables: Mapping[str, pl.DataFrame], subject: Subject, floats: str) -> str:
+    titles = subject.tables.decomposition.titles | SHARED_TITLE
     rows = ((titles[name], *values) for name, *values in tables["stayers"].iter_rows())
-    spans = " Intervals span both columns." * (config.inference is not None and not config.errors.like_movers)
+    spans = " Intervals span both columns." * (subject.inference is not None and not subject.model.errors.like_movers)
     header = ["Rows in the match", "Covariance", "Standard error", "Movers' matches", "Stayers"]
     return "".join(
         [
             "<p>What a stayer's errors share cannot be told from the worker's effect. Movers' matches show how much "
             "the errors of one job share. If stayers' share between nothing and that much, the truth lies between "
-            f"these two columns. This run has <code>errors.stayers: {config.errors.stayers}</code>.{spans}</p>",
+            f"these two columns. This run has <code>errors.stayers: {subject.model.errors.stayers}</code>.{spans}</p>",
             html.table(["Moment", *RULE_TITLES.values()], rows, floats=floats),
             html.table(header, tables["stayers_by_length"].iter_rows(), floats=floats),
             html.paragraph(
@@ -108,16 +108,16 @@ def _stayers(tables: Mapping[str, pl.DataFrame], config: Config, floats: str) ->
     )
 
 
-def _differences(table: pl.DataFrame, config: Config, floats: str) -> str:
-    parts, header = list[str](), ["Moment", "Plug-in", "Corrected", *_interval_titles(config), "p-value"]
+def _differences(table: pl.DataFrame, subject: Subject, declared: Tables, floats: str) -> str:
+    parts, header = list[str](), ["Moment", "Plug-in", "Corrected", *_interval_titles(subject), "p-value"]
     for (name, first, second), own in table.group_by("difference", "first", "second", maintain_order=True):
-        moments, rows = moment_tables(config)[config.own_differences[str(name)].table].moments, []
+        moments, rows = declared[subject.differences[str(name)].table].moments, []
         for row in own.iter_rows(named=True):
             values = row["plugin"], html.number(row["corrected"], floats, row.get(BOUND_COLUMN))
             rows.append(
                 [moments[row["moment"]].title, *values, *map(row.get, INTERVAL_COLUMNS), p_value(row["p_value"])]
             )
-        sides = (config.labels.models.get(str(side), str(side)) for side in (first, second))
+        sides = (subject.labels.models.get(str(side), str(side)) for side in (first, second))
         parts += (
             f"<p><b>{escape(str(name))}</b>: {escape(' less '.join(sides))}</p>",
             html.table(header, rows, floats=floats),
@@ -125,11 +125,11 @@ def _differences(table: pl.DataFrame, config: Config, floats: str) -> str:
     return "".join(parts)
 
 
-def _inference(tables: Mapping[str, pl.DataFrame], config: Config, info: Mapping[str, Any], floats: str) -> str:
-    if config.inference is None:
+def _inference(tables: Mapping[str, pl.DataFrame], subject: Subject, info: Mapping[str, Any], floats: str) -> str:
+    if subject.inference is None:
         return ""
     shares = info["diagnostics"]["inference"]["eigenvalue_share"]
-    titles = decomposition_of(config).titles
+    titles = subject.tables.decomposition.titles
     parts = bool(shares) * [
         html.table(["Moment", "Eigenvalue share"], ((titles[name], share) for name, share in shares.items())),
         html.paragraph(
@@ -137,31 +137,33 @@ def _inference(tables: Mapping[str, pl.DataFrame], config: Config, info: Mapping
             "share is above 0.1, a bottleneck makes the estimate skewed, and the interval allows for that."
         ),
     ]
+    if subject.without_intervals:
+        parts.append(html.paragraph(f"This model has no intervals. {subject.without_intervals}"))
     if "projections" in tables:
         header = ["Projection", "Effect", "Term", "Coefficient", "Standard error", "p-value", "Rows"]
         shown = tables["projections"]["projection", "effect", "label", "coefficient", "se", "p_value", "rows"]
-        digits = f"#.{config.disclosure.significant_digits or 3}g"  # A coefficient can have any scale.
+        digits = f"#.{subject.disclosure.significant_digits or 3}g"  # A coefficient can have any scale.
         parts.append(html.table(header, ((*own, p_value(p), rows) for *own, p, rows in shown.iter_rows()), 3, digits))
     if "tests" in tables:
         header = ["Test", "By", "Statistic", "Restrictions", "Degrees of freedom", "p-value"]
         rows = (
-            (name.replace("_", " ").capitalize(), by and config.labels.column(by), *rest, p_value(p))
+            (name.replace("_", " ").capitalize(), by and subject.labels.column(by), *rest, p_value(p))
             for name, by, *rest, p in tables["tests"].iter_rows()
         )
         parts.append(html.table(header, rows, 2, floats))
     return "".join(parts)
 
 
-def _gradients(table: pl.DataFrame, config: Config, floats: str) -> str:
-    parts, more = [], {"noise_se": "From noise alone", "total_se": "With shared noise"} if config.inference else {}
+def _gradients(table: pl.DataFrame, subject: Subject, floats: str) -> str:
+    parts, more = [], {"noise_se": "From noise alone", "total_se": "With shared noise"} if subject.inference else {}
     for own in table.partition_by("gradient", maintain_order=True):
         first, rows = own.row(0, named=True), []
         for row in own.iter_rows(named=True):
-            names = against_label(row["against"], config.labels), ESTIMATE_TITLES[row["estimate"]]
+            names = against_label(row["against"], subject.labels), ESTIMATE_TITLES[row["estimate"]]
             slope = html.number(row["slope"], floats, row.get(BOUND_COLUMN))
             rows.append((*names, slope, row["se"], p_value(row["p_value"]), row["groups"], *map(row.get, more)))
-        title = gradient_title(config.gradients[first["gradient"]], config)
-        by = grouping_label(first["grouping"], config.groups[first["grouping"]], config.labels)
+        title = gradient_title(subject.gradients[first["gradient"]], subject.tables)
+        by = grouping_label(first["grouping"], subject.tables.groups[first["grouping"]], subject.labels)
         parts += [
             f"<p>{escape(title)} across the groups by {escape(by)}:</p>",
             html.table(
@@ -188,36 +190,38 @@ def _figure(number: int, name: str, caption: str, picture: bytes) -> str:
     return f'<figure><div class="scroll">{image}</div><figcaption>{text}</figcaption></figure>'
 
 
-def _small_grouping(declared: MomentTable, table: pl.DataFrame, config: Config, floats: str) -> str:
+def _small_grouping(declared: MomentTable, table: pl.DataFrame, subject: Subject, floats: str) -> str:
     """Returns two lines for each group. A relation shows its slopes if it has any, and else its first moments."""
     slopes = [name for name in declared.reported if name.startswith("slope_") or name == "r2"]
-    moments = (slopes or declared.reported)[:_MOST_MOMENTS] if declared.declared_as else decomposition_of(config).main
-    keys, step, marks, rows = declared.keys(config), len(declared.reported), bounds_in(table), []
-    for group, label in enumerate(group_labels(table.gather_every(step), keys, config.labels)):
+    moments = (
+        (slopes or declared.reported)[:_MOST_MOMENTS] if declared.declared_as else subject.tables.decomposition.main
+    )
+    keys, step, marks, rows = declared.keys, len(declared.reported), bounds_in(table), []
+    for group, label in enumerate(group_labels(table.gather_every(step), keys, subject.labels)):
         lines = [table.row(group * step + declared.reported.index(name), named=True) for name in moments]
         corrected = (html.number(own["corrected"], floats, None if marks is None else own[marks.name]) for own in lines)
         rows.append([label, ESTIMATE_TITLES["corrected"], *corrected, lines[0]["workers"], lines[0]["firms"]])
-        if config.inference and any(own["se"] for own in lines):
+        if subject.inference and any(own["se"] for own in lines):
             rows.append(["", "", *("" if own["se"] is None else f"({own['se']:{floats}})" for own in lines), "", ""])
         rows.append(["", ESTIMATE_TITLES["plugin"], *(own["plugin"] for own in lines), "", ""])
-    title = f"By {grouping_label(declared.grouping or '', keys, config.labels)}"
+    title = f"By {grouping_label(declared.grouping or '', keys, subject.labels)}"
     title += (
-        f": {config.labels.relations.get(declared.declared_as, declared.declared_as)}" if declared.declared_as else ""
+        f": {subject.labels.relations.get(declared.declared_as, declared.declared_as)}" if declared.declared_as else ""
     )
     header = ["Group", "", *(declared.moments[name].title for name in moments), "Workers", "Firms"]
     return f"<p><b>{escape(title)}</b></p>{html.table(header, rows, 2, floats)}"
 
 
-def _groupings(tables: Mapping[str, pl.DataFrame], config: Config, suppressed: Mapping[str, int], floats: str) -> str:
-    grouped = [table for table in own_tables(config).values() if table.grouping]
+def _groupings(tables: Mapping[str, pl.DataFrame], subject: Subject, suppressed: Mapping[str, int], floats: str) -> str:
+    grouped = [table for table in subject.published.values() if table.grouping]
     shown = {table.name: tables[table.name].height // len(table.reported) for table in grouped}
     small = [
-        _small_grouping(own, tables[own.name], config, floats) for own in grouped if 0 < shown[own.name] <= _FEW_GROUPS
+        _small_grouping(own, tables[own.name], subject, floats) for own in grouped if 0 < shown[own.name] <= _FEW_GROUPS
     ]
     shown |= {"controls": tables["controls"].height} if "controls" in suppressed else {}
     header = ["Table", "Groups", *["Suppressed"] * bool(suppressed)]
     note = (
-        "Standard errors are in parentheses. " * bool(small and config.inference)
+        "Standard errors are in parentheses. " * bool(small and subject.inference)
         + "These files have all of the moments:"
     )
     listed = html.table(header, ((name, count, suppressed.get(name))[: len(header)] for name, count in shown.items()))
@@ -281,93 +285,74 @@ def _gaps(table: pl.DataFrame, floats: str) -> str:
     )
 
 
-def _comparisons(table: pl.DataFrame, floats: str) -> str:
-    rows = ((COMPARISON_TITLES[name], MOMENT_TITLES[moment], *rest) for name, moment, *rest in table.iter_rows())
+def _comparisons(table: pl.DataFrame, titles: Mapping[str, str], floats: str) -> str:
+    rows = ((COMPARISON_TITLES[name], titles[moment], *rest) for name, moment, *rest in table.iter_rows())
     return html.table(["Estimator", "Moment", "Estimate", "Rows", "Workers", "Firms"], rows, 2, floats)
 
 
-def _model_sections(
-    tables: Mapping[str, pl.DataFrame], figures: _Figures, info: Mapping[str, Any], config: Config, floats: str
+def _sections(
+    subject: Subject, tables: Mapping[str, pl.DataFrame], figures: _Figures, info: Mapping[str, Any], plan: Plan
 ) -> dict[str, Any]:
-    """Returns the content of each section for one model, or nothing for one that it does not have."""
-    suppressed = info["diagnostics"]["suppressed"]
+    """Returns the content of each section for a model or for what is across models, or nothing where it has none."""
+    digits, is_model = subject.disclosure.significant_digits, subject.name is not None
+    floats, suppressed = f"#.{digits}g" if digits else ".4f", info["diagnostics"]["suppressed"]
+    has_groups = any(table.grouping for table in subject.published.values()) or (is_model and suppressed)
     steps = ["Step", "Rows", "Workers", "Firms", "Movers", "Outcome's mean", "Variance"]
+    if is_model:
+        methods = describe_method(subject, plan, info, tables["sample"].row(-1, named=True))
+    else:
+        methods = " ".join(describe_relations(subject, plan))
     return {
-        "Decomposition": _decomposition(tables["decomposition"], config, floats),
-        "Stayers": "stayers" in tables and _stayers(tables, config, floats),
-        "Comparisons": config.comparisons and _comparisons(tables["comparisons"], floats),
-        "Relations": _relations(tables, config, floats),
-        "Differences": "differences" in tables and _differences(tables["differences"], config, floats),
-        "Inference": _inference(tables, config, info, floats),
+        "Decomposition": is_model and _decomposition(tables["decomposition"], subject, floats),
+        "Stayers": "stayers" in tables and _stayers(tables, subject, floats),
+        "Comparisons": "comparisons" in tables
+        and _comparisons(tables["comparisons"], subject.tables.decomposition.titles, floats),
+        "Relations": _relations(tables, subject, floats),
+        "Differences": "differences" in tables
+        and _differences(tables["differences"], subject, plan.all_tables, floats),
+        "Gaps": "gaps" in tables and _gaps(tables["gaps"], floats),
+        "Inference": is_model and _inference(tables, subject, info, floats),
         "Figures": figures.of_results,
-        "Gradients": config.gradients and _gradients(tables["gradients"], config, floats),
-        "Groups": (config.groups or suppressed) and _groupings(tables, config, suppressed, floats),
+        "Gradients": "gradients" in tables and _gradients(tables["gradients"], subject, floats),
+        "Groups": has_groups and _groupings(tables, subject, suppressed, floats),
         "Checks": figures.of_checks + _checks(tables, floats),
-        "Sample": html.table(steps, tables["sample"].iter_rows(), floats=floats)
+        "Sample": is_model
+        and html.table(steps, tables["sample"].iter_rows(), floats=floats)
         + html.paragraph("What is left after each step. The last is the estimation sample."),
-        "Diagnostics": config.data.firm and _diagnostics(info),
-        "Methods": f"<p>{escape(describe_method(config, info, tables['sample'].row(-1, named=True)))}</p>",
+        "Diagnostics": is_model and subject.model.design.has_firms and _diagnostics(info),
+        "Methods": methods and f"<p>{escape(methods)}</p>",
     }
-
-
-def _sections_with_models(
-    tables: Mapping[str, pl.DataFrame],
-    by_model: Mapping[str, Mapping[str, pl.DataFrame]],
-    figures: _Figures,
-    info: Mapping[str, Any],
-    config: Config,
-    floats: str,
-) -> dict[str, Any]:
-    """Returns the sections that are about all models, and then one for each."""
-    slopes, differences = (
-        own.filter(pl.col(MODEL_COLUMN).is_null()) if MODEL_COLUMN in own.columns else own
-        for own in (tables.get(name, pl.DataFrame()) for name in ("gradients", "differences"))
-    )
-    has_groups = any(relation.by for relation in config.relations.values())
-    sections = {
-        "Models": html.paper(paper_table(columns_of("", info, tables, None, None))),
-        "Relations": _relations(tables, config, floats),
-        "Differences": differences.height and _differences(differences, config, floats),
-        "Gaps": config.gaps and _gaps(tables["gaps"], floats),
-        "Figures": figures.of_results,
-        "Gradients": slopes.height and _gradients(slopes, config, floats),
-        "Groups": has_groups and _groupings(tables, config, info["diagnostics"]["suppressed"], floats),
-        "Checks": figures.of_checks,
-        "Methods": (sentences := describe_relations(config)) and f"<p>{escape(' '.join(sentences))}</p>",
-    }
-    for (name, own), its in zip(by_model.items(), infos_by_model(info).values(), strict=True):
-        parts = _model_sections(own, _Figures("", ""), its, config.of_model(name), floats).items()
-        title = f"Model {name}" + (f": {config.labels.models[name]}" if name in config.labels.models else "")
-        sections[title] = "".join(f"<h3>{title}</h3>{content}" for title, content in parts if content)
-    return sections
 
 
 def write_report(
     tables: Mapping[str, pl.DataFrame],
-    by_model: Mapping[str, Mapping[str, pl.DataFrame]],
+    by_subject: Mapping[str | None, Mapping[str, pl.DataFrame]],
     pictures: Sequence[tuple[str, str, bytes]],
     info: Mapping[str, Any],
-    config: Config,
+    plan: Plan,
 ) -> bytes:
     """`tables` are those of the result folder. `pictures` are each figure's name, caption and PNG."""
+    config, split = plan.config, plan.all_tables.decomposition
     assert config.report is not None
-    digits, counts = config.disclosure.significant_digits, tables["sample"].row(-1, named=True)
-    floats = f"#.{digits}g" if digits else ".4f"
-    by_kind = ["", ""]
+    by_kind, labels = ["", ""], config.labels
     for number, picture in enumerate(sorted(pictures, key=_is_of_a_check), 1):
         by_kind[_is_of_a_check(picture)] += _figure(number, *picture)
-    figures = _Figures(*by_kind)
     sections = {"Warnings": info["warnings"] and html.items(info["warnings"], "warnings")}
-    if config.models:
-        sections |= _sections_with_models(tables, by_model, figures, info, config, floats)
-        summary = f"the models {', '.join(config.labels.models.get(name, name) for name in config.models)}"
+    if named := [name for name, subject in plan.models.items() if subject.label]:
+        main, summary = plan.across, f"the models {', '.join(labels.models.get(name, name) for name in named)}"
+        sections["Models"] = html.paper(paper_table(columns_of("", info, tables, None, None)))
     else:
-        sections |= _model_sections(tables, figures, info, config, floats)
-        summary = f"{counts['rows']:,} rows of {counts['workers']:,} {plural('worker', config.labels)}"
-        summary += f" at {counts['firms']:,} {plural('firm', config.labels)}" * bool(config.data.firm)
+        main, counts = plan.first, tables["sample"].row(-1, named=True)
+        summary = f"{counts['rows']:,} rows of {counts['workers']:,} {plural('worker', labels)}"
+        summary += f" at {counts['firms']:,} {plural('firm', labels)}" if "firm" in split.effects else ""
+    sections |= _sections(main, by_subject.get(main.name, {}), _Figures(*by_kind), info, plan)
+    for name in named:
+        parts = _sections(plan.models[name], by_subject[name], _Figures("", ""), infos_by_model(info)[name], plan)
+        heading = f"Model {name}: {labels.models[name]}" if name in labels.models else f"Model {name}"
+        sections[heading] = "".join(f"<h3>{title}</h3>{content}" for title, content in parts.items() if content)
     names, title = [name for name, content in sections.items() if content], escape(config.report.title)
-    outcomes = " and ".join(dict.fromkeys(config.labels.column(own.data.outcome) for own in config.by_model.values()))
-    bias = name_bias(bool(config.data.firm))
+    outcomes = " and ".join(dict.fromkeys(labels.column(subject.model.outcome) for subject in plan.models.values()))
+    bias = name_bias("firm" in split.effects)
     anchors = {name: escape(name.lower().replace(" ", "-")) for name in names}
     page = [
         '<!doctype html><html lang="en"><head><meta charset="utf-8">',
@@ -375,7 +360,7 @@ def write_report(
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}"><link rel="icon" href="data:,">',
         f"<title>{title}</title><style>{files(__package__).joinpath('report.css').read_text('utf-8')}</style></head>",
         f"<body><h1>{title}</h1>",
-        html.paragraph(f"{capital(name_effects(config))} in {outcomes}, corrected for {bias}: {summary}."),
+        html.paragraph(f"{capital(name_effects(split))} in {outcomes}, corrected for {bias}: {summary}."),
         "<nav>" + "".join(f'<a href="#{anchors[name]}">{escape(name)}</a>' for name in names) + "</nav>",
         *(f'<section id="{anchors[name]}"><h2>{escape(name)}</h2>{sections[name]}</section>' for name in names),
         "</body></html>\n",

@@ -12,11 +12,11 @@ from akmboot.results.wording import (
     labels_in,
     relation_terms,
 )
+from akmboot.spec.design import Controls, Design
+from akmboot.spec.estimators import estimator_named
 from akmboot.spec.labels import Labels, capital
-from akmboot.spec.schema import Controls
 from akmboot.spec.values import section
 
-_ESTIMATORS = {"leave_out": "leave-out", "homoscedastic": "homoscedastic", "wild_block": "wild block"}
 _SELECTIONS = {"connected": "connected set", "two_workers": "leave-two-out"}
 
 
@@ -55,7 +55,10 @@ def _model_settings(info: Mapping[str, Any], shared: Labels) -> Settings:
     """
     config, labels, diagnostics = info["config"], labels_in(info), info["diagnostics"]
     data, controls, sample, errors = (config[name] for name in ("data", "controls", "sample", "errors"))
-    terms, selection = control_terms(section(Controls)(controls, "controls"), labels), sample["selection"]
+    terms, selection = (
+        control_terms(Design.of({}, section(Controls)(controls, "controls")), labels),
+        sample["selection"],
+    )
     leverages, spells = diagnostics["errors"]["leverages"] or {}, data.get("spells") or {}
     effects = {"worker": data["worker"], "firm": data["firm"], **data.get("effects", {})}
     return {
@@ -77,7 +80,7 @@ def _model_settings(info: Mapping[str, Any], shared: Labels) -> Settings:
         "Sample": _SELECTIONS.get(selection, f"leave-{selection}-out"),
         "Stayers": "kept" if sample["stayers"] == "keep" else "dropped",
         "Firms pooled": f"under {sample['pool_firms_below']:,} movers" if sample["pool_firms_below"] else "none",
-        "Estimator": _ESTIMATORS.get(errors["estimator"], errors["estimator"].upper()),
+        "Estimator": estimator_named(errors["estimator"]).title,
         "Clustered by": cluster_title(info, labels) or "none",
         "Outcome's centring": errors["center"],
         "Stayers' errors": errors.get("stayers", "independent").replace("like_movers", "like movers'"),

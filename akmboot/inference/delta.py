@@ -13,8 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from akmboot.correction.estimates import Estimates
+from akmboot.covariance.stayers import StayersRule
 from akmboot.inference.perturb import Changes
-from akmboot.kernels.jit import Floats, Ints
+from akmboot.kernels.jit import Flags, Floats, Ints
 from akmboot.spec.tables import MomentTable
 
 
@@ -45,6 +46,9 @@ class Intervals:
     def put(self, places: Any, other: "Intervals") -> None:
         for own, values in zip(vars(self).values(), vars(other).values(), strict=True):
             own[places] = values
+
+    def picked(self, places: Any) -> "Intervals":
+        return Intervals(self.se[places], self.ci_low[places], self.ci_high[places])
 
     def without_ends(self) -> "Intervals":
         return Intervals(self.se, *(np.full_like(self.se, np.nan) for _ in range(2)))
@@ -81,12 +85,13 @@ class Moved(NamedTuple):
         return np.asarray(np.maximum(self.product(), self.product(2, 2)))
 
 
-def intervals_of(by_rule: Sequence[Moved], level: float) -> Intervals:
-    def own(moved: Moved) -> Intervals:
-        variance = moved.variance()  # It is zero for a moment without noise, such as var_y.
-        return Intervals.normal(moved.value, variance + (variance > 0) * moved.mc_se**2, level)
+def normal_intervals(moved: Moved, level: float) -> Intervals:
+    variance = moved.variance()  # It is zero for a moment without noise, such as var_y.
+    return Intervals.normal(moved.value, variance + (variance > 0) * moved.mc_se**2, level)
 
-    return Intervals.spanning(list(map(own, by_rule)))
+
+def intervals_of(by_rule: Sequence[Moved], level: float) -> Intervals:
+    return Intervals.spanning([normal_intervals(moved, level) for moved in by_rule])
 
 
 def p_values(by_rule: Sequence[Moved]) -> Floats:
@@ -103,31 +108,30 @@ class TableDraws:
     groups: Ints
     """Those that were drawn, in order."""
     changes: Changes
-    shared: Floats
-    """For each pair, the ĉ of the one model whose stayers bias it, or NaN."""
+    rules: list[StayersRule]
+    """Those that count, with `more` for each pair."""
+    has_stayers: Flags
+    """For each pair, whether it has the worker effects of one model on both sides, whose stayers then bias it."""
     of_shared: Floats
-    """The two changes in that ĉ, by pair and draw."""
-    like_movers: bool
-    """Whether that is the rule in use."""
+    """The two changes in that model's ĉ, by pair and draw."""
 
     def moved(self, groups: Any) -> list[Moved]:
         """Returns the moments of these groups under each rule that counts, by group and moment."""
-        table, values, found = self.table, self.estimates.of_pairs.of_groups(groups), []
-        by_pair = Changes(*(own[np.searchsorted(self.groups, groups)] for own in self.changes))
-        rules = [(values, np.stack(by_pair[:3], axis=2))]
-        if by_pair.per_shared.size:
-            drawn = by_pair.per_shared.mean(axis=2, dtype=float)
-            slope = np.where(values.per_shared != 0, values.per_shared, drawn) * np.isfinite(self.shared)
-            product, square = by_pair.shock_product, by_pair.shock_square
-            changes = rules[0][1] + np.stack([product + square, product - square, square], axis=2)
-            changes[:, :, :2] -= slope[:, :, None, None] * self.of_shared
-            other = values.with_bias(slope * np.nan_to_num(self.shared))
-            rules = [(values, changes)] if self.like_movers else [*rules, (other, changes)]
-        for own, changes in rules:
-            value = np.where(np.isnan(self.estimates.corrected[groups]), np.nan, own.corrected(table))
-            flat = own.gradient(table).astype(np.float32) @ changes.reshape(*changes.shape[:2], -1)
-            found.append(Moved(value, self.estimates.mc_se[groups], flat.reshape(*value.shape, *changes.shape[2:])))
-        return found
+        table, values, by_rule = self.table, self.estimates.of_pairs.of_groups(groups), []
+        by_pair = Changes(*(changes[np.searchsorted(self.groups, groups)] for changes in self.changes))
+        for rule in self.rules:
+            pairs, changes = values, np.stack(by_pair[:3], axis=2)
+            if rule.shares:
+                drawn = by_pair.per_shared.mean(axis=2, dtype=float)
+                slope = np.where(values.per_shared != 0, values.per_shared, drawn) * self.has_stayers
+                product, square = by_pair.shock_product, by_pair.shock_square
+                changes += np.stack([product + square, product - square, square], axis=2)
+                changes[:, :, :2] -= slope[:, :, None, None] * self.of_shared
+                pairs = values.with_bias(slope * rule.more)
+            value = np.where(np.isnan(self.estimates.corrected[groups]), np.nan, pairs.corrected(table))
+            flat = pairs.gradient(table).astype(np.float32) @ changes.reshape(*changes.shape[:2], -1)
+            by_rule.append(Moved(value, self.estimates.mc_se[groups], flat.reshape(*value.shape, *changes.shape[2:])))
+        return by_rule
 
     def in_parts(self, groups: Ints) -> list[Ints]:
         """Splits the groups so that `moved` takes little memory."""

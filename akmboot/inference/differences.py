@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,13 +11,13 @@ from akmboot.columns.encode import as_written, label_of
 from akmboot.correction.estimates import Estimates
 from akmboot.errors import DataError
 from akmboot.inference.delta import Intervals, Moved, TableDraws, intervals_of, p_values
-from akmboot.inference.tables import are_large
+from akmboot.inference.methods import are_large
 from akmboot.kernels.jit import Flags, Floats
 from akmboot.sample.groups import find_groups, key_labels
 from akmboot.sample.sample import Sample
-from akmboot.spec.analysis import Key, Split
+from akmboot.spec.groups import Key, Split
 from akmboot.spec.inference import Difference
-from akmboot.spec.schema import Config
+from akmboot.spec.tables import MomentTable, Tables
 
 _MOST_LISTED = 12
 _SIGNS = np.array([1.0, -1.0])
@@ -25,7 +25,7 @@ _SIGNS = np.array([1.0, -1.0])
 
 class Side(NamedTuple):
     model: str | None
-    """It is None for a group, which is in a table of the config that names the difference."""
+    """It is None for a group of the subject that has the difference."""
     table: str
     group: int
     label: str
@@ -46,9 +46,6 @@ class Differences:
     intervals: Intervals
     p_value: Floats
 
-    def without_intervals(self) -> "Differences":
-        return replace(self, intervals=Intervals.none(self.p_value.shape), p_value=np.full_like(self.p_value, np.nan))
-
 
 def _is_meant(given: str, value: Any, label: str | None, key: Key) -> bool:
     """Says whether the config's text stands for this value. A bin goes by its label alone."""
@@ -62,9 +59,10 @@ def _is_meant(given: str, value: Any, label: str | None, key: Key) -> bool:
 
 
 def _find_group(
-    key: str, given: tuple[str, ...], difference: Difference, sample: Sample, config: Config, shown: Any
-) -> Side:
-    keys = config.groups[difference.grouping or ""]
+    key: str, given: tuple[str, ...], table: MomentTable, sample: Sample, shown: Flags | None
+) -> tuple[int, str]:
+    """Returns the place and the title of the group of a table that the config names."""
+    keys = table.keys
     labels, titles, found = [key_labels(sample.origin, own) for own in keys], dict[int, str](), []
     for group, values in enumerate(as_written(find_groups(sample, keys).keys).iter_rows()):
         if shown is None or shown[group]:
@@ -77,46 +75,67 @@ def _find_group(
         is_open = sample.origin.confidential.isdisjoint(own for own in keys if isinstance(own, str))
         listed = "; ".join([*titles.values()][:_MOST_LISTED]) + "; ..." * (len(titles) > _MOST_LISTED)
         raise DataError(
-            f"{key}.between names '{', '.join(given)}', and {len(found) or 'no'} groups of {difference.grouping} that "
+            f"{key} names '{', '.join(given)}', and {len(found) or 'no'} groups of {table.grouping} that "
             "may be shown have that value or label.",
             f"The groups are: {listed}." if is_open and titles else "Name one by its values.",
         )
-    return Side(None, difference.table, found[0], titles[found[0]])
+    return found[0], titles[found[0]]
 
 
-def find_sides(sample: Sample, config: Config, shown: Mapping[str, Flags]) -> dict[str, Sides]:
-    """Runs before the fit, so that a mistake costs no time. `shown` says by table which groups may be shown."""
-    found = {}
-    for name, difference in config.own_differences.items():
-        key = f"inference.differences.{name}"
-        first, second = (
-            _find_group(key, given, difference, sample, config, shown.get(difference.table))
-            if difference.grouping
-            else Side(given[0], difference.table, 0, given[0])
-            for given in difference.between
+class Searched(NamedTuple):
+    """Holds a subject's tables with its rows, and by table the groups that may be shown."""
+
+    tables: Tables
+    sample: Sample
+    shown: Mapping[str, Flags]
+
+
+def find_sides(key: str, difference: Difference, subject: Searched, models: Mapping[str, Searched]) -> Sides:
+    """Runs before the fit, so that a mistake costs no time."""
+
+    def group_of(rows: Searched, group: tuple[str, ...], part: str) -> tuple[int, str]:
+        return _find_group(
+            f"{key}.{part}", group, rows.tables[difference.table], rows.sample, rows.shown.get(difference.table)
         )
-        if first == second:
-            raise DataError(f"{key}.between names the group {first.label} twice.", "Name two groups.")
-        found[name] = first, second
-    return found
+
+    def side(given: tuple[str, ...]) -> Side:
+        if not difference.models:
+            return Side(None, difference.table, *group_of(subject, given, "between"))
+        (model,) = given
+        if difference.group is not None:
+            group, title = group_of(models[model], difference.group, "group")
+            return Side(model, difference.table, group, f"{model}: {title}")
+        if not models[model].shown.get(difference.table, [True])[0]:
+            raise DataError(
+                f"In the model {model}, the rows of {key} fail the disclosure rules.", "Use a larger sample."
+            )
+        return Side(model, difference.table, 0, model)
+
+    first, second = map(side, difference.between)
+    if first == second:
+        raise DataError(f"{key}.between names the group {first.label} twice.", "Name two groups.")
+    return first, second
 
 
 def estimate_difference(
     sides: Sides, estimates: Sequence[Estimates], draws: Sequence[TableDraws | None], level: float
 ) -> Differences:
-    """Takes each side's table and draws. If one has no draws or is a small group, there are no standard errors."""
+    """Returns it for the moments that both sides have. Without draws, or for a small group, it has no intervals."""
+    moments = tuple(name for name in estimates[0].names if name in estimates[1].names)
+    places = [table.places(moments) for table in estimates]
     plugin, corrected, mc_se = (
-        np.array([getattr(own, name)[side.group] for own, side in zip(estimates, sides, strict=True)])
+        np.array(
+            [getattr(table, name)[side.group, own] for table, side, own in zip(estimates, sides, places, strict=True)]
+        )
         for name in ("plugin", "corrected", "mc_se")
     )
     intervals, p_value = Intervals.none(plugin[0].shape), np.full_like(plugin[0], np.nan)
-    pairs = zip(draws, sides, strict=True)
     by_side = [
-        own.moved([side.group]) for own, side in pairs if own and are_large(own.table, own.estimates)[side.group]
+        [moved.picked(np.s_[:, own]) for moved in table.moved([side.group])]
+        for table, side, own in zip(draws, sides, places, strict=True)
+        if table and are_large(table.table, table.estimates)[side.group]
     ]
-    if len(by_side) == len(sides):
-        by_rule = [Moved.joined(own).summed(_SIGNS) for own in zip(*by_side, strict=True)]
+    if len(by_side) == len(sides):  # A side with one rule for stayers has the same value under both.
+        by_rule = [Moved.joined([rules[place] for rules in by_side]).summed(_SIGNS) for place in (0, -1)]
         intervals, p_value = intervals_of(by_rule, level), p_values(by_rule)
-    return Differences(
-        sides, estimates[0].names, _SIGNS @ plugin, _SIGNS @ corrected, np.hypot(*mc_se), intervals, p_value
-    )
+    return Differences(sides, moments, _SIGNS @ plugin, _SIGNS @ corrected, np.hypot(*mc_se), intervals, p_value)

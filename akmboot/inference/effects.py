@@ -1,28 +1,32 @@
-"""Each worker's and each firm's own effect: its standard error, and its empirical Bayes estimate."""
+"""Each worker's, firm's and level's own effect: its standard error, and its empirical Bayes estimate."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from akmboot.correction.estimates import Estimates
-from akmboot.covariance.linked import Estimated
-from akmboot.inference.cluster_means import has_simple_clusters
-from akmboot.inference.error_draws import ErrorDraws
+from akmboot.covariance.estimate import Estimated
+from akmboot.inference.error_draws import Smoothed, clusters_of_one
+from akmboot.inference.smoothing import error_components
 from akmboot.kernels import lanes
-from akmboot.kernels.jit import Floats
-from akmboot.kernels.lanes import LANES, Block
-from akmboot.kernels.segments import segment_sums, segment_totals, sum_by, take
+from akmboot.kernels.jit import Flags, Floats, Ints
+from akmboot.kernels.lanes import LANES, Block, blocks_for
+from akmboot.kernels.segments import count_up, segment_sums, segment_totals, spread, sum_by, take
+from akmboot.runtime.messages import Messages
 from akmboot.runtime.work import Work, add_arrays
+from akmboot.sample.select import Careers
 from akmboot.solver.cg import Preconditioned, as_operator, conjugate_gradients, dot
-from akmboot.solver.laplacian import Laplacian
-from akmboot.solver.signs import Stream
+from akmboot.solver.design import ErrorBlock
+from akmboot.solver.regression import Regression
+from akmboot.solver.signs import RandomSigns, Signs, Stream
 
 _TOLERANCE = 1e-7
 
 
 @dataclass(frozen=True)
 class OwnEffects:
-    """Holds values by worker or by firm, with NaN where there are none."""
+    """Holds values by worker, firm or level, with NaN where there are none."""
 
     se: Floats
     shrunk: Floats
@@ -30,72 +34,141 @@ class OwnEffects:
 
 @dataclass(frozen=True)
 class _SquareNoise:
-    errors: ErrorDraws
-    firm_share: Floats
+    regression: Regression
+    loading: Floats
+    term: Ints
+    start: Ints
+    """These three are those of an `ErrorBlock`."""
+    signs: RandomSigns
+    column_means: Floats
+    """The weighted mean of each of the design's columns."""
 
     def __call__(self, index: int) -> tuple[Floats, Floats]:
-        """Returns the sums over the lanes of each coefficient's squared error, and of the firms' errors' ψ′Lψ."""
-        (model,) = self.errors.models
-        regression, errors = model.regression, model.drawn(self.errors.signs(Stream.OUTER, index))
+        """Returns the sums over the lanes of each coefficient's squared error, and of each column's part of β′Z′Zβ."""
+        regression, size = self.regression, self.regression.design.size
+        errors = ErrorBlock(self.loading, self.signs.block(index), self.term, self.start)
         beta = regression.regress(errors, regression.system.for_draws)
-        psi = lanes.as_block(beta[regression.effects["firm"]])
-        level = (self.firm_share @ psi).astype(beta.dtype)
-        beta[regression.effects["firm"]] -= level
-        beta[regression.effects["worker"]] += level
-        regression.firms.multiply(psi, product := lanes.empty(len(psi)))
-        return np.einsum("il,il->i", beta, beta).astype(np.float64), dot(psi, product).sum(keepdims=True)
+        columns = lanes.as_block(beta[:size])
+        for name, rows in regression.effects.items():  # The workers carry every other block's mean.
+            if name != "worker":
+                level = (self.column_means[rows] @ columns[rows]).astype(beta.dtype)
+                beta[rows] -= level
+                beta[regression.effects["worker"]] += level
+        regression.multiply(columns, product := lanes.empty(size))
+        return np.einsum("il,il->i", beta, beta).astype(np.float64), np.einsum("il,il->i", columns, product)
 
 
-def joint_posterior(firms: Laplacian, estimate: Floats, ridge: float, degree: Floats) -> Floats:
-    """Returns the ψ that solves (L + ridge × I) ψ = Lψ̂. `degree` is about L's diagonal."""
+def _noise_task(model: Estimated, smoothed: Smoothed, seed: int) -> _SquareNoise:
+    """Each piece gets an error of its own, and one that it shares with its cluster.
+
+    Their variances are smoothed, or a standard error would rest on that one effect's few residuals.
+    """
+    (pieces, variance), sample, regression = smoothed, model.sample, model.fit.regression
+    term, start, design = count_up(len(pieces.weight)), pieces.start, regression.design
+    if variance is None:
+        cluster, n_mover_cells = clusters_of_one(model, pieces)[0], sample.cells.cell_start[sample.layout.n_movers]
+        components = error_components(pieces, cluster, n_mover_cells, sample.unit == "worker")
+        loading = (pieces.weight[:, None] * np.sqrt(np.column_stack(components))).ravel()
+        term, start = np.column_stack([term, cluster + np.int32(len(term))]).ravel(), np.int32(2) * start
+    else:
+        loading = pieces.weight * np.sqrt(variance)
+    sums = regression.score(ErrorBlock(design.weight, Signs.all_ones(design.n_cells)), np.float64)[: design.size, 0]
+    signs = RandomSigns(int(term.max()) + 1, 0, seed, Stream.OUTER)
+    return _SquareNoise(regression, loading, term, start, signs, sums / design.weight.sum())
+
+
+def joint_posterior(regression: Regression, estimate: Floats, ridge: Floats, degree: Floats) -> Floats:
+    """Returns the x that solves (Z′Z + ridge) x = Z′Z × estimate, with zeros in the columns whose ridge is infinite.
+
+    `degree` is about the diagonal of Z′Z.
+    """
+    is_free = np.isfinite(ridge)[:, None]
+    ridge = np.where(is_free, ridge[:, None], 1.0)
 
     def multiply(x: Block, out: Block) -> Floats:
-        firms.multiply(x, out)
+        regression.multiply(x, out)
         out += ridge * x
+        out *= is_free
         return dot(x, out)
 
-    firms.multiply(lanes.as_block(estimate[:, None]), rhs := lanes.empty(len(estimate)))
-    jacobi = as_operator(lambda block: block / (degree + ridge)[:, None])
+    regression.multiply(lanes.as_block(estimate[:, None]), rhs := lanes.empty(len(estimate)))
+    rhs *= is_free
+    jacobi = as_operator(lambda block: block / (degree[:, None] + ridge))
     return np.array(conjugate_gradients(Preconditioned(multiply, jacobi, rhs), _TOLERANCE)[0][:, 0])
 
 
-def estimate_effects(model: Estimated, errors: ErrorDraws, whole: Estimates, work: Work) -> dict[str, OwnEffects]:
-    """Returns those of the workers and of the firms. The priors are normal, with the corrected variances.
+def _shrunk(
+    model: Estimated, priors: Mapping[str, float], energy: Floats, worker_variance: Floats
+) -> dict[str, Floats]:
+    """Returns the posterior means under normal priors of these variances. `energy` is the errors' β′Z′Zβ by column.
 
-    The errors of ψ̂ have about the covariance σ²L⁻, so the firms' joint posterior mean is a ridge regression. A worker's
-    mean outcome is then taken net of those shrunk effects, and drawn toward the mean of all workers.
+    The errors of the effects other than the workers' have about the covariance σ²(Z′Z)⁻, so their joint posterior mean
+    is a ridge regression. A worker's mean outcome is then taken net of those, and drawn toward that of all workers.
     """
     fit, regression, design = model.fit, model.fit.regression, model.fit.regression.design
-    firm, weight, stayers = design.codes[:, 0], design.weight, errors.models[0].stayers
-    firm_share, worker_weight = sum_by(firm, weight, design.size) / weight.sum(), segment_totals(design.start, weight)
-    squares, energy = work.total("effects", _SquareNoise(errors, firm_share), errors.n_blocks, add_arrays)
-    variance, noise = squares / (draws := LANES * errors.n_blocks), energy[0] / draws / (design.size - 1)
-    of_workers, of_firms = variance[regression.effects["worker"]], variance[regression.effects["firm"]]
-    of_workers[regression.n_active :] += max(stayers.shared, 0.0) if stayers else 0.0
-    worker_prior, firm_prior = whole.corrected[0, whole.places(["var_worker", "var_firm"])]
-    psi, theta = np.full(design.size, np.nan), np.full(design.n_workers, np.nan)
-    if firm_prior > 0:
-        degree = sum_by(firm, weight * (1 - weight / np.repeat(worker_weight, np.diff(design.start))), design.size)
-        psi = joint_posterior(regression.firms, fit.firm_effect, noise / firm_prior, degree)
-        psi -= firm_share @ psi
-    if worker_prior > 0:
-        net = fit.worker_effect + segment_sums(design.start, weight, take(fit.firm_effect - psi, firm)) / worker_weight
-        mean = worker_weight @ fit.worker_effect / weight.sum()
-        theta = mean + (net - mean) * worker_prior / (worker_prior + of_workers)
-    if not (firm_prior > 0 and (worker_prior > 0 or not model.covariance.covers_workers)):
-        work.messages.warn(
-            "In output.effects, shrunk is empty where it needs a corrected variance that is not positive."
-        )
-    if model.covariance.stayers and not model.covariance.stayers.is_reliable:
-        work.messages.warn(
+    weight, worker_weight, columns = (
+        design.weight,
+        segment_totals(design.start, design.weight),
+        model.sample.cells.columns().T.copy(),
+    )
+    others = {name: regression.effects[name] for name in priors if name != "worker"}
+    ridge, estimate = np.full(design.size, np.inf), np.zeros(design.size)
+    estimate[: len(fit.column_effect)] = fit.column_effect
+    for name, rows in others.items():
+        if priors[name] > 0:
+            ridge[rows] = energy[rows].sum() / (rows.stop - rows.start - 1) / priors[name]
+    room = weight * (1 - weight / spread(worker_weight, design.start))
+    degree = np.asarray(sum(sum_by(column, room, design.size) for column in columns))
+    posterior = (
+        joint_posterior(regression, estimate, ridge, degree) if np.isfinite(ridge).any() else np.zeros(design.size)
+    )
+    column_weight, shrunk = np.asarray(sum(sum_by(column, weight, design.size) for column in columns)), {}
+    for name, rows in others.items():
+        posterior[rows] -= np.average(posterior[rows], weights=column_weight[rows])
+        shrunk[name] = posterior[rows] if priors[name] > 0 else np.full(rows.stop - rows.start, np.nan)
+    given_up = np.asarray(sum(take(estimate - posterior, column) for column in columns))
+    net = fit.worker_effect + segment_sums(design.start, weight, given_up) / worker_weight
+    mean, prior = np.average(fit.worker_effect, weights=worker_weight), priors["worker"]
+    shrunk["worker"] = mean + (net - mean) * prior / (prior + worker_variance) if prior > 0 else net * np.nan
+    return shrunk
+
+
+def _workers_without_se(model: Estimated, messages: Messages) -> Flags:
+    """Says for each worker whether the clusters leave the noise in the worker's effect unknown, and warns of it."""
+    sample, cells, stayers = model.sample, model.sample.cells, model.covariance.stayers
+    lacks = np.full(cells.n_workers, not model.covariance.covers_workers)
+    if stayers and not stayers.is_reliable:
+        lacks[sample.layout.n_movers :] = True
+        messages.warn(
             "In output.effects, se is empty for stayers, as the movers do not show how much a job's errors share. "
             "If you take them to share nothing, set errors.cluster: observation."
         )
-        of_workers[regression.n_active :] = np.nan
-    if not has_simple_clusters(model.sample):
-        work.messages.warn(
-            "In output.effects, se is empty. It needs clusters that are matches or single rows: under others it would "
-            "rest on each worker's and firm's own few residuals."
+    elif sample.unit == "cluster":
+        lacks |= Careers.of(cells, cells.cluster, np.ones(len(cells.firm), np.bool_)).in_one_cluster
+    if lacks.any() and not stayers:
+        messages.warn(
+            "In output.effects, se is empty for workers who lie wholly in one cluster, as nothing shows how much "
+            "their errors share."
         )
-        variance[:] = np.nan
-    return {"worker": OwnEffects(np.sqrt(of_workers), theta), "firm": OwnEffects(np.sqrt(of_firms), psi)}
+    return lacks
+
+
+def estimate_effects(
+    model: Estimated, smoothed: Smoothed, whole: Estimates, draws: int, seed: int, work: Work
+) -> dict[str, OwnEffects]:
+    """Returns them by the effect's name. The priors are normal, with the whole sample's corrected variances."""
+    sample, regression, stayers = model.sample, model.fit.regression, model.covariance.stayers
+    n_blocks = blocks_for(2 * draws)
+    sums = work.total("effects", _noise_task(model, smoothed, seed), n_blocks, add_arrays)
+    variance, energy = (values / (LANES * n_blocks) for values in sums)
+    of_workers = variance[regression.effects["worker"]]
+    if stayers and stayers.is_known:  # What a stayer's errors share goes wholly into the effect, under either rule.
+        of_workers[sample.layout.n_movers :] += max(stayers.shared, 0.0)
+    priors = {name: whole.corrected[0, whole.names.index(f"var_{name}")] for name in sample.effects}
+    shrunk = _shrunk(model, priors, energy, of_workers)
+    if any(prior <= 0 for prior in priors.values()):
+        work.messages.warn(
+            "In output.effects, shrunk is empty where it needs a corrected variance that is not positive."
+        )
+    of_workers[_workers_without_se(model, work.messages)] = np.nan
+    return {name: OwnEffects(np.sqrt(variance[regression.effects[name]]), shrunk[name]) for name in sample.effects}

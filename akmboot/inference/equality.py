@@ -4,32 +4,35 @@ With P for firm effects by group and P₀ for common ones, B = (P − P₀) / r 
 has mean zero under the null and a positive one otherwise, and is close to normal when r is large.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
-from akmboot.columns.encode import Codes, encode
+from akmboot.columns.encode import Codes, encode, order_by
 from akmboot.covariance.residuals import estimate_leverages
 from akmboot.errors import DataError
 from akmboot.inference.cluster_means import ClusterMeans
 from akmboot.inference.smoothing import smoothed_variances
 from akmboot.inference.variance import Quadratic, Setting, sampling_variances
 from akmboot.kernels import lanes
-from akmboot.kernels.jit import Floats, Ints
+from akmboot.kernels.jit import Flags, Floats, Ints
 from akmboot.kernels.lanes import Block
-from akmboot.kernels.segments import count_up, segment_totals, spread
-from akmboot.model.fit import fit_model
+from akmboot.kernels.segments import count_up, put, renumber, segment_totals, spread, sum_by, take
+from akmboot.model.effects import build_solvers, effects_design
+from akmboot.model.fit import fit_aside
 from akmboot.runtime.work import Work, add_arrays
 from akmboot.sample.cells import make_cells
+from akmboot.sample.estimable import select_estimable
 from akmboot.sample.sample import Sample
 from akmboot.sample.select import select
-from akmboot.solver.cg import Accuracy
-from akmboot.solver.design import ErrorBlock, two_way
-from akmboot.solver.laplacian import Laplacian, build_laplacian
+from akmboot.solver.cg import Accuracy, System
+from akmboot.solver.design import ErrorBlock
 from akmboot.solver.regression import Coefficients, Regression
 from akmboot.solver.signs import Draws, SignSource, Stream
-from akmboot.spec.schema import Config, Controls
+from akmboot.spec.clusters import Errors
+from akmboot.spec.correction import Correction
 
 _FEW_RESTRICTIONS = 30
 _TOLERANCE = 1e-7
@@ -47,50 +50,84 @@ class GroupsApart:
     restrictions: int
 
 
+def _one_cell_for_each_match(worker: Codes, firm: Codes, further: Sequence[Codes]) -> Flags:
+    """Says which rows have the levels that most rows of their match have. Each match is then one observation."""
+    cells, rows = make_cells(worker, firm, None, further=further)
+    is_largest = np.zeros(len(cells.firm), np.bool_)
+    is_largest[order_by(cells.match, -cells.sizes)[cells.opens_match]] = True
+    return put(spread(is_largest, cells.row_start), rows)
+
+
 def split_by_group(sample: Sample, column: str) -> GroupsApart:
-    """One shared firm stays merged. That restricts nothing, and makes one connected set of the two."""
-    group, worker = encode([sample.frame[column]]), Codes(sample.row_worker(), sample.cells.n_workers)
-    key, first = f"inference.equal_firm_effects names '{column}', which", sample.worker_start
+    """Returns the two groups' movers as one sample. Any further effects are the same for both.
+
+    One shared firm stays merged. That restricts nothing, and makes one connected set of the two.
+    """
+    rows, n_firms = sample.all_rows, sample.cells.n_firms
+    group, worker = encode([sample.frame[column]]), Codes(rows.row_worker(), sample.cells.n_workers)
+    key, first, firm = f"inference.equal_firm_effects names '{column}', which", rows.worker_start, rows.row_firm()
     if group.count != 2 or not np.array_equal(spread(group.codes[first[:-1]], first), group.codes):
         raise DataError(f"{key} must have two values, and one for each worker.", "Derive such a column.")
-    firm, n_firms = sample.row_firm(), sample.cells.n_firms
-    kept, present = np.zeros(sample.n_rows, np.bool_), np.zeros((2, n_firms), np.bool_)
+    too_few = DataError(
+        f"{key} leaves fewer than two firms in the leave-out sets of both groups.", "Use larger groups."
+    )
+    further = list(map(Codes, map(rows.row_level, sample.further), sample.cells.n_levels))
+    usable = np.ones(sample.n_rows, np.bool_)
+    if further and sample.unit == "match":
+        usable = _one_cell_for_each_match(worker, Codes(firm, n_firms), further)
+    kept, rows_at_firm = np.zeros(sample.n_rows, np.bool_), np.zeros((2, n_firms))
     for value in (0, 1):
-        cells, rows = make_cells(worker, Codes(firm, n_firms), None, usable=group.codes == value)
+        cells, places = make_cells(worker, Codes(firm, n_firms), None, usable=usable & (group.codes == value))
         chosen = select(cells, sample.rule, drop_stayers=True).kept
-        kept[rows], present[value, cells.firm[chosen]] = spread(chosen, cells.row_start), True
-    if len(shared := np.flatnonzero(present.all(axis=0))) < 2:
-        raise DataError(
-            f"{key} leaves fewer than two firms in the leave-out sets of both groups.", "Use larger groups."
+        kept[places], rows_at_firm[value] = (
+            spread(chosen, cells.row_start),
+            sum_by(cells.firm, cells.sizes * chosen, n_firms),
         )
-    own_firm = np.where((group.codes == 1) & (firm != shared[0]), firm + np.int32(n_firms), firm)
-    apart, rows = sample.with_columns(()).with_firms(Codes(own_firm, 2 * n_firms), kept)
+    if np.count_nonzero(rows_at_firm.all(axis=0)) < 2:
+        raise too_few
+    merged = np.argmax(rows_at_firm.min(axis=0))
+    own_firm = Codes(np.where((group.codes == 1) & (firm != merged), firm + np.int32(n_firms), firm), 2 * n_firms)
+    if further:
+        cells, places = make_cells(worker, own_firm, None, usable=kept, further=further)
+        kept[places] = spread(select_estimable(cells, sample.rule, drop_stayers=True)[0].kept, cells.row_start)
+    if (restrictions := len(np.unique(own_firm.codes[kept])) - len(np.unique(firm[kept]))) < 1:
+        raise too_few
+    apart, places = sample.with_columns(()).with_firms(own_firm, kept, further)
     common = np.empty(apart.cells.n_firms, np.int32)
-    common[apart.row_firm()] = firm[rows]
-    renumbered = np.unique(common, return_inverse=True)[1].astype(np.int32)
-    return GroupsApart(apart, rows, renumbered, len(shared) - 1)
+    common[apart.all_rows.row_firm()] = firm[places]
+    return GroupsApart(apart, places, renumber(common, n_firms)[0], restrictions)
 
 
 @dataclass(frozen=True)
 class _Restrictions:
     merge: sparse.csr_array
-    """It maps the common effects to those by group."""
-    free: Laplacian
-    restricted: Laplacian
+    """It maps the columns with common firm effects to those with effects by group."""
+    free: Regression
+    restricted: System
     count: int
 
-    def _times_free(self, psi: Block) -> Block:
-        self.free.multiply(lanes.as_block(psi), product := lanes.empty(len(psi)))
+    @classmethod
+    def of(cls, split: GroupsApart, free: Regression) -> "_Restrictions":
+        layout, cells, n_common = split.sample.layout, split.sample.cells, int(split.common.max()) + 1
+        merged = replace(cells, firm=take(split.common, cells.firm), n_firms=n_common)
+        design = effects_design(merged, free.design.weight)
+        restricted = build_solvers(design, replace(layout, cells=merged), is_arranged=False)[1]
+        columns = np.r_[split.common, count_up(design.size)[n_common:]]
+        merge = sparse.csr_array((np.ones(len(columns)), columns, count_up(len(columns) + 1)))
+        return cls(merge, free, restricted, split.restrictions)
+
+    def _times_free(self, x: Block) -> Block:
+        self.free.multiply(lanes.as_block(x), product := lanes.empty(len(x)))
         return product
 
     def scores(self, x: Coefficients) -> Block:
-        """Returns Z′Z times the gap between ψ and the common effects that fit best."""
-        psi = x[: self.free.size]
-        common = self.restricted.solve(lanes.as_block(self.merge.T @ self._times_free(psi)), _TOLERANCE)
-        return self._times_free(psi - self.merge @ common)
+        """Returns Z′Z times the gap between the effects and those with common firms that fit best."""
+        effects = x[: self.free.design.size]
+        common = self.restricted.solve(lanes.as_block(self.merge.T @ self._times_free(effects)), _TOLERANCE)
+        return self._times_free(effects - self.merge @ common)
 
     def add_product(self, x: Coefficients, out: Coefficients) -> None:
-        out[: self.free.size] += self.scores(x) / self.count
+        out[: self.free.design.size] += self.scores(x) / self.count
 
 
 @dataclass(frozen=True)
@@ -115,18 +152,17 @@ class _ProjectGap:
         return squares.sum(axis=1), np.square(self.variance @ squares).sum(keepdims=True)
 
 
-def equality_statistic(split: GroupsApart, outcome: Floats, config: Config, draws: Draws, work: Work) -> float:
-    """The statistic, which is standard normal under the null. `outcome` is net of the controls, for all rows."""
-    sample, quiet = replace(split.sample, outcomes=split.sample.frame.kept(outcome[split.rows])), work.muted()
-    fit = fit_model(sample, Controls(), quiet)
-    leverages = estimate_leverages(sample, fit.regression, config.errors, config.correction, quiet)
+def equality_statistic(
+    split: GroupsApart, outcome: Floats, errors: Errors, correction: Correction, draws: Draws, work: Work
+) -> float:
+    """Returns the statistic, which is standard normal under the null. `outcome` is each row's, net of controls."""
+    sample = replace(split.sample, outcomes=split.sample.frame.kept(outcome[split.rows]))
+    fit, rows = fit_aside(sample, ()), sample.all_rows
+    leverages = estimate_leverages(sample, fit.regression, errors, correction, work.muted())
     assert leverages is not None
     regression, design = fit.regression, fit.regression.design
-    centered = sample.outcome - np.average(sample.outcome, weights=sample.weight)
-    clusters = ClusterMeans.of(sample, fit, leverages, centered)
-    merged = two_way(design.start, design.weight, split.common[design.codes.ravel()], int(split.common.max()) + 1)
-    merge = sparse.csr_array((np.ones(len(split.common)), split.common, count_up(len(split.common) + 1)))
-    form = _Restrictions(merge, regression.firms, build_laplacian(merged, design.n_workers), split.restrictions)
+    clusters = ClusterMeans.of(sample, fit, leverages, rows.outcome - np.average(rows.outcome, weights=rows.weight))
+    form = _Restrictions.of(split, regression)
 
     source = draws.source(design.n_cells, Stream.EQUALITY)
     variance = segment_totals(clusters.start, clusters.weight**2 * clusters.leave_out_variance())
@@ -136,7 +172,7 @@ def equality_statistic(split: GroupsApart, outcome: Floats, config: Config, draw
     sensitivity = sums / (source.draws or 1)
     bias = variance @ sensitivity
     simulation = max(squares[0] / source.draws - bias**2, 0.0) / (source.draws - 1) if source.draws else 0.0
-    plugin = fit.firm_effect @ form.scores(fit.firm_effect[:, None] * np.ones(lanes.LANES))[:, 0] / form.count
+    plugin = fit.column_effect @ form.scores(fit.column_effect[:, None] * np.ones(lanes.LANES))[:, 0] / form.count
     setting = Setting(regression, clusters, smoothed_variances(clusters, design.n_cells, sensitivity), draws)
     (sampling,) = sampling_variances(setting, [Quadratic(form, sensitivity)], work)
     if split.restrictions < _FEW_RESTRICTIONS:

@@ -2,36 +2,39 @@
 
 Where a cluster is one piece of one model, that size is its smoothed standard deviation. Otherwise it comes from the
 cluster's own residuals, which carry the correlation between its pieces: they are balanced between e and u, and so are
-about M_cc^(−½) e. With further effects, the sizes of matches and of single rows are then smoothed too.
+about M_cc^(−½) e. With further effects or drawn controls, the
+sizes of matches and of single rows are then smoothed too.
 """
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
+from akmboot.columns.encode import Codes, order_by
 from akmboot.covariance.clusters import find_clusters
-from akmboot.covariance.estimate import centered_outcome
+from akmboot.covariance.estimate import Estimated
 from akmboot.covariance.leave_out import Leverages
-from akmboot.covariance.linked import Estimated
 from akmboot.covariance.residuals import estimate_leverages
 from akmboot.covariance.stayers import Stayers, weights_in_shared
 from akmboot.covariance.terms import balanced
-from akmboot.inference.cluster_means import ClusterMeans, fitted_by_piece, has_simple_clusters
+from akmboot.inference.cluster_means import ClusterMeans, find_pieces, has_simple_clusters
 from akmboot.inference.smoothing import smoothed_sizes
 from akmboot.kernels.jit import Floats, Ints
 from akmboot.kernels.lanes import blocks_for
-from akmboot.kernels.segments import count_up, owners, renumber, sort_by_key, spread, sum_by, take
+from akmboot.kernels.segments import count_up, owners, put, renumber, sort_by_key, spread, sum_by, take
 from akmboot.runtime.messages import Messages
 from akmboot.runtime.work import Work
 from akmboot.sample.union import Union
 from akmboot.solver.design import ErrorBlock
 from akmboot.solver.regression import Regression
 from akmboot.solver.signs import RandomSigns, Signs, Stream
-from akmboot.spec.inference import Inference
-from akmboot.spec.schema import Config, Correction
+from akmboot.spec.clusters import Cluster
+from akmboot.spec.correction import Correction
+from akmboot.spec.plan import InferenceJob
 
 _MOST_INFLATION = 100.0
 
@@ -41,8 +44,10 @@ class ModelErrors:
     regression: Regression
     pieces: ClusterMeans
     cluster: Ints
+    shock: Ints
+    """Which sign of v it takes. That is its cluster's, unless another model has larger clusters."""
     size: Floats
-    """These two are by piece."""
+    """These three are by piece."""
     leverages: Leverages | None
     """They are set if a cluster can have several pieces."""
     stayers: Stayers | None
@@ -53,7 +58,7 @@ class ModelErrors:
 
     def drawn(self, signs: Signs) -> ErrorBlock:
         """Returns v, given a sign for each cluster."""
-        return ErrorBlock(self.pieces.weight * self.size, signs, self.cluster, self.pieces.start)
+        return ErrorBlock(self.pieces.weight * self.size, signs, self.shock, self.pieces.start)
 
 
 @dataclass(frozen=True)
@@ -72,99 +77,170 @@ class ErrorDraws:
         return RandomSigns(len(self.partner), 0, self.seed, stream).block(index)
 
 
-def find_pieces(model: Estimated) -> ClusterMeans:
-    assert model.leverages is not None
-    sample, factors = model.sample, model.covariance.factors
-    centered = centered_outcome(sample, model.fit.net_outcomes, model.config.errors.center, sample.unit)
-    left_out = None if has_simple_clusters(sample) or factors is None else sample.own_rows(factors.right)
-    return ClusterMeans.of(sample, model.fit, model.leverages, sample.own_rows(centered), left_out)
+class TooWide(Exception):
+    """Two models' clusters, joined wherever they share a row, hold several workers and several firms."""
 
 
-def _clusters(name: str, model: Estimated, pieces: ClusterMeans, union: Union | None) -> tuple[Ints, Ints]:
-    """Returns each piece's cluster and worker. With a union, the numbers mean the same in every model.
+def _row_ranks(models: Mapping[str, Estimated], union: Union) -> Ints:
+    """Returns a number for each row of the union that follows its cell and its values, and not the input's order."""
+    keys: list[NDArray[Any]] = [owners(union.sample.cells.row_start)]
+    for name, model in models.items():
+        rows = model.sample.all_rows
+        for values in (model.fit.net_outcome(rows), rows.weight):
+            keys.append(np.full(union.sample.n_rows, np.inf))
+            keys[-1][union.places[name]] = values
+    return put(count_up(union.sample.n_rows), order_by(*keys))
 
-    Clusters of one row are numbered by their rows, and the others follow all rows.
-    """
-    sample, rows = model.sample, pieces.first_row
-    if union is None and has_simple_clusters(sample):
-        return count_up(len(rows)), spread(sample.cells.worker, pieces.start)
-    of_cell = find_clusters(sample, model.config.errors, Messages.silent()).of_cell
-    if union is not None:
-        of_cell = np.where(of_cell < 0, of_cell, union.clusters(name, sample, union.config.errors_of(name).cluster))
-        sample, rows = union.sample, take(union.places[name], rows)
-    cluster = spread(of_cell, pieces.start)
-    return np.where(cluster < 0, rows, cluster + np.int32(sample.n_rows)), take(sample.row_worker(), rows)
+
+def clusters_of_one(model: Estimated, pieces: ClusterMeans) -> tuple[Ints, Ints]:
+    """Returns each piece's cluster and worker. Clusters of one row come first."""
+    sample, places = model.sample, count_up(len(pieces.weight))
+    worker = spread(sample.cells.worker, pieces.start)
+    if has_simple_clusters(sample, model.spec.design):
+        return places, worker
+    cluster = spread(find_clusters(sample, model.spec.errors, Messages.silent()).of_cell, pieces.start)
+    return np.where(cluster < 0, places, cluster + np.int32(len(places))), worker
+
+
+def _clusters_of_several(
+    models: Mapping[str, Estimated], all_pieces: Sequence[ClusterMeans], row_rank: Ints, union: Union
+) -> list[tuple[Ints, Ints]]:
+    """Returns the same for each model, with numbers that mean the same in all models with that kind of cluster."""
+    by_model, row_worker, first, end = [], union.sample.all_rows.row_worker(), dict[Cluster, int](), len(row_rank)
+    kinds = {name: model.spec.panel_errors.cluster for name, model in models.items()}
+    numbers = {name: union.clusters(name, model.sample, model.spec) for name, model in models.items()}
+    for kind in dict.fromkeys(kinds.values()):
+        first[kind] = end
+        end += 1 + max(int(numbers[name].max()) for name in models if kinds[name] == kind)
+    for (name, model), pieces in zip(models.items(), all_pieces, strict=True):
+        is_single = find_clusters(model.sample, model.spec.errors, Messages.silent()).of_cell < 0
+        rows, whole = take(union.places[name], pieces.first_row), spread(numbers[name], pieces.start)
+        cluster = np.where(spread(is_single, pieces.start), take(row_rank, rows), whole + np.int32(first[kinds[name]]))
+        by_model.append((cluster, take(row_worker, rows)))
+    return by_model
+
+
+def _balanced_sizes(pieces: ClusterMeans, cluster: Ints) -> Floats:
+    weight = pieces.weight
+    return balanced(cluster, 0, weight, weight * pieces.residual, weight * pieces.left_out).plus / weight
 
 
 def _residual_sizes(model: Estimated, pieces: ClusterMeans, cluster: Ints) -> Floats:
-    weight, residual = pieces.weight, pieces.outcome - fitted_by_piece(model.fit, pieces.start)
-    size, sample = balanced(cluster, 0, weight, weight * residual, weight * pieces.left_out).plus / weight, model.sample
-    if sample.cells.n_levels and sample.unit in ("observation", "match"):
+    size, sample = _balanced_sizes(pieces, cluster), model.sample
+    is_wider = sample.further or model.spec.design.draws_controls
+    if is_wider and sample.unit in ("observation", "match"):
         return smoothed_sizes(pieces, cluster, size, sample.cells.cell_start[sample.layout.n_movers])
-    return np.asarray(size)
+    return size
+
+
+def _common_errors(
+    models: Mapping[str, Estimated], all_pieces: Sequence[ClusterMeans], clusters: Sequence[Ints], union: Union
+) -> tuple[list[Ints], list[Floats]]:
+    """Returns `shock` and `size` for unlike models, so that one row has about one error in all of them.
+
+    Clusters that share a row take one sign. Models with the same effects have nearly the same residuals, and then
+    inflate them by the same factor, which is that of the larger cluster.
+    """
+    from scipy.sparse.csgraph import connected_components  # Slow to import, and seldom needed.
+
+    n_rows, rows = union.sample.n_rows, np.concatenate([union.places[name] for name in models])
+    sizes, of_rows, inflation = list(map(_balanced_sizes, all_pieces, clusters)), [], np.zeros(n_rows)
+    for (name, model), pieces, cluster, size in zip(models.items(), all_pieces, clusters, sizes, strict=True):
+        of_rows.append(take(cluster, pieces.of_rows(model.sample.cells.row_start)))
+        inflated, plain = (np.bincount(cluster, pieces.weight * values**2) for values in (size, pieces.residual))
+        factor = np.sqrt(
+            np.divide(inflated, plain, out=np.ones(len(plain)), where=plain > 0).clip(1.0, _MOST_INFLATION)
+        )
+        inflation[union.places[name]] = np.maximum(inflation[union.places[name]], factor[of_rows[-1]])
+    cluster_of_row = np.concatenate(of_rows)
+    n_clusters = int(cluster_of_row.max()) + 1
+    links = sparse.coo_array((np.ones(len(rows)), (cluster_of_row, rows + n_clusters)), (n_clusters + n_rows,) * 2)
+    component = connected_components(links, directed=False)[1][:n_clusters].astype(np.int32)
+    shock, n_shocks = renumber(component, int(component.max()) + 1)
+    by_row, everyone = Codes(take(shock, cluster_of_row), n_shocks), union.sample.all_rows
+    if not any(by_row.determines(take(owner, rows)) for owner in (everyone.row_worker(), everyone.row_firm())):
+        raise TooWide
+    first, *others = (model.spec for model in models.values())
+    if all(
+        (other.design.effects, other.sample.pool_firms_below) == (first.design.effects, first.sample.pool_firms_below)
+        for other in others
+    ):
+        places = (take(union.places[name], pieces.first_row) for name, pieces in zip(models, all_pieces, strict=True))
+        sizes = [pieces.residual * inflation[place] for pieces, place in zip(all_pieces, places, strict=True)]
+    return [take(shock, cluster) for cluster in clusters], sizes
 
 
 def _for_draws(model: Estimated, correction: Correction, work: Work) -> Leverages | None:
-    if has_simple_clusters(model.sample):
+    if has_simple_clusters(model.sample, model.spec.design):
         return None
     if not correction.exact:
         return model.leverages
     simulated = replace(correction, method="bootstrap")  # The exact method has kept no M_cc⁻¹.
-    return estimate_leverages(model.sample, model.fit.regression, model.config.errors, simulated, work)
+    return estimate_leverages(model.sample, model.fit.regression, model.spec.errors, simulated, work)
 
 
-@dataclass(frozen=True)
-class Family:
-    """Names the models whose errors are drawn together. Those are prepared only if something asks for them."""
-
-    config: Config
-    models: Mapping[str, Estimated]
-    """All of the config's, as a variable can look up any model's rows."""
-    names: Sequence[str]
-    union: Union | None
-    correction: Correction
-    work: Work
-    alone: tuple[ClusterMeans, Floats | None] | None = None
-    """For a model on its own, its pieces; and their smoothed variances, if it has those."""
-
-    @cached_property
-    def errors(self) -> ErrorDraws:
-        return _prepare(self)
+def _partners(worker: Ints) -> Ints:
+    """Returns for each cluster the next one of the same worker, in a circle."""
+    order, start = sort_by_key(worker, int(worker.max()) + 1)
+    following, owner = count_up(len(worker)) + np.int32(1), owners(start)
+    is_last = following == take(start[1:], owner)
+    return put(take(order, np.where(is_last, take(start, owner), following)), order)
 
 
-def _prepare(family: Family) -> ErrorDraws:
-    models, (known, variance) = [family.models[name] for name in family.names], family.alone or (None, None)
-    all_pieces = [known or find_pieces(model) for model in models]
-    found = [_clusters(*own, family.union) for own in zip(family.names, models, all_pieces, strict=True)]
-    numbers, count = renumber(joined := np.concatenate([own for own, _ in found]), int(joined.max()) + 1)
-    clusters = np.split(numbers, np.cumsum([len(own) for own, _ in found])[:-1])
-    worker, errors = np.empty(count, np.int32), []
-    for cluster, (_, own_worker) in zip(clusters, found, strict=True):
-        worker[cluster] = own_worker
-    squares, is_alone = np.zeros((4, count * (count < len(numbers)))), np.bincount(numbers) == 1
-    for model, pieces, cluster in zip(models, all_pieces, clusters, strict=True):
-        size = _residual_sizes(model, pieces, cluster) if variance is None else np.sqrt(variance)
+def _balance(models: Sequence[ModelErrors], count: int) -> NDArray[np.float32]:
+    """Returns `ErrorDraws.balance` for so many clusters."""
+    balance = np.zeros((count, 2), np.float32)
+    has_several = np.bincount(np.concatenate([model.cluster for model in models])) > 1
+    if not has_several.any():
+        return balance
+    squares = np.zeros((4, count))
+    for model in models:
+        pieces, size = model.pieces, model.size
+        scale = pieces.weight**2 / (np.mean((pieces.weight * size) ** 2) or 1.0)  # Outcomes may have any units.
+        inflation = np.nan_to_num(pieces.inverse, posinf=1.0).clip(1.0, _MOST_INFLATION)
+        parts = size**2 * inflation, pieces.left_out**2, pieces.centered**2 + size**2, size**2
+        squares += [sum_by(model.cluster, scale * part, count) for part in parts]
+    ratios = np.divide(squares[:2], squares[2:], out=np.ones((2, count)), where=squares.all(axis=0))
+    balance[has_several] = ratios.T[has_several] ** 0.25
+    return balance
+
+
+class Smoothed(NamedTuple):
+    """Holds what is known already of a model whose errors are drawn on their own."""
+
+    pieces: ClusterMeans
+    variance: Floats | None
+    """By piece, if each is a cluster of the two-way model."""
+
+
+def prepare_errors(
+    job: InferenceJob, models: Mapping[str, Estimated], known: Smoothed | Union, correction: Correction, work: Work
+) -> ErrorDraws:
+    """Returns the errors of a job's models. It takes the one model's pieces, or else the rows of all models."""
+    drawn = {name: models[name] for name in job.drawn}
+    if isinstance(known, Union):
+        row_rank = _row_ranks(drawn, known)
+        all_pieces = [find_pieces(model, take(row_rank, known.places[name])) for name, model in drawn.items()]
+        numbered = _clusters_of_several(drawn, all_pieces, row_rank, known)
+    else:
+        all_pieces, numbered = [known.pieces], [clusters_of_one(model, known.pieces) for model in drawn.values()]
+    joined, workers = map(np.concatenate, zip(*numbered, strict=True))
+    numbers, count = renumber(joined, int(joined.max()) + 1)
+    clusters = shocks = np.split(numbers, np.cumsum([len(pieces.weight) for pieces in all_pieces])[:-1])
+    if isinstance(known, Union) and job.are_unlike:
+        shocks, sizes = _common_errors(drawn, all_pieces, clusters, known)
+    elif isinstance(known, Smoothed) and known.variance is not None:
+        sizes = [np.sqrt(known.variance)]
+    else:
+        sizes = list(map(_residual_sizes, drawn.values(), all_pieces, clusters))
+    errors = []
+    for model, pieces, cluster, shock, size in zip(drawn.values(), all_pieces, clusters, shocks, sizes, strict=True):
         stayers = stayers if (stayers := model.covariance.stayers) and stayers.is_known else None
         in_shared = weights_in_shared(model.sample) if stayers else np.empty(0)
-        small = _for_draws(model, family.correction, family.work)
+        leverages, n_movers = _for_draws(model, correction, work), model.sample.layout.n_movers
         errors.append(
-            ModelErrors(
-                model.fit.regression, pieces, cluster, size, small, stayers, in_shared, model.sample.layout.n_movers
-            )
+            ModelErrors(model.fit.regression, pieces, cluster, shock, size, leverages, stayers, in_shared, n_movers)
         )
-        if squares.size:
-            scale = pieces.weight**2 / (np.mean((pieces.weight * size) ** 2) or 1.0)  # Outcomes may have any units.
-            inflation = np.nan_to_num(pieces.inverse, posinf=1.0).clip(1.0, _MOST_INFLATION)
-            parts = size**2 * inflation, pieces.left_out**2, pieces.centered**2 + size**2, size**2
-            squares += [sum_by(cluster, scale * part, count) for part in parts]
-    order, start = sort_by_key(worker, int(worker.max()) + 1)
-    following, partner = count_up(count) + np.int32(1), np.empty(count, np.int32)
-    is_last = following == take(start[1:], owners(start))
-    partner[order] = take(order, np.where(is_last, take(start, owners(start)), following))
-    balance = np.zeros((count, 2), np.float32)
-    if squares.size:
-        ratios = np.divide(squares[:2], squares[2:], out=np.ones((2, count)), where=squares.all(axis=0))
-        balance[~is_alone] = ratios.T[~is_alone] ** 0.25
-    # Clusters of several pieces make each draw noisier.
-    draws = (family.config.inference or Inference()).draws * (4 if squares.size else 2)
-    return ErrorDraws(errors, partner, balance, family.correction.seed, blocks_for(draws))
+    (worker := np.empty(count, np.int32))[numbers] = workers
+    draws = job.options.draws * (4 if count < len(numbers) else 2)  # Clusters of several pieces make each noisier.
+    return ErrorDraws(errors, _partners(worker), _balance(errors, count), correction.seed, blocks_for(draws))

@@ -1,5 +1,6 @@
 """The F-tests of Andrews et al. (2008): that pooled firms share one effect, and that movers are like stayers."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,13 +8,14 @@ import polars as pl
 
 from akmboot.columns.encode import Codes
 from akmboot.kernels.segments import count_up
-from akmboot.model.fit import Fit, fit_model
+from akmboot.model.fit import Fit, fit_aside
 from akmboot.runtime.work import Work
 from akmboot.sample.graph import Backbone, Moves
 from akmboot.sample.groups import key_column
 from akmboot.sample.sample import Sample
-from akmboot.spec.analysis import Split
-from akmboot.spec.schema import Config, Controls
+from akmboot.spec.analysis import Disclosure
+from akmboot.spec.design import Design, DesignBlock
+from akmboot.spec.groups import Split
 
 
 @dataclass(frozen=True)
@@ -27,31 +29,33 @@ class FTest:
 
 
 def _unpooled(sample: Sample, firm: Codes) -> Sample:
-    """The same rows with their own firms.
+    """Returns the same rows with their own firms, and without any further effects.
 
     These need not be connected. Each connected set has a free constant, so merging one firm from each restricts
     nothing, and gives one connected set with the same fitted values and the right number of parameters.
     """
-    component = Backbone(Moves(sample.row_worker(), firm.codes, sample.cells.n_workers, firm.count)).components()
+    component = Backbone(
+        Moves(sample.all_rows.row_worker(), firm.codes, sample.cells.n_workers, firm.count)
+    ).components()
     anchors = np.unique(component, return_index=True)[1]
     merged = count_up(firm.count)
     merged[anchors] = anchors[0]
     return sample.with_firms(Codes(merged[firm.codes], firm.count))[0]
 
 
-def check_pooling(sample: Sample, pooled: Fit, config: Config, work: Work) -> FTest | None:
-    """As it may be published: the degrees of freedom are a count, which the disclosure rules round."""
-    if (firm := sample.unpooled_firm) is None or sample.cells.n_levels:  # Further effects may need the pool.
+def check_pooling(sample: Sample, pooled: Fit, design: Design, rules: Disclosure, work: Work) -> FTest | None:
+    """Returns the test as it may be published: the degrees of freedom are a count, which the disclosure rules round."""
+    if (firm := sample.unpooled_firm) is None:
         return None
-    controls = config.controls
-    sample = sample.with_columns(controls.columns)
-    depends_on = sample.content, firm, controls
-    test = work.kept(
-        "pooling",
-        depends_on,
-        lambda: _f_test(sample, pooled, _unpooled(sample, firm.whole(sample.n_rows)), controls),
-    )
-    test = replace(test, degrees_of_freedom=config.disclosure.rounded(test.degrees_of_freedom))
+    sample = sample.with_columns(design.control_columns)
+
+    def compute() -> FTest:
+        # Without the pool, some levels of a further effect may not be identified. As controls, those are dropped.
+        with_levels, levels = sample.with_levels_as_columns()
+        return _f_test(sample, pooled, _unpooled(with_levels, firm.whole(sample.n_rows)), (*levels, *design.controls))
+
+    test = work.kept("pooling", (sample.content, firm, design), compute)
+    test = replace(test, degrees_of_freedom=rules.rounded(test.degrees_of_freedom))
     if test.statistic is not None:
         freedom = f"{test.restrictions}, {test.degrees_of_freedom}"
         p_value = f"= {test.p_value:.3f}" if (test.p_value or 0) >= 0.001 else "< 0.001"
@@ -59,10 +63,10 @@ def check_pooling(sample: Sample, pooled: Fit, config: Config, work: Work) -> FT
     return test
 
 
-def _f_test(sample: Sample, restricted: Fit, free_sample: Sample, controls: Controls) -> FTest:
+def _f_test(sample: Sample, restricted: Fit, free_sample: Sample, controls: Iterable[DesignBlock]) -> FTest:
     from scipy.special import fdtrc  # Slow to import, and needed only here.
 
-    free = fit_model(free_sample, replace(controls, treatment="residualize"), Work.aside())
+    free = fit_aside(free_sample, controls)
     restrictions, freedom = restricted.degrees_of_freedom - free.degrees_of_freedom, free.degrees_of_freedom
     squares, free_squares = restricted.residual_squares(sample), free.residual_squares(free_sample)
     if restrictions <= 0 or freedom <= 0 or free_squares <= 0:
@@ -71,12 +75,9 @@ def _f_test(sample: Sample, restricted: Fit, free_sample: Sample, controls: Cont
     return FTest(statistic, restrictions, freedom, float(fdtrc(restrictions, freedom, statistic)))
 
 
-def compare_movers(sample: Sample, fit: Fit, controls: Controls) -> FTest:
-    """Whether the controls have the same coefficients for movers and stayers. Only movers bear on the firm effects."""
-    sample = sample.with_columns(controls.columns)
-    mover = pl.concat(key_column(sample, Split(from_sample="mover"))).alias(f"mover of {controls.columns}")
-    apart = Controls(
-        categorical=tuple((*term, mover.name) for term in controls.categorical),
-        polynomial=tuple(replace(term, by=(*term.by, mover.name)) for term in controls.polynomials),
-    )
+def compare_movers(sample: Sample, fit: Fit, design: Design) -> FTest:
+    """Tests whether the controls have the same coefficients for movers and stayers. Only movers bear on the firms."""
+    sample = sample.with_columns(design.control_columns)
+    mover = pl.concat(key_column(sample, Split(from_sample="mover"))).alias(f"mover of {design.control_columns}")
+    apart = (replace(block, by=(*block.by, mover.name)) for block in design.controls)
     return _f_test(sample, fit, replace(sample, frame=sample.frame.with_columns(mover)), apart)

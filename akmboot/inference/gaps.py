@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from akmboot.covariance.linked import Estimated, link_terms
+from akmboot.covariance.estimate import Estimated
+from akmboot.covariance.linked import link_terms
 from akmboot.errors import DataError
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Flags, Floats
@@ -20,8 +21,9 @@ from akmboot.panel.notes import note_unknown
 from akmboot.runtime.messages import Messages
 from akmboot.sample.union import Union
 from akmboot.solver.cg import PRECISE
-from akmboot.spec.analysis import Gap
-from akmboot.spec.schema import Config
+from akmboot.spec.analysis import Disclosure, Gap
+from akmboot.spec.model import Model
+from akmboot.spec.subject import Subject
 from akmboot.spec.variables import Effect, RowFormula
 
 _MOST_ROWS = 0.9
@@ -50,7 +52,7 @@ class GapRows:
         return self.of_model[0] | self.of_model[1]
 
 
-def find_gap_rows(name: str, gap: Gap, union: Union, messages: Messages) -> GapRows:
+def find_gap_rows(name: str, gap: Gap, union: Union, rules: Disclosure, messages: Messages) -> GapRows:
     """Runs before the fit, so that a mistake costs no time."""
     key, firm, own = f"gaps.{name}", union.identifiers[gap.between[0]]["firm"], list(map(union.rows_of, gap.between))
     if (own[0] & own[1]).any():
@@ -59,7 +61,7 @@ def find_gap_rows(name: str, gap: Gap, union: Union, messages: Messages) -> GapR
     first, second = (rows & take(in_both, firm.codes) for rows in own)
     if not first.any():
         raise DataError(f"No firm is in the samples of both models of {key}.", "Check the models' where.")
-    rules, verdict = union.config.disclosure, union.sample.frame[RowFormula(gap.zero_where).column]
+    verdict = union.sample.frame[RowFormula(gap.zero_where).column]
     shares = [np.count_nonzero(kept) / np.count_nonzero(rows) for kept, rows in zip((first, second), own, strict=True)]
     if min(shares) < _MOST_ROWS:
         listed = " and ".join(
@@ -82,18 +84,19 @@ def find_gap_rows(name: str, gap: Gap, union: Union, messages: Messages) -> GapR
     return GapRows((first, second), reference)
 
 
-def _estimate(rows: GapRows, models: Mapping[str, Estimated], union: Union) -> tuple[Floats, Floats]:
+def _estimate(rows: GapRows, models: Mapping[str, Estimated], union: Union, panel: Model) -> tuple[Floats, Floats]:
     """Returns the parts and their variances."""
-    maps = MapsAcross.of(union, {name: Maps(own.sample, own.config, own.fit) for name, own in models.items()})
+    maps = MapsAcross.of(union, panel, {name: Maps(own.sample, own.spec, own.fit) for name, own in models.items()})
     regressions = [own.fit.regression.first_workers(own.fit.regression.n_active) for own in models.values()]
-    terms = link_terms(models, {name: own.design.n_cells for name, own in zip(models, regressions, strict=True)}, union)
+    terms = link_terms(models, {name: own.design for name, own in zip(models, regressions, strict=True)}, union)
     mixes = np.array(list(_PARTS.values()), float).reshape(-1, 2, 2)
     values, along = np.zeros(len(mixes)), np.zeros((2, 2, 2, terms.n_terms))
     for place, ((name, model), regression) in enumerate(zip(models.items(), regressions, strict=True)):
         firm, own = maps.carried(Effect("firm"), name).place, terms.of_model[name]
         assert firm is not None
         weights = [
-            sum_by(firm, union.sample.weight * some, regression.size) for some in (*rows.of_model, rows.reference)
+            sum_by(firm, union.sample.all_rows.weight * some, regression.size)
+            for some in (*rows.of_model, rows.reference)
         ]
         *means, zero = (weight / weight.sum() for weight in weights)
         contrasts = np.column_stack(means) - zero[:, None]
@@ -108,13 +111,13 @@ def _estimate(rows: GapRows, models: Mapping[str, Estimated], union: Union) -> t
 
 
 def estimate_gaps(
-    found: Mapping[str, GapRows], models: Mapping[str, Estimated], union: Union, config: Config
+    found: Mapping[str, GapRows], models: Mapping[str, Estimated], union: Union, across: Subject
 ) -> list[dict[str, Any]]:
     """Returns a line for each gap and part. The standard error is NaN where the estimated variance is negative."""
-    lines, sample = [], union.sample
+    lines, sample = [], union.sample.all_rows
     for name, rows in found.items():
-        between = config.gaps[name].between
-        values, variances = _estimate(rows, {each: models[each] for each in between}, union)
+        between = across.gaps[name].between
+        values, variances = _estimate(rows, {each: models[each] for each in between}, union, across.model)
         firm, counts = sample.row_firm(), {"rows": int(np.count_nonzero(rows.both))}
         counted = {
             "workers": sample.row_worker()[rows.both],

@@ -1,57 +1,51 @@
-"""The stage's entry points: its work on the earlier stages' results, for one model and across several."""
+"""The stage's entry point: the standard errors, intervals, differences, projections and tests of each job."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from statistics import NormalDist
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from akmboot.correction.estimates import Corrected, Estimates
 from akmboot.correction.sensitivity import own_sensitivities
-from akmboot.covariance.linked import Estimated
-from akmboot.inference.cluster_means import ClusterMeans, has_simple_clusters
+from akmboot.covariance.estimate import Estimated
+from akmboot.inference.analytic import Analytic, has_other_noise
+from akmboot.inference.cluster_means import find_pieces, has_simple_clusters
 from akmboot.inference.delta import Intervals, Moved
 from akmboot.inference.differences import Differences, Sides, estimate_difference
 from akmboot.inference.effects import OwnEffects, estimate_effects
-from akmboot.inference.equality import equality_statistic, split_by_group
-from akmboot.inference.error_draws import Family, find_pieces
-from akmboot.inference.f_tests import FTest, compare_movers
-from akmboot.inference.projections import Covariates, project
-from akmboot.inference.smoothing import smoothed_variances
-from akmboot.inference.split_sample import split_sample_variances
-from akmboot.inference.tables import (
+from akmboot.inference.error_draws import Smoothed, TooWide, prepare_errors
+from akmboot.inference.f_tests import FTest
+from akmboot.inference.lines import Row, falls_back, lines_of_projections, lines_of_tests
+from akmboot.inference.methods import (
     LEAST_FIRMS,
     LEAST_MOVERS,
-    Key,
+    StandardErrors,
     Wanted,
+    WithoutEnds,
     are_large,
-    draw_tables,
-    groups_for,
-    moment_by_group,
     table_intervals,
 )
+from akmboot.inference.simulated import Simulated, moment_by_group
+from akmboot.inference.smoothing import smoothed_variances
+from akmboot.inference.split_sample import split_sample_variances
 from akmboot.inference.variance import Setting
 from akmboot.inference.weak import doubt_directions, top_directions
-from akmboot.inference.whole import has_other_noise, rest_on_main, whole_intervals
 from akmboot.kernels.jit import Floats
-from akmboot.model.fit import Fit
+from akmboot.kernels.segments import places_of
+from akmboot.moments.layout import TableKey
 from akmboot.moments.maps import Maps
 from akmboot.moments.relations import arrange_tables
 from akmboot.runtime.messages import Messages
 from akmboot.runtime.work import Work
-from akmboot.sample.sample import Sample
 from akmboot.sample.union import Union
 from akmboot.solver.signs import Draws
-from akmboot.spec.families import families_for_inference
-from akmboot.spec.inference import Inference
-from akmboot.spec.schema import ONLY_MODEL, Config, Correction
-from akmboot.spec.tables import MomentTable, columns_used, main_table, moment_tables, own_tables
+from akmboot.spec.correction import Correction
+from akmboot.spec.plan import InferenceJob
+from akmboot.spec.tables import MomentTable, headline_table
 
-_FEW, _FEW_ROWS = 0.05, 0.02
-
-Row = dict[str, Any]
+_FEW = 0.05
 
 
 @dataclass(frozen=True)
@@ -67,81 +61,77 @@ class Inferred:
     projections: list[Row] = field(default_factory=list)
     tests: list[Row] = field(default_factory=list)
     diagnostics: dict[str, Any] = field(default_factory=dict)
+    has_intervals: bool = True
+    """It is false for a model that can have none, and so leaves none to whatever has its effects."""
+
+    @property
+    def is_weak(self) -> bool:
+        return bool(self.diagnostics["weakly_identified"])
 
 
-def _projections(model: Estimated, options: Inference, messages: Messages) -> list[Row]:
-    rows, fit, covariance, maps = [], model.fit, model.covariance, Maps(model.sample, model.config, model.fit)
-    for name, projection in options.projections.items():
-        covariates = Covariates(name, projection, maps.sample)
-        coefficients, variances = project(covariates, maps.effect(projection.effect), fit, covariance.terms)
-        if projection.effect == "worker" and (_falls_back(model) or not covariance.covers_workers):
-            messages.warn(f"inference.projections.{name} has no standard errors: these clusters give none for workers.")
-            variances[:] = np.nan
-        found = Intervals.normal(coefficients, variances, options.level)
-        for place, term in enumerate(covariates.terms):
-            values = {"coefficient": coefficients[place]} | {title: each[place] for title, each in vars(found).items()}
-            values["p_value"] = 2 * NormalDist().cdf(-abs(coefficients[place] / found.se[place]))
-            rows.append(
-                {"projection": name, "effect": projection.effect, "term": term, **values, "rows": covariates.rows}
-            )
-    return rows
+@dataclass(frozen=True)
+class Findings:
+    """Holds the earlier stages' results. Each mapping is by the model's name, with None for what is across them."""
+
+    models: Mapping[str, Estimated]
+    union: Union | None
+    pooling: Mapping[str, FTest | None]
+    corrected: Mapping[str | None, Corrected]
+    sides: Mapping[str | None, Mapping[str, Sides]]
+    correction: Correction
+    """The last round's settings. It has more draws than the config if `precision` needed them."""
+
+    def estimates(self, key: TableKey) -> Estimates:
+        return self.corrected[key[0]].tables[key[1]]
 
 
-def _tests(
-    sample: Sample, fit: Fit, pooling: FTest | None, config: Config, options: Inference, draws: Draws, work: Work
-) -> list[Row]:
-    rows = []
-    for column in options.equal_firm_effects:
-        split = split_by_group(sample, column)
-        statistic = equality_statistic(split, fit.net_outcome(sample), config, draws, work)
-        rows.append(
-            {"test": "equal_firm_effects", "by": column, "statistic": statistic, "restrictions": split.restrictions}
-        )
-        rows[-1] |= {"p_value": NormalDist().cdf(-statistic)}
-    if options.f_tests:
-        found = {"pooled_firms": pooling, "movers_and_stayers": compare_movers(sample, fit, config.controls)}
-        rows += [{"test": name, **vars(test)} for name, test in found.items() if test]
-    return rows
+class _Examined(NamedTuple):
+    """Holds what a look at one model's whole sample gives."""
+
+    diagnostics: dict[str, Any]
+    smoothed: Smoothed | None = None
+    """It is None if the model can have no intervals."""
+    analytic: Analytic | None = None
 
 
-def _whole_sample(
-    model: Estimated, pieces: ClusterMeans, whole: Estimates, draws: Draws, work: Work
-) -> tuple[Intervals | None, Floats | None, dict[str, Any]]:
-    """Returns `whole_intervals` and the smoothed variances, if each cluster is one piece; and the diagnostics."""
-    regression, maps = model.fit.regression, Maps(model.sample, model.config, model.fit)
-    options = model.config.inference or Inference()
-    if not model.config.data.firm:  # Each worker is a direction of their own.
-        return None, None, {"eigenvalue_share": {}, "weakly_identified": []}
-    (forms,) = arrange_tables([main_table()], maps, work.messages)["decomposition"].forms
-    directions = top_directions(regression, forms, draws)
-    diagnostics = doubt_directions(
-        directions, is_simple := has_simple_clusters(model.sample), model.sample.effects[2:], work.messages
-    )
-    if not is_simple:
-        return None, None, diagnostics
-    sensitivities = own_sensitivities(regression, forms, draws, work)
-    variance = smoothed_variances(pieces, regression.active.n_cells, sensitivities[1])
-    share = np.mean(variance[: pieces.start[regression.active.n_cells]] == 0)
+def _has_error_variance(variance: Floats, messages: Messages) -> bool:
+    """Takes the smoothed variances of the movers' clusters, and warns if more than a few are not positive."""
+    share, cause = np.mean(variance == 0), "The sample is too small for them, or the outcome has almost no noise."
     if share == 1:
-        work.messages.warn(
+        messages.warn(
             "The standard errors are left empty, as the smoothed error variance is positive for none of the movers' "
-            "clusters. The sample is too small for them, or the outcome has almost no noise."
+            f"clusters. {cause}"
         )
     elif share > _FEW:
-        work.messages.warn(
+        messages.warn(
             f"The smoothed error variance is not positive for {share:.0%} of the movers' clusters, so the standard "
-            "errors are unreliable. The sample is too small for them, or the outcome has almost no noise."
+            f"errors are unreliable. {cause}"
         )
-    own = split_sample_variances(pieces, regression) if options.variances == "split_sample" else variance
-    table, setting = own_tables(model.config)["decomposition"], Setting(regression, pieces, own, draws)
-    found = whole_intervals(model, table, whole, setting, forms, sensitivities, directions, options.level, work)
-    return found, variance, diagnostics
+    return bool(share < 1)
 
 
-def _falls_back(model: Estimated) -> bool:
-    """Says whether more than a few rows fall back under clusters of columns, for which there is no rule like ĉ."""
-    shares = model.covariance.diagnostics["fallback_share"]
-    return model.sample.unit == "cluster" and max(filter(None, shares.values()), default=0.0) > _FEW_ROWS
+def _examine(model: Estimated, job: InferenceJob, draws: Draws, work: Work) -> _Examined:
+    """Looks for weak directions, and prepares the analytic standard errors where each cluster is one piece."""
+    diagnostics: dict[str, Any] = {"eigenvalue_share": {}, "weakly_identified": []}
+    if job.without_intervals:
+        return _Examined(diagnostics)
+    regression, pieces, design = model.fit.regression, find_pieces(model), model.spec.design
+    if not design.has_firms:  # Each worker is a direction of their own.
+        return _Examined(diagnostics, Smoothed(pieces, None))
+    maps, is_simple = Maps(model.sample, model.spec, model.fit), has_simple_clusters(model.sample, design)
+    (forms,) = arrange_tables([headline_table()], maps, work.messages)["decomposition"].forms
+    directions = top_directions(regression, forms, draws)
+    diagnostics = doubt_directions(directions, is_simple, model.sample.further, work.messages)
+    if not is_simple:
+        return _Examined(diagnostics, Smoothed(pieces, None))
+    sensitivities, n_mover_cells = own_sensitivities(regression, forms, draws, work), regression.active.n_cells
+    smoothed = variance = smoothed_variances(pieces, n_mover_cells, sensitivities[1])
+    if not _has_error_variance(smoothed[: pieces.start[n_mover_cells]], work.messages):
+        return _Examined(diagnostics)
+    if job.options.variances == "split_sample":
+        variance = split_sample_variances(pieces, regression)
+    analytic = Analytic(model, Setting(regression, pieces, variance, draws), forms, sensitivities, directions, work)
+    return _Examined(diagnostics, Smoothed(pieces, smoothed), analytic)
 
 
 def _crosses_stayers(table: MomentTable, models: Mapping[str, Estimated]) -> bool:
@@ -151,156 +141,157 @@ def _crosses_stayers(table: MomentTable, models: Mapping[str, Estimated]) -> boo
     return sum(models[name].covariance.stayers is not None for name in names) > 1
 
 
-def _from_draws(
-    family: Family,
-    tables: Sequence[MomentTable],
-    estimates: Mapping[Key, Estimates],
-    sides: Mapping[str, Sides],
-    is_weak: bool,
-    work: Work,
-) -> Inferred:
-    """Returns the intervals of these tables of the family's config, and its differences and gradients."""
-    config, name, found = family.config, None if family.union else ONLY_MODEL, Inferred()
-    options, biased = (
-        config.inference or Inference(),
-        [each for each in family.names if _falls_back(family.models[each])],
-    )
-    tables = [table for table in tables if table.grouping is None or (options.groups and not is_weak)]
-    groups = {(name, table.name): groups_for(table, estimates[name, table.name], config) for table in tables}
-    keys = {side: (side.model or name, side.table) for both in sides.values() for side in both}
-    for side, key in () if is_weak else keys.items():
-        groups[key] = np.union1d(groups.get(key, []), [side.group]).astype(np.int32)
+def _wanted(job: InferenceJob, found: Findings, is_weak: bool) -> dict[TableKey, Wanted]:
+    """Returns a job's tables with the groups to draw for: those that get an interval, and the sides of differences."""
+    tables = {(job.model, table.name): table for table in job.tables}
+    tables = {
+        key: table for key, table in tables.items() if table.grouping is None or (job.options.groups and not is_weak)
+    }
+    summed_over = {gradient.table for gradient in job.gradients.values()}
+    groups = {
+        key: places_of(are_large(table, found.estimates(key)) | (table.name in summed_over))
+        for key, table in tables.items()
+    }
+    for name in () if is_weak else job.options.differences:
+        for side in found.sides[job.model][name]:
+            key = side.model or job.model, side.table
+            tables[key] = (job.drawn[side.model] if side.model else job.tables)[side.table]
+            groups[key] = np.union1d(groups.get(key, []), [side.group]).astype(np.int32)
+    biased, wanted = [name for name in job.drawn if falls_back(found.models[name])], {}
+    for key, table in tables.items():
+        estimates = found.estimates(key)
+        if key[0] in biased or (key[0] is None and biased):  # A moment that is left without a value gets no interval.
+            blank = [np.nan if table.rests_on(name, "worker", biased) else 0.0 for name in table.reported]
+            estimates = replace(estimates, corrected=estimates.corrected + blank)
+        wanted[key] = Wanted(key[0], table, estimates, groups[key])
+    return wanted
 
-    def wanted(model: str | None, table: MomentTable) -> Wanted:
-        """A moment that is left without a value gets no interval."""
-        own, is_biased = estimates[model, table.name], model in biased or (model is None and biased)
-        blank = [np.nan if is_biased and table.rests_on(each, "worker", biased) else 0.0 for each in table.reported]
-        return Wanted(model, table, replace(own, corrected=own.corrected + blank), groups[model, table.name])
 
-    declared = moment_tables(config)
-    drawn = draw_tables([wanted(key[0], declared[key[1]]) for key, own in groups.items() if len(own)], family, work)
-    for table in (table for table in tables if (name, table.name) in drawn):
-        intervals = table_intervals(own := drawn[name, table.name], options.level)
-        if table.grouping is None and _crosses_stayers(table, family.models):
-            work.messages.warn(
-                f"In {table.name}, covariances between two models' worker effects keep what a stayer's errors in both "
-                "models share. Under neither rule do their intervals allow for that. sample.stayers: drop avoids it."
-            )
-        found.intervals[table.name] = intervals.without_ends() if is_weak else intervals
-        for title, gradient in config.own_gradients.items():
-            if gradient.table == table.name:
-                found.gradients[title] = moment_by_group(own, gradient.moment)
-    if not all(are_large(table, estimates[name, table.name]).all() for table in tables):
-        work.messages.note(
-            f"Groups and relations with under {LEAST_FIRMS} firms or {LEAST_MOVERS} movers get no interval."
-        )
-    for title, both in sides.items():
-        by_side, draws = (
-            [estimates[keys[side]] for side in both],
-            [None if is_weak else drawn.get(keys[side]) for side in both],
-        )
-        found.differences[title] = estimate_difference(both, by_side, draws, options.level)
-        if np.isnan(found.differences[title].intervals.se).all():
-            few = f"it needs effects in it, and {LEAST_FIRMS} firms and {LEAST_MOVERS} movers on each side"
-            work.messages.warn(
-                f"inference.differences.{title} has no standard errors, as {'a direction is weak' if is_weak else few}."
-            )
-    return found
+def _differences(
+    job: InferenceJob, found: Findings, simulated: Simulated, why_not: str, messages: Messages
+) -> dict[str, Differences]:
+    """`why_not` is the reason for which any of them may lack standard errors."""
+    differences = {}
+    for name in job.options.differences:
+        sides = found.sides[job.model][name]
+        keys = [(side.model or job.model, side.table) for side in sides]
+        estimates, draws = list(map(found.estimates, keys)), list(map(simulated.draws.get, keys))
+        differences[name] = estimate_difference(sides, estimates, draws, job.options.level)
+        if np.isnan(differences[name].intervals.se).all():
+            messages.warn(f"inference.differences.{name} has no standard errors, as {why_not}.")
+    return differences
 
 
 def _intervals(
-    model: Estimated,
-    corrected: Corrected,
-    sides: Mapping[str, Sides],
-    draws: Draws,
-    correction: Correction,
-    work: Work,
+    job: InferenceJob, found: Findings, known: Smoothed | Union, analytic: Analytic | None, is_weak: bool, work: Work
 ) -> Inferred:
-    """Returns one model's intervals, differences, gradients and single effects."""
-    config, pieces, (decomposition, *tables) = model.config, find_pieces(model), own_tables(model.config).values()
-    whole, variance, diagnostics = _whole_sample(model, pieces, corrected.whole, draws, work)
-    if whole is None or has_other_noise(decomposition):
-        tables.insert(0, decomposition)
-    if _falls_back(model):
-        work.messages.warn(
-            "Under these clusters, moments with the worker effects in them get no interval. Rows that fall back to "
-            "clusters of one row leave a bias in those moments, which no interval can allow for."
-        )
-    family = Family(config, {ONLY_MODEL: model}, [ONLY_MODEL], None, correction, work, (pieces, variance))
-    estimates: dict[Key, Estimates] = {(ONLY_MODEL, name): own for name, own in corrected.tables.items()}
-    found = _from_draws(family, tables, estimates, sides, bool(diagnostics["weakly_identified"]), work)
-    if variance is not None and not variance[: pieces.start[model.fit.regression.active.n_cells]].any():
-        differences = {title: difference.without_intervals() for title, difference in found.differences.items()}
-        return Inferred(differences=differences, diagnostics=diagnostics)
-    if whole is not None:
-        own = found.intervals.setdefault(decomposition.name, Intervals.none(corrected.whole.corrected.shape))
-        own.put((0, rest_on_main(decomposition)), whole)
-    effects = (
-        estimate_effects(model, family.errors, corrected.whole, work)
-        if config.needs_effects and config.data.is_two_way
-        else {}
+    """Returns the intervals of a job's tables, and its differences and gradients."""
+    messages, wanted = work.messages, _wanted(job, found, is_weak)
+    sides = {
+        (side.model or job.model, side.table)
+        for name in job.options.differences
+        for side in found.sides[job.model][name]
+    }
+
+    def needs_draws(key: TableKey, table: Wanted) -> bool:
+        is_served = analytic is not None and analytic.covers(table).any() and not has_other_noise(table.table)
+        return len(table.groups) > 0 and (key in sides or not is_served)
+
+    simulated, why_not = (
+        Simulated({}),
+        f"it needs effects in it, and {LEAST_FIRMS} firms and {LEAST_MOVERS} movers on each side",
     )
-    return replace(found, effects=effects, diagnostics=diagnostics)
+    if drawn := [table for key, table in wanted.items() if needs_draws(key, table)]:
+        try:
+            errors = prepare_errors(job, found.models, known, found.correction, work)
+            union = known if isinstance(known, Union) else None
+            simulated = Simulated.draw(drawn, errors, job, found.models, union, work)
+        except TooWide:
+            why_not = "the two models' clusters, joined where they overlap, hold several workers and several firms"
+    methods: list[StandardErrors] = [analytic] if analytic else []
+    methods.append(WithoutEnds(simulated) if is_weak else simulated)
+    inferred = Inferred()
+    shown = [
+        table
+        for (model, _), table in wanted.items()
+        if model == job.model and (table.table.grouping is None or job.options.groups)
+    ]
+    for table in shown:
+        inferred.intervals[table.table.name] = table_intervals(methods, table, job.options.level)
+        if (
+            table.key in simulated.draws
+            and table.table.grouping is None
+            and _crosses_stayers(table.table, found.models)
+        ):
+            messages.warn(
+                f"In {table.table.name}, covariances between two models' worker effects keep what a stayer's errors "
+                "in both models share. Under neither rule do their intervals allow for that. "
+                "sample.stayers: drop avoids it."
+            )
+    if not all(are_large(table.table, table.estimates).all() for table in shown):
+        messages.note(f"Groups and relations with under {LEAST_FIRMS} firms or {LEAST_MOVERS} movers get no interval.")
+    for name, gradient in job.gradients.items():
+        if job.options.groups and (draws := simulated.draws.get((job.model, gradient.table))):
+            inferred.gradients[name] = moment_by_group(draws, gradient.moment)
+    usable, why_not = (Simulated({}), "a direction is weak") if is_weak else (simulated, why_not)
+    return replace(inferred, differences=_differences(job, found, usable, why_not, messages))
 
 
-def _content(model: Estimated) -> tuple[Any, ...]:
-    return model.sample.content, model.sample.rule, model.fit, model.covariance, model.leverages
+def _for_model(job: InferenceJob, name: str, found: Findings, work: Work) -> Inferred:
+    model, options, correction, messages = found.models[name], job.options, found.correction, work.messages
+    draws = Draws(None if correction.exact else options.draws, correction.seed)
+    diagnostics, smoothed, analytic = _examine(model, job, draws, work)
+    if smoothed is None:
+        differences = _differences(job, found, Simulated({}), "the model has no intervals", messages)
+        inferred = Inferred(differences=differences, has_intervals=False)
+    else:
+        if falls_back(model):
+            messages.warn(
+                "Under these clusters, moments with the worker effects in them get no interval. Rows that fall back to "
+                "clusters of one row leave a bias in those moments, which no interval can allow for."
+            )
+        inferred = _intervals(job, found, smoothed, analytic, bool(diagnostics["weakly_identified"]), work)
+        if job.needs_effects:
+            whole = found.corrected[name].whole
+            inferred.effects.update(estimate_effects(model, smoothed, whole, options.draws, correction.seed, work))
+    return replace(
+        inferred,
+        projections=lines_of_projections(model, options, messages),
+        tests=lines_of_tests(model, found.pooling[name], options, correction, draws, work),
+        diagnostics=diagnostics,
+    )
 
 
-def _settings(config: Config, correction: Correction) -> tuple[Any, ...]:
-    """Returns all of the config that can change the stage's results."""
-    declared = config.groups, config.moments, config.variables, config.relations, columns_used(config), config.gradients
-    own = config.inference, config.controls, config.errors, config.correction, config.needs_effects
-    return declared, own, correction
+def _across_models(job: InferenceJob, found: Findings, by_model: Mapping[str | None, Inferred], work: Work) -> Inferred:
+    assert found.union is not None
+    if lacking := [name for name in job.drawn if not by_model[name].has_intervals]:
+        why_not = f"the model {lacking[0]} has no intervals"
+        for name in job.tables.relations:
+            work.messages.warn(f"relations.{name} has no standard errors, as {why_not}.")
+        return Inferred(differences=_differences(job, found, Simulated({}), why_not, work.messages))
+    return _intervals(job, found, found.union, None, any(by_model[name].is_weak for name in job.drawn), work)
 
 
 def infer(
-    model: Estimated,
-    pooling: FTest | None,
-    corrected: Corrected,
-    sides: Mapping[str, Sides],
-    correction: Correction,
-    work: Work,
-) -> Inferred:
-    """Returns the standard errors, intervals, differences, projections and tests that the model's config asks for."""
-    sample, fit, config, options = model.sample, model.fit, model.config, model.config.inference or Inference()
-    draws = Draws(None if correction.exact else options.draws, correction.seed)
-
-    def compute() -> Inferred:
-        found = _intervals(model, corrected, sides, draws, correction, work)
-        projections = _projections(model, options, work.messages)
-        return replace(found, projections=projections, tests=_tests(sample, fit, pooling, config, options, draws, work))
-
-    depends_on = _content(model), pooling, corrected, dict(sides), _settings(config, correction)
-    return work.kept("inference", depends_on, compute)
-
-
-def infer_across(
-    models: Mapping[str, Estimated],
-    union: Union,
-    corrected: Mapping[str, Corrected],
-    across: Corrected,
-    weak: Collection[str],
-    sides: Mapping[str, Sides],
-    correction: Correction,
-    work: Work,
-) -> Inferred:
-    """Returns the intervals of the relations of a config with `models`, and the differences that no one model has.
-
-    `weak` names the models with a weak direction.
-    """
-    config, found, by_model = union.config, Inferred(), [*corrected.items(), (None, across)]
-    estimates = {(model, name): own for model, each in by_model for name, own in each.tables.items()}
-    for names, tables in families_for_inference(config):
-        family, places = (
-            Family(config, models, names, union, correction, work),
-            {*names, *(each.name for each in tables)},
-        )
-        own = {name: both for name, both in sides.items() if (both[0].model or both[0].table) in places}
-        is_weak, inputs = not set(names).isdisjoint(weak), [(_content(models[name]), corrected[name]) for name in names]
-        depends_on = inputs, names, union.content, across, own, is_weak, _settings(config, correction)
-        its = work.kept("inference", depends_on, partial(_from_draws, family, tables, estimates, own, is_weak, work))
-        found.intervals.update(its.intervals)
-        found.differences.update(its.differences)
-        found.gradients.update(its.gradients)
-    return found
+    jobs: Sequence[InferenceJob], labels: Mapping[str | None, str | None], found: Findings, work: Work
+) -> dict[str | None, Inferred]:
+    """Returns the findings by model, and under None those across the models. `labels` name them in messages."""
+    inferred: dict[str | None, Inferred] = {}
+    for job in jobs:
+        inputs: list[Any] = [{name: found.sides[job.model][name] for name in job.options.differences}]
+        for name, model in ((name, found.models[name]) for name in job.drawn):
+            inputs += model.sample.content, model.sample.rule, model.fit, model.covariance, model.leverages
+            inputs += found.pooling[name], found.corrected[name]
+        if job.model is not None:
+            compute = partial(_for_model, job, job.model, found, work)
+        else:
+            compute = partial(_across_models, job, found, inferred, work)
+            inputs += found.union and found.union.content, found.corrected[None]
+            inputs += ((inferred[name].has_intervals, inferred[name].is_weak) for name in job.drawn)
+        with work.messages.about(labels[job.model]):
+            findings = work.kept("inference", (job.key, inputs, found.correction), compute)
+        if (so_far := inferred.setdefault(job.model, findings)) is not findings:
+            so_far.intervals.update(findings.intervals)
+            so_far.differences.update(findings.differences)
+            so_far.gradients.update(findings.gradients)
+    return inferred

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
 from akmboot.covariance.leave_out import ROW_BY_ROW
 from akmboot.covariance.residuals import leave_out_cells
@@ -20,14 +19,16 @@ from akmboot.kernels import lanes
 from akmboot.kernels.jit import Floats, Ints, kernel
 from akmboot.kernels.lanes import LANES, Block, Words, choose, like, load, positive_root, store, wide
 from akmboot.kernels.segments import places_of, take
-from akmboot.moments.forms import Forms, apply_entries
-from akmboot.solver.design import Design, ErrorBlock, scatter, signed_loading
+from akmboot.moments.forms import Forms
+from akmboot.moments.layout import BlockLayout
+from akmboot.solver.design import CellDesign, ErrorBlock, scatter, signed_loading
 from akmboot.solver.regression import Coefficients, fitted_cell
 from akmboot.solver.signs import Stream
 
 
-class TableForms(NamedTuple):
-    forms: list[Forms]
+class TablePairs(NamedTuple):
+    """Turns one table's forms into its pairs."""
+
     groups: Ints
     """Those that are wanted."""
     of_squares: Floats
@@ -37,21 +38,13 @@ class TableForms(NamedTuple):
     def _pairs(self, matrix: Floats, parts: Iterator[Floats]) -> Floats:
         return np.asarray(matrix @ np.hstack([part[self.groups] for part in parts]))
 
-    def squares(self, block: Block) -> Floats:
+    def squares(self, table: Sequence[Forms], block: Block) -> Floats:
         """Returns β′Aβ by group, pair and lane."""
-        return self._pairs(self.of_squares, (forms.moments(block) for forms in self.forms))
+        return self._pairs(self.of_squares, (forms.moments(block) for forms in table))
 
-    def products(self, block: Block) -> Floats:
+    def products(self, table: Sequence[Forms], block: Block) -> Floats:
         """Returns 2 β̂′Aβ likewise."""
-        return self._pairs(self.of_products, (forms.with_fitted(block) for forms in self.forms))
-
-
-class Stretch(NamedTuple):
-    """Holds the tables that look up one stretch of a block: some coefficients, and then their entries."""
-
-    first: int
-    entries: sparse.csr_array
-    tables: list[TableForms]
+        return self._pairs(self.of_products, (forms.with_fitted(block) for forms in table))
 
 
 class Changes(NamedTuple):
@@ -76,6 +69,7 @@ class _Pieces(NamedTuple):
     of_draw: Block
     """The u of v. It is empty if that is v's residual times `inverse`."""
     in_shared: Floats
+    cluster: Ints
 
 
 class _Inner(NamedTuple):
@@ -91,21 +85,19 @@ class _Inner(NamedTuple):
 @dataclass(frozen=True)
 class Perturb:
     errors: ErrorDraws
-    firsts: list[int]
-    """Where each model's coefficients start in a block."""
-    stretches: list[Stretch]
-    size: int
+    layout: BlockLayout
+    tables: list[TablePairs]
+    """In the layout's order."""
 
     def _block(self) -> tuple[Block, list[Coefficients]]:
-        """Returns an empty block, and each model's part of it."""
-        models = self.errors.models
-        dtype = np.result_type(*(model.regression.system.for_draws.dtype for model in models))
-        block = lanes.empty(self.size, dtype)
-        return block, [block[first:][: own.regression.size] for first, own in zip(self.firsts, models, strict=True)]
+        dtypes = (model.regression.system.for_draws.dtype for model in self.errors.models)
+        return self.layout.empty(np.result_type(*dtypes))
 
-    def _tables(self, block: Block) -> list[tuple[TableForms, Block]]:
-        parts = (apply_entries(each.entries, block[each.first :][: sum(each.entries.shape)]) for each in self.stretches)
-        return [(table, part) for each, part in zip(self.stretches, parts, strict=True) for table in each.tables]
+    def _squares(self, block: Block) -> list[Floats]:
+        return [pairs.squares(*table) for pairs, table in zip(self.tables, self.layout.tables_in(block), strict=True)]
+
+    def _products(self, block: Block) -> list[Floats]:
+        return [pairs.products(*table) for pairs, table in zip(self.tables, self.layout.tables_in(block), strict=True)]
 
     def _shocks(self, index: int, drawn: Block, squares: list[Floats]) -> list[list[Floats]]:
         """Returns the last three of each table's `Changes`. A shock goes wholly into its stayer's effect."""
@@ -117,48 +109,52 @@ class Perturb:
         for model, part in zip(self.errors.models, parts, strict=True):
             if model.stayers:
                 design = model.regression.design
-                start = take(model.pieces.start, design.start[(first := model.n_movers) :])
-                errors = ErrorBlock(model.size, signs, model.cluster)
-                _unit_shocks(start, errors, own := part[design.size + first :])
-                stayers.append((own, max(model.stayers.shared, 0.0) ** 0.5))
-        per_shared = [table.squares(part).mean(axis=2, keepdims=True) for table, part in self._tables(block)]
-        for own, root in stayers:
-            own *= root
-        products = [table.products(part) for table, part in self._tables(block)]
+                start = take(model.pieces.start, design.start[model.n_movers :])
+                effects = part[design.size + model.n_movers :]
+                _unit_shocks(start, ErrorBlock(model.size, signs, model.shock), effects)
+                stayers.append((effects, max(model.stayers.shared, 0.0) ** 0.5))
+        per_shared = [square.mean(axis=2, keepdims=True) for square in self._squares(block)]
+        for effects, root in stayers:
+            effects *= root
+        products = self._products(block)
         block += drawn
-        more = [table.squares(part) - own for (table, part), own in zip(self._tables(block), squares, strict=True)]
-        return [products, more, per_shared]
+        return [products, list(map(np.subtract, self._squares(block), squares)), per_shared]
 
     def __call__(self, index: int) -> tuple[list[Changes], Floats]:
         """Also returns the two changes in each model's ĉ, by lane."""
         models, outer = self.errors.models, self.errors.signs(Stream.OUTER, index)
         (drawn, betas), (block, parts) = self._block(), self._block()
-        errors, pieces = [ErrorBlock(own.size, outer, own.cluster, own.pieces.start) for own in models], []
-        for model, own, beta in zip(models, errors, betas, strict=True):
+        errors, pieces = [ErrorBlock(model.size, outer, model.shock, model.pieces.start) for model in models], []
+        for model, error, beta in zip(models, errors, betas, strict=True):
             model.regression.regress(model.drawn(outer), model.regression.system.for_draws, beta)
-            by_piece = (getattr(model.pieces, name) for name in _Pieces._fields[:4])
-            pieces.append(_Pieces._make([*by_piece, _left_out_of_draw(model, own, beta), model.in_shared]))
-        tables = self._tables(drawn)
-        products, squares = [own.products(part) for own, part in tables], [own.squares(part) for own, part in tables]
+            known, of_draw = model.pieces, _left_out_of_draw(model, error, beta)
+            pieces.append(
+                _Pieces(
+                    known.weight, known.inverse, known.centered, known.left_out, of_draw, model.in_shared, model.cluster
+                )
+            )
+        products, squares = self._products(drawn), self._squares(drawn)
         changes, of_shared = [], np.zeros((len(models), 2, 1, LANES))
         for copy, direction in enumerate((1.0, -1.0)):
             changes.append([product + direction * square for product, square in zip(products, squares, strict=True)])
             words = [self.errors.signs(Stream.INNER, 4 * index + 2 * copy + place).words for place in range(2)]
             for side in (1.0, -1.0):
                 inner = _Inner(direction, side, words[0], words[1], self.errors.balance)
-                for at, (regression, part) in enumerate(zip((own.regression for own in models), parts, strict=True)):
+                for at, (regression, part) in enumerate(
+                    zip((model.regression for model in models), parts, strict=True)
+                ):
                     part[: regression.design.size] = 0.0
                     _inner_scores(
                         regression.design, errors[at], pieces[at], betas[at], inner, part, of_shared[at, copy]
                     )
                     regression.solve(part, regression.system.for_draws.tolerance)
-                for change, (table, part) in zip(changes[-1], self._tables(block), strict=True):
-                    change -= side * table.squares(part)
+                for change, square in zip(changes[-1], self._squares(block), strict=True):
+                    change -= side * square
                 # What a mover's first cell adds to V₊, the next mostly adds to V₋. With one sign, some noise cancels.
-                words = [take(own, self.errors.partner) for own in words]
+                words = [take(signs, self.errors.partner) for signs in words]
         del block, parts, part
-        found = zip(*changes, squares, *self._shocks(index, drawn, squares), strict=True)
-        return [Changes(*(each.astype(np.float32) for each in own)) for own in found], of_shared[:, :, 0]
+        by_table = zip(*changes, squares, *self._shocks(index, drawn, squares), strict=True)
+        return [Changes(*(values.astype(np.float32) for values in table)) for table in by_table], of_shared[:, :, 0]
 
 
 def join_blocks(blocks: Sequence[tuple[list[Changes], Floats]]) -> tuple[list[Changes], Floats]:
@@ -185,7 +181,7 @@ def _left_out_of_draw(model: ModelErrors, errors: ErrorBlock, beta: Coefficients
 
 
 @kernel
-def _residuals(design: Design, errors: ErrorBlock, beta: Coefficients, out: Block) -> None:
+def _residuals(design: CellDesign, errors: ErrorBlock, beta: Coefficients, out: Block) -> None:
     for worker in range(len(design.start) - 1):
         for cell in range(design.start[worker], design.start[worker + 1]):
             fitted = fitted_cell(design, worker, cell, beta)
@@ -207,7 +203,7 @@ def _unit_shocks(start: Ints, errors: ErrorBlock, out: Block) -> None:
 
 @kernel
 def _inner_scores(
-    design: Design,
+    design: CellDesign,
     errors: ErrorBlock,
     pieces: _Pieces,
     beta: Coefficients,
@@ -226,7 +222,7 @@ def _inner_scores(
         for cell in range(np.uint32(design.start[worker]), np.uint32(design.start[worker + 1])):
             fitted, amount, alone, last = fitted_cell(design, worker, cell, beta), like(beta, 0.0), like(beta, 0.0), up
             for piece in range(np.uint32(errors.start[cell]), np.uint32(errors.start[cell + 1])):
-                value, cluster = signed_loading(errors, piece, beta), np.uint32(errors.term[piece])
+                value, cluster = signed_loading(errors, piece, beta), np.uint32(pieces.cluster[piece])
                 drawn = load(pieces.of_draw, piece) if len(pieces.of_draw) else pieces.inverse[piece] * (value - fitted)
                 moved, weight = pieces.centered[piece] + inner.direction * value, pieces.weight[piece]
                 product, sign = moved * drawn + pieces.left_out[piece] * value, choose(inner.first[cluster], up, down)

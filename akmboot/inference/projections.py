@@ -45,7 +45,7 @@ class Covariates:
         known = complete_rows(projection, sample)
         if not known.any():
             raise DataError(f"In {key}, every row has a missing value.", "Check its columns.")
-        self.rows, self.weight = int(known.sum()), sample.weight * known
+        self.rows, self.weight = int(known.sum()), sample.all_rows.weight * known
         self.terms, blocks = list(projection.numeric), [sparse.csr_array(np.ones((n_rows, 1)))]
         blocks += [sparse.csr_array(np.where(known, each - each[known].mean(), 0.0)[:, None]) for each in values]
         for column in (frame[column] for column in projection.categorical):
@@ -72,6 +72,6 @@ def project(covariates: Covariates, effect: LinearMap, fit: Fit, terms: Terms) -
         z = regression.solve(lanes.as_block(sums @ some), PRECISE.tolerance)
         for along in map(regression.fitted, z.T[: some.shape[1]]):
             along = spread(along, terms.start) if len(terms.start) else along
-            plus, minus = (sum_by(terms.term, part * along, len(along)) for part in (terms.plus, terms.minus))
+            plus, minus = (sum_by(terms.term, part * along, terms.n_terms) for part in (terms.plus, terms.minus))
             variances.append(plus @ plus - minus @ minus)
     return fit.effects() @ sums @ inverse, np.array(variances)

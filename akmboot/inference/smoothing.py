@@ -67,3 +67,24 @@ def smoothed_variances(clusters: ClusterMeans, n_mover_cells: int, sensitivity: 
         if len(own := scaled[part]):
             own[:] = np.maximum(_bin_means(own, [clusters.weight[part], clusters.inverse[part], *more]), 0.0)
     return scaled / clusters.weight
+
+
+def error_components(
+    pieces: ClusterMeans, cluster: Ints, n_mover_cells: int, is_by_worker: bool
+) -> tuple[Floats, Floats]:
+    """Returns by piece the variance of its own error, and that of a shock which it shares with its cluster.
+
+    Both come from the products of e and u. The shock's variance is one for all clusters of several pieces. Where a
+    cluster is a whole worker, its residuals sum to zero, so that estimate is negative and restores the own variances.
+    """
+    n_others = take(np.bincount(cluster), cluster) - 1
+    others = take(sum_by(cluster, pieces.left_out, int(cluster.max()) + 1), cluster) - pieces.left_out
+    has_others = n_others > 0
+    shock = np.mean((pieces.residual * others)[has_others] / n_others[has_others]) if has_others.any() else 0.0
+    shared = has_others * (shock if is_by_worker else max(shock, 0.0))
+    scaled, split = pieces.weight * (pieces.residual * pieces.left_out - shared), pieces.start[n_mover_cells]
+    inverse = np.nan_to_num(pieces.inverse, posinf=1.0)
+    for part in (slice(split), slice(split, None)):
+        if len(scaled[part]):
+            scaled[part] = np.maximum(_bin_means(scaled[part], [pieces.weight[part], inverse[part]]), 0.0)
+    return scaled / pieces.weight, np.maximum(shared, 0.0)

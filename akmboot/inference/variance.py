@@ -19,7 +19,7 @@ from akmboot.kernels.segments import spread
 from akmboot.moments.forms import Forms
 from akmboot.runtime.work import Work, add_arrays
 from akmboot.solver.cg import Accuracy
-from akmboot.solver.design import Design, ErrorBlock, signed_loading
+from akmboot.solver.design import CellDesign, ErrorBlock, signed_loading
 from akmboot.solver.regression import Coefficients, Regression, fitted_cell
 from akmboot.solver.signs import Draws, Signs, SignSource, Stream
 
@@ -141,7 +141,7 @@ def sampling_variances(setting: Setting, quadratics: list[Quadratic], work: Work
 
 @kernel
 def _weigh(
-    design: Design,
+    design: CellDesign,
     plain: ErrorBlock,
     centered: ErrorBlock,
     inverse: Floats,

@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 from akmboot.columns.encode import encode
 from akmboot.correction.leverage_noise import scatter_errors
 from akmboot.correction.trace import Sums, Trace, source_for, sum_lanes
-from akmboot.covariance.estimators import Residuals, estimate_factors
+from akmboot.covariance.factors import Residuals, estimate_factors
 from akmboot.covariance.leave_out import ROW_BY_ROW, Omissions, find_leverages, leave_out
 from akmboot.covariance.terms import Terms, signed_terms
 from akmboot.errors import ConfigError, DataError
@@ -27,8 +27,9 @@ from akmboot.runtime.parts import Store
 from akmboot.runtime.threads import granting
 from akmboot.runtime.work import Work, add_arrays
 from akmboot.solver.signs import Signs
+from akmboot.spec.clusters import Errors
 from akmboot.spec.compute import Compute
-from akmboot.spec.schema import Correction, Errors
+from akmboot.spec.correction import Correction
 from akmboot.spec.values import choice, section
 
 
@@ -78,14 +79,14 @@ def _estimate_terms(
         leave_out_residual=lambda: [leave_out(leverages(), fit, residual, np.copy)],
     )
     terms = signed_terms(
-        estimate_factors(errors.estimator, residuals),
+        estimate_factors(errors.kind, residuals),
         [(slice(0, n_rows), count_up(n_rows + 1), weight)],
         of_row,
         Store(),
         within_shards=False,
     )
     size = np.zeros(n_rows)
-    if errors.needs.leverages and not correction.exact:
+    if errors.kind.leaves_out and not correction.exact:
         np.maximum.at(size, terms.term, leverages().relative_errors())
     return terms, size
 
@@ -120,7 +121,7 @@ def correct_linear_model(
     threads = section(Compute)({"threads": threads}, "").threads or thread_grant().amount
     if covariance is not None and (estimator is not None or cluster is not None):
         raise ConfigError("covariance is given together with estimator or cluster.", "Pass one or the other.")
-    if cluster is not None and not errors.needs.clusters:
+    if cluster is not None and not errors.kind.is_clustered:
         raise ConfigError(
             f"The estimator {estimator} has no clusters.", "Use leave_out or wild_block, or drop cluster."
         )

@@ -1,6 +1,6 @@
 """The controls as columns of a row-by-row design, with their names.
 
-A *term* is one entry of `categorical`, `numeric` or `polynomial`, and has one or more columns.
+A *term* is one control's block of the design, with the places of its columns.
 """
 
 from collections.abc import Sequence
@@ -20,9 +20,10 @@ from akmboot.kernels.segments import spread, sum_by, take
 from akmboot.runtime.parts import Computed
 from akmboot.runtime.threads import for_each
 from akmboot.sample.sample import Sample
-from akmboot.solver.design import Design
+from akmboot.sample.shard import Shard
+from akmboot.solver.design import CellDesign
 from akmboot.solver.passes import RowDesign
-from akmboot.spec.schema import Controls, Polynomial
+from akmboot.spec.design import DesignBlock, Polynomial
 
 _LARGEST_VALUE = 1e100
 _FLOAT32_STEP = 2.0**-23
@@ -58,7 +59,7 @@ class Regressors:
         """For each of the design's columns, its weighted sum of squares around its mean; 0 for the effects'."""
         design, first, n_terms = self.design, self.level_start[0], len(self.level_start) - 1
 
-        def sums(own: Design) -> Floats:
+        def sums(own: CellDesign) -> Floats:
             out = np.zeros(design.size - first)
             for level in own.codes.T[own.codes.shape[1] - n_terms :]:
                 out += sum_by(np.maximum(level - np.int32(first - 1), 0), own.weight, len(out) + 1)[1:]
@@ -83,7 +84,7 @@ class Regressors:
         used = ((term.columns, term.polynomial) for term in self.terms if coefficients[term.columns].any())
         terms = [(columns, each) for columns, each in used if each and each.column in self._maybe_rounded]
 
-        def of_shard(design: Design, index: int) -> Any:
+        def of_shard(design: CellDesign, index: int) -> Any:
             by_source = dict[str, Any]()
             for columns, polynomial in terms:
                 source = numbers(self.frame.parts[polynomial.column][index])
@@ -147,30 +148,32 @@ def _write_powers(polynomial: Polynomial, column: pl.Series, level: Ints | None,
             values *= base
 
 
-def build_regressors(sample: Sample, controls: Controls) -> Regressors:
-    """Returns the firms, further effects and controls as a design. A categorical leaves out its smallest level."""
+def build_regressors(sample: Sample, controls: Sequence[DesignBlock]) -> Regressors:
+    """Returns the columns of the sample's effects and of these controls. A categorical omits its smallest level."""
     frame, terms, names, discreet = sample.frame, list[Term](), list[str](), list[str]()
-    n_effects, n_sets = sample.cells.column_start[-1], 1 + len(sample.cells.n_levels)
+    n_effects, n_sets = sample.cells.column_start[-1], 1 + len(sample.further)
 
-    def add(term: str, by: tuple[str, ...], polynomial: Polynomial | None = None) -> Sequence[Ints] | None:
-        """Names a term's columns, and returns its levels by shard."""
+    def add(block: DesignBlock) -> Sequence[Ints] | None:
+        """Names a block's columns, and returns its levels by shard."""
+        by, polynomial = block.by, block.polynomial
         found = find_levels([frame.parts[name] for name in by], frame.height, frame.store) if by else None
         levels = level_names(found.values())[0 if polynomial else 1 :] if found else [""]
         hidden = [f"a level of {','.join(by)}"] * len(levels) if sample.origin.confidential.intersection(by) else levels
-        powers = [power_name(term, polynomial.flat_at, power) for power in polynomial.powers] if polynomial else [""]
+        powers = (
+            [power_name(block.name, polynomial.flat_at, power) for power in polynomial.powers] if polynomial else [""]
+        )
         first = n_effects + len(names)
         for listed, own in ((names, levels), (discreet, hidden)):
             listed += [",".join(filter(None, parts)) for parts in product(own, powers)]
-        terms.append(Term(term, range(first, n_effects + len(names)), polynomial))
+        terms.append(Term(block.name, range(first, n_effects + len(names)), polynomial))
         return found.parts if found else None
 
-    codings = [add(",".join(by), by) for by in controls.categorical]
-    first_value = n_effects + len(names)
-    codings += [add(polynomial.column, polynomial.by, polynomial) for polynomial in controls.polynomials]
-    size = n_effects + len(names)
+    codings = list(map(add, controls))
+    size, n_categorical = n_effects + len(names), sum(term.polynomial is None for term in terms)
+    first_value = min((term.columns.start for term in terms if term.polynomial), default=size)
 
-    def design_of(shard: Sample, index: int) -> Design:
-        codes = np.empty((shard.n_rows, n_sets + len(controls.categorical)), np.int32)
+    def design_of(shard: Shard, index: int) -> CellDesign:
+        codes = np.empty((shard.n_rows, n_sets + n_categorical), np.int32)
         values = np.empty((shard.n_rows, size - first_value))
         for place, own in enumerate(shard.cells.columns().T):
             codes[:, place] = spread(np.ascontiguousarray(own), shard.cells.row_start)
@@ -181,7 +184,7 @@ def build_regressors(sample: Sample, controls: Controls) -> Regressors:
                 _write_powers(term.polynomial, shard.frame[term.polynomial.column], level, own)
             elif level is not None:
                 codes[:, place] = take(np.r_[-1, term.columns].astype(np.int32), level)
-        return Design(shard.worker_start, shard.weight, codes, values, size)
+        return CellDesign(shard.worker_start, shard.weight, codes, values, size)
 
     shards = frame.store.keep(Computed(design_of, sample.shards, range(len(sample.shards))))
     design = RowDesign(shards, size, size - first_value, sample.n_rows, sample.weights is not None)

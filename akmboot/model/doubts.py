@@ -11,7 +11,7 @@ from akmboot.model.normalization import FreeDirections, Normalization
 from akmboot.runtime.messages import Messages
 from akmboot.solver.border import BorderedSystem
 from akmboot.spec.decomposition import Decomposition
-from akmboot.spec.schema import Controls
+from akmboot.spec.design import Design
 
 NEARLY_COLLINEAR = 1e-3
 """A control is doubted if the effects and earlier controls leave less than this share of its variance."""
@@ -43,13 +43,13 @@ def resting_moments(found: Normalization, effects: Sequence[str]) -> tuple[list[
     return [name for name in rests if rests[name]], [name for name in rests if not rests[name]]
 
 
-def doubt_normalization(found: Normalization, controls: Controls, effects: Sequence[str], messages: Messages) -> None:
-    resting, free = resting_moments(found, effects)
-    is_sloped = any(term.column in found.terms and term.flat_at is None for term in controls.polynomials)
+def doubt_normalization(found: Normalization, design: Design, messages: Messages) -> None:
+    resting, free = resting_moments(found, list(design.effects))
+    polynomials = (block.polynomial for block in design.controls if block.polynomial)
+    is_sloped = any(term.column in found.terms and term.flat_at is None for term in polynomials)
     sentences = [
         f"The data do not say how to split the fit between the effects and the controls {_listed(found.terms)}.",
-        f"The run takes {RULES[found.rule]} (controls.normalization: {found.rule}"
-        f"{', the only one under controls.treatment: joint' if found.rule != controls.normalization else ''}).",
+        f"The run takes {RULES[found.rule]} (controls.normalization: {found.rule}).",
         f"These rest on that choice: {', '.join(resting)}, the shares, and any moment of the controls.",
         f"These do not: {', '.join(free)}.",
         "If one of them is age or experience, the usual choice is a polynomial with flat_at, such as "

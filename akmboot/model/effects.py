@@ -13,21 +13,21 @@ from akmboot.sample.cells import Cells
 from akmboot.sample.order import Layout
 from akmboot.solver.border import BorderedSystem, build_border, count_iterated
 from akmboot.solver.cg import Accuracy, System
-from akmboot.solver.design import Design, two_way, white_noise
+from akmboot.solver.design import CellDesign, two_way, white_noise
 from akmboot.solver.gram import build_gram
 from akmboot.solver.laplacian import CLOSELY, Laplacian, build_laplacian, cheapest_accuracy, spread_of
 from akmboot.solver.levels import LevelSystem, level_system
 from akmboot.solver.passes import RowDesign
 
 
-def effects_design(cells: Cells, weight: Floats) -> Design:
+def effects_design(cells: Cells, weight: Floats) -> CellDesign:
     """Returns the dummies by cell. Every firm and level has a column, so each effect leaves one constant free."""
     if not cells.n_levels:
         return two_way(cells.cell_start, weight, cells.firm, cells.n_firms)
-    return Design(cells.cell_start, weight, cells.columns(), np.empty((len(weight), 0)), cells.column_start[-1])
+    return CellDesign(cells.cell_start, weight, cells.columns(), np.empty((len(weight), 0)), cells.column_start[-1])
 
 
-def _with_further(firms: Laplacian, active: Design, layout: Layout) -> BorderedSystem | LevelSystem:
+def _with_further(firms: Laplacian, active: CellDesign, layout: Layout) -> BorderedSystem | LevelSystem:
     """Effects with many levels are iterated with the firms. After selection, one level of each is redundant."""
     start = layout.cells.column_start[1:]
     system: System = firms
@@ -41,11 +41,16 @@ def _with_further(firms: Laplacian, active: Design, layout: Layout) -> BorderedS
     return build_border(system, by_cell, np.zeros(active.size))[0]
 
 
-def build_solvers(design: Design, layout: Layout) -> tuple[Laplacian, System, int]:
-    """Returns the solver for the firms alone, the one for all of the design, and the iterations that a draw takes."""
+def build_solvers(design: CellDesign, layout: Layout, is_arranged: bool = True) -> tuple[Laplacian, System, int]:
+    """Returns the solver for the firms alone, the one for all of the design, and the iterations that a draw takes.
+
+    Unless the layout `is_arranged` for these very firms, their communities are looked for again.
+    """
     cells = layout.cells
     firms = build_laplacian(
-        two_way(design.start, design.weight, cells.firm, cells.n_firms), layout.n_movers, layout.community
+        two_way(design.start, design.weight, cells.firm, cells.n_firms),
+        layout.n_movers,
+        layout.community if is_arranged else None,
     )
     if not cells.n_levels:
         return firms, firms, firms.iterations
@@ -60,6 +65,6 @@ def build_solvers(design: Design, layout: Layout) -> tuple[Laplacian, System, in
     return firms, replace(system, for_draws=accuracy), iterations
 
 
-def column_weights(design: Design) -> Floats:
+def column_weights(design: CellDesign) -> Floats:
     """Returns the weight of the rows of each firm and level."""
     return np.asarray(sum(sum_by(np.ascontiguousarray(own), design.weight, design.size) for own in design.codes.T))

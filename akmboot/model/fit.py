@@ -1,5 +1,6 @@
 """The stage's entry point: least squares on all terms at once."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from itertools import pairwise, starmap
 
@@ -18,16 +19,18 @@ from akmboot.runtime.threads import both
 from akmboot.runtime.work import Work
 from akmboot.sample.groups import find_groups
 from akmboot.sample.sample import Sample
+from akmboot.sample.shard import Shard
 from akmboot.sample.sizes import Need, Sizes
 from akmboot.solver.border import MAX_DENSE_LEVELS, BorderedSystem, build_border, count_iterated
 from akmboot.solver.cg import PRECISE, System
-from akmboot.solver.design import Design, add_projection, demean, predict
+from akmboot.solver.design import CellDesign, add_projection, demean, predict
 from akmboot.solver.inverse import invert
 from akmboot.solver.laplacian import Laplacian
 from akmboot.solver.levels import Nesting, build_levels
 from akmboot.solver.passes import RowDesign
 from akmboot.solver.regression import Regression
-from akmboot.spec.schema import Config, Controls
+from akmboot.spec.design import Design, DesignBlock
+from akmboot.spec.subject import Subject
 
 MAX_NUMERIC_COLUMNS = 2_000
 _WELL_CONDITIONED = 1e-4
@@ -67,23 +70,26 @@ class Fit:
 
     def effects(self) -> Floats:
         """Returns β̂, in the order of a block of coefficients."""
-        controls = np.nan_to_num(self.coefficients) if self.regression.joint else np.empty(0)
+        controls = np.nan_to_num(self.coefficients) if self.regression.draws_controls else np.empty(0)
         return np.concatenate([self.column_effect, controls, self.worker_effect])
 
-    def net_outcome(self, sample: Sample) -> Floats:
-        """Returns it for the rows of the whole sample, or of one shard."""
-        return sample.own_rows(self.net_outcomes)
+    def explained_outcomes(self, sample: Sample) -> Parts[Floats]:
+        """Returns by shard the y of `regression`: the outcome less the blocks that are partialled out."""
+        return sample.outcomes if self.regression.draws_controls else self.net_outcomes
 
-    def residual(self, sample: Sample) -> Floats:
-        """Likewise. It is not kept, because it is needed briefly and is as large as the outcome."""
-        cells = sample.cells
-        fitted = spread(self.worker_effect[sample.own_workers], cells.cell_start)
-        for own in cells.columns().T:
-            fitted += take(self.column_effect, np.ascontiguousarray(own))
-        return subtract_from(self.net_outcome(sample), spread(fitted, cells.row_start))
+    def net_outcome(self, shard: Shard) -> Floats:
+        return shard.own_rows(self.net_outcomes)
+
+    def residual(self, shard: Shard) -> Floats:
+        """Returns it by row. It is not kept, because it is needed briefly and is as large as the outcome."""
+        cells = shard.cells
+        fitted = spread(self.worker_effect[shard.own_workers], cells.cell_start)
+        for column in cells.columns().T:
+            fitted += take(self.column_effect, np.ascontiguousarray(column))
+        return subtract_from(self.net_outcome(shard), spread(fitted, cells.row_start))
 
     def residual_squares(self, sample: Sample) -> float:
-        return float(sample.total(lambda shard: shard.weight @ self.residual(shard) ** 2))
+        return float(sum(sample.map(lambda shard: shard.weight @ self.residual(shard) ** 2)))
 
 
 def _solve(
@@ -109,7 +115,7 @@ def _solve(
 def _worker_effects(design: RowDesign, coefficients: Floats, sample: Sample, weight: Floats) -> Floats:
     """Returns θ, and checks the fit: the solver's own residual comes from a recursion, and can drift from the truth."""
 
-    def add(own: Design, outcome: Floats, out: Floats) -> tuple[Floats, float]:
+    def add(own: CellDesign, outcome: Floats, out: Floats) -> tuple[Floats, float]:
         residual = subtract_from(outcome, predict(own, coefficients))
         effects = demean(own.start, own.weight, residual)
         add_projection(own, residual, out)
@@ -125,11 +131,18 @@ def _worker_effects(design: RowDesign, coefficients: Floats, sample: Sample, wei
     return np.concatenate(effects)
 
 
-def fit_model(sample: Sample, controls: Controls, work: Work) -> Fit:
-    """Returns the weighted least-squares fit of outcome = θ + ψ + any further effects + Wγ + ε, and its solver."""
-    sample = sample.with_columns(controls.columns)
-    depends_on = sample.content, controls, sample.origin.confidential.intersection(controls.label_columns)
-    return work.kept("fit", depends_on, lambda: _fit(sample, controls, work))
+def fit_model(sample: Sample, design: Design, work: Work) -> Fit:
+    """Returns the weighted least-squares fit of the outcome on all blocks, and the solver for those that are drawn."""
+    sample = sample.with_columns(design.control_columns)
+    depends_on = sample.content, design, sample.origin.confidential.intersection(design.label_columns)
+    return work.kept("fit", depends_on, lambda: _fit(sample, design, work))
+
+
+def fit_aside(sample: Sample, controls: Iterable[DesignBlock]) -> Fit:
+    """Returns a fit of the sample's effects with other controls, of which only the residuals and the rank count."""
+    effects = (DesignBlock(name, (), is_effect=True, is_drawn=True) for name in sample.effects)
+    partialled_out = (replace(block, is_drawn=False) for block in controls)
+    return fit_model(sample, Design((*effects, *partialled_out), normalization="order"), Work.aside())
 
 
 def solving_directly(fit: Fit) -> Fit:
@@ -142,72 +155,84 @@ def solving_directly(fit: Fit) -> Fit:
     return replace(fit, regression=replace(regression, system=system))
 
 
-def _fit(sample: Sample, controls: Controls, work: Work) -> Fit:
-    cells, layout = sample.cells, sample.layout
-    by_cell, top = effects_design(cells, sample.cell_weight()), cells.column_start[-1]
+def _fit(sample: Sample, design: Design, work: Work) -> Fit:
+    cells, layout, messages = sample.cells, sample.layout, work.messages
+    by_cell, n_columns = effects_design(cells, sample.cell_weight()), cells.column_start[-1]
     graph = by_cell, layout.n_movers, layout.community
     solvers, regressors = both(
         lambda: work.shared("solver", graph, lambda: build_solvers(by_cell, layout)),
-        lambda: build_regressors(sample, controls),
+        lambda: build_regressors(sample, design.controls),
     )
-    (firms, effects, iterations), design, weight = solvers, regressors.design, column_weights(by_cell)
-    places = dict(zip(("firm", *sample.effects[2:]), starmap(slice, pairwise(cells.column_start)), strict=False))
+    firms, effects, iterations = solvers
+    by_row, weight = regressors.design, column_weights(by_cell)
+    places = dict(zip(("firm", *sample.further), starmap(slice, pairwise(cells.column_start)), strict=True))
     system, coefficients, kept, nestings = _solve(effects, regressors, sample)
-    spanned = spanned_terms(regressors, kept, effects)
-    free = find_free_directions(regressors, system, nestings, kept, spanned)
-    # Under `joint` every draw would have to be moved along the free directions too.
-    rule = "order" if controls.joint else controls.normalization
-    if (normalization := free.describe(rule, places, weight)) and rule == "least_variance":
+    free = find_free_directions(regressors, system, nestings, kept, spanned_terms(regressors, kept, effects))
+    normalization = free.describe(design.normalization, places, weight)
+    if is_moved := normalization is not None and normalization.rule == "least_variance":
         coefficients = np.ascontiguousarray(free.least_variance(coefficients[:, None])[:, 0])
-    is_dropped, rank = (~kept & (coefficients == 0))[top:], int(kept[top:].sum())
-    doubt_dropped(regressors, is_dropped, work.messages)
+    is_dropped, rank = (~kept & (coefficients == 0))[n_columns:], int(kept[n_columns:].sum())
+    doubt_dropped(regressors, is_dropped, messages)
     if normalization:
-        doubt_normalization(normalization, controls, sample.effects, work.messages)
-    doubt_near_collinearity(regressors, system, free, rule, work.messages)
+        doubt_normalization(normalization, design, messages)
+    doubt_near_collinearity(regressors, system, free, design.normalization, messages)
 
-    column_effect, control_coefficients = coefficients[:top], coefficients[top:]
-    for own in places.values():
-        column_effect[own] -= weight[own] @ column_effect[own] / weight[own].sum()
-    worker_effect, net_outcomes = _worker_effects(design, coefficients, sample, weight), sample.outcomes
+    column_effect, control_coefficients = coefficients[:n_columns], coefficients[n_columns:]
+    for columns in places.values():
+        column_effect[columns] -= weight[columns] @ column_effect[columns] / weight[columns].sum()
+    worker_effect, net_outcomes = _worker_effects(by_row, coefficients, sample, weight), sample.outcomes
     if not is_dropped.all():
-        only_controls = np.r_[np.zeros(top), control_coefficients]
-        net = Computed(lambda own, y: subtract_from(y, predict(own, only_controls)), design.shards, sample.outcomes)
+        only_controls = np.r_[np.zeros(n_columns), control_coefficients]
+        net = Computed(lambda rows, y: subtract_from(y, predict(rows, only_controls)), by_row.shards, sample.outcomes)
         net_outcomes = sample.frame.store.keep(net)
 
     terms = [term.name for term in regressors.terms for _ in term.columns]
-    if controls.joint and rank:
-        regression = Regression(
-            design.whole._replace(weight=by_cell.weight), system, cells.n_workers, firms, terms, {}, iterations
+    further = {name: (places[name].start, places[name].stop) for name in sample.further}
+    regression = Regression(by_cell, effects, layout.n_active, firms, [], further, iterations)
+    if design.draws_controls and rank:  # Each row is then a cell, and every worker bears on the controls.
+        regression = replace(
+            regression,
+            design=by_row.whole._replace(weight=by_cell.weight),
+            system=system,
+            n_active=cells.n_workers,
+            controls=terms,
+            normalization=free.as_projection() if is_moved else None,
         )
-    else:
-        further = {name: (own.start, own.stop) for name, own in places.items() if name != "firm"}
-        regression = Regression(by_cell, effects, layout.n_active, firms, [], further, iterations)
-    reported = np.where(is_dropped, np.nan, control_coefficients)
-    freedom, names = sample.n_rows - (cells.n_workers + top - len(places) + rank), regressors.names
     return Fit(
-        regression, worker_effect, column_effect, names, terms, reported, rank, normalization, net_outcomes, freedom
+        regression,
+        worker_effect,
+        column_effect,
+        regressors.names,
+        terms,
+        np.where(is_dropped, np.nan, control_coefficients),
+        rank,
+        normalization,
+        net_outcomes,
+        degrees_of_freedom=sample.n_rows - (cells.n_workers + n_columns - len(places) + rank),
     )
 
 
-def memory_for_fit(size: Sizes, sample: Sample, config: Config) -> Need:
+def memory_for_fit(size: Sizes, sample: Sample, subject: Subject) -> Need:
     """Returns the bytes of the design by row, the border and the solver; and of the `Fit` that stays."""
-    controls = config.controls
-    values = sum(find_groups(sample, term.by).count * len(term.powers) for term in controls.polynomials)
-    levels = sum(find_groups(sample, term).count for term in controls.categorical)
+    controls, values, levels = subject.model.design.controls, 0, 0
+    for block in controls:
+        count = find_groups(sample, block.by).count
+        values += count * len(block.polynomial.powers) if block.polynomial else 0
+        levels += 0 if block.polynomial else count
     if values > MAX_NUMERIC_COLUMNS:
         raise DataError(
             f"The controls have {values:,} numeric columns, and at most {MAX_NUMERIC_COLUMNS:,} are allowed.",
             "Give the polynomials a coarser `by`.",
         )
     further = sample.cells.n_levels
-    design = 4 + 4 * (len(further) + len(controls.categorical)) + 8 * values
+    design = 4 + 4 * (len(further) + sum(block.polynomial is None for block in controls)) + 8 * values
     whole = size.rows * (design + 55) if levels > MAX_DENSE_LEVELS else 0
     border = size.firms * 24 * (values + (levels if levels <= MAX_DENSE_LEVELS else 0))
     kept = (
         size.cells * (14 + 8 * len(further))
         + size.active_cells * (50 + 150 * len(further))
-        + size.rows * (design + 8) * controls.joint
+        + size.rows * (design + 8) * subject.model.design.draws_controls
     )
     working = kept + whole + border + max(size.solves + size.firms * 700, size.active_cells * 60)
-    net = size.rows * 8 * bool(controls.columns)
+    net = size.rows * 8 * bool(controls)
     return Need(working, size.rows * design + net, kept, net)

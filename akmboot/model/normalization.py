@@ -17,10 +17,12 @@ from scipy import sparse
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Flags, Floats, Ints
 from akmboot.kernels.lanes import LANES, Block, blocks_for
+from akmboot.kernels.segments import count_up
 from akmboot.model.controls import Regressors, Term
 from akmboot.runtime.threads import for_each
 from akmboot.solver.border import COLLINEAR, BorderedSystem
 from akmboot.solver.cg import PRECISE, Preconditioned, System, as_operator, conjugate_gradients
+from akmboot.solver.least_variance import LeastVariance
 from akmboot.solver.levels import Nesting
 from akmboot.solver.passes import RowDesign
 
@@ -128,6 +130,14 @@ class FreeDirections:
         """Returns the coefficients with the same fitted values as x whose index has the smallest variance."""
         x = self._without_sets(x)
         return x - self._basis @ (self._products.T @ x)
+
+    def as_projection(self) -> LeastVariance:
+        """Returns `least_variance` in a form that needs no pass over the rows, as each draw must be moved by it."""
+        design = self._regressors.design.whole
+        controls = design.matrix(count_up(design.size)[self._n_firms :])
+        products = controls.T @ ((controls @ self._sets) * design.weight[:, None])
+        means = controls.T @ design.weight / np.sqrt(design.weight.sum())
+        return LeastVariance(self._sets, sparse.csr_array(products), means, self._basis, self._products)
 
     def describe(self, rule: str, effects: Mapping[str, slice], weight: Floats) -> Normalization | None:
         """Returns what a random free direction moves, or None if there is no such direction.

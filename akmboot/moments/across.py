@@ -11,6 +11,7 @@ from akmboot.kernels.jit import Flags, Ints
 from akmboot.kernels.segments import take
 from akmboot.moments.maps import LinearMap, Maps
 from akmboot.sample.union import Union
+from akmboot.spec.model import Model
 from akmboot.spec.variables import Variable, effect_of
 
 
@@ -26,14 +27,16 @@ class MapsAcross(Maps):
     """If the maps have one row for each cell, the row of the union that stands for it."""
 
     @classmethod
-    def of(cls, union: Union, models: Mapping[str, Maps], first: Mapping[str, int] | None = None) -> "MapsAcross":
-        return cls(union.sample, union.config, union=union, models=models, first=first or {})
+    def of(
+        cls, union: Union, panel: Model, models: Mapping[str, Maps], first: Mapping[str, int] | None = None
+    ) -> "MapsAcross":
+        return cls(union.sample, panel, union=union, models=models, first=first or {})
 
     def by_cell(self) -> "MapsAcross":
-        if len(self.sample.cells.firm) == self.sample.n_rows:
+        if len(self.rows.cells.firm) == self.rows.n_rows:
             return self
         first_rows = self.sample.cells.row_start[:-1]
-        return replace(self, sample=self.sample.by_cell(self.sample.cell_weight()), first_rows=first_rows)
+        return replace(self, shard=self.rows.by_cell(self.sample.cell_weight()), first_rows=first_rows)
 
     def rows_of_model(self, name: str | None) -> Flags | bool:
         return True if name is None else self.union.rows_of(name)
@@ -42,8 +45,10 @@ class MapsAcross(Maps):
         """An effect is looked up by its identifier, so any row can have it. Other variables stay with their rows."""
         assert model is not None
         maps, places = self.models[model], self.union.places[model]
+        if not variable.effects:  # It needs nothing of the model but its rows.
+            return LinearMap(np.where(self.union.rows_of(model), variable.own_map(self).fitted, np.nan))
         if (effect := effect_of(variable)) is None:
-            found = variable.own_map(maps).found_by(places, self.union.row_numbers)
+            found: LinearMap = variable.own_map(maps).found_by(places, self.union.row_numbers)
         else:
             by_cell, key = maps.by_cell(), self.union.identifiers[model][effect]
             places = places if by_cell is maps else take(places, maps.sample.cells.row_start[:-1])

@@ -10,13 +10,16 @@ from akmboot.moments.maps import Maps
 from akmboot.moments.shard_sums import requirements
 from akmboot.panel.notes import note_unknown
 from akmboot.runtime.messages import Messages
+from akmboot.spec.analysis import Disclosure
 from akmboot.spec.pairs import Relation
-from akmboot.spec.tables import MomentTable, own_tables, variables_of
+from akmboot.spec.tables import MomentTable, Tables, variables_of
 
 
-def _check(table: MomentTable, met: dict[str, Flags], kept: Flags, maps: Maps, messages: Messages) -> None:
+def _check(
+    table: MomentTable, met: dict[str, Flags], kept: Flags, maps: Maps, rules: Disclosure, messages: Messages
+) -> None:
     """Says how many rows a relation of the config loses for want of a value, and stops if it cannot be computed."""
-    key, rounded, weight = f"relations.{table.declared_as}", maps.config.disclosure.rounded, table.relation.weight
+    key, rounded, weight = f"relations.{table.declared_as}", rules.rounded, table.relation.weight
     wanted = met.get("where", np.ones(len(kept), np.bool_))
     if not wanted.any():
         raise DataError(
@@ -43,7 +46,7 @@ def _check(table: MomentTable, met: dict[str, Flags], kept: Flags, maps: Maps, m
     for formula in table.relation.uses.formulas:
         has_all = reduce(np.logical_and, (has for name, has in met.items() if name != "where"))
         unknown = maps.sample.frame[formula.column].is_null().to_numpy()
-        note_unknown(f"{key}.where", maps.config.disclosure, unknown & has_all, messages)
+        note_unknown(f"{key}.where", rules, unknown & has_all, messages)
     if weight and (bad := np.count_nonzero(kept & (maps.column(weight).fitted <= 0))):
         raise DataError(
             f"The weight '{weight}' is zero or negative in {rounded(bad):,} rows of {key}.",
@@ -51,15 +54,14 @@ def _check(table: MomentTable, met: dict[str, Flags], kept: Flags, maps: Maps, m
         )
 
 
-def find_rows(maps: Maps, messages: Messages) -> dict[Relation, Flags]:
+def find_rows(tables: Tables, maps: Maps, rules: Disclosure, messages: Messages) -> dict[Relation, Flags]:
     """Returns the rows of the config's relations; and of the built-in ones, if disclosure rules will ask for them."""
-    config, found = maps.config, {}
-    tables = [each for each in own_tables(config).values() if each.declared_as or config.disclosure.suppresses]
-    variables = {name: variable.linear_map(maps) for name, variable in variables_of(tables).items()}
-    for table in (table for table in tables if table.grouping is None):
+    wanted, found = [table for table in tables if table.declared_as or rules.suppresses], {}
+    variables = {name: variable.linear_map(maps) for name, variable in variables_of(wanted).items()}
+    for table in (table for table in wanted if table.grouping is None):
         for relation in table.relations:
             met = requirements(relation, variables, maps)
             found[relation] = reduce(np.logical_and, met.values())
             if table.declared_as:
-                _check(table, met, found[relation], maps, messages)
+                _check(table, met, found[relation], maps, rules, messages)
     return found

@@ -16,8 +16,9 @@ from akmboot.model.fit import Fit
 from akmboot.moments.rows import GroupedRows
 from akmboot.runtime.parts import Computed
 from akmboot.sample.sample import Sample
+from akmboot.sample.shard import Shard
 from akmboot.solver.design import predict
-from akmboot.spec.schema import Config
+from akmboot.spec.model import Model
 from akmboot.spec.variables import Variable
 
 
@@ -48,18 +49,25 @@ class Maps:
     """Builds linear maps. Without a fit, their values are zero, and they only tell which rows they cover."""
 
     sample: Sample
-    config: Config
+    model: Model
     fit: Fit | None = None
+    shard: Shard | None = None
+    """It is set if the maps are for one shard, or for a stand-in with one row for each cell."""
+
+    @property
+    def rows(self) -> Shard:
+        """Those that the maps have a value for."""
+        return self.shard or self.sample.all_rows
 
     def for_workers(self) -> "Maps":
-        """Returns it without the config, whose formulas may name identifiers."""
-        return replace(self, config=cast(Config, None))
+        """Returns it without the model, whose formulas may name identifiers."""
+        return replace(self, model=cast(Model, None))
 
     def by_cell(self) -> "Maps":
         """Returns the builder of maps that have one row for each cell; or this one, if that would save nothing."""
-        if self.fit is None or len(self.sample.cells.firm) == self.sample.n_rows:
+        if self.fit is None or len(self.rows.cells.firm) == self.rows.n_rows:
             return self
-        return replace(self, sample=self.sample.by_cell(self.fit.regression.design.weight[self.sample.own_cells]))
+        return replace(self, shard=self.rows.by_cell(self.fit.regression.design.weight[self.rows.own_cells]))
 
     def rows_of_model(self, name: str | None) -> Flags | bool:
         """Says which rows are in a model's sample."""
@@ -67,21 +75,21 @@ class Maps:
 
     def carried(self, variable: Variable, model: str | None) -> LinearMap:
         """Returns a model's variable on these rows, which here are that model's own."""
-        return variable.own_map(self)
+        return cast(LinearMap, variable.own_map(self))
 
-    def observed(self, values: Floats) -> LinearMap:
-        """Returns a map without noise, from its values by row."""
-        return LinearMap(values)
+    def outcome(self, is_net: bool) -> LinearMap:
+        """Returns the outcome, or the outcome less Wγ̂. Both count as observed."""
+        return LinearMap(self.fit.net_outcome(self.rows) if is_net and self.fit else self.rows.outcome)
 
     def column(self, name: str) -> LinearMap:
-        return self.observed(numbers(self.sample.frame[name]))
+        return LinearMap(numbers(self.rows.frame[name]))
 
     def effect(self, name: str) -> LinearMap:
         """Returns the effect of each row's own worker, firm or level."""
         if self.fit is None:
-            return LinearMap(np.zeros(self.sample.n_rows))
-        place = self.sample.row_level(name)
-        place += self.sample.before.workers * (name == "worker")
+            return LinearMap(np.zeros(self.rows.n_rows))
+        place = self.rows.row_level(name)
+        place += self.rows.before.workers * (name == "worker")
         fitted = take(self.fit.effect(name), place)
         place += self.fit.regression.effects[name].start
         return LinearMap(fitted, place)
@@ -89,18 +97,18 @@ class Maps:
     def controls(self, columns: Sequence[str] = ()) -> LinearMap:
         """Returns the index Wγ, or the part of it from the terms in these columns.
 
-        It has noise under `joint` only, where each row is a cell.
+        It has noise only if the controls are drawn, and each row is then a cell.
         """
         if (fit := self.fit) is None:
-            return LinearMap(np.zeros(self.sample.n_rows))
+            return LinearMap(np.zeros(self.rows.n_rows))
         if columns:
-            own = build_regressors(self.sample, self.config.controls.only(columns))
+            own = build_regressors(self.sample, self.model.design.only_controls(columns).blocks)
             is_used = np.isin(fit.terms, [term.name for term in own.terms])
             used = np.r_[np.zeros(len(fit.column_effect)), np.nan_to_num(fit.coefficients[is_used])]
-            index = self.sample.own_rows(Computed(lambda design: predict(design, used), own.design.shards))
+            index = self.rows.own_rows(Computed(lambda design: predict(design, used), own.design.shards))
         else:
-            is_used, index = np.ones(len(fit.terms), np.bool_), self.sample.outcome - fit.net_outcome(self.sample)
-        if not fit.regression.joint:
+            is_used, index = np.ones(len(fit.terms), np.bool_), self.rows.outcome - fit.net_outcome(self.rows)
+        if not fit.regression.draws_controls:
             return LinearMap(index)
         places = fit.regression.effects["controls"].start + np.flatnonzero(is_used)
         return LinearMap(index, count_up(len(index)), fit.regression.design.matrix(places))
@@ -108,13 +116,13 @@ class Maps:
     def levels(self, columns: Sequence[str], *, within_firms: bool = False) -> Codes:
         """Returns a code for each combination of these columns' values, with −1 where one is missing."""
         if not within_firms:
-            return encode([self.sample.frame[name] for name in columns])
-        firms = Codes(self.sample.row_firm(), self.sample.cells.n_firms)
+            return encode([self.rows.frame[name] for name in columns])
+        firms = Codes(self.rows.row_firm(), self.rows.cells.n_firms)
         return combine(firms, self.levels(columns)) if columns else firms
 
     def mean(self, of: LinearMap, levels: Codes, among: Flags | bool = True) -> LinearMap:
         """Returns the weighted mean of a variable over the rows that have the row's level, and are `among` these."""
-        rows = GroupedRows.of(levels, self.sample.weight, (levels.codes >= 0) & np.isfinite(of.fitted) & among)
+        rows = GroupedRows.of(levels, self.rows.weight, (levels.codes >= 0) & np.isfinite(of.fitted) & among)
         totals, place = rows.totals(rows.weight), np.maximum(levels.codes, 0)
         inverse = 1 / np.where(totals > 0, totals, np.nan)
         fitted = np.where(levels.codes >= 0, np.r_[inverse * rows.totals(rows.weight * of.fitted), 0.0][place], np.nan)
@@ -129,7 +137,7 @@ class Maps:
 
         `keys` pairs each such column with the column of the values looked for. The variable must depend on them alone.
         """
-        frame, n_rows = self.sample.frame, self.sample.n_rows
+        frame, n_rows = self.rows.frame, self.rows.n_rows
         both = encode([pl.concat([frame[has].cast(frame[seeks].dtype), frame[seeks]]) for has, seeks in keys.items()])
         return of.found_by(both.codes[:n_rows], Codes(both.codes[n_rows:], both.count))
 
@@ -139,8 +147,8 @@ class Maps:
         Taking a worker's part from the team's mean would lose the others' digits if that worker had nearly all the
         weight. So one who has over half looks up a second mean, which is over the rest of the team.
         """
-        team, weight, own = teams.codes + np.int32(1), self.sample.weight, np.empty(self.sample.n_rows)
-        _own_weights(self.sample.worker_start, team, weight, np.zeros(teams.count + 1), own)
+        team, weight, own = teams.codes + np.int32(1), self.rows.weight, np.empty(self.rows.n_rows)
+        _own_weights(self.rows.worker_start, team, weight, np.zeros(teams.count + 1), own)
         rest = take(sum_by(team, weight, teams.count + 1), team) - own
         is_heavy = own > rest
         is_uneven = take(sum_by(team, is_heavy, teams.count + 1) > 0, team)

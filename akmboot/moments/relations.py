@@ -21,7 +21,7 @@ from akmboot.runtime.messages import Messages
 from akmboot.runtime.parts import Store
 from akmboot.runtime.threads import for_each, map_in_order
 from akmboot.sample.groups import Groups, find_groups
-from akmboot.sample.sample import Sample
+from akmboot.sample.shard import Shard
 from akmboot.spec.decomposition import VARIABLES
 from akmboot.spec.pairs import Pair, Relation
 from akmboot.spec.tables import MomentTable, variables_of
@@ -120,10 +120,10 @@ def _sums_of_shard(
     folding: Folding,
     dtype: Any,
     with_fitted: bool,
-    shard: Sample,
+    shard: Shard,
 ) -> tuple[list[tuple[Ints, RelationSums]], list[sparse.csr_array]]:
     """Returns each relation's sums with the numbers of their groups, and the entries that it adds to a block."""
-    sums = ShardSums(wanted, replace(maps, sample=shard), folding, with_fitted)
+    sums = ShardSums(wanted, replace(maps, shard=shard), folding, with_fitted)
     own = dict(zip(groups, for_each(lambda each: _own_groups(each.of(shard)), list(groups.values())), strict=True))
 
     def of_relation(table: MomentTable, relation: Relation) -> tuple[Ints, RelationSums]:
@@ -148,11 +148,11 @@ def arrange_tables(
     """
     sample, variables = maps.sample, variables_of(tables)
     folding = folding or Folding.of(np.empty(0), maps.fit.regression.size if maps.fit else 0, sample.cells)
-    groupings = {table.grouping: table.keys(maps.config) for table in tables}
+    groupings = {table.grouping: table.keys for table in tables}
     groups: dict[str | None, Groups] = {name: find_groups(sample, keys) for name, keys in groupings.items()}
     totals = [_Total(table, each, groups[table.grouping].count) for table in tables for each in table.relations]
 
-    def add_up(some: list[_Total], shards: Sequence[Sample], store: Store) -> list[sparse.csr_array]:
+    def add_up(some: list[_Total], shards: Sequence[Shard], store: Store) -> list[sparse.csr_array]:
         """Returns the entries that the runs look up."""
         wanted = [(total.table, total.relation) for total in some]
         used = {name: groups[name].for_pass(store) for name in dict.fromkeys(table.grouping for table, _ in wanted)}
@@ -166,10 +166,13 @@ def arrange_tables(
             messages.display.advanced(done, len(shards))
         return [folding.minus_psi, *stack]
 
-    by_shard = [each for each in totals if each.relation.is_by_shard(variables) and not maps.config.controls.joint]
+    has_entries = maps.model.design.draws_controls  # Only the whole sample can add entries to a block.
+    by_shard = [each for each in totals if each.relation.is_by_shard(variables) and not has_entries]
     # The config's own relations name columns and values, which Dask's workers must not get.
     add_up(by_shard, sample.shards, Store() if any(each.table.declared_as for each in by_shard) else sample.frame.store)
-    entries = sparse.vstack(add_up([each for each in totals if each not in by_shard], [sample], Store()), "csr")
+    entries = sparse.vstack(
+        add_up([each for each in totals if each not in by_shard], [sample.all_rows], Store()), "csr"
+    )
     found = {table.name: Grouped(groups[table.grouping].keys, {}, {}, {}, {}, [], [], []) for table in tables}
     for_each(lambda total: total.join(sample.cells.n_firms), totals)
     for total in totals:

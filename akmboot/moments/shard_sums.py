@@ -16,7 +16,7 @@ from akmboot.moments.maps import LinearMap, Maps
 from akmboot.moments.rows import GroupedRows
 from akmboot.runtime.threads import for_each
 from akmboot.sample.cells import Cells
-from akmboot.sample.sample import Sample
+from akmboot.sample.shard import Shard
 from akmboot.spec.pairs import Relation
 from akmboot.spec.tables import MomentTable, variables_of
 from akmboot.spec.variables import RowFormula
@@ -51,7 +51,7 @@ class Folding(NamedTuple):
         minus_psi = sparse.csr_array((-np.ones(columns.size), columns.ravel(), start), (len(columns), n_coefficients))
         return cls(own_variance, n_coefficients, first, minus_psi, entry)
 
-    def of_rows(self, shard: Sample) -> Ints:
+    def of_rows(self, shard: Shard) -> Ints:
         """Returns the row of `minus_psi` for each of the shard's last rows, which are the folded stayers'."""
         first = np.clip(self.first - shard.before.workers, 0, shard.cells.n_workers)
         start = shard.worker_start[first:]
@@ -85,7 +85,7 @@ def in_twos(relation: Relation) -> list[tuple[str, str]]:
 def requirements(relation: Relation, variables: Mapping[str, LinearMap], maps: Maps) -> dict[str, Flags]:
     """Returns the rows that meet each condition for being in a relation, by the name of what asks for it."""
     met = (
-        {"where": maps.sample.frame[RowFormula(relation.where).column].fill_null(False).to_numpy()}
+        {"where": maps.rows.frame[RowFormula(relation.where).column].fill_null(False).to_numpy()}
         if relation.where
         else {}
     )
@@ -101,7 +101,7 @@ def rows_of(relation: Relation, variables: Mapping[str, LinearMap], maps: Maps) 
 
 def _weighted(relation: Relation, kept: Flags, groups: Codes, maps: Maps) -> tuple[GroupedRows, Floats]:
     """Returns a relation's rows with their weights, and each group's n: its rows, or its combinations of `per`."""
-    weight = maps.sample.weight
+    weight = maps.rows.weight
     if relation.weight:  # The largest becomes 1, since the draws may hold the weights in single precision.
         weight = np.where(kept, maps.column(relation.weight).fitted, 0.0)
         weight = np.where(kept, weight / weight.max(), 1.0)
@@ -148,7 +148,8 @@ class ShardSums:
         needed = list(dict.fromkeys((name, self.builder[each] is maps) for each in relations for name in each.of))
 
         def build(name: str, by_row: bool) -> LinearMap:
-            return self.declared[name].linear_map(maps if by_row else by_cell)
+            built: LinearMap = self.declared[name].linear_map(maps if by_row else by_cell)
+            return built
 
         built = dict(zip(needed, for_each(build, *zip(*needed, strict=True)), strict=True))
         self.maps = {each: {name: built[name, self.builder[each] is maps] for name in each.of} for each in relations}
@@ -167,14 +168,14 @@ class ShardSums:
         """Returns the relation's rows, in the form in which its variables are given, and each group's n."""
         if (builder := self.builder[relation]) is self.by_row:
             return _weighted(relation, self.kept[relation], groups, builder)
-        sample, cell_weight = self.by_row.sample, builder.sample.weight
+        shard, cell_weight = self.by_row.rows, builder.rows.weight
         has_all = rows_of(relation, self.maps[relation], builder)  # A cell may lack another model's effect.
         if groups.count == 1 and has_all.all():
-            return GroupedRows(np.zeros(len(cell_weight), np.int32), cell_weight, 1), np.full(1, float(sample.n_rows))
+            return GroupedRows(np.zeros(len(cell_weight), np.int32), cell_weight, 1), np.full(1, float(shard.n_rows))
         rows = GroupedRows.of(
-            groups, sample.weight, has_all if has_all.all() else spread(has_all, sample.cells.row_start)
+            groups, shard.weight, has_all if has_all.all() else spread(has_all, shard.cells.row_start)
         )
-        return rows.merged(sample.cells.row_start), rows.sizes()
+        return rows.merged(shard.cells.row_start), rows.sizes()
 
     def _in_block(self, place: Any, entries: sparse.csr_array | None) -> Ints:
         """Returns each row's place in the block. It puts the entries on the stack, after the coefficients."""
@@ -188,14 +189,14 @@ class ShardSums:
         return np.asarray(place + np.int32(self.folding.n_coefficients + sum(part.shape[0] for part in earlier)))
 
     def _lookups(self, relation: Relation) -> _Lookups:
-        maps, sample = self.maps[relation], self.builder[relation].sample
+        maps, shard = self.maps[relation], self.builder[relation].rows
         in_order = sorted(relation.of, key=lambda name: maps[name].without is None)
         noisy = {name: maps[name] for name in in_order if maps[name].place is not None}
         places = {name: self._in_block(each.place, each.entries) for name, each in noisy.items()}
         folds = len(self.folding.own_variance) and not any(self.declared[name].mixes_workers for name in noisy)
         for name in (folded := [name for name in noisy if folds and "worker" in self.declared[name].effects]):
-            last = self._in_block(self.folding.of_rows(sample), self.folding.minus_psi)
-            places[name] = np.r_[places[name][: sample.n_rows - len(last)], last]
+            last = self._in_block(self.folding.of_rows(shard), self.folding.minus_psi)
+            places[name] = np.r_[places[name][: shard.n_rows - len(last)], last]
         own = [each.without for each in noisy.values() if each.without]
         columns = [*places.values(), *(place for place, _ in own)]
         opens = np.r_[False, reduce(np.logical_or, (column[1:] != column[:-1] for column in columns))]
@@ -204,22 +205,22 @@ class ShardSums:
         place = np.column_stack([take(column, example) for column in columns])
         return _Lookups(list(noisy), folded, np.cumsum(opens, dtype=np.int32), place, odds)
 
-    def _counts(self, rows: GroupedRows, sample: Sample) -> tuple[Ints, Floats]:
+    def _counts(self, rows: GroupedRows, shard: Shard) -> tuple[Ints, Floats]:
         counts, sums = np.zeros((rows.n_groups + 1, 3), np.int32), np.zeros((rows.n_groups + 1, 6))
-        first, variance = self.folding.first - sample.before.workers, self.folding.own_variance
-        _add_workers(rows, sample.row_worker(), sample.layout.n_movers, first, variance, counts, sums)
+        first, variance = self.folding.first - shard.before.workers, self.folding.own_variance
+        _add_workers(rows, shard.row_worker(), shard.layout.n_movers, first, variance, counts, sums)
         return counts[:-1, :2], sums[:-1, :5]
 
     def of(self, table: MomentTable, relation: Relation, groups: Codes, dtype: Any) -> RelationSums:
         rows, sizes = self._rows(relation, groups)
-        maps, sample = self.maps[relation], self.builder[relation].sample
+        maps, shard = self.maps[relation], self.builder[relation].rows
         products = [rows.products(maps[a].fitted, maps[b].fitted) for a, b in in_twos(relation)]
         lookups, counts, firms = self.lookups[relation] if self._is_drawn(table, relation) else None, None, None
         is_counted = relation == table.relation
-        workers, folded = self._counts(rows, sample) if is_counted or (lookups and lookups.folded) else (None, None)
+        workers, folded = self._counts(rows, shard) if is_counted or (lookups and lookups.folded) else (None, None)
         if workers is not None:
             counts = np.c_[(rows.sizes() if relation.per else sizes).astype(np.int64), workers]
-            firms = rows.runs(sample.row_firm())[:2] if is_counted else None
+            firms = rows.runs(shard.row_firm())[:2] if is_counted else None
         fitted = [maps[name].fitted for name in relation.of if self.with_fitted]
         runs, drawn = (
             (lookups.runs(rows, dtype, fitted), (lookups.names, lookups.folded)) if lookups else (None, ([], []))

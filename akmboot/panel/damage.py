@@ -15,7 +15,9 @@ from akmboot.panel.panel import Panel
 from akmboot.panel.placeholders import Suspects, doubt_placeholders
 from akmboot.panel.seams import doubt_seams
 from akmboot.read.wanted import Columns
-from akmboot.spec.schema import DOUBTS, Config
+from akmboot.spec.data import DOUBTS, Data
+from akmboot.spec.model import Model
+from akmboot.spec.plan import Plan
 
 _UNORDERED_TEXT = (pl.String, pl.Categorical)
 
@@ -29,16 +31,17 @@ def doubt_levels(levels: Sequence[pl.Series], doubts: Doubts) -> None:
             doubt_precisions(values, doubts)
 
 
-def doubt_columns(table: Table, config: Config, columns: Columns, later: set[str], doubts: Doubts) -> None:
-    """Examines whole columns. `later` are those that the stages after reading use."""
-    frame, models = table.frame, (config, *config.by_model.values())
-    identifying = {name for model in models for name in model.data.identifier_columns}
+def doubt_columns(table: Table, plan: Plan, columns: Columns, doubts: Doubts) -> None:
+    """Examines whole columns."""
+    frame, period = table.frame, plan.panel.period
+    models = plan.panel, *(subject.model for subject in plan.models.values())
+    identifying = {name for model in models for name in model.design.identifier_columns}
     clusters = {name for model in models for name in model.cluster_columns}
     for name in sorted(identifying & columns.derive.keys() | clusters):
         doubt_digits(frame.parts[name], doubts)
     for name in sorted(columns.numbers):
         require_numbers(frame[name] if frame.dtype(name) == pl.String else frame.parts[name][0], table.locate)
-    for name in sorted(columns.labels.intersection([*later, config.data.period]) - identifying - clusters):
+    for name in sorted(columns.labels.intersection([*columns.later, period]) - identifying - clusters):
         if frame.dtype(name) in (*_UNORDERED_TEXT, pl.Float64):
             doubt_levels([values := frame.distinct(name)], doubts)
             if values.dtype != pl.Float64 and (values.cast(pl.String) == ".").any():
@@ -46,8 +49,8 @@ def doubt_columns(table: Table, config: Config, columns: Columns, later: set[str
                     f"The column '{name}' is a lone point in some rows, which counts as one of its values. If that is "
                     "Stata's missing value as text, list it in data.missing."
                 )
-    period = config.data.period
-    if period and config.checks and config.checks.event_study and frame.dtype(period) in _UNORDERED_TEXT:
+    follows_moves = any(subject.checks and subject.checks.event_study for subject in plan.models.values())
+    if period and follows_moves and frame.dtype(period) in _UNORDERED_TEXT:
         periods = frame.distinct(period).drop_nulls().cast(pl.String)
         if periods.cast(pl.Float64, strict=False).has_nulls():  # Numbers in text are sorted as numbers.
             doubt_period_order(periods, doubts)
@@ -58,25 +61,26 @@ def doubt_rows(
     before_main_job: Panel,
     table: Table,
     suspects: Mapping[tuple[str, ...], Suspects],
-    model: Config,
+    model: Model,
+    data: Data,
     columns: Columns,
     doubts: Doubts,
 ) -> None:
     """Examines the rows that one model is going to use, so that leaving out the bad ones is a remedy."""
-    data, frame = model.data, table.frame
+    frame, design = table.frame, model.design
     if {*DOUBTS} <= {*data.accept}:
         return
     period = frame.parts[data.period] if data.period else None
-    for role, names, codes in (("worker", data.worker, panel.worker), ("firm", data.firm, panel.firm)):
+    for role, names, codes in (("worker", model.worker, panel.worker), ("firm", model.firm, panel.firm)):
         if names:
             counted, used = before_main_job.usable, panel.usable
             doubt_placeholders(role, suspects[names], codes, counted=counted, used=used, period=period, doubts=doubts)
-    made = [role for role, names in data.identifiers.items() if len(columns.origins(names)) > 1]
+    made = [role for role, names in design.effects.items() if len(columns.origins(names)) > 1]
     doubt_seams(panel, period, table.file_starts, made, doubts)
     handled = {float(number) for number in re.findall(r"-?\d+(?:\.\d+)?", " ".join(data.derive.values()))}
-    computed_with = columns.origins([data.outcome, *filter(None, [data.weight]), *model.controls.number_columns])
-    for name in sorted(computed_with - {*data.identifier_columns, *data.spell_columns} | {data.outcome}):
-        is_outcome = name == data.outcome
+    computed_with = columns.origins([model.outcome, *filter(None, [model.weight]), *design.number_columns])
+    for name in sorted(computed_with - {*design.identifier_columns, *data.spell_columns} | {model.outcome}):
+        is_outcome = name == model.outcome
         if name in table.value_labels and frame.dtype(name).is_numeric():
             doubt_labelled_numbers(panel, table, name, table.value_labels[name], handled, doubts)
         if is_outcome or (frame.dtype(name).is_numeric() and name not in columns.derive):

@@ -11,8 +11,9 @@ from akmboot.errors import suggest
 from akmboot.panel.panel import Panel, Panels
 from akmboot.read.wanted import Columns
 from akmboot.runtime.messages import Messages
+from akmboot.spec.config import Config
 from akmboot.spec.labels import FROM_SAMPLE
-from akmboot.spec.schema import Config
+from akmboot.spec.plan import Plan
 
 
 def _meanings(written: str) -> list[Any]:
@@ -24,13 +25,14 @@ def _meanings(written: str) -> list[Any]:
     return found
 
 
-def doubt_label_names(config: Config, columns: Columns, messages: Messages) -> None:
+def doubt_label_names(plan: Plan, columns: Columns, messages: Messages) -> None:
     """Warns of each label for something that the run does not have."""
+    config = plan.config
     labels, of_data = config.labels, [*columns.source, *columns.derive, *config.data.spell_columns, *FROM_SAMPLE]
     known = {
         "columns": of_data,
         "values": sorted(columns.labels),
-        "effects": list(config.effect_names),
+        "effects": list(plan.all_tables.decomposition.effects),
         "groups": list(config.groups),
         "models": list(config.models),
         "variables": [*config.variables, *of_data],

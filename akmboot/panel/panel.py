@@ -89,4 +89,4 @@ class Panel:
 class Panels:
     of_model: dict[str, Panel]
     prepared: Panel | None
-    """The rows before any model has dropped its own, if the config `joins_models`."""
+    """The rows before any model has dropped its own, if the plan `needs_union`."""

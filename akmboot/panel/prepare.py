@@ -1,7 +1,8 @@
 """The stage's entry point: read, derive, filter, and set aside rows with missing values."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,27 +15,30 @@ from akmboot.columns.periods import period_labels
 from akmboot.columns.table import Table
 from akmboot.errors import DataError
 from akmboot.formulas.formula import Formula
+from akmboot.kernels.jit import Flags
 from akmboot.panel.damage import doubt_columns, doubt_levels, doubt_rows
 from akmboot.panel.labels import doubt_label_names, with_value_labels
 from akmboot.panel.panel import COUNTED, Origin, Panel, Panels
 from akmboot.panel.placeholders import Suspects, find_suspects
 from akmboot.panel.spells import doubt_overlaps, split_spells
 from akmboot.panel.steps import (
-    add_row_formulas,
     apply_where,
     drop_workers,
     keep_complete_rows,
     keep_main_jobs,
     keep_model_rows,
+    row_formulas,
     rows_meeting,
 )
 from akmboot.read.read import file_digests, read_table
-from akmboot.read.wanted import Columns
+from akmboot.read.wanted import Columns, needed_later
 from akmboot.runtime.memory import Memory
 from akmboot.runtime.messages import Messages
-from akmboot.runtime.parts import Computed
+from akmboot.runtime.parts import Computed, Parts
 from akmboot.runtime.work import Work
-from akmboot.spec.schema import Config
+from akmboot.spec.model import Model
+from akmboot.spec.plan import Plan
+from akmboot.spec.subject import Subject
 
 _BYTES_FOR_A_HASHED_VALUE = 170
 
@@ -65,66 +69,123 @@ def _memory_for_reading(frame: Frame, codes: dict[tuple[str, ...], StoredCodes])
     return _BYTES_FOR_A_HASHED_VALUE * max(hashed, default=0), stored
 
 
-def load_panels(config: Config, in_memory: Any, work: Work, memory: Memory) -> Panels:
+def load_panels(plan: Plan, in_memory: Any, work: Work, memory: Memory) -> Panels:
     """Reads and prepares the data once, and returns each model's view of them."""
-    columns = Columns.of(config)
+    columns, messages = Columns.of(plan), work.messages
     for key, name in columns.from_outcome.items():
-        work.messages.warn(
+        messages.warn(
             f"{key} uses '{name}', which is the outcome or has a source in common with it. The correction takes such a "
             "column to be independent of the outcome's errors. If it is not, the corrected moments are still biased."
         )
-    doubt_label_names(config, columns, work.messages)
-    return with_value_labels(_load_or_reuse(config, columns, in_memory, work, memory), config, work.messages)
-
-
-def _load_or_reuse(config: Config, columns: Columns, in_memory: Any, work: Work, memory: Memory) -> Panels:
-    later = {name: Columns.of(own).later if config.models else columns.later for name, own in config.by_model.items()}
+    doubt_label_names(plan, columns, messages)
     if in_memory is not None or work.checkpoints is None:
-        return _load(config, columns, later, in_memory, work.messages, memory)
-    before = file_digests(config.data)
+        panels = _load(plan, columns, in_memory, memory, messages)
+    else:
+        digests = file_digests(plan.config.data)
+        load = partial(_load_unchanged, digests, plan, columns, memory, messages)
+        panels = work.kept("read", (digests, _what_is_read(plan, columns)), load)
+    return with_value_labels(panels, plan.config, messages)
 
-    def load() -> Panels:
-        panels = _load(config, columns, later, None, work.messages, memory)
-        files = next(iter(panels.of_model.values())).origin.fingerprint["files"]
-        if [file["sha256"] for file in files] != [file["sha256"] for file in before]:
-            raise DataError("The data changed while they were being read.", "Run again once they are written.")
-        return panels
 
-    models = [config, *config.by_model.values()]
-    roles = [(own.data, own.controls.label_columns, own.controls.number_columns, own.cluster_columns) for own in models]
-    uses = list(columns.source), columns.later, later, columns.labels, columns.numbers, columns.confidential
+def _what_is_read(plan: Plan, columns: Columns) -> tuple[Any, ...]:
+    """Returns all of the plan that can change the prepared rows."""
+
+    def of_subject(subject: Subject) -> tuple[Any, ...]:
+        model, design = subject.model, subject.model.design
+        roles = model.outcome, model.weight, design.effects, design.label_columns, design.number_columns
+        follows_moves = bool(subject.checks and subject.checks.event_study)
+        return subject.label, model.where, roles, model.cluster_columns, _kept_columns(subject), follows_moves
+
+    rules, subjects = plan.config.disclosure, [plan.across, *plan.models.values()]
+    uses = list(columns.source), columns.labels, columns.numbers, columns.confidential, columns.written_back
     formulas = [(declared, formula.key) for declared, formula in columns.by_row.items()]
-    conditions = {name: model.where for name, model in config.models.items()}, config.joins_models
-    is_counted = bool(config.models) and config.disclosure.suppresses
-    checked = config.disclosure.round_counts, is_counted, bool(config.checks and config.checks.event_study)
-    return work.kept("read", (before, roles, uses, columns.written_back, formulas, conditions, checked), load)
+    counted = [_counted_roles(subject.model, plan) for subject in subjects]
+    return (
+        plan.config.data,
+        list(map(of_subject, subjects)),
+        uses,
+        formulas,
+        counted,
+        plan.needs_union,
+        rules.round_counts,
+    )
 
 
-def load_panel(config: Config, in_memory: Any, work: Work, memory: Memory) -> Panel:
-    """Returns the first model's."""
-    return load_panels(config, in_memory, work, memory).of_model[config.model_names[0]]
-
-
-def _load(
-    config: Config, columns: Columns, later: dict[str, list[str]], in_memory: Any, messages: Messages, memory: Memory
+def _load_unchanged(
+    digests: Sequence[dict[str, Any]], plan: Plan, columns: Columns, memory: Memory, messages: Messages
 ) -> Panels:
-    """`later` has the columns that each model's later stages use."""
-    data = config.data
+    """Reads the files, which must still have these digests, as the checkpoint will be filed under those."""
+    panels = _load(plan, columns, None, memory, messages)
+    files = next(iter(panels.of_model.values())).origin.fingerprint["files"]
+    if [file["sha256"] for file in files] != [file["sha256"] for file in digests]:
+        raise DataError("The data changed while they were being read.", "Run again once they are written.")
+    return panels
+
+
+def _kept_columns(subject: Subject) -> list[str]:
+    """Returns the columns of a subject's rows: those of the input, and those that its relations' formulas make."""
+    made = (formula.column for uses in subject.uses.values() for formula in uses.formulas)
+    return [*needed_later(subject), *made]
+
+
+def _counted_roles(model: Model, plan: Plan) -> dict[str, tuple[str, ...]]:
+    """Returns the panel's identifiers that the disclosure rules must count in place of a model's own."""
+    roles = {"worker": (plan.panel.worker, model.worker), "firm": (plan.panel.firm, model.firm)}
+    differing = {role: of_panel for role, (of_panel, of_model) in roles.items() if of_panel != of_model}
+    return differing if plan.config.disclosure.suppresses else {}
+
+
+@dataclass(frozen=True)
+class _Coded:
+    """Holds the table with its derived columns, and the codes of all identifiers and clusters."""
+
+    table: Table
+    codes: dict[tuple[str, ...], StoredCodes]
+    suspects: dict[tuple[str, ...], Suspects]
+    origin: Origin
+    every_row: Parts[Flags]
+
+    def panel(self, model: Model, frame: Frame) -> Panel:
+        """Returns all rows as this model sees them, with these columns for its later stages."""
+        codes, parts = self.codes, self.table.frame.parts
+        return Panel(
+            frame,
+            codes[model.worker],
+            codes[model.firm],
+            codes[model.cluster_columns] if model.cluster_columns else None,
+            parts[model.outcome],
+            parts[model.weight] if model.weight else None,
+            self.every_row,
+            (),
+            self.origin,
+            {name: codes[by] for name, by in model.design.further.items()},
+        )
+
+    def counted(self, roles: Mapping[str, tuple[str, ...]]) -> dict[str, Parts[pl.Series]]:
+        """Returns a column for each of these roles, with a number from 1 for its identifier."""
+
+        def column(name: str, codes: StoredCodes) -> Parts[pl.Series]:
+            return self.table.frame.store.keep(Computed(lambda part: pl.Series(name, part + 1), codes.parts))
+
+        return {COUNTED[role]: column(COUNTED[role], self.codes[by]) for role, by in roles.items()}
+
+
+def _read_and_code(plan: Plan, columns: Columns, in_memory: Any, memory: Memory, messages: Messages) -> _Coded:
+    data, doubts = plan.config.data, Doubts(plan.config.data.accept, messages.note)
     table, spell_start = read_table(columns, data, in_memory, memory, messages), None
     if data.spells:
-        table, spell_start = split_spells(table, columns, config, messages)
-    doubts = Doubts(data.accept, messages.note)
+        table, spell_start = split_spells(table, columns, plan.config, messages)
     table = _derive(replace(table, identifying=frozenset(data.identifier_columns) - {*data.derive}), columns, doubts)
-    doubt_columns(table, config, columns, {*columns.later}.union(*later.values()), doubts)
+    doubt_columns(table, plan, columns, doubts)
     frame, value_labels = table.frame, dict(table.value_labels)
     for name in sorted(columns.labels.intersection(table.periods)):
         value_labels[name] = period_labels(table.periods[name], frame.distinct(name)) | value_labels.get(name, {})
-    models = [config, *config.by_model.values()]
-    identifiers = [names for own in models for names in (*own.data.identifiers.values(), own.cluster_columns) if names]
+    models = [plan.panel, *(subject.model for subject in plan.models.values())]
+    identifiers = [by for model in models for by in (*model.design.effects.values(), model.cluster_columns) if by]
     codes, suspects = {}, {}
     for names in dict.fromkeys(identifiers):
         codes[names], suspects[names] = _identify(table, names, doubts)
-    if not data.firm:  # To the later stages, all rows of the one-way model are at one firm.
+    if not all(model.firm for model in models):  # The kernels take the one-way model's rows to be at one firm.
         codes[()] = StoredCodes(frame.store.keep(Computed(lambda rows: np.zeros(rows, np.int32), frame.lengths)), 1)
     origin = Origin(
         table.fingerprint,
@@ -138,43 +199,41 @@ def _load(
         table.padded,
     )
     every_row = frame.store.keep(Computed(lambda rows: np.ones(rows, np.bool_), frame.lengths))
+    return _Coded(table, codes, suspects, origin, every_row)
 
-    def as_read(own: Config, names: Sequence[str]) -> Panel:
-        links = (
-            codes[own.data.worker],
-            codes[own.data.firm],
-            codes[own.cluster_columns] if own.cluster_columns else None,
-        )
-        weight, some = frame.parts[data.weight] if data.weight else None, frame.only(names)
-        for role in ("worker", "firm") if config.disclosure.suppresses else ():
-            if getattr(own.data, role) != getattr(data, role):
-                counted = Computed(
-                    lambda part, name=COUNTED[role]: pl.Series(name, part + 1), codes[getattr(data, role)].parts
-                )
-                some.parts[COUNTED[role]] = frame.store.keep(counted)
-        further = {name: codes[names] for name, names in own.data.effects.items()}
-        return Panel(some, *links, frame.parts[own.data.outcome], weight, every_row, (), origin, further)
 
-    stages = [as_read(config, columns.later).keeping("read", every_row)]
+def _load(plan: Plan, columns: Columns, in_memory: Any, memory: Memory, messages: Messages) -> Panels:
+    config, data = plan.config, plan.config.data
+    coded = _read_and_code(plan, columns, in_memory, memory, messages)
+    table, frame = coded.table, coded.table.frame
+    stages = [coded.panel(plan.panel, frame.only(columns.later)).keeping("read", coded.every_row)]
     if columns.where:
         stages.append(apply_where(stages[-1], rows_meeting(columns.where, table, config, messages)))
     before_main_job = stages[-1]
     if data.spells:
         doubt_overlaps(stages[-1], frame, config, messages)
     if data.main_job:
-        stages.append(keep_main_jobs(stages[-1], frame, config, columns, messages))
+        stages.append(keep_main_jobs(stages[-1], frame, plan, columns, messages))
     if columns.drop_workers_where:
         stages.append(drop_workers(stages[-1], table, columns.drop_workers_where, config, messages))
-    prepared, found = add_row_formulas(stages[-1], table, config, columns, messages), {}
-    for name, own in config.by_model.items():
-        panel = as_read(own, later[name]) if config.models else prepared
-        if (own.data.worker, own.data.firm, own.data.outcome) == (data.worker, data.firm, data.outcome):
-            panel = replace(panel, usable=prepared.usable, steps=prepared.steps)
-        for stage in stages[len(panel.steps) :]:  # The same steps, with the model's own identifiers and outcome.
+    prepared = stages[-1]
+    available = replace(frame, parts=frame.parts | row_formulas(prepared, table, plan, columns, messages).parts)
+
+    def after_common_steps(subject: Subject) -> Panel:
+        model, kept = subject.model, available.only(_kept_columns(subject))
+        panel = coded.panel(model, replace(kept, parts=kept.parts | coded.counted(_counted_roles(model, plan))))
+        if (model.worker, model.firm, model.outcome) == (plan.panel.worker, plan.panel.firm, plan.panel.outcome):
+            return replace(panel, usable=prepared.usable, steps=prepared.steps)
+        for stage in stages:  # The same steps are counted with the model's own identifiers and outcome.
             panel = panel.keeping(stage.steps[-1].step, stage.usable)
-        with messages.about(config.label_of(name)):
+        return panel
+
+    of_model, doubts = {}, Doubts(data.accept, messages.note)
+    for name, subject in plan.models.items():
+        panel = after_common_steps(subject)
+        with messages.about(subject.label):
             if name in columns.model_where:
                 panel = keep_model_rows(panel, table, columns.model_where[name], config, messages)
-            found[name] = keep_complete_rows(panel, frame, own, messages)
-            doubt_rows(found[name], before_main_job, table, suspects, own, columns, doubts)
-    return Panels(found, prepared if config.joins_models else None)
+            of_model[name] = panel = keep_complete_rows(panel, frame, subject.model, config, messages)
+            doubt_rows(panel, before_main_job, table, coded.suspects, subject.model, data, columns, doubts)
+    return Panels(of_model, after_common_steps(plan.across) if plan.needs_union else None)

@@ -9,7 +9,7 @@ import polars as pl
 from akmboot.columns.accept import Doubts
 from akmboot.kernels.jit import Flags, Longs
 from akmboot.runtime.threads import for_each
-from akmboot.spec.schema import Spells
+from akmboot.spec.data import Spells
 
 EARLIEST, LATEST = date(1901, 1, 1), date(2099, 1, 1)
 """A day outside these, such as 1900-01-01 or 9999-12-31, is never a real one."""

@@ -23,7 +23,8 @@ from akmboot.read.wanted import Columns, folded
 from akmboot.runtime.messages import Messages
 from akmboot.runtime.parts import Computed
 from akmboot.runtime.threads import for_each
-from akmboot.spec.schema import Config, Spells
+from akmboot.spec.config import Config
+from akmboot.spec.data import Spells
 
 _FIRST, _LAST = "first day of the row", "last day of the row"
 """Names of columns that no config can mean."""

@@ -15,8 +15,7 @@ from akmboot.read.files import open_file, partitions
 from akmboot.read.formats.source import Source
 from akmboot.read.read import reading_files
 from akmboot.read.search import find_files
-from akmboot.spec.analysis import RESERVED_COLUMNS
-from akmboot.spec.schema import FileOptions
+from akmboot.spec.data import FileOptions
 
 _GLANCE = 10_000
 
@@ -119,7 +118,7 @@ def starter_config(location: str) -> str:
         "",
         "# Each grouping gets its own table, corrected from the same draws.",
         "groups:",
-        *(f"  {role}: [{_yaml(name)}]" for role, name in groups.items() if name not in RESERVED_COLUMNS),
+        *(f"  {role}: [{_yaml(name)}]" for role, name in groups.items()),
         "  # market: [zone, occupation]",
         "",
         "# inference: {level: 0.95}   # standard errors and intervals",

@@ -21,7 +21,10 @@ from akmboot.read.wanted import Columns
 from akmboot.runtime.messages import Messages
 from akmboot.runtime.parts import Computed, Parts, Stored
 from akmboot.runtime.threads import for_each
-from akmboot.spec.schema import Config
+from akmboot.spec.analysis import Disclosure
+from akmboot.spec.config import Config
+from akmboot.spec.model import Model
+from akmboot.spec.plan import Plan
 
 _GLANCE = 100_000
 
@@ -45,14 +48,22 @@ def _workers_and_periods(panel: Panel, period: pl.Series) -> tuple[Codes, Codes]
     return panel.worker.whole(len(period)), encode([period])
 
 
-def keep_main_jobs(panel: Panel, frame: Frame, config: Config, columns: Columns, messages: Messages) -> Panel:
-    data, controls = config.data, config.controls
+def _model_columns(model: Model) -> list[str]:
+    """Returns the columns that bear on a model's fit, but for its workers' and firms'."""
+    design = model.design
+    further = (name for names in design.further.values() for name in names)
+    numbers = model.outcome, *filter(None, [model.weight]), *design.number_columns
+    return [*numbers, *design.label_columns, *further, *model.cluster_columns]
+
+
+def keep_main_jobs(panel: Panel, frame: Frame, plan: Plan, columns: Columns, messages: Messages) -> Panel:
+    config, data = plan.config, plan.config.data
     assert data.period and data.main_job
     slot, drop = combine(*_workers_and_periods(panel, frame[data.period])), columns.drop_workers_where
-    # The groupings' columns come last, so that adding a grouping changes no other result.
-    deciding = [data.outcome, *filter(None, [data.weight]), *controls.number_columns, *controls.label_columns]
-    deciding += (name for names in data.effects.values() for name in names)
-    deciding += [*config.cluster_columns, *(drop.columns if drop else ()), *panel.frame.columns]
+    # Ties are broken by these columns. The groupings' come last, so that adding a grouping changes no other result.
+    deciding = [*_model_columns(plan.panel), *(drop.columns if drop else ())]
+    deciding += (name for subject in plan.models.values() for name in _model_columns(subject.model))
+    deciding += panel.frame.columns
     deciding += (name for formula in columns.by_row.values() for name in formula.columns)
     others, usable = [frame[name] for name in dict.fromkeys(deciding)], panel.whole(panel.usable)
     keep = main_jobs(slot, numbers(frame[data.main_job]), panel.firm.whole(frame.height), others, usable)
@@ -89,13 +100,15 @@ def drop_workers(panel: Panel, table: Table, formula: Formula, config: Config, m
     return panel
 
 
-def add_row_formulas(panel: Panel, table: Table, config: Config, columns: Columns, messages: Messages) -> Panel:
-    """Adds a column for each `where` and `at` of the relations. Like `drop_workers_where`, they see the rows left.
+def row_formulas(panel: Panel, table: Table, plan: Plan, columns: Columns, messages: Messages) -> Frame:
+    """Returns a column for each `where` and `at` of the relations. Like `drop_workers_where`, they see the rows left.
 
     A condition is null where a missing value leaves it unknown.
     """
+    config, empty = plan.config, panel.frame.only(())
     if not columns.by_row:
-        return panel
+        return empty
+    further = {by for subject in plan.models.values() for by in subject.model.design.further.values()}
     rows, found = np.flatnonzero(usable := panel.whole(panel.usable)), []
     doubts = Doubts(config.data.accept, messages.note)
     for declared, formula in columns.by_row.items():
@@ -108,20 +121,20 @@ def add_row_formulas(panel: Panel, table: Table, config: Config, columns: Column
             if verdict.holds.all():
                 messages.note(f"Every row meets {formula.key}.")
         else:
-            is_further = any((declared.replaces,) in own.data.effects.values() for own in config.by_model.values())
+            is_further = (declared.replaces,) in further
             values = look_up_with(formula, origins, declared.replaces, is_further, part, doubts)
         for name in sorted(origins - columns.identifiers):
             if declared.replaces in columns.identifiers and table.frame.dtype(name) == pl.Float32:
                 doubt_digits(table.frame.parts[name], doubts)
         # The rows that are not usable get a neighbour's value, which nothing reads.
         found.append(values.gather(np.maximum(np.cumsum(usable) - 1, 0)).alias(declared.column))
-    return replace(panel, frame=panel.frame.with_columns(*found))
+    return empty.with_columns(*found)
 
 
-def _drop_missing(panel: Panel, frame: Frame, config: Config, messages: Messages) -> Panel:
-    data, controls = config.data, config.controls
-    numeric = (data.outcome, *filter(None, [data.weight]), *controls.number_columns)
-    names = list(dict.fromkeys((*data.identifier_columns, *numeric, *controls.label_columns, *config.cluster_columns)))
+def _drop_missing(panel: Panel, frame: Frame, model: Model, disclosure: Disclosure, messages: Messages) -> Panel:
+    design = model.design
+    numeric = (model.outcome, *filter(None, [model.weight]), *design.number_columns)
+    names = list(dict.fromkeys((*design.identifier_columns, *numeric, *design.label_columns, *model.cluster_columns)))
 
     def complete(usable: Flags, *columns: pl.Series) -> tuple[Stored[Flags], Longs]:
         """Returns a part's usable rows that have all values, and how many of them lack each."""
@@ -136,7 +149,7 @@ def _drop_missing(panel: Panel, frame: Frame, config: Config, messages: Messages
 
     kept, lacking = zip(*for_each(complete, panel.usable, *(frame.parts[name] for name in names)), strict=True)
     missing = dict(zip(names, np.sum(lacking, axis=0).tolist(), strict=True))
-    counts = [f"{name}: {config.disclosure.rounded(count):,}" for name, count in missing.items() if count]
+    counts = [f"{name}: {disclosure.rounded(count):,}" for name, count in missing.items() if count]
     if not counts:
         return replace(panel, steps=(*panel.steps, replace(panel.steps[-1], step="missing")))
     before, panel = panel.steps[-1].rows, panel.keeping("missing", Parts(kept, frame.store))
@@ -145,12 +158,12 @@ def _drop_missing(panel: Panel, frame: Frame, config: Config, messages: Messages
             f"Every row has a missing or infinite value ({', '.join(counts)}).",
             "Check these columns, and any logarithm of a value that is zero or negative.",
         )
-    dropped = config.disclosure.rounded(before - panel.steps[-1].rows)
+    dropped = disclosure.rounded(before - panel.steps[-1].rows)
     further = [
         name
-        for names in data.effects.values()
+        for names in design.further.values()
         for name in names
-        if missing[name] and name not in (*data.worker, *data.firm)
+        if missing[name] and name not in (*model.worker, *model.firm)
     ]
     hint = f" To make that a level of its own, derive a column like coalesce({further[0]}, -1)." if further else ""
     messages.note(f"Rows dropped for a missing or infinite value: {dropped:,} ({', '.join(counts)}).{hint}")
@@ -181,11 +194,11 @@ def keep_model_rows(panel: Panel, table: Table, formula: Formula, config: Config
     return panel
 
 
-def keep_complete_rows(panel: Panel, frame: Frame, config: Config, messages: Messages) -> Panel:
-    data, panel = config.data, _drop_missing(panel, frame, config, messages)
-    _check_weights(panel, data.weight)
+def keep_complete_rows(panel: Panel, frame: Frame, model: Model, config: Config, messages: Messages) -> Panel:
+    data, panel = config.data, _drop_missing(panel, frame, model, config.disclosure, messages)
+    _check_weights(panel, model.weight)
     doubt_ceilings(
-        data.outcome,
+        model.outcome,
         panel.glance(panel.outcome, _GLANCE),
         panel.glance(frame.parts[data.period], _GLANCE) if data.period else None,
         messages,

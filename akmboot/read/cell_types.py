@@ -10,7 +10,7 @@ import polars as pl
 from akmboot.columns.notation import Notation, cast_all, reads_all
 from akmboot.errors import DataError
 from akmboot.read.wanted import Columns
-from akmboot.spec.schema import FileOptions
+from akmboot.spec.data import FileOptions
 
 MISSING = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", r"\N", ".")
 _STATA_MISSING = tuple(f".{letter}" for letter in ascii_lowercase)

@@ -30,7 +30,7 @@ from akmboot.read.wanted import Columns, folded
 from akmboot.runtime.memory import Memory
 from akmboot.runtime.messages import Messages
 from akmboot.runtime.threads import both
-from akmboot.spec.schema import Data, FileOptions
+from akmboot.spec.data import Data, FileOptions
 
 _BYTES_TO_READ_A_CELL = 8
 _FOR_EVERY_FORMAT = ("format", "missing", "date_format", "century")

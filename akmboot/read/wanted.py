@@ -8,9 +8,12 @@ from dataclasses import dataclass
 from akmboot.errors import ConfigError, DataError, suggest
 from akmboot.formulas.comparisons import TEXT_IN_QUOTES
 from akmboot.formulas.formula import Formula
-from akmboot.spec.analysis import Key, Split
-from akmboot.spec.schema import CLUSTER_KEYWORDS, Config
-from akmboot.spec.tables import columns_used
+from akmboot.spec.clusters import CLUSTER_KEYWORDS
+from akmboot.spec.groups import Key, Split
+from akmboot.spec.inference import Inference
+from akmboot.spec.model import Model
+from akmboot.spec.plan import Plan
+from akmboot.spec.subject import Subject
 from akmboot.spec.variables import RowFormula, Uses
 
 _FACTOR_NOTATION = (
@@ -53,12 +56,19 @@ def _of_keys(keys: Iterable[Key], *, cut: bool) -> list[str]:
     return [split.column for split in splits if split.column and split.is_cut == cut]
 
 
-def _needed_later(config: Config, moments: Iterable[str], *uses: dict[str, Sequence[str]]) -> list[str]:
-    kept = ["controls", "groups", "gradients", "inference", *moments]
-    kept += ["data.worker", "data.firm", "data.effects", "data.period"] if config.needs_effects else []
-    kept += ["data.effects"] if config.checks and config.checks.fit else []
-    kept += ["data.period"] if config.checks and config.checks.event_study else []
-    return sorted({name for some in uses for key in some if key.startswith(tuple(kept)) for name in some[key]})
+def needed_later(subject: Subject) -> list[str]:
+    """Returns the input's columns that the stages after reading use for a subject."""
+    model, options = subject.model, subject.inference or Inference()
+    names = [*model.design.control_columns, *options.label_columns, *options.number_columns]
+    for keys in subject.tables.groups.values():
+        names += *_of_keys(keys, cut=False), *_of_keys(keys, cut=True)
+    names += (name for gradient in subject.gradients.values() for name in gradient.columns)
+    names += (name for uses in subject.uses.values() for name in (*uses.labels, *uses.numbers))
+    if subject.needs_effects:
+        names += model.design.identifier_columns
+    if model.period and (subject.needs_effects or (subject.checks and subject.checks.event_study)):
+        names.append(model.period)
+    return sorted(set(names))
 
 
 def _row_formulas(used: dict[str, Uses]) -> dict[RowFormula, Formula]:
@@ -69,27 +79,49 @@ def _row_formulas(used: dict[str, Uses]) -> dict[RowFormula, Formula]:
     return {each: Formula.parse(name(key, each), each.source) for key, uses in used.items() for each in uses.formulas}
 
 
-def _roles(config: Config, prefix: str = "") -> tuple[dict[str, Sequence[str]], dict[str, Sequence[str]]]:
+def _roles(model: Model, prefix: str) -> tuple[dict[str, Sequence[str]], dict[str, Sequence[str]]]:
     """Returns the columns that one model tells apart, and those that it computes with, by their keys."""
-    data, own = config.data, prefix or "data."
+    design, of_data = model.design, prefix or "data."
     labels: dict[str, Sequence[str]] = {
-        f"{own}worker": data.worker,
-        f"{own}firm": data.firm,
-        **{f"{own}effects.{name}": names for name, names in data.effects.items()},
-        f"{prefix}controls": config.controls.label_columns,
-        f"{prefix}errors.cluster": config.cluster_columns,
+        f"{of_data}worker": model.worker,
+        f"{of_data}firm": model.firm,
+        **{f"{of_data}effects.{name}": names for name, names in design.further.items()},
+        f"{prefix}controls": design.label_columns,
+        f"{prefix}errors.cluster": model.cluster_columns,
     }
-    return labels, {f"{own}outcome": [data.outcome], f"{prefix}controls": config.controls.number_columns}
+    numbers: dict[str, Sequence[str]] = {
+        f"{of_data}outcome": [model.outcome],
+        f"{prefix}controls": design.number_columns,
+        f"{of_data}weight": [model.weight] if model.weight else [],
+    }
+    return labels, numbers
+
+
+def _all_uses(plan: Plan) -> dict[str, Uses]:
+    """Returns what any subject's variables, relations and gaps need, by their keys."""
+    used: dict[str, Uses] = {}
+    for subject in plan.subjects:
+        for key, uses in subject.uses.items():
+            earlier = used.get(key, Uses())
+            used[key] = Uses(
+                earlier.labels + uses.labels, earlier.numbers + uses.numbers, earlier.formulas + uses.formulas
+            )
+    return used
 
 
 def _from_outcome(
-    config: Config, used: dict[str, Uses], by_row: dict[RowFormula, Formula], derive: dict[str, Formula]
+    models: Sequence[Model], used: dict[str, Uses], by_row: dict[RowFormula, Formula], derive: dict[str, Formula]
 ) -> dict[str, str]:
     """Returns, by the key of a variable or a relation, a column of it that has a source in common with the outcome."""
-    models, found = config.by_model.values(), {}
-    design = {name for own in models for name in (*own.data.identifier_columns, *own.controls.columns)}
-    design |= {config.data.period or "", config.data.weight or ""}
-    sources = _with_origins((own.data.outcome for own in models), derive) - design
+    design, found = set[str](), {}
+    for model in models:
+        design |= {
+            *model.design.identifier_columns,
+            *model.design.control_columns,
+            model.period or "",
+            model.weight or "",
+        }
+    sources = _with_origins((model.outcome for model in models), derive) - design
     for key, uses in used.items():
         for name in (*uses.labels, *uses.numbers, *(name for each in uses.formulas for name in by_row[each].columns)):
             if name not in design and sources & _with_origins([name], derive):
@@ -128,23 +160,25 @@ class Columns:
     """Names that a user may take for columns."""
 
     @classmethod
-    def of(cls, config: Config) -> "Columns":
-        data = config.data
+    def of(cls, plan: Plan) -> "Columns":
+        config, data = plan.config, plan.config.data
         derive = {name: Formula.parse(f"data.derive.{name}", source) for name, source in data.derive.items()}
         where, drop = (
             None if source is None else Formula.parse(f"data.{key}", source)
             for key, source in (("where", data.where), ("drop_workers_where", data.drop_workers_where))
         )
-        variables, models = columns_used(config), [config, *config.by_model.values()]
+        variables, fitted = _all_uses(plan), [subject.model for subject in plan.models.values()]
+        models = [plan.panel, *fitted]
         by_row = _row_formulas(variables)
         model_where = {
-            name: Formula.parse(f"models.{name}.where", model.where)
-            for name, model in config.models.items()
-            if model.where
+            name: Formula.parse(f"models.{name}.where", subject.model.where)
+            for name, subject in plan.models.items()
+            if subject.model.where
         }
         conditions = {each.key: each.columns for each in (where, drop, *model_where.values(), *by_row.values()) if each}
         # A column that the config's own keys ask for is named after them, so those come last.
-        roles = [*(_roles(config.of_model(name), f"models.{name}.") for name in config.models), _roles(config)]
+        roles = [_roles(subject.model, f"models.{name}.") for name, subject in plan.models.items()]
+        roles.append(_roles(plan.panel, ""))
         # A column that a row looks up with is read in the same way as the column whose place it takes.
         stand_ins = [(each.replaces, f) for each, f in by_row.items() if each.replaces and f.is_column]
         labels: dict[str, Sequence[str]] = {
@@ -157,7 +191,6 @@ class Columns:
         numbers: dict[str, Sequence[str]] = {
             **{key: uses.numbers for key, uses in variables.items()},
             **{key: names for _, own in roles for key, names in own.items()},
-            "data.weight": [data.weight] if data.weight else [],
             "data.main_job": [data.main_job] if data.main_job else [],
             "inference": config.inference.number_columns if config.inference else [],
             **{f"groups.{name}": _of_keys(keys, cut=True) for name, keys in config.groups.items()},
@@ -166,15 +199,15 @@ class Columns:
         given = {key: getattr(data.spells, key, None) for key in ("start", "end", "where")}
         spells = {key: Formula.parse(f"data.spells.{key}", text) for key, text in given.items() if text}
         source, derived = {name: each.key for each in spells.values() for name in each.columns}, set(data.spell_columns)
-        identifying = [name for own in models for name in own.data.identifier_columns]
-        confidential = {*identifying, *_with_origins((own.data.outcome for own in models), derive)}
+        identifying = [name for model in models for name in model.design.identifier_columns]
+        confidential = {*identifying, *_with_origins((model.outcome for model in models), derive)}
         for name, formula in derive.items():
             source |= {column: formula.key for column in formula.columns if column not in derived}
             derived.add(name)
             confidential |= {name} if confidential.intersection(formula.columns) else set()
         for key, columns in (*conditions.items(), *labels.items(), *numbers.items()):
             source |= {column: key for column in columns if column not in derived}
-        confidential.update(*(own.controls.label_columns for own in models if config.disclosure.suppresses))
+        confidential.update(*(model.design.label_columns for model in models if config.disclosure.suppresses))
         identifiers = _with_origins(identifying, derive)
         identifiers = identifiers.union(*(set(f.columns) - derived for name, f in stand_ins if name in identifiers))
         told_apart = identifiers.union(*labels.values(), *(f.columns for _, f in stand_ins))
@@ -186,16 +219,16 @@ class Columns:
             drop,
             model_where,
             by_row,
-            _from_outcome(config, variables, by_row, derive),
+            _from_outcome(fitted, variables, by_row, derive),
             identifiers=identifiers,
-            written_back=frozenset([*identifying, *filter(None, [data.period])] if config.needs_effects else []),
+            written_back=frozenset([*identifying, *filter(None, [data.period])] if plan.first.needs_effects else []),
             labels=told_apart,
             numbers=frozenset().union(*numbers.values()),
             computed=frozenset().union(*computed),
             confidential=identifiers | confidential,
             source=source,
-            later=_needed_later(config, variables, labels, numbers),
-            variables=[*config.effect_names, *config.variables],
+            later=sorted({name for subject in (plan.across, *plan.models.values()) for name in needed_later(subject)}),
+            variables=[*plan.all_tables.decomposition.effects, *config.variables],
         )
 
     @property

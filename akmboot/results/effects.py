@@ -4,19 +4,17 @@ import numpy as np
 import polars as pl
 
 from akmboot.columns.encode import combine, encode
-from akmboot.covariance.linked import Estimated
-from akmboot.covariance.residuals import row_leverages
+from akmboot.covariance.estimate import Estimated
 from akmboot.inference.effects import OwnEffects
 from akmboot.inference.infer import Inferred
-from akmboot.kernels.jit import Ints
+from akmboot.kernels.jit import Floats, Ints
 from akmboot.kernels.segments import take
 from akmboot.panel.spells import spell_of
-from akmboot.runtime.work import Work
+from akmboot.results.names import marked_name
 from akmboot.sample.sample import Sample
 from akmboot.sample.sizes import Need, Sizes
-from akmboot.spec.analysis import free_name
-from akmboot.spec.schema import Config, Correction
-from akmboot.spec.variables import EFFECT_NAMES
+from akmboot.spec.design import EFFECT_NAMES
+from akmboot.spec.subject import Subject
 
 NORMALIZATION = (
     "The firm effects have a weighted mean of zero over the rows of the estimation sample, and the worker effects "
@@ -50,37 +48,41 @@ def _one_for_each(
     places = of_row[examples]
     is_pooled = np.bincount(of_row[codes.examples()])[places] > 1
     se = np.where(is_pooled, np.nan, more.se[places])  # A pool's says nothing of its firms.
-    columns = {free_name("se", identifier): se, free_name("shrunk", identifier): more.shrunk[places]}
+    columns = {"se": se, "shrunk": more.shrunk[places]}
     return table.hstack(pl.DataFrame(columns).fill_nan(None))
 
 
-def effect_tables(
-    model: Estimated, inferred: Inferred | None, correction: Correction, work: Work
-) -> dict[str, pl.DataFrame]:
-    sample, fit, data, more = model.sample, model.fit, model.config.data, inferred.effects if inferred else {}
-    spells = sample.origin.spell_start
-    names = dict.fromkeys((*data.identifier_columns, *filter(None, [data.period])))
+def effect_tables(model: Estimated, inferred: Inferred | None, leverage: Floats) -> dict[str, pl.DataFrame]:
+    """Returns a table for each effect, and one of the rows with their `leverage`."""
+    sample, shard, fit, design = model.sample, model.sample.all_rows, model.fit, model.spec.design
+    spells, more = sample.origin.spell_start, inferred.effects if inferred else {}
+    names = dict.fromkeys((*design.identifier_columns, *filter(None, [model.spec.period])))
     row_read = sample.input_row if spells is None else spell_of(spells, sample.input_row)
-    rows = sample.frame.whole(names).with_columns(
-        input_row=np.int64(1) + row_read + np.searchsorted(sample.origin.empty_rows, row_read, "right"),
-        outcome=sample.outcome,
-        **{f"{name}_effect": take(fit.effect(name), sample.row_level(name)) for name in sample.effects},
-        controls=sample.outcome - fit.net_outcome(sample),
-        residual=fit.residual(sample),
-        leverage=row_leverages(sample, fit.regression, correction, work),
+    rows = (
+        sample.frame.whole(names)
+        .rename(marked_name)
+        .with_columns(
+            input_row=np.int64(1) + row_read + np.searchsorted(sample.origin.empty_rows, row_read, "right"),
+            outcome=shard.outcome,
+            **{f"{name}_effect": take(fit.effect(name), shard.row_level(name)) for name in sample.effects},
+            controls=shard.outcome - fit.net_outcome(shard),
+            residual=fit.residual(shard),
+            leverage=leverage,
+        )
     )
-    padded = {name: cells.gather(row_read) for name, cells in sample.origin.padded.items() if name in names}
+    as_read = (
+        cells.gather(row_read).alias(marked_name(name)) for name, cells in sample.origin.padded.items() if name in names
+    )
+    padded = {column.name: column for column in as_read}
     tables = {
         effect_table(name): _one_for_each(
-            rows, columns, f"{name}_effect", more.get(name), sample.row_level(name), padded
+            rows, tuple(map(marked_name, columns)), f"{name}_effect", more.get(name), shard.row_level(name), padded
         )
-        for name, columns in data.identifiers.items()
+        for name, columns in design.effects.items()
     }
     return tables | {"rows": rows.with_columns(**padded)[np.argsort(sample.input_row)]}
 
 
-def memory_for_effects(size: Sizes, sample: Sample, config: Config) -> Need:
+def memory_for_effects(size: Sizes, sample: Sample, subject: Subject) -> Need:
     """Returns the bytes of the table of rows, before and after it is sorted."""
-    return Need(
-        size.rows * (146 + 16 * len(config.data.effects)) + 2 * sample.frame.size if config.needs_effects else 0
-    )
+    return Need(size.rows * (146 + 16 * len(sample.further)) + 2 * sample.frame.size if subject.needs_effects else 0)

@@ -1,6 +1,6 @@
 """Each table as Parquet and CSV, and if asked for as a Stata file with labels."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from functools import partial
 
 import polars as pl
@@ -8,13 +8,13 @@ import polars as pl
 from akmboot.panel.panel import Origin
 from akmboot.results.folder import Content
 from akmboot.results.labels import for_spreadsheets
+from akmboot.results.names import is_of_user, marked_name, public_names, unmarked, with_public_names
 from akmboot.results.stata import About, write_stata
 from akmboot.results.wording import FIT_TITLES, RULE_TITLES, key_label
 from akmboot.sample.groups import key_labels
-from akmboot.spec.analysis import Split, key_name
+from akmboot.spec.groups import Split, key_name
 from akmboot.spec.labels import capital
-from akmboot.spec.schema import Config
-from akmboot.spec.tables import moment_tables
+from akmboot.spec.plan import Plan
 
 _LABELS = {
     "model": "Model",
@@ -57,44 +57,45 @@ _LABELS = {
 }
 
 
-def table_files(
-    tables: Mapping[str, pl.DataFrame], *, escape: bool = True, codes: Iterable[str] = ()
-) -> dict[str, Content]:
-    """Returns the Parquet and CSV files by name. The keywords are those of `for_spreadsheets`."""
+def table_files(tables: Mapping[str, pl.DataFrame], *, escape: bool = True) -> dict[str, Content]:
+    """Returns the Parquet and CSV files by name. To `escape` is as in `for_spreadsheets`."""
     files: dict[str, Content] = {}
     for name, table in tables.items():
-        files |= {f"{name}.parquet": table, f"{name}.csv": for_spreadsheets(table, escape=escape, codes=codes)}
+        public, codes = with_public_names(table), map(unmarked, filter(is_of_user, table.columns))
+        files |= {f"{name}.parquet": public, f"{name}.csv": for_spreadsheets(public, escape=escape, codes=codes)}
     return files
 
 
-def _stata_file(table: pl.DataFrame, own: Mapping[str, About]) -> Content:
-    return partial(write_stata, table, {name: About(label) for name, label in _LABELS.items()} | dict(own))
+def _stata_file(table: pl.DataFrame, more: Mapping[str, About]) -> Content:
+    about = {name: About(label) for name, label in _LABELS.items()} | dict(more)
+    by_public_name = {public: about[name] for name, public in public_names(table.columns).items() if name in about}
+    return partial(write_stata, with_public_names(table), by_public_name)
 
 
-def result_files(tables: Mapping[str, pl.DataFrame], origin: Origin, config: Config) -> dict[str, Content]:
+def result_files(tables: Mapping[str, pl.DataFrame], origin: Origin, plan: Plan) -> dict[str, Content]:
     """Returns the files of `output.dir`'s tables. The numbers of a figure get no Stata file."""
-    files, declared = dict[str, Content](), moment_tables(config)
+    files, declared = dict[str, Content](), plan.all_tables.by_name
     for name, table in tables.items():
-        keys, about = declared[name].keys(config) if name in declared else (), {}
-        files |= table_files({name: table}, codes=list(map(key_name, keys)))
-        for key in keys:
+        files |= table_files({name: table})
+        about = {}
+        for key in declared[name].keys if name in declared else ():
             period = origin.periods.get(key) if isinstance(key, str) else None
             values = {0: "Stayers", 1: "Movers"} if key == Split(from_sample="mover") else key_labels(origin, key)
-            about[key_name(key)] = About(key_label(key, config.labels, opens_line=True), values, period)
-        if config.output.stata and not name.startswith("figure_"):
+            about[marked_name(key_name(key))] = About(
+                key_label(key, plan.config.labels, opens_line=True), values, period
+            )
+        if plan.config.output.stata and not name.startswith("figure_"):
             files[f"{name}.dta"] = _stata_file(table, about)
     return files
 
 
-def effect_files(tables: Mapping[str, pl.DataFrame], origin: Origin, config: Config) -> dict[str, Content]:
+def effect_files(tables: Mapping[str, pl.DataFrame], origin: Origin, plan: Plan) -> dict[str, Content]:
     """Returns the files of `output.effects`. Their identifiers must join back to the input, so none is escaped."""
-    roles = (own.data for own in config.by_model.values())
-    codes = {name for data in roles for name in (*data.identifier_columns, data.period) if name}
-    about = {
-        name: About(config.labels.columns.get(name, ""), origin.value_labels.get(name, {}), origin.periods.get(name))
-        for name in codes
-    }
-    for name in config.effect_names:
-        about[f"{name}_effect"] = About(f"{capital(config.labels.effects.get(name, name))} effect, by least squares")
-    stata = {f"{name}.dta": _stata_file(table, about) for name, table in tables.items() if config.output.stata}
-    return table_files(tables, escape=False, codes=codes) | stata
+    labels, about = plan.config.labels, {}
+    for column in filter(is_of_user, tables["rows"].columns):
+        name = unmarked(column)
+        about[column] = About(labels.columns.get(name, ""), origin.value_labels.get(name, {}), origin.periods.get(name))
+    for name in plan.all_tables.decomposition.effects:
+        about[f"{name}_effect"] = About(f"{capital(labels.effects.get(name, name))} effect, by least squares")
+    stata = {f"{name}.dta": _stata_file(table, about) for name, table in tables.items() if plan.config.output.stata}
+    return table_files(tables, escape=False) | stata

@@ -46,6 +46,11 @@ def are_effects(names: Collection[str]) -> bool:
     return "rows.parquet" in names
 
 
+def _kind_of(names: Collection[str]) -> str:
+    """Returns what these files are. None may replace files of another kind."""
+    return "effects" if are_effects(names) else "simulation results" if "summary.parquet" in names else "results"
+
+
 def _new_staging(folder: Path, names: Collection[str]) -> Path:
     """Not from `tempfile`, whose folders on Windows would leave the results readable by their owner alone."""
     staging = folder / f"{_STAGING_PREFIX}{secrets.token_hex(8)}"
@@ -88,10 +93,10 @@ def _signals_held() -> Iterator[None]:
 def _own_files(folder: Path, names: list[str]) -> list[str]:
     """The earlier run's files, once it is clear that the new ones replace nothing else."""
     listed = _listed_in(folder / MANIFEST)
-    if listed and are_effects(listed) != are_effects(names):
-        held, other = ("effects", "results") if are_effects(listed) else ("results", "effects")
+    if listed and _kind_of(listed) != _kind_of(names):
         raise ConfigError(
-            f"{folder} holds the {held} of an earlier run, which this run's {other} would replace.",
+            f"{folder} holds the {_kind_of(listed)} of an earlier run, "
+            f"which this run's {_kind_of(names)} would replace.",
             "Move them, or choose another folder.",
         )
     own = [name for name in listed if (folder / name).is_file()]
@@ -103,19 +108,6 @@ def _own_files(folder: Path, names: list[str]) -> list[str]:
                 "Move it, or choose another output folder.",
             )
     return own
-
-
-def keep_copy_of_run(folder: Path) -> Path | None:
-    """Copies the results of `akmboot run` to a folder within theirs, if there are any, and returns that folder."""
-    if "decomposition.parquet" not in (own := _own_files(folder, [])):
-        return None
-    try:
-        (target := folder / "earlier_run").mkdir(exist_ok=True)
-        for name in own:
-            shutil.copy2(folder / name, target / name)
-    except OSError as error:
-        raise unwritable(folder, error) from None
-    return target
 
 
 def unwritable(folder: Path, error: OSError) -> ConfigError:

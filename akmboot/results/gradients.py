@@ -15,7 +15,7 @@ from akmboot.runtime.messages import Messages
 from akmboot.sample.groups import group_values
 from akmboot.sample.sample import Sample
 from akmboot.spec.analysis import BOUND_COLUMN, SIZES, Gradient
-from akmboot.spec.schema import Config
+from akmboot.spec.subject import Subject
 
 ESTIMATES = ("plugin", "corrected")
 _STATISTICS = ("slope", "se", "p_value", "robust_se", "intercept")
@@ -41,18 +41,18 @@ class Points:
     """Whether stayers make the corrected value of any of them a bound."""
 
 
-def find_covariates(sample: Sample, config: Config, cleared: Cleared) -> Covariates:
-    wanted = {(each.table, each.grouping, name) for each in config.own_gradients.values() for name in each.columns}
+def find_covariates(sample: Sample, subject: Subject, cleared: Cleared) -> Covariates:
+    wanted = {(each.table, each.grouping, name) for each in subject.gradients.values() for name in each.columns}
     return {
-        (table, name): group_values(sample, grouping, config.groups[grouping], name)[
+        (table, name): group_values(sample, grouping, subject.tables.groups[grouping], name)[
             cleared.groups.get(table, slice(None))
         ]
         for table, grouping, name in sorted(wanted)
     }
 
 
-def shown_noise(of_all_groups: Noise, config: Config, cleared: Cleared) -> Noise:
-    shown = {name: cleared.groups.get(config.gradients[name].table, slice(None)) for name in of_all_groups}
+def shown_noise(of_all_groups: Noise, subject: Subject, cleared: Cleared) -> Noise:
+    shown = {name: cleared.groups.get(subject.gradients[name].table, slice(None)) for name in of_all_groups}
     return {name: [own.picked(shown[name]) for own in by_rule] for name, by_rule in of_all_groups.items()}
 
 
@@ -106,29 +106,29 @@ def _allow_for_noise(points: Points, by_rule: list[Moved], robust_se: float, lev
 
 
 def gradient_table(
-    points: Mapping[str, list[Points]], noise: Noise, config: Config, messages: Messages
+    points: Mapping[str, list[Points]], noise: Noise, subject: Subject, messages: Messages
 ) -> pl.DataFrame:
     rows: list[dict[str, Any]] = []
-    for name, gradient in config.own_gradients.items():
+    for name, gradient in subject.gradients.items():
         names = {"gradient": name, "grouping": gradient.grouping, "moment": gradient.moment}
-        relation = {"relation": gradient.relation} if any(each.relation for each in config.gradients.values()) else {}
+        relation = {"relation": gradient.relation} if any(each.relation for each in subject.gradients.values()) else {}
         for some in points[name]:
             for estimate, y in some.y.items():
                 fitted = regress(some.x, y)
                 rows.append({**names, "against": some.against, "estimate": estimate, **fitted})
                 rows[-1] |= {"groups": len(y), **some.dropped, **relation}
-                rows[-1] |= dict.fromkeys(_WITH_INFERENCE if config.inference else ())
-            if config.inference and name in noise and (robust := rows[-1]["robust_se"]) is not None:
-                rows[-1] |= _allow_for_noise(some, noise[name], robust, config.inference.level)
+                rows[-1] |= dict.fromkeys(_WITH_INFERENCE if subject.inference else ())
+            if subject.inference and name in noise and (robust := rows[-1]["robust_se"]) is not None:
+                rows[-1] |= _allow_for_noise(some, noise[name], robust, subject.inference.level)
             rows[-1] |= {BOUND_COLUMN: "either"} if some.is_biased else {}
             if rows[-1]["slope"] is None:
                 messages.warn(
                     f"gradients.{name} has no slope on {some.against}: {len(some.x):,} groups pass its filters, "
                     "and it needs three that are not all alike."
                 )
-    floats = dict.fromkeys(_STATISTICS + _WITH_INFERENCE * bool(config.inference), pl.Float64)
+    floats = dict.fromkeys(_STATISTICS + _WITH_INFERENCE * bool(subject.inference), pl.Float64)
     table = pl.DataFrame(rows, schema_overrides=floats, infer_schema_length=None).fill_nan(None)
-    return rounded(table, config.disclosure)
+    return rounded(table, subject.disclosure)
 
 
 def bin_points(points: Points, count: int) -> pl.DataFrame:

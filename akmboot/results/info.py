@@ -7,29 +7,31 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
-from akmboot.covariance.linked import Estimated
+from akmboot.covariance.estimate import Estimated
 from akmboot.inference.f_tests import FTest
 from akmboot.inference.infer import Inferred
 from akmboot.kernels.segments import percentiles
 from akmboot.results.disclosure import Cleared
 from akmboot.runtime.runtime import Runtime
-from akmboot.spec.schema import Config
+from akmboot.sample.sample import Sample
+from akmboot.spec.analysis import Disclosure
+from akmboot.spec.config import Config, ModelKeys
+from akmboot.spec.plan import Plan
+from akmboot.spec.subject import Subject
 from akmboot.version import __version__
 
 FORMAT_VERSION = 1
 _LIBRARIES = ("igraph", "numba", "numpy", "polars", "scipy")
-_OF_THE_RUN = ("draws", "expected_memory_mb")
-_ROLES, _SECTIONS = ("outcome", "worker", "firm", "effects"), ("controls", "sample", "errors")
+_ROLES, _SECTIONS = ("outcome", "worker", "firm", "effects", "weight"), ("controls", "sample", "errors")
 
 
 def diagnose(
-    model: Estimated, pooling: FTest | None, draws: int | None, inferred: Inferred | None, memory: int, cleared: Cleared
+    model: Estimated, rules: Disclosure, pooling: FTest | None, inferred: Inferred | None, cleared: Cleared
 ) -> dict[str, Any]:
-    fit, errors, rules = model.fit, model.covariance.diagnostics, model.config.disclosure
+    fit, errors = model.fit, model.covariance.diagnostics
     return {
-        "draws": draws,
         "degrees_of_freedom": rules.rounded(fit.degrees_of_freedom),
-        "levels": dict(zip(model.sample.effects[2:], map(rules.rounded, model.sample.cells.n_levels), strict=True)),
+        "levels": dict(zip(model.sample.further, map(rules.rounded, model.sample.cells.n_levels), strict=True)),
         "movers_per_firm": percentiles(model.sample.cells.movers_per_firm),
         "normalization": fit.normalization and asdict(fit.normalization),
         "solver": fit.regression.describe(),
@@ -37,42 +39,53 @@ def diagnose(
         "stayers": model.covariance.stayers and ("estimated" if model.covariance.stayers.is_reliable else "unknown"),
         "pooling_test": pooling and asdict(pooling),
         "inference": inferred and inferred.diagnostics,
-        "expected_memory_mb": round(memory / 1e6),
         "suppressed": cleared.suppressed,
     }
 
 
+def config_as_written(config: Config) -> dict[str, Any]:
+    """Returns a config's keys with their values, such that they give the same run again."""
+    written = asdict(config)
+    del written["given"], written["returns_effects"]
+    for prefix, keys in {"": written, **{f"models.{name}.": keys for name, keys in written["models"].items()}}.items():
+        if keys["errors"] and not config.data.firm and f"{prefix}errors.cluster" not in config.given:
+            keys["errors"]["cluster"] = None  # Its default then depends on whether a model has firms.
+    return written
+
+
+def _model_keys(subject: Subject, sample: Sample, config: Config) -> dict[str, Any]:
+    """Returns what a model has made of the keys that it can replace."""
+    model, keys = subject.model, config.models.get(subject.label or "", ModelKeys())
+    roles = model.outcome, model.worker, model.firm, model.design.further, model.weight
+    return {
+        "where": model.where,
+        **dict(zip(_ROLES, roles, strict=True)),
+        "controls": asdict(keys.controls or config.controls),
+        "sample": asdict(model.sample) | {"selection": sample.rule},
+        "errors": asdict(model.panel_errors),
+    }
+
+
 def describe_run(
-    config: Config,
-    models: Mapping[str, Estimated],
+    plan: Plan,
+    samples: Mapping[str, Sample],
     diagnostics: Mapping[str, dict[str, Any]],
-    suppressed: dict[str, int],
+    of_the_run: dict[str, Any],
     runtime: Runtime,
 ) -> dict[str, Any]:
-    """`suppressed` is for the tables across models."""
-    resolved, (first, model) = asdict(config), next(iter(models.items()))
-    del resolved["given"], resolved["splits_jobs"], resolved["returns_effects"]
-    rows = config.disclosure.rounded(model.sample.steps[0].rows)
-    findings = {"input": model.sample.origin.fingerprint | {"rows": rows}, "diagnostics": diagnostics[first]}
-    if not config.models:
-        resolved["sample"]["selection"] = model.sample.rule
-        return describe(resolved, findings, runtime)
-    findings["diagnostics"] = {key: diagnostics[first][key] for key in _OF_THE_RUN} | {"suppressed": suppressed}
-    findings["models"] = {}
-    for name, own in models.items():
-        used = asdict(own.config)
-        used["sample"]["selection"], used["errors"] = (
-            own.sample.rule,
-            asdict(config.errors_of(name)),
-        )
-        findings["models"][name] = {
-            "where": config.models[name].where,
-            **{key: used["data"][key] for key in _ROLES},
-            **{key: used[key] for key in _SECTIONS},
-            "shares": runtime.work.shares.get(name, []),
-            "diagnostics": {key: value for key, value in diagnostics[name].items() if key not in _OF_THE_RUN},
-        }
-    return describe(resolved, findings, runtime)
+    """Takes each model's diagnostics, and those `of_the_run`. A config without `models` has all in one place."""
+    config, written, first = plan.config, config_as_written(plan.config), next(iter(samples.values()))
+    rows = config.disclosure.rounded(first.steps[0].rows)
+    findings = {"input": first.origin.fingerprint | {"rows": rows}, "diagnostics": of_the_run}
+    for name, subject in plan.models.items():
+        keys = _model_keys(subject, samples[name], config)
+        if subject.label is None:
+            written |= {section: keys[section] for section in _SECTIONS}
+            findings["diagnostics"] = of_the_run | diagnostics[name]
+        else:
+            more = {"shares": runtime.work.shares.get(name, []), "diagnostics": diagnostics[name]}
+            findings.setdefault("models", {})[name] = keys | more
+    return describe(written, findings, runtime)
 
 
 def infos_by_model(info: Mapping[str, Any]) -> dict[str | None, Mapping[str, Any]]:

@@ -13,9 +13,9 @@ from akmboot.inference.projections import complete_rows, levels_among
 from akmboot.model.controls import power_name
 from akmboot.sample.groups import find_groups
 from akmboot.sample.sample import Sample
+from akmboot.spec.design import Design
 from akmboot.spec.inference import Projection
 from akmboot.spec.labels import Labels
-from akmboot.spec.schema import Controls
 
 _FORMULA = r"^\s*[-=+@]"
 _NUMBER = r"^[-+](\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
@@ -46,16 +46,19 @@ def _level_labels(columns: Sequence[pl.Series], sample: Sample, labels: Labels) 
     return [", ".join(level) for level in zip(*parts, strict=True)]
 
 
-def control_labels(sample: Sample, controls: Controls, labels: Labels) -> list[str]:
+def control_labels(sample: Sample, design: Design, labels: Labels) -> list[str]:
     """Returns a label for each of the controls' columns, in the order of `Fit.names`."""
 
     def levels(by: Sequence[str]) -> list[str]:
         return _level_labels(find_groups(sample, by).keys.get_columns(), sample, labels) if by else [""]
 
-    found = [label for term in controls.categorical for label in levels(term)[1:]]
-    for term in controls.polynomials:
-        powers = [power_name(labels.heading(term.column), term.flat_at, power) for power in term.powers]
-        found += (", ".join(filter(None, parts)) for parts in product(levels(term.by), powers))
+    found = list[str]()
+    for block in design.controls:
+        if term := block.polynomial:
+            powers = [power_name(labels.heading(term.column), term.flat_at, power) for power in term.powers]
+            found += (", ".join(filter(None, parts)) for parts in product(levels(block.by), powers))
+        else:
+            found += levels(block.by)[1:]
     return found
 
 

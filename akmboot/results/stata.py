@@ -16,7 +16,7 @@ import polars as pl
 
 from akmboot.columns.periods import MILLISECONDS_A_DAY, STATA_ORIGIN, Period
 from akmboot.results.labels import for_spreadsheets, value_names
-from akmboot.spec.analysis import free_name
+from akmboot.results.names import free_name
 
 _HEADER_BYTES = 200
 _ROWS_AT_ONCE, _LONGEST_TEXT, _MOST_LABELS = 1 << 18, 2045, 65_536

@@ -8,26 +8,20 @@ import polars as pl
 
 from akmboot.columns.encode import Codes
 from akmboot.correction.estimates import Estimates
-from akmboot.covariance.linked import Estimated
-from akmboot.covariance.stayers import LEAST_MATCHES, LENGTHS, match_starts
+from akmboot.covariance.estimate import Estimated
+from akmboot.covariance.stayers import LEAST_MATCHES, LENGTHS
 from akmboot.kernels.jit import Flags, Longs
 from akmboot.kernels.segments import spread
 from akmboot.results.disclosure import groups_pass, rounded, rows_pass
 from akmboot.results.wording import BOUNDS, SHARED_MOMENT
 from akmboot.runtime.messages import Messages
 from akmboot.sample.sample import Sample
-from akmboot.spec.analysis import BOUND_COLUMN
-from akmboot.spec.decomposition import decomposition_of
-from akmboot.spec.schema import RULES
-from akmboot.spec.tables import MomentTable, own_tables
+from akmboot.spec.analysis import BOUND_COLUMN, Disclosure
+from akmboot.spec.clusters import RULES
+from akmboot.spec.subject import Subject
+from akmboot.spec.tables import MomentTable
 
 STAYER_TABLES = ("stayers", "stayers_by_length")
-
-
-def lacks_shared(model: Estimated) -> bool:
-    """Says whether stayers leave a bias of which the movers say nothing, or too little."""
-    stayers = model.covariance.stayers
-    return stayers is not None and not stayers.is_reliable and not model.config.errors.like_movers
 
 
 def find_bounds(table: MomentTable, estimates: Estimates, models: Collection[str | None]) -> pl.Series | None:
@@ -56,14 +50,13 @@ def _stayers_by_length(sample: Sample) -> Longs:
     return np.bincount(np.searchsorted(LENGTHS, rows, "right"), minlength=len(LENGTHS) + 1)[1:]
 
 
-def _classes_pass(model: Estimated) -> tuple[Flags, Flags, bool]:
+def _classes_pass(sample: Sample, rules: Disclosure) -> tuple[Flags, Flags, bool]:
     """Says whether each class of length may be shown, for movers and for stayers; and whether ĉ may be."""
-    sample, rules = model.sample, model.config.disclosure
     if not rules.suppresses:
         return np.ones(len(LENGTHS), np.bool_), np.ones(len(LENGTHS), np.bool_), True
-    start = match_starts(sample)
+    start = sample.all_rows.match_start
     classes = Codes(spread(np.searchsorted(LENGTHS, np.diff(start), "right").astype(np.int32), start), len(LENGTHS) + 1)
-    moves = np.arange(sample.n_rows) < sample.worker_start[sample.layout.n_movers]
+    moves = np.arange(sample.n_rows) < sample.all_rows.worker_start[sample.layout.n_movers]
     of_movers, of_stayers = (groups_pass(sample, classes, rules, rows)[1:] for rows in (moves, ~moves))
     return (
         of_movers,
@@ -72,7 +65,7 @@ def _classes_pass(model: Estimated) -> tuple[Flags, Flags, bool]:
     )
 
 
-def stayer_tables(model: Estimated, whole: Estimates, messages: Messages) -> dict[str, pl.DataFrame]:
+def stayer_tables(model: Estimated, subject: Subject, whole: Estimates, messages: Messages) -> dict[str, pl.DataFrame]:
     """Returns the whole sample's moments under both rules, and ĉ by the length of the match, if there is a ĉ."""
     if (stayers := model.covariance.stayers) is None:
         return {}
@@ -83,20 +76,19 @@ def stayer_tables(model: Estimated, whole: Estimates, messages: Messages) -> dic
     if not stayers.is_reliable:
         messages.warn(
             f"Fewer than {LEAST_MATCHES} of the movers' matches have two rows, which is too few to show how much a "
-            f"stayer's errors share.{marks * lacks_shared(model)} The values under like_movers are mostly noise, and "
+            f"stayer's errors share.{marks * stayers.leaves_bounds} The values under like_movers are mostly noise, and "
             "so is the width that they add to intervals. If those rows are repeats, set data.main_job."
         )
-    of_movers, of_stayers, is_shown = _classes_pass(model)
+    of_movers, of_stayers, is_shown = _classes_pass(model.sample, subject.disclosure)
     if not is_shown:
         messages.warn("The table stayers is left out, as the rows behind it fail the disclosure rules.")
         return {}
-    table, values, columns = own_tables(model.config)["decomposition"], whole.of_pairs, {}
-    listed, variance = dict(decomposition_of(model.config).listed), table.moments["var_worker"]
+    table, values, columns = subject.tables["decomposition"], whole.of_pairs, {}
+    listed, variance = dict(subject.tables.decomposition.listed), table.moments["var_worker"]
     shown = [name for name in listed if name.startswith("share_") or variance in [*table.pairs([name])]]
-    for rule, shared in zip(RULES, (0.0, stayers.shared), strict=True):
-        more = shared - stayers.shared * model.config.errors.like_movers
-        columns[rule] = np.r_[
-            shared, values.with_bias(more * values.per_shared).corrected(table)[0, whole.places(shown)]
+    for name, rule in zip(RULES, map(stayers.rule, (False, True)), strict=True):
+        columns[name] = np.r_[
+            stayers.shared if rule.shares else 0.0, values.under(rule).corrected(table)[0, whole.places(shown)]
         ]
     names = [str(a) if b == a + 1 else f"{a} to {b - 1}" for a, b in pairwise(LENGTHS)] + [f"{LENGTHS[-1]} or more"]
     (covariance, se, matches), counts = stayers.by_length.T, _stayers_by_length(model.sample)
@@ -115,6 +107,4 @@ def stayer_tables(model: Estimated, whole: Estimates, messages: Messages) -> dic
     has_any = np.r_[matches * of_movers + counts * of_stayers > 0, True]
     by_length = by_length.filter(has_any).fill_nan(None).cast({"matches": pl.Int64, "stayers": pl.Int64})
     both = pl.DataFrame({"moment": [SHARED_MOMENT, *shown], **columns}).fill_nan(None)
-    return {
-        name: rounded(own, model.config.disclosure) for name, own in zip(STAYER_TABLES, (both, by_length), strict=True)
-    }
+    return {name: rounded(own, subject.disclosure) for name, own in zip(STAYER_TABLES, (both, by_length), strict=True)}

@@ -1,6 +1,6 @@
 """A run's results as data frames."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from itertools import chain
 from typing import Any
@@ -8,26 +8,27 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from akmboot.comparison.estimate import compare_estimator
+from akmboot.comparison.estimate import Compared
 from akmboot.correction.estimates import Corrected, Estimates
-from akmboot.covariance.linked import Estimated
-from akmboot.errors import ConfigError, DataError
+from akmboot.covariance.estimate import Estimated
 from akmboot.inference.differences import Side
 from akmboot.inference.infer import Inferred
 from akmboot.kernels.jit import Flags
 from akmboot.model.fit import Fit
+from akmboot.panel.panel import Origin
 from akmboot.results.disclosure import Cleared, rounded, rows_pass
 from akmboot.results.labels import control_labels, named, projection_labels
-from akmboot.results.stayers import find_bounds, lacks_shared, stayer_tables
+from akmboot.results.names import marked_name
+from akmboot.results.stayers import find_bounds, stayer_tables
 from akmboot.results.wording import bounds_in
 from akmboot.runtime.messages import Messages
-from akmboot.runtime.work import Work
 from akmboot.sample.groups import key_labels
 from akmboot.sample.sample import Sample
-from akmboot.spec.analysis import BOUND_COLUMN, COUNT_COLUMNS, INTERVAL_COLUMNS, MODEL_COLUMN, Split, free_name
-from akmboot.spec.decomposition import HEADLINE_MOMENTS
-from akmboot.spec.schema import ONLY_MODEL, Config
-from akmboot.spec.tables import MomentTable, own_tables
+from akmboot.spec.analysis import BOUND_COLUMN, COUNT_COLUMNS, INTERVAL_COLUMNS, MODEL_COLUMN, Disclosure
+from akmboot.spec.groups import Split
+from akmboot.spec.labels import Labels
+from akmboot.spec.subject import Subject
+from akmboot.spec.tables import MomentTable
 from akmboot.spec.variables import Variable
 
 _INFLATED = 1.25
@@ -53,7 +54,7 @@ def _moments_table(
     bounds: pl.Series | None,
     name: str,
     cleared: Cleared,
-    config: Config,
+    has_intervals: bool,
 ) -> pl.DataFrame:
     n_groups, n_moments = estimates.plugin.shape
     shown = np.flatnonzero(cleared.groups.get(name, np.ones(n_groups)))
@@ -66,13 +67,13 @@ def _moments_table(
         "corrected": estimates.corrected,
         "mc_se": estimates.mc_se,
     }
-    for title in INTERVAL_COLUMNS if config.inference else ():
+    for title in INTERVAL_COLUMNS if has_intervals else ():
         own = inferred.intervals.get(name) if inferred else None
         values[title] = getattr(own, title) if own else np.full_like(blank, np.nan)
-    marks = [] if bounds is None else [bounds.alias(free_name(bounds.name, [column.name for column in keys]))]
+    marks = [] if bounds is None else [bounds]
     return pl.DataFrame(
         [
-            *(column.gather(group) for column in keys),
+            *(column.gather(group).alias(marked_name(column.name)) for column in keys),
             pl.Series("moment", estimates.names).gather(moment),
             *(pl.Series(title, (value + blank)[shown].ravel(), nan_to_null=True) for title, value in values.items()),
             *(pl.Series(title, estimates.counts[title][group], pl.Int64) for title in COUNT_COLUMNS),
@@ -95,7 +96,7 @@ def _warn_of_impossible(name: str, table: pl.DataFrame, messages: Messages) -> N
 
 
 def _doubt_relation(
-    table: MomentTable, estimates: Estimates, shown: Flags, fits: Mapping[str, Fit], messages: Messages
+    table: MomentTable, estimates: Estimates, shown: Flags, fits: Mapping[str | None, Fit], messages: Messages
 ) -> None:
     """Gives the reason for a relation's empty values, and names the variables that rest on a normalization."""
     plugin, corrected = estimates.plugin[shown], estimates.corrected[shown]
@@ -119,7 +120,7 @@ def _doubt_relation(
             messages.warn(f"{table.name} has {where}{reason}.")
 
     def is_moved(variable: Variable) -> bool:
-        found = fits[variable.model or next(iter(fits))].normalization
+        found = fits[variable.model].normalization if variable.effects else None
         return bool(found and variable.effects & {"controls", *found.moved})
 
     if table.grouping is None and (names := [name for name in table.relation.of if is_moved(table.variables[name])]):
@@ -142,44 +143,45 @@ def _warn_of_inflated(whole: Estimates, sample: Sample, is_weighted: bool, messa
         )
 
 
-def _controls_table(model: Estimated, cleared: Cleared) -> pl.DataFrame:
-    fit, labels = model.fit, control_labels(model.sample, model.config.controls, model.config.labels)
+def _controls_table(model: Estimated, labels: Labels, cleared: Cleared) -> pl.DataFrame:
+    fit, titles = model.fit, control_labels(model.sample, model.spec.design, labels)
     coefficients = pl.Series("coefficient", fit.coefficients, nan_to_null=True)
-    table = pl.DataFrame([pl.Series("term", fit.names, pl.String), coefficients, pl.Series("label", labels, pl.String)])
+    table = pl.DataFrame([pl.Series("term", fit.names, pl.String), coefficients, pl.Series("label", titles, pl.String)])
     return table if cleared.controls is None else table.filter(cleared.controls)
 
 
-def sample_table(sample: Sample, config: Config) -> pl.DataFrame:
+def sample_table(sample: Sample, rules: Disclosure) -> pl.DataFrame:
     types = {"outcome_mean": pl.Float64, "outcome_var": pl.Float64}
-    return rounded(pl.DataFrame([asdict(step) for step in sample.steps], schema_overrides=types), config.disclosure)
+    return rounded(pl.DataFrame([asdict(step) for step in sample.steps], schema_overrides=types), rules)
 
 
-def _inference_tables(inferred: Inferred, sample: Sample, config: Config) -> dict[str, pl.DataFrame]:
+def _inference_tables(inferred: Inferred, sample: Sample, subject: Subject) -> dict[str, pl.DataFrame]:
     """Returns those of the projections and the tests that have any rows."""
     given = {"projections": (inferred.projections, _PROJECTION_COLUMNS), "tests": (inferred.tests, _TEST_COLUMNS)}
     tables = {name: pl.DataFrame(rows, schema).fill_nan(None) for name, (rows, schema) in given.items() if rows}
-    if config.inference and "projections" in tables:
-        labels = (projection_labels(sample, own, config.labels) for own in config.inference.projections.values())
+    if subject.inference and "projections" in tables:
+        labels = (projection_labels(sample, own, subject.labels) for own in subject.inference.projections.values())
         tables["projections"] = tables["projections"].with_columns(label=pl.Series(list(chain(*labels))))
-    return {name: rounded(table, config.disclosure) for name, table in tables.items()}
+    return {name: rounded(table, subject.disclosure) for name, table in tables.items()}
 
 
 def differences_table(
-    inferred: Inferred | None, shown: Mapping[str | None, tuple[Mapping[str, pl.DataFrame], Cleared]], config: Config
+    subject: Subject, inferred: Inferred | None, shown: Mapping[str | None, tuple[Mapping[str, pl.DataFrame], Cleared]]
 ) -> dict[str, pl.DataFrame]:
-    """Returns the table by its name, if there are differences. `shown` has the tables of each `model` of a `Side`."""
+    """Returns the table by its name, if the subject has differences. `shown` has every subject's tables of moments."""
 
-    def lines_of(side: Side, count: int) -> pl.DataFrame:
-        tables, cleared = shown[side.model]
-        before = (
-            np.count_nonzero(cleared.groups[side.table][: side.group]) if side.table in cleared.groups else side.group
-        )
-        return tables[side.table].slice(int(before) * count, count)
+    def lines_of(side: Side, moments: Sequence[str]) -> pl.DataFrame:
+        tables, cleared = shown[side.model or subject.name]
+        is_shown = cleared.groups.get(side.table)
+        before = side.group if is_shown is None else int(np.count_nonzero(is_shown[: side.group]))
+        count = tables[side.table]["moment"].n_unique()
+        lines = tables[side.table].slice(before * count, count)
+        return lines[[lines["moment"].to_list().index(name) for name in moments]]
 
     parts, estimated = [], inferred.differences if inferred else {}
-    for name in config.own_differences:
+    for name in subject.differences:
         found = estimated[name]
-        first, second = (lines_of(side, len(found.moments)) for side in found.sides)
+        first, second = (lines_of(side, found.moments) for side in found.sides)
         blank = np.where(first["plugin"].is_null() | second["plugin"].is_null(), np.nan, 0.0)
         values = {title: getattr(found, title) for title in ("plugin", "corrected", "mc_se")}
         values |= vars(found.intervals) | {"p_value": found.p_value}
@@ -188,10 +190,10 @@ def differences_table(
         if bounds := [marks.is_not_null() for marks in map(bounds_in, (first, second)) if marks is not None]:
             columns[BOUND_COLUMN] = pl.Series([None, "either"]).gather(np.any(bounds, axis=0).astype(int))
         parts.append(pl.DataFrame(columns).fill_nan(None))
-    return {"differences": rounded(pl.concat(parts, how="diagonal"), config.disclosure)} if parts else {}
+    return {"differences": rounded(pl.concat(parts, how="diagonal"), subject.disclosure)} if parts else {}
 
 
-def gaps_table(lines: list[dict[str, Any]], config: Config, messages: Messages) -> dict[str, pl.DataFrame]:
+def gaps_table(lines: list[dict[str, Any]], rules: Disclosure, messages: Messages) -> dict[str, pl.DataFrame]:
     """Returns the table by its name, if it has any lines."""
     if not lines:
         return {}
@@ -199,30 +201,28 @@ def gaps_table(lines: list[dict[str, Any]], config: Config, messages: Messages) 
         messages.warn(
             "In gaps, some parts have no standard error, as its estimated square is negative. Movers are few."
         )
-    return {"gaps": rounded(table, config.disclosure)}
+    return {"gaps": rounded(table, rules)}
 
 
-def _comparisons_table(model: Estimated, work: Work) -> pl.DataFrame:
+def comparisons_table(
+    compared: Mapping[str, Compared | None], sample: Sample, subject: Subject, messages: Messages
+) -> dict[str, pl.DataFrame]:
     """An estimator that does not apply to this model, or whose rows may not be shown, gets empty values."""
-    sample, rules, parts = model.sample, model.config.disclosure, []
-    for name in model.config.comparisons:
-        values, counts = np.full(len(HEADLINE_MOMENTS), np.nan), dict.fromkeys(COUNT_COLUMNS[:3])
-        try:
-            found = compare_estimator(name, model, work)
-            if not rows_pass(sample, found.rows, rules):
-                raise DataError("Its rows fail the disclosure rules.", "Use a larger sample.")
-        except (ConfigError, DataError) as error:
-            work.messages.warn(f"In comparisons, {name} is empty. {error}")
-        else:
+    moments, rows, parts = subject.tables.decomposition.headline, sample.all_rows, []
+    for name, found in compared.items():
+        values, counts = np.full(len(moments), np.nan), dict.fromkeys(COUNT_COLUMNS[:3])
+        if found and not rows_pass(sample, found.rows, subject.disclosure):
+            messages.warn(f"In comparisons, {name} is empty. Its rows fail the disclosure rules. Use a larger sample.")
+        elif found:
             distinct = (
-                np.count_nonzero(np.bincount(codes[found.rows])) for codes in (sample.row_worker(), sample.row_firm())
+                np.count_nonzero(np.bincount(codes[found.rows])) for codes in (rows.row_worker(), rows.row_firm())
             )
             values, counts = found.values, dict(zip(counts, map(int, (found.rows.sum(), *distinct)), strict=True))
             if np.isnan(values).any():
-                work.messages.warn(f"In comparisons, {name} has empty values, because what it finds fits no AKM model.")
-        columns = {"estimator": name, "moment": HEADLINE_MOMENTS, "estimate": values, **counts}
+                messages.warn(f"In comparisons, {name} has empty values, because what it finds fits no AKM model.")
+        columns = {"estimator": name, "moment": moments, "estimate": values, **counts}
         parts.append(pl.DataFrame(columns, schema_overrides=dict.fromkeys(counts, pl.Int64)).fill_nan(None))
-    return rounded(pl.concat(parts), rules)
+    return {"comparisons": rounded(pl.concat(parts), subject.disclosure)} if parts else {}
 
 
 def stacked(tables: Mapping[str | None, pl.DataFrame]) -> pl.DataFrame:
@@ -239,49 +239,53 @@ def stacked_by_name(by_model: Mapping[str | None, Mapping[str, pl.DataFrame]]) -
 
 
 def model_tables(
-    model: Estimated, corrected: Corrected, inferred: Inferred | None, cleared: Cleared, work: Work
+    model: Estimated,
+    subject: Subject,
+    whole: Estimates,
+    inferred: Inferred | None,
+    cleared: Cleared,
+    messages: Messages,
 ) -> dict[str, pl.DataFrame]:
-    """Returns one model's tables, by file name."""
-    sample, config = model.sample, model.config
-    _warn_of_inflated(corrected.whole, sample, config.data.weight is not None, work.messages)
-    tables = {
-        "sample": sample_table(sample, config),
-        "controls": rounded(_controls_table(model, cleared), config.disclosure),
-        **moments_tables(sample, {ONLY_MODEL: model}, corrected, inferred, cleared, config, work.messages),
-        **stayer_tables(model, corrected.whole, work.messages),
+    """Returns the tables that only a model has, by file name."""
+    sample, rules = model.sample, subject.disclosure
+    _warn_of_inflated(whole, sample, model.spec.weight is not None, messages)
+    return {
+        "sample": sample_table(sample, rules),
+        "controls": rounded(_controls_table(model, subject.labels, cleared), rules),
+        **stayer_tables(model, subject, whole, messages),
+        **(_inference_tables(inferred, sample, subject) if inferred else {}),
     }
-    if inferred:
-        tables |= differences_table(inferred, {None: (tables, cleared)}, config)
-        tables |= _inference_tables(inferred, sample, config)
-    return tables | ({"comparisons": _comparisons_table(model, work)} if config.comparisons else {})
 
 
 def moments_tables(
-    sample: Sample,
+    subject: Subject,
+    origin: Origin,
     models: Mapping[str, Estimated],
     corrected: Corrected,
     inferred: Inferred | None,
     cleared: Cleared,
-    config: Config,
     messages: Messages,
 ) -> dict[str, pl.DataFrame]:
-    """Returns the config's own tables of moments, by file name."""
-    tables, fits = {}, {name: own.fit for name, own in models.items()}
-    lacking = [config.label_of(name) for name, own in models.items() if lacks_shared(own)]
-    for name, declared in own_tables(config).items():
-        estimates, splits = corrected.tables[name], declared.keys(config)
-        labels = (key_labels(sample.origin, key) for key in splits)
+    """Returns a subject's tables of moments, by file name."""
+    # The variables of a model's own tables name no model.
+    of_variables: dict[str | None, Estimated] = {None: models[subject.name]} if subject.name else {**models}  # type: ignore[dict-item]
+    tables, fits = {}, {name: model.fit for name, model in of_variables.items()}
+    lacking = [
+        name for name, model in of_variables.items() if (stayers := model.covariance.stayers) and stayers.leaves_bounds
+    ]
+    for declared in subject.tables:
+        name, estimates = declared.name, corrected.tables[declared.name]
+        labels = (key_labels(origin, key) for key in declared.keys)
         keys = [named(key, names) if names else key for key, names in zip(estimates.keys, labels, strict=True)]
-        for key, column in zip(splits, keys, strict=True):
+        for key, column in zip(declared.keys, keys, strict=True):
             if isinstance(key, Split) and key.bins and column.drop_nulls().n_unique() == 1 and not declared.declared_as:
                 messages.warn(
                     f"In groups.{declared.grouping}, all rows fall in one bin of {key.name}. Check the edges' units."
                 )
-        table = _moments_table(
-            estimates, inferred, keys, find_bounds(declared, estimates, lacking), name, cleared, config
-        )
+        bounds = find_bounds(declared, estimates, lacking)
+        table = _moments_table(estimates, inferred, keys, bounds, name, cleared, subject.inference is not None)
         _warn_of_impossible(name, table, messages)
         if declared.declared_as:
             _doubt_relation(declared, estimates, cleared.groups[name], fits, messages)
-        tables[name] = rounded(table, config.disclosure, len(keys))
+        tables[name] = rounded(table, subject.disclosure)
     return tables

@@ -9,20 +9,22 @@ from typing import Any
 import polars as pl
 
 from akmboot.columns.encode import as_written, label_of
-from akmboot.spec.analysis import BOUND_COLUMN, MODEL_COLUMN, Gradient, Key, Split, key_name
-from akmboot.spec.decomposition import TWO_WAY, Decomposition
+from akmboot.results.names import marked_name, unmarked
+from akmboot.spec.analysis import BOUND_COLUMN, MODEL_COLUMN, Gradient
+from akmboot.spec.decomposition import Decomposition
+from akmboot.spec.design import EFFECT_NAMES
+from akmboot.spec.estimators import estimator_named
+from akmboot.spec.groups import Key, Split, key_name
 from akmboot.spec.kinds import read_variable
 from akmboot.spec.labels import FROM_SAMPLE, Labels, capital
 from akmboot.spec.pairs import Relation
-from akmboot.spec.schema import Config
-from akmboot.spec.tables import declared_variables, moment_tables
+from akmboot.spec.subject import Subject
+from akmboot.spec.tables import Tables
 from akmboot.spec.values import mapping_of, section
-from akmboot.spec.variables import Variable
 
 ESTIMATE_TITLES = {"plugin": "Plug-in", "corrected": "Corrected"}
 COMPARISON_TITLES = {"kss_projection": "KSS projection", "borovickova_shimer": "Borovickova-Shimer"}
 SIZE_TITLES = {"log_workers": "Log workers", "log_firms": "Log firms", "log_rows": "Log rows"}
-MOMENT_TITLES = TWO_WAY.titles
 SHARED_MOMENT = "cov_within_match"
 SHARED_TITLE = {SHARED_MOMENT: "cov(errors of one match)"}
 RULE_TITLES = {
@@ -31,6 +33,7 @@ RULE_TITLES = {
 }
 FIT_TITLES = {
     "worker_and_firm": "Worker and firm effects",
+    "worker": "Worker effects",
     "match": "Match effects",
     "r2": "R-squared",
     "adjusted_r2": "Adjusted R-squared",
@@ -81,7 +84,7 @@ def decomposition_in(infos: Iterable[Mapping[str, Any]], *, with_labels: bool = 
         for name in ("worker", *["firm"] * bool(data["firm"]), *data.get("effects", ())):
             words[name].add(labels.get(name, name))
     agreed = {name: min(own) for name, own in words.items() if len(own) == 1 and with_labels}
-    return Decomposition(list(words), agreed)
+    return Decomposition(sorted(words, key=lambda name: name not in EFFECT_NAMES), agreed)
 
 
 def name_bias(has_firms: bool) -> str:
@@ -90,9 +93,10 @@ def name_bias(has_firms: bool) -> str:
 
 def twice_the_covariance(effects: Sequence[str]) -> str:
     """Returns the clause that explains the parts of the variance that two of these effects have together."""
-    if effects[2:]:
-        return f", and a part of two effects is twice their covariance (sorting, for {effects[0]}s and {effects[1]}s)"
-    return ", and sorting is twice the covariance" if effects[1:] else ""
+    if tuple(effects) == EFFECT_NAMES:
+        return ", and sorting is twice the covariance"
+    sorting = " (sorting, for workers and firms)" if "firm" in effects else ""
+    return f", and a part of two effects is twice their covariance{sorting}" if len(effects) > 1 else ""
 
 
 def _key_words(key: Key, labels: Labels) -> tuple[str, str]:
@@ -132,7 +136,7 @@ def _group_label(key: Key, value: Any, labels: Labels) -> str:
 
 def group_labels(table: pl.DataFrame, keys: Sequence[Key], labels: Labels) -> list[str]:
     """Returns a label for each row of a grouping's table, such as "Women" or "Firm size, quintile 1"."""
-    rows = as_written(table[list(map(key_name, keys))]).iter_rows()
+    rows = as_written(table[[marked_name(key_name(key)) for key in keys]]).iter_rows()
     return ["; ".join(_group_label(*pair, labels) for pair in zip(keys, row, strict=True)) for row in rows]
 
 
@@ -140,18 +144,9 @@ def against_label(against: str, labels: Labels) -> str:
     return SIZE_TITLES.get(against) or labels.heading(against)
 
 
-def gradient_title(gradient: Gradient, config: Config) -> str:
-    title = moment_tables(config)[gradient.table].moments[gradient.moment].title
-    return (
-        f"{title} in {config.labels.relations.get(gradient.relation, gradient.relation)}"
-        if gradient.relation
-        else title
-    )
-
-
-def named_variables(config: Config) -> Mapping[str, Variable]:
-    """Returns the variables that need defining. With `models`, even `worker` and `firm` do."""
-    return declared_variables(config) if config.models else config.variables
+def gradient_title(gradient: Gradient, tables: Tables) -> str:
+    title, relation = tables[gradient.table].moments[gradient.moment].title, gradient.relation
+    return f"{title} in {tables.labels.relations.get(relation, relation)}" if relation else title
 
 
 def relation_terms(config: Mapping[str, Any], name: str, labels: Labels) -> dict[str, str]:
@@ -167,9 +162,11 @@ def relation_terms(config: Mapping[str, Any], name: str, labels: Labels) -> dict
     return defined | {key: value for key, value in keys.items() if value}
 
 
-def describe_relation(relation: Relation, config: Config) -> str:
+def describe_relation(relation: Relation, subject: Subject) -> str:
     """Returns sentences that define a relation, to follow its name."""
-    labels, variables = config.labels, named_variables(config)
+    labels, variables = subject.labels, subject.tables.variables
+    # Across models, even `worker` and `firm` need defining.
+    obvious = () if subject.name is None else subject.model.design.effects
     shown = {name: labels.of_variables.get(name, name) for name in relation.of}
     parts = [
         f"is among {', '.join(shown.values())}, over the rows that have all of them",
@@ -178,7 +175,7 @@ def describe_relation(relation: Relation, config: Config) -> str:
         f"with each value of {labels.joined(relation.per)} counted once" if relation.per else "",
     ]
     defined = "; ".join(
-        f"{shown[name]} is {variables[name].title(labels)}" for name in relation.of if name in variables
+        f"{shown[name]} is {variables[name].title(labels)}" for name in relation.of if name not in obvious
     )
     return f"{', '.join(filter(None, parts))}.{f' There, {defined}.' * bool(defined)}"
 
@@ -202,6 +199,7 @@ def model_terms(info: Mapping[str, Any]) -> dict[str, str]:
         "worker identifier": " x ".join(data["worker"]),
         "firm identifier": " x ".join(data["firm"]),
         "further effects": ", ".join(f"{name} by {' x '.join(own)}" for name, own in data.get("effects", {}).items()),
+        "weight": data["weight"] or "",
         "controls": ", ".join(terms) or "none",
         **{name: controls.get(name, "") for name in ("treatment", "normalization")},
         "stayers": sample["stayers"],
@@ -216,8 +214,8 @@ def marked(text: str, bound: str | None) -> str:
 
 
 def bounds_in(table: pl.DataFrame) -> pl.Series | None:
-    """Returns the column that marks bounds, if the table has one. A grouping's own column can have the same name."""
-    return table[:, -1] if table.columns[-1].rstrip("_") == BOUND_COLUMN else None
+    """Returns the column that marks bounds, if the table has one."""
+    return table[BOUND_COLUMN] if BOUND_COLUMN in table.columns else None
 
 
 def key_columns(table: pl.DataFrame) -> list[str]:
@@ -228,7 +226,9 @@ def group_titles(table: pl.DataFrame) -> list[str]:
     """Returns a title for each row of a grouping's table, from its columns' names. Programs can rely on these."""
 
     def part(name: str, value: Any) -> str:
-        return value if isinstance(value, str) else f"{name} = {'missing' if value is None else label_of(value)}"
+        return (
+            value if isinstance(value, str) else f"{unmarked(name)} = {'missing' if value is None else label_of(value)}"
+        )
 
     return [
         ", ".join(map(part, row, row.values())) for row in as_written(table[key_columns(table)]).iter_rows(named=True)
@@ -238,6 +238,6 @@ def group_titles(table: pl.DataFrame) -> list[str]:
 def cluster_title(info: Mapping[str, Any], labels: Labels | None = None) -> str:
     """Returns the cluster from run.json, or nothing where the estimator has no clusters."""
     errors = info["config"]["errors"]
-    if errors["estimator"] not in ("leave_out", "wild_block"):
+    if not estimator_named(errors["estimator"]).is_clustered:
         return ""
     return errors["cluster"] if isinstance(errors["cluster"], str) else (labels or Labels()).joined(errors["cluster"])

@@ -50,7 +50,7 @@ class Cells:
 
     def with_levels(self, further: Sequence[Codes]) -> "Cells":
         if not further:
-            return self
+            return replace(self, levels=np.empty((0, 0), np.int32), n_levels=()) if self.n_levels else self
         levels, counts = np.column_stack([own.codes for own in further]), tuple(own.count for own in further)
         return replace(self, levels=levels, n_levels=counts)
 

@@ -11,7 +11,7 @@ or without a cluster, so its columns count as known. The solves are then on the 
 
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -87,8 +87,11 @@ def _largest_class(cells: Cells, columns: Ints, keep: Flags, null: Floats, core:
     return chosen, best == of_core or not len(known)
 
 
-def _are_singular(cells: Cells, cluster: Ints, rule: str, test: RankTest, residuals: Floats) -> Flags:
-    """Says which cells to delete. The rows of a worker who lies wholly in one cluster are left out one by one."""
+def units_to_test(cells: Cells, cluster: Ints, rule: str) -> tuple[Ints, Ints, int]:
+    """Returns each cell's unit, the same with −1 for cells that a test of rank keeps in, and the number of units.
+
+    The rows of a worker who lies wholly in one cluster are left out one by one.
+    """
     unit = cluster
     if rule != "worker":
         in_one = Careers.of(cells, cluster, np.ones(len(unit), np.bool_)).in_one_cluster
@@ -98,14 +101,34 @@ def _are_singular(cells: Cells, cluster: Ints, rule: str, test: RankTest, residu
     tested = unit.copy()
     if rule == "worker":  # The worker's own effect is always lost, so one cell stays in.
         tested[cells.cell_start[1:] - 1] = -1
+    return unit, tested, count
+
+
+def are_singular(cells: Cells, cluster: Ints, rule: str, test: RankTest, residuals: Floats) -> Flags:
+    """Says for each cell whether the M_cc of its unit is singular."""
+    unit, tested, count = units_to_test(cells, cluster, rule)
     return take(np.append(test.singular_units(tested, count, residuals), False), unit)
 
 
-def _drop_workers(cells: Cells, cluster: Ints, keep: Flags, rule: str, drop_stayers: bool) -> None:
+class _Rule(NamedTuple):
+    unit: str
+    """What may be left out, or "connected" for nothing."""
+    drops_stayers: bool = False
+    falls_back: bool = True
+    """Whether a worker who lies wholly in one cluster of columns stays, with the rows as clusters."""
+    by_worker: bool = False
+    """Whether step 2 drops whole workers, as the seed of a core needs."""
+
+
+def _drop_workers(cells: Cells, cluster: Ints, keep: Flags, rule: _Rule) -> None:
     """Takes step 1 in place."""
     careers = Careers.of(cells, cluster, keep)
-    if drop_stayers or rule != "connected":
-        keep &= take(careers.is_mover if drop_stayers else ~careers.has_one_row, cells.worker)
+    if rule.drops_stayers:
+        keep &= take(careers.is_mover, cells.worker)
+    elif rule.unit == "cluster" and not rule.falls_back:
+        keep &= take(~careers.in_one_cluster, cells.worker)
+    elif rule.unit != "connected":
+        keep &= take(~careers.has_one_row, cells.worker)
 
 
 def _any_by_worker(cells: Cells, flags: Any) -> Flags:
@@ -139,51 +162,58 @@ def _find_core(cells: Cells, keep: Flags) -> Flags:
     is_light = np.ones(len(known), np.bool_)
     is_light[np.argsort(-uses, kind="stable")[: int(count * _SEED_SHARE)]] = False
     seed = cells.some_workers(~_any_by_worker(cells, is_light[columns].any(axis=1)))[0]
-    known[seed.columns()[_repeat_steps(seed, np.ones(len(seed.firm), np.bool_), "worker", False, True).kept]] = True
+    known[
+        seed.columns()[_repeat_steps(seed, np.ones(len(seed.firm), np.bool_), _Rule("worker", by_worker=True)).kept]
+    ] = True
     if known.any():
         _grow(cells, known)
     return known
 
 
-def _repeat_steps(whole: Cells, kept: Flags, rule: str, drop_stayers: bool, by_worker: bool = False) -> Estimable:
-    """Overwrites `kept`. With `by_worker`, step 2 drops whole workers, as the seed of a core needs."""
+def _repeat_steps(whole: Cells, kept: Flags, rule: _Rule) -> Estimable:
+    """Overwrites `kept`."""
     if not kept.any():
         return Estimable(kept, kept)
-    clusters = whole.cluster_of("observation" if rule == "connected" else rule)
-    _drop_workers(whole, clusters, kept, rule, drop_stayers)
+    clusters = whole.cluster_of("observation" if rule.unit == "connected" else rule.unit)
+    _drop_workers(whole, clusters, kept, rule)
     # A cluster that holds several workers can be deleted for one's sake, so then nobody's rows are safe.
-    is_safe = rule != "cluster" or Codes(whole.cluster, int(whole.cluster.max()) + 1).determines(whole.worker)
+    is_safe = rule.unit != "cluster" or Codes(whole.cluster, int(whole.cluster.max()) + 1).determines(whole.worker)
     known = _find_core(whole, kept) if is_safe else np.zeros(whole.n_firms + sum(whole.n_levels), np.bool_)
     cells, places = whole.some_workers(_any_by_worker(whole, kept & np.any(~known[whole.columns()], axis=1)))
     keep, cluster, identified = kept[places], take(clusters, places), None
     core = _Core(known, int(whole.sizes @ kept.astype(np.int64) - cells.sizes @ keep.astype(np.int64)))
     columns = np.where(known[own := cells.columns()], np.int32(0), own + np.int32(1))
     while keep.any():
-        _drop_workers(cells, cluster, keep, rule, drop_stayers)
+        _drop_workers(cells, cluster, keep, rule)
         if not keep.any():
             break
         left = cells.some(keep)
         null, residuals = (test := RankTest(left.cell_start, columns[keep])).probe(_NULL_LANES)
         chosen, has_core = _largest_class(cells, test.columns, keep, null, core)
-        if by_worker:
+        if rule.by_worker:
             chosen = chosen & ~take(_any_by_worker(cells, keep & ~chosen), cells.worker)
         if not has_core:
             kept[:], kept[places] = False, chosen
-            rest = _repeat_steps(whole, kept, rule, drop_stayers, by_worker)
+            rest = _repeat_steps(whole, kept, rule)
             return Estimable(rest.identified if identified is None else identified, rest.kept)
         if not np.array_equal(chosen, keep):
             keep = chosen
             continue
         if identified is None:
             (identified := kept.copy())[places] = keep
-        if rule == "connected" or not (failing := _are_singular(left, cluster[keep], rule, test, residuals)).any():
+        if (
+            rule.unit == "connected"
+            or not (failing := are_singular(left, cluster[keep], rule.unit, test, residuals)).any()
+        ):
             break
         keep[keep.copy()] = ~failing
     kept[places] = keep
     return Estimable(kept if identified is None else identified, kept)
 
 
-def select_estimable(cells: Cells, rule: str, drop_stayers: bool) -> tuple[Selection, Flags]:
+def select_estimable(
+    cells: Cells, rule: str, drop_stayers: bool, *, falls_back: bool = True
+) -> tuple[Selection, Flags]:
     """Returns the cells in which all effects are identified without any one unit of the rule; and those of step 2.
 
     The connected set is the one that holds these.
@@ -191,7 +221,7 @@ def select_estimable(cells: Cells, rule: str, drop_stayers: bool) -> tuple[Selec
     edges = places_of(spread(cells.is_mover, cells.cell_start))
     moves = Moves(take(cells.worker, edges), take(cells.firm, edges), cells.n_workers, cells.n_firms)
     found, component = both(
-        lambda: _repeat_steps(cells, np.ones(len(cells.firm), np.bool_), rule, drop_stayers),
+        lambda: _repeat_steps(cells, np.ones(len(cells.firm), np.bool_), _Rule(rule, drop_stayers, falls_back)),
         lambda: Backbone(moves).components(),
     )
     return Selection(component == component[cells.firm[np.argmax(found.identified)]], found.kept), found.identified

@@ -1,7 +1,7 @@
 """The groups of a grouping in the estimation sample, and what is known of them before the fit."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any, cast
@@ -18,8 +18,8 @@ from akmboot.runtime.messages import Messages
 from akmboot.runtime.parts import Computed, Store
 from akmboot.runtime.threads import for_each
 from akmboot.sample.sample import Sample
-from akmboot.spec.analysis import Key, Split
-from akmboot.spec.schema import Config
+from akmboot.sample.shard import Shard
+from akmboot.spec.groups import Key, Split
 
 _GENDER = re.compile(
     r"(?<![a-z])((fe)?male|wom[ae]n|gender|g[eé]nero|genre|se(x|xe|xo|sso)|frau|geschl\w*|femme|mujer|donna|k(o|ö|oe|jo|jø)nn?)"
@@ -36,9 +36,9 @@ class Groups:
     keys: pl.DataFrame
     """The columns' values for each group, sorted. The whole sample has no columns."""
 
-    def of(self, sample: Sample) -> Codes:
-        """Returns the groups of the whole sample's rows, or of one shard's."""
-        return Codes(sample.own_rows(self.parts), self.count)
+    def of(self, shard: Shard) -> Codes:
+        """Returns the group of each of a shard's rows."""
+        return Codes(shard.own_rows(self.parts), self.count)
 
     def for_pass(self, store: Store) -> "Groups":
         """Returns them for a pass over the shards, in which Dask's workers get the groups' numbers alone."""
@@ -52,7 +52,7 @@ def _from_sample(sample: Sample, name: str) -> Sequence[pl.Series]:
     cells = sample.cells
     workers = np.bincount(cells.firm[cells.opens_match], minlength=cells.n_firms) if name != "mover" else None
 
-    def of_shard(shard: Sample) -> pl.Series:
+    def of_shard(shard: Shard) -> pl.Series:
         if workers is None:
             return pl.Series(name, np.arange(shard.n_rows) < shard.worker_start[shard.layout.n_movers])
         return pl.Series(name, spread(take(workers, shard.cells.firm), shard.cells.row_start))
@@ -72,7 +72,9 @@ def key_column(sample: Sample, key: Key) -> Sequence[pl.Series]:
     parts = sample.frame.parts[key.column] if key.column else _from_sample(sample, key.name)
     if not key.is_cut:
         return parts
-    edges = _quantile_edges(sample.own_rows(Computed(numbers, parts)), key.quantiles) if key.quantiles else None
+    edges = (
+        _quantile_edges(sample.all_rows.own_rows(Computed(numbers, parts)), key.quantiles) if key.quantiles else None
+    )
 
     def cut(part: pl.Series) -> pl.Series:
         values = numbers(part)
@@ -112,9 +114,9 @@ def group_values(sample: Sample, grouping: str, keys: Sequence[Key], name: str) 
     return by_group
 
 
-def note_pooled_genders(sample: Sample, config: Config, messages: Messages) -> None:
+def note_pooled_genders(sample: Sample, groups: Mapping[str, Sequence[Key]], messages: Messages) -> None:
     """Says what a grouping by gender does not show, if a column's name suggests that it is one."""
-    for name, keys in config.groups.items():
+    for name, keys in groups.items():
         columns = [key for key in keys if isinstance(key, str) and _GENDER.search(key if keys[1:] else f"{key} {name}")]
         if any(len(sample.frame.distinct(column).drop_nulls()) > 1 for column in columns):
             messages.note(

@@ -8,7 +8,7 @@ from akmboot.errors import DataError
 from akmboot.kernels.jit import Flags
 from akmboot.sample.cells import Cells
 from akmboot.sample.select import Selection
-from akmboot.spec.schema import Data
+from akmboot.spec.selection import SelectionRules
 
 _FEW = 0.5
 _REMEDIES = {
@@ -28,9 +28,10 @@ def _largest_linked(cells: Cells, level: Codes, partner: Codes) -> float:
     return float(np.bincount(component[level.codes], cells.sizes).max() / cells.sizes.sum())
 
 
-def _cause(cells: Cells, data: Data) -> str | None:
-    partners = {"firms": Codes(cells.firm, cells.n_firms), "workers": Codes(cells.worker, cells.n_workers)}
-    for name, level in zip(data.effects, cells.further, strict=True):
+def _cause(cells: Cells, rules: SelectionRules) -> str | None:
+    partners = {"firms": Codes(cells.firm, cells.n_firms)} if rules.has_firms else {}
+    partners["workers"] = Codes(cells.worker, cells.n_workers)
+    for name, level in zip(rules.further, cells.further, strict=True):
         if np.ptp(level.codes) == 0:
             return f"The effect {name} has one level in the connected set. Check its columns."
         if np.count_nonzero(np.bincount(level.codes)) > _FEW * cells.sizes.sum():
@@ -46,15 +47,19 @@ def _cause(cells: Cells, data: Data) -> str | None:
     return None
 
 
-def doubt_estimable(cells: Cells, selection: Selection, estimable: Flags, rule: str, data: Data) -> str | None:
+def doubt_estimable(
+    cells: Cells, selection: Selection, estimable: Flags, rule: str, rules: SelectionRules
+) -> str | None:
     """Returns a warning if under half of the connected rows are left. It raises a DataError if an effect is lost."""
-    if not cells.is_mover.any():  # The two-way model has no sample either, and its message says why.
+    if (
+        rules.has_firms and not cells.is_mover.any()
+    ):  # The two-way model has no sample either, and its message says why.
         return None
     kept, connected = cells.some(selection.kept), cells.some(selection.connected[cells.firm])
-    is_lost = not kept.n_workers or not np.ptp(kept.columns(), axis=0).all()
+    is_lost = not kept.n_workers or not np.ptp(kept.columns() if rules.has_firms else kept.levels, axis=0).all()
     if not is_lost and kept.sizes.sum() >= _FEW * connected.sizes.sum():
         return None
-    cause = _cause(connected if connected.is_mover.any() else cells, data) or (
+    cause = _cause(connected if connected.is_mover.any() else cells, rules) or (
         "Too few workers change one effect while they keep the others. If some always change together, as age and "
         "year do, make one a control. Otherwise use a longer panel, or merge rare levels."
     )

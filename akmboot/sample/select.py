@@ -110,11 +110,6 @@ def select(cells: Cells, rule: str, drop_stayers: bool) -> Selection:
 
 def select_workers(cells: Cells, rule: str) -> Selection:
     """Returns the one-way model's sample: the workers who keep a row without any one unit of the rule."""
-    if rule == "worker":
-        raise DataError(
-            "errors.cluster puts all rows of each worker in one cluster, so none can be left out.",
-            "Name columns that split each worker's rows, such as [teacher, year].",
-        )
     careers = Careers.of(cells, cells.cluster, np.ones(len(cells.firm), np.bool_))
     kept = ~(careers.in_one_cluster if rule == "cluster" else careers.has_one_row) | (rule == "connected")
     if np.count_nonzero(kept) < 2:

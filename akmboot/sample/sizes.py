@@ -1,6 +1,6 @@
 """The counts from which each stage works out, before the fit, how much memory it will need."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,7 +9,8 @@ import numpy as np
 from akmboot.errors import DataError
 from akmboot.sample.groups import Groups, find_groups
 from akmboot.sample.sample import Sample
-from akmboot.spec.schema import Config
+from akmboot.spec.groups import Key
+from akmboot.spec.tables import Tables
 
 MAX_GROUPS, _GLANCE = 10_000_000, 8
 
@@ -32,8 +33,10 @@ def runs_per_row(sample: Sample, groups: Groups) -> float:
     return min(float(np.mean(changes)) + len(sample.cells.firm) / sample.n_rows, 1.0)
 
 
-def _groupings(sample: Sample, config: Config) -> Iterator[tuple[str | None, tuple[int, float]]]:
-    for name, keys in ((None, ()), *config.groups.items()):
+def _groupings(
+    sample: Sample, groups_by_name: Mapping[str, Sequence[Key]]
+) -> Iterator[tuple[str | None, tuple[int, float]]]:
+    for name, keys in ((None, ()), *groups_by_name.items()):
         if (groups := find_groups(sample, keys)).count > MAX_GROUPS:
             raise DataError(
                 f"groups.{name} has {groups.count:,} groups, and at most {MAX_GROUPS:,} are allowed.",
@@ -60,9 +63,9 @@ class Sizes:
         return self.threads * self.firms * 700
 
     @classmethod
-    def of(cls, sample: Sample, config: Config, threads: int) -> "Sizes":
+    def of(cls, sample: Sample, tables: Tables, threads: int) -> "Sizes":
         cells = sample.cells
-        active = cells.n_workers if config.controls.joint else sample.layout.n_active
+        active = cells.n_workers if tables.model.design.draws_controls else sample.layout.n_active
         counts = (
             sample.n_rows,
             len(cells.firm),
@@ -70,4 +73,4 @@ class Sizes:
             active,
             cells.n_firms + sum(cells.n_levels),
         )
-        return cls(*counts, threads, dict(_groupings(sample, config)))
+        return cls(*counts, threads, dict(_groupings(sample, tables.groups)))

@@ -16,9 +16,8 @@ from akmboot.sample.cells import make_cells
 from akmboot.sample.order import Layout
 from akmboot.sample.sample import Sample
 from akmboot.sample.sizes import Need, Sizes
-from akmboot.spec.analysis import key_name
-from akmboot.spec.schema import Config
-from akmboot.spec.tables import columns_used
+from akmboot.spec.model import Model
+from akmboot.spec.plan import Plan
 
 Identifiers = Mapping[str, Mapping[str, StoredCodes]]
 """By model, the codes of the panel's rows under the name of each effect."""
@@ -26,7 +25,6 @@ Identifiers = Mapping[str, Mapping[str, StoredCodes]]
 
 @dataclass(frozen=True)
 class Union:
-    config: Config
     sample: Sample
     """Its workers and firms are those of `data`, whatever the models' are. It has no outcome."""
     places: dict[str, Ints]
@@ -46,12 +44,22 @@ class Union:
         (has := np.zeros(self.sample.n_rows, np.bool_))[self.places[model]] = True
         return has
 
-    def clusters(self, model: str, sample: Sample, cluster: str | tuple[str, ...]) -> Ints:
+    def clusters(self, model: str, sample: Sample, spec: Model) -> Ints:
         """Returns for each cell of a model's sample a number for its cluster that means the same in every model."""
-        if not isinstance(cluster, str):
+        if not isinstance(cluster := spec.panel_errors.cluster, str):
             return sample.cells.cluster
+        if (
+            sample.unpooled_firm is not None and spec.errors.cluster == "match"
+        ):  # A match at the pool goes by its first job.
+            first_job = np.minimum.reduceat(self.jobs(model), sample.all_rows.match_start[:-1])
+            return take(first_job, sample.cells.match)
         cells, first_rows = self.sample.cells, take(self.places[model], sample.cells.row_start[:-1])
         return take(spread(cells.cluster_of(cluster), cells.row_start), first_rows)
+
+    def jobs(self, model: str) -> Ints:
+        """Returns for each row of a model's sample its match in the panel, whatever that model's firms are."""
+        cells = self.sample.cells
+        return take(spread(cells.match, cells.row_start), self.places[model])
 
 
 def _arranged(panel: Panel, rows: Ints) -> tuple[Layout, Ints]:
@@ -69,14 +77,12 @@ def _arranged(panel: Panel, rows: Ints) -> tuple[Layout, Ints]:
     return Layout(cells, int(np.count_nonzero(~stays)), np.zeros(firm.count, np.int32)), take(rows, order)
 
 
-def _rows_and_places(
-    config: Config, panel: Panel, samples: Mapping[str, Sample]
-) -> tuple[Layout, Ints, dict[str, Ints]]:
+def _rows_and_places(plan: Plan, panel: Panel, samples: Mapping[str, Sample]) -> tuple[Layout, Ints, dict[str, Ints]]:
     """Returns the union's layout, its rows' places in the panel, and where each model's rows are in it."""
     input_rows = {name: sample.input_row.astype(np.int32) for name, sample in samples.items()}
-    first, its, rows = next(iter(samples.values())), config.of_model(None), next(iter(input_rows.values()))
-    is_alike = (its.data.worker, its.data.firm) == (config.data.worker, config.data.firm)
-    is_alike &= first.unpooled_firm is None and not its.controls.joint
+    first, its, rows = next(iter(samples.values())), plan.first.model, next(iter(input_rows.values()))
+    is_alike = (its.worker, its.firm) == (plan.panel.worker, plan.panel.firm)
+    is_alike &= first.unpooled_firm is None and not its.design.draws_controls
     if is_alike and all(np.array_equal(own, rows) for own in input_rows.values()):
         return first.layout, rows, dict.fromkeys(samples, count_up(len(rows)))
     is_new, found = np.ones(panel.frame.height, np.bool_), []
@@ -89,32 +95,29 @@ def _rows_and_places(
     return layout, rows, {name: take(place, own) for name, own in input_rows.items()}
 
 
-def join_samples(config: Config, panel: Panel, samples: Mapping[str, Sample], identifiers: Identifiers) -> Union:
+def join_samples(plan: Plan, panel: Panel, samples: Mapping[str, Sample], identifiers: Identifiers) -> Union:
     """`panel` has the prepared rows, and the samples remember their places in it."""
-    layout, rows, places = _rows_and_places(config, panel, samples)
-    names = {name for uses in columns_used(config).values() for name in uses.columns}
-    names |= {key_name(key) for keys in config.groups.values() for key in keys}
-    names |= {name for gradient in config.own_gradients.values() for name in gradient.columns}
-    columns = (panel.frame[name].rechunk().gather(rows.view(np.uint32)) for name in panel.frame.only(names).columns)
+    layout, rows, places = _rows_and_places(plan, panel, samples)
+    columns = (panel.frame[name].rechunk().gather(rows.view(np.uint32)) for name in panel.frame.columns)
     frame = Frame((0, len(rows)), {}, Store()).with_columns(*columns)
     weight = None if panel.weight is None else take(panel.whole([numbers(part) for part in panel.weight]), rows)
-    sample = next(iter(samples.values())).as_one_shard(layout, np.broadcast_to(np.nan, len(rows)), weight, frame)
+    sample = next(iter(samples.values())).with_other_rows(layout, np.broadcast_to(np.nan, len(rows)), weight, frame)
 
     cells, by_row = layout.cells, {name: dict[str, Codes]() for name in samples}
     known = {
-        config.data.worker: Codes(sample.row_worker(), cells.n_workers),
-        config.data.firm: Codes(sample.row_firm(), cells.n_firms),
+        plan.panel.worker: Codes(sample.all_rows.row_worker(), cells.n_workers),
+        plan.panel.firm: Codes(sample.all_rows.row_firm(), cells.n_firms),
     }
-    for name, own in config.by_model.items():
-        for effect, key in own.data.identifiers.items():
+    for name, subject in plan.models.items():
+        for effect, key in subject.model.design.effects.items():
             if key not in known:
                 codes = identifiers[name][effect]
                 known[key] = Codes(take(panel.whole(codes.parts), rows), codes.count)
             by_row[name][effect] = known[key]
-    return Union(config, sample, places, by_row)
+    return Union(sample, places, by_row)
 
 
-def memory_for_union(size: Sizes, sample: Sample, config: Config) -> Need:
+def memory_for_union(size: Sizes, sample: Sample, plan: Plan) -> Need:
     """Returns the bytes that it takes to sort the rows of all models, and those of the `Union` that stays."""
-    kept = sample.frame.size + size.rows * (16 + 8 * len(config.models)) + size.cells * 16
+    kept = sample.frame.size + size.rows * (16 + 8 * len(plan.models)) + size.cells * 16
     return Need(kept + size.rows * 40, kept=kept)

@@ -7,8 +7,8 @@ import numpy as np
 from akmboot.errors import DataError
 from akmboot.pipeline import estimate
 from akmboot.runtime.runtime import Runtime
+from akmboot.spec.resolve import make_plan
 from akmboot.spec.simulation import Experiment
-from akmboot.spec.tables import own_tables
 from akmboot.study import prepare_study
 
 _SOURCES = {
@@ -25,24 +25,23 @@ def calibrated(experiment: Experiment, runtime: Runtime) -> Experiment:
     Where movers show how much the errors of one job share, the simulated errors get a match shock of that variance.
     """
     assert experiment.source is not None
-    name = experiment.source.model_names[0]
     models = dict(list(experiment.source.models.items())[:1])
-    config = replace(experiment.source, models=models, groups={}, variables={}, relations={}, inference=None)
-    found = estimate(prepare_study(config, None, runtime), runtime)
-    model, whole, shared = found.models[name], found.corrected[name].whole, 0.0
+    plan = make_plan(replace(experiment.source, models=models, groups={}, variables={}, relations={}, inference=None))
+    found = estimate(prepare_study(plan, None, runtime), runtime)[0]
+    ((name, model),) = found.models.items()
+    whole, shared = found.corrected[name].whole, 0.0
     moments = dict(zip(whole.names, whole.corrected[0], strict=True))
     if (stayers := model.covariance.stayers) and stayers.is_reliable and stayers.shared > 0:
         # Under the default rule, var_residual lacks what the stayers' errors share.
-        shared, pairs = stayers.shared, whole.of_pairs
-        alike = pairs.with_bias(shared * (not model.config.errors.like_movers) * pairs.per_shared)
-        total = alike.corrected(own_tables(model.config)["decomposition"])[0, whole.names.index("var_residual")]
+        shared, alike = stayers.shared, whole.of_pairs.under(stayers.rule(like_movers=True))
+        total = alike.corrected(plan.first.tables["decomposition"])[0, whole.names.index("var_residual")]
         moments["var_residual"] = max(total - shared, 0.0)
     values = {"errors.cluster_sd": shared**0.5}
     # The one-way model has no firm effects.
     moments = {"var_firm": 0.0, "corr_worker_firm": 0.0} | moments
     further = {
         f"further.{effect}.sd": f"var_{effect}"
-        for effect in model.sample.effects[2:]
+        for effect in model.sample.further
         if effect in experiment.simulation.further
     }
     for key, moment in (_SOURCES | further).items():

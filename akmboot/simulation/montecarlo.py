@@ -12,18 +12,18 @@ from akmboot.exhibits.plots import render
 from akmboot.exhibits.publish import PICTURE, TABLE, with_endings
 from akmboot.pipeline import equipped, working_in
 from akmboot.results.files import table_files
-from akmboot.results.folder import keep_copy_of_run, write_folders
-from akmboot.results.info import describe
+from akmboot.results.folder import write_folders
+from akmboot.results.info import config_as_written, describe
 from akmboot.runtime.runtime import Runtime
 from akmboot.simulation.calibrate import calibrated
 from akmboot.simulation.densities import draw_densities, error_densities
 from akmboot.simulation.own_graph import load_own_graph
 from akmboot.simulation.replication import Replicate, studied_tables
 from akmboot.simulation.summary import Totals, add_replication, summarize
-from akmboot.spec.decomposition import decomposition_of
-from akmboot.spec.rules import ignored_keys
+from akmboot.spec.groups import table_name
+from akmboot.spec.resolve import make_plan
 from akmboot.spec.simulation import REPORTED, SHARED, Experiment
-from akmboot.spec.tables import MomentTable, table_name
+from akmboot.spec.tables import MomentTable
 
 _FIGURE = "figure_errors"
 
@@ -47,7 +47,7 @@ def _resolved(experiment: Experiment) -> dict[str, Any]:
     parts = {name: asdict(getattr(experiment, name)) for name in ("simulation", "montecarlo", "compute", "output")}
     parts["montecarlo"]["truth"] = "given"  # By now `simulation` has every value.
     for name, specification in experiment.specifications.items():
-        keys = asdict(specification.config)
+        keys = config_as_written(specification.config)
         parts["montecarlo"]["specifications"][name] = {part: keys[part] for part in SHARED} | {
             "comparison": specification.comparison
         }
@@ -79,22 +79,20 @@ def run_montecarlo(experiment: Experiment, runtime: Runtime) -> dict[str | None,
         raise ConfigError(
             "A graph of your own has identifiers, which are never sent to workers.", "Remove compute.scheduler."
         )
-    declared = studied_tables(config := next(iter(specifications.values())).config, study.moments)
+    plans = {name: make_plan(specification.config) for name, specification in specifications.items()}
+    plan = next(iter(plans.values()))
+    declared = studied_tables(plan.all_tables, study.moments)
     names = with_endings(["summary", "replications", "tests", "differences", *list(declared)[1:]], TABLE)
     names += with_endings([_FIGURE], TABLE + PICTURE)
     data = experiment.source.data if experiment.source else None
     with working_in({folder: names}, data, runtime), equipped(experiment.compute, runtime):
         for name, specification in specifications.items():
-            for warning in ignored_keys(specification.config):
+            for warning in plans[name].warnings:
                 runtime.messages.warn(f"{name}: {warning}")
             if (inference := specification.config.inference) and inference.projections:
                 runtime.messages.warn(
                     f"{name}: inference.projections is ignored, because montecarlo has no table for them."
                 )
-        if copy := keep_copy_of_run(folder):
-            runtime.messages.warn(
-                f"output.dir has the results of a run, which the study will replace. They are kept in {copy}."
-            )
         experiment = _with_truth(experiment, runtime)
         own, threads_each = load_own_graph(experiment, runtime), max(runtime.threads // study.replications, 1)
         task = Replicate(
@@ -108,7 +106,7 @@ def run_montecarlo(experiment: Experiment, runtime: Runtime) -> dict[str | None,
             tables = _tables(totals, list(specifications), declared)
             files = table_files(tables)
             if tables[_FIGURE].height:
-                draw = partial(draw_densities, own=decomposition_of(config.of_model(None)))
+                draw = partial(draw_densities, own=plan.first.tables.decomposition)
                 files |= {f"{_FIGURE}.{end}": content for end, content in render(draw, tables[_FIGURE]).items()}
             else:
                 runtime.messages.note(f"There is no {_FIGURE}, which needs three replications whose errors differ.")

@@ -10,13 +10,14 @@ import polars as pl
 from akmboot.columns.encode import encode
 from akmboot.kernels.jit import Ints
 from akmboot.kernels.segments import renumber
-from akmboot.panel.prepare import load_panel
+from akmboot.panel.prepare import load_panels
 from akmboot.read.wanted import Columns
 from akmboot.runtime.messages import Messages
 from akmboot.runtime.runtime import Runtime
 from akmboot.simulation.chunks import Chunk, Seeds, concentration, with_effects
-from akmboot.spec.analysis import Key, Split
-from akmboot.spec.schema import Config
+from akmboot.spec.config import Config
+from akmboot.spec.groups import Key, Split
+from akmboot.spec.resolve import make_plan
 from akmboot.spec.simulation import Experiment, TrueEffects
 
 
@@ -37,7 +38,7 @@ class OwnGraph:
 
 def _keeping_columns(experiment: Experiment, source: Config) -> tuple[Config, list[str]]:
     """A panel keeps the columns of its groupings, so this config has one for each column that any run will use."""
-    uses = [Columns.of(each.config) for each in experiment.specifications.values()]
+    uses = [Columns.of(make_plan(each.config)) for each in experiment.specifications.values()]
     cluster, second = experiment.simulation.errors.cluster, experiment.simulation.second_outcome
     names = [*(name for use in uses for name in use.source), *(() if isinstance(cluster, str) else cluster)]
     names += (name for own in experiment.simulation.further.values() for name in own.by or ())
@@ -63,7 +64,7 @@ def load_own_graph(experiment: Experiment, runtime: Runtime) -> OwnGraph | None:
         return None
     with runtime.stage("read"):
         config, names = _keeping_columns(experiment, experiment.source)
-        panel = load_panel(config, None, runtime.work, runtime.memory)
+        (panel,) = load_panels(make_plan(config), None, runtime.work, runtime.memory).of_model.values()
         time = [encode([panel.frame[config.data.period]]).codes] if config.data.period else []
         links = [codes.whole(panel.frame.height) for codes in (panel.worker, panel.firm)]
         rows = np.lexsort([*time, links[0].codes])

@@ -10,29 +10,35 @@ import polars as pl
 
 from akmboot.comparison.estimate import compare_estimator
 from akmboot.correction.estimates import Corrected
-from akmboot.covariance.linked import Estimated
+from akmboot.covariance.estimate import Estimated
 from akmboot.errors import AkmbootError
 from akmboot.inference.delta import Intervals
+from akmboot.inference.differences import Side
 from akmboot.inference.infer import Inferred
 from akmboot.kernels.jit import Floats
 from akmboot.moments.across import MapsAcross
 from akmboot.moments.evaluate import evaluate
 from akmboot.moments.maps import LinearMap, Maps
 from akmboot.moments.relations import arrange_tables
-from akmboot.pipeline import estimate, estimate_errors, fit_models, for_models
+from akmboot.pipeline import estimate, estimate_errors, fit_models
 from akmboot.read.read import WithLabels
+from akmboot.results.names import marked_name
 from akmboot.results.tables import stacked_by_name
 from akmboot.runtime.messages import Messages
 from akmboot.runtime.runtime import Runtime
+from akmboot.runtime.threads import granting
 from akmboot.runtime.work import Work
 from akmboot.simulation.chunks import Seeds
 from akmboot.simulation.own_graph import OwnGraph
 from akmboot.simulation.simulate import simulate
 from akmboot.spec.analysis import COUNT_COLUMNS, MODEL_COLUMN
-from akmboot.spec.decomposition import EFFECTS, MAIN_PAIRS, decomposition_of
-from akmboot.spec.schema import DOUBTS, Config
+from akmboot.spec.config import Config
+from akmboot.spec.correction import Correction
+from akmboot.spec.data import DOUBTS
+from akmboot.spec.pairs import Pair
+from akmboot.spec.resolve import make_plan
 from akmboot.spec.simulation import Simulation, Specification, truth_column
-from akmboot.spec.tables import MomentTable, main_table, moment_tables
+from akmboot.spec.tables import MomentTable, Tables, headline_table
 from akmboot.study import prepare_study
 
 Values = dict[str, dict[str, Floats]]
@@ -54,15 +60,18 @@ class _Given(Maps):
     values: dict[str, Floats] = field(default_factory=dict)
 
     def effect(self, name: str) -> LinearMap:
-        return LinearMap(self.values[name][self.sample.before.rows :][: self.sample.n_rows])
+        return LinearMap(self.values[name][self.rows.before.rows :][: self.rows.n_rows])
 
 
-def studied_tables(config: Config, more: Sequence[str]) -> dict[str, MomentTable]:
+def studied_tables(declared: Tables, more: Sequence[str]) -> dict[str, MomentTable]:
     """Returns the tables that a study compares with the truth: the relations, and the main moments with `more`."""
-    tables = moment_tables(config)
-    wanted = dict.fromkeys([*decomposition_of(config).headline, *more])
-    reported = tuple(name for name in wanted if name in tables["decomposition"].reported)
-    return {name: table if table.declared_as else replace(table, reported=reported) for name, table in tables.items()}
+    wanted = dict.fromkeys([*declared.decomposition.headline, *more])
+    return {
+        table.name: table
+        if table.declared_as
+        else replace(table, reported=tuple(name for name in wanted if name in table.reported))
+        for table in declared
+    }
 
 
 def _values(corrected: Corrected, inferred: Inferred | None, studied: Mapping[str, MomentTable]) -> Values:
@@ -80,16 +89,20 @@ def _values(corrected: Corrected, inferred: Inferred | None, studied: Mapping[st
     return values
 
 
-def _compare(model: Estimated, comparison: str, work: Work) -> tuple[Values, Floats]:
+def _compare(model: Estimated, comparison: str, correction: Correction, work: Work) -> tuple[Values, Floats]:
     """Returns another estimator's values, and by row 1 where they describe it and NaN elsewhere."""
-    found, maps = compare_estimator(comparison, model, work), Maps(model.sample, model.config, model.fit)
-    described = np.where(found.rows, 1.0, np.nan)
-    maps = _Given(
-        model.sample, model.config, values={name: maps.effect(name).fitted * described for name in EFFECTS.of}
-    )
-    whole = arrange_tables([table := main_table()], maps, work.messages)[table.name]
-    pairs = {"plugin": whole.plugin, "corrected": dict(zip(MAIN_PAIRS, found.values[:3, None], strict=True))}
-    return {table.name: {name: evaluate(table, values, {}) for name, values in pairs.items()}}, described
+    compared, maps = compare_estimator(comparison, model, correction, work), Maps(model.sample, model.spec, model.fit)
+    described, table = np.where(compared.rows, 1.0, np.nan), headline_table(model.sample.effects)
+    fitted = {name: maps.effect(name).fitted * described for name in model.sample.effects}
+    whole = arrange_tables([table], _Given(model.sample, model.spec, values=fitted), work.messages)[table.name]
+    pairs = {
+        pair: compared.values[place, None]
+        for place, pair in enumerate(map(table.moments.get, table.reported))
+        if isinstance(pair, Pair)
+    }
+    return {
+        table.name: {"plugin": evaluate(table, whole.plugin, {}), "corrected": evaluate(table, pairs, {})}
+    }, described
 
 
 def _beside_truth(
@@ -104,30 +117,34 @@ def _beside_truth(
         group, moment = np.divmod(np.arange(values["truth"].size), len(table.reported))
         columns = [pl.Series(title, each.ravel(), nan_to_null=True) for title, each in values.items()]
         columns[3:3] = (pl.Series(title, count[group], pl.Int64) for title, count in true.counts.items())
-        labels = *(key.gather(group) for key in true.keys), pl.Series("moment", table.reported).gather(moment)
+        labels = (
+            *(key.gather(group).alias(marked_name(key.name)) for key in true.keys),
+            pl.Series("moment", table.reported).gather(moment),
+        )
         tables[table.name] = pl.DataFrame([*labels, *columns])
     return tables
 
 
 def _differences(
-    inferred: Inferred,
-    label: str | None,
-    tables: Mapping[str | None, Mapping[str, pl.DataFrame]],
+    inferred: Inferred, subject: str | None, tables: Mapping[str | None, Mapping[str, pl.DataFrame]]
 ) -> pl.DataFrame:
-    """Returns the differences beside their truth, with the counts of the first side."""
+    """Returns the differences beside their truth, with the counts of the first side. `tables` are by subject."""
+
+    def lines_of(side: Side) -> pl.DataFrame:
+        table = tables[side.model or subject][side.table]
+        count = table["moment"].n_unique()
+        return table.slice(side.group * count, count)
+
     parts = []
-    for name, found in inferred.differences.items():
-        moments = tables[found.sides[0].model or label][found.sides[0].table]["moment"].unique(maintain_order=True)
-        first, second = (
-            tables[side.model or label][side.table].slice(side.group * len(moments), len(moments))
-            for side in found.sides
-        )
-        values = {"plugin": found.plugin, "corrected": found.corrected, **vars(found.intervals)}
-        columns = {title: own[list(map(found.moments.index, moments))] for title, own in values.items()}
-        truth = first["truth"] - second["truth"]
+    for name, difference in inferred.differences.items():
+        first, second = map(lines_of, difference.sides)
+        both = first.join(second["moment", "truth"], on="moment", suffix="_second", maintain_order="left")
+        values = {"plugin": difference.plugin, "corrected": difference.corrected, **vars(difference.intervals)}
+        columns = {title: own[list(map(difference.moments.index, both["moment"]))] for title, own in values.items()}
+        truth = both["truth"] - both["truth_second"]
         parts.append(
-            pl.DataFrame({"difference": name, "moment": moments, "truth": truth, **columns}).hstack(
-                first[COUNT_COLUMNS]
+            pl.DataFrame({"difference": name, "moment": both["moment"], "truth": truth, **columns}).hstack(
+                both[COUNT_COLUMNS]
             )
         )
     return pl.concat(parts).fill_nan(None)
@@ -135,61 +152,73 @@ def _differences(
 
 def _by_identifier(truth: _Given) -> _Given:
     """Returns the mean true effect of each worker, firm and level, which is what other models' rows look up."""
-    sample, means = truth.sample, {}
-    for name, codes in zip(sample.effects, map(sample.row_level, sample.effects), strict=True):
-        means[name] = (np.bincount(codes, sample.weight * truth.values[name]) / np.bincount(codes, sample.weight))[
-            codes
-        ]
+    rows, means = truth.rows, {}
+    for name in truth.sample.effects:
+        codes = rows.row_level(name)
+        means[name] = (np.bincount(codes, rows.weight * truth.values[name]) / np.bincount(codes, rows.weight))[codes]
     return replace(truth, values=means)
+
+
+def _truth(model: Estimated, frame: pl.DataFrame, is_second: bool, described: Any) -> _Given:
+    """Returns the true effects of a model's rows, of the first outcome or the second."""
+    rows, values = model.sample.input_row, {}
+    for effect in model.sample.effects:
+        column = frame.get_column(truth_column(effect) + ("_2" if is_second else ""), default=None)
+        # An effect that the design does not have is truly zero.
+        values[effect] = (np.zeros(len(rows)) if column is None else column.to_numpy()[rows]) * described
+    sample = replace(model.sample, outcomes=model.fit.net_outcomes)  # var_y counts as observed.
+    return _Given(sample, model.spec, values=values)
 
 
 def _measure(
     panel: WithLabels, config: Config, comparison: str | None, more: Sequence[str], runtime: Runtime
 ) -> Replication:
-    start, frame = time.perf_counter(), panel.frame
+    start, messages = time.perf_counter(), runtime.messages
     config = replace(config, data=replace(config.data, accept=DOUBTS))  # Simulated rows are as they are meant.
     if config.inference:
         config = replace(config, inference=replace(config.inference, projections={}))
     if comparison == "absolute_block":
         config, comparison = replace(config, errors=replace(config.errors, estimator=comparison)), None
-    study, across, tests = prepare_study(config, panel, runtime, numbered=True), {}, list[dict[str, Any]]()
-    studied, inferred = studied_tables(config, () if comparison else more), dict[str | None, Inferred]()
-    of_model = {name: studied_tables(own, () if comparison else more) for name, own in config.by_model.items()}
+    study = prepare_study(make_plan(config), panel, runtime, numbered=True)
+    subjects = {subject.name: subject for subject in study.plan.subjects}
+    studied = {name: studied_tables(subject.tables, () if comparison else more) for name, subject in subjects.items()}
+    inferred: dict[str | None, Inferred] = {}
+    values: dict[str | None, Values] = {}
+    described: dict[str, Floats] = {}
     if comparison is None:
-        models, inferred = (found := estimate(study, runtime)).models, found.inferred
-        own: dict[str, tuple[Values, Any]] = {
-            name: (_values(each, inferred.get(name), of_model[name]), 1.0) for name, each in found.corrected.items()
-        }
-        across = _values(found.across, inferred.get(None), studied)
-        for name, each in inferred.items():
-            tests += [({MODEL_COLUMN: name} if config.models else {}) | test for test in each.tests]
+        found, inferred = estimate(study, runtime)
+        models, values = (
+            found.models,
+            {name: _values(found.corrected[name], inferred.get(name), studied[name]) for name in subjects},
+        )
     else:
-        models = estimate_errors(study, fit_models(study, runtime), config.correction, runtime)
-        own = for_models(study, lambda name, _: _compare(models[name], comparison, runtime.work), runtime)
-    seconds, truths, by_model = time.perf_counter() - start, {}, {}
-    for name, subject in study.models.items():
-        ending = "" if subject.config.data.outcome == config.data.outcome else "_2"
-        columns = {
-            effect: frame.get_column(truth_column(effect) + ending, default=None) for effect in subject.sample.effects
+        with granting(runtime.threads):
+            models = estimate_errors(study, fit_models(study, runtime), config.correction, runtime)
+            for name, model in models.items():
+                values[name], described[name] = _compare(model, comparison, config.correction, runtime.work)
+    seconds = time.perf_counter() - start
+
+    truths = {
+        name: _truth(model, panel.frame, model.spec.outcome != config.data.outcome, described.get(name, 1.0))
+        for name, model in models.items()
+    }
+    maps: dict[str | None, Maps] = {**truths}  # type: ignore[dict-item]
+    if study.union:
+        maps[None] = MapsAcross.of(
+            study.union, study.plan.panel, {name: _by_identifier(truth) for name, truth in truths.items()}
+        )
+    beside = {name: _beside_truth(own, maps[name], studied[name], messages) for name, own in values.items() if own}
+    by_label, tests = {}, list[dict[str, Any]]()
+    for key, subject in subjects.items():
+        by_label[subject.label] = {
+            title: table for title, table in beside.get(key, {}).items() if title in subject.published
         }
-        rows = subject.sample.input_row  # An effect that the design does not have is truly zero.
-        true = {
-            effect: (np.zeros(len(rows)) if its is None else its.to_numpy()[rows]) * own[name][1]
-            for effect, its in columns.items()
-        }
-        sample = replace(subject.sample, outcomes=models[name].fit.net_outcomes)  # var_y counts as observed.
-        truths[name] = _Given(sample, subject.config, values=true)
-        by_model[subject.label] = _beside_truth(own[name][0], truths[name], of_model[name], runtime.messages)
-    if study.union and across:
-        of_all = MapsAcross.of(study.union, {name: _by_identifier(truth) for name, truth in truths.items()})
-        by_model[None] = _beside_truth(across, of_all, studied, runtime.messages)
-    for name, each in inferred.items():
-        if each.differences:
-            label = name and config.label_of(name)
-            by_model.setdefault(label, {})["differences"] = _differences(each, label, by_model)
-    tables = {name: table.filter(pl.col("rows") > 0) for name, table in stacked_by_name(by_model).items()}
+        if its := inferred.get(key):
+            by_label[subject.label] |= {"differences": _differences(its, key, beside)} if its.differences else {}
+            tests += [({MODEL_COLUMN: subject.label} if subject.label else {}) | test for test in its.tests]
+    tables = {name: table.filter(pl.col("rows") > 0) for name, table in stacked_by_name(by_label).items()}
     tables["decomposition"] = tables["decomposition"].with_columns(seconds=seconds)
-    return Replication(tables, tests, runtime.messages.warnings)
+    return Replication(tables, tests, messages.warnings)
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ from akmboot.simulation.chunks import Chunk, Seeds
 from akmboot.simulation.errors import draw_errors, normal_by_key
 from akmboot.simulation.market import market_chunks
 from akmboot.simulation.own_graph import OwnGraph, load_own_graph
-from akmboot.spec.schema import DOUBTS
+from akmboot.spec.data import DOUBTS
 from akmboot.spec.simulation import ORIGIN, OUTCOME, SECOND_TRUTH, TRUTH, Experiment, Simulation, truth_column
 
 _MEAN_LOG_WAGE = 3.0

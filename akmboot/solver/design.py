@@ -14,7 +14,7 @@ from akmboot.runtime.threads import in_stretches
 from akmboot.solver.signs import RandomSigns, Signs, Stream
 
 
-class Design(NamedTuple):
+class CellDesign(NamedTuple):
     """Regressors by cell, where a cell may be a single row. A worker's cells are contiguous."""
 
     start: Ints
@@ -38,11 +38,11 @@ class Design(NamedTuple):
     def n_cells(self) -> int:
         return int(self.start[-1])
 
-    def first_workers(self, count: int) -> "Design":
+    def first_workers(self, count: int) -> "CellDesign":
         end = self.start[count]
         return self._of(self.start[: count + 1], slice(end))
 
-    def _of(self, start: Ints, cells: Any) -> "Design":
+    def _of(self, start: Ints, cells: Any) -> "CellDesign":
         return self._replace(start=start, weight=self.weight[cells], codes=self.codes[cells], values=self.values[cells])
 
     def matrix(self, columns: NDArray[Any]) -> sparse.csr_array:
@@ -52,7 +52,7 @@ class Design(NamedTuple):
         used = np.isin(places, columns) & (values != 0)
         return sparse.csr_array((values[used], places[used], offsets(used.sum(axis=1))), (self.n_cells, self.size))
 
-    def of_workers(self, workers: Ints) -> tuple["Design", Ints]:
+    def of_workers(self, workers: Ints) -> tuple["CellDesign", Ints]:
         """The design of these workers alone, and its cells' places in this one."""
         cells, start = take_segments(self.start, workers)
         return self._of(start, cells), cells
@@ -63,17 +63,17 @@ _WORKERS_AHEAD = np.uint64(12)
 _NO_PLACES, _NO_WORDS = np.empty(0, np.int32), np.empty(0, np.uint16)
 
 
-def two_way(start: Ints, weight: Floats, firm: Ints, n_firms: int) -> Design:
-    return Design(start, weight, firm.reshape(-1, 1), np.empty((len(firm), 0)), n_firms, ())
+def two_way(start: Ints, weight: Floats, firm: Ints, n_firms: int) -> CellDesign:
+    return CellDesign(start, weight, firm.reshape(-1, 1), np.empty((len(firm), 0)), n_firms, ())
 
 
-def add_product(design: Design, x: Block, out: Block, term: Ints = _NO_PLACES, removed: Words = _NO_WORDS) -> Block:
+def add_product(design: CellDesign, x: Block, out: Block, term: Ints = _NO_PLACES, removed: Words = _NO_WORDS) -> Block:
     """out += Z′Z x. In each lane, cells whose term's word in `removed` has that lane's bit are left out of the data."""
     _add_product(design, term, removed, x, out)
     return out
 
 
-def apply(design: Design, x: Block) -> Block:
+def apply(design: CellDesign, x: Block) -> Block:
     """Returns Z′Z x."""
     return add_product(design, x, lanes.zeros(design.size, x.dtype))
 
@@ -89,33 +89,33 @@ class ErrorBlock(NamedTuple):
     """Where each cell's loadings start. It is empty if each cell has one."""
 
 
-def score(design: Design, errors: ErrorBlock, dtype: DTypeLike) -> Block:
+def score(design: CellDesign, errors: ErrorBlock, dtype: DTypeLike) -> Block:
     """Returns Z′v."""
     out = lanes.zeros(design.size, dtype)
     score_within(design, errors, design.n_workers, out)
     return out
 
 
-def white_noise(design: Design) -> Block:
+def white_noise(design: CellDesign) -> Block:
     """Returns Z′v for a fixed block of homoscedastic errors, to try a solver on."""
     signs = RandomSigns(design.n_cells, 1, 0, Stream.PROBE).block(0)
     return score(design, ErrorBlock(np.sqrt(design.weight), signs), np.float64)
 
 
-def own_lane_deviations(design: Design, x: Block, cells: Ints, lane: Ints, worker: Ints) -> Floats:
+def own_lane_deviations(design: CellDesign, x: Block, cells: Ints, lane: Ints, worker: Ints) -> Floats:
     """Zx at each of `cells`, in that cell's lane. `worker` holds their workers."""
     out = np.empty(len(cells))
     _own_lane_deviations(design, x, cells, lane, worker, lanes.zeros(1), out)
     return out
 
 
-def add_projection(design: Design, values: Floats, out: Floats) -> None:
+def add_projection(design: CellDesign, values: Floats, out: Floats) -> None:
     """Adds Z′v to `out`, for one column v that is given by cell."""
     demean(design.start, design.weight, deviations := values.copy())
     _add_transposed(design, np.multiply(deviations, design.weight, out=deviations), out)
 
 
-def predict(design: Design, coefficients: Floats, out: Floats | None = None) -> Floats:
+def predict(design: CellDesign, coefficients: Floats, out: Floats | None = None) -> Floats:
     """The regressors times one column of coefficients, by cell."""
     out = np.empty(design.n_cells) if out is None else out
 
@@ -135,13 +135,13 @@ def demean(start: Ints, weight: Floats, values: Floats) -> Floats:
 
 
 @inline
-def cells_of(design: Design, worker: Any) -> Any:
+def cells_of(design: CellDesign, worker: Any) -> Any:
     """Returns the range of a worker's cells. It is unsigned, which spares numba's test for negative indexes."""
     return range(np.uint32(design.start[np.uint64(worker)]), np.uint32(design.start[np.uint64(worker + 1)]))
 
 
 @inline
-def fitted(design: Design, cell: Any, x: Block) -> Any:
+def fitted(design: CellDesign, cell: Any, x: Block) -> Any:
     """One cell's regressors times x, as a vector."""
     value = load(x, design.codes[cell, 0])
     if len(design.has_controls) == 0:
@@ -156,7 +156,7 @@ def fitted(design: Design, cell: Any, x: Block) -> Any:
 
 
 @inline
-def fetch_firms(design: Design, worker: int, x: Block) -> None:
+def fetch_firms(design: CellDesign, worker: int, x: Block) -> None:
     """Start to fetch the rows of x for a later worker's first and last firm."""
     later = min(np.uint64(worker) + _WORKERS_AHEAD, np.uint64(len(design.start) - 2))
     prefetch(x, design.codes[np.uint32(design.start[later]), 0])
@@ -164,7 +164,7 @@ def fetch_firms(design: Design, worker: int, x: Block) -> None:
 
 
 @inline
-def mean_fitted(design: Design, worker: int, x: Block) -> Any:
+def mean_fitted(design: CellDesign, worker: int, x: Block) -> Any:
     amount, weight = like(x, 0.0), 0.0
     for cell in cells_of(design, worker):
         amount += design.weight[cell] * fitted(design, cell, x)
@@ -191,7 +191,7 @@ def summed_error(errors: ErrorBlock, cell: int, precision: Block) -> Any:
 
 
 @inline
-def mean_error(design: Design, worker: int, errors: ErrorBlock, precision: Block) -> Any:
+def mean_error(design: CellDesign, worker: int, errors: ErrorBlock, precision: Block) -> Any:
     amount, weight = like(precision, 0.0), 0.0
     for cell in cells_of(design, worker):
         amount += summed_error(errors, cell, precision)
@@ -200,7 +200,7 @@ def mean_error(design: Design, worker: int, errors: ErrorBlock, precision: Block
 
 
 @inline
-def _has_sign(design: Design, worker: int, errors: ErrorBlock) -> bool:
+def _has_sign(design: CellDesign, worker: int, errors: ErrorBlock) -> bool:
     first, end, bits = design.start[worker], design.start[worker + 1], 0
     for place in range(errors.start[first], errors.start[end]) if len(errors.start) else range(first, end):
         bits |= errors.signs.words[errors.term[place] if len(errors.term) else place]
@@ -208,7 +208,7 @@ def _has_sign(design: Design, worker: int, errors: ErrorBlock) -> bool:
 
 
 @inline
-def scatter(design: Design, cell: Any, value: Any, out: Block) -> None:
+def scatter(design: CellDesign, cell: Any, value: Any, out: Block) -> None:
     store(out, design.codes[cell, 0], load(out, design.codes[cell, 0]) + value)
     if len(design.has_controls) == 0:
         return
@@ -223,7 +223,7 @@ def scatter(design: Design, cell: Any, value: Any, out: Block) -> None:
 
 
 @kernel
-def _add_product(design: Design, term: Ints, removed: Words, x: Block, out: Block) -> None:
+def _add_product(design: CellDesign, term: Ints, removed: Words, x: Block, out: Block) -> None:
     zero = like(x, 0.0)
     for worker in range(len(design.start) - 1):
         first, end = np.uint32(design.start[worker]), np.uint32(design.start[worker + 1])
@@ -240,7 +240,7 @@ def _add_product(design: Design, term: Ints, removed: Words, x: Block, out: Bloc
 
 
 @kernel
-def score_within(design: Design, errors: ErrorBlock, n_active: int, out: Block) -> None:
+def score_within(design: CellDesign, errors: ErrorBlock, n_active: int, out: Block) -> None:
     """Adds Z′v of the first `n_active` workers to `out`. If it has more rows, they get each worker's mean error."""
     for worker in range(len(design.start) - 1):
         if errors.signs.off == 0.0 and not _has_sign(design, worker, errors):  # Unit vectors touch few workers.
@@ -258,7 +258,7 @@ def score_within(design: Design, errors: ErrorBlock, n_active: int, out: Block) 
 
 @kernel
 def _own_lane_deviations(
-    design: Design, x: Block, cells: Ints, lane: Ints, worker: Ints, scratch: Block, out: Floats
+    design: CellDesign, x: Block, cells: Ints, lane: Ints, worker: Ints, scratch: Block, out: Floats
 ) -> None:
     for place in range(len(cells)):
         store(scratch, 0, fitted(design, cells[place], x) - mean_fitted(design, worker[place], x))
@@ -266,7 +266,7 @@ def _own_lane_deviations(
 
 
 @kernel
-def add_fitted(design: Design, x: Block, origin: Block, out: Block) -> None:
+def add_fitted(design: CellDesign, x: Block, origin: Block, out: Block) -> None:
     """Adds the weighted sum of Xx − origin to the one row of `out`."""
     amount = like(x, 0.0)
     for cell in range(len(design.weight)):
@@ -275,7 +275,7 @@ def add_fitted(design: Design, x: Block, origin: Block, out: Block) -> None:
 
 
 @kernel
-def add_centred_product(design: Design, x: Block, origin: Block, mean: Block, out: Block) -> None:
+def add_centred_product(design: CellDesign, x: Block, origin: Block, mean: Block, out: Block) -> None:
     """Adds X′(Xx − origin − mean) to `out`."""
     for cell in range(len(design.weight)):
         deviation = fitted(design, cell, x) - load(origin, 0) - load(mean, 0)
@@ -283,7 +283,7 @@ def add_centred_product(design: Design, x: Block, origin: Block, mean: Block, ou
 
 
 @kernel
-def _add_transposed(design: Design, values: Floats, out: Floats) -> None:
+def _add_transposed(design: CellDesign, values: Floats, out: Floats) -> None:
     """Goes a term at a time, as loops over a row's few terms cost more than their work."""
     n_values = design.values.shape[1]
     for term in range(design.codes.shape[1]):
@@ -299,7 +299,7 @@ def _add_transposed(design: Design, values: Floats, out: Floats) -> None:
 
 
 @kernel
-def _predict(design: Design, coefficients: Floats, out: Floats) -> None:
+def _predict(design: CellDesign, coefficients: Floats, out: Floats) -> None:
     n_values = design.values.shape[1]
     for first in range(0, len(out), _CELLS_AT_ONCE):
         low, high = np.uint64(first), np.uint64(min(first + _CELLS_AT_ONCE, len(out)))

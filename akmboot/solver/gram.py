@@ -10,7 +10,7 @@ from akmboot.kernels.lanes import Block, load, store
 from akmboot.kernels.segments import offsets, segment_totals, spread
 from akmboot.runtime.threads import map_in_order
 from akmboot.solver.cg import dot
-from akmboot.solver.design import Design, add_product
+from akmboot.solver.design import CellDesign, add_product
 from akmboot.solver.graph import Graph
 
 _LONGEST_CAREER = 32
@@ -22,7 +22,7 @@ class Gram:
     """Any symmetric matrix is the Laplacian of its negative, plus its row sums on the diagonal."""
 
     negative: Graph
-    long_careers: Design
+    long_careers: CellDesign
     """These workers would add the square of their rows to the matrix, so they stay out of it."""
 
     def multiply(self, x: Block, out: Block) -> Floats:
@@ -31,7 +31,7 @@ class Gram:
         return dot(x, add_product(self.long_careers, x, out))
 
 
-def _matrix(design: Design, is_stayer: Flags) -> sparse.csr_array:
+def _matrix(design: CellDesign, is_stayer: Flags) -> sparse.csr_array:
     used = design.codes >= 0
     used[:, 0] = ~spread(is_stayer, design.start)  # A stayer's firm would only cancel, and leave rounding behind.
     columns, start = design.codes[used], offsets(used.sum(axis=1))
@@ -47,7 +47,7 @@ def _matrix(design: Design, is_stayer: Flags) -> sparse.csr_array:
     return product(np.sqrt(design.weight), start) - product(design.weight / root_total, start[design.start])
 
 
-def build_gram(design: Design, n_movers: int) -> Gram:
+def build_gram(design: CellDesign, n_movers: int) -> Gram:
     is_long = np.diff(design.start) > _LONGEST_CAREER
     short, long = (np.flatnonzero(flags).astype(np.int32) for flags in (~is_long, is_long))
 

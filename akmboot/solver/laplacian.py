@@ -15,7 +15,7 @@ from akmboot.kernels.segments import count_up, offsets, owners, spread, sum_by, 
 from akmboot.runtime.threads import both
 from akmboot.solver.cg import PRECISE, Accuracy, NotConverged, Preconditioned, conjugate_gradients, rescale
 from akmboot.solver.communities import find_communities
-from akmboot.solver.design import Design, white_noise
+from akmboot.solver.design import CellDesign, white_noise
 from akmboot.solver.eliminate import EXACT_DEGREE, Factor, backward, eliminate, forward
 from akmboot.solver.graph import Graph
 from akmboot.solver.inverse import times_inverse
@@ -110,7 +110,7 @@ class Laplacian:
         }
 
 
-def _link_graph(design: Design) -> tuple[sparse.csr_array, Ints]:
+def _link_graph(design: CellDesign) -> tuple[sparse.csr_array, Ints]:
     """The graph whose Laplacian is Z′Z, and for each node a column that it is, or is next to.
 
     Eliminating a worker links each pair of their firms. A worker with many firms stays as a node of their own instead,
@@ -130,7 +130,7 @@ def _link_graph(design: Design) -> tuple[sparse.csr_array, Ints]:
     return graph, np.r_[count_up(design.size), hubs.indices[hubs.indptr[:-1]]]
 
 
-def _reduce(design: Design, community: Ints | None) -> Laplacian:
+def _reduce(design: CellDesign, community: Ints | None) -> Laplacian:
     whole, column = _link_graph(design)
     community = find_communities(whole)[1] if community is None else community[column]
     factor, rest = eliminate(whole, EXACT_DEGREE)
@@ -173,7 +173,7 @@ def cheapest_accuracy(
     return CLOSELY, needed
 
 
-def build_laplacian(design: Design, n_linking: int, community: Ints | None = None) -> Laplacian:
+def build_laplacian(design: CellDesign, n_linking: int, community: Ints | None = None) -> Laplacian:
     """For a design with one set of dummies, which its first `n_linking` workers connect.
 
     The solver is tried on homoscedastic noise, and keeps the cheapest setting that gets the effects' variance right.

@@ -13,7 +13,7 @@ from akmboot.kernels.lanes import LANES, Block, load, store, wide
 from akmboot.kernels.segments import count_up, owners, sum_by
 from akmboot.runtime.threads import for_each
 from akmboot.solver.cg import Accuracy, Preconditioned, System, conjugate_gradients, dot, rescale
-from akmboot.solver.design import Design, two_way
+from akmboot.solver.design import CellDesign, two_way
 from akmboot.solver.gram import Gram, build_gram
 from akmboot.solver.graph import find
 from akmboot.solver.laplacian import Laplacian, build_laplacian
@@ -74,7 +74,7 @@ class LevelSystem:
         return out
 
 
-def level_system(base: System, gram: Gram, design: Design, level_start: list[int], kept: Flags) -> LevelSystem:
+def level_system(base: System, gram: Gram, design: CellDesign, level_start: list[int], kept: Flags) -> LevelSystem:
     """Returns the system for the base and the design's last sets of dummies, whose columns start there."""
 
     def build_term(term: int) -> _Term | None:
@@ -103,7 +103,7 @@ class Nesting(NamedTuple):
     """For each set, a column of coefficients with 1 for its levels, and −1 for the firms that they add up to."""
 
 
-def _nestings(design: Design, level_start: list[int], size: int) -> Iterator[Nesting]:
+def _nestings(design: CellDesign, level_start: list[int], size: int) -> Iterator[Nesting]:
     """Link two levels if they share a worker, a firm, or a level of one earlier categorical.
 
     The dummies of a linked set add up to the dummies of what they share, unless the set holds the level left out.
@@ -136,13 +136,13 @@ def _last_entries(null_vectors: Floats) -> list[int]:
 
 
 def build_levels(
-    effects: System, whole: Design, level_start: list[int], n_terms: int, n_movers: int
+    effects: System, whole: CellDesign, level_start: list[int], n_terms: int, n_movers: int
 ) -> tuple[LevelSystem, list[Nesting]]:
     """Returns the system for the effects and the first `n_terms` categoricals, less the redundant levels."""
     n_effects = whole.codes.shape[1] + 1 - len(level_start)
     level_start = level_start[: n_terms + 1]
     codes = np.ascontiguousarray(whole.codes[:, : n_terms + n_effects])
-    design = Design(whole.start, whole.weight, codes, np.empty((len(codes), 0)), level_start[-1])
+    design = CellDesign(whole.start, whole.weight, codes, np.empty((len(codes), 0)), level_start[-1])
     nestings, kept = list(_nestings(design, level_start, whole.size)), np.ones(design.size - effects.size, np.bool_)
     for nesting in nestings:
         kept[nesting.last_levels - effects.size] = False

@@ -17,7 +17,15 @@ from akmboot.kernels.segments import offsets, ones
 from akmboot.runtime.buffers import allocate
 from akmboot.runtime.parts import Computed, Parts
 from akmboot.runtime.threads import map_in_order
-from akmboot.solver.design import Design, add_centred_product, add_fitted, add_product, add_projection, demean, predict
+from akmboot.solver.design import (
+    CellDesign,
+    add_centred_product,
+    add_fitted,
+    add_product,
+    add_projection,
+    demean,
+    predict,
+)
 
 T = TypeVar("T")
 
@@ -27,7 +35,7 @@ _MOST_SUMS = 8
 
 @dataclass(frozen=True)
 class RowDesign:
-    shards: Parts[Design]
+    shards: Parts[CellDesign]
     """In these, each row is a cell."""
     size: int
     n_values: int
@@ -64,7 +72,7 @@ class RowDesign:
     def apply(self, x: Block) -> Block:
         """Returns Z′Z x."""
 
-        def add(design: Design, out: Block) -> None:
+        def add(design: CellDesign, out: Block) -> None:
             add_product(design, x, out)
 
         return self.in_sums((self.size, LANES), add)[0]
@@ -76,7 +84,7 @@ class RowDesign:
     def about_the_mean(self, x: Block) -> Block:
         """Returns X′X x for columns less their means. Measuring from the first row makes a constant exactly zero."""
 
-        def summed(design: Design, origin: Block) -> Block:
+        def summed(design: CellDesign, origin: Block) -> Block:
             add_fitted(design, x, origin, out := lanes.zeros(1))
             return out
 
@@ -90,14 +98,14 @@ class RowDesign:
     def sum_of_squares(self, coefficients: Floats) -> float:
         """Returns the weighted sum of squares within workers of the regressors times the coefficients."""
 
-        def of_shard(design: Design) -> Any:
+        def of_shard(design: CellDesign) -> Any:
             demean(design.start, design.weight, values := predict(design, coefficients))
             return np.einsum("i,i,i", design.weight, values, values)
 
         return float(self.total(of_shard))
 
     @cached_property
-    def whole(self) -> Design:
+    def whole(self) -> CellDesign:
         """All rows in memory."""
         if len(self.shards) == 1:
             return self.shards[0]  # type: ignore[no-any-return]
@@ -108,4 +116,4 @@ class RowDesign:
         weight = of_all("weight") if self.is_weighted else ones(self.n_rows)
         codes, values = of_all("codes"), of_all("values")
         start = offsets(np.concatenate([np.diff(design.start) for design in self.shards]))
-        return Design(start, weight, codes, values, self.size)
+        return CellDesign(start, weight, codes, values, self.size)

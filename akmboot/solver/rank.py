@@ -1,5 +1,8 @@
 """The rank of a design with several effects: its null vectors, and the units of cells without which it falls."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from akmboot.kernels import lanes
@@ -18,7 +21,7 @@ from akmboot.kernels.segments import (
 )
 from akmboot.runtime.threads import for_each
 from akmboot.solver.cg import MAX_ITERATIONS, Operator, Preconditioned, conjugate_gradients, dot
-from akmboot.solver.design import Design, add_product, apply, cells_of, fitted, scatter
+from akmboot.solver.design import CellDesign, add_product, apply, cells_of, fitted, scatter
 from akmboot.solver.gram import build_gram
 from akmboot.solver.signs import UnitVectors
 
@@ -27,6 +30,15 @@ _TOLERANCE, ZERO = 1e-11, 1e-6
 
 
 _SPARE_LANES, _SMALL_CLUSTER = 4, 41
+
+
+def null_part(coefficients: Block, multiply: Operator, solve: Callable[[Block], Block]) -> Block:
+    """Returns what a solve fails to recover of these coefficients from their product with Z′Z.
+
+    That is a null vector of Z, and a generic one if the coefficients are random. Every test of rank goes through this.
+    """
+    multiply(coefficients, rhs := lanes.empty(len(coefficients)))
+    return lanes.as_block(coefficients - solve(rhs))
 
 
 class RankTest:
@@ -42,7 +54,7 @@ class RankTest:
         self._places, start = take_segments(start, places_of(sum_by(worker[1:], changes, len(start) - 1) > 0))
         """The cells of the workers whose columns change. No other bears on any effect but their own."""
         n_cells = len(self._places)
-        self.design = Design(
+        self.design = CellDesign(
             start, np.ones(n_cells), take_rows(self.columns, self._places), np.empty((n_cells, 0)), size
         )
         self._gram = build_gram(self.design, self.design.n_workers)
@@ -68,14 +80,16 @@ class RankTest:
 
         A null vector is what the solve fails to recover of random coefficients.
         """
-        design, (x, rhs) = self.design, (self._noise(self.design.size), lanes.empty(self.design.size))
+        design, x, scores = self.design, self._noise(self.design.size), lanes.zeros(self.design.size)
         x[0], x[:, n_null:] = 0.0, 0.0
-        self._gram.multiply(x, rhs)
         (outcome := self._noise(design.n_cells))[:, :n_null] = 0.0
-        _take_fit(design, lanes.zeros(design.size), outcome, rhs)
-        solution = self._solve(self._gram.multiply, rhs)
-        _take_fit(design, solution, outcome, rhs)
-        return (x - solution)[:, :n_null], outcome[:, n_null:]
+        _take_fit(design, lanes.zeros(design.size), outcome, scores)
+        # In the other lanes the coefficients are zero, so what is left of them is minus the outcome's fit.
+        lost = null_part(
+            x, self._gram.multiply, lambda rhs: self._solve(self._gram.multiply, np.add(rhs, scores, out=rhs))
+        )
+        _take_fit(design, lanes.as_block(-lost), outcome, scores)
+        return lost[:, :n_null], outcome[:, n_null:]
 
     def _null_without(self, term: Ints, removed: Words) -> Block:
         """Returns in each lane a null vector of the design without the cells whose term has that lane's bit."""
@@ -85,21 +99,26 @@ class RankTest:
             return dot(x, add_product(self.design, x, out, term, removed))
 
         (x := lanes.as_block(np.random.default_rng(0).random((self.design.size, LANES))))[0] = 0.0
-        multiply(x, rhs := lanes.empty(len(x)))
-        x -= self._solve(multiply, rhs)
-        return x
+        return null_part(x, multiply, partial(self._solve, multiply))
+
+    def _null_without_some(self, unit: Ints, count: int) -> Block:
+        """Returns null vectors without a sixteenth of the units in each lane. `unit` is for the design's own cells."""
+        starts, bits = self.design.start[:-1], 1 << self._random.integers(LANES, size=count, dtype=np.uint16)
+        removed = take(np.append(bits, np.uint16(0)), unit)
+        removed[starts] &= ~np.bitwise_and.reduceat(removed, starts)  # One cell alone is harmless.
+        return self._null_without(count_up(len(unit)), removed)
+
+    def null_without_some(self, unit: Ints, count: int) -> Block:
+        """Returns in each lane a null vector without some units, of which each is in one lane.
+
+        What all lanes identify stays identified without any one unit. Cells with the unit −1 are never left out.
+        """
+        return self._null_without_some(take(unit, self._places), count)
 
     def _contracted(self, unit: Ints, count: int) -> "RankTest":
-        """Returns the test in which the columns that stay identified without any one unit are known.
-
-        Each lane leaves out a sixteenth of the units at once. What is identified then is so without any one of them.
-        """
-        design, bits = self.design, 1 << self._random.integers(LANES, size=count, dtype=np.uint16)
-        removed = take(np.append(bits, np.uint16(0)), unit)
-        removed[design.start[:-1]] &= ~np.bitwise_and.reduceat(
-            removed, design.start[:-1]
-        )  # One cell alone is harmless.
-        null, codes = self._null_without(count_up(len(unit)), removed), design.codes.copy()
+        """Returns the test in which the columns that stay identified without any one unit are known."""
+        design = self.design
+        null, codes = self._null_without_some(unit, count), design.codes.copy()
         for own in codes.T:
             reference = np.argmax(np.bincount(own)) if own.all() else 0
             own[(np.abs(null - null[reference]).max(axis=1) < ZERO)[own]] = 0
@@ -147,7 +166,7 @@ def _scale(inverse: Floats, residual: Block, out: Block, energy: Block) -> None:
 
 
 @kernel
-def _take_fit(design: Design, x: Block, outcome: Block, scores: Block) -> None:
+def _take_fit(design: CellDesign, x: Block, outcome: Block, scores: Block) -> None:
     """Takes Zx and each worker's mean from the outcome, and adds Z′ times what is left to the scores."""
     for worker in range(len(design.start) - 1):
         amount = like(x, 0.0)

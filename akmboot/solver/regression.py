@@ -1,4 +1,4 @@
-"""The regression of any outcome on X: the effects, and under `joint` the controls too."""
+"""The regression of any outcome on X, which has the blocks of a design that are drawn."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -12,7 +12,7 @@ from akmboot.kernels.lanes import Block, like, load, store, total
 from akmboot.kernels.segments import spread
 from akmboot.solver.cg import Accuracy, System
 from akmboot.solver.design import (
-    Design,
+    CellDesign,
     ErrorBlock,
     apply,
     fetch_firms,
@@ -24,6 +24,7 @@ from akmboot.solver.design import (
     summed_error,
 )
 from akmboot.solver.laplacian import Laplacian
+from akmboot.solver.least_variance import LeastVariance
 
 Coefficients = Block
 """A block with a row for each column of X. `Regression.effects` says which rows belong to each named effect."""
@@ -33,7 +34,7 @@ Coefficients = Block
 class Regression:
     """Multiplies by X and X′, and solves with S = X′X, a block of columns at a time. It knows no outcome."""
 
-    design: Design
+    design: CellDesign
     """X without the workers' dummies, by the sample's cells."""
     system: System
     n_active: int
@@ -45,6 +46,8 @@ class Regression:
     """Where each further effect's columns start and end."""
     iterations: int = 0
     """What a draw took in the solver's trial."""
+    normalization: LeastVariance | None = None
+    """It is set if drawn controls are collinear with the effects. Without it, redundant columns get no coefficient."""
 
     @property
     def size(self) -> int:
@@ -52,7 +55,7 @@ class Regression:
 
     @property
     def effects(self) -> dict[str, slice]:
-        """The rows of each named effect in a block of coefficients. Only `joint` has any for the controls."""
+        """The rows of each named effect in a block of coefficients. The controls have some only if they are drawn."""
         n_firms, first_worker = self.firms.size, self.design.size
         return {
             "firm": slice(0, n_firms),
@@ -62,11 +65,11 @@ class Regression:
         }
 
     @property
-    def active(self) -> Design:
+    def active(self) -> CellDesign:
         return self.design.first_workers(self.n_active)
 
     @property
-    def joint(self) -> bool:
+    def draws_controls(self) -> bool:
         return bool(self.controls)
 
     def describe(self) -> dict[str, Any]:
@@ -85,7 +88,7 @@ class Regression:
 
     def multiply(self, x: Block, out: Block) -> None:
         """Sets out = Z′Z x."""
-        if self.joint or self.further:
+        if self.draws_controls or self.further:
             out[:] = apply(self.active, x)
         else:
             self.firms.multiply(x, out)
@@ -98,6 +101,8 @@ class Regression:
     def solve(self, scores: Coefficients, tolerance: float) -> Coefficients:
         """Returns S⁻ times the scores, which it overwrites."""
         _eliminate_workers(self.design, scores)
+        if self.normalization:
+            self.normalization.move_scores(scores[: self.design.size])
         return self._solve_eliminated(scores, tolerance)
 
     def regress(self, errors: ErrorBlock, accuracy: Accuracy, out: Block | None = None) -> Coefficients:
@@ -109,6 +114,8 @@ class Regression:
 
     def _solve_eliminated(self, x: Coefficients, tolerance: float) -> Coefficients:
         x[: self.design.size] = self.system.solve(x[: self.design.size], tolerance)
+        if self.normalization:
+            self.normalization.move(x[: self.design.size])
         _restore_workers(self.design, x)
         return x
 
@@ -123,12 +130,12 @@ class Regression:
 
 
 @inline
-def fitted_cell(design: Design, worker: int, cell: int, x: Coefficients) -> Any:
+def fitted_cell(design: CellDesign, worker: int, cell: int, x: Coefficients) -> Any:
     return load(x, design.size + worker) + fitted(design, cell, x)
 
 
 @kernel
-def _score(design: Design, errors: ErrorBlock, out: Coefficients) -> None:
+def _score(design: CellDesign, errors: ErrorBlock, out: Coefficients) -> None:
     for worker in range(len(design.start) - 1):
         own = like(out, 0.0)
         for cell in range(design.start[worker], design.start[worker + 1]):
@@ -139,7 +146,7 @@ def _score(design: Design, errors: ErrorBlock, out: Coefficients) -> None:
 
 
 @kernel
-def _eliminate_workers(design: Design, scores: Coefficients) -> None:
+def _eliminate_workers(design: CellDesign, scores: Coefficients) -> None:
     for worker in range(len(design.start) - 1):
         first, end, weight = design.start[worker], design.start[worker + 1], 0.0
         for cell in range(first, end):
@@ -151,14 +158,14 @@ def _eliminate_workers(design: Design, scores: Coefficients) -> None:
 
 
 @kernel
-def _restore_workers(design: Design, x: Coefficients) -> None:
+def _restore_workers(design: CellDesign, x: Coefficients) -> None:
     for worker in range(len(design.start) - 1):
         fetch_firms(design, worker, x)
         store(x, design.size + worker, load(x, design.size + worker) - mean_fitted(design, worker, x))
 
 
 @kernel
-def _fitted_products(design: Design, first: Coefficients, second: Coefficients, out: NDArray[Any]) -> None:
+def _fitted_products(design: CellDesign, first: Coefficients, second: Coefficients, out: NDArray[Any]) -> None:
     for worker in range(len(design.start) - 1):
         for cell in range(design.start[worker], design.start[worker + 1]):
             out[cell] = total(fitted_cell(design, worker, cell, first) * fitted_cell(design, worker, cell, second))

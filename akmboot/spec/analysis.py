@@ -1,15 +1,14 @@
-"""The keys that say what to report: groupings, moments, gradients, the report and disclosure rules."""
+"""The keys that say what to report: gradients, gaps, the report and disclosure rules."""
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from akmboot.errors import ConfigError
-from akmboot.spec.tables import table_name
+from akmboot.spec.groups import table_name
 from akmboot.spec.values import (
     Reader,
-    choice,
     flag,
     list_of,
     mapping_of,
@@ -30,13 +29,7 @@ MODEL_COLUMN, BOUND_COLUMN = "model", "stayers_bound"
 VALUE_COLUMNS = ("plugin", "bias", "corrected", "mc_se")
 COUNT_COLUMNS = ("rows", "workers", "firms", "movers")
 INTERVAL_COLUMNS = ("se", "ci_low", "ci_high")
-RESERVED_COLUMNS = ("moment", *VALUE_COLUMNS, *COUNT_COLUMNS, *INTERVAL_COLUMNS)
 SIZES = {"log_workers": "workers", "log_firms": "firms", "log_rows": "rows"}
-
-
-def free_name(name: str, taken: Collection[str]) -> str:
-    """Returns the name of a result column, with underscores added if one of the user's columns has it already."""
-    return free_name(f"{name}_", taken) if name in taken else name
 
 
 def file_names_for(reader: Reader[T], what: str) -> Reader[dict[str, T]]:
@@ -60,55 +53,6 @@ def file_names_for(reader: Reader[T], what: str) -> Reader[dict[str, T]]:
         return items
 
     return read
-
-
-@dataclass(frozen=True)
-class Split:
-    """A column of a grouping that is cut into ranges, or that comes from the estimation sample."""
-
-    column: str | None = option(text, None)
-    from_sample: str | None = option(choice("firm_size", "mover"), None)
-    bins: tuple[float, ...] | None = option(list_of(number), None)
-    quantiles: int | None = option(whole(2, 1000), None)
-
-    def __post_init__(self) -> None:
-        if (self.column is None) == (self.from_sample is None) or (self.bins is not None and self.quantiles):
-            raise ConfigError(
-                "A mapping in groups needs one of column and from_sample, and at most one of bins and quantiles.",
-                "Write it like {column: age, bins: [30, 40, 50]} or {from_sample: firm_size, quantiles: 5}.",
-            )
-        if self.bins is not None and not (0 < len(self.bins) <= 1000 and list(self.bins) == sorted(self.bins)):
-            raise ConfigError(f"In groups, the bins of {self.name} do not rise.", "List 1 to 1,000 edges in order.")
-
-    @property
-    def name(self) -> str:
-        return self.column or self.from_sample or ""
-
-    @property
-    def is_cut(self) -> bool:
-        return bool(self.bins or self.quantiles)
-
-
-Key = str | Split
-
-
-def key_name(key: Key) -> str:
-    return key if isinstance(key, str) else key.name
-
-
-def _key(value: Any, key: str) -> Key:
-    return section(Split)(value, key) if isinstance(value, Mapping) else text(value, key)
-
-
-def grouping(value: Any, key: str) -> tuple[Key, ...]:
-    keys = list_of(_key, allow_empty=False)(value, key)
-    columns = names(list(map(key_name, keys)), key)
-    if clashes := [column for column in columns if column in RESERVED_COLUMNS]:
-        raise ConfigError(
-            f"{key} uses the column '{clashes[0]}', which is also the name of a result column.",
-            f"Copy it under another name with data.derive, such as {{{clashes[0]}_group: '\"{clashes[0]}\"'}}.",
-        )
-    return keys
 
 
 @dataclass(frozen=True)

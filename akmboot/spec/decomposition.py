@@ -4,15 +4,13 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial, reduce
 from itertools import combinations
-from operator import mul, sub
-from typing import TYPE_CHECKING, Any, NamedTuple
+from operator import add, mul, sub
+from typing import Any, NamedTuple
 
 from akmboot.errors import ConfigError
+from akmboot.spec.design import EFFECT_NAMES
 from akmboot.spec.pairs import Combination, Moment, Pair, Relation, correlation_of, first_repeated
-from akmboot.spec.variables import EFFECT_NAMES, Control, Effect, Outcome, Staff, Variable
-
-if TYPE_CHECKING:
-    from akmboot.spec.schema import Config
+from akmboot.spec.variables import Control, Effect, Outcome, Staff, Variable
 
 MAX_FURTHER = 6
 VARIABLES: dict[str, Variable] = {
@@ -56,6 +54,7 @@ class Decomposition:
 
     def __init__(self, effects: Sequence[str], labels: Mapping[str, str] | None = None) -> None:
         self.effects, self.relation, self._labels = tuple(effects), Relation(tuple(effects)), labels or {}
+        self.further = tuple(name for name in effects if name not in EFFECT_NAMES)
         self.variables = VARIABLES | {name: Effect(name) for name in effects}
         own = self._parts([*((name,) for name in effects), *combinations(effects, 2)])
         of_index = self._parts([("controls",), *((name, "controls") for name in effects)])
@@ -71,7 +70,7 @@ class Decomposition:
         self.headline = tuple(name for name, _ in self.listed[1:])
         """The effects' variances, covariances and correlations."""
         self.main = self.headline[: len(effects) + 2]
-        """Those that a figure has room for: the variances, and what relates workers and firms."""
+        """Those that a figure has room for: the variances, and what relates the first two effects."""
         inputs, times = ("var_y", *(part.moment for part in own.values())), tuple(part.times for part in own.values())
         self.listed.append(("var_residual", Combination("var(residual)", inputs, partial(_remainder, times))))
         self.listed += _shares("share", "y", self.parts).items()
@@ -90,6 +89,14 @@ class Decomposition:
         self.moments: dict[str, Moment] = dict(self.listed) | {
             name: each for more in self.more.values() for name, each in more.items()
         }
+
+    def with_drawn_controls(self) -> dict[str, Moment]:
+        """Returns the moments where the controls' noise is corrected too.
+
+        var_outcome has no bias, so var_y, which is what the controls leave of it, has minus that of their parts.
+        """
+        var_y = Combination("var(y)", ("y",), _with_bias_of_controls, tuple(self.of_index.values()))
+        return self.moments | {"y": self.moments["var_y"], "var_y": var_y}
 
     @property
     def titles(self) -> dict[str, str]:
@@ -120,6 +127,10 @@ class Decomposition:
 
 def _remainder(times: Sequence[int], whole: Any, *parts: Any) -> Any:
     return reduce(sub, map(mul, times, parts), whole)
+
+
+def _with_bias_of_controls(plugin: Any, of_variance: Any, *of_covariances: Any) -> Any:
+    return reduce(add, (2 * bias for bias in of_covariances), plugin + of_variance)
 
 
 def _rest_of_one(*shares: Any) -> Any:
@@ -162,8 +173,3 @@ TWO_WAY = Decomposition(EFFECT_NAMES)
 MAIN_MOMENTS, HEADLINE_MOMENTS = TWO_WAY.headline[:3], TWO_WAY.headline
 MAIN_PAIRS = Pair.of(EFFECTS, "worker", "worker"), Pair.of(EFFECTS, "firm", "firm"), Pair.of(EFFECTS, "worker", "firm")
 MORE_MOMENTS, MOMENTS = TWO_WAY.more, TWO_WAY.moments
-
-
-def decomposition_of(config: "Config") -> Decomposition:
-    """Returns the moments of the config's effects. With `models`, they are those of any model's."""
-    return Decomposition(config.effect_names, config.labels.effects)

@@ -6,7 +6,7 @@ from typing import Any
 
 from akmboot.errors import ConfigError
 from akmboot.spec.analysis import file_names_for
-from akmboot.spec.tables import table_name
+from akmboot.spec.groups import table_name
 from akmboot.spec.values import between, choice, flag, list_of, option, section, text, whole, wrong
 
 
@@ -21,24 +21,32 @@ class Projection:
             raise ConfigError("One of inference.projections has no columns.", "Give it numeric or categorical ones.")
 
 
-def _two_sides(value: Any, key: str) -> tuple[tuple[str, ...], ...]:
+def _group(value: Any, key: str) -> tuple[str, ...]:
+    """Reads a group's value in each column of its grouping, or a model's name."""
+
     def label(item: Any) -> str:
         if item is None:
             raise ConfigError(f"{key} has an empty item.", "For the group without a value, write missing.")
         return str(item).lower() if isinstance(item, bool | float) else text(item, key)
 
+    return tuple(map(label, value if isinstance(value, list | tuple) else [value]))
+
+
+def _two_sides(value: Any, key: str) -> tuple[tuple[str, ...], ...]:
     if not isinstance(value, list | tuple) or len(value) != 2:
         raise wrong(value, key, "a list of two models or two groups, such as [1, 0]")
-    return tuple(tuple(map(label, side if isinstance(side, list | tuple) else [side])) for side in value)
+    return tuple(_group(side, key) for side in value)
 
 
 @dataclass(frozen=True)
 class Difference:
-    """Declares the difference in every moment between two groups of a grouping, or without one between two models."""
+    """Declares the difference in every moment of a table between two of its groups, or between two models."""
 
     between: tuple[tuple[str, ...], ...] = option(_two_sides)
     grouping: str | None = option(text, None)
     relation: str | None = option(text, None)
+    group: tuple[str, ...] | None = option(_group, None)
+    """The one group of the grouping that is compared between two models."""
 
     @property
     def table(self) -> str:
@@ -47,11 +55,9 @@ class Difference:
 
     @property
     def models(self) -> list[str]:
-        return [] if self.grouping else [name for side in self.between for name in side]
-
-    @property
-    def is_within_a_model(self) -> bool:
-        return self.grouping is not None and self.relation is None
+        """The two models that it is between, or none if it is between groups."""
+        is_between_groups = self.grouping is not None and self.group is None
+        return [] if is_between_groups else [name for side in self.between for name in side]
 
 
 @dataclass(frozen=True)

@@ -5,12 +5,13 @@ from typing import Any
 
 from akmboot.errors import ConfigError
 from akmboot.spec.values import check_keys, options_of, section, wrong
-from akmboot.spec.variables import Column, Control, Effect, Variable
+from akmboot.spec.variables import Column, Control, Effect, Other, Variable
 
 KINDS: dict[str, type[Variable]] = {
     "effect": Effect,
     "column": Column,
     "control": Control,
+    "variable": Other,
 }
 
 

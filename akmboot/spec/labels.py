@@ -1,15 +1,11 @@
 """The words that tables and figures show in place of names and codes."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import Any
 
 from akmboot.errors import ConfigError
 from akmboot.spec.values import mapping_of, option, text
-from akmboot.spec.variables import Column
-
-if TYPE_CHECKING:
-    from akmboot.spec.schema import Config
 
 FROM_SAMPLE = {"firm_size": "firm size", "mover": "mobility"}
 
@@ -58,23 +54,3 @@ class Labels:
     def joined(self, names: Iterable[str]) -> str:
         """Returns the label of the combinations of some columns."""
         return " x ".join(map(self.column, names))
-
-
-def with_file_labels(config: "Config", from_files: Mapping[str, str]) -> "Config":
-    """Returns the config with the files' labels for those columns that it gives none.
-
-    Stata calls a column a variable, so a name under `labels.variables` that is no variable is taken for a column.
-    """
-    labels = config.labels
-    plain = {
-        name: own.column
-        for name, own in config.variables.items()
-        if isinstance(own, Column) and not (own.mean_by or own.at)
-    }
-    variables = {name: label for name, label in labels.variables.items() if name in config.variables}
-    meant = {
-        name: label for name, label in labels.variables.items() if name not in variables or plain.get(name) == name
-    }
-    columns = dict(from_files) | meant | labels.columns
-    variables = {name: columns[column] for name, column in plain.items() if column in columns} | variables
-    return replace(config, labels=replace(labels, columns=columns, variables=variables))

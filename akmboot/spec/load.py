@@ -8,14 +8,14 @@ from pathlib import Path
 from typing import Any
 
 from akmboot.errors import ConfigError
+from akmboot.spec.config import Config
 from akmboot.spec.document import parse_yaml, read_yaml
-from akmboot.spec.rules import check_references
-from akmboot.spec.schema import Config
+from akmboot.spec.plan import Plan
+from akmboot.spec.resolve import make_plan
 from akmboot.spec.values import names, section, text
 
 ConfigSource = str | os.PathLike[str] | Mapping[str, Any]
 
-_WITH_CLUSTERS = (None, "leave_out", "wild_block")
 _PATH_KEYS = (
     "data.path",
     "output.dir",
@@ -95,24 +95,18 @@ def read_tree(source: ConfigSource, settings: Sequence[str]) -> tuple[Any, Path]
     return _anchor_paths(tree, Path()), folder
 
 
-def is_for_run(tree: Mapping[str, Any]) -> bool:
-    """Says whether this is a run's config, which a study can take too, rather than that of a simulation alone."""
-    montecarlo, output = (own if isinstance(own := tree.get(key), Mapping) else {} for key in ("montecarlo", "output"))
-    is_marked = any(key in tree for key in RUN_KEYS) or "effects" in output or "stata" in output
-    return "data" in tree and (tree.get("simulation") is None or is_marked or montecarlo.get("truth") == "corrected")
-
-
 def load_config(source: ConfigSource, settings: Sequence[str] = (), default_dir: str | None = None) -> Config:
-    """`default_dir` is relative to the file."""
+    """Reads a run's config, without the sections that are for a simulation. `default_dir` is relative to the file."""
     tree, folder = read_tree(source, settings)
-    if isinstance(tree, Mapping) and is_for_run(tree):
+    if isinstance(tree, Mapping):
+        if "simulation" in tree and "data" not in tree:
+            raise ConfigError("This is the config of a simulation.", "Give it to akmboot simulate or montecarlo.")
         tree = {key: value for key, value in tree.items() if key not in STUDY_KEYS}
-    elif isinstance(tree, Mapping) and "simulation" in tree:
-        raise ConfigError(
-            "This is the config of a simulation.",
-            "Give it to akmboot simulate or montecarlo. To run it too, add montecarlo.truth: corrected.",
-        )
     return config_from(tree, None if default_dir is None else str((folder / default_dir).absolute()))
+
+
+def load_plan(source: ConfigSource, settings: Sequence[str] = (), default_dir: str | None = None) -> Plan:
+    return make_plan(load_config(source, settings, default_dir))
 
 
 def given_keys(tree: Any, prefix: str = "") -> set[str]:
@@ -121,19 +115,7 @@ def given_keys(tree: Any, prefix: str = "") -> set[str]:
     return set(own).union(*(given_keys(value, f"{key}.") for key, value in own.items() if isinstance(value, Mapping)))
 
 
-def _one_way(tree: Any) -> Any:
-    """Returns the tree with single rows as the default cluster, since a model without firms has no matches."""
-    errors = tree.get("errors") or {}
-    if not isinstance(errors, Mapping) or errors.get("cluster") or errors.get("estimator") not in _WITH_CLUSTERS:
-        return tree
-    return _with_value(tree, ["errors", "cluster"], "observation")
-
-
 def config_from(tree: Any, default_dir: str | None = None) -> Config:
-    if isinstance(tree, Mapping) and isinstance(data := tree.get("data"), Mapping) and data.get("firm") in ([], ()):
-        tree = _one_way(tree)
     config = section(Config)(tree, "")
     output = dataclasses.replace(config.output, dir=config.output.dir or default_dir)
-    config = dataclasses.replace(config, output=output, given=frozenset(given_keys(tree)))
-    check_references(config)
-    return config
+    return dataclasses.replace(config, output=output, given=frozenset(given_keys(tree)))

@@ -6,12 +6,16 @@ from pathlib import Path
 from typing import Any
 
 from akmboot.errors import ConfigError
-from akmboot.spec.analysis import file_names_for, key_name
+from akmboot.spec.analysis import file_names_for
+from akmboot.spec.clusters import Cluster, cluster_unit
 from akmboot.spec.compute import Compute
-from akmboot.spec.decomposition import MORE_MOMENTS, check_effect_names, decomposition_of
-from akmboot.spec.load import RUN_KEYS, STUDY_KEYS, ConfigSource, config_from, given_keys, is_for_run, read_tree
+from akmboot.spec.config import Config
+from akmboot.spec.decomposition import MORE_MOMENTS, check_effect_names
+from akmboot.spec.design import EFFECT_NAMES
+from akmboot.spec.load import RUN_KEYS, STUDY_KEYS, ConfigSource, config_from, given_keys, read_tree
+from akmboot.spec.refusals import TYPES
+from akmboot.spec.resolve import make_plan
 from akmboot.spec.rules import check_outside_results
-from akmboot.spec.schema import Cluster, Config, cluster_unit
 from akmboot.spec.values import (
     between,
     check_keys,
@@ -33,19 +37,6 @@ WORKER, FIRM, YEAR, OUTCOME, ORIGIN = "worker_id", "firm_id", "year", "log_wage"
 TRUTH = ("true_worker_effect", "true_firm_effect")
 SECOND_TRUTH = ("true_worker_effect_2", "true_firm_effect_2")
 COMPARISONS = ("kss_projection", "mackinnon_smith", "absolute_block", "borovickova_shimer")
-SUMMARY_COLUMNS = (
-    "specification",
-    "estimate",
-    "truth",
-    "bias_se",
-    "sd",
-    "mse",
-    "mse_se",
-    "replications",
-    "intervals",
-    "coverage",
-    "mean_se",
-)
 _DESIGNS = ("market", "andrews", "ring")
 SHARED = ("controls", "sample", "errors", "correction", "inference")
 REPORTED = ("models", "groups", "variables", "relations")
@@ -242,11 +233,10 @@ def _specification(name: str, shared: Mapping[str, Any], own: Mapping[str, Any])
                 raise ConfigError(f"absolute_block takes the place of errors.estimator {estimator}.", "Remove that.")
             merged["errors"] = {**(merged.get("errors") or {}), "estimator": "wild_block"}
         config = config_from(merged)
-        if comparison in ("kss_projection", "borovickova_shimer") and not all(
-            own.data.is_two_way for own in config.by_model.values()
-        ):
-            raise ConfigError(f"{comparison} is for a model of worker and firm effects alone.", "Remove it.")
-        if comparison == "mackinnon_smith" and (config.errors.estimator == "leave_out" or config.correction.exact):
+        models = [subject.model for subject in make_plan(config).models.values()]
+        if comparison == "borovickova_shimer" and any(tuple(model.design.effects) != EFFECT_NAMES for model in models):
+            raise TYPES.error()
+        if comparison == "mackinnon_smith" and (config.errors.kind.centers or config.correction.exact):
             raise ConfigError(
                 "mackinnon_smith draws errors, so it needs the bootstrap and variances that are never negative.",
                 "Set errors.estimator to another than leave_out, such as hc1.",
@@ -289,36 +279,59 @@ def _with_further(simulation: Simulation, data: Mapping[str, Any] | None) -> Sim
     return replace(simulation, further=further)
 
 
-def _as_study(tree: Mapping[str, Any], folder: Path) -> tuple[dict[str, Any], tuple[str, ...]]:
-    """Returns the config of a study on a run's own data, and the keys that it leaves out. Its folder is another."""
-    run = config_from({key: value for key, value in tree.items() if key not in STUDY_KEYS})
+def _is_on_a_run(tree: Mapping[str, Any]) -> bool:
+    """Says whether the study is one of a run: its config has no `simulation`, or takes the truth from the run."""
+    truth = section(MonteCarlo)(tree.get("montecarlo") or {}, "montecarlo").truth
+    return "data" in tree and (tree.get("simulation") is None or truth == "corrected")
+
+
+def _beside_the_run(tree: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    """Returns the config of a study on a run's own data. Its folder is another than the run's."""
+    run = make_plan(config_from({key: value for key, value in tree.items() if key not in STUDY_KEYS})).config
     results = Path(run.output.dir or folder / "results").resolve()
-    montecarlo = section(MonteCarlo)(tree.get("montecarlo") or {}, "montecarlo")
-    study = {key: value for key, value in tree.items() if key not in RUN_KEYS} | {
+    montecarlo = tree.get("montecarlo") or {}
+    study = dict(tree) | {
         "simulation": tree.get("simulation") or {},
-        "montecarlo": {**(tree.get("montecarlo") or {}), "truth": montecarlo.truth or "corrected"},
+        "montecarlo": {**montecarlo, "truth": montecarlo.get("truth") or "corrected"},
         "output": {"dir": f"{results}_montecarlo"},
     }
     if run.inference and run.inference.projections:
         study["inference"] = {**study["inference"], "projections": None}
-    return study, tuple(key for key in RUN_KEYS if key in run.given)
+    return study
+
+
+def _without_run_keys(tree: Mapping[str, Any]) -> tuple[dict[str, Any], tuple[str, ...]]:
+    """Returns the config without the keys that only a run uses, and their names.
+
+    A config that has any could mean the run's moments as the truth, or the simulation's. So it must say which.
+    """
+    output = tree.get("output") if isinstance(tree.get("output"), Mapping) else {}
+    for_a_run = {"effects", "stata"}.intersection(output or {})
+    unused = tuple(key for key in RUN_KEYS if tree.get(key) is not None)
+    if (unused or for_a_run) and not (tree.get("montecarlo") or {}).get("truth"):
+        key = unused[0] if unused else f"output.{min(for_a_run)}"
+        remedy = "Remove it, or set montecarlo.truth to corrected or given." if "data" in tree else "Remove it."
+        raise ConfigError(f"{key} is a key of `akmboot run`, which simulations do not take.", remedy)
+    kept = {key: value for key, value in tree.items() if key not in RUN_KEYS}
+    if output and for_a_run:
+        kept["output"] = {key: value for key, value in output.items() if key not in for_a_run}
+    return kept, unused
 
 
 def load_experiment(source: ConfigSource, settings: Sequence[str] = (), *, takes_run: bool = False) -> Experiment:
     """`output.dir` and `output.panel` default to places beside the file. It may be a run's config if it `takes_run`."""
-    (tree, folder), unused = read_tree(source, settings), tuple[str, ...]()
+    tree, folder = read_tree(source, settings)
     if not isinstance(tree, Mapping):
         raise wrong(tree, "The config", "a mapping with the key simulation")
-    if takes_run and is_for_run(tree):
-        tree, unused = _as_study(tree, folder)
-    elif is_for_run(tree) and (tree.get("simulation") is None or any(key in tree for key in RUN_KEYS)):
+    if _is_on_a_run(tree) and takes_run:
+        tree = _beside_the_run(tree, folder)
+    elif "data" in tree and tree.get("simulation") is None:
         raise ConfigError(
             "This is a run's config, which `akmboot simulate` does not take.",
             "Give it to `akmboot montecarlo`, or keep its data section and add simulation: {seed: 0}.",
         )
+    tree, unused = _without_run_keys(tree)
     run_keys = ("data", *REPORTED, *SHARED)
-    for key in (key for key in tree if key in options_of(Config) and key not in (*options_of(Experiment), *run_keys)):
-        raise ConfigError(f"{key} is a key of `akmboot run`, which simulations do not take.", "Remove it.")
     check_keys(tree, (*options_of(Experiment), *run_keys), "")
     shared = {key: value for key, value in tree.items() if key in run_keys and value is not None}
     experiment = section(Experiment)({key: value for key, value in tree.items() if key not in run_keys}, "")
@@ -330,8 +343,7 @@ def load_experiment(source: ConfigSource, settings: Sequence[str] = (), *, takes
     roles: dict[str, Any] = {"worker": WORKER, "firm": FIRM, "outcome": OUTCOME, "period": YEAR}
     roles["effects"] = {name: own.by for name, own in experiment.simulation.further.items()}
     base = config_from({"data": roles, **shared})
-    if clashes := {key_name(key) for keys in base.groups.values() for key in keys}.intersection(SUMMARY_COLUMNS):
-        raise ConfigError(f"groups uses '{min(clashes)}', which is also a result column.", "Rename it in data.derive.")
+    effects = make_plan(base).all_tables.decomposition
     second = experiment.simulation.second_outcome
     for name, model in base.models.items():
         if model.outcome not in (None, base.data.outcome, second and second.name):
@@ -342,7 +354,7 @@ def load_experiment(source: ConfigSource, settings: Sequence[str] = (), *, takes
     # The simulated table has been through the rest of `data` already.
     roles = {key: getattr(base.data, key) for key in (*roles, "weight")}
     # These are the moments whose truth a design knows.
-    known = [*dict(decomposition_of(base).listed), *(name for more in _MORE for name in MORE_MOMENTS[more])][1:]
+    known = [*dict(effects.listed), *(name for more in _MORE for name in MORE_MOMENTS[more])][1:]
     list_of(choice(*known))(list(experiment.montecarlo.moments), "montecarlo.moments")
     more = [name for name in _MORE if MORE_MOMENTS[name].keys() & experiment.montecarlo.moments]
     specifications = {

@@ -1,34 +1,24 @@
 """The tables of moments in a run. The config, the memory estimate, disclosure and the rules for nulls read this."""
 
-from collections.abc import Collection, Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import combinations
 from operator import itemgetter
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from akmboot.errors import ConfigError
-from akmboot.spec.decomposition import (
-    EFFECTS,
-    HEADLINE_MOMENTS,
-    MOMENTS,
-    TWO_WAY,
-    VARIABLES,
-    decomposition_of,
-)
+from akmboot.spec.decomposition import EFFECTS, VARIABLES, Decomposition
+from akmboot.spec.design import EFFECT_NAMES
+from akmboot.spec.groups import Key, key_name, table_name
+from akmboot.spec.labels import Labels
+from akmboot.spec.model import Model
 from akmboot.spec.pairs import Combination, Moment, Pair, Relation, correlation_of, first_repeated, positive
-from akmboot.spec.variables import EFFECT_NAMES, Effect, OfModel, RowFormula, Uses, Variable
-
-if TYPE_CHECKING:
-    from akmboot.spec.analysis import Key
-    from akmboot.spec.schema import Config
+from akmboot.spec.variables import Uses, Variable
 
 MAX_VARIABLES = 12
 _SINGULAR = 1e-10
 """A regressor is collinear if the earlier ones leave no more than this share of its variance."""
-
-
-# var_outcome has no bias, so under `joint` var_y has minus that of the parts with controls.
-_JOINT_Y = Combination("var(y)", ("y",), lambda y, own, a, b: y + own + 2 * a + 2 * b, tuple(TWO_WAY.of_index.values()))
 
 
 @dataclass(frozen=True)
@@ -45,10 +35,9 @@ class MomentTable:
     """The relation whose rows the table counts."""
     declared_as: str | None = None
     """That relation's name in the config. It is None for the decomposition."""
-    is_one_way: bool = False
-
-    def keys(self, config: "Config") -> "tuple[Key, ...]":
-        return config.groups[self.grouping] if self.grouping else ()
+    keys: tuple[Key, ...] = ()
+    """The columns of its grouping."""
+    has_firms: bool = True
 
     def pairs(self, names: Iterable[str] | None = None, *, with_biases: bool = True) -> Iterator[Pair]:
         """Yields the pairs on which these moments rest, by default the reported ones."""
@@ -75,15 +64,10 @@ class MomentTable:
         )
 
 
-def table_name(relation: str | None, grouping: str | None) -> str:
-    """Returns the name of a relation's file, or of the decomposition's, for a grouping or for the whole sample."""
-    parts = filter(None, [relation and f"relation_{relation}", grouping and f"by_{grouping}"])
-    return "_".join(parts) or "decomposition"
-
-
-def main_table() -> MomentTable:
-    """Returns the whole sample's table of the three main moments and the correlation."""
-    return MomentTable(table_name(None, None), None, HEADLINE_MOMENTS, MOMENTS, VARIABLES)
+def headline_table(effects: Sequence[str] = EFFECT_NAMES) -> MomentTable:
+    """Returns the whole sample's table of these effects' variances, covariances and correlations alone."""
+    split = Decomposition(effects)
+    return MomentTable(table_name(None, None), None, split.headline, split.moments, split.variables, split.relation)
 
 
 def _least_squares(*entries: Any) -> list[Any]:
@@ -139,44 +123,68 @@ def relation_table(
     return MomentTable(table_name(name, None), None, reported, dict(listed) | solved, known, relation, name)
 
 
-def declared_variables(config: "Config") -> dict[str, Variable]:
-    """Returns the variables that a relation can name, each with its model if the config has `models`."""
-    given: dict[str, Variable] = {name: Effect(name) for name in config.of_model(None).data.identifiers}
-    given |= config.variables
-    return {name: OfModel.of(variable, config) for name, variable in given.items()}
-
-
-def moment_tables(config: "Config") -> dict[str, MomentTable]:
-    """Returns a run's tables of moments by file name, with the whole sample's decomposition first."""
-    own = decomposition_of(config)
-    more = (name for choice, moments in own.more.items() if choice in config.moments for name in moments)
-    reported = tuple(dict.fromkeys((*dict(own.listed), *more)))
-    moments = own.moments | ({"y": own.moments["var_y"], "var_y": _JOINT_Y} if config.controls.joint else {})
-    tables = [
-        MomentTable(table_name(None, name), name, reported, moments, own.variables, own.relation)
-        for name in (None, *config.groups)
-    ]
-    variables = declared_variables(config)
-    for name, declared in config.relations.items():
-        whole = relation_table(name, declared, variables, config.labels.of_variables)
-        tables += (replace(whole, name=table_name(name, each), grouping=each) for each in (None, *declared.by))
-    if twice := first_repeated([table.name.casefold() for table in tables]):
-        raise ConfigError(f"Two tables of relations would share the file {twice}.", "Rename one of the relations.")
-    return {table.name: replace(table, is_one_way=not config.data.firm) for table in tables}
-
-
-def own_tables(config: "Config") -> dict[str, MomentTable]:
-    """Returns the tables that are not left to the configs of its `models`: the relations', or without models all."""
-    return {name: table for name, table in moment_tables(config).items() if table.declared_as or not config.models}
-
-
 def variables_of(tables: Iterable[MomentTable]) -> dict[str, Variable]:
     """Returns the variables that these tables use."""
     return {name: table.variables[name] for table in tables for relation in table.relations for name in relation.of}
 
 
-def columns_used(config: "Config") -> dict[str, Uses]:
-    """Returns the columns that each of a run's variables, relations and gaps needs, by its key in the config."""
-    used = {name: variable.uses(config) for name, variable in variables_of(own_tables(config).values()).items()}
-    used |= {f"gaps.{name}": Uses(formulas=(RowFormula(gap.zero_where),)) for name, gap in config.gaps.items()}
-    return used | {f"relations.{name}": relation.uses for name, relation in config.relations.items()}
+@dataclass(frozen=True)
+class Tables:
+    """Declares the tables of moments on one set of rows: a model's sample, or the rows of all models."""
+
+    model: Model
+    """For the rows of all models it stands for the panel, whose workers and firms those tables count."""
+    groups: dict[str, tuple[Key, ...]]
+    more_moments: tuple[str, ...] | None
+    """The entries of `moments` that the decomposition adds. It is None if there is no decomposition."""
+    variables: dict[str, Variable]
+    relations: dict[str, Relation]
+    labels: Labels = field(default=Labels(), compare=False)
+
+    @cached_property
+    def decomposition(self) -> Decomposition:
+        return Decomposition(tuple(self.model.design.effects), self.labels.effects)
+
+    def _decomposition_table(self, more_moments: Collection[str]) -> MomentTable:
+        split = self.decomposition
+        more = (name for choice, moments in split.more.items() if choice in more_moments for name in moments)
+        reported = tuple(dict.fromkeys((*dict(split.listed), *more)))
+        moments = split.with_drawn_controls() if self.model.design.draws_controls else split.moments
+        return MomentTable(table_name(None, None), None, reported, moments, split.variables, split.relation)
+
+    @cached_property
+    def by_name(self) -> dict[str, MomentTable]:
+        """All of them by file name, with the whole sample's decomposition first."""
+        wanted: list[tuple[MomentTable, Iterable[str]]] = []
+        if self.more_moments is not None:
+            wanted.append((self._decomposition_table(self.more_moments), self.groups))
+        for name, relation in self.relations.items():
+            wanted.append((relation_table(name, relation, self.variables, self.labels.of_variables), relation.by))
+        tables = []
+        for table, groupings in wanted:
+            table = replace(table, has_firms=self.model.design.has_firms)
+            tables.append(table)
+            for grouping in groupings:
+                name = table_name(table.declared_as, grouping)
+                tables.append(replace(table, name=name, grouping=grouping, keys=self.groups[grouping]))
+        if twice := first_repeated([table.name.casefold() for table in tables]):
+            raise ConfigError(f"Two tables of relations would share the file {twice}.", "Rename one of the relations.")
+        return {table.name: table for table in tables}
+
+    def __iter__(self) -> Iterator[MomentTable]:
+        return iter(self.by_name.values())
+
+    def __getitem__(self, name: str) -> MomentTable:
+        return self.by_name[name]
+
+    @property
+    def uses(self) -> dict[str, Uses]:
+        """The columns that each variable and relation needs, by its key in the config."""
+        used = {name: variable.uses(self.model) for name, variable in variables_of(self).items()}
+        return used | {f"relations.{name}": relation.uses for name, relation in self.relations.items()}
+
+    @property
+    def columns(self) -> set[str]:
+        """All columns that the tables are computed from."""
+        of_groups = {key_name(key) for keys in self.groups.values() for key in keys}
+        return of_groups.union(*(uses.columns for uses in self.uses.values()))

@@ -3,20 +3,34 @@
 A kind is a subclass of `Variable` with a line in `kinds.py`. Its options are the config's keys.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from akmboot.errors import ConfigError, suggest
+from akmboot.spec.labels import Labels
+from akmboot.spec.model import Model
 from akmboot.spec.values import list_of, mapping_of, names, option, text
 
-if TYPE_CHECKING:
-    from akmboot.moments.maps import LinearMap, Maps
-    from akmboot.spec.labels import Labels
-    from akmboot.spec.schema import Config
+LinearMap = Any
+"""A variable's value in each row, as a linear function of the coefficients. `moments/maps.py` has the class."""
 
-EFFECT_NAMES = ("worker", "firm")
-"""Those of the usual model. `data.effects` names any further ones."""
+
+class MapBuilder(Protocol):
+    """Lists the operations from which a kind of variable puts its linear map together. `moments/maps.py` does them."""
+
+    @property
+    def model(self) -> Model: ...
+    def effect(self, name: str) -> LinearMap: ...
+    def column(self, name: str) -> LinearMap: ...
+    def controls(self, columns: Sequence[str]) -> LinearMap: ...
+    def outcome(self, is_net: bool) -> LinearMap: ...
+    def levels(self, columns: Sequence[str], *, within_firms: bool = False) -> Any: ...
+    def rows_of_model(self, name: str | None) -> Any: ...
+    def mean(self, of: LinearMap, levels: Any, among: Any = True) -> LinearMap: ...
+    def mean_of_others(self, worker: LinearMap, teams: Any) -> LinearMap: ...
+    def looked_up(self, of: LinearMap, keys: Mapping[str, str]) -> LinearMap: ...
+    def carried(self, variable: "Variable", model: str | None) -> LinearMap: ...
 
 
 class RowFormula(NamedTuple):
@@ -54,15 +68,15 @@ class Variable:
     at: dict[str, str] = option(mapping_of(text), {})
     model: str | None = option(text, None)
 
-    def own_map(self, maps: "Maps") -> "LinearMap":
+    def own_map(self, maps: MapBuilder) -> LinearMap:
         """Returns each row's own value, before `mean_by` and `at`."""
         raise NotImplementedError
 
-    def own_uses(self, config: "Config") -> Uses:
+    def own_uses(self, model: Model) -> Uses:
         """Returns the columns that `own_map` needs, or raises a ConfigError if the config does not provide for it."""
         return Uses()
 
-    def identifier(self, config: "Config") -> tuple[str, ...]:
+    def identifier(self, model: Model) -> tuple[str, ...]:
         """Returns the columns by which a row looks its own value up, if there are any."""
         return ()
 
@@ -96,30 +110,30 @@ class Variable:
         """What it is, in a reader's words."""
         return f"the {type(self).__name__.lower()}"
 
-    def title(self, labels: "Labels") -> str:
+    def title(self, labels: Labels) -> str:
         model = self.model and labels.models.get(self.model, self.model)
         own = f"{self.own_title} in the model {model}" if model else self.own_title
         mean = f"the mean of {own} by {labels.joined(self.mean_by)}" if self.mean_by else own
         at = " and ".join(f"{name} = {' '.join(source.split())}" for name, source in self.at.items())
         return f"{mean} at {at}" if at else mean
 
-    def keys(self, config: "Config") -> dict[str, str]:
+    def keys(self, model: Model) -> dict[str, str]:
         """Returns the columns of `mean_by` or `at`, each with the column that holds the value that a row looks up."""
-        keys = self.mean_by or (self.identifier(config) if self.at else ())
+        keys = self.mean_by or (self.identifier(model) if self.at else ())
         for name in (name for name in self.at if name not in keys):
             remedy = f"It is looked up by {' and '.join(keys)}." if keys else "Add mean_by, or derive another column."
             raise ConfigError(f"at replaces '{name}', by which this variable is not looked up.", remedy)
         return {name: RowFormula(self.at[name], name).column if name in self.at else name for name in keys}
 
-    def uses(self, config: "Config") -> Uses:
-        own, formulas = self.own_uses(config), (RowFormula(source, name) for name, source in self.at.items())
-        return Uses((*own.labels, *self.keys(config)), own.numbers, (*own.formulas, *formulas))
+    def uses(self, model: Model) -> Uses:
+        own, formulas = self.own_uses(model), (RowFormula(source, name) for name, source in self.at.items())
+        return Uses((*own.labels, *self.keys(model)), own.numbers, (*own.formulas, *formulas))
 
-    def linear_map(self, maps: "Maps") -> "LinearMap":
+    def linear_map(self, maps: MapBuilder) -> LinearMap:
         found = self.own_map(maps)
         if self.mean_by:
             found = maps.mean(found, maps.levels(self.mean_by), maps.rows_of_model(self.model))
-        return maps.looked_up(found, self.keys(maps.config)) if self.at else found
+        return maps.looked_up(found, self.keys(maps.model)) if self.at else found
 
 
 @dataclass(frozen=True)
@@ -128,19 +142,18 @@ class Effect(Variable):
 
     effect: str = option(text)
 
-    def own_map(self, maps: "Maps") -> "LinearMap":
+    def own_map(self, maps: MapBuilder) -> LinearMap:
         return maps.effect(self.effect)
 
-    def own_uses(self, config: "Config") -> Uses:
-        """The disclosure rules ask whether a further effect singles out few rows."""
-        columns = self.identifier(config)
-        return Uses(labels=columns if config.disclosure.suppresses and self.effect not in EFFECT_NAMES else ())
+    def own_uses(self, model: Model) -> Uses:
+        self.identifier(model)  # The model must have it.
+        return Uses()
 
-    def identifier(self, config: "Config") -> tuple[str, ...]:
-        if self.effect not in (known := config.data.identifiers):
+    def identifier(self, model: Model) -> tuple[str, ...]:
+        if self.effect not in (known := model.design.effects):
             raise ConfigError(
                 f"The model has no effect '{self.effect}'.",
-                f"It has {', '.join(known)}, whatever your columns are called. No variable is made from another.",
+                f"It has {', '.join(known)}, whatever your columns are called.",
             )
         return known[self.effect]
 
@@ -171,10 +184,10 @@ class Column(Variable):
 
     column: str = option(text)
 
-    def own_map(self, maps: "Maps") -> "LinearMap":
+    def own_map(self, maps: MapBuilder) -> LinearMap:
         return maps.column(self.column)
 
-    def own_uses(self, config: "Config") -> Uses:
+    def own_uses(self, model: Model) -> Uses:
         return Uses(numbers=(self.column,))
 
     @property
@@ -195,13 +208,14 @@ class Control(Variable):
 
     control: tuple[str, ...] = option(names, ())
 
-    def own_map(self, maps: "Maps") -> "LinearMap":
+    def own_map(self, maps: MapBuilder) -> LinearMap:
         return maps.controls(self.control)
 
-    def own_uses(self, config: "Config") -> Uses:
-        terms = config.controls.only(self.control)
-        if self.control and not terms.columns:
-            known = [f"[{', '.join(term)}]" if term[1:] else term[0] for term in config.controls.terms]
+    def own_uses(self, model: Model) -> Uses:
+        terms = model.design.only_controls(self.control)
+        if self.control and not terms.blocks:
+            named = (block.named_after for block in model.design.controls)
+            known = [f"[{', '.join(term)}]" if term[1:] else term[0] for term in named]
             remedy = f"The terms are {', '.join(dict.fromkeys(known))}." if known else "Add it to controls."
             name = ", ".join(self.control)
             raise ConfigError(f"'{name}' is not a term of the controls.", suggest(name, known, remedy))
@@ -229,24 +243,24 @@ class OfModel(Variable):
     follows_matches: bool
     """Whether the panel's worker and firm determine the identifier by which it is looked up."""
 
-    @classmethod
-    def of(cls, variable: Variable, config: "Config") -> Variable:
-        """Returns a variable as a config with `models` means it. A column needs no model."""
-        if not config.models or not (variable.effects or variable.model):
-            return variable
-        model, own = variable.model or config.model_names[0], replace(variable, mean_by=(), at={}, model=None)
-        identifier = config.of_model(model).data.identifiers.get(effect_of(own) or "", ())
-        follows = set(identifier) <= {*config.data.worker, *config.data.firm}
-        return cls(own, follows, mean_by=variable.mean_by, at=variable.at, model=model)
+    fitted_in: Model
 
-    def own_map(self, maps: "Maps") -> "LinearMap":
+    @classmethod
+    def of(cls, variable: Variable, name: str, model: Model, panel: Model) -> "OfModel":
+        """Returns the variable of the model that has this name."""
+        own = replace(variable, mean_by=(), at={}, model=None)
+        identifier = model.design.effects.get(effect_of(own) or "", ())
+        follows = set(identifier) <= {*panel.worker, *panel.firm}
+        return cls(own, follows, model, mean_by=variable.mean_by, at=variable.at, model=name)
+
+    def own_map(self, maps: MapBuilder) -> LinearMap:
         return maps.carried(self.own, self.model)
 
-    def own_uses(self, config: "Config") -> Uses:
-        return self.own.own_uses(config.of_model(self.model))
+    def own_uses(self, model: Model) -> Uses:
+        return self.own.own_uses(self.fitted_in)
 
-    def identifier(self, config: "Config") -> tuple[str, ...]:
-        return self.own.identifier(config.of_model(self.model))
+    def identifier(self, model: Model) -> tuple[str, ...]:
+        return self.own.identifier(self.fitted_in)
 
     @property
     def effects(self) -> frozenset[str]:
@@ -261,6 +275,52 @@ class OfModel(Variable):
         return self.own.own_title
 
 
+@dataclass(frozen=True)
+class Other(Variable):
+    """Names another variable of the config, to take its mean or to look it up. The plan makes a `MadeFrom` of it."""
+
+    variable: str = option(text)
+
+    @property
+    def own_title(self) -> str:
+        return f"the variable {self.variable}"
+
+
+@dataclass(frozen=True)
+class MadeFrom(Variable):
+    """Takes each row's value from another variable, after that one's own `mean_by` and `at`."""
+
+    source: Variable
+    source_name: str
+
+    def own_map(self, maps: MapBuilder) -> LinearMap:
+        return self.source.linear_map(maps)
+
+    def own_uses(self, model: Model) -> Uses:
+        return self.source.uses(model)
+
+    def identifier(self, model: Model) -> tuple[str, ...]:
+        """A value that was looked up elsewhere depends on more than the row's own keys, so it has none."""
+        return () if self.source.at else self.source.mean_by or self.source.identifier(model)
+
+    @property
+    def effects(self) -> frozenset[str]:
+        return self.source.effects
+
+    @property
+    def bytes_to_build(self) -> int:
+        return super().bytes_to_build + self.source.bytes_to_build
+
+    @property
+    def own_title(self) -> str:
+        return f"the variable {self.source_name}"
+
+
+def with_sources(variable: Variable) -> list[Variable]:
+    """Returns a variable, then the one that it is made from, and so on."""
+    return [variable, *with_sources(variable.source)] if isinstance(variable, MadeFrom) else [variable]
+
+
 def models_of(variables: Iterable[Variable]) -> list[str]:
     """Returns the models whose noise is in these variables."""
     return list(dict.fromkeys(each.model for each in variables if each.model and each.effects))
@@ -268,7 +328,8 @@ def models_of(variables: Iterable[Variable]) -> list[str]:
 
 def effect_of(variable: Variable) -> str | None:
     """Returns an effect's name if the variable is that effect, or a mean or a lookup of it."""
-    own = variable.own if isinstance(variable, OfModel) else variable
+    own = with_sources(variable)[-1]
+    own = own.own if isinstance(own, OfModel) else own
     return own.effect if isinstance(own, Effect) else None
 
 
@@ -278,8 +339,8 @@ class Outcome(Variable):
 
     is_net: bool
 
-    def own_map(self, maps: "Maps") -> "LinearMap":
-        return maps.observed(maps.fit.net_outcome(maps.sample) if self.is_net and maps.fit else maps.sample.outcome)
+    def own_map(self, maps: MapBuilder) -> LinearMap:
+        return maps.outcome(self.is_net)
 
     @property
     def is_by_shard(self) -> bool:
@@ -292,16 +353,16 @@ class Staff(Variable):
 
     of_others: bool
 
-    def own_map(self, maps: "Maps") -> "LinearMap":
-        worker, teams = maps.effect("worker"), maps.levels(self.uses(maps.config).labels, within_firms=True)
+    def own_map(self, maps: MapBuilder) -> LinearMap:
+        worker, teams = maps.effect("worker"), maps.levels(self.uses(maps.model).labels, within_firms=True)
         return maps.mean_of_others(worker, teams) if self.of_others else maps.mean(worker, teams)
 
-    def own_uses(self, config: "Config") -> Uses:
+    def own_uses(self, model: Model) -> Uses:
         if not self.of_others:
             return Uses()
-        if config.data.period is None:
+        if model.period is None:
             raise ConfigError("moments: coworker needs to know who works together in each period.", "Set data.period.")
-        return Uses(labels=(config.data.period,))
+        return Uses(labels=(model.period,))
 
     @property
     def effects(self) -> frozenset[str]:

@@ -8,27 +8,29 @@ from akmboot.comparison.borovickova_shimer import as_akm, type_moments, type_mom
 from akmboot.comparison.traces import kss_projection, mackinnon_smith
 from akmboot.covariance.estimate import estimate_covariance
 from akmboot.covariance.residuals import estimate_leverages
-from akmboot.errors import ConfigError
 from akmboot.moments.maps import Maps
 from akmboot.moments.relations import arrange_tables
 from akmboot.pipeline import estimate
 from akmboot.runtime.messages import Messages
 from akmboot.runtime.runtime import Runtime
 from akmboot.runtime.work import Work
+from akmboot.spec.config import COMPARISONS
 from akmboot.spec.load import load_config
-from akmboot.spec.schema import COMPARISONS
-from akmboot.spec.tables import main_table
+from akmboot.spec.resolve import make_plan
+from akmboot.spec.tables import headline_table
 from akmboot.study import prepare_study
 from tests.oracle import pseudo_inverse
 from tests.panels import CONTROLS, EXACT, config, fitted, run, selected_rows, simulated, values
 
 
 def biases(method, frame, seeds=(0,), **sections):
-    settings, sample, fit = fitted(frame, **sections)
-    leverages = estimate_leverages(sample, fit.regression, settings.errors, settings.correction, Work.aside())
-    terms = estimate_covariance(sample, fit, leverages, settings.errors, Work.aside()).terms
-    whole = arrange_tables([main_table()], Maps(sample, settings, fit), Messages.silent())["decomposition"]
-    each = (replace(settings, correction=replace(settings.correction, seed=seed)) for seed in seeds)
+    subject, sample, fit = fitted(frame, **sections)
+    model, correction = subject.model, load_config(config(**sections)).correction
+    leverages = estimate_leverages(sample, fit.regression, model.errors, correction, Work.aside())
+    terms = estimate_covariance(sample, fit, leverages, model.errors, Work.aside()).terms
+    table = headline_table(sample.effects)
+    whole = arrange_tables([table], Maps(sample, model, fit), Messages.silent())[table.name]
+    each = (replace(correction, seed=seed) for seed in seeds)
     return np.array([method(whole, fit, terms, own, Work.aside()) for own in each])
 
 
@@ -38,11 +40,14 @@ def biases(method, frame, seeds=(0,), **sections):
         {"data": {"weight": "hours"}},
         {"errors": {"cluster": "observation"}, "controls": {**CONTROLS, "treatment": "joint"}},
         {"errors": {"estimator": "homoscedastic"}},
+        {"errors": {"cluster": ["firm", "year"]}},
+        {"data": {"effects": {"occupation": "occupation"}}},
     ],
-    ids=["match", "joint", "homoscedastic"],
+    ids=["match", "joint", "homoscedastic", "teams", "further"],
 )
 def test_the_projection_of_every_column_is_the_exact_trace(panel, sections):
-    exact = values(run(panel, correction=EXACT, **sections), "bias")
+    result = run(panel, correction=EXACT, **sections)
+    exact = result.decomposition.filter(pl.col("moment").str.contains("^(var|cov)_(?:[^yr])"))["bias"].to_numpy()
     assert biases(kss_projection, panel, correction=EXACT, **sections)[0] == pytest.approx(exact, rel=1e-7)
 
 
@@ -55,15 +60,10 @@ def test_random_projection_and_mackinnon_smith_centre_on_the_exact_trace(panel):
     assert (found.std(axis=0) > 2 * own).all()
 
 
-def test_the_projection_refuses_larger_clusters(panel):
-    with pytest.raises(ConfigError, match="single matches"):
-        biases(kss_projection, panel, errors={"cluster": "worker"})
-
-
 def test_the_block_bootstrap_as_printed_matches_dense_algebra(panel):
     settings, runtime = load_config(config(errors={"estimator": "wild_block"}, correction=EXACT)), Runtime.silent()
-    printed = replace(settings, errors=replace(settings.errors, estimator="absolute_block"))
-    moments = estimate(prepare_study(printed, panel, runtime), runtime).corrected["main"].whole
+    printed = make_plan(replace(settings, errors=replace(settings.errors, estimator="absolute_block")))
+    moments = estimate(prepare_study(printed, panel, runtime), runtime)[0].corrected["main"].whole
     frame = panel[selected_rows(panel, "connected")]
     workers, firms = (frame[name].to_dummies().to_numpy() * 1.0 for name in ("worker", "firm"))
     matches = (frame["worker"] * 100 + frame["firm"]).to_dummies().to_numpy()
@@ -102,7 +102,7 @@ def test_borovickova_and_shimer_find_the_effects_of_a_simulated_market():
     )
     frame = frame.rename({"worker_id": "worker", "firm_id": "firm", "log_wage": "y"})
     _, sample, fit = fitted(frame, errors={"estimator": "hc0"})
-    found, rows = type_moments_of(sample, fit.net_outcome(sample))
+    found, rows = type_moments_of(sample.all_rows, fit.net_outcome(sample.all_rows))
     used = frame[sample.input_row[rows]]
     assert used["worker", "firm"].unique().group_by("worker").len()["len"].min() == 2
     assert as_akm(found) == pytest.approx(
@@ -117,11 +117,11 @@ def test_a_run_gives_the_other_estimators_on_its_own_data(panel):
     corrected = result.decomposition.filter(model="match")[1:5]
     assert projected["estimate"].to_list() == pytest.approx(corrected["corrected"].to_list())
     assert projected["moment", "rows", "firms"].equals(corrected["moment", "rows", "firms"])
-    assert result.comparisons.filter(model="teams", estimator="kss_projection")["estimate"].null_count() == 4
-    assert any("Model teams: In comparisons, kss_projection is empty" in each for each in result.info["warnings"])
+    by_teams = result.comparisons.filter(model="teams", estimator="kss_projection")["estimate"]
+    assert by_teams.to_list() == pytest.approx(result.decomposition.filter(model="teams")["corrected"][1:5].to_list())
 
     _, sample, fit = fitted(panel, controls=CONTROLS)
-    rows = panel[sample.input_row].with_columns(y=fit.net_outcome(sample))
+    rows = panel[sample.input_row].with_columns(y=fit.net_outcome(sample.all_rows))
     matches = rows.group_by("worker", "firm").agg(pl.mean("y"), rows=pl.len())
     for _ in range(9):
         matches = matches.filter(pl.len().over("worker") > 1, pl.len().over("firm") > 1)

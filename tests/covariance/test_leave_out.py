@@ -6,7 +6,7 @@ import pytest
 from akmboot.covariance import leave_out
 from akmboot.covariance.residuals import estimate_leverages, leave_out_residuals
 from akmboot.runtime.work import Work
-from akmboot.spec.schema import Correction
+from akmboot.spec.correction import Correction
 from tests.oracle import select
 from tests.panels import fitted, from_careers, make_panel, run
 
@@ -15,13 +15,17 @@ CLUSTERS = ["observation", "match", "worker", ["worker", "occupation"], ["firm",
 
 def prepared(frame, cluster):
     """The residuals e, and a function from correction settings to u and diagnostics."""
-    settings, sample, fit = fitted(frame, errors={"cluster": cluster})
+    subject, sample, fit = fitted(frame, errors={"cluster": cluster})
 
     def left_out(**options):
-        leverages = estimate_leverages(sample, fit.regression, settings.errors, Correction(**options), Work.aside())
-        return sample.own_rows(leave_out_residuals(sample, fit, leverages, Work.aside())), leverages.diagnostics
+        leverages = estimate_leverages(
+            sample, fit.regression, subject.model.errors, Correction(**options), Work.aside()
+        )
+        return sample.all_rows.own_rows(
+            leave_out_residuals(sample, fit, leverages, Work.aside())
+        ), leverages.diagnostics
 
-    return fit.residual(sample), left_out
+    return fit.residual(sample.all_rows), left_out
 
 
 @pytest.mark.parametrize("cluster", CLUSTERS, ids=str)

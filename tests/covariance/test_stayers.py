@@ -44,10 +44,14 @@ def test_like_movers_equals_the_oracle_and_the_default_shows_it(panel, name):
 @pytest.mark.parametrize(
     ("sections", "error", "message"),
     [
-        ({"errors": {"stayers": "like_movers", "cluster": "worker"}}, ConfigError, "with errors.cluster match"),
-        ({"errors": {"stayers": "like_movers", "estimator": "hc1"}}, ConfigError, "errors.estimator leave_out"),
-        ({"errors": {"stayers": "like_movers", "cluster": ["firm", "year"]}}, ConfigError, "other clusters"),
-        (ALIKE | {"models": {"a": {"firm": ["firm", "year"]}}}, ConfigError, "each job to be one match"),
+        ({"errors": {"stayers": "like_movers", "cluster": "worker"}}, ConfigError, "anything but leave_out by match"),
+        ({"errors": {"stayers": "like_movers", "estimator": "hc1"}}, ConfigError, "anything but leave_out by match"),
+        (
+            {"errors": {"stayers": "like_movers", "cluster": ["firm", "year"]}},
+            ConfigError,
+            "anything but leave_out by match",
+        ),
+        (ALIKE | {"models": {"a": {"firm": ["firm", "year"]}}}, ConfigError, "the panel's own workers and firms"),
         ({"errors": {"stayers": "drop"}}, ConfigError, "Write sample.stayers: drop"),
         (ALIKE, DataError, "none of those has two rows"),
     ],

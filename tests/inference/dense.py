@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from akmboot.inference import equality, infer, tables, weak, whole
+from akmboot.inference import analytic, equality, infer, methods, weak
 from tests import oracle
 from tests.oracle import pseudo_inverse
 
@@ -21,10 +21,10 @@ def known_variance(monkeypatch):
 
 @pytest.fixture
 def without_weak_directions(monkeypatch):
-    for module in (weak, whole):
+    for module in (weak, analytic):
         monkeypatch.setattr(module, "WEAK", 1)
-    monkeypatch.setattr(tables, "LEAST_FIRMS", 7)
-    monkeypatch.setattr(tables, "LEAST_MOVERS", 1)
+    monkeypatch.setattr(methods, "LEAST_FIRMS", 7)
+    monkeypatch.setattr(methods, "LEAST_MOVERS", 1)
 
 
 def variance_of(c, gradient, omega):

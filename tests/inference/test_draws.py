@@ -196,7 +196,7 @@ def test_rows_that_fall_back_under_other_clusters_leave_the_worker_effects_witho
     result = run(PANEL, **sections, output={"effects": tmp_path})
     assert result.decomposition.drop_nulls("se")["moment"].to_list() == ["var_firm", "share_firm"]
     firms, warnings = pl.read_parquet(tmp_path / "firms.parquet"), " ".join(result.info["warnings"])
-    assert (firms["se"].count(), firms["shrunk"].null_count()) == (0, 0)
+    assert (firms["se"].null_count(), firms["shrunk"].null_count()) == (0, 0)
     assert result.projections["se"].is_null().to_list() == [True, False]
     assert "get no interval" in warnings and "se is empty" in warnings
 

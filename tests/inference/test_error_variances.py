@@ -16,6 +16,7 @@ def units_of(outcome, weight=None, inverse=None):
         ones if inverse is None else inverse,
         outcome,
         outcome,
+        outcome,
         outcome if inverse is None else outcome * inverse,
     )
 
@@ -39,7 +40,7 @@ def split_sample(careers, changes):
     frame = from_careers(careers).with_columns(y=np.c_[np.ones(len(careers)), 1 + np.array(changes, float)].ravel())
     _, sample, fit = fitted(frame, errors={"estimator": "hc0"})
     variances = np.empty(len(frame))
-    variances[sample.input_row] = split_sample_variances(units_of(sample.outcome), fit.regression)
+    variances[sample.input_row] = split_sample_variances(units_of(sample.all_rows.outcome), fit.regression)
     return 2 * variances[::2]
 
 

@@ -150,11 +150,10 @@ def test_the_f_test_of_movers_against_stayers(panel):
 @pytest.mark.parametrize(
     ("sections", "error", "message"),
     [
-        ({"errors": {"estimator": "hc1"}}, ConfigError, "inference is for"),
-        ({"controls": CONTROLS | {"treatment": "joint"}}, ConfigError, "inference is for"),
-        ({"errors": {"cluster": ["zone", "year"]}}, ConfigError, "several of both"),
+        ({"errors": {"estimator": "hc1"}}, ConfigError, "another estimator than leave_out"),
+        ({"errors": {"cluster": ["zone", "year"]}}, ConfigError, "several workers and several firms"),
         ({"errors": {"cluster": "worker"}, "inference": {"equal_firm_effects": "female"}}, ConfigError, "or matches"),
-        ({"inference": {"differences": {"d": {"between": [0, 1]}}}}, ConfigError, "names no grouping"),
+        ({"inference": {"differences": {"d": {"between": [0, 1]}}}}, ConfigError, "neither two groups nor two"),
         ({"inference": {"differences": {"d": {"between": 1, "grouping": "g"}}}}, ConfigError, "list of two"),
         (
             {"groups": {"g": "zone"}, "inference": {"differences": {"d": {"between": [1, 7], "grouping": "g"}}}},

@@ -3,7 +3,6 @@ import polars as pl
 import pytest
 from scipy import stats
 
-from akmboot import DataError
 from akmboot.model import fit
 from tests.oracle import Oracle, assert_matches, dummies
 from tests.panels import CONTROLS, EXACT, config, make_panel, run, values
@@ -69,18 +68,18 @@ def test_a_control_far_from_zero_keeps_its_digits(panel):
     np.testing.assert_allclose(values(far), values(near), rtol=1e-5)
 
 
-@pytest.mark.parametrize("method", ["exact", "bootstrap"])
 @pytest.mark.parametrize(("cluster", "rows"), [("observation", 1), ("match", 2), (["firm", "year"], 2)], ids=str)
 @pytest.mark.parametrize("level", [-1, 9])
-def test_a_level_in_one_cluster_cannot_be_left_out_under_joint(panel, method, cluster, rows, level):
+def test_a_level_in_one_cluster_is_dropped_under_joint(panel, cluster, rows, level):
     keys = cluster if isinstance(cluster, list) else ["worker", "firm"]
     mover = pl.col("firm").n_unique().over("worker") > 1
     clusters = panel.with_row_index().filter(mover).group_by(keys, maintain_order=True).agg("index")
     chosen = clusters.filter(pl.col("index").list.len() >= 2)["index"][0][:rows]
     frame = panel.with_columns(job=panel["occupation"].scatter(chosen, level))
-    controls = {"categorical": ["year", "job"], "treatment": "joint"}
-    with pytest.raises(DataError, match=r"control 'job'.*residualize"):
-        run(frame, controls=controls, errors={"cluster": cluster}, correction={"method": method})
+    sections = {"controls": {"categorical": ["year", "job"], "treatment": "joint"}, "errors": {"cluster": cluster}}
+    dense = Oracle(frame, config(**sections))
+    assert level not in dense.frame["job"]
+    assert_matches(run(frame, correction=EXACT, **sections), dense, {})
 
 
 @pytest.mark.parametrize("weighted", [False, True])

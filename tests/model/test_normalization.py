@@ -101,10 +101,17 @@ def test_the_run_says_what_rests_on_the_normalization(panel, tmp_path):
     assert "flat_at" not in warnings(run(panel, controls={"categorical": [["educ", "year"]]}))
 
 
-def test_joint_keeps_the_order_and_says_so(panel):
-    sections = {"controls": {"categorical": [["educ", "year"]], "treatment": "joint"}}
+@pytest.mark.parametrize("rule", ["least_variance", "order"])
+def test_joint_follows_either_rule_in_the_fit_and_in_its_noise(panel, rule):
+    sections = {"controls": {"categorical": [["educ", "year"]], "treatment": "joint", "normalization": rule}}
     assert_matches(result := run(panel, correction=EXACT, **sections), Oracle(panel, config(**sections)), {})
-    assert "normalization: order, the only one under controls.treatment: joint" in warnings(result)
+    assert f"normalization: {rule}" in warnings(result)
+
+
+def test_recoding_a_control_moves_nothing_under_joint(panel):
+    sections = {"controls": {"categorical": [["educ", "year"]], "treatment": "joint"}, "correction": EXACT}
+    recoded = panel.with_columns(educ=-pl.col("educ"), year=-pl.col("year"))
+    np.testing.assert_allclose(values(run(recoded, **sections)), values(run(panel, **sections)), rtol=1e-7)
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,6 @@ from akmboot.moments.forms import apply_entries, pairs_of
 from akmboot.moments.maps import Maps
 from akmboot.moments.relations import arrange_tables
 from akmboot.runtime.messages import Messages
-from akmboot.spec.tables import moment_tables
 from tests.panels import CONTROLS, fitted, make_panel
 
 
@@ -25,13 +24,13 @@ def _dense(linear_map, size):
 def test_each_form_and_its_product_are_those_of_the_dense_matrix(treatment):
     panel = make_panel(5, firms=25)
     panel = pl.concat([panel, panel[:30].with_columns(pl.col("y") + 0.1)])
-    config, sample, fit = fitted(
+    subject, sample, fit = fitted(
         panel,
         data={"period": "year", "weight": "hours"},
         controls={**CONTROLS, "treatment": treatment},
         moments=["coworker", "between_firm", "controls"],
     )
-    table, maps, size = moment_tables(config)["decomposition"], Maps(sample, config, fit), fit.regression.size
+    table, maps, size = subject.tables["decomposition"], Maps(sample, subject.model, fit), fit.regression.size
     grouped = arrange_tables([table], maps, Messages.silent())[table.name]
     x, pairs = lanes.as_block(np.random.default_rng(0).normal(size=(size, lanes.LANES))), iter(grouped.simulated)
     assert len(grouped.forms) == (4 if treatment == "joint" else 3)
@@ -40,7 +39,7 @@ def test_each_form_and_its_product_are_those_of_the_dense_matrix(treatment):
         count = len(pairs_of(forms.runs.variables))
         for slot, pair in zip(range(count), pairs, strict=False):
             built = {name: table.variables[name].linear_map(maps) for name in pair.relation.of}
-            weight = sample.weight * np.all([np.isfinite(each.fitted) for each in built.values()], axis=0)
+            weight = sample.all_rows.weight * np.all([np.isfinite(each.fitted) for each in built.values()], axis=0)
             share, n = weight / weight.sum(), np.count_nonzero(weight)
             a, b = (_dense(built[name], size) for name in (min(pair.variables), max(pair.variables)))
             matrix = a.T @ (np.diag(share) - np.outer(share, share)) @ b * n / (n - 1)

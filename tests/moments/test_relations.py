@@ -12,7 +12,7 @@ from akmboot.cli import main
 from akmboot.correction import estimates
 from akmboot.spec import kinds
 from akmboot.spec.document import parse_yaml, read_yaml
-from akmboot.spec.load import load_config
+from akmboot.spec.load import load_config, load_plan
 from tests.oracle import Oracle, assert_relations_match, select
 from tests.panels import CONTROLS, EXACT, ROOT, config, make_panel, noted, run, selected_rows
 from tests.stata_files import write_stata
@@ -133,7 +133,7 @@ def test_twelve_variables(careers):
 def test_a_new_kind_of_variable_is_one_class_and_one_line(panel, monkeypatch):
     """The example of docs/explanation/architecture.md, run as it stands there."""
     page = (ROOT / "docs" / "explanation" / "architecture.md").read_text("utf-8")
-    code, line = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
+    code, line = re.findall(r"```python\n(.*?)```", page, re.DOTALL)[2:]
     exec(code, names := {"__name__": __name__})
     monkeypatch.setattr(kinds, "KINDS", kinds.KINDS | eval(f"{{{line}}}", names))
     declared = {"pay": {"sum": ["worker", "firm"]}, "local": {"sum": ["worker", "firm"], "mean_by": "zone"}}
@@ -258,8 +258,8 @@ def test_a_normalization_is_named_for_the_variables_that_it_moves(panel):
         ({"a": {"column": "i.zone"}}, None, ConfigError, "make a dummy"),
         ({"a": {"effect": "firm", "mean_by": "zone year"}}, None, ConfigError, r"\[zone, year\]"),
         ({}, {"of": ["firm"], "weight": "zone"}, DataError, "zero or negative"),
-        ({"a": {"effect": "a"}}, None, ConfigError, "No variable is made from another"),
-        ({"a": {"effect": "b"}, "b": {"effect": "a"}}, None, ConfigError, "No variable is made from another"),
+        ({"a": {"effect": "a"}}, None, ConfigError, "made from itself"),
+        ({"a": {"effect": "b"}, "b": {"effect": "a"}}, None, ConfigError, "made from itself"),
         ({"a": "size"}, None, ConfigError, "such as {column"),
         ({"a": {"mean_by": "zone"}}, None, ConfigError, "exactly one of"),
         ({"a": {"effect": "firm", "column": "size"}}, None, ConfigError, "exactly one of"),
@@ -287,7 +287,7 @@ def test_mistakes_are_named_before_the_fit(careers, monkeypatch, declared, relat
 def test_two_relations_cannot_share_a_file():
     relations = {"a": {"of": "firm", "by": "gender"}, "A_by_gender": {"of": "firm"}}
     with pytest.raises(ConfigError, match="share the file"):
-        load_config(config(groups=GROUPS, relations=relations))
+        load_plan(config(groups=GROUPS, relations=relations))
 
 
 @pytest.mark.slow

@@ -5,10 +5,10 @@ import polars as pl
 import pytest
 
 from akmboot import ConfigError, DataError
-from akmboot.panel.prepare import load_panel
+from akmboot.panel.prepare import load_panels
 from akmboot.runtime.memory import Memory
 from akmboot.runtime.work import Work
-from akmboot.spec.load import load_config
+from akmboot.spec.load import load_plan
 from tests.panels import config, from_careers, make_panel, noted, run, run_file, stops_for, values
 from tests.stata_files import Column, write_stata
 
@@ -19,7 +19,8 @@ YEARLY = {"period": "year"}
 
 def load(frame, data=None, **sections):
     """Returns the number of usable rows."""
-    return load_panel(load_config(config(data, **sections)), frame, Work.aside(), Memory()).steps[-1].rows
+    (panel,) = load_panels(load_plan(config(data, **sections)), frame, Work.aside(), Memory()).of_model.values()
+    return panel.steps[-1].rows
 
 
 def with_code(name, code, where):

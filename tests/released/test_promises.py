@@ -13,7 +13,7 @@ from polars.testing import assert_frame_equal
 import akmboot
 from akmboot.cli import main
 from akmboot.read.wanted import Columns
-from akmboot.spec.load import load_config
+from akmboot.spec.load import load_plan
 from akmboot.spec.simulation import load_experiment
 from tests.panels import make_panel, run
 
@@ -40,7 +40,7 @@ def test_commands_flags_and_python_names_remain(path):
 @pytest.mark.parametrize("path", sorted(RELEASED.parent.glob("*/*s/*.yaml")), ids=lambda path: path.stem)
 def test_configs_open(path):
     if path.parent.name == "configs":
-        assert Columns.of(load_config(path)).source
+        assert Columns.of(load_plan(path)).source
     else:
         assert load_experiment(path, []).simulation
 

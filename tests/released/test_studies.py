@@ -4,18 +4,27 @@ import json
 import shutil
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 import pytest
 from click.testing import CliRunner
 from polars.testing import assert_frame_equal
 
 from akmboot.cli import main
+from akmboot.inference import cluster_means, error_draws
 from tests.released.test_promises import keys
 
 RELEASED = Path(__file__).with_name("format_1_6e487b4")
 STUDIES = sorted(folder.name for folder in (RELEASED / "studies").iterdir())
 # Draws are solved in single precision, to a tolerance, so their last digits depend on the processor.
 FROM_DRAWS = ("se", "ci_low", "ci_high", "p_value", "mc_se", "shrunk", "statistic")
+
+
+@pytest.fixture
+def errors_drawn_in_the_files_order(monkeypatch):
+    """That release dealt its simulated errors to a job's rows as they stood in the file. So must a run to match it."""
+    for module in (cluster_means, error_draws):
+        monkeypatch.setattr(module, "order_by", lambda *keys: np.arange(len(keys[0]), dtype=np.int32))
 
 
 def assert_same_table(new, old, is_exact):
@@ -26,7 +35,7 @@ def assert_same_table(new, old, is_exact):
 
 
 @pytest.mark.parametrize("study", STUDIES)
-def test_a_study_gives_its_files_and_numbers_again(tmp_path, study):
+def test_a_study_gives_its_files_and_numbers_again(tmp_path, study, errors_drawn_in_the_files_order):
     copy = shutil.copytree(RELEASED, tmp_path / "copy", copy_function=shutil.copyfile)
     assert CliRunner().invoke(main, ["run", str(copy / "studies" / study / "study.yaml")]).exit_code == 0
     for manifest in (RELEASED / "studies" / study).glob("*/run.json"):

@@ -21,7 +21,7 @@ from akmboot.runtime.messages import Display, Messages
 from akmboot.runtime.runtime import Runtime
 from akmboot.runtime.serializer import pack
 from akmboot.simulation import montecarlo
-from akmboot.spec.load import load_config
+from akmboot.spec.load import load_plan
 from akmboot.spec.simulation import load_experiment
 from tests.inference.dense import without_weak_directions  # noqa: F401
 from tests.panels import CONTROLS, SECTIONS, assert_identical, config, run
@@ -67,7 +67,7 @@ class Cluster:
         self.client.wait_for_workers(len(self.workers), timeout=120)
         settings = config(**sections, compute={"scheduler": self.client.scheduler.address, **(compute or {})})
         with dask.config.set(self.tls):
-            return run_pipeline(load_config(settings), frame, Runtime(1, Messages(display)))
+            return run_pipeline(load_plan(settings), frame, Runtime(1, Messages(display)))
 
 
 @pytest.fixture(scope="module")
@@ -202,7 +202,7 @@ def test_an_error_in_a_block_keeps_its_message(real, panel):
     with pytest.raises(DataError, match="'rare' rests on a single cluster"):
         real.run(
             rare,
-            controls={"categorical": ["rare"], "treatment": "joint"},
+            controls={"numeric": ["rare"], "treatment": "joint"},
             correction={"method": "exact"},
             errors={"cluster": "observation"},
         )
@@ -211,9 +211,9 @@ def test_an_error_in_a_block_keeps_its_message(real, panel):
 @contextmanager
 def other_version(real):
     def set_version(version):
-        import akmboot
+        from akmboot.runtime import build
 
-        akmboot.__version__, before = version, akmboot.__version__
+        build.__version__, before = version, build.__version__
         return before
 
     (address, before), *_ = real.client.run(set_version, "0.0.9", workers=list(real.client.nthreads())[:1]).items()

@@ -76,7 +76,7 @@ def test_a_step_that_needs_all_rows_refuses_more_than_it_can_count(panel, small_
 def test_shards_hold_whole_workers_and_each_row_once(panel, small_parts):
     sample = fitted(panel)[1]
     rows = panel[sample.input_row].with_columns(shard=np.repeat(range(len(sample.shards)), sample.frame.lengths))
-    assert len(sample.shards) == 8 and rows["y"].to_list() == sample.outcome.tolist()
+    assert len(sample.shards) == 8 and rows["y"].to_list() == sample.all_rows.outcome.tolist()
     assert rows.n_unique(["worker", "shard"]) == rows["worker"].n_unique() == sample.cells.n_workers
 
 

@@ -170,10 +170,9 @@ def test_a_run_s_own_config_gives_a_study_whose_truth_is_its_corrected_moments(t
         tmp_path / "panel.parquet"
     )
     (file := tmp_path / "config.yaml").write_text(RUN)
-    result, studied = (
-        akmboot.run(file),
-        CliRunner().invoke(main, ["montecarlo", str(file), "--set", "simulation.errors.persistence=0.1"]),
-    )
+    result, command = akmboot.run(file), ["montecarlo", str(file), "--set", "simulation.errors.persistence=0.1"]
+    assert "montecarlo.truth" in CliRunner().invoke(main, command).stderr
+    studied = CliRunner().invoke(main, [*command, "--set", "montecarlo.truth=corrected"])
     assert studied.exit_code == 0 and "No disclosure rule" in studied.stderr and not (tmp_path / "results").exists()
     used = json.loads((tmp_path / "results_montecarlo" / "run.json").read_text())["config"]["simulation"]
     worker, firm, correlation = values(result, moments=["var_worker", "var_firm", "corr_worker_firm"])

@@ -187,7 +187,6 @@ def test_new_outcomes_on_the_users_own_graph(panel, tmp_path):
         ({"simulation": {"market": {}}, "montecarlo": {"redraw": "effects"}}, "who works where"),
         ({"simulation": {"ring": {}}, "colour": ["coworker"]}, "keys here are .*groups.*inference"),
         ({"simulation": {"ring": {}}, "moments": ["coworker"]}, "simulations do not take"),
-        ({"simulation": {"ring": {}}, "groups": {"g": "truth"}}, "also a result column"),
         *(
             ({"simulation": {"ring": {}}, "montecarlo": {"specifications": {"one": keys}}}, message)
             for keys, message in [

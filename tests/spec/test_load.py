@@ -8,9 +8,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from akmboot import ConfigError
-from akmboot.spec.load import load_config
-from akmboot.spec.rules import ignored_keys
-from akmboot.spec.schema import Config
+from akmboot.spec.config import Config
+from akmboot.spec.ignored import ignored_keys
+from akmboot.spec.load import load_config, load_plan
+from akmboot.spec.resolve import make_plan
 
 BASE = "data: {path: panel.csv, worker: w, firm: f, outcome: y}\n"
 
@@ -19,7 +20,7 @@ BASE = "data: {path: panel.csv, worker: w, firm: f, outcome: y}\n"
 def load(tmp_path):
     def load(text, *settings, encoding="utf-8"):
         (tmp_path / "config.yaml").write_bytes(text.encode(encoding))
-        return load_config(tmp_path / "config.yaml", settings, default_dir="results")
+        return load_plan(tmp_path / "config.yaml", settings, default_dir="results").config
 
     return load
 
@@ -148,12 +149,11 @@ def test_a_mapping_is_left_unchanged():
         (BASE + "correction: {precision: 1e-4, max_draws: 100}", "max_draws is below"),
         (BASE + "controls: {polynomial: [{column: age, degree: 1, flat_at: 40}]}", "has no term"),
         (BASE + "controls: {numeric: [a, a]}", "twice"),
-        (BASE + "sample: {selection: connected}", "set it to match or worker"),
-        (BASE + "sample: {selection: match}\nerrors: {cluster: worker}", "set it to worker"),
-        (BASE + "sample: {selection: connected}\nerrors: {estimator: hc2}", "set it to observation or"),
+        (BASE + "sample: {selection: connected}", "leaves out more than it does"),
+        (BASE + "sample: {selection: match}\nerrors: {cluster: worker}", "leaves out more than it does"),
+        (BASE + "sample: {selection: connected}\nerrors: {estimator: hc2}", "leaves out more than it does"),
         (BASE + "groups: {../up: x}", "file name"),
         (BASE + "groups: {a: x, A: y}", "only in case"),
-        (BASE + "groups: {a: [se]}", "result column"),
         (BASE + "compute: {checkpoint: out/saved}\noutput: {dir: out}", "holds microdata"),
         (BASE + "compute: {scheduler: slurm}", "an address such as"),
         (BASE + "compute: {scheduler: 'tcp://node:87860'}", "an address such as"),
@@ -204,7 +204,7 @@ def test_malformed_settings(load, setting):
     ],
 )
 def test_ignored_keys_get_a_warning(load, text, ignored):
-    assert [warning.split()[0] for warning in ignored_keys(load(BASE + text))] == ignored
+    assert [warning.split()[0] for warning in ignored_keys(make_plan(load(BASE + text)))] == ignored
 
 
 @pytest.mark.parametrize("key", ["output.effects", "compute.checkpoint"])

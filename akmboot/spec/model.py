@@ -1,0 +1,54 @@
+"""One model: all that decides its sample, its fit and its estimate of the errors' covariance."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from akmboot.spec.clusters import Cluster, Errors
+from akmboot.spec.design import Design
+from akmboot.spec.selection import SampleOptions, SelectionRules
+
+
+@dataclass(frozen=True)
+class Model:
+    STAYS_LOCAL: ClassVar[bool] = True
+    """Its condition may name a worker or a firm, so Dask's workers never get it."""
+
+    outcome: str
+    design: Design
+    weight: str | None = None
+    period: str | None = None
+    where: str | None = None
+    sample: SampleOptions = SampleOptions()
+    errors: Errors = Errors()
+    """Its keywords mean this model's own workers and matches."""
+    panel_errors: Errors = Errors()
+    """The same as they are written, with keywords that mean the panel's."""
+    splits_jobs: bool = False
+    """Whether one job of the panel can be several of this model's matches."""
+
+    @property
+    def worker(self) -> tuple[str, ...]:
+        return self.design.effects["worker"]
+
+    @property
+    def firm(self) -> tuple[str, ...]:
+        """It is empty in the one-way model."""
+        return self.design.effects.get("firm", ())
+
+    @property
+    def cluster(self) -> Cluster:
+        """The configured cluster where the estimator or the selection uses it, and otherwise the single row."""
+        is_used = self.errors.kind.is_clustered or self.sample.selection == "cluster"
+        return self.errors.cluster if is_used else "observation"
+
+    @property
+    def cluster_columns(self) -> tuple[str, ...]:
+        return () if isinstance(self.cluster, str) else self.cluster
+
+    @property
+    def selection(self) -> SelectionRules:
+        estimator, leaves_out, levels = self.errors.kind, None, []
+        if estimator.leaves_out:
+            leaves_out = "cluster" if estimator.is_clustered else "observation"
+            levels = [block.by for block in self.design.controls if block.is_drawn and not block.polynomial]
+        return SelectionRules(tuple(self.design.effects), self.sample, self.cluster, leaves_out, tuple(levels))

@@ -1,0 +1,58 @@
+"""One subject of a run: a model, or what is across its models, with all that is to be reported on it."""
+
+from dataclasses import dataclass, field
+
+from akmboot.spec.analysis import Disclosure, Gap, Gradient
+from akmboot.spec.checks import Checks
+from akmboot.spec.design import EFFECT_NAMES
+from akmboot.spec.inference import Difference, Inference
+from akmboot.spec.labels import Labels
+from akmboot.spec.model import Model
+from akmboot.spec.tables import MomentTable, Tables, variables_of
+from akmboot.spec.variables import RowFormula, Uses, effect_of, with_sources
+
+
+@dataclass(frozen=True)
+class Subject:
+    name: str | None
+    """The model's name, or None for the rows of all models."""
+    label: str | None
+    """The name under which messages and tables show it. They show none if the config has no `models`."""
+    tables: Tables
+    disclosure: Disclosure
+    gradients: dict[str, Gradient]
+    inference: Inference | None
+    """It has this subject's differences alone."""
+    without_intervals: str | None = None
+    """Why its intervals stay empty, if only other models can have any."""
+    checks: Checks | None = None
+    comparisons: tuple[str, ...] = ()
+    gaps: dict[str, Gap] = field(default_factory=dict)
+    needs_effects: bool = False
+
+    @property
+    def model(self) -> Model:
+        return self.tables.model
+
+    @property
+    def labels(self) -> Labels:
+        return self.tables.labels
+
+    @property
+    def differences(self) -> dict[str, Difference]:
+        return self.inference.differences if self.inference else {}
+
+    @property
+    def published(self) -> dict[str, MomentTable]:
+        """Its tables of moments that get a file. One of several models has relations only for differences."""
+        return {table.name: table for table in self.tables if not (self.label and table.declared_as)}
+
+    @property
+    def uses(self) -> dict[str, Uses]:
+        """The columns that its variables, relations and gaps need, by their keys in the config."""
+        used = self.tables.uses
+        for key, variable in variables_of(self.tables).items() if self.disclosure.suppresses else ():
+            origin = with_sources(variable)[-1]
+            if effect_of(origin) not in (None, *EFFECT_NAMES):  # The rules ask whether its levels single out few rows.
+                used[key] = used[key]._replace(labels=(*origin.identifier(self.model), *used[key].labels))
+        return used | {f"gaps.{name}": Uses(formulas=(RowFormula(gap.zero_where),)) for name, gap in self.gaps.items()}
