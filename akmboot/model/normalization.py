@@ -23,7 +23,7 @@ from akmboot.runtime.threads import for_each
 from akmboot.solver.border import COLLINEAR, BorderedSystem
 from akmboot.solver.cg import PRECISE, Preconditioned, System, as_operator, conjugate_gradients
 from akmboot.solver.least_variance import LeastVariance
-from akmboot.solver.levels import Nesting
+from akmboot.solver.levels import LevelSystem, Nesting
 from akmboot.solver.passes import RowDesign
 
 _EXACTLY_SPANNED = 1e-16
@@ -195,6 +195,11 @@ def find_free_directions(
         # Levels that add up to another control's change nothing in Wγ, unless that control is dropped.
         if nesting.within is None or regressors.terms[nesting.within] not in spanned:
             wanted[nesting.last_levels] = False
+    known = np.zeros((design.size, 0))
+    if isinstance(system.base, LevelSystem) and (redundant := system.base.redundant):
+        known = redundant.null_vectors[:, wanted[redundant.columns]].toarray()
+        known = np.pad(known, [(0, design.size - top), (0, 0)])
+        wanted[redundant.columns] = False
     iterated = _iterated_directions(system, design, np.flatnonzero(wanted[:top]).astype(np.int32))
-    others = np.hstack([iterated, system.with_base(system.combinations[:, wanted[top:]])])
+    others = np.hstack([known, iterated, system.with_base(system.combinations[:, wanted[top:]])])
     return FreeDirections(regressors, sparse.hstack(sets, format="csr"), others)

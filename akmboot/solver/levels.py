@@ -1,7 +1,8 @@
 """Sets of dummies with too many levels for a dense border. They are solved with the firms, by iteration."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,17 +11,19 @@ from scipy import sparse
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Flags, Floats, Ints, kernel
 from akmboot.kernels.lanes import LANES, Block, load, store, wide
-from akmboot.kernels.segments import count_up, owners, sum_by
+from akmboot.kernels.segments import count_up, owners, renumber, sort_by_key, sum_by
 from akmboot.runtime.threads import for_each
 from akmboot.solver.cg import Accuracy, Preconditioned, System, conjugate_gradients, dot, rescale
 from akmboot.solver.design import CellDesign, two_way
 from akmboot.solver.gram import Gram, build_gram
 from akmboot.solver.graph import find
 from akmboot.solver.laplacian import Laplacian, build_laplacian
+from akmboot.solver.rank import ZERO, null_part
 
 _PROBE_TOLERANCE = 1e-10
 _NULL_VECTOR = 1e-4
 _NULL_ENTRY = 1e-5
+_ROWS_AT_ONCE = 256
 
 
 class _Term(NamedTuple):
@@ -35,9 +38,21 @@ class _Term(NamedTuple):
         _from_ground(self.laplacian.approximate(part), self.columns, out)
 
 
+class Redundant(NamedTuple):
+    """Holds levels that are dropped as collinear, though no nesting shows it. Age beside years has one."""
+
+    columns: Ints
+    null_vectors: sparse.csr_array
+    """For each of them a column, with 1 for that level and 0 for the others that are dropped."""
+
+
 @dataclass(frozen=True)
 class LevelSystem:
-    """Each set of dummies is preconditioned as if it were the only one, and so is the base as a whole."""
+    """Each set of dummies is preconditioned as if it were the only one, and so is the base as a whole.
+
+    Dropping one level of a null vector leaves a direction that hardly changes the fit, and that the iteration would
+    take long to find. So the preconditioner keeps those levels, and then moves along the null vectors until they are 0.
+    """
 
     base: System
     gram: Gram
@@ -45,6 +60,7 @@ class LevelSystem:
     kept: Flags
     """For each level."""
     for_draws: Accuracy
+    redundant: Redundant | None = None
 
     @property
     def size(self) -> int:
@@ -62,6 +78,16 @@ class LevelSystem:
         return solution, iterations
 
     def _precondition(self, rhs: Block, out: Block) -> Floats:
+        if self.redundant is None:
+            return self._by_term(rhs, out)
+        columns, null_vectors = self.redundant
+        completed = lanes.as_block(rhs.copy(), rhs.dtype)
+        completed[columns] -= null_vectors.T @ rhs
+        self._by_term(completed, out)
+        out -= null_vectors @ out[columns]
+        return dot(rhs, out)
+
+    def _by_term(self, rhs: Block, out: Block) -> Floats:
         top = out[: self.base.size]
         top[:], out[self.base.size :] = rhs[: self.base.size], 0.0
         top[:] = self.base.approximate(top)
@@ -125,14 +151,83 @@ def _nestings(design: CellDesign, level_start: list[int], size: int) -> Iterator
             yield Nesting(term, place - n_effects if place >= n_effects else None, omitted + lasts, directions)
 
 
-def _last_entries(null_vectors: Floats) -> list[int]:
-    """The positions at which combinations of these orthonormal columns can have their last entry that is not zero."""
-    positions = []
-    for _ in range(null_vectors.shape[1]):
-        positions.append(int(np.flatnonzero(np.linalg.norm(null_vectors, axis=1) > _NULL_ENTRY)[-1]))
-        direction = null_vectors[positions[-1]] / np.linalg.norm(null_vectors[positions[-1]])
-        null_vectors = null_vectors - np.outer(null_vectors @ direction, direction)
-    return positions
+def _last_entries(null_vectors: Floats) -> Ints:
+    """Returns the positions at which combinations of these orthonormal columns can have their last nonzero entry.
+
+    They are the rows that the later rows do not span.
+    """
+    count = null_vectors.shape[1]
+    positions, spanned = list[int](), np.zeros((count, count))
+    for end in range(len(null_vectors), 0, -_ROWS_AT_ONCE):
+        first, basis = max(end - _ROWS_AT_ONCE, 0), spanned[: len(positions)]
+        rows = null_vectors[first:end] - null_vectors[first:end] @ basis.T @ basis
+        while len(positions) < count and len(left := np.flatnonzero(np.linalg.norm(rows, axis=1) > _NULL_ENTRY)):
+            direction = rows[left[-1]] / np.linalg.norm(rows[left[-1]])
+            spanned[len(positions)] = direction
+            positions.append(first + int(left[-1]))
+            rows = rows[: left[-1]] - np.outer(rows[: left[-1]] @ direction, direction)
+    return np.array(positions, np.int32)
+
+
+def _linked_by_workers(design: CellDesign, n_effects: int, n_base: int) -> list[Ints]:
+    """Returns the controls' columns in sets, such that each worker has levels of only one set."""
+    levels = design.codes[:, n_effects:]
+    cell, term = np.nonzero(levels >= n_base)
+    last, some_level = count_up(design.size - n_base), np.full(design.n_workers, -1, np.int32)
+    _link_levels(levels[cell, term] - np.int32(n_base), owners(design.start)[cell], some_level, last)
+    order, start = sort_by_key(*renumber(last, len(last)))
+    return np.split(order + np.int32(n_base), start[1:-1])
+
+
+def _random_null_vectors(system: LevelSystem, root: Floats, effects: Sequence[slice], seed: int) -> Block:
+    """Returns 16 of them. Each effect's constant is free, and is chosen so that an effect which stays put is zero."""
+    coefficients, n_base = lanes.zeros(system.size), system.base.size
+    noise = np.random.default_rng(seed).normal(size=(len(system.kept), LANES))
+    coefficients[n_base:] = noise * system.kept[:, None] / root[n_base:]
+    null_vectors = null_part(coefficients, system.gram.multiply, partial(system.solve, tolerance=_PROBE_TOLERANCE))
+    for effect in effects:
+        null_vectors[effect] -= np.median(null_vectors[effect], axis=0)
+    return null_vectors
+
+
+def _redundant_among(null_vectors: Floats, root: Floats) -> tuple[Ints, Floats]:
+    """Returns the rows to drop, and for each a combination of the null vectors that is 1 there and 0 in the others."""
+    orthonormal, lengths, turns = np.linalg.svd(root * null_vectors, full_matrices=False)
+    counts = lengths > _NULL_VECTOR
+    rows = _last_entries(orthonormal[:, counts])
+    basis = null_vectors @ turns[counts].T
+    combined = basis @ np.linalg.inv(basis[rows])
+    combined[np.abs(combined) < ZERO] = 0.0
+    combined[rows] = np.eye(len(rows))
+    return rows, combined
+
+
+def _find_redundant(system: LevelSystem, design: CellDesign, n_effects: int) -> Redundant | None:
+    """Finds each level that the earlier columns span, from random null vectors.
+
+    If only the worker effects make up for them, the part of a null vector in one linked set of levels is a null vector
+    itself. So one solve finds those of age and year within each of a thousand kinds of worker.
+    """
+    n_base, effects = system.base.size, [slice(own.min(), own.max() + 1) for own in design.codes.T[:n_effects]]
+    weights = sum(sum_by(own + np.int32(1), design.weight, design.size + 1) for own in design.codes.T)
+    root = np.sqrt(weights)[1:, None]
+    probe = partial(_random_null_vectors, system, root, effects)
+    null_vectors = probe(0)
+    if np.linalg.norm(root[n_base:] * null_vectors[n_base:]) < _NULL_VECTOR:
+        return None
+    moves_effects = np.abs(root[:n_base] * null_vectors[:n_base]).max() > _NULL_ENTRY
+    sets = [count_up(design.size)] if moves_effects else _linked_by_workers(design, n_effects, n_base)
+    root_of_levels = np.where(count_up(design.size)[:, None] < n_base, 0.0, root)
+    while True:
+        found = [_redundant_among(null_vectors[columns], root_of_levels[columns]) for columns in sets]
+        n_solves = null_vectors.shape[1] // LANES
+        if max(len(rows) for rows, _ in found) <= null_vectors.shape[1] - LANES // 2:  # With lanes to spare.
+            break
+        null_vectors = np.hstack([null_vectors, *for_each(probe, range(n_solves, 1 + n_solves * 3 // 2))])
+    dropped = np.concatenate([columns[rows] for columns, (rows, _) in zip(sets, found, strict=True)])
+    by_set = sparse.block_diag([sparse.coo_array(combined) for _, combined in found], format="coo")
+    entries = np.concatenate(sets)[by_set.row], by_set.col
+    return Redundant(dropped, sparse.csr_array((by_set.data, entries), (design.size, len(dropped))))
 
 
 def build_levels(
@@ -146,25 +241,10 @@ def build_levels(
     nestings, kept = list(_nestings(design, level_start, whole.size)), np.ones(design.size - effects.size, np.bool_)
     for nesting in nestings:
         kept[nesting.last_levels - effects.size] = False
-    root = np.sqrt(sum(sum_by(level + np.int32(1), design.weight, design.size + 1) for level in codes.T[n_effects:]))
-    # Any other dependence shows as a null vector: what a solve fails to recover of random coefficients.
-    root, generator, gram = (
-        root[1 + effects.size :, None],
-        np.random.default_rng(0),
-        build_gram(design, n_movers),
-    )
-    system = level_system(effects, gram, design, level_start, kept)
-    while True:
-        coefficients = lanes.zeros(design.size)
-        coefficients[effects.size :] = generator.normal(size=(len(kept), LANES)) * kept[:, None] / root
-        gram.multiply(coefficients, rhs := lanes.empty(design.size))
-        lost = (coefficients - system.solve(rhs, _PROBE_TOLERANCE))[effects.size :] * root
-        vectors, lengths, _ = np.linalg.svd(lost, full_matrices=False)
-        if redundant := _last_entries(vectors[:, lengths > _NULL_VECTOR]):
-            kept[redundant] = False
-            system = level_system(effects, gram, design, level_start, kept)
-        if len(redundant) <= LANES // 2:  # With lanes to spare, none was missed.
-            return system, nestings
+    system = level_system(effects, build_gram(design, n_movers), design, level_start, kept.copy())
+    if redundant := _find_redundant(system, design, n_effects):
+        kept[redundant.columns - effects.size] = False
+    return replace(system, kept=kept, redundant=redundant), nestings
 
 
 @kernel

@@ -4,6 +4,8 @@ import pytest
 from scipy import stats
 
 from akmboot.model import fit
+from akmboot.solver import border
+from akmboot.solver.levels import LevelSystem
 from tests.oracle import Oracle, assert_matches, dummies
 from tests.panels import CONTROLS, EXACT, config, make_panel, run, values
 
@@ -106,3 +108,35 @@ def test_the_pooling_test_is_the_classical_one(weighted):
         },
         rel=1e-6,
     )
+
+
+@pytest.mark.parametrize("normalization", ["least_variance", "order"])
+@pytest.mark.parametrize(
+    "terms",
+    [
+        [["kind", "year"], ["kind", "age"]],
+        ["year", ["kind", "year"], ["kind", "age"]],
+        [["kind", "year"], ["kind", "age"], ["zone", "year"], "mixed"],
+    ],
+    ids=["apart", "linked by years", "made up for by firms"],
+)
+def test_many_collinear_levels_are_all_found(terms, normalization, monkeypatch):
+    """Within each kind of worker, age and year have a free trend. `mixed` less the year is a value of the firm."""
+    monkeypatch.setattr(border, "MAX_DENSE_LEVELS", 2)
+    frame = make_panel(1, workers=220, firms=6, move=0.4).with_columns(
+        kind=pl.col("worker") % 20, age=pl.col("year") + pl.col("worker") % 3, mixed=pl.col("year") + pl.col("firm")
+    )
+    sections = {"controls": {"categorical": terms, "normalization": normalization}, "errors": {"estimator": "hc0"}}
+    result, dense = run(frame, correction=EXACT, **sections), Oracle(frame, config(**sections))
+    assert result.info["diagnostics"]["degrees_of_freedom"] == dense.freedom
+    assert_matches(result, dense, {})
+
+
+def test_the_solves_for_collinear_levels_do_not_grow_with_their_number(monkeypatch):
+    solves, solve = [], LevelSystem.solve
+    monkeypatch.setattr(LevelSystem, "solve", lambda *given, **named: solves.append(1) or solve(*given, **named))
+    frame = make_panel(1, workers=3000).with_columns(
+        kind=pl.col("worker") % 100, age=pl.col("year") + pl.col("worker") % 3
+    )
+    run(frame, controls={"categorical": [["kind", "year"], ["kind", "age"]]}, errors={"estimator": "hc0"})
+    assert 1 <= len(solves) <= 3
