@@ -9,7 +9,7 @@ TARGETS := az2024-table1 \
   kss-figure2-1 kss-figure2-2 \
   inference-coverage inference-stayers inference-relations inference-clusters inference-seeds \
   inference-effects inference-split-sample inference-bottleneck inference-equality inference-groups \
-  inference-further inference-one-way \
+  inference-further inference-one-way inference-designs inference-unlike inference-own-effects \
   checks-simulation
 
 .PHONY: replicate replicate-quick manual $(TARGETS)

@@ -10,13 +10,14 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"  # Before NumPy loads: targets run side
 import andrews
 import az
 import checks
+import combined
 import intervals
 import kss
 from studies import HERE, Page
 
 TARGETS = {
     name.replace("_", "-"): value
-    for module in (az, andrews, kss, intervals, checks)
+    for module in (az, andrews, kss, intervals, combined, checks)
     for name, value in vars(module).items()
     if re.match(r"(az20\d\d|andrews|kss|inference|checks)_", name)
 }
