@@ -292,3 +292,12 @@ def test_a_simulation_with_origin_effects_recovers_all_six_moments_and_a_firm_s_
     )
     assert len(corrected) == 7 and corrected.max() < 3.2 and (plugin > 5).sum() >= 6
     assert both["truth"][-1] == pytest.approx(0.6, abs=0.05)
+
+
+def test_the_one_way_model_has_the_fit_check_and_thinning():
+    frame = make_panel(1, workers=1500).with_columns(y=pl.col("y") - pl.col("psi"))
+    result = run(frame, data={"firm": []}, controls=CONTROLS, checks={"thinning": {"shares": [0.4], "repeats": 2}})
+    thinned = result.checks["thinning"].filter(moment="var_worker").sort("share")
+    assert set(result.checks) == {"fit", "thinning"}
+    assert thinned["plugin"][0] > thinned["plugin"][-1] + 0.001
+    assert thinned["corrected"][0] == pytest.approx(thinned["corrected"][-1], abs=0.002)

@@ -54,7 +54,7 @@ class Uses(NamedTuple):
 
     @property
     def columns(self) -> tuple[str, ...]:
-        return (*self.labels, *self.numbers, *(formula.column for formula in self.formulas))
+        return tuple(dict.fromkeys((*self.labels, *self.numbers, *(formula.column for formula in self.formulas))))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -381,3 +381,20 @@ def test_the_recipes(careers, tmp_path, name):
     elif name == "between_firms":
         assert recipe["relations"]["between"].pop("by") == list(result.relation_groups["between"])
     assert_relations_match(result, Oracle(frame, config(controls=CONTROLS)), recipe)
+
+
+def test_a_variable_is_made_from_another(panel):
+    """Zones hold whole firms, so a zone's mean of its firms' means is its own mean."""
+    declared = {
+        "staff": {"effect": "worker", "mean_by": "firm"},
+        "of_firms": {"variable": "staff", "mean_by": "zone"},
+        "direct": {"effect": "worker", "mean_by": "zone"},
+        "next_door": {"variable": "staff", "at": {"firm": "firm + 1"}},
+        "at_once": {"effect": "worker", "mean_by": "firm", "at": {"firm": "firm + 1"}},
+    }
+    relations = {"zones": {"of": ["of_firms", "direct"]}, "firms": {"of": ["next_door", "at_once"]}}
+    result = run(panel, data={"weight": "hours"}, variables=declared, relations=relations, correction=EXACT)
+    for table in result.relations.values():
+        variances = table["plugin", "corrected"].to_numpy()[:3]
+        np.testing.assert_allclose(variances, variances[[1, 1, 1]], rtol=1e-8)
+        assert abs(table["bias"][0]) > 1e-6
