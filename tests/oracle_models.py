@@ -15,7 +15,7 @@ def _fit(frame, config, model):
     data = config["data"] | {key: model[key] for key in ("weight", "effects", "firm") if key in model}
     own["data"] = {key: value for key, value in data.items() if value is not False}
     errors, ids = own.get("errors", {}), {key: model.get(key, [key]) for key in ("worker", "firm")}
-    cluster = errors.get("cluster", "observation" if config["data"]["firm"] == [] else "match")
+    cluster = errors.get("cluster", "observation" if config["data"].get("firm") == [] else "match")
     if ids["firm"] != ["firm"] and cluster == "match":
         own["errors"] = errors | {"cluster": _PANEL[cluster]}
     frame = frame.filter(pl.sql_expr(model.get("where", "true"))).drop_nulls(outcome := model.get("outcome", "y"))

@@ -39,7 +39,7 @@ class Pair:
 
     relation: Relation
     variables: frozenset[str]
-    title: str = field(compare=False)
+    title: str = field(default="", compare=False)
 
     @classmethod
     def of(cls, relation: Relation, a: str, b: str, title: str = "") -> "Pair":

@@ -12,7 +12,7 @@ from akmboot.cli import main
 from akmboot.correction import estimates
 from akmboot.spec import kinds
 from akmboot.spec.document import parse_yaml, read_yaml
-from akmboot.spec.load import load_config, load_plan
+from akmboot.spec.load import load_plan
 from tests.oracle import Oracle, assert_relations_match, select
 from tests.panels import CONTROLS, EXACT, ROOT, config, make_panel, noted, run, selected_rows
 from tests.stata_files import write_stata
@@ -330,7 +330,7 @@ def test_relations_reach_the_terminal_the_files_the_report_gradients_and_compare
     assert akmboot.run(stored | {"report": False}).relation_groups["r"]["market"].equals(by_market)
     for change, message in (({"relation": None}, "Add relation: r"), ({"grouping": "gender"}, "relations.r.by")):
         with pytest.raises(ConfigError, match=message):
-            load_config(tree | {"gradients": {"g": gradient | change}})
+            load_plan(tree | {"gradients": {"g": gradient | change}})
 
 
 def test_disclosure_rules_apply_to_a_relations_own_rows(careers):
