@@ -90,7 +90,7 @@ def _report(page, found):
     page.say(f"{page.size(REPLICATIONS, 2)} replications of {WORKERS * YEARS:,} rows.")
     rows = ([title, count, *_percent([low, high])] for title, (low, high, count) in found.items())
     page.table(["", "Moments", "Lowest coverage", "Highest"], rows)
-    _range_finding(page, "They cover 90 to 99%", [own[:2] for own in found.values()], 0.9, 0.99)
+    _range_finding(page, "They cover at least 92%", [own[:2] for own in found.values()], 0.92, 1)
 
 
 def inference_designs(page):
@@ -152,7 +152,6 @@ def inference_unlike(page):
         },
         "relations": {"staff": {"of": ["firm", "colleagues"]}, "periods": {"of": ["before", "after"]}},
         "inference": {
-            "draws": 48,
             "groups": False,
             "differences": {f"d{place}": each for place, each in enumerate(differences.values())},
         },

@@ -191,6 +191,7 @@ def test_montecarlo_takes_the_truth_from_such_a_run_and_keeps_that_run_s_results
         ({"data": {"effects": {"again": "firm"}}}, "data.firm and data.effects.again name the same column"),
         ({"data": {"effects": JOB}, "variables": {"v": {"effect": "occupation"}}}, "It has worker, firm, job"),
         ({"data": {"firm": []}, "errors": {"cluster": "match"}}, "all of a worker's rows"),
+        ({"data": {"firm": []}, "checks": ["residuals"]}, "one-way model"),
         ({"data": {"firm": []}, "moments": ["between_firm"]}, "one-way model"),
     ],
 )
@@ -294,9 +295,11 @@ def test_a_simulation_with_origin_effects_recovers_all_six_moments_and_a_firm_s_
     assert both["truth"][-1] == pytest.approx(0.6, abs=0.05)
 
 
-def test_the_one_way_model_has_the_fit_check_and_thinning():
+def test_the_one_way_model_has_the_fit_check_and_thinning(tmp_path):
     frame = make_panel(1, workers=1500).with_columns(y=pl.col("y") - pl.col("psi"))
-    result = run(frame, data={"firm": []}, controls=CONTROLS, checks={"thinning": {"shares": [0.4], "repeats": 2}})
+    checks = {"thinning": {"shares": [0.4], "repeats": 2}}
+    result = run(frame, data={"firm": []}, controls=CONTROLS, checks=checks, report=True, output={"dir": tmp_path})
+    assert (tmp_path / "figure_check_fit.pdf").exists()
     thinned = result.checks["thinning"].filter(moment="var_worker").sort("share")
     assert set(result.checks) == {"fit", "thinning"}
     assert thinned["plugin"][0] > thinned["plugin"][-1] + 0.001

@@ -196,6 +196,8 @@ def describe_method(subject: Subject, plan: Plan, info: Mapping[str, Any], count
         f"A firm effect belongs to each {labels.joined(model.firm)}." if "models" in info and model.firm[1:] else "",
         *(
             f"There are {levels[name]:,} {labels.effects.get(name, name)} effects, by {labels.joined(own)}."
+            if levels[name]  # The disclosure rules can round a count to zero.
+            else f"The {labels.effects.get(name, name)} effects are by {labels.joined(own)}."
             for name, own in model.design.further.items()
         ),
         _controls(model.design, labels),

@@ -123,10 +123,10 @@ def paired_bars(
     room: float = 0.25,
     decimals: int | None = None,
 ) -> None:
-    """Draws two bars for each label, with their values. `room` is the share of the axis that those need."""
+    """Draws one or two bars for each label, with their values. `room` is the share of the axis that those need."""
     decimals = decimals_for(np.concatenate([own.values for own in pair])) if decimals is None else decimals
     every = [0.0]
-    for offset, own in zip((-0.19, 0.19), pair, strict=True):
+    for offset, own in zip((-0.19, 0.19) if len(pair) > 1 else (0.0,), pair, strict=True):
         places, lengths = np.arange(len(labels)) + offset, np.nan_to_num(own.values)
         panel.barh(places, lengths, 0.36, color=own.colour, label=own.title)
         low, high = (

@@ -84,6 +84,15 @@ class Moved(NamedTuple):
         """It is at least that of v′Bv, which is about what it would be with no true effects at all."""
         return np.asarray(np.maximum(self.product(), self.product(2, 2)))
 
+    def within_resolution(self) -> "Moved":
+        """Returns it with a variance of at least that variance's own simulation error. The rest joins `mc_se`.
+
+        Two models can differ by so little that the draws cannot tell the variance of their difference from zero.
+        """
+        resolution = np.sqrt(self.product(0, 0) * self.product(1, 1) / self.changes.shape[-1])
+        unresolved = np.maximum(resolution - self.variance(), 0.0)
+        return self._replace(mc_se=np.sqrt(self.mc_se**2 + unresolved))
+
 
 def normal_intervals(moved: Moved, level: float) -> Intervals:
     variance = moved.variance()  # It is zero for a moment without noise, such as var_y.

@@ -137,5 +137,6 @@ def estimate_difference(
     ]
     if len(by_side) == len(sides):  # A side with one rule for stayers has the same value under both.
         by_rule = [Moved.joined([rules[place] for rules in by_side]).summed(_SIGNS) for place in (0, -1)]
+        by_rule = [moved.within_resolution() for moved in by_rule]
         intervals, p_value = intervals_of(by_rule, level), p_values(by_rule)
     return Differences(sides, moments, _SIGNS @ plugin, _SIGNS @ corrected, np.hypot(*mc_se), intervals, p_value)

@@ -233,7 +233,7 @@ def _intervals(
     for name, gradient in job.gradients.items():
         if job.options.groups and (draws := simulated.draws.get((job.model, gradient.table))):
             inferred.gradients[name] = moment_by_group(draws, gradient.moment)
-    usable, why_not = (Simulated({}), "a direction is weak") if is_weak else (simulated, why_not)
+    usable, why_not = (Simulated({}), "a model is weakly identified") if is_weak else (simulated, why_not)
     return replace(inferred, differences=_differences(job, found, usable, why_not, messages))
 
 

@@ -203,7 +203,7 @@ def doubt_directions(
         if further:
             cause = f"Few workers may link some firms, or levels of {' or '.join(further)}, to the rest. Merge those."
         messages.warn(
-            f"Weak identification: the top eigenvalue's share is up to {max(shares.values()):.2f}, so a bottleneck "
+            f"Weak identification: the top eigenvalue's share is up to {max(shares.values()):.3f}, so a bottleneck "
             f"in the graph of moves makes normal intervals unreliable. {robust if is_simple else 'None is given.'} "
             f"{cause}"
         )

@@ -253,8 +253,9 @@ def clear(sample: Sample, rows: Mapping[Relation, Flags], subject: Subject, mess
         has_own_variables = tables[name].declared_as or subject.model.design.further
         if has_own_variables and (count := np.count_nonzero(groups[name] & ~moments[name].all(axis=1))):
             messages.warn(
-                f"In {name}, groups with empty moments because a variable or per singles out rows, workers or firms "
-                f"that fail the disclosure rules: {count:,}. Merge its rare values, or use larger groups."
+                f"In {name}, groups with empty moments because a variable, a further effect or per singles out rows, "
+                f"workers or firms that fail the disclosure rules: {count:,}. "
+                "Merge its rare values, or use larger groups."
             )
     return cleared
 

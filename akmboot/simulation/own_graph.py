@@ -47,7 +47,7 @@ def _keeping_columns(experiment: Experiment, source: Config) -> tuple[Config, li
     groups: dict[str, tuple[Key, ...]] = {
         name: (Split(name, bins=(0.0,)) if name in numbers else name,) for name in names
     }
-    return replace(source, groups=groups, relations={}, models={}), names
+    return replace(source, groups=groups, models={}, variables={}, relations={}, gaps={}, inference=None), names
 
 
 def _doubt_correlation(worker: Ints, firm: Ints, wanted: float, messages: Messages) -> None:

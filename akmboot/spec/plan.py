@@ -1,6 +1,6 @@
 """The plan of a run: its config, resolved into one or more models and whatever is across them."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import ClassVar
@@ -132,26 +132,25 @@ class Plan:
         compared = (difference.models for difference in self.across.differences.values())
         return frozenset(name for names in (*self.links.values(), *compared) for name in names)
 
-    def _families(self, relations: Mapping[str, Relation], further_links: Iterable[Sequence[str]]) -> list[Family]:
-        first = next(iter(self.models))
-        of_relation = {name: self._models_in(relation) or [first] for name, relation in relations.items()}
-        members = [{name} for name in self.models]
-        for link in (*of_relation.values(), *further_links):
-            joined = set[str]().union(*(family for family in members if not family.isdisjoint(link)))
-            members = [*(family for family in members if family.isdisjoint(link)), joined]
-        families = []
-        for names in members:
-            subjects = {name: subject for name, subject in self.models.items() if name in names}
-            across = {name: relation for name, relation in relations.items() if of_relation[name][0] in names}
-            label = None if across or len(names) > 1 else self.models[min(names)].label
-            tables = {name: subject.tables for name, subject in subjects.items()}
-            families.append(Family(tables, replace(self.across.tables, relations=across), label))
-        return families
+    def _drawn_for(self, relation: Relation) -> frozenset[str]:
+        """Returns the models whose draws give a relation's moments. One of columns alone goes with the first."""
+        return frozenset(self._models_in(relation) or [next(iter(self.models))])
 
     @property
     def families(self) -> list[Family]:
         """Those of the correction. A model that no relation links to another is a family of its own."""
-        return self._families(self.across.tables.relations, [])
+        relations = self.across.tables.relations
+        members = [frozenset([name]) for name in self.models]
+        for link in map(self._drawn_for, relations.values()):
+            joined = link.union(*(family for family in members if family & link))
+            members = [*(family for family in members if not family & link), joined]
+        families = []
+        for names in members:
+            tables = {name: subject.tables for name, subject in self.models.items() if name in names}
+            across = {name: relation for name, relation in relations.items() if self._drawn_for(relation) <= names}
+            label = None if across or len(names) > 1 else self.models[min(names)].label
+            families.append(Family(tables, replace(self.across.tables, relations=across), label))
+        return families
 
     def _job_across(
         self, models: Collection[str], relations: Collection[str], differences: Collection[str]
@@ -177,28 +176,25 @@ class Plan:
 
     @property
     def inference_jobs(self) -> list[InferenceJob]:
-        """One for each model, and then one for each set of models that relations or differences link.
+        """One for each model, and then one for each set of models that a relation or a difference rests on.
 
-        Two unlike models get one of their own for their differences, since their errors must be drawn to suit both.
+        So what one model lacks takes no interval from a relation of others. Two unlike models get a job of their own
+        for their differences, since their errors must be drawn to suit both.
         """
         jobs = [InferenceJob.of_model(name, subject) for name, subject in self.models.items() if subject.inference]
         if not jobs:
             return []
-        differences = self.across.differences
-        pairs = {
-            name: tuple(sorted(difference.models)) for name, difference in differences.items() if difference.models
+        declared = self.across.tables.relations
+        of_relation = {name: (self._drawn_for(relation), False) for name, relation in declared.items()}
+        of_difference = {
+            name: (frozenset(each.models), not self._are_alike(each.models))
+            if each.models
+            else of_relation[each.relation or ""]
+            for name, each in self.across.differences.items()
         }
-        unlike = {name: pair for name, pair in pairs.items() if not self._are_alike(pair)}
-        alike = {name: pair for name, pair in pairs.items() if name not in unlike}
-        for family in self._families(self.across.tables.relations, alike.values()):
-            relations = family.across.relations
-            between_groups = [
-                name for name in differences if name not in pairs and differences[name].relation in relations
-            ]
-            between_models = [name for name, pair in alike.items() if pair[0] in family.models]
-            if relations or between_models:
-                jobs.append(self._job_across(family.models, relations, [*between_groups, *between_models]))
-        for pair in dict.fromkeys(unlike.values()):
-            job = self._job_across(pair, (), [name for name in unlike if unlike[name] == pair])
-            jobs.append(replace(job, are_unlike=True))
+        for key in dict.fromkeys([*of_relation.values(), *of_difference.values()]):
+            models, are_unlike = key
+            relations = [name for name in of_relation if of_relation[name] == key]
+            differences = [name for name in of_difference if of_difference[name] == key]
+            jobs.append(replace(self._job_across(models, relations, differences), are_unlike=are_unlike))
         return jobs

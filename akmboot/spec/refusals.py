@@ -27,8 +27,8 @@ class Refusal:
     """Says whether it holds for a model. Without this, it takes several models or the data to tell."""
     without: Callable[[Subject], Subject] | None = None
     """For an option that all models share: returns a model that goes without it, which it may if another has it."""
-    is_never_an_error: bool = False
-    """Whether all models may go without it, as it is part of a default."""
+    is_optional: Callable[[Subject], object] = lambda _: False
+    """Says whether all models may go without it, as it came with a default of which other parts are left."""
 
     @property
     def cause(self) -> str:
@@ -235,7 +235,7 @@ REFUSALS = (
             _is_one_way(subject) and subject.checks and (subject.checks.event_study or subject.checks.residuals)
         ),
         _without_checks_of_moves,
-        is_never_an_error=True,
+        is_optional=lambda subject: _without_checks_of_moves(subject).checks,
     ),
     TYPES,
     NO_FIRMS_TO_COUNT,
@@ -255,7 +255,8 @@ def apply_refusal(
     if not refused:
         return dict(models), []
     labels = [label for name in refused if (label := models[name].label)]
-    if refusal.without is None or (len(refused) == len(models) and not refusal.is_never_an_error):
+    is_void = len(refused) == len(models) and not all(map(refusal.is_optional, models.values()))
+    if refusal.without is None or is_void:
         error = refusal.error()
         raise error.within(f"models.{labels[0]}") if labels else error
     warning = f"{refusal.cause} So the results go without it."

@@ -141,3 +141,17 @@ def test_the_test_of_equal_firm_effects_sees_through_a_further_effect():
     tested = {"inference": FEW | {"equal_firm_effects": "female"}}
     without, beside = (run(frame, data=data, **tested).tests["statistic"].item() for data in ({}, JOB))
     assert without > 10 and abs(beside) < 3.5
+
+
+def test_a_weak_model_takes_no_interval_from_a_relation_of_another():
+    frame = make_panel(4, workers=2500, firms=150, move=0.4)
+    sections = {"models": {"all": {}, "few": {"where": "firm < 30"}}, "relations": {"r": {"of": ["worker", "firm"]}}}
+    alone, beside = (
+        run(frame, **sections, inference=FEW | {"differences": differences})
+        for differences in ({}, {"d": {"between": ["few", "all"]}})
+    )
+    assert any("Model few: Weak identification" in warning for warning in beside.info["warnings"])
+    assert beside.relations["r"]["ci_low"].count() == 4
+    assert beside.relations["r"]["ci_low"].to_list() == pytest.approx(
+        alone.relations["r"]["ci_low"].to_list(), rel=1e-3
+    )

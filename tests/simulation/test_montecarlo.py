@@ -199,3 +199,21 @@ def test_a_study_of_a_stata_file_knows_its_labels_and_what_truth_it_can_reach(tm
     assert truth == pytest.approx(float(re.search(r"will be about ([\d.]+), not", studied.stderr)[1]), abs=0.06)
     innovations = json.loads((folder / "run.json").read_text())["config"]["simulation"]["errors"]["sd"]
     assert innovations**2 / (1 - 0.8**2) == pytest.approx(values(akmboot.run(file), moments=["var_residual"])[0])
+
+
+def test_a_run_s_config_with_models_and_differences_serves_a_study_too(tmp_path):
+    make_panel(1, workers=900).write_parquet(tmp_path / "panel.parquet")
+    differences = {"gap": {"grouping": "gender", "between": [1, 0]}, "weights": {"between": ["b", "a"]}}
+    settings = config(
+        {"path": "panel.parquet"},
+        models={"a": {}, "b": {"weight": "hours"}},
+        groups={"gender": "female"},
+        variables={"other": {"effect": "firm", "model": "b"}},
+        relations={"r": {"of": ["firm", "other"]}},
+        inference={"draws": 16, "differences": differences},
+        montecarlo={"replications": 2},
+    )
+    (file := tmp_path / "config.yaml").write_text(json.dumps(settings))
+    assert CliRunner().invoke(main, ["montecarlo", str(file)]).exit_code == 0
+    table = pl.read_parquet(tmp_path / "results_montecarlo" / "differences.parquet")
+    assert set(table["difference"]) == set(differences)
