@@ -10,7 +10,8 @@ TARGETS := az2024-table1 \
   inference-coverage inference-stayers inference-relations inference-clusters inference-seeds \
   inference-effects inference-split-sample inference-bottleneck inference-equality inference-groups \
   inference-further inference-one-way inference-designs inference-unlike inference-own-effects \
-  checks-simulation
+  inference-gradients \
+  checks-simulation checks-wage-growth
 
 .PHONY: replicate replicate-quick manual $(TARGETS)
 

@@ -59,3 +59,19 @@ def checks_simulation(page):
     quiet, loud = max(found[0][1], found[1][1]), found[3][1]
     evidence = f"it rejects in at most {quiet:.1%} of those, and in {loud:.1%} of these"
     page.finding("The event study is quiet unless moves depend on the match", quiet < 0.1 and loud > 0.9, evidence)
+
+
+def checks_wage_growth(page):
+    """Wages grow by 2% a year, and the model has no control for that."""
+    logging.getLogger("akmboot").setLevel(logging.ERROR)
+    market = {"workers": page.size(6000, 3000), "firms": page.size(300, 150), "movers_per_firm": 10, "trend": 0.02}
+    simulation, found = load_experiment({"simulation": {"market": market}}).simulation, []
+    config = {"data": ROLES, "checks": "event_study", "correction": {"draws": 16}, "compute": {"threads": page.threads}}
+    for replication in range(page.size(400, 2)):
+        frame = pl.concat(simulate(simulation, Seeds(0, replication)))
+        found.append(akmboot.run(config, frame).checks["symmetry"]["excess", "se"].row(-1))
+    excess, se = np.transpose(found)
+    (mean, error), rejected = mean_and_error(excess), np.mean(np.abs(excess) > 1.96 * se)
+    page.say(f"{len(found)} panels of {market['workers']:,} workers.")
+    evidence = f"{mean:z.4f} ± {error:.4f}, and significant at 5% in {rejected:.1%}"
+    page.finding("The event study shows no excess gain", abs(mean) < 3 * error and rejected < 0.1, evidence)

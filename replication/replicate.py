@@ -11,13 +11,14 @@ import andrews
 import az
 import checks
 import combined
+import gradients
 import intervals
 import kss
 from studies import HERE, Page
 
 TARGETS = {
     name.replace("_", "-"): value
-    for module in (az, andrews, kss, intervals, combined, checks)
+    for module in (az, andrews, kss, intervals, combined, gradients, checks)
     for name, value in vars(module).items()
     if re.match(r"(az20\d\d|andrews|kss|inference|checks)_", name)
 }

@@ -5,6 +5,7 @@ So what a move from one quartile to another gains, the move back loses.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
@@ -18,11 +19,15 @@ from akmboot.covariance.estimate import Estimated
 from akmboot.errors import DataError
 from akmboot.kernels.jit import Flags, Floats, Ints, Longs
 from akmboot.kernels.segments import ones, owners, sort_by_key
+from akmboot.model.fit import Fit, fit_model
 from akmboot.runtime.messages import Messages
 from akmboot.runtime.parts import Computed
 from akmboot.runtime.threads import fetched, for_each
+from akmboot.runtime.work import Work
 from akmboot.sample.sample import Sample
 from akmboot.sample.shard import Shard
+from akmboot.spec.design import DesignBlock
+from akmboot.spec.model import Model
 
 QUARTILES = 4
 _KINDS = QUARTILES**2
@@ -53,7 +58,7 @@ class _Events(NamedTuple):
     """The change in the firm effect."""
     outcome: Floats
     rows: Longs
-    """These two are by move and period. The outcome is net of the controls."""
+    """These two are by move and period. The outcome is net of the controls and the periods' effects."""
 
 
 def _find_teams(sample: Sample, period: str) -> _Teams:
@@ -74,7 +79,7 @@ def _find_teams(sample: Sample, period: str) -> _Teams:
     return _Teams(of_rows, firm.to_numpy(), time.codes, rows, weight, pay, by_period)
 
 
-def _find_events(model: Estimated, teams: _Teams, reach: int, shard: Shard, team: Ints) -> _Events:
+def _find_events(fit: Fit, teams: _Teams, reach: int, shard: Shard, team: Ints) -> _Events:
     """Returns a shard's moves that have `reach` periods in a row on each side, each with one row."""
     worker = owners(shard.worker_start[: shard.layout.n_movers + 1])
     rows = np.flatnonzero(team[: len(worker)] >= 0)
@@ -93,13 +98,13 @@ def _find_events(model: Estimated, teams: _Teams, reach: int, shard: Shard, team
     own, weight = team[ends], shard.weight[ends]
     coworkers = (teams.pay[own] - weight * shard.outcome[ends]) / (teams.weight[own] - weight)
     quartile = (coworkers[..., None] > teams.edges[teams.period[own]]).sum(axis=2)
-    effect = model.fit.firm_effect[shard.row_firm()[ends]]
-    further = (model.fit.effect(name)[shard.row_level(name)[window]] for name in shard.further)
+    effect = fit.firm_effect[shard.row_firm()[ends]]
+    further = (fit.effect(name)[shard.row_level(name)[window]] for name in shard.further)
     return _Events(
         quartile @ [QUARTILES, 1],
         shard.weight[window].mean(axis=1),
         effect[:, 1] - effect[:, 0],
-        model.fit.net_outcome(shard)[window] - sum(further),
+        fit.net_outcome(shard)[window] - sum(further),
         window + shard.before.rows,
     )
 
@@ -154,14 +159,28 @@ def _symmetry(events: _Events, shown: Flags) -> pl.DataFrame:
     return pl.concat([pairs, pl.DataFrame([together])], how="diagonal")
 
 
+def has_period_effects(model: Model) -> bool:
+    return any(model.period in block.by and not block.polynomial for block in model.design.blocks)
+
+
+def _fit_with_periods(model: Estimated, period: str) -> Fit:
+    """Returns a fit that has an effect for each period, since general wage growth would show as a gain from moving."""
+    design = model.spec.design
+    if has_period_effects(model.spec):
+        return model.fit
+    blocks = (DesignBlock(period, (period,)), *(replace(block, is_drawn=False) for block in design.controls))
+    effects = tuple(block for block in design.blocks if block.is_effect)
+    return fit_model(model.sample, replace(design, blocks=effects + blocks), Work.aside())
+
+
 def study_moves(model: Estimated, passes: Passes, messages: Messages) -> dict[str, pl.DataFrame]:
     """Returns the movers' mean wages around a move, and the table that sets gains against losses."""
     sample, period = model.sample, model.spec.period or ""
     if not sample.frame.distinct(period).count():
         raise DataError(f"The column '{period}' has no values.", "Check data.period.")
-    teams = _find_teams(sample, period)
+    teams, fit = _find_teams(sample, period), _fit_with_periods(model, period)
     for reach in (2, 1)[len(teams.edges) < 4 :]:
-        parts = for_each(partial(_find_events, model, teams, reach), sample.shards, teams.of_rows)
+        parts = for_each(partial(_find_events, fit, teams, reach), sample.shards, teams.of_rows)
         if len((events := _Events(*map(np.concatenate, zip(*parts, strict=True)))).kind):
             break
     else:
@@ -169,8 +188,6 @@ def study_moves(model: Estimated, passes: Passes, messages: Messages) -> dict[st
             "No move has a period on each side, with one job in each and coworkers at both firms.",
             "If workers have several rows in a period, set data.main_job. A firm must keep its identifier over time.",
         )
-    if period not in model.spec.design.control_columns:
-        messages.warn(f"'{period}' is not a control, so in the event study any general wage growth shows as a gain.")
     shown = _shown_kinds(events, sample.n_rows, passes)
     if hidden := len(np.unique(events.kind)) - np.count_nonzero(shown):
         messages.note(f"The disclosure rules leave {hidden} kinds of move out of the event study.")

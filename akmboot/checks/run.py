@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import polars as pl
 
-from akmboot.checks.event_study import study_moves
+from akmboot.checks.event_study import has_period_effects, study_moves
 from akmboot.checks.fit import compare_fits
 from akmboot.checks.quantiles import Passes
 from akmboot.checks.residuals import mean_residuals
@@ -67,5 +67,8 @@ def memory_for_checks(size: Sizes, sample: Sample, subject: Subject) -> Need:
     if subject.checks is None:
         return Need(0)
     controls = 12 + sum(24 if block.polynomial else 4 for block in subject.model.design.controls)
+    fits = 1 + bool(subject.checks.event_study and not has_period_effects(subject.model))
     thinning = size.rows * 110 + size.cells * 100 + size.solves if subject.checks.thinning else 0
-    return Need(max(size.cells * 70 + size.rows * 48 * subject.disclosure.suppresses, thinning), size.rows * controls)
+    return Need(
+        max(size.cells * 70 + size.rows * 48 * subject.disclosure.suppresses, thinning), size.rows * controls * fits
+    )

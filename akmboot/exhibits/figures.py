@@ -64,6 +64,8 @@ def _gradient(name: str, points: list[Points], slopes: pl.DataFrame, report: Rep
         f"{title} across the groups by {by}. Each point is the mean of a bin of groups. The line is "
         "fitted to the groups themselves, and its slope's standard error is in parentheses."
     )
+    if gradient.is_pooled:
+        caption += " Each group's ratio is linearized around the mean moments of its fifth of the groups."
     caption += f" {BOUND_NOTE}" * any(some.is_biased for some in points)
     axes = {against: against_label(against, labels) for against in gradient.against}
     draw = partial(plots.binned_scatter, title=title, labels=axes)

@@ -120,7 +120,10 @@ def make_exhibits(
     messages: Messages,
 ) -> Exhibits:
     """Adds a subject's gradients and figures to its tables."""
-    points = {name: select_points(own, tables[own.table], covariates) for name, own in subject.gradients.items()}
+    points = {
+        name: select_points(own, subject.tables[own.table], tables[own.table], covariates)
+        for name, own in subject.gradients.items()
+    }
     tables = tables | ({"gradients": gradient_table(points, noise, subject, messages)} if points else {})
     if not (config.report or config.checks) or config.output.dir is None:
         return Exhibits(tables, {})

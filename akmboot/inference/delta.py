@@ -74,6 +74,12 @@ class Moved(NamedTuple):
         mc_se = np.sqrt(weights**2 @ self.mc_se**2)
         return Moved(np.asarray(weights @ self.value), np.asarray(mc_se), np.tensordot(weights, self.changes, 1))
 
+    def combined(self, constant: Floats, loadings: Floats) -> "Moved":
+        """Returns for each group a constant plus a weighted sum of its moments, which are along the second axis."""
+        value = constant + np.sum(loadings * self.value, axis=1)
+        mc_se = np.linalg.norm(loadings * self.mc_se, axis=1)
+        return Moved(value, mc_se, np.einsum("gm,gm...->g...", loadings, self.changes))
+
     def product(self, first: int = 0, second: int = 1) -> Floats:
         """Returns the covariance of two of the changes. That of the first two is unbiased for the variance."""
         one, other = (self.changes[..., place, :] for place in (first, second))

@@ -27,7 +27,7 @@ from akmboot.inference.methods import (
     are_large,
     table_intervals,
 )
-from akmboot.inference.simulated import Simulated, moment_by_group
+from akmboot.inference.simulated import Simulated, moments_by_group
 from akmboot.inference.smoothing import smoothed_variances
 from akmboot.inference.split_sample import split_sample_variances
 from akmboot.inference.variance import Setting
@@ -232,7 +232,7 @@ def _intervals(
         messages.note(f"Groups and relations with under {LEAST_FIRMS} firms or {LEAST_MOVERS} movers get no interval.")
     for name, gradient in job.gradients.items():
         if job.options.groups and (draws := simulated.draws.get((job.model, gradient.table))):
-            inferred.gradients[name] = moment_by_group(draws, gradient.moment)
+            inferred.gradients[name] = moments_by_group(draws, draws.table.inputs_of(gradient))
     usable, why_not = (Simulated({}), "a model is weakly identified") if is_weak else (simulated, why_not)
     return replace(inferred, differences=_differences(job, found, usable, why_not, messages))
 

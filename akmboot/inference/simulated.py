@@ -122,10 +122,8 @@ class Simulated:
         return by_rule
 
 
-def moment_by_group(draws: TableDraws, moment: str) -> list[Moved]:
-    """Returns one moment of all groups under each rule."""
-    place = np.s_[:, draws.table.reported.index(moment)]
-    parts = [
-        [Moved(*map(np.copy, own.picked(place))) for own in draws.moved(part)] for part in draws.in_parts(draws.groups)
-    ]
+def moments_by_group(draws: TableDraws, moments: Sequence[str]) -> list[Moved]:
+    """Returns these moments of all groups under each rule, by group and moment."""
+    places = np.s_[:, draws.estimates.places(moments)]
+    parts = [[own.picked(places) for own in draws.moved(part)] for part in draws.in_parts(draws.groups)]
     return list(map(Moved.joined, zip(*parts, strict=True)))

@@ -156,7 +156,9 @@ def build_regressors(sample: Sample, controls: Sequence[DesignBlock]) -> Regress
     def add(block: DesignBlock) -> Sequence[Ints] | None:
         """Names a block's columns, and returns its levels by shard."""
         by, polynomial = block.by, block.polynomial
-        found = find_levels([frame.parts[name] for name in by], frame.height, frame.store) if by else None
+        columns = [frame.parts[name] for name in by]
+        # Only a check can add a control that some rows lack.
+        found = find_levels(columns, frame.height, frame.store, missing_last=True) if by else None
         levels = level_names(found.values())[0 if polynomial else 1 :] if found else [""]
         hidden = [f"a level of {','.join(by)}"] * len(levels) if sample.origin.confidential.intersection(by) else levels
         powers = (

@@ -1,21 +1,29 @@
-"""Regressions of a group moment on market size, as in AZ's Table 3."""
+"""Regressions of a group moment on market size, as in AZ's Table 3.
+
+A small market's corrected correlation has a noisy denominator, which inflates it and so tilts the slope. The markets
+are therefore cut into bins of the regressor, and each one's correlation is expanded to first order around its bin's
+mean variances and covariance. That is linear in the market's own corrected moments, which are unbiased.
+"""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import polars as pl
 
 from akmboot.inference.delta import Moved, intervals_of
-from akmboot.kernels.jit import Flags, Floats
+from akmboot.kernels.jit import Flags, Floats, Longs
+from akmboot.moments.evaluate import differentiate, evaluate
 from akmboot.results.disclosure import Cleared, rounded
 from akmboot.results.wording import bounds_in
 from akmboot.runtime.messages import Messages
 from akmboot.sample.groups import group_values
 from akmboot.sample.sample import Sample
 from akmboot.spec.analysis import BOUND_COLUMN, SIZES, Gradient
+from akmboot.spec.pairs import Pair
 from akmboot.spec.subject import Subject
+from akmboot.spec.tables import MomentTable
 
 ESTIMATES = ("plugin", "corrected")
 _STATISTICS = ("slope", "se", "p_value", "robust_se", "intercept")
@@ -24,7 +32,18 @@ _WITH_INFERENCE = ("noise_se", "ci_low", "ci_high", "total_se")
 Covariates = Mapping[tuple[str, str], Floats]
 """By table and column, a value for each group that is shown."""
 Noise = Mapping[str, list[Moved]]
-"""By gradient and rule for stayers, its moment in each group that is shown."""
+"""By gradient and rule for stayers, the moments that it is made from in each group that is shown."""
+_POOLS = 5
+
+
+class Expansion(NamedTuple):
+    """Gives each group's point as a constant plus a weighted sum of the group's own moments."""
+
+    constant: Floats
+    loadings: Floats
+
+    def at(self, moments: Floats) -> Floats:
+        return np.asarray(self.constant + np.sum(self.loadings * moments, axis=1))
 
 
 @dataclass(frozen=True)
@@ -37,6 +56,7 @@ class Points:
     dropped: dict[str, int]
     kept: Flags
     """For each group that is shown, whether it is one of them."""
+    of_corrected: Expansion
     is_biased: bool = False
     """Whether stayers make the corrected value of any of them a bound."""
 
@@ -56,25 +76,61 @@ def shown_noise(of_all_groups: Noise, subject: Subject, cleared: Cleared) -> Noi
     return {name: [own.picked(shown[name]) for own in by_rule] for name, by_rule in of_all_groups.items()}
 
 
-def select_points(gradient: Gradient, table: pl.DataFrame, covariates: Covariates) -> list[Points]:
-    groups = table.filter(pl.col("moment") == gradient.moment)
-    y, found = {name: groups[name].to_numpy() for name in ESTIMATES}, []
-    limit = gradient.correlation_within if gradient.moment.startswith("corr_") else np.inf
-    for against in gradient.against:
+def _bins(x: Floats, count: int) -> Longs:
+    """Returns each group's bin, among about equally filled ones. Groups with the same x share a bin."""
+    below = np.searchsorted(np.sort(x), x)
+    return np.unique(below * count // max(len(x), 1), return_inverse=True)[1]
+
+
+def _expansion(gradient: Gradient, declared: MomentTable, x: Floats, moments: Floats) -> Expansion:
+    """Takes each group's regressor and its inputs. A bin whose mean moments give no ratio gets NaN."""
+    if not gradient.is_pooled:
+        return Expansion(np.zeros(len(x)), np.ones((len(x), 1)))
+    place = _bins(x, _POOLS)
+    means = np.column_stack([np.bincount(place, values) / np.bincount(place) for values in moments.T])
+    pairs = [cast(Pair, declared.moments[name]) for name in declared.inputs_of(gradient)]
+    ratio, at_means = replace(declared, reported=(gradient.moment,)), dict(zip(pairs, means.T, strict=True))
+    slopes = differentiate(ratio, at_means, {}, pairs)[:, 0]
+    constant = evaluate(ratio, at_means, {})[:, 0] - np.sum(slopes * means, axis=1)
+    return Expansion(constant[place], slopes[place])
+
+
+def select_points(
+    gradient: Gradient, declared: MomentTable, table: pl.DataFrame, covariates: Covariates
+) -> list[Points]:
+    """Returns the groups of each of a gradient's regressions. It reads the table as it is published."""
+    lines = [table.filter(moment=name) for name in declared.inputs_of(gradient)]
+    moments = {name: np.column_stack([own[name].to_numpy() for own in lines]) for name in ESTIMATES}
+    groups, bounds = lines[0], [marks for marks in map(bounds_in, lines) if marks is not None]
+    limit = gradient.correlation_within if gradient.moment.startswith("corr_") else None
+
+    def points_against(against: str) -> Points:
         x = groups[SIZES[against]].log().to_numpy() if against in SIZES else covariates[gradient.table, against]
-        filters = {
-            "workers": groups["workers"].to_numpy() > gradient.workers_above,
-            "firms": groups["firms"].to_numpy() > gradient.firms_above,
-            "missing": np.isfinite(x + y["plugin"] + y["corrected"]),
-            "correlation": np.abs(y["corrected"]) <= limit,
-        }
-        kept, dropped = np.ones(len(x), np.bool_), {}
-        for name, passes in filters.items():
-            dropped[f"dropped_{name}"] = int(np.count_nonzero(kept & ~passes))
-            kept &= passes
-        is_biased = (marks := bounds_in(groups)) is not None and marks.filter(kept).count() > 0
-        found.append(Points(against, x[kept], {name: own[kept] for name, own in y.items()}, dropped, kept, is_biased))
-    return found
+        kept, dropped = np.ones(len(x), np.bool_), dict[str, int]()
+
+        def keep(reason: str, passes: Flags) -> None:
+            key = f"dropped_{reason}"
+            dropped[key] = dropped.get(key, 0) + int(np.count_nonzero(kept & ~passes))
+            kept[~passes] = False
+
+        def expand() -> dict[str, Expansion]:
+            return {name: _expansion(gradient, declared, x[kept], own[kept]) for name, own in moments.items()}
+
+        keep("workers", groups["workers"].to_numpy() > gradient.workers_above)
+        keep("firms", groups["firms"].to_numpy() > gradient.firms_above)
+        keep("missing", np.isfinite(x + (moments["plugin"] + moments["corrected"]).sum(axis=1)))
+        keep("correlation", np.abs(moments["corrected"][:, 0]) <= (limit or np.inf))
+        expansions = expand()
+        while not (has_ratio := np.isfinite(sum(own.constant for own in expansions.values()))).all():
+            passes = kept.copy()
+            passes[kept] = has_ratio
+            keep("missing", passes)
+            expansions = expand()
+        y = {name: expansion.at(moments[name][kept]) for name, expansion in expansions.items()}
+        is_biased = any(marks.filter(kept).count() for marks in bounds)
+        return Points(against, x[kept], y, dropped, kept, expansions["corrected"], is_biased)
+
+    return list(map(points_against, gradient.against))
 
 
 def regress(x: Floats, y: Floats) -> dict[str, float | None]:
@@ -98,7 +154,10 @@ def _allow_for_noise(points: Points, by_rule: list[Moved], robust_se: float, lev
 
     `robust_se` has the groups' true differences and each one's own noise in it, and lacks the covariances.
     """
-    centred, groups = points.x - points.x.mean(), [own.picked(points.kept) for own in by_rule]
+    centred, groups = (
+        points.x - points.x.mean(),
+        [own.picked(points.kept).combined(*points.of_corrected) for own in by_rule],
+    )
     slopes = [own.summed(weights := centred / (centred @ centred)) for own in groups]
     found, covariances = intervals_of(slopes, level), slopes[0].product() - weights**2 @ groups[0].product()
     total = np.sqrt(np.maximum(robust_se**2 + covariances, found.se**2))
@@ -132,8 +191,8 @@ def gradient_table(
 
 
 def bin_points(points: Points, count: int) -> pl.DataFrame:
-    """Means in bins of about equally many groups. Groups with the same x share a bin."""
-    below = np.searchsorted(np.sort(points.x), points.x)
-    _, place, sizes = np.unique(below * count // len(below), return_inverse=True, return_counts=True)
+    """Returns the means in bins of about equally many groups."""
+    place = _bins(points.x, count)
+    sizes = np.bincount(place)
     means = {name: np.bincount(place, values) / sizes for name, values in {"x": points.x, **points.y}.items()}
     return pl.DataFrame({"against": points.against, **means, "groups": sizes})

@@ -63,7 +63,8 @@ class Gradient:
     against: tuple[str, ...] = option(names, ("log_workers", "log_firms"))
     workers_above: int = option(whole(0, 10**9), 50)
     firms_above: int = option(whole(0, 10**9), 5)
-    correlation_within: float = option(positive, 1.0)
+    correlation_within: float | None = option(positive, None)
+    """If it is set, each group's own ratio is regressed, as in AZ's Table 3."""
 
     def __post_init__(self) -> None:
         if len(self.against) > 8:
@@ -73,6 +74,11 @@ class Gradient:
     def table(self) -> str:
         """The name of the table that holds its moment."""
         return table_name(self.relation, self.grouping)
+
+    @property
+    def is_pooled(self) -> bool:
+        """Whether its moment has a noisy denominator, which is then taken from many groups together."""
+        return self.correlation_within is None and self.moment.startswith(("corr_", "slope_", "r2"))
 
     @property
     def columns(self) -> list[str]:

@@ -8,6 +8,7 @@ from operator import itemgetter
 from typing import Any
 
 from akmboot.errors import ConfigError
+from akmboot.spec.analysis import Gradient
 from akmboot.spec.decomposition import EFFECTS, VARIABLES, Decomposition
 from akmboot.spec.design import EFFECT_NAMES
 from akmboot.spec.groups import Key, key_name, table_name
@@ -50,6 +51,13 @@ class MomentTable:
     @property
     def distinct_pairs(self) -> list[Pair]:
         return list(dict.fromkeys(self.pairs()))
+
+    def inputs_of(self, gradient: Gradient) -> list[str]:
+        """Returns the reported moments from which a gradient's points are made."""
+        if not gradient.is_pooled:
+            return [gradient.moment]
+        pairs = set(self.pairs([gradient.moment]))
+        return [name for name in self.reported if isinstance(pair := self.moments[name], Pair) and pair in pairs]
 
     @property
     def relations(self) -> list[Relation]:

@@ -25,9 +25,9 @@ moments: [coworker]
 
 # Against log workers and log firms, for markets with more than 50 workers and 5 firms.
 gradients:
-  direction: {grouping: market, moment: corr_worker_firm}
-  intensity: {grouping: market, moment: corr_worker_coworker}
-  direction_by_zone: {grouping: zone, moment: corr_worker_firm}
+  direction: {grouping: market, moment: corr_worker_firm, correlation_within: 1}
+  intensity: {grouping: market, moment: corr_worker_coworker, correlation_within: 1}
+  direction_by_zone: {grouping: zone, moment: corr_worker_firm, correlation_within: 1}
 
 report:
   title: Sorting across labor markets

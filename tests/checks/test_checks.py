@@ -70,7 +70,7 @@ MESSY = pl.concat([PANEL, PANEL[:60].with_columns(pl.col("firm") // 2)]).with_co
     ("frame", "keys", "reach"),
     [
         (PANEL, {"controls": CONTROLS}, 2),
-        (MESSY, {"data": {"weight": "hours"}, "sample": {"pool_firms_below": 14}}, 2),
+        (MESSY, {"data": {"weight": "hours"}, "sample": {"pool_firms_below": 14}, "controls": CONTROLS}, 2),
         (PANEL.filter(pl.col("year").is_between(2017, 2019)), {"controls": {**CONTROLS, "treatment": "joint"}}, 1),
     ],
     ids=["controls", "weights, gaps, second jobs and pooled firms", "three periods"],
@@ -211,6 +211,17 @@ def test_what_fails_the_disclosure_rules_is_left_out_and_counts_are_rounded():
     assert set(cells["rows"] % 5) == set(result.checks["event_study"]["moves"] % 5) == {0}
 
 
+@pytest.mark.parametrize("controls", [{}, {"numeric": ["hours"], "treatment": "joint"}], ids=["none", "others"])
+@pytest.mark.parametrize("frame", [PANEL, MESSY], ids=["clean", "rows without a period"])
+def test_general_wage_growth_is_no_gain_from_moving(frame, controls):
+    growing = frame.with_columns(pl.col("y") + 0.05 * (pl.col("year") - 2015).fill_null(0))
+    flat, grown = (checked(own, "event_study", controls=controls)[0].checks for own in (frame, growing))
+    for column in ("up", "down", "predicted", "excess"):
+        np.testing.assert_allclose(grown["symmetry"][column], flat["symmetry"][column], atol=1e-8)
+    excess, se = grown["symmetry"]["excess", "se"].row(-1)
+    assert abs(excess) < 3 * se < 2 * 0.05  # The growth would be in both the move up and the move down.
+
+
 def test_checks_that_the_data_do_not_allow_say_why(panel):
     with pytest.raises(ConfigError, match=r"data\.period is not set"):
         run(panel, checks=True)
@@ -218,7 +229,6 @@ def test_checks_that_the_data_do_not_allow_say_why(panel):
     result = run(twice, data={"period": "year"}, checks={"thinning": {"shares": 0.01}}, correction=FEW_DRAWS)
     assert set(result.checks) == {"residuals", "fit"}
     assert "set data.main_job" in result.info["warnings"][-2] and "too few effects" in result.info["warnings"][-1]
-    assert "general wage growth" in checked(PANEL, "event_study")[0].info["warnings"][-1]
 
 
 def test_each_model_gets_its_checks_and_figures_without_a_report(tmp_path):

@@ -68,5 +68,23 @@ def test_a_gradient_needs_a_constant_column_and_enough_groups(panel):
 
 def test_bins_hold_equally_many_groups_and_keep_ties_together():
     x = np.array([5.0, 1, 2, 3, 3, 3, 4, 6])
-    table = bin_points(Points("size", x, {"plugin": x, "corrected": 2 * x}, {}, x > 0), 4)
+    table = bin_points(Points("size", x, {"plugin": x, "corrected": 2 * x}, {}, x > 0, None), 4)
     assert table["x", "corrected", "groups"].rows() == [(1.5, 3, 2), (3, 6, 3), (4, 8, 1), (5.5, 11, 2)]
+
+
+def test_by_default_each_correlation_is_linearized_around_its_bin_and_none_is_dropped():
+    gradient = {"grouping": "market", "against": "log_workers", "workers_above": 5, "firms_above": 2}
+    result = run(economy(4000, 24), gradients={"g": gradient}, **MARKETS)
+    for row in result.gradients.to_dicts():
+        groups = result.groups["market"].filter(pl.col("workers") > 5, pl.col("firms") > 2)
+        groups = groups.pivot("moment", index=["zone", "occupation", "workers"], values=row["estimate"])
+        fifth = (pl.col("workers").rank("min") - 1) * 5 // pl.len()
+        w, f, c = map(pl.col, ("var_worker", "var_firm", "cov_worker_firm"))
+        root = (w.mean() * f.mean()).sqrt()
+        point = c / root - c.mean() / root * (w / w.mean() + f / f.mean() - 2) / 2
+        groups = groups.with_columns(fifth=fifth).with_columns(point=point.over("fifth"))
+        fit = stats.linregress(groups["workers"].log(), groups["point"])
+        assert [row["slope"], row["intercept"], row["groups"]] == pytest.approx(
+            [fit.slope, fit.intercept, groups.height]
+        )
+    assert (groups["corr_worker_firm"].abs().fill_null(9) > 1).any() and row["dropped_correlation"] == 0
