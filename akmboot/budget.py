@@ -83,7 +83,7 @@ def check_memory(samples: Mapping[str, Sample], union: Union | None, plan: Plan,
         store.make_room()
     needed, step = peak()
     remedies = ["set compute.scratch"] * (store.scratch is None)
-    remedies += ["do without controls.treatment: joint"] * any(
+    remedies += ["use fewer controls, or controls.treatment: residualize"] * any(
         subject.model.design.draws_controls for subject in plan.models.values()
     )
     remedy = ", ".join([*remedies, "lower compute.threads or use fewer groups"])

@@ -52,6 +52,7 @@ from akmboot.spec.compute import Compute
 from akmboot.spec.correction import Correction
 from akmboot.spec.data import Data
 from akmboot.spec.plan import Plan
+from akmboot.spec.resolve import make_plan
 from akmboot.spec.subject import Subject
 from akmboot.study import Study, prepare_study
 from akmboot.worker import warm_up
@@ -113,10 +114,10 @@ def storing(compute: Compute, runtime: Runtime) -> Iterator[None]:
         yield
 
 
-def _prepare(plan: Plan, data: Any, runtime: Runtime) -> Study:
+def _prepare(plan: Plan, data: Any, runtime: Runtime, numbered: bool = False) -> Study:
     for warning in plan.warnings:
         runtime.messages.warn(warning)
-    return prepare_study(plan, data, runtime)
+    return prepare_study(plan, data, runtime, numbered=numbered)
 
 
 def check_pipeline(plan: Plan, runtime: Runtime) -> tuple[pl.DataFrame, int]:
@@ -135,8 +136,8 @@ def run_pipeline(plan: Plan, data: Any, runtime: Runtime) -> Result:
     config = plan.config
     folders, files = possible_files(plan), config.data if data is None else None
     with working_in(folders, files, runtime), equipped(config.compute, runtime), storing(config.compute, runtime):
-        study = both(lambda: _prepare(plan, data, runtime), lambda: load_plotting(config))[0]
-        found, inferred = estimate(study, runtime)
+        study, fits = both(lambda: fit_study(plan, data, runtime), lambda: load_plotting(config))[0]
+        found, inferred = estimate(study, fits, runtime)
         return _publish(study, found, inferred, _check(study, found, runtime), runtime)
 
 
@@ -149,11 +150,37 @@ def for_models(study: Study, work: Callable[[str, Subject], T], runtime: Runtime
     return results
 
 
-def fit_models(study: Study, runtime: Runtime) -> dict[str, Fit]:
+def _fit_models(study: Study, runtime: Runtime) -> dict[str, Fit]:
     def fit(name: str, subject: Subject) -> Fit:
-        return fit_model(study.rows[name].sample, subject.model.design, runtime.work)
+        model = subject.model
+        found = fit_model(study.rows[name].sample, model.design, runtime.work)
+        if _needs_drawn_controls(subject, found):
+            runtime.messages.note(
+                "The noise in the controls' coefficients would bias the effects' variances, so the run corrects it "
+                "too, as under controls.treatment: joint. That takes several times the time and the memory."
+            )
+        return found
 
-    return for_models(study, fit, runtime)
+    with runtime.stage("fit"):
+        return for_models(study, fit, runtime)
+
+
+def _needs_drawn_controls(subject: Subject, fit: Fit) -> bool:
+    return subject.model.design.adds_controls_noise and fit.noise is not None and fit.noise.matters
+
+
+def fit_study(plan: Plan, data: Any, runtime: Runtime, *, numbered: bool = False) -> tuple[Study, dict[str, Fit]]:
+    """Reads the data, and selects and fits each model.
+
+    Where the controls turn out so noisy that they must be drawn, it starts again, since their levels bear on selection.
+    """
+    study = _prepare(plan, data, runtime, numbered)
+    fits = _fit_models(study, runtime)
+    if noisy := [name for name, subject in plan.models.items() if _needs_drawn_controls(subject, fits[name])]:
+        del study, fits
+        study = _prepare(make_plan(plan.config, noisy), data, runtime, numbered)
+        fits = _fit_models(study, runtime)
+    return study, fits
 
 
 def estimate_errors(
@@ -166,21 +193,20 @@ def estimate_errors(
         leverages = estimate_leverages(sample, fit.regression, model.errors, correction, runtime.work)
         has_intervals = subject.inference is not None and not subject.without_intervals
         keep = name in study.plan.linked or (has_intervals and not has_simple_clusters(sample, model.design))
-        covariance = estimate_covariance(sample, fit, leverages, model.errors, runtime.work, keep=keep)
+        covariance = estimate_covariance(sample, fit, leverages, model, runtime.work, keep=keep)
         return Estimated(model, sample, fit, covariance, leverages if has_intervals else None)
 
     return for_models(study, of_model, runtime)
 
 
-def estimate(study: Study, runtime: Runtime) -> tuple[Findings, dict[str | None, Inferred]]:
-    """Fits each model, corrects the moments of each and the relations between them, and draws any inference."""
+def estimate(study: Study, fits: Mapping[str, Fit], runtime: Runtime) -> tuple[Findings, dict[str | None, Inferred]]:
+    """Corrects the moments of each model and the relations between them, and draws any inference."""
     plan, work = study.plan, runtime.work
 
     def test_pooling(name: str, subject: Subject) -> FTest | None:
         return check_pooling(study.rows[name].sample, fits[name], subject.model.design, subject.disclosure, work)
 
-    with runtime.stage("fit"):
-        fits = fit_models(study, runtime)
+    with granting(runtime.threads), runtime.messages.gathered():
         pooling = for_models(study, test_pooling, runtime)
     if plan.config.correction.exact and runtime.reaches("covariance"):
         fits = {name: solving_directly(fit) for name, fit in fits.items()}
@@ -206,7 +232,7 @@ def _check(study: Study, found: Findings, runtime: Runtime) -> dict[str, Frames]
 
     def rerun(plan: Plan, table: pl.DataFrame) -> tuple[Sample, dict[str, Estimates]]:
         quiet = Runtime.silent(runtime.threads)
-        again = estimate(prepare_study(plan, table, quiet), quiet)[0]
+        again = estimate(*fit_study(plan, table, quiet), quiet)[0]
         ((name, model),) = again.models.items()
         return model.sample, again.corrected[name].tables
 

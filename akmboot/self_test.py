@@ -17,7 +17,7 @@ _CONTROLS = {"categorical": ["year"], "polynomial": [{"column": "age", "degree":
 CASES: dict[str, tuple[dict[str, Any], tuple[float, float, float]]] = {
     "the default": (
         {"data": _DATA, "controls": _CONTROLS, "groups": {"g": ["year"]}, "moments": ["coworker", "between_firm"]},
-        (0.0532581259, 0.0156705698, -0.0010677292),
+        (0.0515906850, 0.0156705698, -0.0010677292),
     ),
     "weights and clusters": (
         {"data": _DATA | {"weight": "hours"}, "controls": _CONTROLS, "errors": {"cluster": ["firm", "year"]}},

@@ -6,7 +6,6 @@ from typing import Any
 
 from akmboot.budget import check_memory
 from akmboot.covariance.linked import check_linked
-from akmboot.covariance.stayers import check_stayers
 from akmboot.inference.checks import check_inference, refuse_by_clusters
 from akmboot.inference.differences import Searched, Sides, find_sides
 from akmboot.inference.gaps import GapRows, find_gap_rows
@@ -62,7 +61,6 @@ def _select(panels: Panels, plan: Plan, numbered: bool, work: Work) -> tuple[dic
             samples[name] = select_sample(
                 panels.of_model.pop(name), subject.model, work, numbered=numbered, is_linked=name in plan.linked
             )
-            check_stayers(samples[name], subject.model.errors)
             note_pooled_genders(samples[name], subject.tables.groups, work.messages)
     return samples, None if prepared is None else join_samples(plan, prepared, samples, identifiers)
 

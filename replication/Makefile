@@ -7,10 +7,12 @@ TARGETS := az2024-table1 \
   az2022-table-oa1 az2022-table-oa4 az2022-table-oa5 az2022-table-oa6 \
   andrews-table1 andrews-table2 andrews-figure1 andrews-ring \
   kss-figure2-1 kss-figure2-2 \
-  inference-coverage inference-stayers inference-relations inference-clusters inference-seeds \
+  inference-coverage inference-relations inference-clusters inference-seeds \
   inference-effects inference-split-sample inference-bottleneck inference-equality inference-groups \
   inference-further inference-one-way inference-designs inference-unlike inference-own-effects \
   inference-gradients \
+  defaults-stayers defaults-stayers-intervals defaults-two-periods defaults-two-outcomes defaults-occupations \
+  defaults-firm-years defaults-controls defaults-unequal-groups defaults-placebos defaults-bottleneck \
   checks-simulation checks-wage-growth
 
 .PHONY: replicate replicate-quick manual $(TARGETS)

@@ -1,7 +1,5 @@
 """What the checks show on panels in which the model is true, and on panels in which it is not."""
 
-import logging
-
 import numpy as np
 import polars as pl
 from studies import mean_and_error
@@ -43,7 +41,6 @@ def _signals(market, product, cluster, replication, threads):
 
 
 def checks_simulation(page):
-    logging.getLogger("akmboot").setLevel(logging.ERROR)
     market = {"workers": page.size(20_000, 3000), "firms": page.size(1000, 150), "movers_per_firm": 10, "trend": 0.01}
     count, rows, found = page.size(200, 2), [], []
     for title, (more, *rest) in CASES.items():
@@ -63,7 +60,6 @@ def checks_simulation(page):
 
 def checks_wage_growth(page):
     """Wages grow by 2% a year, and the model has no control for that."""
-    logging.getLogger("akmboot").setLevel(logging.ERROR)
     market = {"workers": page.size(6000, 3000), "firms": page.size(300, 150), "movers_per_firm": 10, "trend": 0.02}
     simulation, found = load_experiment({"simulation": {"market": market}}).simulation, []
     config = {"data": ROLES, "checks": "event_study", "correction": {"draws": 16}, "compute": {"threads": page.threads}}

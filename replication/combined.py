@@ -4,7 +4,6 @@ The panel and its effects are fixed, and the errors are drawn again. A sample do
 truth of every number is its plug-in value in a run on outcomes without errors.
 """
 
-import logging
 from statistics import NormalDist
 
 import numpy as np
@@ -54,7 +53,6 @@ def _panel():
 
 def _runs(page, sections, shocks_by=None, effects=False):
     """Returns the run without errors, and the runs with them. All outcomes have the same, heteroscedastic errors."""
-    logging.getLogger("akmboot").setLevel(logging.ERROR)
     (frame, outcomes), random = _panel(), np.random.default_rng(1)
     cluster = frame.select(pl.struct(shocks_by or "worker").rank("dense")).to_series().to_numpy()
     config = {"data": DATA, "compute": {"threads": 1}} | sections

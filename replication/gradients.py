@@ -1,7 +1,5 @@
 """Whether a gradient over small markets finds the slope that the true effects have."""
 
-import logging
-
 import numpy as np
 import polars as pl
 from studies import HERE, mean_and_error
@@ -17,9 +15,8 @@ TITLES = {"pooled": "The default", "trimmed": "`correlation_within: 1`, as in AZ
 
 def _slopes(frame, outcome, estimate, seed):
     config = {
-        "data": {"worker": "worker_id", "firm": "firm_id", "outcome": outcome},
+        "data": {"worker": "worker_id", "firm": "firm_id", "period": "year", "outcome": outcome},
         "controls": {"categorical": ["year"], "polynomial": [{"column": "age", "degree": 3, "flat_at": 40}]},
-        "errors": {"stayers": "like_movers"},
         "groups": {"market": ["zone", "occupation"]},
         "gradients": {"pooled": SORTING, "trimmed": SORTING | {"correlation_within": 1}},
         "correction": {"seed": seed},
@@ -29,7 +26,6 @@ def _slopes(frame, outcome, estimate, seed):
 
 
 def inference_gradients(page):
-    logging.getLogger("akmboot").setLevel(logging.ERROR)
     market = {"workers": page.size(20_000, 4000), "firms": page.size(2500, 400), "zones": page.size(60, 8)}
     settings = [f"simulation.market.{key}={value}" for key, value in market.items()]
     simulation = load_experiment(HERE.parent / "sample_data" / "panel.yaml", settings).simulation

@@ -1,6 +1,5 @@
 """Coverage of the intervals, and size and power of the test. These have no published counterpart."""
 
-import logging
 from statistics import NormalDist
 from unittest.mock import patch
 
@@ -10,7 +9,7 @@ from studies import HERE, MAIN, TITLES, mean_and_error
 
 import akmboot
 from akmboot.inference import methods
-from akmboot.inference.weak import WEAK
+from akmboot.inference.delta import WEAK
 from akmboot.simulation.chunks import Seeds
 from akmboot.simulation.simulate import simulate
 from akmboot.spec.simulation import load_experiment
@@ -78,43 +77,6 @@ def _range_finding(page, claim, shares, low, high):
     page.finding(
         claim, low <= np.min(shares) and np.max(shares) <= high, " to ".join(_percent([np.min(shares), np.max(shares)]))
     )
-
-
-def inference_stayers(page):
-    more = ["var_residual", "share_worker", "share_firm", "share_sorting", "share_residual"]
-    settings, rows, default = {"simulation__market__workers": 3600, "montecarlo__moments": more}, [], []
-    for name, (title, errors, specifications) in {
-        "shocks": ("Match shocks", SHOCKS, {"like_movers": ALIKE, "independent": {}}),
-        "fading": ("AR(1) of 0.7", {"simulation__errors__persistence": 0.7}, {"independent": {}}),
-        "apart": ("Independent", {}, {"independent": {}}),
-    }.items():
-        study = page.study(name, "inference", REPLICATIONS, specifications, **settings, **errors)
-        for rule in specifications:
-            own = _summary(page, name).filter(specification=rule)
-            bias, error = own.filter(moment="var_worker")["bias", "bias_se"].row(0)
-            shares = _covers(own, [*MOMENTS, *more])
-            rows.append(
-                [
-                    title,
-                    f"`{rule}`",
-                    f"{bias:z.5f} ± {error:.5f}",
-                    *_percent(shares[:5]),
-                    " to ".join(_percent([shares[5:].min(), shares[5:].max()])),
-                ]
-            )
-            if rule == "like_movers":
-                alike, is_unbiased = shares, abs(bias) < 3 * error
-            else:
-                default.append(shares)
-    stayers = 1 - study.mean("independent", "movers") / study.mean("independent", "workers")
-    page.say(
-        f"{len(study):,} replications, each on a new graph. {stayers:.0%} of the workers stay, and var(worker) is 0.09."
-    )
-    page.table(["Errors", "`errors.stayers`", "Bias of var(worker)", *HEADER, "var(residual)", "The four shares"], rows)
-    page.finding("Under match shocks `like_movers` is unbiased", is_unbiased, rows[0][2])
-    _range_finding(page, "It covers 93 to 97% for the main moments", alike[:4], 0.93, 0.97)
-    _range_finding(page, "Its shares cover 92 to 98%", alike[5:], 0.92, 0.98)
-    _range_finding(page, "The default covers at least 93%", default, 0.93, 1)
 
 
 def inference_relations(page):
@@ -425,7 +387,6 @@ def _teachers(replication, cluster, count):
 
 
 def inference_one_way(page):
-    logging.getLogger("akmboot").setLevel(logging.ERROR)
     rows, shares, count = [], [], page.size(REPLICATIONS, 3)
     for title, *design in (("Pupils", "observation", 300), ("Classes", ["room"], 300), ("Classes", ["room"], 20)):
         estimate, low, high, truth = np.array([_teachers(each, *design) for each in range(count)]).T

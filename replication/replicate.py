@@ -1,6 +1,7 @@
 """Runs targets of the replication, or copies their finished tables and figures into the manual."""
 
 import argparse
+import logging
 import os
 import re
 import shutil
@@ -11,6 +12,7 @@ import andrews
 import az
 import checks
 import combined
+import defaults
 import gradients
 import intervals
 import kss
@@ -18,13 +20,14 @@ from studies import HERE, Page
 
 TARGETS = {
     name.replace("_", "-"): value
-    for module in (az, andrews, kss, intervals, combined, gradients, checks)
+    for module in (az, andrews, kss, intervals, combined, gradients, defaults, checks)
     for name, value in vars(module).items()
-    if re.match(r"(az20\d\d|andrews|kss|inference|checks)_", name)
+    if re.match(r"(az20\d\d|andrews|kss|inference|defaults|checks)_", name)
 }
 
 
 def run(name, options):
+    logging.getLogger("akmboot").setLevel(logging.ERROR)  # Each replication would repeat the same warnings.
     page = Page(options.results / name, options.quick, options.threads)
     TARGETS[name](page)
     print(f"\n{name}\n", text := "\n".join(page.lines), sep="\n")
@@ -33,7 +36,9 @@ def run(name, options):
 
 
 def update_manual(name, options):
-    page = {"inference": "coverage.md", "checks": "reading-checks.md"}.get(name.partition("-")[0], "replication.md")
+    page = {"inference": "coverage.md", "defaults": "coverage.md", "checks": "reading-checks.md"}.get(
+        name.partition("-")[0], "replication.md"
+    )
     manual = HERE.parent / "docs" / "explanation" / page
     folder = options.results / name
     table, marks = (folder / "table.md").read_text(encoding="utf-8"), (f"<!-- {name} -->\n", "<!-- end -->")

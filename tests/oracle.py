@@ -1,7 +1,8 @@
 """The definitions of docs/explanation/method.md, row by row with dense matrices. It shares no code with akmboot."""
 
 from collections import Counter, defaultdict
-from itertools import combinations
+from functools import cached_property
+from itertools import combinations, permutations
 
 import numpy as np
 import polars as pl
@@ -40,12 +41,21 @@ def _keep_largest(frame, label):
     return frame.filter(pl.col("firm").is_in(best))
 
 
-def units(frame, columns, fall_back=True):
-    keys, seen = _keys(frame, columns), defaultdict(set)
-    for worker, key in zip(frame["worker"], keys, strict=True):
+def units(frame, columns, fall_back="rows"):
+    """Each row's cluster. A worker in one cluster falls back to "rows", to "matches", to the "worker", or not."""
+    keys, seen, firms = _keys(frame, columns), defaultdict(set), defaultdict(set)
+    for worker, firm, key in zip(frame["worker"], frame["firm"], keys, strict=True):
         seen[worker].add(key)
-    rows = enumerate(zip(frame["worker"], keys, strict=True))
-    return [("row", row) if fall_back and len(seen[worker]) == 1 else key for row, (worker, key) in rows]
+        firms[worker].add(firm)
+
+    def unit(row, worker, firm, key):
+        if not fall_back or len(seen[worker]) > 1:
+            return key
+        if fall_back == "worker":
+            return "whole", worker
+        return ("match", worker, firm) if fall_back == "matches" and len(firms[worker]) > 1 else ("row", row)
+
+    return list(map(unit, range(len(frame)), frame["worker"], frame["firm"], keys))
 
 
 def _without_each(frame, units):
@@ -65,7 +75,7 @@ def _cuts(frame, size):
     return [worker for gone, label in labels if len(set(label.values())) > 1 for worker in gone]
 
 
-def select(frame, rule, stayers="keep"):
+def select(frame, rule, stayers="keep", fall_back="rows"):
     """`rule` is a keyword or a list of columns. Every unit is removed in turn."""
     frame = frame.with_row_index("row")
     while True:
@@ -79,14 +89,14 @@ def select(frame, rule, stayers="keep"):
             cut = _cuts(frame, 1) or (_cuts(frame, 2) if rule == "two_workers" else [])
             frame = frame.filter(~pl.col("worker").is_in(cut))
         elif rule != "connected":
-            unit_of_row = units(frame, KEYWORDS[rule] if isinstance(rule, str) else rule)
+            unit_of_row = units(frame, KEYWORDS[rule] if isinstance(rule, str) else rule, fall_back)
             labels = [label for _, label in _without_each(frame, unit_of_row)]
             frame = _keep_largest(frame, {firm: tuple(label[firm] for label in labels) for firm in set(frame["firm"])})
         if len(frame) == before:
             return frame
 
 
-def select_estimable(frame, effects, rule, stayers="keep", fall_back=True):
+def select_estimable(frame, effects, rule, stayers="keep", fall_back="rows"):
     """The same with further effects, which are lists of columns. Every M_cc is taken from the whole of M."""
     frame = frame.with_row_index("row")
     while len(frame):
@@ -117,27 +127,29 @@ def select_estimable(frame, effects, rule, stayers="keep", fall_back=True):
 def _lower_the_rank(frame, x, rule, fall_back):
     """Says which rows are in a unit without which X has a lower rank. A worker may take their own column along."""
     span, fails = linalg.orth(x, 1e-10), np.zeros(len(frame), bool)
-    unit = units(frame, KEYWORDS[rule] if isinstance(rule, str) else rule, fall_back and rule != "worker")
-    for rows in ([row for row, own in enumerate(unit) if own == key] for key in set(unit)):
+    unit = units(frame, KEYWORDS[rule] if isinstance(rule, str) else rule, rule != "worker" and fall_back)
+    for key in set(unit):
+        rows = [row for row, own in enumerate(unit) if own == key]
         lost = np.sum(np.linalg.eigvalsh(np.eye(len(rows)) - span[rows] @ span[rows].T) < 1e-9)
-        fails[rows] = lost > (rule == "worker")
+        fails[rows] = lost > (rule == "worker" or key[0] == "whole")
     return fails
 
 
-def _select_for(frame, config, rule, stayers):
+def _select_for(frame, config, rule, stayers, fall_back):
     """The sample in which all that is drawn stays identified: the effects, and under `joint` the controls' levels."""
     further, controls = [*config["data"].get("effects", {}).values()], config.get("controls", {})
     has_firms = config["data"].get("firm") != []
+    fall_back = has_firms and ("rows" if isinstance(rule, str) else fall_back)
     while True:
         if further or not has_firms:
-            frame = select_estimable(frame, further, rule, stayers, has_firms)
+            frame = select_estimable(frame, further, rule, stayers, fall_back)
         else:
-            frame = select(frame, rule, stayers)
+            frame = select(frame, rule, stayers, fall_back)
         if controls.get("treatment") != "joint" or rule == "connected":
             return frame
         terms = ([term] if isinstance(term, str) else term for term in controls.get("categorical", []))
         x = np.hstack([dummies(frame, columns)[1] for columns in (["worker"], ["firm"], *further, *terms)])
-        if not (fails := _lower_the_rank(frame, x, rule, has_firms)).any():
+        if not (fails := _lower_the_rank(frame, x, rule, fall_back)).any():
             return frame
         frame = frame.filter(~fails).drop("row")
 
@@ -228,6 +240,40 @@ def shared_forms(x, weight, clusters, has_further=False):
     return forms
 
 
+def _rows_by(frame, columns):
+    rows = defaultdict(list)
+    for row, key in enumerate(_keys(frame, columns)):
+        rows[key].append(row)
+    return list(rows.values())
+
+
+def own_part(weight, y, residual):
+    share = weight / weight.sum()
+    return np.sum(share**2 * y * (residual - share @ residual) / (1 - share)) if len(share) > 1 else 0
+
+
+def fading_by_lag(stayers):
+    """δ, from each stayer's periods and two values."""
+    by_lag = defaultdict(list)
+    for step, a, b in stayers:
+        dated = np.flatnonzero(np.isfinite(step))
+        pairs = [(abs(step[s] - step[t]), (a[s] - a[t]) * (b[s] - b[t]) / 2) for s, t in combinations(dated, 2)]
+        if neighbours := [half for lag, half in pairs if lag == 1]:
+            for lag, half in pairs:
+                by_lag[lag].append(half - np.mean(neighbours))
+    fading = []
+    for lag in range(64):
+        fading.append(np.mean(by_lag[lag]) if len(by_lag[lag]) >= 20 else fading[-1] if lag > 1 else 0)
+    return fading
+
+
+def mean_fading(fading, step, weight):
+    share, dated = weight / weight.sum(), np.flatnonzero(np.isfinite(step))
+    return sum(
+        share[s] * share[t] / (1 - share[s]) * fading[int(abs(step[s] - step[t]))] for s, t in permutations(dated, 2)
+    )
+
+
 def _centered(frame, y, weight, center, cluster):
     def means(columns):
         matrix = dummies(frame, columns)[1]
@@ -257,13 +303,23 @@ class Oracle:
         errors, sample, controls = (config.get(name, {}) for name in ("errors", "sample", "controls"))
         has_firms = config["data"].get("firm") != []
         frame = frame if has_firms else frame.with_columns(firm=0)
+        if config["data"].get("firm") == ["firm", "year"] and "employer" not in frame:
+            frame = frame.with_columns(employer="firm", firm=pl.struct("firm", "year").rank("dense"))
+            errors = {"cluster": ["worker", "employer"]} | errors
         estimator = errors.get("estimator", "leave_out")
         cluster = errors.get("cluster", "match" if has_firms else "observation")
         default = {"leave_out": cluster, "hc2": "observation"}.get(estimator, "connected")
         rule = sample.get("selection", default)
         frame = pool(frame, sample["pool_firms_below"]) if "pool_firms_below" in sample else frame
         further, rule = config["data"].get("effects", {}), cluster if rule == "cluster" else rule
-        self.frame = frame = _select_for(frame, config, rule, sample.get("stayers", "keep"))
+        self.like_movers = estimator == "leave_out" and errors.get("stayers") != "independent" and has_firms
+        fall_back = (
+            ("worker" if "employer" in frame or config.get("splits_jobs") else "matches")
+            if self.like_movers
+            else "rows"
+        )
+        self.frame = frame = _select_for(frame, config, rule, sample.get("stayers", "keep"), fall_back)
+        self.employer = "employer" if "employer" in frame else "firm"
         outcome = frame["y"].to_numpy()
         self.weight = frame[config["data"]["weight"]].to_numpy() if "weight" in config["data"] else np.ones(len(frame))
         root = np.sqrt(self.weight)
@@ -294,24 +350,32 @@ class Oracle:
             if not joint:
                 beta = np.linalg.lstsq(x[:, :n_effects], self.y - residual / root, rcond=None)[0]
         x, self.beta = (x, beta) if joint else (x[:, :n_effects], beta[:n_effects])
+        self.period = config["data"].get("period")
+        is_dated = any(self.period in np.atleast_1d(term) for term in controls.get("categorical", []))
+        has_trend = is_dated and "employer" in frame and self.period in config["data"]["firm"]
+        if has_trend and not joint:
+            self._take_trend(x[:, :n_effects], frame, firms @ self.beta[workers.shape[1] :][: firms.shape[1]])
         self.only_firms = estimator == "leave_out" and cluster == "worker"
         names = KEYWORDS[cluster] if isinstance(cluster, str) else cluster
-        clusters = units(frame, names, fall_back=estimator == "leave_out" and not self.only_firms)
+        clusters = units(frame, names, estimator == "leave_out" and not self.only_firms and fall_back)
         centered = _centered(frame, outcome if joint else self.y, self.weight, errors.get("center", "mean"), cluster)
         scaled = root[:, None] * x
+        self.is_whole = np.array([key[0] == "whole" for key in clusters])
+        self.from_mean, centered = (
+            centered,
+            np.where(self.is_whole, _centered(frame, centered, self.weight, "", "worker"), centered),
+        )
         covariance = error_covariance(estimator, scaled, root * centered, residual, clusters, self.freedom)
-        stays = frame.select(pl.col("firm").n_unique().over("worker") == 1).to_series().to_numpy()
-        self.stayer_blocks = (stayers := (root * stays)[:, None] * workers) @ stayers.T
-        self.added = 0
-        if errors.get("stayers") == "like_movers":
-            forms = shared_forms(scaled, self.weight, clusters, bool(further))
-            self.by_match = np.array([(len(rows), (root * centered)[rows] @ form @ residual) for rows, form in forms])
-            lengths, shared = self.by_match.T
-            self.shared = np.average(shared, weights=lengths * (lengths - 1))
-            self.added = self.shared * self.stayer_blocks
-            covariance += self.added
-        self.noise = pseudo_inverse(scaled) @ covariance @ pseudo_inverse(scaled).T
         self.scaled, self.centered, self.clusters = scaled, root * centered, clusters
+        self.has_further, self.residual = bool(further), residual / root
+        self.jobs = _rows_by(frame, ["worker", self.employer])
+        self.stays = frame.select(pl.n_unique(self.employer).over("worker") == 1).to_series().to_numpy()
+        self.stayer_blocks = (stayers := (root * self.stays)[:, None] * workers) @ stayers.T
+        given = _rows_by(frame, names)
+        self.is_by_job = self.like_movers and sorted(given) == sorted(self.jobs) and self.stays.any()
+        self.added = self.added_with(self) if self.like_movers else 0
+        covariance += self.added
+        self.noise = pseudo_inverse(scaled) @ covariance @ pseudo_inverse(scaled).T
         part = np.searchsorted(np.cumsum([own.shape[1] for own in sets]), np.arange(x.shape[1]), side="right")
         for which, name in enumerate(["worker", "firm", *further, "index"]):
             setattr(self, name, x * (part == which))
@@ -321,6 +385,8 @@ class Oracle:
             for which, name in enumerate(["worker", "firm", *further]):
                 setattr(self, name, getattr(self, name) + (x * (part == which))[:, :n_effects] @ taken)
             self.index = self.index - shift
+        if has_trend and joint:
+            self._take_trend(x[:, :n_effects], frame, self.firm @ self.beta)
         self.outcome, self.residual, self.more = outcome, residual / root, config.get("moments", [])
         self.leverage = np.diag(scaled @ pseudo_inverse(scaled))
         if self.more:
@@ -329,6 +395,75 @@ class Oracle:
             self.has_coworker = others.any(axis=1)
             self.coworker = others @ self.worker / np.maximum(others.sum(axis=1), 1e-300)[:, None]
             self.firm_mean = staff @ self.worker / staff.sum(axis=1)[:, None]
+
+    def _take_trend(self, effects, frame, psi):
+        """Moves the periods' part of the firm effects, within employers, to the controls."""
+        employers, periods, root = dummies(frame, ["employer"])[1], dummies(frame, [self.period])[1], self.weight**0.5
+        both = np.hstack([periods[:, 1:], employers])
+        common = np.linalg.lstsq(root[:, None] * both, root * psi, rcond=None)[0]
+        trend = periods[:, 1:] @ common[: periods.shape[1] - 1]
+        self.beta[: effects.shape[1]] -= np.linalg.lstsq(effects, trend, rcond=None)[0]
+        self.y, self.is_normalized = self.y - trend, True
+
+    @cached_property
+    def left_out(self):
+        """u, not scaled."""
+        root, maker = np.sqrt(self.weight), np.eye(len(self.y)) - self.scaled @ pseudo_inverse(self.scaled)
+        left_out = np.zeros(len(root))
+        for key in set(self.clusters):
+            rows = [row for row, own in enumerate(self.clusters) if own == key]
+            left_out[rows] = (
+                np.linalg.pinv(maker[np.ix_(rows, rows)], 1e-9, hermitian=True) @ (root * self.residual)[rows]
+            )
+        return left_out / root
+
+    def _values(self, order):
+        """ỹ, u, and the residuals for differences within movers' jobs and within stayers'."""
+        within = self.left_out if self.is_whole.any() else self.residual
+        return np.array([self.from_mean, self.left_out, self.left_out if self.has_further else within, within])[
+            :, order
+        ]
+
+    def added_with(self, other, order=slice(None)):
+        """What V̂ gets besides its factors, with the rows of the other model (or this one) in this order."""
+        added, root = np.zeros((len(self.y),) * 2), np.sqrt(self.weight)
+        one, two = self._values(slice(None)), other._values(order)
+        for y, (_, u, within, of_stayers) in ((one[0], two), (two[0], one)):
+            by_stayer = self._shared(y, u, within, of_stayers) if self.is_by_job else {}
+            for rows in _rows_by(self.frame, ["worker"]):
+                is_whole = self.is_whole[rows[0]] or other.is_whole[order][rows[0]]
+                amount = by_stayer.get(rows[0], 0) + is_whole * own_part(self.weight[rows], y[rows], of_stayers[rows])
+                added[np.ix_(rows, rows)] += amount / 2
+        return root[:, None] * added * np.sqrt(other.weight[order])
+
+    def _shared(self, y, u, within, of_stayers):
+        """Each stayer's ĉ by the first row, or nothing if the movers do not show it."""
+        movers, stayers = ([rows for rows in self.jobs if self.stays[rows[0]] == stays] for stays in (False, True))
+        weight, worker = self.weight, self.frame["worker"].to_numpy()
+        long = [rows for rows in movers if len(rows) > 1]
+        if len(long) < 20:
+            return {}
+        shared = [
+            np.average(y[rows], weights=weight[rows]) * np.average(u[rows], weights=weight[rows])
+            - own_part(weight[rows], y[rows], within[rows])
+            for rows in long
+        ]
+        self.by_match = np.column_stack([list(map(len, long)), shared])
+        counts = [len(rows) * (len(rows) - 1) for rows in long]
+        with_single = {worker[rows[0]] for rows in movers if len(rows) == 1}
+        is_used = np.array([worker[rows[0]] not in with_single for rows in long])
+        if self.period and is_used.sum() >= max(20, 0.2 * len(long)):
+            of_job, of_worker = np.array([(weight[r].sum(), weight[worker == worker[r[0]]].sum()) for r in long]).T
+            counts = is_used * of_job * (1 - of_job / of_worker)
+        faded = np.zeros(len(long)), np.zeros(len(stayers))
+        if self.period:
+            ranks = self.frame[self.period].rank("dense") - 1
+            steps = (ranks // -(-(ranks.max() + 1) // 64)).cast(float).to_numpy()
+            fading = fading_by_lag([(steps[rows], y[rows], of_stayers[rows]) for rows in stayers])
+            faded = ([mean_fading(fading, steps[rows], weight[rows]) for rows in jobs] for jobs in (long, stayers))
+        of_movers, of_stayers = faded
+        self.shared = np.average(np.add(shared, of_movers), weights=counts)
+        return {rows[0]: self.shared - less for rows, less in zip(stayers, of_stayers, strict=True)}
 
     def _centring(self, rows):
         if len(rows) < 2:
@@ -376,7 +511,7 @@ class Oracle:
     def table(self, columns):
         """Plug-in and corrected values with a row for each group and moment, and each group's key and counts."""
         keys = _keys(self.frame, columns) if columns else [()] * len(self.frame)
-        frame = self.frame.with_columns(mover=pl.when(pl.col("firm").n_unique().over("worker") > 1).then("worker"))
+        frame = self.frame.with_columns(firm=self.employer, mover=pl.when(~pl.Series(self.stays)).then("worker"))
         moments, counts = [], []
         for key in sorted(set(keys), key=lambda key: [(value is None, value) for value in key]):
             rows = [row for row, own in enumerate(keys) if own == key]
@@ -449,7 +584,7 @@ def relation_table(fit, config, name, columns=()):
     meets = frame.with_columns(meets=pl.sql_expr(relation.get("where", "true")))["meets"].fill_null(False).to_numpy()
     per, keys = _keys(frame, relation.get("per", ["row"])), _keys(frame, columns) if columns else [()] * len(frame)
     kept = [row for row in np.flatnonzero(meets & np.isfinite(values.sum(axis=0) + weight)) if None not in per[row]]
-    frame, table = frame.with_columns(mover=pl.when(pl.col("firm").n_unique().over("worker") > 1).then("worker")), []
+    frame, table = frame.with_columns(firm=fit.employer, mover=pl.when(~pl.Series(fit.stays)).then("worker")), []
     for key in sorted({keys[row] for row in kept}, key=lambda key: [(value is None, value) for value in key]):
         rows, totals = [int(row) for row in kept if keys[row] == key], Counter()
         for row in rows:

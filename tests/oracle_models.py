@@ -1,5 +1,7 @@
 """The definitions of the manual's page on models, with dense matrices. It shares no code with akmboot."""
 
+from itertools import product
+
 import numpy as np
 import polars as pl
 from scipy import linalg
@@ -16,19 +18,25 @@ def _fit(frame, config, model):
     own["data"] = {key: value for key, value in data.items() if value is not False}
     errors, ids = own.get("errors", {}), {key: model.get(key, [key]) for key in ("worker", "firm")}
     cluster = errors.get("cluster", "observation" if config["data"].get("firm") == [] else "match")
-    if ids["firm"] != ["firm"] and cluster == "match":
+    if config["data"].get("firm") == [] and model.get("firm"):  # Its firms are then the panel's.
+        cluster = errors.get("cluster", "match")
+    elif ids["firm"] != ["firm"] and cluster == "match":
         own["errors"] = errors | {"cluster": _PANEL[cluster]}
     frame = frame.filter(pl.sql_expr(model.get("where", "true"))).drop_nulls(outcome := model.get("outcome", "y"))
     renamed = {key: pl.struct(names).rank("dense") for key, names in ids.items() if names and names != [key]}
+    own["splits_jobs"] = len(ids["firm"]) > 1 and "firm" in ids["firm"] and config["data"].get("firm") != []
+    if own["splits_jobs"] and "pool_firms_below" not in own.get("sample", {}):
+        renamed["employer"] = pl.col("firm")
     fit = Oracle(frame.with_columns(y=outcome, **renamed), own)
     fit.ids = {key: [f"panel_{name}" if name in ids else name for name in names] for key, names in ids.items()}
     fit.ids |= own["data"].get("effects", {})
     fit.estimator, place = errors.get("estimator", "leave_out"), fit.frame["place"].to_list()
     is_by_row = cluster == "observation" or fit.estimator not in ("leave_out", "wild_block")
-    fit.clusters = [
-        ("row", at) if is_by_row or key[0] == "row" else key for at, key in zip(place, fit.clusters, strict=True)
-    ]
     jobs = _keys(fit.frame, _PANEL["match"])  # A match at the pooled firms can be several of them.
+    fit.clusters = [
+        ("row", at) if is_by_row or key[0] == "row" else job if key[0] == "whole" and cluster == "match" else key
+        for at, key, job in zip(place, fit.clusters, jobs, strict=True)
+    ]
     is_pooled = cluster == "match" and "own_firm" in fit.frame
     fit.shared_clusters = [
         job if is_pooled and key[0] != "row" else key for job, key in zip(jobs, fit.clusters, strict=True)
@@ -55,7 +63,32 @@ def _cross(a, b):
     (left_a, right_a), (left_b, right_b) = _factors(a), _factors(b)
     if a.estimator == "homoscedastic":
         return same * (left_a @ same @ left_b) / (a.freedom * b.freedom) ** 0.5
-    return same * (np.outer(left_a, right_b) + np.outer(right_a, left_b)) / 2 + (a.added if a is b else 0)
+    return same * (np.outer(left_a, right_b) + np.outer(right_a, left_b)) / 2 + (a.added if a is b else _added(a, b))
+
+
+def _has_rule(a, b):
+    """Says whether ĉ between two models exists. Their rows are in the panel's order."""
+    are_shown = all(hasattr(fit, "shared") for fit in (a, b))
+    return are_shown and a.frame["place"].equals(b.frame["place"]) and np.array_equal(a.stays, b.stays)
+
+
+def _added(a, b):
+    if not _has_rule(a, b):
+        return 0
+    return a.added_with(b) if a.name < b.name else b.added_with(a).T
+
+
+def _lacks_rule(a, b):
+    def jobs(fit, rows):
+        return set(_keys(fit.frame.filter(rows), _PANEL["match"]))
+
+    def falls_back(fit):
+        return fit.is_whole | np.array([key[0] == "row" for key in fit.clusters])
+
+    is_by_row = a.frame.height == len(set(a.clusters)) and not a.is_by_job
+    if a is b or not a.like_movers or is_by_row or _has_rule(a, b):
+        return False
+    return any(jobs(one, falls_back(one)) & jobs(other, True) for one, other in ((a, b), (b, a)))
 
 
 class Models:
@@ -67,6 +100,8 @@ class Models:
             self.frame[name].to_numpy() if (name := config["data"].get("weight")) else np.ones(len(self.frame))
         )
         fits = self.fits.values()
+        for name, fit in self.fits.items():
+            fit.name = name
         regress = linalg.block_diag(*(pseudo_inverse(fit.scaled) for fit in fits))
         self.beta = np.concatenate([fit.beta for fit in fits])
         self.noise = regress @ np.block([[_cross(a, b) for b in fits] for a in fits]) @ regress.T
@@ -94,6 +129,11 @@ class Models:
         relation, table = self.config["relations"][name], []
         specs = {"worker": {"effect": "worker"}, "firm": {"effect": "firm"}} | self.config["variables"]
         maps = [self.variable(specs[each]) for each in relation["of"]]
+        with_workers = {
+            place: self.fits[specs[each].get("model", next(iter(self.fits)))]
+            for place, each in enumerate(relation["of"])
+            if specs[each]["effect"] == "worker"
+        }
         has_all, group = np.isfinite(sum(maps).sum(axis=1)), self.frame[column].to_numpy() if column else 0
         for key in np.unique(group):
             rows = np.flatnonzero(has_all & (group == key))
@@ -101,6 +141,8 @@ class Models:
             centring = (np.diag(share) - np.outer(share, share)) * len(rows) / (len(rows) - 1)
             forms = np.array([[a[rows].T @ centring @ b[rows] for b in maps] for a in maps])
             plugin, bias = forms @ self.beta @ self.beta, (forms * self.noise).sum(axis=(2, 3))
+            for (i, a), (j, b) in product(with_workers.items(), repeat=2):
+                bias[i, j] = np.nan if _lacks_rule(a, b) else bias[i, j]
             both = [
                 _relation_moments(relation["of"], each, relation.get("regress")) for each in (plugin, plugin - bias)
             ]

@@ -80,7 +80,18 @@ def selected_rows(frame, rule, stayers="keep", effects=()):
 
 
 def config(data=None, **sections):
-    return {"data": {"worker": "worker", "firm": "firm", "outcome": "y", **(data or {})}, **sections}
+    """On panels this small the default would mostly draw the controls. So tests that mean it name `as_needed`."""
+
+    def named(keys):
+        return (
+            keys | {"controls": {"treatment": "residualize"} | keys["controls"]}
+            if isinstance(keys, dict) and keys.get("controls")
+            else keys
+        )
+
+    if isinstance(sections.get("models"), dict):
+        sections["models"] = {name: named(keys) for name, keys in sections["models"].items()}
+    return {"data": {"worker": "worker", "firm": "firm", "outcome": "y", **(data or {})}, **named(sections)}
 
 
 def run(frame, **sections):

@@ -32,7 +32,9 @@ OPTIONS = {
     "columns as clusters": {"errors": {"cluster": ["worker", "half"]}},
     "homoscedastic": {"errors": {"estimator": "homoscedastic"}},
     "wild block": {"errors": {"estimator": "wild_block"}},
-    "like movers": {"errors": {"stayers": "like_movers"}},
+    "independent stayers": {"errors": {"stayers": "independent"}},
+    "periods": {"data": {"period": "year"}},
+    "firm effects over time": {"models": {"first": {"firm": ["firm", "half"]}}},
     "movers only": {"sample": {"stayers": "drop"}},
     "pooling": {"sample": {"pool_firms_below": 6}},
     "groups": {"groups": {"gender": ["female"]}},
@@ -93,8 +95,9 @@ def test_a_pair_gives_the_oracle_s_numbers_or_is_refused_for_a_listed_reason(sec
         assert any(refusal.cause in str(error) for refusal in REFUSALS)
         return
     dense = Models(PANEL, {"models": {"only": {}}} | settings)
-    effects = ["worker", *(["firm"] if settings["data"]["firm"] else []), *settings["data"].get("effects", ())]
     for name, fit in dense.fits.items():
+        has_firms = settings.get("models", {}).get(name, {}).get("firm", settings["data"]["firm"])
+        effects = ["worker", *(["firm"] if has_firms else []), *settings["data"].get("effects", ())]
 
         def of_model(table, name=name):
             return table.filter(model=name) if "models" in settings else table

@@ -270,7 +270,7 @@ def test_disclosure_rules_count_employers_where_effects_vary_over_time(careers, 
     sections = {"models": {"v": {"firm": ["firm", "half"]}, "off": False}, "groups": {"f": "firm", "zone": "zone"}}
     sections["variables"] = {"before": {"effect": "firm", "at": {"firm": "0", "half": "1 - half"}}}
     sections |= {"relations": {"r": {"of": ["firm", "before"]}}, "compute": {"checkpoint": tmp_path}}
-    assert run(careers, **sections).groups["f"]["firms"].min() == 2
+    assert run(careers, **sections).groups["f"]["firms"].max() == 1
     result = run(careers, **sections, disclosure={"min_firms": 2})
     assert result.groups["f"].is_empty() and result.groups["zone"]["zone"].n_unique() == 3
     assert result.relations["r"]["corrected"].is_null().to_list() == [False, True, True, True]

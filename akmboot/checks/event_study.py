@@ -62,7 +62,7 @@ class _Events(NamedTuple):
 
 
 def _find_teams(sample: Sample, period: str) -> _Teams:
-    firms = sample.unpooled_firm.parts if sample.unpooled_firm else Computed(Shard.row_firm, sample.shards)
+    firms = sample.unpooled_firm.parts if sample.unpooled_firm else Computed(Shard.row_employer, sample.shards)
     store = sample.frame.store
     levels = find_levels([Computed(pl.Series, firms), sample.frame.parts[period]], sample.n_rows, store)
     of_rows, (firm, periods), sums = store.keep(levels.parts), levels.values(), np.zeros((3, levels.n_levels + 1))
@@ -170,7 +170,7 @@ def _fit_with_periods(model: Estimated, period: str) -> Fit:
         return model.fit
     blocks = (DesignBlock(period, (period,)), *(replace(block, is_drawn=False) for block in design.controls))
     effects = tuple(block for block in design.blocks if block.is_effect)
-    return fit_model(model.sample, replace(design, blocks=effects + blocks), Work.aside())
+    return fit_model(model.sample, replace(design, blocks=effects + blocks, treatment=None), Work.aside())
 
 
 def study_moves(model: Estimated, passes: Passes, messages: Messages) -> dict[str, pl.DataFrame]:

@@ -23,7 +23,7 @@ _LEAST_FREEDOM = 0.05
 
 def _by_match(sample: Sample) -> Sample:
     """Returns the same rows with each match as a worker of one and the same firm, so that it has its own effect."""
-    cells, match = sample.cells, sample.cells.match
+    cells, match = sample.cells, sample.layout.by_employer.match
     count = int(match[-1]) + 1
     sizes, zeros = sum_by(match, cells.sizes, count).astype(np.int32), np.zeros(count, np.int32)
     first = np.append(match[cells.cell_start[sample.first_worker[:-1]]], np.int32(count))

@@ -38,8 +38,17 @@ def run_checks(
     def thin() -> Frames:
         options = checks and checks.thinning
         assert isinstance(options, Thinning)
-        rows = sample.with_columns(()).content, sample.rule, sample.unit, sample.unpooled_firm, model.fit.net_outcomes
-        depends_on = rows, model.spec.sample, model.spec.errors, subject.disclosure, options, correction
+        rows = sample.with_columns([model.spec.period or ""]).content, sample.unpooled_firm, model.fit.net_outcomes
+        depends_on = (
+            rows,
+            sample.rule,
+            sample.clustering,
+            model.spec.sample,
+            model.spec.errors,
+            subject.disclosure,
+            options,
+            correction,
+        )
         return work.kept(
             "checks", depends_on, lambda: thin_movers(model, options, correction, rerun, passes, work.messages)
         )

@@ -26,7 +26,7 @@ from akmboot.sample.build import select_sample
 from akmboot.sample.sample import Sample
 from akmboot.spec.checks import Thinning
 from akmboot.spec.clusters import Errors
-from akmboot.spec.config import Config
+from akmboot.spec.config import Config, ModelKeys
 from akmboot.spec.correction import Correction
 from akmboot.spec.data import DOUBTS, Data
 from akmboot.spec.decomposition import Decomposition
@@ -53,17 +53,25 @@ def _as_table(model: Estimated, correction: Correction) -> tuple[pl.DataFrame, C
         columns["weight"] = rows.weight
     if sample.unit == "cluster":
         columns["cluster"] = spread(sample.cells.cluster, sample.cells.row_start)
+    if model.spec.follows_lags and model.spec.period:
+        columns["period"] = sample.frame[model.spec.period]
+    firm, models, cluster = identifiers.get("firm", ()), {}, ("cluster",) if "cluster" in columns else sample.unit
+    if sample.layout.employer is not None:
+        columns["employer"], models = rows.row_employer(), {"thinned": ModelKeys(firm=("employer", *firm))}
+        firm, cluster = ("employer",), "match" if sample.is_by_job else cluster
     config = Config(
         Data(
             accept=DOUBTS,  # The rows have been examined, and now hold codes.
             worker=identifiers["worker"],
-            firm=identifiers.get("firm", ()),
+            firm=firm,
+            period="period" if "period" in columns else None,
             effects={name: identifiers[name] for name in sample.further},
             outcome="y",
             weight="weight" if sample.weights else None,
         ),
         sample=SampleOptions(sample.rule, model.spec.sample.stayers),
-        errors=Errors(errors.estimator, ("cluster",) if "cluster" in columns else sample.unit, errors.center),
+        errors=Errors(errors.estimator, cluster, errors.center, errors.stayers),
+        models=models,
         correction=replace(correction, precision=None),
         given=frozenset(["errors.cluster"]),
     )
@@ -82,7 +90,7 @@ def _selected(table: pl.DataFrame, rows: Flags, config: Config) -> tuple[Flags, 
     except DataError:  # So few movers connect no firms.
         return kept, kept
     kept[np.flatnonzero(rows)[sample.input_row]] = True
-    level = table[(config.data.firm or config.data.worker)[0]].to_numpy()
+    level = table[(plan.first.model.firm or config.data.worker)[-1]].to_numpy()
     return kept, (np.bincount(level, kept) > 0)[level]
 
 

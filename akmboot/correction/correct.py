@@ -29,6 +29,7 @@ from akmboot.solver.cg import PRECISE
 from akmboot.solver.regression import Regression
 from akmboot.solver.signs import SignSource
 from akmboot.spec.correction import Correction
+from akmboot.spec.pairs import Pair
 from akmboot.spec.plan import Family
 from akmboot.spec.tables import MomentTable, Tables, variables_of
 from akmboot.spec.variables import models_of
@@ -62,8 +63,8 @@ def correct(
 
 def _narrowed(model: Estimated, tables: Tables, has_relations: bool) -> Estimated:
     """Returns the model with only the columns that the moments use, so that no other voids their checkpoint."""
-    controls = model.spec.design.control_columns if has_relations else ()
-    return replace(model, sample=model.sample.with_columns([*tables.columns, *controls]))
+    of_model = (*model.spec.design.control_columns, model.spec.period or "") if has_relations else ()
+    return replace(model, sample=model.sample.with_columns([*tables.columns, *of_model]))
 
 
 def _own_variances(regression: Regression, terms: Terms) -> Floats:
@@ -134,7 +135,8 @@ def _correct(
         for table in tables[subject]:
             groups = grouped[subject, table.name]
             trace = trace_of(table, groups, names[0]) if groups.forms else None
-            estimates[table.name] = take_bias(table, groups, trace, uncovered)
+            unknown = _without_rule(table, terms, work.messages)
+            estimates[table.name] = take_bias(table, groups, trace, uncovered, unknown)
         return estimates
 
     return list(map(finish, tables)), source.draws
@@ -145,6 +147,20 @@ def _forms_of_noise(task: RegressNoise, noise: LeverageNoise | None) -> Iterator
     if noise:
         models = [own._replace(terms=terms) for own, terms in zip(task.models, noise.terms, strict=True)]
         yield from map(np.add, *map_in_order(replace(task, models=models, sources=[noise, noise]), range(2)))
+
+
+def _without_rule(table: MomentTable, terms: LinkedTerms, messages: Messages) -> list[Pair]:
+    """Returns the covariances between two models' worker effects whose bias nothing shows, and says so."""
+    unknown = [pair for pair in table.distinct_pairs if table.models_of_workers(pair) in terms.without_rule]
+    if unknown:
+        messages.warn(
+            f"In relations.{table.declared_as}, covariances between two models' worker effects are empty, and so is "
+            "what rests on them. The models share stayers' jobs, and nothing shows how much the errors of such a job "
+            "share between them. Set sample.stayers: drop, or errors.stayers: independent if you take those errors to "
+            "be so. Two outcomes over more than two periods can instead be given the same rows, with a data.where "
+            "such as !missing(first, second)."
+        )
+    return unknown
 
 
 def _has_bias(table: MomentTable, grouped: Grouped, terms: LinkedTerms) -> list[bool]:

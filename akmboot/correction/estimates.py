@@ -96,14 +96,17 @@ def _simulation_errors(table: MomentTable, values: PairValues, simulated: Sequen
     return np.asarray(np.sqrt(np.maximum(np.vstack(variances), 0.0)))
 
 
-def take_bias(table: MomentTable, grouped: Grouped, trace: Trace | None, uncovered: Sequence[str]) -> Estimates:
+def take_bias(
+    table: MomentTable, grouped: Grouped, trace: Trace | None, uncovered: Sequence[str], unknown: Sequence[Pair]
+) -> Estimates:
     """Takes the bias from the pairs, and works out the other moments from them.
 
-    V̂ says nothing about the noise in the worker effects of the `uncovered` models.
+    V̂ says nothing about the noise in the worker effects of the `uncovered` models, nor about the `unknown` pairs.
     """
     simulated = zip(grouped.simulated, trace.value.T if trace else (), strict=True)
     bias = {pair: value + grouped.folded_bias.get(pair, 0.0) for pair, value in simulated}
     none, by_pair = np.zeros(len(grouped.counts["rows"])), (grouped.plugin, bias, grouped.per_shared)
+    bias |= dict.fromkeys(unknown, none + np.nan)
     values = PairValues(*(np.column_stack([own.get(pair, none) for pair in table.distinct_pairs]) for own in by_pair))
     plugin, corrected = evaluate(table, grouped.plugin, {}), values.corrected(table)
     corrected[np.isnan(plugin)] = np.nan  # Collinear regressors stay so, whatever rounding the draws add.

@@ -64,8 +64,9 @@ def draw_leverage_noise(models: Mapping[str, Estimated], linked: LinkedTerms, se
     words, found = scatter_errors(size, leader, list(linked.of_model.values()), seed)
     for (name, model), terms in zip(models.items(), found, strict=True):
         stayers = model.covariance.stayers
-        if stayers and stayers.like_movers and not model.spec.design.draws_controls:
-            share = weights_in_shared(model.sample)  # A mover's cell has one loading, and these come first.
+        if stayers and stayers.like_movers and not model.spec.design.draws_controls and model.sample.unit == "match":
+            # A mover's cell has one loading, and these come first.
+            share = weights_in_shared(model.sample, model.fit.regression.design, stayers)
             change = (
                 (terms.plus**2 - terms.minus**2)[: len(share)]
                 * share

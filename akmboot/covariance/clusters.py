@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from akmboot.kernels.jit import Ints
+from akmboot.kernels.jit import Flags, Ints
 from akmboot.kernels.segments import renumber, spread
 from akmboot.runtime.messages import Messages
+from akmboot.sample.fallback import in_one_cluster, with_fallback
 from akmboot.sample.sample import Sample
-from akmboot.sample.select import Careers
 from akmboot.spec.clusters import Errors, JobErrors
 
-_LARGE_FALLBACK = 0.1
+_LARGE_FALLBACK, _FEW_ROWS = 0.1, 0.02
 
 
 @dataclass(frozen=True)
@@ -23,47 +23,65 @@ class Clusters:
     count: int
     """With those rows."""
     fallback: dict[str, float | None] | None
-    """The shares of movers' and of stayers' rows that fell back to clusters of one row."""
+    """The shares of movers' and of stayers' rows whose worker lies wholly in one cluster, and so falls back."""
+    is_whole: Flags | None
+    """For each worker, whether all of the worker's rows are left out at once. It is None if nobody's are."""
+    keeps_bias: bool
+    """Whether more than a few workers fall back with no rule for what all of their errors share."""
 
 
-def _report(fallback: dict[str, float | None], unit: str, messages: Messages) -> None:
-    shares = " and ".join(f"{share:.1%} of {who}' rows" for who, share in fallback.items() if share is not None)
-    message = f"A worker who lies wholly in one {unit} cannot be left out, so {shares} count as clusters of one row."
-    if (fallback["movers"] or 0.0) > _LARGE_FALLBACK:
-        messages.warn(
-            f"{message} If their errors are correlated, every moment keeps part of its bias. "
-            "Compare with errors.cluster: match."
+def _report(shares: dict[str, float | None], sample: Sample, messages: Messages) -> None:
+    listed = " and ".join(f"{share:.1%} of {who}' rows" for who, share in shares.items() if share is not None)
+    unit = "job" if sample.is_by_job else "cluster"
+    if sample.fallback == "worker":
+        messages.note(f"A worker who lies wholly in one {unit} is left out whole. Such workers have {listed}.")
+    elif sample.fallback == "matches":
+        messages.note(
+            f"A worker who lies wholly in one cluster cannot be left out, so {listed} fall back: a mover's to "
+            "matches, and a stayer's to single rows."
         )
     else:
-        messages.note(message)
+        message = f"A worker who lies wholly in one {unit} cannot be left out, so {listed} count as single rows."
+        if (shares["movers"] or 0.0) > _LARGE_FALLBACK:
+            messages.warn(f"{message} If their errors are correlated, every moment keeps part of its bias.")
+        else:
+            messages.note(message)
+
+
+def _shares_of_rows(sample: Sample, chosen: Flags) -> dict[str, float | None]:
+    """Returns the shares of movers' and of stayers' rows that are in these cells."""
+    sizes, split = sample.cells.sizes, sample.cells.cell_start[sample.layout.n_movers]
+    return {
+        who: float((sizes[part] * chosen[part]).sum() / sizes[part].sum()) if len(sizes[part]) else None
+        for who, part in {"movers": slice(split), "stayers": slice(split, None)}.items()
+    }
 
 
 def find_clusters(sample: Sample, errors: Errors, messages: Messages) -> Clusters:
+    """Returns what is left out together. `sample/fallback.py` has the rules for workers in one cluster."""
     cells, unit = sample.cells, sample.unit if errors.kind.is_clustered else "observation"
-    cluster, sizes, fallback = cells.cluster_of(unit), cells.sizes, None
+    cluster, shares, is_whole, keeps_bias = cells.cluster_of(unit), None, None, False
     if unit == "cluster" and len(errors.cluster) > 1 and not isinstance(errors, JobErrors):
         messages.note(
             f"Each combination of {' and '.join(errors.cluster)} is one cluster. This is not multi-way clustering."
         )
-    if errors.kind.leaves_out and unit in ("match", "cluster"):
-        # AZ section 5.2: such a worker's effect would be lost with the cluster.
-        falls_back = spread(
-            Careers.of(cells, cluster, np.ones(len(cluster), np.bool_)).in_one_cluster, cells.cell_start
-        )
-        cluster = np.where(falls_back, np.int32(-1), cluster)
-        split = cells.cell_start[sample.layout.n_movers]
-        fallback = {
-            who: float((sizes[part] * falls_back[part]).sum() / sizes[part].sum()) if len(sizes[part]) else None
-            for who, part in {"movers": slice(split), "stayers": slice(split, None)}.items()
-        }
-        if isinstance(errors, JobErrors) and "firm" in sample.effects:
-            messages.note(
-                f"Whole jobs are left out, by {' and '.join(errors.cluster)}. A worker with one job cannot be left "
-                f"out, so {(sizes * falls_back).sum() / sizes.sum():.1%} of the rows count as clusters of one row. If "
-                "their errors drift within the job, changes in the effects over time keep part of their bias. This "
-                "model's tables count firms and movers by its own identifiers."
-            )
-        elif "firm" in sample.effects:  # The one-way model has dropped such workers.
-            _report(fallback, unit, messages)
+    if unit == "worker":
+        is_whole = np.ones(cells.n_workers, np.bool_)
+    elif errors.kind.leaves_out and unit != "observation":
+        is_alone = in_one_cluster(cells, cluster)
+        falls_back = spread(is_alone, cells.cell_start)
+        shares = uncovered = _shares_of_rows(sample, falls_back)
+        if sample.fallback == "worker":
+            cluster, is_whole = np.where(falls_back, cells.worker + cluster.max() + np.int32(1), cluster), is_alone
+        elif sample.fallback == "matches":
+            by_row = falls_back & ~spread(cells.is_mover, cells.cell_start)
+            cluster = np.where(by_row, np.int32(-1), with_fallback(cells, "matches").cluster)
+            uncovered = _shares_of_rows(sample, by_row)
+        else:
+            cluster = np.where(falls_back, np.int32(-1), cluster)
+        has_rule = unit == "match" or (sample.is_by_job and errors.like_movers)
+        keeps_bias = not has_rule and max(filter(None, uncovered.values()), default=0.0) > _FEW_ROWS
+        if "firm" in sample.effects and unit == "cluster":  # The one-way model has dropped such workers.
+            _report(shares, sample, messages)
     cluster, count = renumber(cluster, int(cluster.max()) + 1)
-    return Clusters(unit, cluster, count + int((sizes * (cluster < 0)).sum()), fallback)
+    return Clusters(unit, cluster, count + int((cells.sizes * (cluster < 0)).sum()), shares, is_whole, keeps_bias)

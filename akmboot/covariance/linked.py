@@ -16,7 +16,7 @@ from akmboot.columns.encode import Codes, combine
 from akmboot.columns.frame import check_length
 from akmboot.covariance.clusters import find_clusters
 from akmboot.covariance.estimate import Estimated
-from akmboot.covariance.stayers import add_shared
+from akmboot.covariance.linked_stayers import find_stayers_links, with_stayers
 from akmboot.covariance.terms import Terms, balanced
 from akmboot.errors import DataError
 from akmboot.kernels.jit import Flags, Floats, Ints
@@ -49,6 +49,8 @@ class LinkedTerms:
     n_terms: int
     independent: frozenset[tuple[str, ...]] = frozenset()
     """The pairs of models, each in sorted order, that have no term in common."""
+    without_rule: frozenset[tuple[str, ...]] = frozenset()
+    """Those for which V̂ lacks what a stayer's errors in both share."""
 
 
 class _Sums(NamedTuple):
@@ -239,18 +241,16 @@ def link_terms(models: Mapping[str, Estimated], designs: Mapping[str, CellDesign
     terms = balanced(stacked.cluster, 0, stacked.weight, stacked.left, stacked.right)
     edges = np.cumsum([len(own.cell) for own in by_model])
     split = (np.split(values, edges[:-1]) for values in (terms.term, terms.plus, terms.minus))
-    of_model, n_terms = dict(zip(models, map(Terms, *split, starts), strict=True)), int(edges[-1])
-    for name, model in models.items():
-        stayers, n_movers = model.covariance.stayers, model.sample.layout.n_movers
-        of_model[name] = add_shared(of_model[name], designs[name], n_movers, stayers, n_terms, is_linked=True)
-        n_terms = max(n_terms, of_model[name].n_terms)
+    of_model, links = dict(zip(models, map(Terms, *split, starts), strict=True)), find_stayers_links(models, union)
+    of_model = with_stayers(of_model, models, designs, dict(zip(models, sizes, strict=True)), union, links.with_rule)
+    n_terms = max(int(edges[-1]), *(own.n_terms for own in of_model.values()))
 
     def are_independent(one: str, other: str) -> bool:
         (used := np.zeros(n_terms, np.bool_))[of_model[one].term] = True
         return not take(used, of_model[other].term).any()
 
     independent = frozenset(pair for pair in combinations(sorted(models), 2) if are_independent(*pair))
-    return LinkedTerms(of_model, n_terms, independent)
+    return LinkedTerms(of_model, n_terms, independent, frozenset(links.without_rule))
 
 
 def memory_for_links(size: Sizes, sample: Sample, plan: Plan) -> Need:

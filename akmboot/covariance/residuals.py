@@ -9,7 +9,7 @@ from akmboot.covariance.clusters import find_clusters
 from akmboot.covariance.hat import EffectsHat
 from akmboot.covariance.leave_out import NEVER_OUT, ROW_BY_ROW, Hat, Leverages, Omissions, find_leverages, leave_out
 from akmboot.covariance.projection import SmallClusters, estimate_slack
-from akmboot.kernels.jit import Floats, Ints, kernel
+from akmboot.kernels.jit import Flags, Floats, Ints, kernel
 from akmboot.kernels.segments import by_segments, count_up, segment_sums, segment_totals, spread, subtract_from
 from akmboot.model.fit import Fit
 from akmboot.runtime.messages import Messages
@@ -33,10 +33,10 @@ def _room(design: CellDesign) -> Floats:
 def _omissions(sample: Sample, regression: Regression, errors: Errors) -> Omissions:
     clusters = find_clusters(sample, errors, Messages.silent())
     design, n_active, cluster = regression.design, regression.active.n_cells, clusters.of_cell
-    if clusters.unit == "worker":
+    if clusters.is_whole is not None:
         # M_cc is singular along the worker's constant. Keeping one cell in gives a generalized inverse.
         cluster = cluster.copy()
-        cluster[design.start[1:] - 1] = NEVER_OUT
+        cluster[design.start[1:][clusters.is_whole] - 1] = NEVER_OUT
     share = np.ones(n_active)
     if (by_row := cluster[:n_active] == ROW_BY_ROW).any():
         heaviest = sample.by_cell(lambda own: np.maximum.reduceat(own.weight, own.cells.row_start[:-1]))[:n_active]
@@ -51,7 +51,7 @@ def estimate_leverages(
     if not errors.kind.leaves_out:
         return None
     draws = correction.method, correction.leverage_draws, correction.seed
-    depends_on = sample.layout, sample.weights, sample.unit, regression, errors.kind.is_clustered, draws
+    depends_on = sample.layout, sample.weights, sample.clustering, regression, errors.kind.is_clustered, draws
 
     def compute() -> Leverages:
         return find_leverages(_omissions(sample, regression, errors), EffectsHat(regression, work), correction)
@@ -91,6 +91,12 @@ def leave_out_cells(leverages: Leverages, hat: Hat | None, start: Ints, residual
     return leave_out(leverages, hat, residual, refit_workers)
 
 
+def within_workers(shard: Shard, values: Floats, chosen: Flags) -> Floats:
+    """Returns values by row, with those of the chosen workers measured from the worker's mean."""
+    demean(start := shard.worker_start, shard.weight, deviations := values.copy())
+    return deviations if chosen.all() else np.where(spread(chosen, start), deviations, values)
+
+
 def leave_out_residuals(sample: Sample, fit: Fit, leverages: Leverages, work: Work) -> Sequence[Floats]:
     """Returns u by shard and row. M leaves the differences between a cell's rows alone, and changes only its mean."""
     omitted, hat = leverages.omitted, EffectsHat(fit.regression, work)
@@ -104,9 +110,8 @@ def leave_out_residuals(sample: Sample, fit: Fit, leverages: Leverages, work: Wo
             leverages.divided_by_m(row_start, shard.weight, residual, by_row, shard.own_cells)
         if not by_row.all():
             residual += spread(np.where(by_row, 0.0, shift[shard.own_cells]), row_start)
-        if (cluster == NEVER_OUT).any():  # Whole workers are left out.
-            demean(shard.worker_start, shard.weight, residual)
-        return residual
+        is_whole = cluster[shard.cells.cell_start[1:] - 1] == NEVER_OUT
+        return within_workers(shard, residual, is_whole) if is_whole.any() else residual
 
     return Computed(of_shard, sample.shards)
 

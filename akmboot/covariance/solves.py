@@ -108,7 +108,8 @@ def _check_identified(regression: Regression, direction: Block, lost: Flags) -> 
         weight = direction * apply(regression.active, direction)
         control = regression.controls[np.argmax(np.abs(weight[regression.effects["controls"], np.argmax(lost)]))]
         raise DataError(
-            f"Under controls.treatment: joint, a coefficient of the control '{control}' rests on a single cluster, "
+            f"The controls' noise cannot be corrected, as a coefficient of the control '{control}' rests on a "
+            "single cluster, "
             "so that cluster cannot be left out.",
             "Set controls.treatment: residualize, or leave that control out. "
             "If it is a dummy, list it under categorical.",

@@ -1,209 +1,356 @@
 """What the errors of one job share: the covariance c between two of its rows.
 
-A stayer's rows are left out one by one, so V̂ misses c in every entry of that stayer's block. Movers' matches are left
-out whole, and reveal it. With shares pᵢ of a match's weight and bars for means under them,
-ĉ_m = ỹ̄ū − Σ pᵢ² ỹᵢ (eᵢ − ē) / (1 − pᵢ). ĉ is the mean of ĉ_m, in which a match of T rows has the weight T (T − 1).
+A stayer's job cannot be left out, so V̂ misses c in every entry of that stayer's block. Movers' jobs are left out whole,
+and reveal it. With shares pᵢ of a job's weight and bars for means under them,
+
+    ĉ_m = ỹ̄ū − Σ pᵢ² ỹᵢ (eᵢ − ē) / (1 − pᵢ).
+
+The first part estimates the variance of the job's mean error, and the second what its rows' *own* variances add.
+ĉ is a weighted mean of ĉ_m. With periods, `lags.py` then allows for stayers' rows lying further apart than movers'.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from akmboot.covariance.terms import Factors, Terms
-from akmboot.errors import DataError
-from akmboot.kernels.jit import Flags, Floats, Ints, kernel
-from akmboot.kernels.segments import count_up, owners, sort_by_key, sum_by, take
+from akmboot.covariance.lags import Fading, find_steps, sum_by_lag
+from akmboot.covariance.terms import Terms
+from akmboot.kernels.jit import Floats, Ints, kernel
+from akmboot.kernels.segments import count_up, owners, places_of, segment_totals, sort_by_key, spread, take
 from akmboot.runtime.threads import map_in_order
+from akmboot.sample.order import Layout
 from akmboot.sample.sample import Sample
+from akmboot.sample.shard import Shard
 from akmboot.solver.design import CellDesign
 from akmboot.spec.clusters import Errors
-from akmboot.spec.refusals import LIKE_MOVERS
 
 LENGTHS = (2, 3, 4, 5, 6, 8, 11, 16, 31)
-"""Where the classes of a match's number of rows start."""
+"""Where the classes of a job's number of rows start."""
 LEAST_MATCHES = 20
-"""With fewer, ĉ is mostly noise, and so is its standard error."""
+"""With fewer jobs of two rows or more, ĉ is mostly noise, and so is its standard error."""
+_LEAST_SHARE = 0.2
+"""The weights under which θ cancels are better unless they leave less than this share of those jobs."""
 
 
 class StayersRule(NamedTuple):
-    """Says what one of the two rules makes of a run's results."""
+    """Says what an assumption about stayers makes of a run's results."""
 
     shares: bool
-    """Whether it takes a stayer's errors to share ĉ, which is `like_movers`."""
+    """Whether it takes a stayer's errors to share anything."""
     more: Any
     """How much more than V̂ it takes them to share. A pair's bias is then higher by this times its `per_shared`."""
 
 
 @dataclass(frozen=True)
 class Stayers:
-    """Holds what movers' matches say of c. Its values are NaN where no such match has two rows."""
+    """Holds what the data say of c."""
 
     shared: float
-    """ĉ."""
-    se: float
-    """Its standard error, if the estimates of different workers are taken as independent."""
+    """The stayers' mean ĉ; or the most that it can be, if that `is_bound`."""
     within_variance: float
-    """The part of its variance that comes from the differences between a match's rows."""
-    by_length: Floats
-    """For each class of LENGTHS: ĉ, its standard error, and the number of movers' matches."""
-
-    like_movers: bool
+    """The part of its variance that no draw of the jobs' mean errors shows."""
+    is_bound: bool = True
+    """Whether too few of the movers' jobs have two rows to show c."""
+    like_movers: bool = False
     """Whether V̂ has ĉ in it."""
+    lasting: float | None = None
+    """The part of ĉ that does not fade, which only movers show. It needs periods."""
+    own: float = 0.0
+    """If stayers are left out whole, the mean of what their rows' own variances add to that of their mean error."""
+    by_length: Floats | None = None
+    """For each class of LENGTHS and then for all: the movers' ĉ, its standard error, and the number of their jobs."""
 
-    def rule(self, like_movers: bool) -> StayersRule:
-        return StayersRule(like_movers, (like_movers - self.like_movers) * self.shared if self.is_known else 0.0)
-
-    @property
-    def leaves_bounds(self) -> bool:
-        """Whether stayers leave a bias of which the movers say nothing, or too little."""
-        return not (self.is_reliable or self.like_movers)
-
-    @property
-    def is_known(self) -> bool:
-        return not np.isnan(self.shared)
+    def rule(self, shared: float) -> StayersRule:
+        """Returns the rule under which stayers' errors share so much."""
+        return StayersRule(shared != 0, shared - self.like_movers * self.shared)
 
     @property
-    def is_reliable(self) -> bool:
-        return bool(self.by_length[:, 2].sum() >= LEAST_MATCHES)
+    def shock(self) -> float:
+        """The variance of the error that all of a stayer's rows have, and no residual shows."""
+        return max(self.shared + self.own, 0.0)
 
 
-def rules_that_count(stayers: Stayers | None) -> list[StayersRule]:
-    """Returns the rule in use, which gives `se`, and then any other that an interval must span."""
-    if stayers is None or not stayers.is_known:
-        return [StayersRule(False, 0.0)]
-    return [stayers.rule(True)] if stayers.like_movers else [stayers.rule(False), stayers.rule(True)]
+def rules_that_count(models: Sequence[Stayers | None]) -> list[StayersRule]:
+    """Returns the rule in use, which gives `se`; and then, for a bound, the other end that its interval must reach.
 
-
-def stayers_fall_back(sample: Sample, errors: Errors) -> bool:
-    """Says whether matches are left out, and the sample has stayers, whose matches cannot be."""
-    is_by_match = errors.kind.is_unbiased and sample.unit == "match"
-    return is_by_match and sample.layout.n_movers < sample.cells.n_workers
-
-
-def check_stayers(sample: Sample, errors: Errors) -> None:
-    """Stops before the fit if `like_movers` cannot be applied to this sample."""
-    if not errors.like_movers:
-        return
-    if sample.unit != "match":
-        raise LIKE_MOVERS.error()
-    cells, end = sample.cells, sample.cells.cell_start[sample.layout.n_movers]
-    if stayers_fall_back(sample, errors) and cells.sizes[:end].sum() == np.count_nonzero(cells.opens_match[:end]):
-        raise DataError(
-            "errors.stayers: like_movers learns what a job's errors share from the movers' matches, and none of those "
-            "has two rows.",
-            "Use more periods, set sample.stayers: drop, or remove errors.stayers and take var_worker as a bound.",
-        )
-
-
-def weights_in_shared(sample: Sample) -> Floats:
-    """Returns the weight of each mover's cell in ĉ. They add up to 1, and a match's cells share its weight by rows."""
-    cells = sample.cells.of_workers(0, sample.layout.n_movers)
-    pairs = cells.sizes * (take(sum_by(match := cells.match, cells.sizes, len(match)), match) - 1)
-    return np.asarray(pairs / pairs.sum())
-
-
-def estimate_stayers(sample: Sample, factors: Factors, residual: Sequence[Floats], like_movers: bool) -> Stayers:
-    """Returns ĉ from ỹ and u, which are the two factors, and from e. All three are by shard and row."""
-
-    def of_shard(index: int) -> tuple[Floats, Floats]:
-        shard, by_class, within = sample.shards[index], np.zeros((len(LENGTHS) + 1, 6)), np.zeros(5)
-        cells, by_row = shard.cells, (shard.weight, factors.left[index], factors.right[index], residual[index])
-        workers, held = cells.cell_start[: shard.layout.n_movers + 1], np.zeros((len(by_class), 2))
-        _add_matches(workers, cells.opens_match, cells.row_start, *by_row, np.array(LENGTHS), held, by_class, within)
-        return by_class, within
-
-    with_movers = range(int(np.searchsorted(sample.first_worker, sample.layout.n_movers)))
-    by_class, within = map(sum, zip(*map_in_order(of_shard, with_movers, on=sample.frame.store.workers), strict=True))
-    weight, amount, weight_squared, both, amount_squared, matches = np.asarray(by_class).T
-    share, size, share_squared, product, size_squared = np.asarray(within)
-    with np.errstate(all="ignore"):
-        shared, variance = amount / weight, size / share
-        se = np.sqrt(np.maximum(amount_squared - 2 * shared * both + shared**2 * weight_squared, 0.0)) / weight
-        unexplained = (size_squared - 2 * variance * product + variance**2 * share_squared) / weight[-1] ** 2
-    by_length = np.column_stack([shared, np.where(matches >= LEAST_MATCHES, se, np.nan), matches])
-    return Stayers(
-        float(shared[-1]), float(by_length[-1, 1]), float(np.maximum(unexplained, 0.0)), by_length[:-1], like_movers
-    )
-
-
-def add_shared(
-    terms: Terms, design: CellDesign, n_movers: int, stayers: Stayers | None, n_terms: int, *, is_linked: bool = False
-) -> Terms:
-    """Returns the terms with ĉ added to every entry of each stayer's block of V̂, if the rule in use is `like_movers`.
-
-    Any new terms are numbered from `n_terms`. It may overwrite the old ones, unless other models share them.
+    `more` has a value for each of these models' stayers.
     """
-    if stayers is None or not stayers.like_movers:
+    known = [stayers for stayers in models if stayers]
+    in_use = StayersRule(any(stayers.like_movers or stayers.own for stayers in known), np.zeros(len(models)))
+    if not any(stayers.is_bound for stayers in known):
+        return [in_use]
+    return [in_use, StayersRule(True, np.array([own.shared if own and own.is_bound else 0.0 for own in models]))]
+
+
+def has_stayers_rule(sample: Sample, errors: Errors) -> bool:
+    """Says whether jobs are left out, and the sample has stayers, for whom movers' jobs can then stand in."""
+    is_by_job = errors.kind.is_unbiased and sample.is_by_job and (sample.unit == "match" or errors.like_movers)
+    return is_by_job and sample.layout.n_movers < sample.cells.n_workers
+
+
+def _movers_jobs(layout: Layout) -> tuple[Ints, Ints]:
+    """Returns where the cells of each of the movers' jobs start, and where each mover's jobs start."""
+    cells = layout.of_workers(0, layout.n_movers).by_employer
+    start = places_of(np.r_[cells.opens_match, True])
+    return start, np.searchsorted(start, cells.cell_start).astype(np.int32)
+
+
+def _job_weights(layout: Layout, cell_weight: Floats, has_periods: bool) -> Floats:
+    """Returns the weight of each of the movers' jobs in ĉ. They are all zero if too few jobs have two rows.
+
+    A job of T rows counts T (T − 1) times. With periods, one that has the weight W of its worker's W̄ counts
+    W (1 − W / W̄) times instead, if all of that worker's jobs have two rows. θ then cancels from ĉ, or nearly so.
+    """
+    start, by_worker = _movers_jobs(layout)
+    rows = np.add.reduceat(layout.cells.sizes[: start[-1]], start[:-1]).astype(np.float64)
+    if (count := np.count_nonzero(rows > 1)) < LEAST_MATCHES:
+        return np.zeros(len(rows))
+    weights = rows * (rows - 1)
+    is_used = spread(np.minimum.reduceat(rows, by_worker[:-1]) > 1, by_worker)
+    if has_periods and np.count_nonzero(is_used) >= max(LEAST_MATCHES, _LEAST_SHARE * count):
+        of_job = segment_totals(start, cell_weight)
+        weights = is_used * of_job * (1 - of_job / spread(segment_totals(by_worker, of_job), by_worker))
+    return np.asarray(weights / weights.sum())
+
+
+def weights_in_shared(sample: Sample, design: CellDesign, stayers: Stayers) -> Floats:
+    """Returns the weight of each mover's cell in ĉ. The cells of a job share its weight by their rows."""
+    start = _movers_jobs(sample.layout)[0]
+    sizes = sample.cells.sizes[: start[-1]]
+    of_job = _job_weights(sample.layout, design.weight, stayers.lasting is not None)
+    return np.asarray(sizes * spread(of_job / np.add.reduceat(sizes, start[:-1]), start))
+
+
+class JobValues(NamedTuple):
+    """Holds by shard and row all that ĉ is made from. The first may be of another outcome than the other two."""
+
+    centered: Sequence[Floats]
+    """ỹ, measured from the whole sample's mean."""
+    left_out: Sequence[Floats]
+    """u."""
+    within: Sequence[Floats]
+    """Residuals that differ between two rows of a mover's job as their errors do."""
+    within_stayers: Sequence[Floats]
+    """The same for a stayer's."""
+
+
+def _job_parts(start: Ints, weight: Floats, centered: Floats, left_out: Floats, within: Floats) -> Floats:
+    """Returns by job ỹ̄ū, the second part of ĉ_m, and Σ pᵢ². The last two are 0 for a job of one row."""
+    parts = np.empty((3, len(start) - 1))
+    _sum_jobs(start, weight, centered, left_out, within, parts)
+    return parts
+
+
+def _stayers_start(shard: Shard) -> Ints:
+    return shard.worker_start[shard.layout.n_movers :]
+
+
+def _with_stayers(sample: Sample) -> range:
+    first = np.searchsorted(sample.first_worker, sample.layout.n_movers, "right") - 1
+    return range(int(first), len(sample.first_worker) - 1)
+
+
+def _with_movers(sample: Sample) -> range:
+    return range(int(np.searchsorted(sample.first_worker, sample.layout.n_movers)))
+
+
+def _own_parts(sample: Sample, values: JobValues, first_worker: int) -> Floats:
+    """Returns the second part of ĉ_m and Σ pᵢ² for all rows of each worker from this one on."""
+
+    def of_shard(index: int) -> Floats:
+        shard, within = sample.shards[index], values.within_stayers[index]
+        start = shard.worker_start[np.clip(first_worker - shard.before.workers, 0, shard.cells.n_workers) :]
+        return _job_parts(start, shard.weight, values.centered[index], within, within)[1:]
+
+    return np.hstack(list(map_in_order(of_shard, range(len(sample.shards)), on=sample.frame.store.workers)))
+
+
+def _most_shared(sample: Sample, values: JobValues, residual: Sequence[Floats], stayer_weight: Floats) -> Stayers:
+    """Returns the most that c can be: the variance of movers' errors, less what shows of it within stayers' jobs."""
+
+    def of_shard(index: int) -> Floats:
+        shard = sample.shards[index]
+        rows = slice(_stayers_start(shard)[0])
+        weight = shard.weight[rows]
+        return np.array([weight @ (residual[index] * values.left_out[index])[rows], weight.sum(), len(weight)])
+
+    amount, weight, rows = np.sum(list(map_in_order(of_shard, _with_movers(sample), on=sample.frame.store.workers)), 0)
+    own, squares = _own_parts(sample, values, sample.layout.n_movers) @ stayer_weight
+    variances = np.array([amount / weight, own / squares if squares else 0.0])
+    freedom = rows - sample.layout.n_movers - sample.cells.n_firms, sample.n_rows - rows - len(stayer_weight)
+    noise = 2 * np.sum(variances**2 / np.maximum(freedom, 1))  # As for normal errors.
+    return Stayers(max(float(variances[0] - variances[1]), 0.0), float(noise))
+
+
+def _find_fading(sample: Sample, values: JobValues, steps: Sequence[Ints]) -> Fading:
+    def of_shard(index: int) -> Floats:
+        start = _stayers_start(sample.shards[index])
+        return sum_by_lag(start, steps[index], values.centered[index], values.within_stayers[index])
+
+    return Fading.of(np.sum(list(map_in_order(of_shard, _with_stayers(sample), on=sample.frame.store.workers)), 0))
+
+
+def _ratio(sums: Floats) -> tuple[Floats, Floats]:
+    """Returns ΣA / ΣW and Σ(A − that × W)², from sums as `_add_by_worker` gives them."""
+    weight, amount, weight_squared, both, amount_squared = sums.T[:5]
+    with np.errstate(all="ignore"):
+        ratio = amount / weight
+    return ratio, np.maximum(amount_squared - 2 * ratio * both + ratio**2 * weight_squared, 0.0)
+
+
+def _of_movers(
+    sample: Sample, values: JobValues, weights: Floats, fading: Fading | None, steps: Sequence[Ints]
+) -> tuple[Floats, float, float]:
+    """Returns `Stayers.by_length` and `within_variance`, and the mean δ of the movers' jobs under these weights."""
+    first_job = _movers_jobs(sample.layout)[1][np.minimum(sample.first_worker, sample.layout.n_movers)]
+
+    def of_shard(index: int) -> tuple[Floats, float]:
+        shard, weight = sample.shards[index], weights[first_job[index] : first_job[index + 1]]
+        cell_start, by_worker = _movers_jobs(shard.layout)
+        start = take(shard.cells.row_start, cell_start)
+        by_row = values.centered[index], values.left_out[index], values.within[index]
+        product, own, squares = _job_parts(start, shard.weight, *by_row)
+        sums, shared = np.zeros((len(LENGTHS) + 2, 6)), product - own
+        _add_by_worker(by_worker, np.diff(start), np.array(LENGTHS), weight, shared, own, squares, sums)
+        return sums, float(weight @ fading.of_jobs(start, steps[index], shard.weight)) if fading else 0.0
+
+    by_shard = map_in_order(of_shard, _with_movers(sample), on=sample.frame.store.workers)
+    sums, faded = (np.sum(parts, axis=0) for parts in zip(*by_shard, strict=True))
+    (shared, squares), jobs = _ratio(sums), sums[:-1, 5]
+    se = np.sqrt(squares[:-1]) / np.where(jobs >= LEAST_MATCHES, sums[:-1, 0], np.nan)
+    return np.column_stack([shared[:-1], se, jobs]), float(squares[-1]), float(faded)
+
+
+def estimate_shared(
+    sample: Sample, design: CellDesign, values: JobValues, period: str | None
+) -> tuple[Stayers, Floats] | None:
+    """Returns what the data say of c, and each stayer's ĉ; or None if the movers do not show it."""
+    weights = _job_weights(sample.layout, design.weight, period is not None)
+    if not weights.any():
+        return None
+    steps = find_steps(sample, period) if period else []
+    fading = _find_fading(sample, values, steps) if period else None
+    by_length, within_variance, faded = _of_movers(sample, values, weights, fading, steps)
+    at_lag_one, weight = by_length[-1, 0] + faded, segment_totals(design.start, design.weight)
+    found = Stayers(at_lag_one, within_variance, is_bound=False, by_length=by_length)
+    if fading is None:
+        return found, np.full(len(weight) - sample.layout.n_movers, at_lag_one)
+
+    def of_stayers(index: int) -> Floats:
+        shard = sample.shards[index]
+        return np.asarray(at_lag_one - fading.of_jobs(_stayers_start(shard), steps[index], shard.weight))
+
+    by_stayer = np.concatenate(list(map_in_order(of_stayers, _with_stayers(sample), on=sample.frame.store.workers)))
+    in_var_worker = (weight * (1 - weight / weight.sum()))[sample.layout.n_movers :]
+    mean = float(np.average(by_stayer, weights=in_var_worker))
+    return replace(found, shared=mean, lasting=at_lag_one - fading.in_all), by_stayer
+
+
+def estimate_stayers(
+    sample: Sample,
+    design: CellDesign,
+    values: JobValues,
+    residual: Sequence[Floats],
+    errors: Errors,
+    period: str | None,
+) -> tuple[Stayers, Floats | None]:
+    """Returns what the data say of c, and by stayer what the rule in use adds to each entry of their block of V̂."""
+    weight, added = segment_totals(design.start[sample.layout.n_movers :], design.weight), None
+    if estimated := estimate_shared(sample, design, values, period):
+        stayers = replace(estimated[0], like_movers=errors.like_movers)
+        added = estimated[1] if errors.like_movers else None
+    else:
+        stayers = _most_shared(sample, values, residual, weight)
+    if sample.fallback != "worker":
+        return stayers, added
+    own = own_variances(sample, values, sample.layout.n_movers)
+    return replace(stayers, own=float(np.average(own, weights=weight))), own if added is None else own + added
+
+
+def own_variances(sample: Sample, values: JobValues, first_worker: int) -> Floats:
+    """Returns for each worker from this one on the variance of their mean error, if their errors were independent.
+
+    V̂ has it already where rows are left out one by one, and lacks it where the worker is left out whole.
+    """
+    return np.asarray(_own_parts(sample, values, first_worker)[0])
+
+
+def add_to_stayers(terms: Terms, design: CellDesign, added: Floats | None) -> Terms:
+    """Returns one model's terms with so much added to every entry of each stayer's block. It may overwrite them."""
+    if added is None:
         return terms
-    shared, first, start = stayers.shared, design.start[n_movers], design.start[n_movers:]
-    n_stayers, weight = len(start) - 1, design.weight[first : design.n_cells]
-    if len(weight) == n_stayers and not is_linked:  # A stayer is one cell, whose one term takes it in.
-        variance = terms.plus[first:] ** 2 - terms.minus[first:] ** 2 + shared * weight**2
-        terms.plus[first:], terms.minus[first:] = (np.sqrt(np.maximum(sign * variance, 0.0)) for sign in (1, -1))
-        return terms
-    # Each of a stayer's cells gets one more loading, and those make up one term.
+    first = design.start[-1 - len(added)]
+    if design.n_cells - first > len(added) or not np.array_equal(terms.term[first:], count_up(design.n_cells)[first:]):
+        return with_stayers_terms(terms, design, *signed_roots(added), count_up(len(added)) + np.int32(len(terms.term)))
+    variance = terms.plus[first:] ** 2 - terms.minus[first:] ** 2 + added * design.weight[first:] ** 2
+    terms.plus[first:], terms.minus[first:] = signed_roots(variance)  # A stayer is one cell, whose term takes it in.
+    return terms
+
+
+def signed_roots(variance: Floats) -> tuple[Floats, Floats]:
+    """Returns the loadings in V₊ and in V₋ of errors with these variances."""
+    return np.sqrt(np.maximum(variance, 0.0)), np.sqrt(np.maximum(-variance, 0.0))
+
+
+def with_stayers_terms(terms: Terms, design: CellDesign, plus: Floats, minus: Floats, number: Ints) -> Terms:
+    """Returns the terms with one more for each stayer, which has this number and these loadings on all their rows."""
+    first, start = design.start[-1 - len(number)], design.start[-1 - len(number) :]
+    stayer, weight = owners(start - first), design.weight[first : design.n_cells]
     old_cell = owners(terms.start) if len(terms.start) else count_up(design.n_cells)
     order, new_start = sort_by_key(np.r_[old_cell, count_up(design.n_cells)[first:]], design.n_cells)
-    term = np.r_[terms.term, owners(start - first) + np.int32(n_terms)]
-    plus = np.r_[terms.plus, max(shared, 0.0) ** 0.5 * weight]
-    minus = np.r_[terms.minus, max(-shared, 0.0) ** 0.5 * weight]
+    term = np.r_[terms.term, take(number, stayer)]
+    plus, minus = np.r_[terms.plus, take(plus, stayer) * weight], np.r_[terms.minus, take(minus, stayer) * weight]
     return Terms(take(term, order), take(plus, order), take(minus, order), new_start)
 
 
 @kernel
-def _add_matches(
-    workers: Ints,
-    opens: Flags,
-    row_start: Ints,
-    weight: Floats,
-    centered: Floats,
-    left_out: Floats,
-    residual: Floats,
-    lengths: Ints,
-    held: Floats,
-    by_class: Floats,
-    within: Floats,
-) -> None:
-    """Adds up the matches of the workers whose cells start there, by class of length and, last, for all lengths.
-
-    With W a worker's sum of the matches' weights and A that of weight × ĉ_m, a class has the sums of W, A, W², WA and
-    A², and its number of matches. `within` has the same five for weight × Σpᵢ² and weight × the second part of ĉ_m.
-    """
-    for worker in range(len(workers) - 1):
-        cell = workers[worker]
-        while cell < workers[worker + 1]:
-            first, cell = row_start[cell], cell + 1
-            while cell < workers[worker + 1] and not opens[cell]:
-                cell += 1
-            rows, length = range(np.uint32(first), np.uint32(row_start[cell])), row_start[cell] - first
-            if length < 2:
-                continue
-            whole, y, u, e, squares, own = 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
-            for row in rows:
-                whole += weight[row]
-                y += weight[row] * centered[row]
-                u += weight[row] * left_out[row]
-                e += weight[row] * residual[row]
-            for row in rows:
-                share = weight[row] / whole
+def _sum_jobs(start: Ints, weight: Floats, centered: Floats, left_out: Floats, within: Floats, out: Floats) -> None:
+    for job in range(len(start) - 1):
+        rows = range(np.uint32(start[job]), np.uint32(start[job + 1]))
+        whole, y, u, e, squares, own = 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
+        for row in rows:
+            whole += weight[row]
+            y += weight[row] * centered[row]
+            u += weight[row] * left_out[row]
+            e += weight[row] * within[row]
+        for row in rows:
+            share = weight[row] / whole
+            if share < 1.0:  # Rounding can give one row all the weight.
                 squares += share * share
-                if share < 1.0:  # Rounding can give one row all the weight.
-                    own += share * share * centered[row] * (residual[row] - e / whole) / (1.0 - share)
-            pairs, place = length * (length - 1.0), 0
-            while place + 1 < len(lengths) and lengths[place + 1] <= length:
+                own += share * share * centered[row] * (within[row] - e / whole) / (1.0 - share)
+        out[0, job], out[1, job], out[2, job] = y * u / whole**2, own, squares
+
+
+@kernel
+def _add_by_worker(
+    start: Ints, rows: Ints, lengths: Ints, weight: Floats, shared: Floats, own: Floats, squares: Floats, sums: Floats
+) -> None:
+    """Adds up the jobs that `start` there for each worker: by class of length, for all, and for the second part alone.
+
+    With W a worker's sum of the jobs' weights and A that of weight × ĉ_m, a line has the sums of W, A, W², WA and A²,
+    and its number of jobs. The last has weight × Σpᵢ² for W, and weight × the second part of ĉ_m for A.
+    """
+    held = np.zeros((len(sums), 2))
+    for worker in range(len(start) - 1):
+        for job in range(start[worker], start[worker + 1]):
+            if rows[job] < 2:
+                continue
+            pairs, place = rows[job] * (rows[job] - 1.0), 0
+            while place + 1 < len(lengths) and lengths[place + 1] <= rows[job]:
                 place += 1
-            for kind in (place, len(lengths)):
-                held[kind, 0] += pairs
-                held[kind, 1] += pairs * (y * u / whole**2 - own)
-                by_class[kind, 5] += 1.0
-            a, b = pairs * squares, pairs * own
-            for at, value in enumerate((a, b, a * a, a * b, b * b)):
-                within[at] += value
-        for kind in range(len(held)):
-            a, b = held[kind, 0], held[kind, 1]
+            for line, a, b in (
+                (place, pairs, pairs * shared[job]),
+                (len(lengths), weight[job], weight[job] * shared[job]),
+                (len(lengths) + 1, weight[job] * squares[job], weight[job] * own[job]),
+            ):
+                held[line, 0] += a
+                held[line, 1] += b
+                sums[line, 5] += 1.0
+        for line in range(len(held)):
+            a, b = held[line, 0], held[line, 1]
             if a > 0.0:
                 for at, value in enumerate((a, b, a * a, a * b, b * b)):
-                    by_class[kind, at] += value
-                held[kind, 0], held[kind, 1] = 0.0, 0.0
+                    sums[line, at] += value
+                held[line, 0], held[line, 1] = 0.0, 0.0

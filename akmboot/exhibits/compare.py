@@ -30,8 +30,10 @@ from akmboot.results.wording import (
     model_terms,
     of_model,
     relation_terms,
+    spans_both_rules,
+    stayers_rule,
 )
-from akmboot.spec.analysis import BOUND_COLUMN, COUNT_COLUMNS
+from akmboot.spec.analysis import BOUND_COLUMN, COUNT_COLUMNS, TOTAL_COLUMN
 from akmboot.spec.groups import key_name, read_grouping, table_name
 from akmboot.spec.labels import Labels
 from akmboot.spec.pairs import Relation
@@ -39,7 +41,8 @@ from akmboot.spec.tables import relation_table
 from akmboot.spec.values import section
 
 _MOST_GROUPS = 50
-_FURTHER = {"se": "Standard error", "ci_low": "Interval, from", "ci_high": "Interval, to", **COMPARISON_TITLES}
+_FURTHER = {"se": "Standard error", TOTAL_COLUMN: "Total standard error"}
+_FURTHER |= {"ci_low": "Interval, from", "ci_high": "Interval, to", **COMPARISON_TITLES}
 _FURTHER |= {BOUND_COLUMN: "Kind of bound, as stayers' errors may share a part", **RULE_TITLES}
 _OF_THE_WHOLE = ("comparisons", "stayers")
 DIGITS = 4
@@ -135,15 +138,17 @@ def _settings(info: Mapping[str, Any], relation: str | None) -> dict[str, Value]
         "selection": config["sample"]["selection"],
         "draws": info["diagnostics"]["draws"] or "exact",
     }
-    if errors.get("stayers") == "like_movers":
-        settings["stayers' errors"] = errors["stayers"]
+    if info["diagnostics"].get("stayers") or stayers_rule(info) == "bounded":
+        settings["stayers' errors"] = stayers_rule(info)
+    if info["diagnostics"].get("controls_drawn"):
+        settings["controls' noise"] = "corrected"
     if "models" not in info:
         settings["seconds"] = round(sum(stage["seconds"] for stage in info["stages"].values()))
     if relation is not None:
         settings |= relation_terms(config, relation, Labels())
     if inference := config.get("inference"):
         settings["level"] = f"{100 * inference['level']:g}%"
-        if info["diagnostics"].get("stayers") == "estimated" and errors["stayers"] == "independent":
+        if spans_both_rules(info):
             settings["intervals span"] = "both rules"
     return settings
 
@@ -180,15 +185,15 @@ def columns_of(
             for name in _OF_THE_WHOLE
             if name in tables and not relation and not grouping
         }
-        (other_rule,) = set(RULE_TITLES) - {infos[model]["config"]["errors"].get("stayers", "independent")}
+        other_rules = [rule for rule in RULE_TITLES if rule != stayers_rule(infos[model])]
         for part in parts:
             lines = part.iter_rows(named=True)
             rows = {row["moment"]: row for row in lines}
             for other in further.get("comparisons", pl.DataFrame()).iter_rows(named=True):
                 rows[other["moment"]][other["estimator"]] = other["estimate"]
             for other in further.get("stayers", pl.DataFrame()).iter_rows(named=True):
-                rule = "like_movers" if other["moment"] == SHARED_MOMENT else other_rule
-                rows.setdefault(other["moment"], {})[rule] = other[rule]
+                rules = [rule for rule in other_rules if other["moment"] != SHARED_MOMENT or rule != "independent"]
+                rows.setdefault(other["moment"], {}).update({rule: other[rule] for rule in rules if rule in other})
             title = ": ".join(filter(None, [label, model, grouping and group_titles(part)[0]]))
             group = (
                 group_labels(part, read_grouping(info["config"]["groups"][grouping], ""), labels)[0] if grouping else ""

@@ -21,7 +21,7 @@ from akmboot.results.wording import (
     twice_the_covariance,
 )
 from akmboot.runtime.messages import Messages
-from akmboot.spec.analysis import Profile, Report
+from akmboot.spec.analysis import TOTAL_COLUMN, Profile, Report
 from akmboot.spec.decomposition import Decomposition
 from akmboot.spec.design import EFFECT_NAMES
 from akmboot.spec.plan import Plan
@@ -52,6 +52,7 @@ def _bars(
 
 def _gradient(name: str, points: list[Points], slopes: pl.DataFrame, report: Report, subject: Subject) -> Figure:
     gradient, own = subject.gradients[name], slopes.filter(gradient=name)
+    own = own.with_columns(se=pl.coalesce(TOTAL_COLUMN, "se")) if subject.inference else own
     table = pl.concat(bin_points(some, report.bins) for some in points if len(some.x))
     for estimate in ESTIMATES:
         line = own.filter(estimate=estimate).select(

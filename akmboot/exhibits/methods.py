@@ -10,10 +10,10 @@ from akmboot.model.normalization import Normalization
 from akmboot.results.wording import cluster_title, describe_relation, name_bias
 from akmboot.spec.analysis import Disclosure
 from akmboot.spec.checks import Checks
-from akmboot.spec.clusters import Errors
 from akmboot.spec.decomposition import TWO_WAY, Decomposition
 from akmboot.spec.design import Design, DesignBlock
 from akmboot.spec.labels import Labels
+from akmboot.spec.model import Model
 from akmboot.spec.plan import Plan
 from akmboot.spec.subject import Subject
 
@@ -79,6 +79,7 @@ def _controls(design: Design, labels: Labels) -> str:
         if design.draws_controls
         else "They are fitted together with the effects and removed from the outcome before the correction."
     )
+    treatment += " The noise in their coefficients leaves a negligible bias." * design.adds_controls_noise
     return f"The controls are {_listed(terms)}. {treatment}"
 
 
@@ -133,22 +134,26 @@ def _disclosure(rules: Disclosure) -> list[str]:
     ]
 
 
-def _fallback(errors: Errors, diagnostics: Mapping[str, Any]) -> str:
+def _fallback(model: Model, diagnostics: Mapping[str, Any]) -> str:
     if not any((diagnostics["errors"]["fallback_share"] or {}).values()):
         return ""
-    if errors.like_movers:
-        return (
-            "Any two errors of a stayer are taken to have the mean covariance that two errors of a mover's match have."
-        )
-    bound = " If they are not, the variance of the worker effects is an upper bound." * (
-        diagnostics["stayers"] == "unknown"
-    )
-    return f"The errors of a worker who lies wholly in one cluster are taken to be independent.{bound}"
+    left_out = {
+        "rows": "",
+        "matches": "Where a mover lies wholly in one cluster, that mover's matches are the clusters. ",
+        "worker": "A worker who lies wholly in one cluster is left out whole. ",
+    }[diagnostics["errors"]["fallback"]]
+    if not model.errors.like_movers:
+        return "The errors of a worker who lies wholly in one cluster are taken to be independent."
+    if diagnostics["stayers"] != "estimated":
+        return f"{left_out}What a stayer's errors share stays in the worker effects, whose variance is an upper bound."
+    fading = ", after allowing for the time between them as stayers' own residuals show" * bool(model.period)
+    return f"{left_out}Two errors of a stayer are taken to have the covariance of two errors of a mover's job{fading}."
 
 
 def _inference(subject: Subject, diagnostics: Mapping[str, Any]) -> list[str]:
     if subject.inference is None or subject.without_intervals:
         return []
+    relations = subject.tables.relations.values()
     kind = "smoothed leave-out" if subject.inference.variances == "smoothed" else "split-sample"
     is_simple = diagnostics["errors"]["cluster"] in ("observation", "match") and subject.model.design.is_two_way
     weak = [TWO_WAY.titles[name] for name in diagnostics["inference"]["weakly_identified"] if is_simple]
@@ -159,9 +164,11 @@ def _inference(subject: Subject, diagnostics: Mapping[str, Any]) -> list[str]:
         else "Standard errors come from the formula of Kline, Saggio and Sølvsten (2020), which is evaluated by a wild "
         "bootstrap of each cluster's residuals.",
         "Ratios take the delta method, with the outcome's variance as given.",
+        "Those of slopes also allow for the draw of firms, workers or groups, by a cluster-robust sandwich."
+        * bool(subject.gradients or subject.inference.projections or any(own.regress for own in relations)),
         f"Intervals for {_listed(weak)} allow for one weakly identified direction." if weak else "",
-        "Intervals also cover the case that stayers' errors share as much as those of a mover's match."
-        if diagnostics["stayers"] == "estimated" and not subject.model.errors.like_movers
+        "Intervals reach as far as the case that stayers' errors have the variance of movers'."
+        if diagnostics["stayers"] == "unknown"
         else "",
     ]
 
@@ -193,7 +200,9 @@ def describe_method(subject: Subject, plan: Plan, info: Mapping[str, Any], count
     at_firms = f", {counts['movers']:,} of them movers, at {counts['firms']:,} {plural('firm', labels)}"
     sentences = [
         f"We regress {labels.column(model.outcome)} on {name_effects(subject.tables.decomposition)}{weighted}.",
-        f"A firm effect belongs to each {labels.joined(model.firm)}." if "models" in info and model.firm[1:] else "",
+        f"A firm effect belongs to each {labels.joined(model.firm)}."
+        if model.employer or ("models" in info and model.firm[1:])
+        else "",
         *(
             f"There are {levels[name]:,} {labels.effects.get(name, name)} effects, by {labels.joined(own)}."
             if levels[name]  # The disclosure rules can round a count to zero.
@@ -201,6 +210,9 @@ def describe_method(subject: Subject, plan: Plan, info: Mapping[str, Any], count
             for name, own in model.design.further.items()
         ),
         _controls(model.design, labels),
+        f"The control {labels.joined(trend.split(','))} takes the trend that all employers share."
+        if (trend := diagnostics["trend"])
+        else "",
         _normalization(diagnostics, subject),
         "Spells are split at the calendar years." if data.spells else "",
         f"We keep the rows where {' '.join(data.where.split())}." if data.where else "",
@@ -217,7 +229,7 @@ def describe_method(subject: Subject, plan: Plan, info: Mapping[str, Any], count
         f"{counts['workers']:,} {plural('worker', labels)}{at_firms if model.firm else ''}.",
         f"Each moment's {name_bias(bool(model.firm))} is {method}, under {model.errors.kind.description}{clustered}.",
         f"Leverages come from {leverages['draws']:,} random projections." if leverages and leverages["draws"] else "",
-        _fallback(model.errors, diagnostics),
+        _fallback(model, diagnostics),
         f"The outcome's centring is '{model.errors.center}'."
         if model.errors.kind.centers and model.errors.center != "mean"
         else "",

@@ -22,9 +22,10 @@ from akmboot.results.wording import (
     labels_in,
     marked,
     name_bias,
+    shown_error,
     twice_the_covariance,
 )
-from akmboot.spec.analysis import BOUND_COLUMN, Disclosure
+from akmboot.spec.analysis import BOUND_COLUMN, TOTAL_COLUMN, Disclosure
 from akmboot.spec.decomposition import Decomposition
 from akmboot.spec.design import EFFECT_NAMES
 from akmboot.spec.groups import read_grouping, table_name
@@ -72,7 +73,8 @@ class _Estimate:
     def of(self, moment: str, what: str | None = None) -> Any:
         """Returns the value; or its `se` or its kind of bound, which only corrected ones have."""
         has_it = what is None or self.name == "corrected"
-        return self.column.rows.get(moment, {}).get(what or self.name) if has_it else None
+        row = self.column.rows.get(moment, {}) if has_it else {}
+        return shown_error(row) if what == "se" else row.get(what or self.name)
 
     def text(self, moment: str, what: str | None, scale: float) -> str:
         """Returns a number as it is printed. One that was rounded for disclosure gets no zeros that it never had."""
@@ -192,6 +194,8 @@ def _notes(columns: Sequence[Column], common: Settings, lines: Sequence[Line]) -
         "All groups share one fit." * any(column.group for column in columns),
         "Standard errors, in parentheses, follow Kline, Saggio and Sølvsten (2020)."
         * any(cell.startswith("(") for cell in cells),
+        "Those of slopes also allow for sampling, by a cluster-robust sandwich."
+        * any(row.get(TOTAL_COLUMN) is not None for column in columns for row in column.rows.values()),
         "A bottleneck makes some estimates skewed, so they give no normal confidence interval."
         * any(bool((info["diagnostics"]["inference"] or {}).get("weakly_identified")) for info in infos),
         f"Shares are of the outcome's variance net of controls{twice}."
@@ -201,6 +205,8 @@ def _notes(columns: Sequence[Column], common: Settings, lines: Sequence[Line]) -
         "≈ marks a bias of unknown sign." * unsigned,
         "The main estimates take the errors of a worker who never moves to be independent."
         * (common.get("Stayers' errors") == "independent" and any(has_stayers)),
+        "The errors of a worker who never moves are taken to be correlated as those of a mover's job are."
+        * (common.get("Stayers' errors") == "like movers'"),
         f"Movers are seen at more than one {decomposition_in(infos).shown('firm')}." * ("firm" in effects),
         "An empty cell is not defined or was not estimated." * (len(columns) > 1 and "" in cells),
         "Numbers are rounded for disclosure control."

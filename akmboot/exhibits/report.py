@@ -28,9 +28,10 @@ from akmboot.results.wording import (
     grouping_label,
     name_bias,
     p_value,
+    shown_error,
     twice_the_covariance,
 )
-from akmboot.spec.analysis import BOUND_COLUMN, INTERVAL_COLUMNS
+from akmboot.spec.analysis import BOUND_COLUMN, INTERVAL_COLUMNS, TOTAL_COLUMN
 from akmboot.spec.labels import capital
 from akmboot.spec.plan import Plan
 from akmboot.spec.subject import Subject
@@ -39,6 +40,7 @@ from akmboot.spec.tables import MomentTable, Tables
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
+_TOTAL_NOTE = "A slope's standard error allows for the draw of its clusters, such as firms, besides the noise in wages."
 _FEW_GROUPS, _MOST_MOMENTS = 12, 6
 
 
@@ -50,13 +52,14 @@ class _Figures(NamedTuple):
 def _moments(declared: MomentTable, table: pl.DataFrame, subject: Subject, floats: str) -> str:
     def line(row: dict[str, Any]) -> list[Any]:
         values = row["plugin"], row["bias"], html.number(row["corrected"], floats, row.get(BOUND_COLUMN))
-        interval = (row[name] for name in INTERVAL_COLUMNS if subject.inference)
+        interval = (shown_error(row), row["ci_low"], row["ci_high"]) if subject.inference else ()
         return [declared.moments[row["moment"]].title, *values, html.number(row["mc_se"], ".6f"), *interval]
 
     header = ["Moment", "Plug-in", "Bias", "Corrected", "Simulation error", *_interval_titles(subject)]
     note = html.paragraph(f"≤ and ≥ mark bounds, and ≈ a bias of unknown sign. {BOUND_NOTE}") * (
         BOUND_COLUMN in table.columns
     )
+    note += html.paragraph(_TOTAL_NOTE) * (TOTAL_COLUMN in table.columns)
     return html.table(header, map(line, table.iter_rows(named=True)), floats=floats) + note
 
 
@@ -90,19 +93,19 @@ def _decomposition(table: pl.DataFrame, subject: Subject, floats: str) -> str:
 def _stayers(tables: Mapping[str, pl.DataFrame], subject: Subject, floats: str) -> str:
     titles = subject.tables.decomposition.titles | SHARED_TITLE
     rows = ((titles[name], *values) for name, *values in tables["stayers"].iter_rows())
-    spans = " Intervals span both columns." * (subject.inference is not None and not subject.model.errors.like_movers)
+    rules = [RULE_TITLES[name] for name in tables["stayers"].columns[1:]]
     header = ["Rows in the match", "Covariance", "Standard error", "Movers' matches", "Stayers"]
     return "".join(
         [
             "<p>What a stayer's errors share cannot be told from the worker's effect. Movers' matches show how much "
-            "the errors of one job share. If stayers' share between nothing and that much, the truth lies between "
-            f"these two columns. This run has <code>errors.stayers: {subject.model.errors.stayers}</code>.{spans}</p>",
-            html.table(["Moment", *RULE_TITLES.values()], rows, floats=floats),
+            "the errors of one job share, and stayers' own rows show the part that fades. No interval allows for "
+            f"another column than that of this run's <code>errors.stayers: {subject.model.errors.stayers}</code>.</p>",
+            html.table(["Moment", *rules], rows, floats=floats),
             html.table(header, tables["stayers_by_length"].iter_rows(), floats=floats),
             html.paragraph(
                 "The covariance between two errors of one mover's match, by the length of the match. If it falls with "
-                "the length, errors fade within a job, and stayers, whose jobs are longer, probably share less than "
-                "movers. These standard errors are rough: they take different workers' estimates to be independent."
+                "the length, errors fade within a job, for which the rule allows if data.period is set. "
+                "These standard errors are rough: they take different workers' estimates to be independent."
             ),
         ]
     )
@@ -134,16 +137,17 @@ def _inference(tables: Mapping[str, pl.DataFrame], subject: Subject, info: Mappi
         html.table(["Moment", "Eigenvalue share"], ((titles[name], share) for name, share in shares.items())),
         html.paragraph(
             "The intervals allow for the noise in wages, for the workers and firms at hand. Where the top eigenvalue's "
-            "share is above 0.1, a bottleneck makes the estimate skewed, and the interval allows for that."
+            "share is above 0.1, a bottleneck makes estimates skewed, and an interval allows for that or is empty."
         ),
     ]
     if subject.without_intervals:
         parts.append(html.paragraph(f"This model has no intervals. {subject.without_intervals}"))
     if "projections" in tables:
         header = ["Projection", "Effect", "Term", "Coefficient", "Standard error", "p-value", "Rows"]
-        shown = tables["projections"]["projection", "effect", "label", "coefficient", "se", "p_value", "rows"]
+        shown = tables["projections"]["projection", "effect", "label", "coefficient", TOTAL_COLUMN, "p_value", "rows"]
         digits = f"#.{subject.disclosure.significant_digits or 3}g"  # A coefficient can have any scale.
         parts.append(html.table(header, ((*own, p_value(p), rows) for *own, p, rows in shown.iter_rows()), 3, digits))
+        parts.append(html.paragraph(_TOTAL_NOTE))
     if "tests" in tables:
         header = ["Test", "By", "Statistic", "Restrictions", "Degrees of freedom", "p-value"]
         rows = (
@@ -155,13 +159,13 @@ def _inference(tables: Mapping[str, pl.DataFrame], subject: Subject, info: Mappi
 
 
 def _gradients(table: pl.DataFrame, subject: Subject, floats: str) -> str:
-    parts, more = [], {"noise_se": "From noise alone", "total_se": "With shared noise"} if subject.inference else {}
+    parts, more = [], {"noise_se": "From noise alone"} if subject.inference else {}
     for own in table.partition_by("gradient", maintain_order=True):
         first, rows = own.row(0, named=True), []
         for row in own.iter_rows(named=True):
             names = against_label(row["against"], subject.labels), ESTIMATE_TITLES[row["estimate"]]
             slope = html.number(row["slope"], floats, row.get(BOUND_COLUMN))
-            rows.append((*names, slope, row["se"], p_value(row["p_value"]), row["groups"], *map(row.get, more)))
+            rows.append((*names, slope, shown_error(row), p_value(row["p_value"]), row["groups"], *map(row.get, more)))
         title = gradient_title(subject.gradients[first["gradient"]], subject.tables)
         by = grouping_label(first["grouping"], subject.tables.groups[first["grouping"]], subject.labels)
         parts += [
@@ -173,8 +177,8 @@ def _gradients(table: pl.DataFrame, subject: Subject, floats: str) -> str:
                 f"Groups left out, in turn: {first['dropped_workers']:,} for too few workers, "
                 f"{first['dropped_firms']:,} for too few firms, {first['dropped_missing']:,} for a missing value, "
                 f"and {first['dropped_correlation']:,} for a corrected correlation out of range."
-                + " The first standard error takes the groups to be independent. The last two do not: one is for these "
-                "very groups, and the other also counts their true differences from the line as chance." * bool(more)
+                + " The corrected slope's standard error takes the groups as a sample from many, and allows for the "
+                "noise in wages. The last column has that noise alone, and is for these very groups." * bool(more)
             ),
         ]
     return "".join(parts)
@@ -201,8 +205,8 @@ def _small_grouping(declared: MomentTable, table: pl.DataFrame, subject: Subject
         lines = [table.row(group * step + declared.reported.index(name), named=True) for name in moments]
         corrected = (html.number(own["corrected"], floats, None if marks is None else own[marks.name]) for own in lines)
         rows.append([label, ESTIMATE_TITLES["corrected"], *corrected, lines[0]["workers"], lines[0]["firms"]])
-        if subject.inference and any(own["se"] for own in lines):
-            rows.append(["", "", *("" if own["se"] is None else f"({own['se']:{floats}})" for own in lines), "", ""])
+        if subject.inference and any(errors := list(map(shown_error, lines))):
+            rows.append(["", "", *("" if error is None else f"({error:{floats}})" for error in errors), "", ""])
         rows.append(["", ESTIMATE_TITLES["plugin"], *(own["plugin"] for own in lines), "", ""])
     title = f"By {grouping_label(declared.grouping or '', keys, subject.labels)}"
     title += (
@@ -260,7 +264,7 @@ def _diagnostics(info: Mapping[str, Any]) -> str:
     spreads = {"Movers per firm": movers, "Movers' leverages": (errors["leverages"] or {}).get("percentiles")}
     rows = [(name, *spread.values()) for name, spread in spreads.items() if spread]
     facts = [
-        f"{share:.1%} of {who}' rows fell back to clusters of one row."
+        f"{share:.1%} of {who}' rows are of workers who lie wholly in one cluster."
         for who, share in (errors["fallback_share"] or {}).items()
         if share is not None
     ]

@@ -11,6 +11,7 @@ from akmboot.results.wording import (
     decomposition_in,
     labels_in,
     relation_terms,
+    stayers_rule,
 )
 from akmboot.spec.design import Controls, Design
 from akmboot.spec.estimators import estimator_named
@@ -59,6 +60,7 @@ def _model_settings(info: Mapping[str, Any], shared: Labels) -> Settings:
         control_terms(Design.of({}, section(Controls)(controls, "controls")), labels),
         sample["selection"],
     )
+    is_drawn = controls["treatment"] == "joint" or diagnostics.get("controls_drawn")
     leverages, spells = diagnostics["errors"]["leverages"] or {}, data.get("spells") or {}
     effects = {"worker": data["worker"], "firm": data["firm"], **data.get("effects", {})}
     return {
@@ -75,7 +77,7 @@ def _model_settings(info: Mapping[str, Any], shared: Labels) -> Settings:
         },
         "Weights": labels.column(data["weight"] or "none"),
         "Controls": "; ".join(terms) or "none",
-        "Controls' noise corrected": "yes" if controls["treatment"] == "joint" and terms else "no",
+        "Controls' noise corrected": "yes" if terms and is_drawn else "no",
         "Normalization": (diagnostics.get("normalization") or {}).get("rule", "not needed").replace("_", " "),
         "Sample": _SELECTIONS.get(selection, f"leave-{selection}-out"),
         "Stayers": "kept" if sample["stayers"] == "keep" else "dropped",
@@ -83,7 +85,7 @@ def _model_settings(info: Mapping[str, Any], shared: Labels) -> Settings:
         "Estimator": estimator_named(errors["estimator"]).title,
         "Clustered by": cluster_title(info, labels) or "none",
         "Outcome's centring": errors["center"],
-        "Stayers' errors": errors.get("stayers", "independent").replace("like_movers", "like movers'"),
+        "Stayers' errors": stayers_rule(info).replace("like_movers", "like movers'"),
         "Bootstrap draws": f"{diagnostics['draws']:,}" if diagnostics["draws"] else "exact",
         # These mean nothing for some columns, which then differ from no other.
         **({"Leverage draws": f"{leverages['draws']:,}"} if leverages.get("draws") else {}),

@@ -12,7 +12,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, SpinnerColumn
 from rich.table import Column, Table
 
 from akmboot.runtime.messages import Display
-from akmboot.spec.analysis import BOUND_COLUMN, COUNT_COLUMNS, MODEL_COLUMN
+from akmboot.spec.analysis import BOUND_COLUMN, COUNT_COLUMNS, MODEL_COLUMN, TOTAL_COLUMN
 
 if TYPE_CHECKING:
     import polars as pl
@@ -123,7 +123,18 @@ def _print(*parts: Table | str, width: int = 120) -> None:
         console.file.write(captured.get().encode(encoding, "backslashreplace").decode(encoding))
 
 
+def _with_total(table: "pl.DataFrame") -> "pl.DataFrame":
+    """Returns a table in which a slope has only its total standard error, which its interval and p-value rest on."""
+    if TOTAL_COLUMN not in table.columns:
+        return table
+    names = [name for name in table.columns if name != TOTAL_COLUMN]
+    names.insert(names.index("se") + 1, TOTAL_COLUMN)
+    return table[names].with_columns(se=table["se"].set(table[TOTAL_COLUMN].is_not_null(), None))
+
+
 def print_result(result: "Result") -> None:
+    from akmboot.results.wording import BOUND_NOTE
+
     has_models = "models" in result.info
     _print(_table(result.sample), "", width=160 if has_models else 120)
     if has_models:
@@ -142,8 +153,10 @@ def print_result(result: "Result") -> None:
             _print("", title, _table(result.stayers))
             if result.stayers_by_length is not None and (error := result.stayers_by_length["se"][-1]) is not None:
                 _print(f"cov_within_match comes from the movers, with a standard error of about {error:.2g}.")
-            if (config := result.info["config"])["inference"] and config["errors"]["stayers"] == "independent":
-                _print("The intervals span both rules, so they reach further than se alone would.")
+            if "fading_only" in result.stayers.columns:
+                _print("fading_only takes only what stayers' own rows show. The rest of like_movers is assumed.")
+        if BOUND_COLUMN in result.decomposition.columns:
+            _print(BOUND_NOTE)
         _print(*(() if result.comparisons is None else ("", _table(result.comparisons))))
     for name, relation in result.relations.items():
         if relation.height:
@@ -156,7 +169,7 @@ def print_result(result: "Result") -> None:
                 if has_models and each not in result.info["config"]["variables"]
             ]
             counts += f"; {' and '.join(plain)} of the model {next(iter(result.info['models']))}" if plain else ""
-            _print("", f"Relation {name}: {counts}", _table(relation.drop(COUNT_COLUMNS)), width=240)
+            _print("", f"Relation {name}: {counts}", _table(_with_total(relation.drop(COUNT_COLUMNS))), width=240)
         else:
             _print("", f"Relation {name}: suppressed by the disclosure rules")
     if result.gradients is not None:
@@ -167,16 +180,16 @@ def print_result(result: "Result") -> None:
             "estimate",
             "slope",
             "se",
+            TOTAL_COLUMN,
             "p_value",
             "groups",
-            "noise_se",
-            "total_se",
             BOUND_COLUMN,
         )
-        _print("", _table(result.gradients[[name for name in shown if name in result.gradients.columns]]), width=160)
+        gradients = _with_total(result.gradients)
+        _print("", _table(gradients[[name for name in shown if name in gradients.columns]]), width=160)
     projections = result.projections
     if projections is not None:
-        projections = projections.with_columns(term="label").drop("label")
+        projections = _with_total(projections).with_columns(term="label").drop("label", "se")
     checks = (result.checks.get(name) for name in ("symmetry", "fit"))
     for table in (result.differences, result.gaps, projections, result.tests, *checks):
         if table is not None:

@@ -94,8 +94,9 @@ class ClusterMeans:
 def find_pieces(model: Estimated, row_rank: Ints | None = None) -> ClusterMeans:
     assert model.leverages is not None
     sample, rows, factors = model.sample, model.sample.all_rows, model.covariance.factors
-    centered = centered_outcome(sample, model.fit.explained_outcomes(sample), model.spec.errors.center, sample.unit)
-    left_out = (
-        None if has_simple_clusters(sample, model.spec.design) or factors is None else rows.own_rows(factors.right)
-    )
+    if has_simple_clusters(sample, model.spec.design) or factors is None:
+        outcomes, left_out = model.fit.explained_outcomes(sample), None
+        centered = centered_outcome(sample, outcomes, model.spec.errors.center, sample.unit)
+    else:
+        centered, left_out = factors.left, rows.own_rows(factors.right)
     return ClusterMeans.of(sample, model.fit, model.leverages, rows.own_rows(centered), left_out, row_rank)

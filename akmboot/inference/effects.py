@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from akmboot.correction.estimates import Estimates
+from akmboot.covariance.clusters import find_clusters
 from akmboot.covariance.estimate import Estimated
 from akmboot.inference.error_draws import Smoothed, clusters_of_one
 from akmboot.inference.smoothing import error_components
@@ -15,7 +16,7 @@ from akmboot.kernels.lanes import LANES, Block, blocks_for
 from akmboot.kernels.segments import count_up, segment_sums, segment_totals, spread, sum_by, take
 from akmboot.runtime.messages import Messages
 from akmboot.runtime.work import Work, add_arrays
-from akmboot.sample.select import Careers
+from akmboot.sample.fallback import in_one_cluster
 from akmboot.solver.cg import Preconditioned, as_operator, conjugate_gradients, dot
 from akmboot.solver.design import ErrorBlock
 from akmboot.solver.regression import Regression
@@ -67,7 +68,9 @@ def _noise_task(model: Estimated, smoothed: Smoothed, seed: int) -> _SquareNoise
     term, start, design = count_up(len(pieces.weight)), pieces.start, regression.design
     if variance is None:
         cluster, n_mover_cells = clusters_of_one(model, pieces)[0], sample.cells.cell_start[sample.layout.n_movers]
-        components = error_components(pieces, cluster, n_mover_cells, sample.unit == "worker")
+        is_whole = find_clusters(sample, model.spec.errors, Messages.silent()).is_whole
+        is_whole = np.zeros(sample.cells.n_workers, np.bool_) if is_whole is None else is_whole
+        components = error_components(pieces, cluster, n_mover_cells, spread(is_whole, take(start, design.start)))
         loading = (pieces.weight[:, None] * np.sqrt(np.column_stack(components))).ravel()
         term, start = np.column_stack([term, cluster + np.int32(len(term))]).ravel(), np.int32(2) * start
     else:
@@ -137,14 +140,14 @@ def _workers_without_se(model: Estimated, messages: Messages) -> Flags:
     """Says for each worker whether the clusters leave the noise in the worker's effect unknown, and warns of it."""
     sample, cells, stayers = model.sample, model.sample.cells, model.covariance.stayers
     lacks = np.full(cells.n_workers, not model.covariance.covers_workers)
-    if stayers and not stayers.is_reliable:
+    if stayers and stayers.is_bound:
         lacks[sample.layout.n_movers :] = True
         messages.warn(
             "In output.effects, se is empty for stayers, as the movers do not show how much a job's errors share. "
             "If you take them to share nothing, set errors.cluster: observation."
         )
-    elif sample.unit == "cluster":
-        lacks |= Careers.of(cells, cells.cluster, np.ones(len(cells.firm), np.bool_)).in_one_cluster
+    elif sample.unit == "cluster" and not stayers:
+        lacks |= in_one_cluster(cells, cells.cluster) & (~cells.is_mover | (sample.fallback != "matches"))
     if lacks.any() and not stayers:
         messages.warn(
             "In output.effects, se is empty for workers who lie wholly in one cluster, as nothing shows how much "
@@ -162,7 +165,7 @@ def estimate_effects(
     sums = work.total("effects", _noise_task(model, smoothed, seed), n_blocks, add_arrays)
     variance, energy = (values / (LANES * n_blocks) for values in sums)
     of_workers = variance[regression.effects["worker"]]
-    if stayers and stayers.is_known:  # What a stayer's errors share goes wholly into the effect, under either rule.
+    if stayers and not stayers.is_bound:  # What a stayer's errors share goes wholly into the effect, under either rule.
         of_workers[sample.layout.n_movers :] += max(stayers.shared, 0.0)
     priors = {name: whole.corrected[0, whole.names.index(f"var_{name}")] for name in sample.effects}
     shrunk = _shrunk(model, priors, energy, of_workers)

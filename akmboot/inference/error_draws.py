@@ -2,12 +2,13 @@
 
 Where a cluster is one piece of one model, that size is its smoothed standard deviation. Otherwise it comes from the
 cluster's own residuals, which carry the correlation between its pieces: they are balanced between e and u, and so are
-about M_cc^(−½) e. With further effects or drawn controls, the
-sizes of matches and of single rows are then smoothed too.
+about M_cc^(−½) e. With further effects, drawn controls or firm × year effects, the
+sizes of jobs and of single rows are then smoothed too. Smoothed sizes are scaled to each group's residuals.
 """
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,16 +19,18 @@ from akmboot.columns.encode import Codes, order_by
 from akmboot.covariance.clusters import find_clusters
 from akmboot.covariance.estimate import Estimated
 from akmboot.covariance.leave_out import Leverages
+from akmboot.covariance.linked_stayers import find_stayers_links, rows_in
 from akmboot.covariance.residuals import estimate_leverages
 from akmboot.covariance.stayers import Stayers, weights_in_shared
 from akmboot.covariance.terms import balanced
 from akmboot.inference.cluster_means import ClusterMeans, find_pieces, has_simple_clusters
-from akmboot.inference.smoothing import smoothed_sizes
+from akmboot.inference.smoothing import scaled_by_group, smoothed_sizes
 from akmboot.kernels.jit import Floats, Ints
 from akmboot.kernels.lanes import blocks_for
 from akmboot.kernels.segments import count_up, owners, put, renumber, sort_by_key, spread, sum_by, take
 from akmboot.runtime.messages import Messages
 from akmboot.runtime.work import Work
+from akmboot.sample.groups import find_groups
 from akmboot.sample.union import Union
 from akmboot.solver.design import ErrorBlock
 from akmboot.solver.regression import Regression
@@ -35,6 +38,7 @@ from akmboot.solver.signs import RandomSigns, Signs, Stream
 from akmboot.spec.clusters import Cluster
 from akmboot.spec.correction import Correction
 from akmboot.spec.plan import InferenceJob
+from akmboot.spec.tables import Tables
 
 _MOST_INFLATION = 100.0
 
@@ -51,7 +55,7 @@ class ModelErrors:
     leverages: Leverages | None
     """They are set if a cluster can have several pieces."""
     stayers: Stayers | None
-    """It is set if ĉ is known."""
+    """It is set if their errors are taken to share something, or may do so."""
     in_shared: Floats
     """The weight in ĉ of each mover's cell."""
     n_movers: int
@@ -59,6 +63,15 @@ class ModelErrors:
     def drawn(self, signs: Signs) -> ErrorBlock:
         """Returns v, given a sign for each cluster."""
         return ErrorBlock(self.pieces.weight * self.size, signs, self.shock, self.pieces.start)
+
+
+class SharedLink(NamedTuple):
+    """Stands for two models on the same rows, between which stayers' errors share a ĉ too."""
+
+    first: int
+    second: int
+    piece: Ints
+    """For each of the movers' pieces in the first model, the second's piece with the same first row."""
 
 
 @dataclass(frozen=True)
@@ -70,6 +83,7 @@ class ErrorDraws:
     """For each cluster, two factors that bring ỹ and v to the size of u, if they multiply these and divide that.
     They are 0 for a cluster of one piece, which needs none."""
     seed: int
+    links: list[SharedLink]
     n_blocks: int = field(default=0, compare=False)
     """More blocks extend the same series, so their number is no part of its fingerprint."""
 
@@ -125,12 +139,20 @@ def _balanced_sizes(pieces: ClusterMeans, cluster: Ints) -> Floats:
     return balanced(cluster, 0, weight, weight * pieces.residual, weight * pieces.left_out).plus / weight
 
 
-def _residual_sizes(model: Estimated, pieces: ClusterMeans, cluster: Ints) -> Floats:
-    size, sample = _balanced_sizes(pieces, cluster), model.sample
-    is_wider = sample.further or model.spec.design.draws_controls
-    if is_wider and sample.unit in ("observation", "match"):
-        return smoothed_sizes(pieces, cluster, size, sample.cells.cell_start[sample.layout.n_movers])
-    return size
+def _sizes(model: Estimated, pieces: ClusterMeans, cluster: Ints, tables: Tables, variance: Floats | None) -> Floats:
+    """Returns each piece's size. It takes the model's own tables, and the pieces' smoothed variances, if any."""
+    own, sample = _balanced_sizes(pieces, cluster), model.sample
+    is_wider = sample.further or model.spec.design.draws_controls or sample.layout.employer is not None
+    if variance is not None:
+        smoothed = np.sqrt(variance)
+    elif is_wider and (sample.unit == "observation" or sample.is_by_job):
+        smoothed = smoothed_sizes(pieces, cluster, own, sample.cells.cell_start[sample.layout.n_movers])
+    else:
+        return own
+    if not tables.groups:
+        return smoothed
+    groupings = (find_groups(sample, keys).of(sample.all_rows) for keys in tables.groups.values())
+    return scaled_by_group(smoothed, own, pieces.weight, pieces.of_rows(sample.cells.row_start), groupings)
 
 
 def _common_errors(
@@ -205,6 +227,17 @@ def _balance(models: Sequence[ModelErrors], count: int) -> NDArray[np.float32]:
     return balance
 
 
+def _shared_links(models: Mapping[str, Estimated], errors: Sequence[ModelErrors], union: Union) -> list[SharedLink]:
+    links, names = [], list(models)
+    for one, other in find_stayers_links(models, union).with_rule:
+        first, second = errors[names.index(one)], errors[names.index(other)]
+        first_rows = first.pieces.first_row[: first.pieces.start[len(first.in_shared)]]
+        of_rows = second.pieces.of_rows(models[other].sample.cells.row_start)
+        piece = take(of_rows, take(rows_in(other, one, union), first_rows))
+        links.append(SharedLink(names.index(one), names.index(other), piece))
+    return links
+
+
 class Smoothed(NamedTuple):
     """Holds what is known already of a model whose errors are drawn on their own."""
 
@@ -229,18 +262,20 @@ def prepare_errors(
     clusters = shocks = np.split(numbers, np.cumsum([len(pieces.weight) for pieces in all_pieces])[:-1])
     if isinstance(known, Union) and job.are_unlike:
         shocks, sizes = _common_errors(drawn, all_pieces, clusters, known)
-    elif isinstance(known, Smoothed) and known.variance is not None:
-        sizes = [np.sqrt(known.variance)]
     else:
-        sizes = list(map(_residual_sizes, drawn.values(), all_pieces, clusters))
+        variance = known.variance if isinstance(known, Smoothed) else None
+        sizes = list(map(partial(_sizes, variance=variance), drawn.values(), all_pieces, clusters, job.drawn.values()))
     errors = []
     for model, pieces, cluster, shock, size in zip(drawn.values(), all_pieces, clusters, shocks, sizes, strict=True):
-        stayers = stayers if (stayers := model.covariance.stayers) and stayers.is_known else None
-        in_shared = weights_in_shared(model.sample) if stayers else np.empty(0)
+        stayers = model.covariance.stayers
+        if stayers and not (stayers.like_movers or stayers.is_bound):
+            stayers = None
+        in_shared = weights_in_shared(model.sample, model.fit.regression.design, stayers) if stayers else np.empty(0)
         leverages, n_movers = _for_draws(model, correction, work), model.sample.layout.n_movers
         errors.append(
             ModelErrors(model.fit.regression, pieces, cluster, shock, size, leverages, stayers, in_shared, n_movers)
         )
+    links = _shared_links(drawn, errors, known) if isinstance(known, Union) and job.tables.relations else []
     (worker := np.empty(count, np.int32))[numbers] = workers
     draws = job.options.draws * (4 if count < len(numbers) else 2)  # Clusters of several pieces make each noisier.
-    return ErrorDraws(errors, _partners(worker), _balance(errors, count), correction.seed, blocks_for(draws))
+    return ErrorDraws(errors, _partners(worker), _balance(errors, count), correction.seed, links, blocks_for(draws))

@@ -9,42 +9,46 @@ from akmboot.covariance.estimate import Estimated
 from akmboot.inference.delta import Intervals
 from akmboot.inference.equality import equality_statistic, split_by_group
 from akmboot.inference.f_tests import FTest, compare_movers
+from akmboot.inference.population import LEAST_CLUSTERS, TOO_FEW_CLUSTERS, named_clusters, own_clusters
 from akmboot.inference.projections import Covariates, project
+from akmboot.model.noise import ControlErrors
 from akmboot.moments.maps import Maps
 from akmboot.runtime.messages import Messages
 from akmboot.runtime.work import Work
 from akmboot.solver.signs import Draws
 from akmboot.spec.correction import Correction
 from akmboot.spec.inference import Inference
-
-_FEW_ROWS = 0.02
-
+from akmboot.spec.variables import Effect
 
 Row = dict[str, Any]
 
 
-def falls_back(model: Estimated) -> bool:
-    """Says whether more than a few rows fall back under clusters of columns, for which there is no rule like ĉ."""
-    shares = model.covariance.diagnostics["fallback_share"] or {}
-    return model.sample.unit == "cluster" and max(filter(None, shares.values()), default=0.0) > _FEW_ROWS
-
-
-def lines_of_projections(model: Estimated, options: Inference, messages: Messages) -> list[Row]:
-    rows, fit, covariance, maps = [], model.fit, model.covariance, Maps(model.sample, model.spec, model.fit)
+def lines_of_projections(
+    model: Estimated, options: Inference, controls: ControlErrors | None, seed: int, messages: Messages
+) -> list[Row]:
+    lines, covariance, maps = [], model.covariance, Maps(model.sample, model.spec, model.fit)
     for name, projection in options.projections.items():
-        covariates = Covariates(name, projection, maps.sample)
-        coefficients, variances = project(covariates, maps.effect(projection.effect), fit, covariance.terms)
-        if projection.effect == "worker" and (falls_back(model) or not covariance.covers_workers):
+        covariates, effect = Covariates(name, projection, maps.sample), maps.effect(projection.effect)
+        if projection.cluster:
+            clusters = named_clusters(projection.cluster, maps)
+        else:
+            clusters = own_clusters(Effect(projection.effect), effect, maps)
+        found = project(covariates, effect, clusters, model, controls, Draws(options.draws, seed))
+        if projection.effect == "worker" and (covariance.keeps_bias or not covariance.covers_workers):
             messages.warn(f"inference.projections.{name} has no standard errors: these clusters give none for workers.")
-            variances[:] = np.nan
-        found = Intervals.normal(coefficients, variances, options.level)
+            found.se[:] = found.total_se[:] = np.nan
+        elif np.count_nonzero(np.bincount(clusters.codes, covariates.weight)) < LEAST_CLUSTERS:
+            messages.warn(f"inference.projections.{name} has no total_se and no intervals, as {TOO_FEW_CLUSTERS}")
+            found.total_se[:] = np.nan
+        intervals = Intervals.normal(found.coefficients, found.total_se**2, options.level)
+        columns = {"coefficient": found.coefficients, **vars(intervals), "se": found.se, "total_se": found.total_se}
+        columns["p_value"] = intervals.p_value(options.level)
         for place, term in enumerate(covariates.terms):
-            values = {"coefficient": coefficients[place]} | {title: each[place] for title, each in vars(found).items()}
-            values["p_value"] = 2 * NormalDist().cdf(-abs(coefficients[place] / found.se[place]))
-            rows.append(
+            values = {title: column[place] for title, column in columns.items()}
+            lines.append(
                 {"projection": name, "effect": projection.effect, "term": term, **values, "rows": covariates.rows}
             )
-    return rows
+    return lines
 
 
 def lines_of_tests(

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -48,18 +48,6 @@ class StandardErrors(Protocol):
 
     def by_rule(self, wanted: Wanted, level: float) -> list[Intervals]:
         """Returns them by group and moment, under each of the rules for stayers that count."""
-
-
-class WithoutEnds(NamedTuple):
-    """Gives another method's standard errors without its intervals, which a weak direction would make too short."""
-
-    method: StandardErrors
-
-    def covers(self, wanted: Wanted) -> Flags:
-        return self.method.covers(wanted)
-
-    def by_rule(self, wanted: Wanted, level: float) -> list[Intervals]:
-        return [intervals.without_ends() for intervals in self.method.by_rule(wanted, level)]
 
 
 def table_intervals(methods: Sequence[StandardErrors], wanted: Wanted, level: float) -> Intervals:

@@ -14,16 +14,16 @@ from numpy.typing import NDArray
 
 from akmboot.covariance.leave_out import ROW_BY_ROW
 from akmboot.covariance.residuals import leave_out_cells
-from akmboot.inference.error_draws import ErrorDraws, ModelErrors
+from akmboot.inference.error_draws import ErrorDraws, ModelErrors, SharedLink
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Floats, Ints, kernel
 from akmboot.kernels.lanes import LANES, Block, Words, choose, like, load, positive_root, store, wide
-from akmboot.kernels.segments import places_of, take
+from akmboot.kernels.segments import count_up, places_of, spread, take
 from akmboot.moments.forms import Forms
 from akmboot.moments.layout import BlockLayout
 from akmboot.solver.design import CellDesign, ErrorBlock, scatter, signed_loading
 from akmboot.solver.regression import Coefficients, fitted_cell
-from akmboot.solver.signs import Stream
+from akmboot.solver.signs import Signs, Stream
 
 
 class TablePairs(NamedTuple):
@@ -99,6 +99,23 @@ class Perturb:
     def _products(self, block: Block) -> list[Floats]:
         return [pairs.products(*table) for pairs, table in zip(self.tables, self.layout.tables_in(block), strict=True)]
 
+    def _filled(self, coefficients: Sequence[Floats | None]) -> Block:
+        """Returns a block with each model's coefficients, or zeros for a model that has none."""
+        block, parts = self._block()
+        block.fill(0)
+        for part, given in zip(parts, coefficients, strict=True):
+            if given is not None:
+                part[:, : given.shape[1]] = given
+        return block
+
+    def first_order(self, errors: Sequence[Floats | None]) -> list[Floats]:
+        """Returns each table's 2 β̂′AΔβ for these errors in each model's coefficients."""
+        return self._products(self._filled(errors))
+
+    def second_order(self, errors: Sequence[Floats | None]) -> list[Floats]:
+        """Returns each table's Δβ′AΔβ likewise."""
+        return self._squares(self._filled(errors))
+
     def _shocks(self, index: int, drawn: Block, squares: list[Floats]) -> list[list[Floats]]:
         """Returns the last three of each table's `Changes`. A shock goes wholly into its stayer's effect."""
         if not any(model.stayers for model in self.errors.models):
@@ -111,8 +128,10 @@ class Perturb:
                 design = model.regression.design
                 start = take(model.pieces.start, design.start[model.n_movers :])
                 effects = part[design.size + model.n_movers :]
-                _unit_shocks(start, ErrorBlock(model.size, signs, model.shock), effects)
-                stayers.append((effects, max(model.stayers.shared, 0.0) ** 0.5))
+                # The residuals of a stayer who is left out whole sum to zero, so they give no direction.
+                sizes = model.size * (not model.stayers.own)
+                _unit_shocks(start, ErrorBlock(sizes, signs, model.shock), effects)
+                stayers.append((effects, model.stayers.shock**0.5))
         per_shared = [square.mean(axis=2, keepdims=True) for square in self._squares(block)]
         for effects, root in stayers:
             effects *= root
@@ -121,7 +140,7 @@ class Perturb:
         return [products, list(map(np.subtract, self._squares(block), squares)), per_shared]
 
     def __call__(self, index: int) -> tuple[list[Changes], Floats]:
-        """Also returns the two changes in each model's ĉ, by lane."""
+        """Also returns by lane the two changes in each model's ĉ, and then in that of each link."""
         models, outer = self.errors.models, self.errors.signs(Stream.OUTER, index)
         (drawn, betas), (block, parts) = self._block(), self._block()
         errors, pieces = [ErrorBlock(model.size, outer, model.shock, model.pieces.start) for model in models], []
@@ -154,7 +173,9 @@ class Perturb:
                 words = [take(signs, self.errors.partner) for signs in words]
         del block, parts, part
         by_table = zip(*changes, squares, *self._shocks(index, drawn, squares), strict=True)
-        return [Changes(*(values.astype(np.float32) for values in table)) for table in by_table], of_shared[:, :, 0]
+        between = [_shared_between(link, models, errors, pieces, betas) for link in self.errors.links]
+        all_shared = np.array([*of_shared[:, :, 0], *between])
+        return [Changes(*(values.astype(np.float32) for values in table)) for table in by_table], all_shared
 
 
 def join_blocks(blocks: Sequence[tuple[list[Changes], Floats]]) -> tuple[list[Changes], Floats]:
@@ -162,6 +183,34 @@ def join_blocks(blocks: Sequence[tuple[list[Changes], Floats]]) -> tuple[list[Ch
     by_table, of_shared = zip(*blocks, strict=True)
     fields = (zip(*own, strict=True) for own in zip(*by_table, strict=True))
     return [Changes(*map(np.dstack, own)) for own in fields], np.dstack(of_shared)
+
+
+def _shared_between(
+    link: SharedLink,
+    models: Sequence[ModelErrors],
+    errors: Sequence[ErrorBlock],
+    pieces: Sequence[_Pieces],
+    betas: Sequence[Coefficients],
+) -> Floats:
+    """Returns by lane the two changes in the ĉ between two models, which is a weighted sum of the movers' ỹu."""
+
+    def values_of(model: int, places: Ints) -> tuple[Floats, Floats, Block, Block]:
+        """Returns ỹ, u, v and the u of v in these pieces."""
+        known, drawn = pieces[model], errors[model]
+        v = Signs(take(drawn.signs.words, take(drawn.term, places)), -1.0).dense() * drawn.loading[places, None]
+        if len(known.of_draw):
+            return known.centered[places], known.left_out[places], v, known.of_draw[places]
+        residual = lanes.empty(len(known.weight), betas[model].dtype)
+        _residuals(models[model].regression.design, drawn, betas[model], residual)
+        return known.centered[places], known.left_out[places], v, residual[places] * known.inverse[places, None]
+
+    first = models[link.first]
+    share = spread(first.in_shared, first.pieces.start[: len(first.in_shared) + 1]) / 2
+    sides, linear, square = (values_of(link.first, count_up(len(share))), values_of(link.second, link.piece)), 0.0, 0.0
+    for (centered, _, v, _), (_, left_out, _, left_out_of_v) in (sides, sides[::-1]):
+        linear += (share * centered) @ left_out_of_v + (share * left_out) @ v
+        square += share @ (v * left_out_of_v)
+    return np.array([linear + square, linear - square])
 
 
 def _left_out_of_draw(model: ModelErrors, errors: ErrorBlock, beta: Coefficients) -> Block:

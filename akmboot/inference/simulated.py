@@ -3,17 +3,22 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import starmap
 from typing import Any
 
 import numpy as np
 
 from akmboot.covariance.estimate import Estimated
-from akmboot.covariance.stayers import Stayers, StayersRule, rules_that_count
+from akmboot.covariance.stayers import Stayers, rules_that_count
 from akmboot.inference.delta import Intervals, Moved, TableDraws, normal_intervals
 from akmboot.inference.error_draws import ErrorDraws
 from akmboot.inference.methods import Wanted, are_large
+from akmboot.inference.other_noise import add_controls_noise, along_weak_directions
 from akmboot.inference.perturb import Changes, Perturb, TablePairs, join_blocks
+from akmboot.inference.population import slopes_in_population
+from akmboot.inference.weak import Direction
 from akmboot.kernels.jit import Flags, Floats, Ints
+from akmboot.model.noise import ControlErrors
 from akmboot.moments.across import MapsAcross
 from akmboot.moments.layout import TableKey, lay_out
 from akmboot.moments.maps import Maps
@@ -35,33 +40,36 @@ def _table_pairs(wanted: Wanted, grouped: Grouped) -> TablePairs:
     return TablePairs(wanted.groups, matrix(grouped.simulated), matrix(grouped.with_fitted) * twice)
 
 
-def _model_of(pair: Pair, wanted: Wanted) -> str | None:
-    """Returns the model whose worker effects are on both sides of the pair, if there is one."""
-    variables = [wanted.table.variables[name] for name in pair.variables]
-    names = {(each.model or wanted.model) if "worker" in each.effects else None for each in variables}
-    return names.pop() if len(names) == 1 else None
-
-
 def _append(blocks: list[Any] | None, block: Any) -> list[Any]:
     return [*(blocks or ()), block]
 
 
 def _draws_of(
-    wanted: Wanted, changes: Changes, stayers: Mapping[str, Stayers], of_shared: Mapping[str, Floats]
+    wanted: Wanted,
+    changes: Changes,
+    along_weak: Floats,
+    stayers: Mapping[str, Stayers],
+    of_shared: Mapping[tuple[str, ...], Floats],
 ) -> TableDraws:
-    """Takes the stayers of each drawn model whose ĉ is known, and the two changes in each model's ĉ by draw."""
-    models = [_model_of(pair, wanted) for pair in wanted.table.distinct_pairs]
-    biased = [stayers.get(name or "") for name in models]
-    # A model's own table goes by its own rules. The models of a relation all have the same.
-    ruling = stayers.get(wanted.model) if wanted.model else next(iter(stayers.values()), None)
-    rules = [
-        StayersRule(rule.shares, np.array([own.rule(rule.shares).more if own else 0.0 for own in biased]))
-        for rule in rules_that_count(ruling)
-    ]
-    none = np.zeros_like(next(iter(of_shared.values())))
-    moves = np.array([of_shared.get(name or "", none) for name in models])
-    has_stayers = np.array([own is not None for own in biased])
-    return TableDraws(wanted.table, wanted.estimates, wanted.groups, changes, rules, has_stayers, moves)
+    """Takes the drawn models' stayers, and for each two models that have a ĉ its two changes by draw."""
+    table, pairs = wanted.table, wanted.table.distinct_pairs
+    models = [tuple(name or wanted.model or "" for name in table.models_of_workers(pair)) for pair in pairs]
+    # A model's own table goes by its own rules.
+    ruling = [stayers.get(wanted.model)] if wanted.model else list(stayers.values())
+    biased = [stayers.get(names[0]) if len(set(names)) == 1 else None for names in models]
+    rules = [rule._replace(more=rule.more[: len(pairs)]) for rule in rules_that_count([*biased, *ruling])]
+    no_change = np.zeros((2, changes.forward.shape[2]))
+    moves = np.array([of_shared.get(names, no_change) for names in models])
+
+    def biased_as(place: int, pair: Pair) -> list[int]:
+        if models[place] not in of_shared:
+            return []
+        return (
+            [place] if biased[place] else [pairs.index(Pair.of(pair.relation, name, name)) for name in pair.variables]
+        )
+
+    sides = list(starmap(biased_as, enumerate(pairs)))
+    return TableDraws(table, wanted.estimates, wanted.groups, changes, rules, sides, moves, along_weak)
 
 
 @dataclass(frozen=True)
@@ -70,6 +78,8 @@ class Simulated:
 
     draws: dict[TableKey, TableDraws]
     """Of the tables that have any noise."""
+    total_se: dict[TableKey, Floats]
+    """For the tables with slopes, by group and moment, with NaN for the other moments."""
 
     @classmethod
     def draw(
@@ -79,8 +89,11 @@ class Simulated:
         job: InferenceJob,
         models: Mapping[str, Estimated],
         union: Union | None,
+        directions: Mapping[str, Sequence[Direction]],
+        controls: Mapping[str, ControlErrors | None],
         work: Work,
     ) -> "Simulated":
+        """Takes for each drawn model its weak directions, and the source of its controls' noise."""
         maps = {name: Maps(model.sample, model.spec, model.fit) for name, model in models.items()}
         dtype = np.result_type(*(model.regression.system.for_draws.dtype for model in errors.models)).type
         tables = {name: [each.table for each in wanted if each.model == name] for name in (*job.drawn, None)}
@@ -92,18 +105,37 @@ class Simulated:
         layout, grouped = lay_out(tables, maps, foldings, across, dtype, work.messages, with_fitted=True)
         by_key = {each.key: each for each in wanted}
         if not (noisy := [by_key[key] for key, groups in grouped.items() if groups.forms]):
-            return cls({})
+            return cls({}, {})
         task = Perturb(errors, layout, [_table_pairs(each, grouped[each.key]) for each in noisy])
         changes, moves = join_blocks(work.total("perturbations", task, errors.n_blocks, _append))
+        add_controls_noise(changes, [each.table for each in noisy], task, [controls[name] for name in job.drawn])
+        along_weak = along_weak_directions(task, [directions[name] for name in job.drawn])
         signs = RandomSigns(len(moves) * errors.n_blocks, 0, errors.seed, Stream.WITHIN).block(0).dense()
-        stayers, of_shared = {}, {}
-        for name, model, move, sign in zip(job.drawn, errors.models, moves, signs.reshape(len(moves), -1), strict=True):
-            of_shared[name] = move
-            if model.stayers:  # The differences between a match's rows are not drawn, and add their own noise to ĉ.
-                stayers[name], of_shared[name] = model.stayers, move + model.stayers.within_variance**0.5 * sign
-        return cls(
-            {each.key: _draws_of(each, its, stayers, of_shared) for each, its in zip(noisy, changes, strict=True)}
-        )
+        names = list(job.drawn)
+        stayers = {name: model.stayers for name, model in zip(names, errors.models, strict=True) if model.stayers}
+        pairs = [*zip(names, names, strict=True), *((names[link.first], names[link.second]) for link in errors.links)]
+        of_shared: dict[tuple[str, ...], Floats] = {}
+        for (one, other), move, sign in zip(pairs, moves, signs.reshape(len(moves), -1), strict=True):
+            if one in stayers:  # The differences between a job's rows are not drawn, and add their own noise to ĉ.
+                variance = (stayers[one].within_variance * stayers[other].within_variance) ** 0.5 / (1 + (one != other))
+                of_shared[one, other] = move + variance**0.5 * sign
+        draws = {
+            each.key: _draws_of(each, its_changes, its_weak, stayers, of_shared)
+            for each, its_changes, its_weak in zip(noisy, changes, along_weak, strict=True)
+        }
+        simulated = cls(draws, {})
+        if with_slopes := [each for each in noisy if each.table.regress and each.model == job.model]:
+            block, parts = layout.empty(dtype)
+            for model, part in zip(errors.models, parts, strict=True):
+                model.regression.regress(
+                    model.drawn(errors.signs(Stream.OUTER, 0)), model.regression.system.for_draws, part
+                )
+            first = {name: start for name, (start, _) in zip(job.drawn, layout.coefficients, strict=True)}
+            builder = across(first) if across else maps[names[0]]
+            for each in with_slopes:
+                noise_se = simulated.by_rule(each, job.options.level)[0].se
+                simulated.total_se[each.key] = slopes_in_population(each, builder, block, noise_se)
+        return simulated
 
     def covers(self, wanted: Wanted) -> Flags:
         return np.full(len(wanted.table.reported), wanted.key in self.draws)

@@ -3,15 +3,17 @@
 A mean of hundreds shares almost no noise with any one entry of Cy.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from akmboot.columns.encode import Codes
 from akmboot.inference.cluster_means import ClusterMeans
-from akmboot.kernels.jit import Floats, Ints
+from akmboot.kernels.jit import Flags, Floats, Ints
 from akmboot.kernels.segments import renumber, sort_by_key, spread, sum_by, take
 
 _LEAST_IN_BIN, _MOST_CUTS, _GLANCE = 200, 12, 20_000
+_PRIOR_PIECES = 10
 
 
 def _refine(bins: Ints, count: int, feature: Floats, cuts: int) -> tuple[Ints, int]:
@@ -69,22 +71,39 @@ def smoothed_variances(clusters: ClusterMeans, n_mover_cells: int, sensitivity: 
     return scaled / clusters.weight
 
 
-def error_components(
-    pieces: ClusterMeans, cluster: Ints, n_mover_cells: int, is_by_worker: bool
-) -> tuple[Floats, Floats]:
+def error_components(pieces: ClusterMeans, cluster: Ints, n_mover_cells: int, is_whole: Flags) -> tuple[Floats, Floats]:
     """Returns by piece the variance of its own error, and that of a shock which it shares with its cluster.
 
     Both come from the products of e and u. The shock's variance is one for all clusters of several pieces. Where a
-    cluster is a whole worker, its residuals sum to zero, so that estimate is negative and restores the own variances.
+    piece's cluster `is_whole` worker, the residuals sum to zero, so those have an estimate of their own. It is
+    negative, and restores the own variances.
     """
     n_others = take(np.bincount(cluster), cluster) - 1
     others = take(sum_by(cluster, pieces.left_out, int(cluster.max()) + 1), cluster) - pieces.left_out
-    has_others = n_others > 0
-    shock = np.mean((pieces.residual * others)[has_others] / n_others[has_others]) if has_others.any() else 0.0
-    shared = has_others * (shock if is_by_worker else max(shock, 0.0))
+    shared = np.zeros(len(cluster))
+    for kind, least in ((is_whole, -np.inf), (~is_whole, 0.0)):
+        if (chosen := kind & (n_others > 0)).any():
+            shared[chosen] = max(np.mean((pieces.residual * others)[chosen] / n_others[chosen]), least)
     scaled, split = pieces.weight * (pieces.residual * pieces.left_out - shared), pieces.start[n_mover_cells]
     inverse = np.nan_to_num(pieces.inverse, posinf=1.0)
     for part in (slice(split), slice(split, None)):
         if len(scaled[part]):
             scaled[part] = np.maximum(_bin_means(scaled[part], [pieces.weight[part], inverse[part]]), 0.0)
     return scaled / pieces.weight, np.maximum(shared, 0.0)
+
+
+def scaled_by_group(smoothed: Floats, own: Floats, weight: Floats, piece: Ints, groupings: Iterable[Codes]) -> Floats:
+    """Returns the pieces' smoothed sizes, scaled so that in each group they are as large as the pieces' `own` sizes.
+
+    Each piece's own size would do that too, but it shares its noise with Cy, which inflates a standard error.
+    `piece` and the groups are by row. A small group's scale is drawn toward 1.
+    """
+    n_rows, squares = np.bincount(piece), smoothed**2
+    observed = take(weight * own**2 / n_rows, piece)
+    for groups in groupings:
+        expected = take(weight * squares / n_rows, piece)
+        expected *= observed.sum() / expected.sum()
+        prior = _PRIOR_PIECES * observed.sum() / len(smoothed)
+        ratio = np.divide(*(sum_by(groups.codes, values, groups.count) + prior for values in (observed, expected)))
+        squares *= sum_by(piece, take(ratio, groups.codes), len(squares)) / n_rows
+    return np.asarray(np.sqrt(squares))

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from akmboot.inference.delta import WEAK
 from akmboot.inference.variance import Form, Mixture, Quadratic, Setting, sampling_variances
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Flags, Floats
@@ -27,7 +28,6 @@ from akmboot.solver.regression import Coefficients, Regression
 from akmboot.solver.signs import Draws, RandomSigns, Signs, Stream
 from akmboot.spec.decomposition import MAIN_MOMENTS
 
-WEAK = 0.1
 _MOMENT_OF_LANE = np.arange(LANES) * 3 // LANES
 _ITERATIONS, _SQUARE_DRAWS = range(5, 40), 32
 
@@ -190,12 +190,13 @@ def doubt_directions(
     if unsettled := [name for name, direction in by_name.items() if not direction.has_converged]:
         messages.warn(
             f"The search for the top eigenvalue of {', '.join(unsettled)} stopped without converging, as it does if "
-            "several directions are about equally weak. Its share may be too low, and the intervals too short."
+            "several directions are about equally weak. No interval could allow for those, so all are left empty. "
+            "Try sample.selection: two_workers, sample.pool_firms_below, or a sample within one region."
         )
-    if weak := [name for name, share in shares.items() if share > WEAK]:
+    if (weak := [name for name, share in shares.items() if share > WEAK]) and not unsettled:
         robust = (
-            f"{', '.join(weak)}: the interval allows for one weak direction, and is not the estimate ± a multiple of "
-            "se. Only the three main moments and their shares get one, and no group does."
+            f"The whole sample's interval for {', '.join(weak)} allows for that, and is not the estimate ± a multiple "
+            "of se. "
         )
         cause = (
             "One thinly linked firm can be the cause: try sample.selection: two_workers, or sample.pool_firms_below."
@@ -204,7 +205,7 @@ def doubt_directions(
             cause = f"Few workers may link some firms, or levels of {' or '.join(further)}, to the rest. Merge those."
         messages.warn(
             f"Weak identification: the top eigenvalue's share is up to {max(shares.values()):.3f}, so a bottleneck "
-            f"in the graph of moves makes normal intervals unreliable. {robust if is_simple else 'None is given.'} "
-            f"{cause}"
+            f"in the graph of moves makes some estimates skewed. {robust if is_simple else ''}Other intervals are "
+            f"left empty where the bottleneck bears on them. {cause}"
         )
     return {"eigenvalue_share": shares, "weakly_identified": weak, "unconverged": unsettled}

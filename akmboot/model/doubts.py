@@ -5,16 +5,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from akmboot.errors import DataError
 from akmboot.kernels.jit import Flags
 from akmboot.model.controls import Regressors
-from akmboot.model.normalization import FreeDirections, Normalization
+from akmboot.model.noise import ControlNoise
+from akmboot.model.normalization import Normalization
 from akmboot.runtime.messages import Messages
-from akmboot.solver.border import BorderedSystem
 from akmboot.spec.decomposition import Decomposition
 from akmboot.spec.design import Design
 
-NEARLY_COLLINEAR = 1e-3
-"""A control is doubted if the effects and earlier controls leave less than this share of its variance."""
 RULES = {
     "least_variance": "the split in which the controls' index has the smallest variance",
     "order": "the split that drops each column that earlier ones span",
@@ -60,28 +59,25 @@ def doubt_normalization(found: Normalization, design: Design, messages: Messages
     messages.warn(" ".join(filter(None, sentences)))
 
 
-def doubt_near_collinearity(
-    regressors: Regressors, system: BorderedSystem, free: FreeDirections, rule: str, messages: Messages
-) -> None:
-    """Warns of the columns whose noise would swamp the effects. It does not look at the large categoricals.
-
-    Take a column less its regression on the effects and the earlier columns, scaled to a sum of squares of 1. Its
-    coefficient's noise adds the errors' variance, times its index's sum of squares, to that of Wγ̂.
-    """
-    design, top = regressors.design, system.base.size
-    places = np.flatnonzero(system.kept)
-    vectors, sizes = system.with_base(system.basis[:, places]), np.zeros(len(places))
-    for term in regressors.terms:  # A bound that spares most runs the pass over the rows.
-        own = np.abs(vectors[term.columns])
-        roots = system.root_squares[term.columns.start - top : term.columns.stop - top] if term.polynomial else None
-        sizes += own.max(axis=0, initial=0.0) * np.sqrt(design.weight) if roots is None else roots @ own
-    suspect = NEARLY_COLLINEAR * sizes**2 > 1
-    vectors = free.least_variance(vectors[:, suspect]) if rule == "least_variance" else vectors[:, suspect]
-    swamping = NEARLY_COLLINEAR * np.sum(vectors * free.index_product(vectors), axis=0) > 1
-    first = top - regressors.level_start[0]
-    if names := [regressors.discreet_names[first + place] for place in places[suspect][swamping]]:
+def doubt_noise(noise: ControlNoise, design: Design, messages: Messages) -> None:
+    """Stops where the controls' noise swamps an effect. If the config names a treatment, it only warns."""
+    if noise.swamped:
+        cause = (
+            f"The data leave {' and '.join(f'var_{name}' for name in noise.swamped)} all but unidentified. The effects "
+            f"and the other controls nearly span {_listed(noise.terms)}, whose coefficients are then mostly noise."
+        )
+        name = noise.terms[0]
+        remedy = (
+            f"Leave {name} out. If it is an exact age beside years, make it a polynomial with flat_at, such as "
+            f"{{column: {name}, degree: 3, flat_at: 40}}."
+            if any(block.polynomial and block.polynomial.column == name for block in design.controls)
+            else f"Leave {name} out, or merge its rare levels."
+        )
+        if design.treatment == "as_needed":
+            raise DataError(cause, remedy)
+        messages.warn(f"{cause} {remedy}")
+    elif noise.matters and design.treatment == "residualize":
         messages.warn(
-            f"Nearly collinear with the effects and earlier controls: {_listed(names)}. Less than "
-            f"{NEARLY_COLLINEAR:.1%} of the variance is left to estimate each from, so noise or rounding can swamp "
-            "the variances of the effects. Leave it out, or merge rare levels. For age, use a polynomial with flat_at."
+            "The noise in the controls' coefficients biases the effects' variances, and controls.treatment: "
+            "residualize leaves that in. Remove the key to correct it."
         )

@@ -33,7 +33,7 @@ def _with_further(firms: Laplacian, active: CellDesign, layout: Layout) -> Borde
     system: System = firms
     if count := count_iterated(start, firms.size):
         design = active._replace(codes=np.ascontiguousarray(active.codes[:, : count + 1]), size=start[count])
-        kept, gram = ~np.isin(count_up(design.size), start)[firms.size :], build_gram(design, layout.n_movers)
+        kept, gram = ~np.isin(count_up(design.size), start)[firms.size :], build_gram(design, layout.n_linking)
         system = level_system(firms, gram, design, start[: count + 1], kept)
         if system.size == active.size:
             return system
@@ -49,7 +49,7 @@ def build_solvers(design: CellDesign, layout: Layout, is_arranged: bool = True) 
     cells = layout.cells
     firms = build_laplacian(
         two_way(design.start, design.weight, cells.firm, cells.n_firms),
-        layout.n_movers,
+        layout.n_linking,
         layout.community if is_arranged else None,
     )
     if not cells.n_levels:

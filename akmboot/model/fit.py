@@ -1,6 +1,6 @@
 """The stage's entry point: least squares on all terms at once."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from itertools import pairwise, starmap
 
@@ -9,11 +9,13 @@ import numpy as np
 from akmboot.errors import DataError, NumericalError
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Flags, Floats
-from akmboot.kernels.segments import spread, subtract_from, take
+from akmboot.kernels.segments import segment_totals, spread, subtract_from, take
 from akmboot.model.controls import Regressors, build_regressors
-from akmboot.model.doubts import doubt_dropped, doubt_near_collinearity, doubt_normalization
+from akmboot.model.doubts import doubt_dropped, doubt_noise, doubt_normalization
 from akmboot.model.effects import build_solvers, column_weights, effects_design
-from akmboot.model.normalization import Normalization, find_free_directions, spanned_terms
+from akmboot.model.noise import ControlErrors, ControlNoise, measure_noise
+from akmboot.model.normalization import FreeDirections, Normalization, find_free_directions, spanned_terms
+from akmboot.model.trend import take_common_trend
 from akmboot.runtime.parts import Computed, Parts
 from akmboot.runtime.threads import both
 from akmboot.runtime.work import Work
@@ -55,6 +57,10 @@ class Fit:
     """outcome − Wγ̂, by shard and row."""
     degrees_of_freedom: int
     """n − k."""
+    trend: str | None = None
+    """The control that takes the trend which firm effects that change over time have in common."""
+    noise: ControlNoise | None = None
+    """What the noise in the controls' coefficients does to the effects, if there are any."""
 
     @property
     def firm_effect(self) -> Floats:
@@ -99,7 +105,7 @@ def _solve(
     design, level_start, outcome = regressors.design, regressors.level_start, sample.outcomes
     n_iterated = count_iterated(level_start, effects.size)
     levels, nestings = (
-        build_levels(effects, design.whole, level_start, n_iterated, sample.layout.n_movers)
+        build_levels(effects, design.whole, level_start, n_iterated, sample.layout.n_linking)
         if n_iterated
         else (None, [])
     )
@@ -134,7 +140,12 @@ def _worker_effects(design: RowDesign, coefficients: Floats, sample: Sample, wei
 def fit_model(sample: Sample, design: Design, work: Work) -> Fit:
     """Returns the weighted least-squares fit of the outcome on all blocks, and the solver for those that are drawn."""
     sample = sample.with_columns(design.control_columns)
-    depends_on = sample.content, design, sample.origin.confidential.intersection(design.label_columns)
+    depends_on = (
+        sample.content,
+        sample.clustering,
+        design,
+        sample.origin.confidential.intersection(design.label_columns),
+    )
     return work.kept("fit", depends_on, lambda: _fit(sample, design, work))
 
 
@@ -158,7 +169,7 @@ def solving_directly(fit: Fit) -> Fit:
 def _fit(sample: Sample, design: Design, work: Work) -> Fit:
     cells, layout, messages = sample.cells, sample.layout, work.messages
     by_cell, n_columns = effects_design(cells, sample.cell_weight()), cells.column_start[-1]
-    graph = by_cell, layout.n_movers, layout.community
+    graph = by_cell, layout.n_linking, layout.community
     solvers, regressors = both(
         lambda: work.shared("solver", graph, lambda: build_solvers(by_cell, layout)),
         lambda: build_regressors(sample, design.controls),
@@ -171,11 +182,17 @@ def _fit(sample: Sample, design: Design, work: Work) -> Fit:
     normalization = free.describe(design.normalization, places, weight)
     if is_moved := normalization is not None and normalization.rule == "least_variance":
         coefficients = np.ascontiguousarray(free.least_variance(coefficients[:, None])[:, 0])
+    trend = None
+    if design.normalization == "least_variance" and layout.employer is not None:
+        trend = take_common_trend(sample, design, regressors, coefficients, weight[places["firm"]])
+    if trend:
+        messages.note(f"The control {trend} takes the trend that all employers share, and the firm effects the rest.")
+    elif layout.employer is not None and design.period in design.effects["firm"] and design.treatment:
+        messages.note(f"No control takes the trend over {design.period}, so var_firm includes general wage growth.")
     is_dropped, rank = (~kept & (coefficients == 0))[n_columns:], int(kept[n_columns:].sum())
     doubt_dropped(regressors, is_dropped, messages)
     if normalization:
         doubt_normalization(normalization, design, messages)
-    doubt_near_collinearity(regressors, system, free, design.normalization, messages)
 
     column_effect, control_coefficients = coefficients[:n_columns], coefficients[n_columns:]
     for columns in places.values():
@@ -198,7 +215,7 @@ def _fit(sample: Sample, design: Design, work: Work) -> Fit:
             controls=terms,
             normalization=free.as_projection() if is_moved else None,
         )
-    return Fit(
+    fit = Fit(
         regression,
         worker_effect,
         column_effect,
@@ -209,7 +226,35 @@ def _fit(sample: Sample, design: Design, work: Work) -> Fit:
         normalization,
         net_outcomes,
         degrees_of_freedom=sample.n_rows - (cells.n_workers + n_columns - len(places) + rank),
+        trend=trend,
     )
+    if not (rank and design.treatment):
+        return fit
+    errors = ControlErrors(
+        sample, regressors, effects, system, _normalizing(free, is_moved), Computed(fit.residual, sample.shards)
+    )
+    by_effect = {name: (own, column_effect[own], weight[own]) for name, own in places.items() if name in sample.effects}
+    by_effect["worker"] = slice(0), worker_effect, segment_totals(by_cell.start, by_cell.weight)
+    error_variance = fit.residual_squares(sample) / by_row.weight * sample.n_rows / max(fit.degrees_of_freedom, 1)
+    noise = measure_noise(errors, by_effect, error_variance, rank)
+    doubt_noise(noise, design, messages)
+    return replace(fit, noise=noise)
+
+
+def _normalizing(free: FreeDirections, is_moved: bool) -> Callable[[Floats], Floats]:
+    return free.least_variance if is_moved else np.asarray
+
+
+def control_errors(sample: Sample, design: Design, fit: Fit) -> ControlErrors | None:
+    """Returns the source of the controls' noise for standard errors, if they need one. The fit has not kept it."""
+    if not (design.adds_controls_noise and fit.rank):
+        return None
+    regressors, effects = build_regressors(sample, design.controls), fit.regression.system
+    system, _, kept, nestings = _solve(effects, regressors, sample)
+    free = find_free_directions(regressors, system, nestings, kept, spanned_terms(regressors, kept, effects))
+    is_moved = fit.normalization is not None and fit.normalization.rule == "least_variance"
+    residual = Computed(fit.residual, sample.shards)
+    return ControlErrors(sample, regressors, effects, system, _normalizing(free, is_moved), residual)
 
 
 def memory_for_fit(size: Sizes, sample: Sample, subject: Subject) -> Need:

@@ -34,6 +34,14 @@ class LinearMap(NamedTuple):
     without: tuple[Ints, Floats] | None = None
     """For a mean m that leaves out the row's own coefficient a, its place and the odds r. The value is m + r(m − a)."""
 
+    def applied(self, coefficients: Floats) -> Floats | None:
+        """Returns by row the value at one column of coefficients, or None if the variable is free of noise."""
+        if self.place is None:
+            return None
+        entries = coefficients if self.entries is None else self.entries @ coefficients[: self.entries.shape[1]]
+        values = take(np.array(entries, np.float64), self.place)
+        return values if self.without is None else values + self.without[1] * (values - coefficients[self.without[0]])
+
     def found_by(self, has: Ints, seeks: Codes) -> "LinearMap":
         """Returns for each code that is sought the value of a row that has it, and no value if there is none."""
         assert self.without is None

@@ -99,7 +99,7 @@ def rows_of(relation: Relation, variables: Mapping[str, LinearMap], maps: Maps) 
     return np.asarray(reduce(np.logical_and, requirements(relation, variables, maps).values()))
 
 
-def _weighted(relation: Relation, kept: Flags, groups: Codes, maps: Maps) -> tuple[GroupedRows, Floats]:
+def weighted_rows(relation: Relation, kept: Flags, groups: Codes, maps: Maps) -> tuple[GroupedRows, Floats]:
     """Returns a relation's rows with their weights, and each group's n: its rows, or its combinations of `per`."""
     weight = maps.rows.weight
     if relation.weight:  # The largest becomes 1, since the draws may hold the weights in single precision.
@@ -167,7 +167,7 @@ class ShardSums:
     def _rows(self, relation: Relation, groups: Codes) -> tuple[GroupedRows, Floats]:
         """Returns the relation's rows, in the form in which its variables are given, and each group's n."""
         if (builder := self.builder[relation]) is self.by_row:
-            return _weighted(relation, self.kept[relation], groups, builder)
+            return weighted_rows(relation, self.kept[relation], groups, builder)
         shard, cell_weight = self.by_row.rows, builder.rows.weight
         has_all = rows_of(relation, self.maps[relation], builder)  # A cell may lack another model's effect.
         if groups.count == 1 and has_all.all():
@@ -220,7 +220,7 @@ class ShardSums:
         workers, folded = self._counts(rows, shard) if is_counted or (lookups and lookups.folded) else (None, None)
         if workers is not None:
             counts = np.c_[(rows.sizes() if relation.per else sizes).astype(np.int64), workers]
-            firms = rows.runs(shard.row_firm())[:2] if is_counted else None
+            firms = rows.runs(shard.row_employer())[:2] if is_counted else None
         fitted = [maps[name].fitted for name in relation.of if self.with_fitted]
         runs, drawn = (
             (lookups.runs(rows, dtype, fitted), (lookups.names, lookups.folded)) if lookups else (None, ([], []))

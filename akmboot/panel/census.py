@@ -7,6 +7,7 @@ import numpy as np
 
 from akmboot.columns.encode import StoredCodes
 from akmboot.kernels.jit import Flags, Floats, Ints, kernel
+from akmboot.kernels.segments import take
 from akmboot.runtime.threads import map_in_order
 
 
@@ -56,11 +57,15 @@ def take_census(
     firm: StoredCodes,
     outcome: Sequence[Floats],
     keep: Callable[[int, Ints, Ints], Sequence[Flags]],
+    employer: Ints | None,
 ) -> list[Census]:
-    """Counts all steps in one pass, in which other threads fetch the next parts and find the rows that are kept."""
+    """Counts all steps in one pass, in which other threads fetch the next parts and find the rows that are kept.
+
+    If each firm's `employer` is given, it counts employers and the workers who change theirs.
+    """
 
     def fetch(part: int, workers: Ints, firms: Ints, values: Floats) -> tuple[Ints, Ints, Floats, Sequence[Flags]]:
-        return workers, firms, values, keep(part, workers, firms)
+        return workers, firms if employer is None else take(employer, firms), values, keep(part, workers, firms)
 
     counts = [_Count(worker.count, firm.count) for _ in steps]
     for workers, firms, values, kept in map_in_order(fetch, range(len(outcome)), worker.parts, firm.parts, outcome):

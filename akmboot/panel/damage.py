@@ -49,8 +49,8 @@ def doubt_columns(table: Table, plan: Plan, columns: Columns, doubts: Doubts) ->
                     f"The column '{name}' is a lone point in some rows, which counts as one of its values. If that is "
                     "Stata's missing value as text, list it in data.missing."
                 )
-    follows_moves = any(subject.checks and subject.checks.event_study for subject in plan.models.values())
-    if period and follows_moves and frame.dtype(period) in _UNORDERED_TEXT:
+    is_ordered = any(subject.orders_periods for subject in plan.models.values())
+    if period and is_ordered and frame.dtype(period) in _UNORDERED_TEXT:
         periods = frame.distinct(period).drop_nulls().cast(pl.String)
         if periods.cast(pl.Float64, strict=False).has_nulls():  # Numbers in text are sorted as numbers.
             doubt_period_order(periods, doubts)

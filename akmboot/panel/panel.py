@@ -60,6 +60,8 @@ class Panel:
     origin: Origin
     further: dict[str, StoredCodes] = field(default_factory=dict)
     """The levels of each further effect, by its name."""
+    employer: Ints | None = None
+    """If an employer has several firm effects, each firm's employer, and then −1 for the rows without a firm."""
 
     @property
     def identifiers(self) -> dict[str, StoredCodes]:
@@ -67,7 +69,7 @@ class Panel:
 
     def census(self, steps: Sequence[str], keep: Callable[[int, Ints, Ints], Sequence[Flags]]) -> list[Census]:
         """Counts what these steps leave. keep(part, workers, firms) gives the rows that each keeps of a part."""
-        return take_census(steps, self.worker, self.firm, Computed(as_floats, self.outcome), keep)
+        return take_census(steps, self.worker, self.firm, Computed(as_floats, self.outcome), keep, self.employer)
 
     def keeping(self, step: str, usable: Parts[Flags]) -> "Panel":
         """Returns the panel after one more step of the sample table."""

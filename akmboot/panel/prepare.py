@@ -15,7 +15,7 @@ from akmboot.columns.periods import period_labels
 from akmboot.columns.table import Table
 from akmboot.errors import DataError
 from akmboot.formulas.formula import Formula
-from akmboot.kernels.jit import Flags
+from akmboot.kernels.jit import Flags, Ints
 from akmboot.panel.damage import doubt_columns, doubt_levels, doubt_rows
 from akmboot.panel.labels import doubt_label_names, with_value_labels
 from akmboot.panel.panel import COUNTED, Origin, Panel, Panels
@@ -35,6 +35,7 @@ from akmboot.read.wanted import Columns, needed_later
 from akmboot.runtime.memory import Memory
 from akmboot.runtime.messages import Messages
 from akmboot.runtime.parts import Computed, Parts
+from akmboot.runtime.threads import fetched
 from akmboot.runtime.work import Work
 from akmboot.spec.model import Model
 from akmboot.spec.plan import Plan
@@ -93,8 +94,8 @@ def _what_is_read(plan: Plan, columns: Columns) -> tuple[Any, ...]:
     def of_subject(subject: Subject) -> tuple[Any, ...]:
         model, design = subject.model, subject.model.design
         roles = model.outcome, model.weight, design.effects, design.label_columns, design.number_columns
-        follows_moves = bool(subject.checks and subject.checks.event_study)
-        return subject.label, model.where, roles, model.cluster_columns, _kept_columns(subject), follows_moves
+        columns = model.cluster_columns, model.employer, _kept_columns(subject)
+        return subject.label, model.where, roles, columns, subject.orders_periods
 
     rules, subjects = plan.config.disclosure, [plan.across, *plan.models.values()]
     uses = list(columns.source), columns.labels, columns.numbers, columns.confidential, columns.written_back
@@ -159,7 +160,17 @@ class _Coded:
             (),
             self.origin,
             {name: codes[by] for name, by in model.design.further.items()},
+            self._employers(model) if model.employer else None,
         )
+
+    def _employers(self, model: Model) -> Ints:
+        """Returns each firm's employer, and then −1 for the rows without a firm."""
+        firm, employer = self.codes[model.firm], self.codes[model.employer]
+        of_firm = np.empty(firm.count + 1, np.int32)
+        for firms, employers in zip(fetched(firm.parts), fetched(employer.parts), strict=True):
+            of_firm[firms] = employers
+        of_firm[-1] = -1
+        return of_firm
 
     def counted(self, roles: Mapping[str, tuple[str, ...]]) -> dict[str, Parts[pl.Series]]:
         """Returns a column for each of these roles, with a number from 1 for its identifier."""
@@ -182,9 +193,12 @@ def _read_and_code(plan: Plan, columns: Columns, in_memory: Any, memory: Memory,
         value_labels[name] = period_labels(table.periods[name], frame.distinct(name)) | value_labels.get(name, {})
     models = [plan.panel, *(subject.model for subject in plan.models.values())]
     identifiers = [by for model in models for by in (*model.design.effects.values(), model.cluster_columns) if by]
+    identifiers += (model.employer for model in models if model.employer)
+    # An employer's firm effects get neighbouring codes, so that the rows of a job stay together.
+    in_order = {model.firm: tuple(dict.fromkeys(model.employer + model.firm)) for model in models if model.employer}
     codes, suspects = {}, {}
     for names in dict.fromkeys(identifiers):
-        codes[names], suspects[names] = _identify(table, names, doubts)
+        codes[names], suspects[names] = _identify(table, in_order.get(names, names), doubts)
     if not all(model.firm for model in models):  # The kernels take the one-way model's rows to be at one firm.
         codes[()] = StoredCodes(frame.store.keep(Computed(lambda rows: np.zeros(rows, np.int32), frame.lengths)), 1)
     origin = Origin(

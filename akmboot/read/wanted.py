@@ -40,6 +40,8 @@ def _hint_for(name: str, key: str, known: Sequence[str], variables: Sequence[str
     is_factor = re.search(r"^[ic]b?\d*\.|[#*:^]", name)
     if key.endswith("controls") and is_factor:
         return _FACTOR_NOTATION
+    if key.endswith("errors.cluster") and name in CLUSTER_KEYWORDS:
+        return f"A list holds the data's own columns, such as [worker_id, occupation]. '{name}' can only stand alone."
     if key.startswith("relations.") and name in variables:
         return "Only the data's columns can be used here, and no effects or variables."
     if key.startswith("variables.") and re.match(r"ib?\d*\.", name):
@@ -66,7 +68,8 @@ def needed_later(subject: Subject) -> list[str]:
     names += (name for uses in subject.uses.values() for name in (*uses.labels, *uses.numbers))
     if subject.needs_effects:
         names += model.design.identifier_columns
-    if model.period and (subject.needs_effects or (subject.checks and subject.checks.event_study)):
+    follows_moves = subject.checks and subject.checks.event_study
+    if model.period and (subject.needs_effects or follows_moves or (subject.name and model.follows_lags)):
         names.append(model.period)
     return sorted(set(names))
 

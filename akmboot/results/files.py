@@ -24,6 +24,7 @@ _LABELS = {
     "corrected": "Corrected estimate",
     "mc_se": "Simulation error of the corrected estimate",
     "se": "Standard error",
+    "total_se": "Standard error that allows for the draw of firms and workers",
     "ci_low": "Confidence interval, lower end",
     "ci_high": "Confidence interval, upper end",
     "p_value": "p-value",

@@ -150,7 +150,7 @@ def regress(x: Floats, y: Floats) -> dict[str, float | None]:
 
 
 def _allow_for_noise(points: Points, by_rule: list[Moved], robust_se: float, level: float) -> dict[str, float]:
-    """Returns the corrected slope's standard errors and interval, given that the groups' estimates share their noise.
+    """Returns the corrected slope's standard errors, interval and p-value, given that groups share their noise.
 
     `robust_se` has the groups' true differences and each one's own noise in it, and lacks the covariances.
     """
@@ -159,9 +159,11 @@ def _allow_for_noise(points: Points, by_rule: list[Moved], robust_se: float, lev
         [own.picked(points.kept).combined(*points.of_corrected) for own in by_rule],
     )
     slopes = [own.summed(weights := centred / (centred @ centred)) for own in groups]
-    found, covariances = intervals_of(slopes, level), slopes[0].product() - weights**2 @ groups[0].product()
-    total = np.sqrt(np.maximum(robust_se**2 + covariances, found.se**2))
-    return dict(zip(_WITH_INFERENCE, map(float, (*vars(found).values(), total)), strict=True))
+    noise, covariances = intervals_of(slopes, level), slopes[0].product() - weights**2 @ groups[0].product()
+    total_se = np.sqrt(np.maximum(robust_se**2 + covariances, noise.se**2))
+    total = replace(noise.widened(total_se, level), se=total_se)
+    values = noise.se, total.ci_low, total.ci_high, total_se, total.p_value(level)[0]
+    return dict(zip((*_WITH_INFERENCE, "p_value"), map(float, values), strict=True))
 
 
 def gradient_table(

@@ -10,6 +10,7 @@ from typing import Any
 from akmboot.covariance.estimate import Estimated
 from akmboot.inference.f_tests import FTest
 from akmboot.inference.infer import Inferred
+from akmboot.kernels.jit import Longs
 from akmboot.kernels.segments import percentiles
 from akmboot.results.disclosure import Cleared
 from akmboot.runtime.runtime import Runtime
@@ -25,6 +26,11 @@ _LIBRARIES = ("igraph", "numba", "numpy", "polars", "scipy")
 _ROLES, _SECTIONS = ("outcome", "worker", "firm", "effects", "weight"), ("controls", "sample", "errors")
 
 
+def _movers_per_firm(sample: Sample) -> Longs:
+    employer = sample.layout.employer
+    return sample.layout.by_employer.movers_per_firm[: None if employer is None else employer.max() + 1]
+
+
 def diagnose(
     model: Estimated, rules: Disclosure, pooling: FTest | None, inferred: Inferred | None, cleared: Cleared
 ) -> dict[str, Any]:
@@ -32,11 +38,13 @@ def diagnose(
     return {
         "degrees_of_freedom": rules.rounded(fit.degrees_of_freedom),
         "levels": dict(zip(model.sample.further, map(rules.rounded, model.sample.cells.n_levels), strict=True)),
-        "movers_per_firm": percentiles(model.sample.cells.movers_per_firm),
+        "movers_per_firm": percentiles(_movers_per_firm(model.sample)),
         "normalization": fit.normalization and asdict(fit.normalization),
+        "controls_drawn": model.spec.design.draws_controls,
+        "trend": fit.trend,
         "solver": fit.regression.describe(),
         "errors": errors | {"clusters": rules.rounded(errors["clusters"])},
-        "stayers": model.covariance.stayers and ("estimated" if model.covariance.stayers.is_reliable else "unknown"),
+        "stayers": model.covariance.stayers and ("unknown" if model.covariance.stayers.is_bound else "estimated"),
         "pooling_test": pooling and asdict(pooling),
         "inference": inferred and inferred.diagnostics,
         "suppressed": cleared.suppressed,

@@ -1,4 +1,4 @@
-"""What the errors that stayers' rows share do to the results: their values under both rules, or marks on bounds."""
+"""What the errors that stayers' rows share do to the results: their values under each rule, or marks on bounds."""
 
 from collections.abc import Collection
 from itertools import pairwise
@@ -17,11 +17,16 @@ from akmboot.results.wording import BOUNDS, SHARED_MOMENT
 from akmboot.runtime.messages import Messages
 from akmboot.sample.sample import Sample
 from akmboot.spec.analysis import BOUND_COLUMN, Disclosure
-from akmboot.spec.clusters import RULES
 from akmboot.spec.subject import Subject
 from akmboot.spec.tables import MomentTable
 
 STAYER_TABLES = ("stayers", "stayers_by_length")
+
+
+def leaves_bounds(model: Estimated) -> bool:
+    """Says whether a model's worker effects keep errors that its rule for stayers would remove, if the data allowed."""
+    stayers = model.covariance.stayers
+    return stayers.is_bound if stayers else model.covariance.keeps_bias and model.spec.errors.like_movers
 
 
 def find_bounds(table: MomentTable, estimates: Estimates, models: Collection[str | None]) -> pl.Series | None:
@@ -54,7 +59,7 @@ def _classes_pass(sample: Sample, rules: Disclosure) -> tuple[Flags, Flags, bool
     """Says whether each class of length may be shown, for movers and for stayers; and whether ĉ may be."""
     if not rules.suppresses:
         return np.ones(len(LENGTHS), np.bool_), np.ones(len(LENGTHS), np.bool_), True
-    start = sample.all_rows.match_start
+    start = sample.cells.row_start[np.r_[sample.layout.by_employer.opens_match, True]]
     classes = Codes(spread(np.searchsorted(LENGTHS, np.diff(start), "right").astype(np.int32), start), len(LENGTHS) + 1)
     moves = np.arange(sample.n_rows) < sample.all_rows.worker_start[sample.layout.n_movers]
     of_movers, of_stayers = (groups_pass(sample, classes, rules, rows)[1:] for rows in (moves, ~moves))
@@ -66,19 +71,18 @@ def _classes_pass(sample: Sample, rules: Disclosure) -> tuple[Flags, Flags, bool
 
 
 def stayer_tables(model: Estimated, subject: Subject, whole: Estimates, messages: Messages) -> dict[str, pl.DataFrame]:
-    """Returns the whole sample's moments under both rules, and ĉ by the length of the match, if there is a ĉ."""
-    if (stayers := model.covariance.stayers) is None:
+    """Returns the whole sample's moments under each rule, and ĉ by the length of the job, if there is a ĉ."""
+    stayers = model.covariance.stayers
+    marks = f"var_worker keeps that part, and is an upper bound. The column {BOUND_COLUMN} marks what follows from it."
+    if stayers is None or stayers.by_length is None:
+        if leaves_bounds(model):
+            cause = (
+                f"Fewer than {LEAST_MATCHES} of the movers' jobs have two rows, so nothing shows how much a stayer's"
+                if stayers
+                else "Under these clusters, nothing shows how much all of a stayer's"
+            )
+            messages.note(f"{cause} errors share. {marks}")
         return {}
-    marks = f" var_worker keeps that part, and is an upper bound. The column {BOUND_COLUMN} marks what follows from it."
-    if not stayers.is_known:
-        messages.note(f"No mover's match has two rows, so nothing shows how much a stayer's errors share.{marks}")
-        return {}
-    if not stayers.is_reliable:
-        messages.warn(
-            f"Fewer than {LEAST_MATCHES} of the movers' matches have two rows, which is too few to show how much a "
-            f"stayer's errors share.{marks * stayers.leaves_bounds} The values under like_movers are mostly noise, and "
-            "so is the width that they add to intervals. If those rows are repeats, set data.main_job."
-        )
     of_movers, of_stayers, is_shown = _classes_pass(model.sample, subject.disclosure)
     if not is_shown:
         messages.warn("The table stayers is left out, as the rows behind it fail the disclosure rules.")
@@ -86,20 +90,20 @@ def stayer_tables(model: Estimated, subject: Subject, whole: Estimates, messages
     table, values, columns = subject.tables["decomposition"], whole.of_pairs, {}
     listed, variance = dict(subject.tables.decomposition.listed), table.moments["var_worker"]
     shown = [name for name in listed if name.startswith("share_") or variance in [*table.pairs([name])]]
-    for name, rule in zip(RULES, map(stayers.rule, (False, True)), strict=True):
-        columns[name] = np.r_[
-            stayers.shared if rule.shares else 0.0, values.under(rule).corrected(table)[0, whole.places(shown)]
-        ]
+    assumed = {"independent": 0.0, "like_movers": stayers.shared}
+    assumed |= {} if stayers.lasting is None else {"fading_only": stayers.shared - stayers.lasting}
+    for name, shared in assumed.items():
+        columns[name] = np.r_[shared, values.under(stayers.rule(shared)).corrected(table)[0, whole.places(shown)]]
     names = [str(a) if b == a + 1 else f"{a} to {b - 1}" for a, b in pairwise(LENGTHS)] + [f"{LENGTHS[-1]} or more"]
-    (covariance, se, matches), counts = stayers.by_length.T, _stayers_by_length(model.sample)
+    (covariance, se, matches), counts = stayers.by_length[:-1].T, _stayers_by_length(model.sample)
     if (hidden := (counts > 0) & ~of_stayers).any() or ((matches > 0) & ~of_movers).any():
         messages.note("In stayers_by_length, the disclosure rules leave some values empty.")
         of_stayers &= not hidden.any()  # The sample table has their total.
     by_length = pl.DataFrame(
         {
             "length": [*names, "all"],
-            "covariance": np.r_[np.where(of_movers, covariance, np.nan), stayers.shared],
-            "se": np.r_[np.where(of_movers, se, np.nan), stayers.se],
+            "covariance": np.r_[np.where(of_movers, covariance, np.nan), stayers.by_length[-1, 0]],
+            "se": np.r_[np.where(of_movers, se, np.nan), stayers.by_length[-1, 1]],
             "matches": np.r_[np.where(of_movers, matches, np.nan), np.nan],
             "stayers": np.r_[np.where(of_stayers, counts, np.nan), np.nan],
         }

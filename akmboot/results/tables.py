@@ -11,6 +11,7 @@ import polars as pl
 from akmboot.comparison.estimate import Compared
 from akmboot.correction.estimates import Corrected, Estimates
 from akmboot.covariance.estimate import Estimated
+from akmboot.inference.delta import Intervals
 from akmboot.inference.differences import Side
 from akmboot.inference.infer import Inferred
 from akmboot.kernels.jit import Flags
@@ -19,14 +20,16 @@ from akmboot.panel.panel import Origin
 from akmboot.results.disclosure import Cleared, rounded, rows_pass
 from akmboot.results.labels import control_labels, named, projection_labels
 from akmboot.results.names import marked_name
-from akmboot.results.stayers import find_bounds, stayer_tables
+from akmboot.results.stayers import find_bounds, leaves_bounds, stayer_tables
 from akmboot.results.wording import bounds_in
 from akmboot.runtime.messages import Messages
 from akmboot.sample.groups import key_labels
 from akmboot.sample.sample import Sample
-from akmboot.spec.analysis import BOUND_COLUMN, COUNT_COLUMNS, INTERVAL_COLUMNS, MODEL_COLUMN, Disclosure
+from akmboot.spec.analysis import BOUND_COLUMN, COUNT_COLUMNS, INTERVAL_COLUMNS, MODEL_COLUMN, TOTAL_COLUMN, Disclosure
 from akmboot.spec.groups import Split
+from akmboot.spec.inference import Inference
 from akmboot.spec.labels import Labels
+from akmboot.spec.pairs import Pair
 from akmboot.spec.subject import Subject
 from akmboot.spec.tables import MomentTable
 from akmboot.spec.variables import Variable
@@ -36,6 +39,7 @@ _PROJECTION_COLUMNS = {
     **dict.fromkeys(("projection", "effect", "term"), str),
     **dict.fromkeys(("coefficient", *INTERVAL_COLUMNS, "p_value"), float),
     "rows": int,
+    TOTAL_COLUMN: float,
 }
 _TEST_COLUMNS = {
     "test": str,
@@ -54,7 +58,8 @@ def _moments_table(
     bounds: pl.Series | None,
     name: str,
     cleared: Cleared,
-    has_intervals: bool,
+    inference: Inference | None,
+    has_slopes: bool,
 ) -> pl.DataFrame:
     n_groups, n_moments = estimates.plugin.shape
     shown = np.flatnonzero(cleared.groups.get(name, np.ones(n_groups)))
@@ -67,17 +72,19 @@ def _moments_table(
         "corrected": estimates.corrected,
         "mc_se": estimates.mc_se,
     }
-    for title in INTERVAL_COLUMNS if has_intervals else ():
-        own = inferred.intervals.get(name) if inferred else None
-        values[title] = getattr(own, title) if own else np.full_like(blank, np.nan)
-    marks = [] if bounds is None else [bounds]
+    last = [] if bounds is None else [bounds]
+    if inference:
+        intervals = (inferred and inferred.intervals.get(name)) or Intervals.none(blank.shape)
+        total_se = (inferred.total_se if inferred else {}).get(name, np.full_like(blank, np.nan))
+        values |= vars(intervals.widened(total_se, inference.level))
+        last += [pl.Series(TOTAL_COLUMN, (total_se + blank).ravel(), nan_to_null=True)] * has_slopes
     return pl.DataFrame(
         [
             *(column.gather(group).alias(marked_name(column.name)) for column in keys),
             pl.Series("moment", estimates.names).gather(moment),
             *(pl.Series(title, (value + blank)[shown].ravel(), nan_to_null=True) for title, value in values.items()),
             *(pl.Series(title, estimates.counts[title][group], pl.Int64) for title in COUNT_COLUMNS),
-            *(column.gather(group * n_moments + moment) for column in marks),
+            *(column.gather(group * n_moments + moment) for column in last),
         ]
     )
 
@@ -108,7 +115,9 @@ def _doubt_relation(
     if "r2" in table.reported:
         slope = table.reported.index("r2") - 1
         is_collinear = np.isnan(plugin[:, slope]) & ~is_single
-        is_corrected = ~np.isnan(corrected[:, : len(table.relation.of)]).any(axis=1)
+        is_corrected = ~np.isnan(corrected[:, [isinstance(table.moments[name], Pair) for name in table.reported]]).any(
+            1
+        )
         is_indefinite = np.isnan(corrected[:, slope]) & is_corrected & ~is_collinear
         reasons = {
             "no slopes, because a regressor is constant or collinear with the others": is_collinear,
@@ -161,7 +170,7 @@ def _inference_tables(inferred: Inferred, sample: Sample, subject: Subject) -> d
     tables = {name: pl.DataFrame(rows, schema).fill_nan(None) for name, (rows, schema) in given.items() if rows}
     if subject.inference and "projections" in tables:
         labels = (projection_labels(sample, own, subject.labels) for own in subject.inference.projections.values())
-        tables["projections"] = tables["projections"].with_columns(label=pl.Series(list(chain(*labels))))
+        tables["projections"] = tables["projections"].insert_column(-1, pl.Series("label", list(chain(*labels))))
     return {name: rounded(table, subject.disclosure) for name, table in tables.items()}
 
 
@@ -270,9 +279,7 @@ def moments_tables(
     # The variables of a model's own tables name no model.
     of_variables: dict[str | None, Estimated] = {None: models[subject.name]} if subject.name else {**models}  # type: ignore[dict-item]
     tables, fits = {}, {name: model.fit for name, model in of_variables.items()}
-    lacking = [
-        name for name, model in of_variables.items() if (stayers := model.covariance.stayers) and stayers.leaves_bounds
-    ]
+    lacking = [name for name, model in of_variables.items() if leaves_bounds(model)]
     for declared in subject.tables:
         name, estimates = declared.name, corrected.tables[declared.name]
         labels = (key_labels(origin, key) for key in declared.keys)
@@ -283,7 +290,9 @@ def moments_tables(
                     f"In groups.{declared.grouping}, all rows fall in one bin of {key.name}. Check the edges' units."
                 )
         bounds = find_bounds(declared, estimates, lacking)
-        table = _moments_table(estimates, inferred, keys, bounds, name, cleared, subject.inference is not None)
+        table = _moments_table(
+            estimates, inferred, keys, bounds, name, cleared, subject.inference, bool(declared.regress)
+        )
         _warn_of_impossible(name, table, messages)
         if declared.declared_as:
             _doubt_relation(declared, estimates, cleared.groups[name], fits, messages)

@@ -10,7 +10,7 @@ import polars as pl
 
 from akmboot.columns.encode import as_written, label_of
 from akmboot.results.names import marked_name, unmarked
-from akmboot.spec.analysis import BOUND_COLUMN, MODEL_COLUMN, Gradient
+from akmboot.spec.analysis import BOUND_COLUMN, MODEL_COLUMN, TOTAL_COLUMN, Gradient
 from akmboot.spec.decomposition import Decomposition
 from akmboot.spec.design import EFFECT_NAMES
 from akmboot.spec.estimators import estimator_named
@@ -30,6 +30,7 @@ SHARED_TITLE = {SHARED_MOMENT: "cov(errors of one match)"}
 RULE_TITLES = {
     "independent": "If stayers' errors are independent",
     "like_movers": "If stayers' errors are like movers'",
+    "fading_only": "If stayers' errors share only what fades",
 }
 FIT_TITLES = {
     "worker_and_firm": "Worker and firm effects",
@@ -241,3 +242,23 @@ def cluster_title(info: Mapping[str, Any], labels: Labels | None = None) -> str:
     if not estimator_named(errors["estimator"]).is_clustered:
         return ""
     return errors["cluster"] if isinstance(errors["cluster"], str) else (labels or Labels()).joined(errors["cluster"])
+
+
+def stayers_rule(info: Mapping[str, Any]) -> str:
+    """Returns what a model's estimates take stayers' errors to be, from its part of run.json."""
+    rule, diagnostics = info["config"]["errors"].get("stayers", "independent"), info["diagnostics"]
+    if diagnostics.get("stayers") == "estimated" or rule == "independent":
+        return str(rule)
+    return "bounded" if any((diagnostics["errors"]["fallback_share"] or {}).values()) else "independent"
+
+
+def spans_both_rules(info: Mapping[str, Any]) -> bool:
+    """Says whether a stored run's intervals span both rules. Only runs that record no `fallback` had such intervals."""
+    diagnostics = info["diagnostics"]
+    is_shown = diagnostics.get("stayers") == "estimated"
+    return is_shown and stayers_rule(info) == "independent" and "fallback" not in diagnostics["errors"]
+
+
+def shown_error(row: Mapping[str, Any]) -> float | None:
+    """Returns the standard error that a reader gets for a table's line: the total one, if the line has it."""
+    return row.get(TOTAL_COLUMN) or row.get("se")

@@ -28,20 +28,20 @@ _LARGEST_OUTCOME, _SINGLE_ROWS = 1e15, 0.95
 
 
 def _doubt_matches(sample: Sample, model: Model, messages: Messages) -> None:
-    """Warns if a job is split into a match for each period, also where one column joins the firm and the period."""
-    if model.cluster != "match":
-        return
+    """Looks for a firm's identifier that changes with the period, and so splits each job into matches of one row."""
     cells = sample.cells
-    # Of two periods, movers alone have one row in each match anyway.
-    is_long = model.sample.stayers == "keep" or sample.n_rows > 2 * cells.n_workers
-    if model.period in model.firm or (is_long and np.count_nonzero(cells.opens_match) > _SINGLE_ROWS * sample.n_rows):
-        cause = "data.firm includes the period" if model.period in model.firm else "Nearly every match has one row"
-        messages.warn(
-            f"{cause}, so errors.cluster: match leaves out single rows, and shocks that last through a job stay in "
-            "the bias. If the firm's identifier changes with the period, leave out whole jobs: keep the employer "
-            "in data.firm and add models: {varying: {firm: [firm_id, year]}}, or set errors.cluster to the worker's "
-            "column and the employer's, as in [worker_id, firm_id]."
-        )
+    # In two periods a mover's matches have one row each anyway.
+    is_long = sample.n_rows > 2 * cells.n_workers
+    if model.cluster != "match" or not is_long or np.count_nonzero(cells.opens_match) <= _SINGLE_ROWS * sample.n_rows:
+        return
+    cause = "Nearly every match has one row, so errors.cluster: match leaves out single rows."
+    remedy = (
+        "For firm x year effects, write data.firm: [firm_id, year] with data.period: year, and whole jobs are left "
+        "out. If workers really have a new firm in each period, set errors.cluster: observation."
+    )
+    if len(model.firm) > 1 and model.period is None and model.errors.like_movers:
+        raise DataError(f"{cause} Is one of the firm's columns, {' and '.join(model.firm)}, the period?", remedy)
+    messages.warn(f"{cause} {remedy}")
 
 
 def _check_outcome(outcomes: Parts[Floats], name: str) -> None:
@@ -77,7 +77,7 @@ def _choose_once(panel: Panel, rules: SelectionRules, is_linked: bool, work: Wor
     """Returns the choice, which an earlier model on the same rows or a checkpoint may have."""
     levels = [panel.frame.parts[name] for by in rules.drawn_levels for name in by]
     is_linked = is_linked and not isinstance(rules.cluster, str)
-    depends_on = panel.identifiers, panel.cluster, panel.usable, levels, rules, is_linked
+    depends_on = panel.identifiers, panel.cluster, panel.employer, panel.usable, levels, rules, is_linked
     choose = partial(work.kept, "sample", depends_on, partial(choose_rows, panel, rules, is_linked))
     return work.shared("selection", depends_on, choose)
 
@@ -129,6 +129,8 @@ def select_sample(panel: Panel, model: Model, work: Work, *, numbered: bool = Tr
         steps=steps,
         origin=origin,
         effects=tuple(design.effects),
+        fallback=model.selection.fallback_of(choice.unit),
+        is_by_job=choice.unit == "match" if layout.employer is None else model.clusters_are_jobs,
     )
     _check_outcome(sample.outcomes, model.outcome)
     _report(sample, choice, model, work.messages)

@@ -14,6 +14,7 @@ from akmboot.panel.panel import Panel
 from akmboot.runtime.parts import Computed, Parts
 from akmboot.sample.cells import Cells
 from akmboot.sample.estimable import select_estimable
+from akmboot.sample.fallback import select_with_fallback, with_fallback
 from akmboot.sample.nesting import doubt_estimable
 from akmboot.sample.order import Layout, arrange
 from akmboot.sample.rare_levels import rest_on_one_unit
@@ -35,7 +36,7 @@ def with_pooled_firms(panel: Panel, merged: Ints | None) -> Panel:
     if merged is None:
         return panel
     parts = panel.frame.store.keep(Computed(partial(take, merged), panel.firm.parts))
-    return replace(panel, firm=replace(panel.firm, parts=parts))
+    return replace(panel, firm=replace(panel.firm, parts=parts), employer=None)  # The pool has no one employer.
 
 
 def _cluster_unit(cells: Cells, rules: SelectionRules, is_linked: bool) -> str:
@@ -121,10 +122,14 @@ def _select_effects(cells: Cells, rule: str, rules: SelectionRules) -> tuple[Sel
             "errors.cluster puts all rows of each worker in one cluster, so none can be left out.",
             "Name columns that split each worker's rows, such as [teacher, year].",
         )
-    if rules.further:
-        return select_estimable(cells, rule, drops_stayers, falls_back=rules.has_firms)
-    selection = select(cells, rule, drops_stayers) if rules.has_firms else select_workers(cells, rule)
-    return selection, selection.kept
+
+    def select_once(tested: Cells) -> tuple[Selection, Flags]:
+        if rules.further:
+            return select_estimable(tested, rule, drops_stayers, falls_back=rules.has_firms)
+        selection = select(tested, rule, drops_stayers) if rules.has_firms else select_workers(tested, rule)
+        return selection, selection.kept
+
+    return select_with_fallback(cells, rules.fallback_of(rule), select_once)
 
 
 def _without_rare_levels(
@@ -146,7 +151,10 @@ def _without_rare_levels(
     unsplit = np.cumsum(cells.sizes, dtype=np.int64).searchsorted(first_rows, "right")
     estimable, kept = (by_cell[unsplit] for by_cell in flags)
     n_kept = np.count_nonzero(kept)
-    while kept.any() and (failing := rest_on_one_unit(split.some(kept), n_further, rules.left_out(unit) or unit)).any():
+    while kept.any():
+        tested = with_fallback(split.some(kept), rules.fallback_of(unit))
+        if not (failing := rest_on_one_unit(tested, n_further, rules.left_out(unit) or unit)).any():
+            break
         kept[kept.copy()] = ~failing
         if kept.any():
             left = split.some(kept)
@@ -199,7 +207,7 @@ def choose_rows(panel: Panel, rules: SelectionRules, is_linked: bool) -> Choice:
         cells, workers = find_cells(with_passed_rows(panel, narrowed), by_cluster)
         is_kept, passed = np.ones(len(cells.firm), np.bool_), narrowed
 
-    layout, order = arrange(cells, places_of(is_kept))
+    layout, order = arrange(cells, places_of(is_kept), panel.employer)
     first_cells, number = take(order, layout.cells.cell_start[:-1]), np.full(panel.worker.count, -1, np.int32)
     number[take(workers, take(cells.worker, first_cells))] = count_up(len(first_cells))
     return Choice(

@@ -12,7 +12,7 @@ import polars as pl
 from akmboot.columns.encode import Codes, find_levels, label_of, numbers
 from akmboot.errors import DataError
 from akmboot.kernels.jit import Floats, Ints
-from akmboot.kernels.segments import spread, take
+from akmboot.kernels.segments import take
 from akmboot.panel.panel import Origin
 from akmboot.runtime.messages import Messages
 from akmboot.runtime.parts import Computed, Store
@@ -49,13 +49,13 @@ class Groups:
 
 
 def _from_sample(sample: Sample, name: str) -> Sequence[pl.Series]:
-    cells = sample.cells
+    cells = sample.layout.by_employer
     workers = np.bincount(cells.firm[cells.opens_match], minlength=cells.n_firms) if name != "mover" else None
 
     def of_shard(shard: Shard) -> pl.Series:
         if workers is None:
             return pl.Series(name, np.arange(shard.n_rows) < shard.worker_start[shard.layout.n_movers])
-        return pl.Series(name, spread(take(workers, shard.cells.firm), shard.cells.row_start))
+        return pl.Series(name, take(workers, shard.row_employer()))
 
     return Computed(of_shard, sample.shards)
 

@@ -20,6 +20,7 @@ from akmboot.runtime.threads import map_in_order
 from akmboot.sample.cells import Cells, make_cells
 from akmboot.sample.order import Layout, arrange
 from akmboot.sample.shard import Before, Shard
+from akmboot.spec.clusters import Fallback
 from akmboot.spec.design import EFFECT_NAMES, DesignBlock
 
 T = TypeVar("T")
@@ -53,6 +54,10 @@ class Sample(Rows):
     origin: Origin
     effects: tuple[str, ...]
     """The names of the model's effects."""
+    fallback: Fallback
+    """What is left out in place of a cluster that holds all of a worker's rows."""
+    is_by_job: bool
+    """Whether each cluster is a job: all rows of one worker at one employer."""
 
     @property
     def cells(self) -> Cells:
@@ -78,10 +83,7 @@ class Sample(Rows):
 
     def _shard(self, index: int) -> Shard:
         first, end = self.first_worker[index : index + 2].tolist()
-        n_movers, n_active = np.clip(
-            [self.layout.n_movers - first, self.layout.n_active - first], 0, end - first
-        ).tolist()
-        layout = Layout(self.cells.of_workers(first, end), n_movers, self.layout.community, n_active - n_movers)
+        layout = self.layout.of_workers(first, end)
         before = Before(index, first, int(self.cells.cell_start[first]), self.frame.edges[index])
         part = slice(index, index + 1)
         return Shard(
@@ -128,6 +130,11 @@ class Sample(Rows):
 
         amount, weight = np.asarray(sum(self.map(sums)))
         return float(amount / weight)
+
+    @property
+    def clustering(self) -> tuple[Any, ...]:
+        """All that decides what is left out together, besides the cells."""
+        return self.unit, self.fallback, self.is_by_job
 
     @property
     def content(self) -> tuple[Any, ...]:

@@ -82,6 +82,10 @@ class Shard:
     def row_firm(self) -> Ints:
         return spread(self.cells.firm, self.cells.row_start)
 
+    def row_employer(self) -> Ints:
+        """Returns each row's firm, or its employer if that has several firm effects."""
+        return spread(self.layout.by_employer.firm, self.cells.row_start)
+
     def row_level(self, effect: str) -> Ints:
         """Returns each row's worker, its firm, or its level of a further effect."""
         if effect in self.further:

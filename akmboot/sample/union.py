@@ -13,6 +13,7 @@ from akmboot.kernels.segments import count_up, renumber, spread, take
 from akmboot.panel.panel import Panel
 from akmboot.runtime.parts import Store
 from akmboot.sample.cells import make_cells
+from akmboot.sample.fallback import in_one_cluster
 from akmboot.sample.order import Layout
 from akmboot.sample.sample import Sample
 from akmboot.sample.sizes import Need, Sizes
@@ -47,7 +48,7 @@ class Union:
     def clusters(self, model: str, sample: Sample, spec: Model) -> Ints:
         """Returns for each cell of a model's sample a number for its cluster that means the same in every model."""
         if not isinstance(cluster := spec.panel_errors.cluster, str):
-            return sample.cells.cluster
+            return self._of_columns(model, sample)
         if (
             sample.unpooled_firm is not None and spec.errors.cluster == "match"
         ):  # A match at the pool goes by its first job.
@@ -55,6 +56,16 @@ class Union:
             return take(first_job, sample.cells.match)
         cells, first_rows = self.sample.cells, take(self.places[model], sample.cells.row_start[:-1])
         return take(spread(cells.cluster_of(cluster), cells.row_start), first_rows)
+
+    def _of_columns(self, model: str, sample: Sample) -> Ints:
+        """Clusters of columns get the even numbers. What a worker falls back to gets an odd one, by its first job."""
+        cells = sample.cells
+        if sample.fallback == "rows":
+            return 2 * cells.cluster
+        falls_back = spread(in_one_cluster(cells, cells.cluster), cells.cell_start) & (not sample.is_by_job)
+        start = sample.all_rows.worker_start if sample.fallback == "worker" else sample.all_rows.match_start
+        first_job = take(spread(np.minimum.reduceat(self.jobs(model), start[:-1]), start), cells.row_start[:-1])
+        return np.where(falls_back, 2 * first_job + np.int32(1), 2 * cells.cluster)
 
     def jobs(self, model: str) -> Ints:
         """Returns for each row of a model's sample its match in the panel, whatever that model's firms are."""

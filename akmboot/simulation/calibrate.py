@@ -5,11 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from akmboot.errors import DataError
-from akmboot.pipeline import estimate
+from akmboot.pipeline import estimate, fit_study
 from akmboot.runtime.runtime import Runtime
 from akmboot.spec.resolve import make_plan
 from akmboot.spec.simulation import Experiment
-from akmboot.study import prepare_study
 
 _SOURCES = {
     "effects.worker_sd": "var_worker",
@@ -27,13 +26,13 @@ def calibrated(experiment: Experiment, runtime: Runtime) -> Experiment:
     assert experiment.source is not None
     models = dict(list(experiment.source.models.items())[:1])
     plan = make_plan(replace(experiment.source, models=models, groups={}, variables={}, relations={}, inference=None))
-    found = estimate(prepare_study(plan, None, runtime), runtime)[0]
+    found = estimate(*fit_study(plan, None, runtime), runtime)[0]
     ((name, model),) = found.models.items()
     whole, shared = found.corrected[name].whole, 0.0
     moments = dict(zip(whole.names, whole.corrected[0], strict=True))
-    if (stayers := model.covariance.stayers) and stayers.is_reliable and stayers.shared > 0:
-        # Under the default rule, var_residual lacks what the stayers' errors share.
-        shared, alike = stayers.shared, whole.of_pairs.under(stayers.rule(like_movers=True))
+    if (stayers := model.covariance.stayers) and not stayers.is_bound and stayers.shared > 0:
+        # Under `independent`, var_residual lacks what the stayers' errors share.
+        shared, alike = stayers.shared, whole.of_pairs.under(stayers.rule(stayers.shared))
         total = alike.corrected(plan.first.tables["decomposition"])[0, whole.names.index("var_residual")]
         moments["var_residual"] = max(total - shared, 0.0)
     values = {"errors.cluster_sd": shared**0.5}

@@ -20,7 +20,7 @@ from akmboot.moments.across import MapsAcross
 from akmboot.moments.evaluate import evaluate
 from akmboot.moments.maps import LinearMap, Maps
 from akmboot.moments.relations import arrange_tables
-from akmboot.pipeline import estimate, estimate_errors, fit_models
+from akmboot.pipeline import estimate, estimate_errors, fit_study
 from akmboot.read.read import WithLabels
 from akmboot.results.names import marked_name
 from akmboot.results.tables import stacked_by_name
@@ -39,7 +39,6 @@ from akmboot.spec.pairs import Pair
 from akmboot.spec.resolve import make_plan
 from akmboot.spec.simulation import Simulation, Specification, truth_column
 from akmboot.spec.tables import MomentTable, Tables, headline_table
-from akmboot.study import prepare_study
 
 Values = dict[str, dict[str, Floats]]
 """By table and column, then by group and moment."""
@@ -179,21 +178,21 @@ def _measure(
         config = replace(config, inference=replace(config.inference, projections={}))
     if comparison == "absolute_block":
         config, comparison = replace(config, errors=replace(config.errors, estimator=comparison)), None
-    study = prepare_study(make_plan(config), panel, runtime, numbered=True)
+    study, fits = fit_study(make_plan(config), panel, runtime, numbered=True)
     subjects = {subject.name: subject for subject in study.plan.subjects}
     studied = {name: studied_tables(subject.tables, () if comparison else more) for name, subject in subjects.items()}
     inferred: dict[str | None, Inferred] = {}
     values: dict[str | None, Values] = {}
     described: dict[str, Floats] = {}
     if comparison is None:
-        found, inferred = estimate(study, runtime)
+        found, inferred = estimate(study, fits, runtime)
         models, values = (
             found.models,
             {name: _values(found.corrected[name], inferred.get(name), studied[name]) for name in subjects},
         )
     else:
         with granting(runtime.threads):
-            models = estimate_errors(study, fit_models(study, runtime), config.correction, runtime)
+            models = estimate_errors(study, fits, config.correction, runtime)
             for name, model in models.items():
                 values[name], described[name] = _compare(model, comparison, config.correction, runtime.work)
     seconds = time.perf_counter() - start

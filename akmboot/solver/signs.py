@@ -41,6 +41,8 @@ class Stream(IntEnum):
     LEVERAGE_NOISE = 9
     SHARED = 10
     WITHIN = 11
+    CONTROLS = 12
+    POPULATION = 13
 
 
 @dataclass(frozen=True)

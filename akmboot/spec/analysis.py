@@ -29,6 +29,8 @@ MODEL_COLUMN, BOUND_COLUMN = "model", "stayers_bound"
 VALUE_COLUMNS = ("plugin", "bias", "corrected", "mc_se")
 COUNT_COLUMNS = ("rows", "workers", "firms", "movers")
 INTERVAL_COLUMNS = ("se", "ci_low", "ci_high")
+TOTAL_COLUMN = "total_se"
+"""A slope's standard error that allows for the draw of firms, workers or groups too."""
 SIZES = {"log_workers": "workers", "log_firms": "firms", "log_rows": "rows"}
 
 

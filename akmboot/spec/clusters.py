@@ -1,7 +1,7 @@
 """The section `errors`: which errors may be correlated, and how their covariance is estimated."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 from akmboot.errors import ConfigError
 from akmboot.spec.estimator import Estimator
@@ -12,11 +12,14 @@ CLUSTER_KEYWORDS = ("observation", "match", "worker")
 
 
 RULES = ("independent", "like_movers")
-"""For what the errors of a stayer share."""
+"""For the errors of a worker who lies wholly in one cluster. The first is the papers' rule."""
 
 
 Cluster = str | tuple[str, ...]
 """A keyword, or the columns whose combinations are the clusters."""
+
+
+Fallback = Literal["rows", "matches", "worker"]
 
 
 def cluster_unit(value: Any, key: str) -> Cluster:
@@ -40,12 +43,12 @@ class Errors:
     estimator: str = option(_estimator, "leave_out")
     cluster: Cluster = option(cluster_unit, "match")
     center: str = option(choice("mean", "none", "kss"), "mean")
-    stayers: str = option(_stayers_rule, "independent")
+    stayers: str = option(_stayers_rule, "like_movers")
 
     @property
     def like_movers(self) -> bool:
-        """Whether a stayer's errors are taken to share as much as those of a mover's match."""
-        return self.stayers == "like_movers"
+        """Whether the errors of a worker who lies wholly in one cluster may be correlated, as a mover's are."""
+        return self.stayers == "like_movers" and self.kind.is_unbiased
 
     @property
     def kind(self) -> Estimator:
@@ -54,4 +57,4 @@ class Errors:
 
 @dataclass(frozen=True)
 class JobErrors(Errors):
-    """Stands for `cluster: match` in a model with other identifiers than the panel's. Its columns are the panel's."""
+    """Stands for `cluster: match` in a model whose matches are not the panel's jobs. Its columns are a job's."""

@@ -37,7 +37,7 @@ class Controls:
     numeric: tuple[str, ...] = option(list_of(text), ())
     categorical: tuple[tuple[str, ...], ...] = option(list_of(names), ())
     polynomial: tuple[Polynomial, ...] = option(list_of(section(Polynomial)), ())
-    treatment: str = option(choice("residualize", "joint"), "residualize")
+    treatment: str = option(choice("as_needed", "residualize", "joint"), "as_needed")
     normalization: str = option(choice("least_variance", "order"), "least_variance")
 
 
@@ -66,16 +66,27 @@ class Design:
     blocks: tuple[DesignBlock, ...]
     normalization: str = "least_variance"
     """How the fit is split where the controls are collinear with the effects."""
+    treatment: str | None = None
+    """As the config names it. Under `as_needed`, the controls are drawn once their noise is found to matter. A side
+    fit has none, and its noise is not measured."""
+    period: str | None = None
+    """A control for it takes the common trend, if the firm effects change over time."""
 
     @classmethod
-    def of(cls, effects: Mapping[str, tuple[str, ...]], controls: Controls) -> "Design":
-        """Takes the columns that identify each effect, by its name."""
-        is_joint = controls.treatment == "joint"
+    def of(
+        cls,
+        effects: Mapping[str, tuple[str, ...]],
+        controls: Controls,
+        period: str | None = None,
+        is_noisy: bool = False,
+    ) -> "Design":
+        """Takes the columns that identify each effect, by its name; and whether the controls' fit `is_noisy`."""
+        is_joint = controls.treatment == "joint" or is_noisy
         polynomials = *(Polynomial(column, 1) for column in controls.numeric), *controls.polynomial
         blocks = [DesignBlock(name, by, is_effect=True, is_drawn=True) for name, by in effects.items()]
         blocks += (DesignBlock(",".join(by), by, is_drawn=is_joint) for by in controls.categorical)
         blocks += (DesignBlock(term.column, term.by, term, is_drawn=is_joint) for term in polynomials)
-        return cls(tuple(blocks), controls.normalization)
+        return cls(tuple(blocks), controls.normalization, controls.treatment, period)
 
     @property
     def effects(self) -> dict[str, tuple[str, ...]]:
@@ -103,6 +114,11 @@ class Design:
     def draws_controls(self) -> bool:
         """Whether any control is drawn. The rows of a match then differ in X, so the draws go row by row."""
         return any(block.is_drawn for block in self.controls)
+
+    @property
+    def adds_controls_noise(self) -> bool:
+        """Whether standard errors must add the noise of controls that are not drawn."""
+        return self.treatment == "as_needed" and bool(self.controls) and not self.draws_controls
 
     @property
     def is_two_way(self) -> bool:

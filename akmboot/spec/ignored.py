@@ -19,8 +19,13 @@ def _reasons(subject: Subject, correction: Correction, compute: Compute) -> dict
         reasons["errors.center"] = because_of_it
     elif model.errors.cluster == "worker":
         reasons["errors.center"] = "errors.cluster is worker"
-    if model.errors.like_movers and model.sample.stayers == "drop":
-        reasons["errors.stayers"] = "sample.stayers is drop"
+    if model.errors.stayers == "like_movers":
+        if not estimator.is_unbiased:
+            reasons["errors.stayers"] = because_of_it
+        elif model.cluster in ("observation", "worker"):
+            reasons["errors.stayers"] = f"errors.cluster is {model.cluster}"
+        elif model.cluster == "match" and model.sample.stayers == "drop":
+            reasons["errors.stayers"] = "sample.stayers is drop"
     if not (estimator.leaves_out or subject.needs_effects):  # The effects' files have leverages under any estimator.
         reasons["correction.leverage_draws"] = because_of_it
     if correction.precision is None:

@@ -15,6 +15,8 @@ class Projection:
     effect: str = option(text, "firm")
     numeric: tuple[str, ...] = option(list_of(text), ())
     categorical: tuple[str, ...] = option(list_of(text), ())
+    cluster: tuple[str, ...] = option(list_of(text), ())
+    """The columns whose combinations count as drawn from a population. By default those are the effect's own."""
 
     def __post_init__(self) -> None:
         if not (self.numeric or self.categorical):
@@ -73,7 +75,8 @@ class Inference:
 
     @property
     def label_columns(self) -> list[str]:
-        return [*self.equal_firm_effects, *(name for each in self.projections.values() for name in each.categorical)]
+        of_projections = (name for each in self.projections.values() for name in (*each.categorical, *each.cluster))
+        return [*self.equal_firm_effects, *of_projections]
 
     @property
     def number_columns(self) -> list[str]:

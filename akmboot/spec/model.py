@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from akmboot.spec.clusters import Cluster, Errors
+from akmboot.spec.clusters import Cluster, Errors, Fallback
 from akmboot.spec.design import Design
 from akmboot.spec.selection import SampleOptions, SelectionRules
 
@@ -25,6 +25,8 @@ class Model:
     """The same as they are written, with keywords that mean the panel's."""
     splits_jobs: bool = False
     """Whether one job of the panel can be several of this model's matches."""
+    employer: tuple[str, ...] = ()
+    """If an employer has several firm effects, such as one for each year, the columns that name the employer."""
 
     @property
     def worker(self) -> tuple[str, ...]:
@@ -46,9 +48,28 @@ class Model:
         return () if isinstance(self.cluster, str) else self.cluster
 
     @property
+    def clusters_are_jobs(self) -> bool:
+        """Whether a cluster is all rows of one worker at one employer, who has several firm effects."""
+        return bool(self.employer) and set(self.cluster_columns) == {*self.worker, *self.employer}
+
+    @property
+    def fallback(self) -> Fallback:
+        """What is left out in place of a cluster of columns that holds all of a worker's rows."""
+        if not (self.errors.like_movers and self.firm):
+            return "rows"
+        return "worker" if self.employer else "matches"
+
+    @property
+    def follows_lags(self) -> bool:
+        """Whether the rule for stayers may look at how far apart in time two rows of a job are."""
+        is_by_job = self.cluster not in ("observation", "worker") and bool(self.firm)
+        return bool(self.period) and self.errors.kind.is_unbiased and is_by_job and self.sample.stayers == "keep"
+
+    @property
     def selection(self) -> SelectionRules:
         estimator, leaves_out, levels = self.errors.kind, None, []
         if estimator.leaves_out:
             leaves_out = "cluster" if estimator.is_clustered else "observation"
             levels = [block.by for block in self.design.controls if block.is_drawn and not block.polynomial]
-        return SelectionRules(tuple(self.design.effects), self.sample, self.cluster, leaves_out, tuple(levels))
+        effects = tuple(self.design.effects)
+        return SelectionRules(effects, self.sample, self.cluster, leaves_out, tuple(levels), self.fallback)

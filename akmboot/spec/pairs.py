@@ -18,10 +18,16 @@ class Relation:
     per: tuple[str, ...] = option(list_of(text), ())
     by: tuple[str, ...] = option(list_of(text), ())
     regress: str | None = option(text, None)
+    cluster: tuple[str, ...] = option(list_of(text), ())
+    """The columns whose combinations count as drawn from a population, in the slopes' `total_se`."""
 
     @property
     def uses(self) -> Uses:
-        return Uses(self.per, (self.weight,) if self.weight else (), (RowFormula(self.where),) if self.where else ())
+        return Uses(
+            (*self.per, *self.cluster),
+            (self.weight,) if self.weight else (),
+            (RowFormula(self.where),) if self.where else (),
+        )
 
     def is_by_cell(self, variables: Mapping[str, Variable]) -> bool:
         """Says whether its sums can run over the cells, because nothing in it tells a cell's rows apart."""

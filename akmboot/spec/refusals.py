@@ -8,11 +8,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from akmboot.errors import AkmbootError, ConfigError, about_models
-from akmboot.spec.clusters import JobErrors
 from akmboot.spec.design import EFFECT_NAMES
 from akmboot.spec.groups import Split
 from akmboot.spec.inference import Inference
-from akmboot.spec.model import Model
 from akmboot.spec.selection import SampleOptions
 from akmboot.spec.subject import Subject
 
@@ -88,13 +86,6 @@ def _is_split_sample(subject: Subject) -> bool:
     return _options(subject).variances == "split_sample"
 
 
-def _leaves_out_matches(model: Model) -> bool:
-    """Columns may turn out to give the matches, which only the data tell."""
-    errors = model.errors
-    is_by_match = errors.cluster not in ("observation", "worker") and not isinstance(errors, JobErrors)
-    return errors.kind.is_unbiased and is_by_match and model.design.has_firms
-
-
 _ONE_WAY, _EITHER = "the one-way model", "Remove one of the two."
 
 WEAK_SELECTION = Refusal(
@@ -103,13 +94,6 @@ WEAK_SELECTION = Refusal(
     "the effects must stay identified without whatever is left out",
     "Remove sample.selection.",
     _is_selection_weak,
-)
-LIKE_MOVERS = Refusal(
-    "`errors.stayers: like_movers`",
-    "anything but `leave_out` by `match`, on the panel's own workers and firms",
-    "only movers' whole jobs, when they are left out, show what the errors of a job share",
-    "Set errors.cluster: match with errors.estimator: leave_out, or remove errors.stayers.",
-    lambda subject: subject.model.errors.like_movers and not _leaves_out_matches(subject.model),
 )
 BIASED_ESTIMATOR: Refusal = Refusal(
     "`inference`",
@@ -205,7 +189,6 @@ REFUSALS = (
         "Name columns that split each worker's rows, such as [teacher, year], or write observation.",
         lambda subject: _is_one_way(subject) and subject.model.cluster in ("match", "worker"),
     ),
-    LIKE_MOVERS,
     BIASED_ESTIMATOR,
     WIDE_CLUSTERS,
     SPLIT_SAMPLE,

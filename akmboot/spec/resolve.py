@@ -1,6 +1,6 @@
 """Resolves a config into its plan. It is the one place that knows whether the config has `models`."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import replace
 
 from akmboot.errors import ConfigError, suggest
@@ -25,8 +25,21 @@ ONLY_MODEL = "main"
 
 
 def _panel_firm(config: Config) -> tuple[str, ...]:
-    """Returns the columns of the panel's firms. If `data` has none, they are those of the first model with any."""
-    return config.data.firm or next((keys.firm for keys in config.models.values() if keys.firm), ())
+    """Returns the columns of the panel's employers. If `data` has none, they are those of the first model with any."""
+    firm = config.data.firm or next((keys.firm for keys in config.models.values() if keys.firm), ())
+    return _without_period(firm, config)
+
+
+def _without_period(firm: tuple[str, ...], config: Config) -> tuple[str, ...]:
+    """An employer stays the same over time, also where it has a firm effect for each period."""
+    return tuple(column for column in firm if column != config.data.period) or firm
+
+
+def _employer(firm: tuple[str, ...], config: Config) -> tuple[str, ...]:
+    """Returns the columns that name the employer, if they are only some of those of the firm effects."""
+    of_panel = _panel_firm(config)
+    employer = of_panel if set(of_panel) <= set(firm) else _without_period(firm, config)
+    return employer if set(employer) < set(firm) else ()
 
 
 def _written_errors(config: Config, keys: ModelKeys, prefix: str, has_firms: bool) -> Errors:
@@ -36,7 +49,7 @@ def _written_errors(config: Config, keys: ModelKeys, prefix: str, has_firms: boo
     return errors if is_given or has_firms or config.data.firm else replace(errors, cluster="observation")
 
 
-def _model(config: Config, keys: ModelKeys, prefix: str) -> Model:
+def _model(config: Config, keys: ModelKeys, prefix: str, is_noisy: bool = False) -> Model:
     """Returns the config's model with these keys replaced, whose names in the config have this prefix."""
     data, panel_firm = config.data, _panel_firm(config)
     worker = keys.worker or data.worker
@@ -52,7 +65,7 @@ def _model(config: Config, keys: ModelKeys, prefix: str) -> Model:
         errors = replace(written, cluster=data.worker)
     return Model(
         outcome=keys.outcome or data.outcome,
-        design=Design.of(effects, keys.controls or config.controls),
+        design=Design.of(effects, keys.controls or config.controls, data.period, is_noisy),
         weight=data.weight if keys.weight is None else keys.weight if isinstance(keys.weight, str) else None,
         period=data.period,
         where=keys.where,
@@ -60,6 +73,7 @@ def _model(config: Config, keys: ModelKeys, prefix: str) -> Model:
         errors=errors,
         panel_errors=written,
         splits_jobs=not {*worker, *firm} <= {*data.worker, *panel_firm},
+        employer=_employer(firm, config),
     )
 
 
@@ -171,10 +185,13 @@ def _across(config: Config, models: Mapping[str, Model]) -> Subject:
     return Subject(None, None, tables, config.disclosure, gradients, inference, gaps=config.gaps)
 
 
-def make_plan(config: Config) -> Plan:
-    """Returns the plan, or raises a ConfigError if the config's keys do not fit together."""
+def make_plan(config: Config, noisy: Collection[str] = ()) -> Plan:
+    """Returns the plan, or raises a ConfigError if the config's keys do not fit together.
+
+    In the `noisy` models, a first fit has shown that the controls must be drawn.
+    """
     keys = config.models or {ONLY_MODEL: ModelKeys()}
-    models = {name: _model(config, its_keys, f"models.{name}.") for name, its_keys in keys.items()}
+    models = {name: _model(config, its_keys, f"models.{name}.", name in noisy) for name, its_keys in keys.items()}
     check_names(config, models)
     subjects, warnings = apply_refusals({name: _model_subject(config, name, model) for name, model in models.items()})
     plan = Plan(config, {name: _what_it_has(subject) for name, subject in subjects.items()}, _across(config, models))

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from akmboot.spec.clusters import Cluster
+from akmboot.spec.clusters import Cluster, Fallback
 from akmboot.spec.design import EFFECT_NAMES
 from akmboot.spec.values import choice, option, whole
 
@@ -39,6 +39,7 @@ class SelectionRules:
     """What the estimator does without: a "cluster", an "observation", or nothing."""
     drawn_levels: tuple[tuple[str, ...], ...]
     """The columns of each drawn control with dummies. None of their levels may rest on what is left out."""
+    fallback: Fallback = "rows"
 
     @property
     def has_firms(self) -> bool:
@@ -50,6 +51,10 @@ class SelectionRules:
 
     def left_out(self, unit: str) -> str | None:
         return unit if self.leaves_out == "cluster" else self.leaves_out
+
+    def fallback_of(self, unit: str) -> Fallback:
+        """Under a keyword, only stayers can lie wholly in one cluster, and their rows are all that can be left out."""
+        return self.fallback if unit == "cluster" else "rows"
 
     def allowed(self, unit: str) -> tuple[str, ...]:
         """Returns the rules under which the estimator exists, weakest first."""

@@ -43,6 +43,12 @@ class Subject:
         return self.inference.differences if self.inference else {}
 
     @property
+    def orders_periods(self) -> bool:
+        """Whether an estimate or a check rests on which period follows which."""
+        model = self.model
+        return (model.follows_lags and model.errors.like_movers) or bool(self.checks and self.checks.event_study)
+
+    @property
     def published(self) -> dict[str, MomentTable]:
         """Its tables of moments that get a file. One of several models has relations only for differences."""
         return {table.name: table for table in self.tables if not (self.label and table.declared_as)}

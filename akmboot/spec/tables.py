@@ -39,6 +39,9 @@ class MomentTable:
     keys: tuple[Key, ...] = ()
     """The columns of its grouping."""
     has_firms: bool = True
+    regress: str | None = None
+    """The variable whose slopes on the others it ends with, before `r2`."""
+    cluster: tuple[str, ...] = ()
 
     def pairs(self, names: Iterable[str] | None = None, *, with_biases: bool = True) -> Iterator[Pair]:
         """Yields the pairs on which these moments rest, by default the reported ones."""
@@ -62,6 +65,11 @@ class MomentTable:
     @property
     def relations(self) -> list[Relation]:
         return list(dict.fromkeys([self.relation, *(pair.relation for pair in self.pairs())]))
+
+    def models_of_workers(self, pair: Pair) -> tuple[str, ...]:
+        """Returns in sorted order the model of each side, if both have worker effects. The table's own is ""."""
+        sides = [self.variables[name] for name in pair.variables] * (2 // len(pair.variables))
+        return tuple(sorted(side.model or "" for side in sides)) if all("worker" in s.effects for s in sides) else ()
 
     def rests_on(self, name: str, effect: str, models: Collection[str] | None = None) -> bool:
         """Says whether a moment has a variable with this effect in it, of any model or of one of these."""
@@ -104,7 +112,7 @@ def relation_table(
 ) -> MomentTable:
     """Returns the whole sample's table for a relation of the config: variances, covariances, correlations, slopes."""
     shown = {each: labels.get(each, each) for each in declared.of}
-    relation = replace(declared, of=tuple(map(variable_key, declared.of)), by=(), regress=None)
+    relation = replace(declared, of=tuple(map(variable_key, declared.of)), by=(), regress=None, cluster=())
 
     def pair_name(*pair: str) -> str:
         a, b = sorted(pair, key=declared.of.index)
@@ -128,7 +136,8 @@ def relation_table(
     if twice := first_repeated(reported):
         raise ConfigError(f"Two moments of relations.{name} would be named {twice}.", "Rename one of its variables.")
     known = VARIABLES | {variable_key(each): variable for each, variable in variables.items()}
-    return MomentTable(table_name(name, None), None, reported, dict(listed) | solved, known, relation, name)
+    table = MomentTable(table_name(name, None), None, reported, dict(listed) | solved, known, relation, name)
+    return replace(table, regress=outcome and variable_key(outcome), cluster=declared.cluster)
 
 
 def variables_of(tables: Iterable[MomentTable]) -> dict[str, Variable]:

@@ -18,12 +18,15 @@ controls:
   categorical: [year]
   polynomial:
     - {column: age, degree: 3, flat_at: 40}
+  treatment: residualize   # this and the next are the paper's rules
+
+errors: {stayers: independent}
 
 models:
   homoscedastic: {errors: {estimator: homoscedastic}}
   observation: {errors: {cluster: observation}}
   match: {}
-  occupation: {errors: {cluster: [worker_id, occupation]}}
+  occupation: {errors: {cluster: [worker_id, occupation], stayers: independent}}
   kss_sample: {sample: {selection: worker}}
 
 # The paper's last column is this estimator on kss_sample. It does not exist for clusters of worker and occupation.

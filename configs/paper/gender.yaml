@@ -19,6 +19,9 @@ controls:
   categorical: [year]
   polynomial:
     - {column: age, degree: 3, flat_at: 40}
+  treatment: residualize   # this and the next are the paper's rules
+
+errors: {stayers: independent}
 
 models:
   early: {where: year <= 2017}

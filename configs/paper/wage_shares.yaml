@@ -18,6 +18,8 @@ controls:
     - {column: age, degree: 3, flat_at: 40}
   treatment: joint   # the controls' moments are corrected too
 
+errors: {stayers: independent}   # the paper's rule
+
 groups:
   year: [year]
 

@@ -9,8 +9,8 @@ data:
   period: year
   outcome: log_wage
 
-# There are no year effects: the firm effects hold them.
 controls:
+  categorical: [year]   # takes the trend that all firms share
   polynomial: [{column: age, degree: 3, flat_at: 40}]
 
 models:
@@ -24,6 +24,5 @@ variables:
   lag2: {effect: firm, at: {year: year - 2}}
 
 relations:
-  # Within a year, what all firms share in that year drops out. Over all years it is part of every moment.
   one_year: {of: [firm, lag1], regress: firm, by: [year]}
   two_years: {of: [firm, lag2], regress: firm, by: [year]}

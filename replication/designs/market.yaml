@@ -5,3 +5,4 @@ simulation:
   effects: {worker_sd: 1.4, firm_sd: 1.4, correlation: 0.2}
   errors: {sd: 1, heteroscedasticity: 0.5}
 sample: {selection: worker}
+errors: {stayers: independent}

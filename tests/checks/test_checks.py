@@ -142,6 +142,13 @@ def test_both_fits_equal_dense_least_squares(panel, data, dense_levels, monkeypa
     assert result.checks["fit"]["corrected_r2"].to_list() == [pytest.approx(1 - residual / (y @ y / (n - 1))), None]
 
 
+def test_a_match_is_the_whole_job_where_firm_effects_change_over_time():
+    result, rows = checked(make_panel(7, workers=400, firms=9), "fit", {"firm": ["firm", "year"]})
+    within = rows.select(pl.col("y") - pl.col("y").mean().over("worker", "firm")).to_series()
+    assert result.checks["fit"]["r2"][1] == pytest.approx(1 - within.var() / rows["y"].var())
+    assert any("No control takes the trend" in note for note in result.info["notes"])
+
+
 @pytest.mark.parametrize(
     "keys",
     [{"data": {"weight": "hours"}}, {"errors": {"cluster": ["firm", "year"]}}, {"sample": {"selection": "worker"}}],

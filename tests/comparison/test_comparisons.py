@@ -10,7 +10,7 @@ from akmboot.covariance.estimate import estimate_covariance
 from akmboot.covariance.residuals import estimate_leverages
 from akmboot.moments.maps import Maps
 from akmboot.moments.relations import arrange_tables
-from akmboot.pipeline import estimate
+from akmboot.pipeline import estimate, fit_study
 from akmboot.runtime.messages import Messages
 from akmboot.runtime.runtime import Runtime
 from akmboot.runtime.work import Work
@@ -18,7 +18,6 @@ from akmboot.spec.config import COMPARISONS
 from akmboot.spec.load import load_config
 from akmboot.spec.resolve import make_plan
 from akmboot.spec.tables import headline_table
-from akmboot.study import prepare_study
 from tests.oracle import pseudo_inverse
 from tests.panels import CONTROLS, EXACT, config, fitted, run, selected_rows, simulated, values
 
@@ -27,7 +26,7 @@ def biases(method, frame, seeds=(0,), **sections):
     subject, sample, fit = fitted(frame, **sections)
     model, correction = subject.model, load_config(config(**sections)).correction
     leverages = estimate_leverages(sample, fit.regression, model.errors, correction, Work.aside())
-    terms = estimate_covariance(sample, fit, leverages, model.errors, Work.aside()).terms
+    terms = estimate_covariance(sample, fit, leverages, model, Work.aside()).terms
     table = headline_table(sample.effects)
     whole = arrange_tables([table], Maps(sample, model, fit), Messages.silent())[table.name]
     each = (replace(correction, seed=seed) for seed in seeds)
@@ -63,7 +62,7 @@ def test_random_projection_and_mackinnon_smith_centre_on_the_exact_trace(panel):
 def test_the_block_bootstrap_as_printed_matches_dense_algebra(panel):
     settings, runtime = load_config(config(errors={"estimator": "wild_block"}, correction=EXACT)), Runtime.silent()
     printed = make_plan(replace(settings, errors=replace(settings.errors, estimator="absolute_block")))
-    moments = estimate(prepare_study(printed, panel, runtime), runtime)[0].corrected["main"].whole
+    moments = estimate(*fit_study(printed, panel, runtime), runtime)[0].corrected["main"].whole
     frame = panel[selected_rows(panel, "connected")]
     workers, firms = (frame[name].to_dummies().to_numpy() * 1.0 for name in ("worker", "firm"))
     matches = (frame["worker"] * 100 + frame["firm"]).to_dummies().to_numpy()

@@ -47,7 +47,7 @@ def test_more_moments_agree_with_the_oracle(sections):
 
 def test_more_moments_change_no_other_and_threads_change_none(panel):
     more, threaded = (run(panel, data={"period": "year"}, compute={"threads": count}, **MORE) for count in (1, 3))
-    assert more.decomposition[:10].equals(run(panel).decomposition)
+    assert more.decomposition[:10].equals(run(panel, data={"period": "year"}).decomposition)
     assert more.groups["market"].equals(threaded.groups["market"])
 
 
@@ -122,14 +122,15 @@ def test_the_ring_has_its_closed_form(firms, movers):
 
 
 def test_draws_go_on_until_the_precision_is_met(panel):
-    target = values(run(panel), "mc_se").max() / 2
-    result = run(panel, correction={"precision": target, "leverage_draws": 150})
+    errors = {"stayers": "independent"}
+    target = values(run(panel, errors=errors), "mc_se").max() / 2
+    result = run(panel, errors=errors, correction={"precision": target, "leverage_draws": 150})
     diagnostics = result.info["diagnostics"]
     draws, leverage_draws = diagnostics["draws"], diagnostics["errors"]["leverages"]["draws"]
     assert values(result, "mc_se").max() < target
     assert 900 < draws < 2500 and abs(leverage_draws - draws / 2) <= 24
     assert result.decomposition.equals(
-        run(panel, correction={"draws": draws, "leverage_draws": leverage_draws}).decomposition
+        run(panel, errors=errors, correction={"draws": draws, "leverage_draws": leverage_draws}).decomposition
     )
 
 

@@ -83,7 +83,8 @@ def test_clusters_too_large_for_the_draws_are_solved_exactly():
 
 
 def test_the_share_of_rows_that_fall_back_is_reported(panel):
-    result, sample = run(panel, errors={"cluster": ["worker", "occupation"]}), select(panel, ["worker", "occupation"])
+    errors = {"cluster": ["worker", "occupation"], "stayers": "independent"}
+    result, sample = run(panel, errors=errors), select(panel, ["worker", "occupation"])
     careers = [
         (len(rows), rows["firm"].n_unique() > 1, rows["occupation"].n_unique() == 1)
         for _, rows in sample.group_by("worker")

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from akmboot.inference import analytic, equality, infer, methods, weak
+from akmboot.inference import analytic, delta, equality, error_draws, infer, methods, weak
 from tests import oracle
 from tests.oracle import pseudo_inverse
 
@@ -17,11 +17,12 @@ def error_variance(centered):
 def known_variance(monkeypatch):
     for module in (infer, equality):
         monkeypatch.setattr(module, "smoothed_variances", lambda own, *_: error_variance(own.centered) / own.weight)
+    monkeypatch.setattr(error_draws, "scaled_by_group", lambda smoothed, *_: smoothed)
 
 
 @pytest.fixture
 def without_weak_directions(monkeypatch):
-    for module in (weak, analytic):
+    for module in (weak, analytic, delta):
         monkeypatch.setattr(module, "WEAK", 1)
     monkeypatch.setattr(methods, "LEAST_FIRMS", 7)
     monkeypatch.setattr(methods, "LEAST_MOVERS", 1)

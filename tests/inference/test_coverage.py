@@ -50,18 +50,6 @@ def test_intervals_cover_and_the_test_keeps_its_size(study, settings):
     assert abs(statistic.mean()) < 0.33 and 0.77 < statistic.std() < 1.23
 
 
-def test_with_stayers_like_movers_is_unbiased_and_both_rules_cover(study):
-    settings = {
-        "simulation.errors.cluster_sd": 0.2,
-        "montecarlo.moments": ["share_worker", "var_residual"],
-        "montecarlo.specifications": {"alike": {"errors": {"stayers": "like_movers"}}, "default": {}},
-    }
-    summary = study(settings, {"workers": 1200}, 100)["summary"].filter(estimate="corrected")
-    alike, default = (summary.filter(specification=name) for name in ("alike", "default"))
-    assert (alike["bias"].abs() < 3.5 * alike["bias_se"]).all() and default["bias"][0] > 10 * default["bias_se"][0]
-    assert summary["coverage"].min() > 0.87 and (alike["mean_se"] / alike["sd"]).is_between(0.78, 1.28).all()
-
-
 def test_a_slope_a_correlation_and_a_difference_across_models_cover(study):
     settings = {
         "simulation.second_outcome": {"firm_correlation": 0.5, "error_correlation": 0.8, "firm_sd": 0.15},

@@ -104,20 +104,12 @@ def test_like_movers_counts_the_noise_of_what_is_shared():
     assert result.groups["all"]["se"][1] == pytest.approx((variance + lighter) ** 0.5, rel=0.08)
 
 
-def test_the_default_s_interval_spans_both_rules():
-    sections = {"groups": {"gender": "female"}, "correction": EXACT, "inference": {"draws": 160}}
-    default, alike = (run(SHOCKS, **sections, errors={"stayers": rule}) for rule in ("independent", "like_movers"))
-    for own, other in (
-        (default.decomposition, alike.decomposition),
-        (default.groups["gender"], alike.groups["gender"]),
-    ):
-        reach = stats.norm.ppf(0.975) * own["se"].to_numpy()
-        ends = (
-            np.minimum(own["corrected"] - reach, other["ci_low"]),
-            np.maximum(own["corrected"] + reach, other["ci_high"]),
-        )
-        assert own["ci_low", "ci_high"].to_numpy() == pytest.approx(np.c_[*ends], abs=2e-3, nan_ok=True)
-        assert own["corrected"][1] - own["ci_low"][1] > reach[1] + 0.005
+@pytest.mark.parametrize("rule", ["independent", "like_movers"])
+def test_intervals_are_symmetric_under_either_rule(rule):
+    result = run(SHOCKS, groups={"gender": "female"}, inference={"draws": 16}, errors={"stayers": rule})
+    for table in (result.decomposition[1:], result.groups["gender"].drop_nulls("se")):
+        ends = table["corrected"].to_numpy()[:, None] + np.outer(table["se"], stats.norm.ppf([0.025, 0.975]))
+        assert table.height > 8 and table["ci_low", "ci_high"].to_numpy() == pytest.approx(ends)
 
 
 @pytest.mark.parametrize("cluster", ["worker", ["firm", "year"]], ids=str)
@@ -215,13 +207,3 @@ def test_a_group_is_named_as_its_table_shows_it():
         own[first] - own[second] for own, (first, second) in zip(by_group, [(0, 2), (1, 0), (3, 1)], strict=True)
     ]
     assert found["corrected"].to_list() == pytest.approx(expected)
-
-
-def test_what_stayers_share_between_two_models_is_pointed_out():
-    sections = {
-        "models": {"first": {}, "second": {"outcome": "hours"}},
-        "variables": {"other": {"effect": "worker", "model": "second"}},
-        "relations": {"both": {"of": ["worker", "other"]}, "one": {"of": ["firm", "other"]}},
-    }
-    said = [each for each in run(PANEL, **sections, inference={"draws": 16}).info["warnings"] if "in both" in each]
-    assert len(said) == 1 and "relation_both" in said[0]

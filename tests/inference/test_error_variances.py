@@ -66,7 +66,7 @@ def test_split_samples_are_unbiased_whatever_the_firm_effects():
 def test_variances_that_cannot_be_positive_are_reported(panel, monkeypatch):
     monkeypatch.setattr(ClusterMeans, "leave_out_variance", lambda units: -np.ones(len(units.weight)))
     result = run(panel, inference=True)
-    assert any("for none of the movers" in warning for warning in result.info["warnings"])
+    assert any("not positive for 100% of the movers" in warning for warning in result.info["warnings"])
     assert result.decomposition["se"].count() == 0
 
 

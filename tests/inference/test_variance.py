@@ -13,15 +13,17 @@ from tests.oracle import pseudo_inverse
 from tests.panels import CONTROLS, EXACT, MAIN, make_panel, run, values
 
 HEADLINE = [*MAIN, "corr_worker_firm"]
+APART = {"errors": {"stayers": "independent"}}
 CASES = {
-    "match": {"controls": CONTROLS},
+    "match": {"controls": CONTROLS, **APART},
     "weighted rows": {"data": {"weight": "hours"}, "errors": {"cluster": "observation"}},
-    "weighted matches": {"data": {"weight": "hours"}, "errors": {"center": "kss"}},
+    "weighted matches": {"data": {"weight": "hours"}, "errors": {"center": "kss", "stayers": "independent"}},
 }
 
 pytestmark = pytest.mark.usefixtures("known_variance")
 
 
+@pytest.mark.usefixtures("without_weak_directions")
 @pytest.mark.parametrize("name", CASES)
 def test_standard_errors_and_eigenvalues(panel, name):
     dense, result = Dense(panel, CASES[name]), run(panel, **CASES[name], correction=EXACT, inference=True)
@@ -33,15 +35,15 @@ def test_standard_errors_and_eigenvalues(panel, name):
 
 @pytest.mark.usefixtures("without_weak_directions")
 def test_random_draws_come_close_and_change_no_estimate(panel):
-    result = run(panel, inference={"draws": 1000, "level": 0.9})
-    assert values(result, "se", HEADLINE) == pytest.approx(Dense(panel, {}).standard_errors()[1:5], rel=0.03)
-    assert result.decomposition.drop("se", "ci_low", "ci_high").equals(run(panel).decomposition)
+    result = run(panel, **APART, inference={"draws": 1000, "level": 0.9})
+    assert values(result, "se", HEADLINE) == pytest.approx(Dense(panel, APART).standard_errors()[1:5], rel=0.03)
+    assert result.decomposition.drop("se", "ci_low", "ci_high").equals(run(panel, **APART).decomposition)
     row = result.decomposition.row(2, named=True)
     assert (row["ci_high"] - row["corrected"]) / row["se"] == pytest.approx(stats.norm.ppf(0.95))
 
 
 def test_the_weak_interval_is_the_range_over_the_dense_ellipse(panel):
-    dense, result = Dense(panel, {}), run(panel, correction=EXACT, inference=True)
+    dense, result = Dense(panel, APART), run(panel, **APART, correction=EXACT, inference=True)
     b = dense.forms()[1]
     (*_, value), vector = np.linalg.eigvalsh(b), np.linalg.eigh(b)[1][:, -1]
     rest, gradient, variance = dense.leave_out_form(b - value * np.outer(vector, vector))
@@ -57,16 +59,18 @@ def test_the_weak_interval_is_the_range_over_the_dense_ellipse(panel):
         (reached.min(), reached.max()), rel=1e-3
     )
     assert any("Weak identification" in warning for warning in result.info["warnings"])
-    assert np.isnan(values(result, "ci_low", ["corr_worker_firm", "var_residual"])).all()
     share, variance = values(result, "ci_high", ["share_firm", "var_firm"])
     assert share == pytest.approx(variance / values(result, moments=["var_y"])[0])
 
 
-def test_an_eigenvalue_that_has_not_settled_is_reported(panel, monkeypatch):
+def test_an_eigenvalue_that_has_not_settled_leaves_no_interval(panel, monkeypatch):
     assert run(panel, inference={"draws": 16}).info["diagnostics"]["inference"]["unconverged"] == []
     monkeypatch.setattr(weak, "_ITERATIONS", range(1, 2))
-    info = run(panel, inference={"draws": 16}).info
-    assert info["diagnostics"]["inference"]["unconverged"] and "without converging" in " ".join(info["warnings"])
+    gap = {"gap": {"grouping": "g", "between": [1, 0]}}
+    result = run(panel, groups={"g": "female"}, inference={"draws": 16, "differences": gap})
+    assert result.info["diagnostics"]["inference"]["unconverged"] and "without converging" in result.info["warnings"][0]
+    assert result.decomposition["se"].count() and result.groups["g"]["se"].count()
+    assert not any(table["ci_low"].count() for table in (result.decomposition, result.groups["g"], result.differences))
 
 
 def test_the_critical_value_is_its_quantile():
@@ -94,7 +98,9 @@ def test_projections(panel, effect):
     assert table["term"].to_list() == ["older", "zone=1", "zone=2"] and table["rows"][0] == fit.frame["older"].count()
     assert table["coefficient"].to_numpy() == pytest.approx(v @ fit.beta)
     assert table["se"].to_numpy() == pytest.approx(np.sqrt(np.diag(v @ fit.noise @ v.T)))
-    assert table["p_value"].to_numpy() == pytest.approx(2 * stats.norm.sf(np.abs(table["coefficient"] / table["se"])))
+    ratio = table["coefficient"] / table["total_se"]
+    assert table["p_value"].to_numpy() == pytest.approx(2 * stats.norm.sf(np.abs(ratio)))
+    assert table["ci_high"].to_numpy() == pytest.approx((ratio + stats.norm.ppf(0.975)) * table["total_se"])
 
 
 @pytest.mark.parametrize("cluster", ["match", "observation"])
@@ -176,3 +182,19 @@ def test_mistakes_are_named_before_the_fit(panel, monkeypatch, sections, error, 
     monkeypatch.setattr("akmboot.pipeline.fit_model", None)
     with pytest.raises(error, match=message):
         run(panel, **{"inference": True} | sections)
+
+
+def test_only_groups_that_span_a_bottleneck_lose_their_interval():
+    sides = [make_panel(seed, workers=500, firms=14, move=0.5).with_columns(side=seed) for seed in (0, 1)]
+    frame = pl.concat([sides[0], sides[1].with_columns(pl.col("worker", "firm") + 500)])
+    crosses = (pl.col("worker") < 12) & (pl.col("year") > 2017)
+    frame = frame.with_columns(firm=pl.when(crosses).then(500 + pl.col("worker")).otherwise("firm"))
+    frame = frame.with_columns(side=pl.col("firm") // 500, y=pl.col("y") - 0.8 * pl.col("psi"))
+    differences = {"gap": {"grouping": "gender", "between": [1, 0]}}
+    result = run(
+        frame, groups={"side": "side", "gender": "female"}, inference={"draws": 32, "differences": differences}
+    )
+    assert "var_firm" in result.info["diagnostics"]["inference"]["weakly_identified"]
+    tables = result.groups["side"], result.groups["gender"], result.differences
+    counts = [table.filter(moment="var_firm").select(pl.count("se", "ci_low")).row(0) for table in tables]
+    assert counts == [(2, 2), (2, 0), (1, 1)]

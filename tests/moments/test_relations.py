@@ -359,7 +359,9 @@ def test_disclosure_rules_apply_to_a_relations_own_rows(careers):
     for name, variable in (("dummy", "one"), ("lookup", "pair"), ("means", "apart"), ("weights", "firm")):
         table = result.relations[name]
         assert table["plugin"].is_null().equals(table["moment"].str.contains(variable))
-        assert warned(result, f"In relation_{name}, groups with empty moments because a variable or per singles out")
+        assert warned(
+            result, f"In relation_{name}, groups with empty moments because a variable, a further effect or per"
+        )
 
 
 @pytest.mark.parametrize("name", ["between_industries", "between_firms", "job_ladder", "rent_sharing"])
@@ -371,7 +373,7 @@ def test_the_recipes(careers, tmp_path, name):
     stored = pl.concat([second_jobs, frame]).rename({"worker": "worker_id", "firm": "firm_id", "y": "log_wage"})
     recipe = read_yaml(ROOT / "configs" / "recipes" / f"{name}.yaml")
     recipe["data"]["path"] = write_stata(tmp_path / "panel.dta", stored)
-    result = akmboot.run(recipe | {"correction": EXACT})
+    result = akmboot.run(recipe | {"correction": EXACT, "controls": recipe["controls"] | {"treatment": "residualize"}})
 
     last = {name: pl.col(name).shift().over("worker", order_by="year") for name in ("firm", "year")}
     frame = frame.with_columns(firm_id="firm", log_va="size", last=last["firm"], last_year=last["year"])
@@ -380,7 +382,9 @@ def test_the_recipes(careers, tmp_path, name):
         recipe["relations"]["ladder"]["where"] = "firm <> last and year = last_year + 1"
     elif name == "between_firms":
         assert recipe["relations"]["between"].pop("by") == list(result.relation_groups["between"])
-    assert_relations_match(result, Oracle(frame, config(controls=CONTROLS)), recipe)
+    assert_relations_match(
+        result, Oracle(frame, config({"period": recipe["data"].get("period")}, controls=CONTROLS)), recipe
+    )
 
 
 def test_a_variable_is_made_from_another(panel):

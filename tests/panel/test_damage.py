@@ -179,8 +179,9 @@ def test_periods_whose_order_is_only_alphabetical(period, is_in_order):
         PANEL.with_columns(year=period),
         {"derive": {"last": "lag(y) over (partition by worker order by year)"}},
     )
-    assert load(frame, YEARLY, controls={"categorical": "year"}) == PANEL.height
-    for data, sections in ((YEARLY, {"checks": ["event_study"]}), (lag, {})):
+    apart = {"errors": {"stayers": "independent"}}
+    assert load(frame, YEARLY, controls={"categorical": "year"}, **apart) == PANEL.height
+    for data, sections in ((YEARLY, {"checks": ["event_study"], **apart}), (YEARLY, {}), (lag, {})):
         if is_in_order:
             assert load(frame, data, **sections) == PANEL.height
         else:

@@ -35,7 +35,7 @@ def spells(panel):
 
 def test_main_job_keeps_the_largest_and_breaks_ties_whatever_the_order(spells):
     best = spells.sort("pay", "firm", "y", descending=[True, False, True], nulls_last=True)
-    expected = run(best.unique(["worker", "year"], keep="first"))
+    expected = run(best.unique(["worker", "year"], keep="first"), data={"period": "year"})
     for seed in range(3):
         result = run(spells.sample(fraction=1, shuffle=True, seed=seed), data=MAIN_JOB)
         assert rows_after(result, "main_job") == rows_after(expected, "read")
@@ -200,7 +200,8 @@ def test_the_card_heining_kline_recipe(tmp_path):
         "polynomial": [{"column": "age", "degree": 3, "flat_at": 40, "by": ["educ"]}],
     }
     settings["data"]["path"], settings["correction"] = path, EXACT
-    oracle = Oracle(kept, config(controls=controls))
+    settings["controls"]["treatment"] = "residualize"
+    oracle = Oracle(kept, config({"period": "year"}, controls=controls))
     moments, _ = oracle.table([])
     found = akmboot.run(settings).decomposition
     np.testing.assert_allclose(found["plugin", "corrected"].to_numpy()[:10], moments[:10], atol=1e-8)

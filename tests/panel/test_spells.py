@@ -55,7 +55,7 @@ def test_spells_give_the_results_of_their_years(spells, tmp_path, monkeypatch, k
         run(frame, data=data, **sections, output={"effects": tmp_path / "effects"}),
         by_year(spells, until),
     )
-    assert values(result) == pytest.approx(values(run(expected, data={"weight": "days"}, **sections)))
+    assert values(result) == pytest.approx(values(run(expected, data={"weight": "days", "period": "year"}, **sections)))
     rows = pl.read_parquet(tmp_path / "effects" / "rows.parquet")
     assert result.sample["rows"][0] == expected.height and not any("overlap" in each for each in result.info["notes"])
     assert set(rows["input_row", "worker", "year"].rows()) <= set(expected["spell", "worker", "year"].rows())
@@ -188,7 +188,9 @@ def test_the_manual_s_config_sums_each_job_and_keeps_the_best(spells, tmp_path):
     rows = rows.with_columns(pay=rows["days"] * twice["pay"].gather(rows["spell"] - 1))
     jobs = rows.group_by("worker", "firm", "year").agg(pl.sum("pay"), y=(pl.sum("pay") / pl.sum("days")).log())
     best = jobs.sort("pay").unique(["worker", "year"], keep="last")
-    assert values(akmboot.run(file, frame)) == pytest.approx(values(run(best, correction=EXACT)))
+    assert values(akmboot.run(file, frame)) == pytest.approx(
+        values(run(best, data={"period": "year"}, correction=EXACT))
+    )
 
 
 def test_init_does_not_guess_whether_a_spell_s_pay_is_a_rate(spells, tmp_path):

@@ -21,6 +21,8 @@ RELEASED = Path(__file__).with_name("format_1")
 STORED = json.loads((RELEASED / "results" / "run.json").read_text("utf-8"))
 # These come from random draws under any method, so they may move within their simulation error.
 SIMULATED = ("se", "ci_low", "ci_high", "p_value")
+PAPERS_RULES = {"errors.stayers": "independent", "controls.treatment": "residualize"}
+"""The changelog's steps to the earlier numbers."""
 
 
 def keys(tree, path=""):
@@ -60,14 +62,17 @@ def test_a_study_gives_its_files_and_exact_numbers_again(tmp_path, source):
     # The one upgrade step that this study needs is in the changelog and in the error.
     assert "bit_and(a, b)" in CliRunner().invoke(main, ["run", str(study)]).stderr
     study.write_text(study.read_text("utf-8").replace("zone & 1", "bit_and(zone, 1)"), "utf-8")
-    printed = CliRunner().invoke(main, ["run", str(folder / "study.yaml")]).stdout.splitlines()
+    upgrade = [f"--set={key}={value}" for key, value in PAPERS_RULES.items()]
+    printed = CliRunner().invoke(main, ["run", str(study), *upgrade]).stdout.splitlines()
     assert printed[:8] == (RELEASED / "printed.txt").read_text("utf-8").splitlines()[:8]
     info = json.loads((folder / "results" / "run.json").read_text("utf-8"))
     assert keys(STORED) <= keys(info) and set(STORED["files"]) <= set(info["files"])
     for name in (name for name in STORED["files"] if name.endswith(".parquet")):
         old, new = (pl.read_parquet(root / "results" / name) for root in (RELEASED, folder))
         assert dict(old.schema).items() <= dict(new.schema).items()
-        exact = [column for column in old.columns if column not in SIMULATED or name.startswith("gradients")]
+        exact = [
+            column for column in old.columns if column not in SIMULATED or (column, name) == ("se", "gradients.parquet")
+        ]
         assert_frame_equal(new[exact], old[exact], rel_tol=1e-7, abs_tol=1e-10)
 
 

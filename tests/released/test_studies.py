@@ -7,12 +7,14 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 import pytest
+import yaml
 from click.testing import CliRunner
 from polars.testing import assert_frame_equal
 
 from akmboot.cli import main
 from akmboot.inference import cluster_means, error_draws
-from tests.released.test_promises import keys
+from akmboot.spec.model import Model
+from tests.released.test_promises import PAPERS_RULES, keys
 
 RELEASED = Path(__file__).with_name("format_1_6e487b4")
 STUDIES = sorted(folder.name for folder in (RELEASED / "studies").iterdir())
@@ -21,23 +23,36 @@ FROM_DRAWS = ("se", "ci_low", "ci_high", "p_value", "mc_se", "shrunk", "statisti
 
 
 @pytest.fixture
-def errors_drawn_in_the_files_order(monkeypatch):
-    """That release dealt its simulated errors to a job's rows as they stood in the file. So must a run to match it."""
+def as_in_that_release(monkeypatch):
+    """It dealt simulated errors to a job's rows in the file's order, at one size for all groups, and knew no lags."""
+    monkeypatch.setattr(error_draws, "scaled_by_group", lambda smoothed, *_: smoothed)
+    monkeypatch.setattr(Model, "follows_lags", False)
     for module in (cluster_means, error_draws):
         monkeypatch.setattr(module, "order_by", lambda *keys: np.arange(len(keys[0]), dtype=np.int32))
 
 
+def is_set(written, key):
+    section, name = key.split(".")
+    return name in written.get(section, {})
+
+
 def assert_same_table(new, old, is_exact):
     assert dict(old.schema).items() <= dict(new.schema).items()
+    # Intervals no longer span two rules, those of slopes are wider, and a bottleneck no longer takes every group's se.
+    old = old.drop("ci_low", "ci_high", "p_value", strict=False) if "se" in old.columns else old
+    new = new.with_columns(se=new["se"].set(old["se"].is_null(), None)) if "se" in old.columns else new
     exact = [name for name, kind in old.schema.items() if not kind.is_float() or (is_exact and name not in FROM_DRAWS)]
     assert_frame_equal(new[exact], old[exact], rel_tol=1e-7, abs_tol=1e-10)
     assert_frame_equal(new[old.columns], old, rel_tol=1e-3, abs_tol=1e-6)
 
 
 @pytest.mark.parametrize("study", STUDIES)
-def test_a_study_gives_its_files_and_numbers_again(tmp_path, study, errors_drawn_in_the_files_order):
+def test_a_study_gives_its_files_and_numbers_again(tmp_path, study, as_in_that_release):
     copy = shutil.copytree(RELEASED, tmp_path / "copy", copy_function=shutil.copyfile)
-    assert CliRunner().invoke(main, ["run", str(copy / "studies" / study / "study.yaml")]).exit_code == 0
+    config = copy / "studies" / study / "study.yaml"
+    written = yaml.safe_load(config.read_text("utf-8"))
+    upgrade = [f"--set={key}={value}" for key, value in PAPERS_RULES.items() if not is_set(written, key)]
+    assert CliRunner().invoke(main, ["run", str(config), *upgrade]).exit_code == 0
     for manifest in (RELEASED / "studies" / study).glob("*/run.json"):
         folder = copy / manifest.parent.relative_to(RELEASED)
         stored, info = (json.loads(file.read_text("utf-8")) for file in (manifest, folder / "run.json"))

@@ -29,7 +29,7 @@ def test_defaults(load):
     config = load(BASE + "controls:\nsample: {selection: null}\nmoments: []\ncompute: {checkpoint: null}")
     assert (config.errors.estimator, config.errors.cluster, config.errors.center) == ("leave_out", "match", "mean")
     assert (config.correction.draws, config.correction.leverage_draws, config.correction.seed) == (300, 300, 0)
-    assert (config.sample.stayers, config.controls.treatment, config.groups) == ("keep", "residualize", {})
+    assert (config.sample.stayers, config.controls.treatment, config.groups) == ("keep", "as_needed", {})
 
 
 def test_paths_in_the_file_follow_it_and_paths_on_the_command_line_do_not(load, tmp_path):
