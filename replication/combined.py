@@ -51,7 +51,7 @@ def _panel():
     return pl.DataFrame(columns | outcomes), list(outcomes)
 
 
-def _runs(page, sections, shocks_by=None, effects=False):
+def _runs(page, sections, shocks_by=None, effects=False, count=REPLICATIONS):
     """Returns the run without errors, and the runs with them. All outcomes have the same, heteroscedastic errors."""
     (frame, outcomes), random = _panel(), np.random.default_rng(1)
     cluster = frame.select(pl.struct(shocks_by or "worker").rank("dense")).to_series().to_numpy()
@@ -64,9 +64,7 @@ def _runs(page, sections, shocks_by=None, effects=False):
         noisy = frame.with_columns(pl.col(outcomes) + pl.Series(errors))
         return akmboot.run(config | {"correction": {"seed": seed, "draws": 96}}, noisy, effects=effects)
 
-    return akmboot.run(config, frame, effects=effects), [
-        with_errors(seed) for seed in range(page.size(REPLICATIONS, 2))
-    ]
+    return akmboot.run(config, frame, effects=effects), [with_errors(seed) for seed in range(page.size(count, 2))]
 
 
 def _coverage(truth, runs, table_of):
@@ -84,9 +82,9 @@ def _coverage(truth, runs, table_of):
     return shares.min(), shares.max(), len(shares)
 
 
-def _report(page, found):
-    page.say(f"{page.size(REPLICATIONS, 2)} replications of {WORKERS * YEARS:,} rows.")
-    rows = ([title, count, *_percent([low, high])] for title, (low, high, count) in found.items())
+def _report(page, found, count=REPLICATIONS):
+    page.say(f"{page.size(count, 2):,} replications of {WORKERS * YEARS:,} rows.")
+    rows = ([title, moments, *_percent([low, high])] for title, (low, high, moments) in found.items())
     page.table(["", "Moments", "Lowest coverage", "Highest"], rows)
     _range_finding(page, "They cover at least 92%", [own[:2] for own in found.values()], 0.92, 1)
 
@@ -112,9 +110,9 @@ def inference_designs(page):
     found = {}
     for title, model in models.items():
         sections = {"models": {"own": model}, "errors": ALIKE, "inference": {"draws": 48}}
-        truth, runs = _runs(page, sections, None if "errors" in model else ["worker", "firm"])
+        truth, runs = _runs(page, sections, None if "errors" in model else ["worker", "firm"], count=1000)
         found[title] = _coverage(truth, runs, lambda result: result.decomposition)
-    _report(page, found)
+    _report(page, found, 1000)
 
 
 def inference_unlike(page):

@@ -151,7 +151,7 @@ def inference_seeds(page):
     for title, (errors, draws) in {
         "The default": ({}, {}),
         "640 draws and 64 for the leverages": ({}, {"draws": 640, "leverage_draws": 64}),
-        "`like_movers`": (ALIKE["errors"], {}),
+        "`independent`": ({"stayers": "independent"}, {}),
         "`observation`": (BY_ROW["errors"], {}),
         "`[firm_id, year]`": ({"cluster": ["firm_id", "year"]}, {}),
     }.items():

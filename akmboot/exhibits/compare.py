@@ -45,6 +45,8 @@ _FURTHER = {"se": "Standard error", TOTAL_COLUMN: "Total standard error"}
 _FURTHER |= {"ci_low": "Interval, from", "ci_high": "Interval, to", **COMPARISON_TITLES}
 _FURTHER |= {BOUND_COLUMN: "Kind of bound, as stayers' errors may share a part", **RULE_TITLES}
 _OF_THE_WHOLE = ("comparisons", "stayers")
+_UNLESS_NAMED = {"stayers' errors": "independent", "controls' noise": "not corrected"}
+"""These settings get a row only where some column has another value."""
 DIGITS = 4
 
 Value = str | int | float | None
@@ -138,8 +140,8 @@ def _settings(info: Mapping[str, Any], relation: str | None) -> dict[str, Value]
         "selection": config["sample"]["selection"],
         "draws": info["diagnostics"]["draws"] or "exact",
     }
-    if info["diagnostics"].get("stayers") or stayers_rule(info) == "bounded":
-        settings["stayers' errors"] = stayers_rule(info)
+    if (rule := stayers_rule(info)) != "independent":
+        settings["stayers' errors"] = rule
     if info["diagnostics"].get("controls_drawn"):
         settings["controls' noise"] = "corrected"
     if "models" not in info:
@@ -192,7 +194,7 @@ def columns_of(
             for other in further.get("comparisons", pl.DataFrame()).iter_rows(named=True):
                 rows[other["moment"]][other["estimator"]] = other["estimate"]
             for other in further.get("stayers", pl.DataFrame()).iter_rows(named=True):
-                rules = [rule for rule in other_rules if other["moment"] != SHARED_MOMENT or rule != "independent"]
+                rules = ["like_movers", "fading_only"] if other["moment"] == SHARED_MOMENT else other_rules
                 rows.setdefault(other["moment"], {}).update({rule: other[rule] for rule in rules if rule in other})
             title = ": ".join(filter(None, [label, model, grouping and group_titles(part)[0]]))
             group = (
@@ -267,5 +269,7 @@ def in_panels(columns: Sequence[Column], asked: Sequence[str], moment_titles: di
         if given := {name: row for name, row in panel(column).items() if any(each is not None for each in row)}:
             panels[column] = given
     panels["sample"] = {name: [next(iter(table.values()), {}).get(name) for table in tables] for name in COUNT_COLUMNS}
-    panels["settings"] = {name: [own.get(name) for own in settings] for each in settings for name in each}
+    panels["settings"] = {
+        name: [own.get(name, _UNLESS_NAMED.get(name)) for own in settings] for each in settings for name in each
+    }
     return Comparison([column.title for column in columns], panels, moment_titles or own.titles | SHARED_TITLE)

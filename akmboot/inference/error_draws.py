@@ -52,6 +52,8 @@ class ModelErrors:
     """Which sign of v it takes. That is its cluster's, unless another model has larger clusters."""
     size: Floats
     """These three are by piece."""
+    is_smoothed: bool
+    """Whether the sizes are means over like clusters. If not, each is its own piece's residual."""
     leverages: Leverages | None
     """They are set if a cluster can have several pieces."""
     stayers: Stayers | None
@@ -139,13 +141,18 @@ def _balanced_sizes(pieces: ClusterMeans, cluster: Ints) -> Floats:
     return balanced(cluster, 0, weight, weight * pieces.residual, weight * pieces.left_out).plus / weight
 
 
+def _smooths_residuals(model: Estimated) -> bool:
+    sample = model.sample
+    is_wider = bool(sample.further) or model.spec.design.draws_controls or sample.layout.employer is not None
+    return is_wider and (sample.unit == "observation" or sample.is_by_job)
+
+
 def _sizes(model: Estimated, pieces: ClusterMeans, cluster: Ints, tables: Tables, variance: Floats | None) -> Floats:
     """Returns each piece's size. It takes the model's own tables, and the pieces' smoothed variances, if any."""
     own, sample = _balanced_sizes(pieces, cluster), model.sample
-    is_wider = sample.further or model.spec.design.draws_controls or sample.layout.employer is not None
     if variance is not None:
         smoothed = np.sqrt(variance)
-    elif is_wider and (sample.unit == "observation" or sample.is_by_job):
+    elif _smooths_residuals(model):
         smoothed = smoothed_sizes(pieces, cluster, own, sample.cells.cell_start[sample.layout.n_movers])
     else:
         return own
@@ -260,10 +267,10 @@ def prepare_errors(
     joined, workers = map(np.concatenate, zip(*numbered, strict=True))
     numbers, count = renumber(joined, int(joined.max()) + 1)
     clusters = shocks = np.split(numbers, np.cumsum([len(pieces.weight) for pieces in all_pieces])[:-1])
+    variance = known.variance if isinstance(known, Smoothed) else None
     if isinstance(known, Union) and job.are_unlike:
         shocks, sizes = _common_errors(drawn, all_pieces, clusters, known)
     else:
-        variance = known.variance if isinstance(known, Smoothed) else None
         sizes = list(map(partial(_sizes, variance=variance), drawn.values(), all_pieces, clusters, job.drawn.values()))
     errors = []
     for model, pieces, cluster, shock, size in zip(drawn.values(), all_pieces, clusters, shocks, sizes, strict=True):
@@ -272,8 +279,10 @@ def prepare_errors(
             stayers = None
         in_shared = weights_in_shared(model.sample, model.fit.regression.design, stayers) if stayers else np.empty(0)
         leverages, n_movers = _for_draws(model, correction, work), model.sample.layout.n_movers
+        is_smoothed = variance is not None or (_smooths_residuals(model) and not job.are_unlike)
+        by_piece = pieces, cluster, shock, size
         errors.append(
-            ModelErrors(model.fit.regression, pieces, cluster, shock, size, leverages, stayers, in_shared, n_movers)
+            ModelErrors(model.fit.regression, *by_piece, is_smoothed, leverages, stayers, in_shared, n_movers)
         )
     links = _shared_links(drawn, errors, known) if isinstance(known, Union) and job.tables.relations else []
     (worker := np.empty(count, np.int32))[numbers] = workers

@@ -70,6 +70,7 @@ class _Pieces(NamedTuple):
     """The u of v. It is empty if that is v's residual times `inverse`."""
     in_shared: Floats
     cluster: Ints
+    is_smoothed: bool
 
 
 class _Inner(NamedTuple):
@@ -147,11 +148,8 @@ class Perturb:
         for model, error, beta in zip(models, errors, betas, strict=True):
             model.regression.regress(model.drawn(outer), model.regression.system.for_draws, beta)
             known, of_draw = model.pieces, _left_out_of_draw(model, error, beta)
-            pieces.append(
-                _Pieces(
-                    known.weight, known.inverse, known.centered, known.left_out, of_draw, model.in_shared, model.cluster
-                )
-            )
+            observed = known.weight, known.inverse, known.centered, known.left_out
+            pieces.append(_Pieces(*observed, of_draw, model.in_shared, model.cluster, model.is_smoothed))
         products, squares = self._products(drawn), self._squares(drawn)
         changes, of_shared = [], np.zeros((len(models), 2, 1, LANES))
         for copy, direction in enumerate((1.0, -1.0)):
@@ -208,8 +206,10 @@ def _shared_between(
     share = spread(first.in_shared, first.pieces.start[: len(first.in_shared) + 1]) / 2
     sides, linear, square = (values_of(link.first, count_up(len(share))), values_of(link.second, link.piece)), 0.0, 0.0
     for (centered, _, v, _), (_, left_out, _, left_out_of_v) in (sides, sides[::-1]):
-        linear += (share * centered) @ left_out_of_v + (share * left_out) @ v
-        square += share @ (v * left_out_of_v)
+        linear += (share * centered) @ left_out_of_v
+        if first.is_smoothed:  # As within a model, in `_inner_scores`.
+            linear += (share * left_out) @ v
+            square += share @ (v * left_out_of_v)
     return np.array([linear + square, linear - square])
 
 
@@ -264,6 +264,9 @@ def _inner_scores(
 
     That change is (ỹ ± v) u(v)′ + v u′, made symmetric. Each product ab′ has the two sides ½ (a + b) and ½ (a − b). In
     a cluster of one piece it is a number, and a cell's sum of those lies on one side, which makes for less noise.
+
+    ĉ has each job's squared error in it. If v is that job's own residual with a random sign, the whole change would
+    count its fourth moment three times. ỹ u(v) alone is then the wild bootstrap of the job's term.
     """
     shared, up, down = wide(0.0), like(beta, 1.0), like(beta, -1.0)
     for worker in range(len(design.start) - 1):
@@ -276,7 +279,9 @@ def _inner_scores(
                 moved, weight = pieces.centered[piece] + inner.direction * value, pieces.weight[piece]
                 product, sign = moved * drawn + pieces.left_out[piece] * value, choose(inner.first[cluster], up, down)
                 if cell < len(pieces.in_shared):
-                    shared += pieces.in_shared[cell] * product
+                    shared += pieces.in_shared[cell] * (
+                        product if pieces.is_smoothed else pieces.centered[piece] * drawn
+                    )
                 a, b = inner.balance[cluster, 0], inner.balance[cluster, 1]
                 if a == 0.0:
                     alone, last = alone + (inner.side * weight * weight) * product, sign

@@ -122,13 +122,14 @@ def robustness(tmp_path_factory):
 
 def test_each_setting_that_differs_gets_a_row_and_bounds_their_mark(robustness):
     lines = lines_of(robustness)
-    assert lines[lines.index([r"\bottomrule"]) - 7 :][:7] == [
+    assert lines[lines.index([r"\bottomrule"]) - 8 :][:8] == [
         ["Rows", "all", "age $>$ 25"],
         ["Weights", "none", "hours"],
         ["Controls", "none", "effects for year"],
         ["Sample", "leave-match-out", "connected set"],
         ["Estimator", "leave-out", "HC1"],
         ["Clustered by", "match", "none"],
+        ["Stayers' errors", "bounded", "independent"],
         ["Bootstrap draws", "304", "exact"],
     ]
     assert r"\llap{${\leq}$}0." in robustness and "mark the bounds" in robustness

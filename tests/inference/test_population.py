@@ -75,7 +75,7 @@ def test_the_interval_and_all_exhibits_take_the_total(tmp_path):
     latex = CliRunner().invoke(
         main, ["compare", str(tmp_path), "--relation", "r", "--format", "paper", "--digits", "5"]
     )
-    assert f"({slope['total_se']:.5f})" in latex.stdout and "draw of firms" in latex.stdout
+    assert f"({slope['total_se']:.5f})" in latex.stdout and "allow for sampling" in latex.stdout
 
 
 def test_a_slope_with_few_clusters_gets_no_interval():

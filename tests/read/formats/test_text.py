@@ -103,10 +103,10 @@ def test_what_is_ambiguous_names_the_key_that_settles_it(file, content, key, val
 
 
 @pytest.mark.parametrize("form", ["%Y-%m-%d", "%d.%m.%Y", "%m/%d/%Y", "%d%b%Y", "%Y-%m-%d 00:00:00"])
-def test_dates_as_periods(panel, clean, file, form):
+def test_dates_as_periods(panel, file, form):
     dated = panel.with_columns(year=pl.date("year", 12, 31).dt.strftime(form.split()[0]) + form[8:] * (" " in form))
     result = run_file(file(dated.write_csv()), {"period": "year"})
-    assert_same(result, clean)
+    assert_same(result, run_file(file(panel.write_csv()), {"period": "year"}))
     assert result.controls["term"][0] == "year=2016-12-31"
 
 
