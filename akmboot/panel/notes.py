@@ -1,14 +1,11 @@
 """What a reader of the results should know about input that can be used as it is."""
 
-import polars as pl
-
 from akmboot.kernels.jit import Flags
 from akmboot.panel.census import Census
 from akmboot.runtime.messages import Messages
 from akmboot.spec.analysis import Disclosure
 
 LARGEST_LOG_WAGE, _LARGEST_LOG_VARIANCE = 30.0, 9.0
-_CEILING_DIGITS = 2
 
 
 def note_unknown(key: str, rules: Disclosure, is_unknown: Flags, messages: Messages) -> None:
@@ -24,23 +21,6 @@ def note_outcome(name: str, census: Census, messages: Messages) -> None:
         messages.note(
             f"The outcome '{name}' is too large or too spread out for a log wage. If it is a wage in levels, its "
             f"logarithm is data.derive: {{log_wage: ln({name})}}."
-        )
-
-
-def doubt_ceilings(name: str, outcome: pl.Series, period: pl.Series | None, messages: Messages) -> None:
-    """Warns if many of a period's outcomes pile up near its top, as top-coded wages do. It takes some of the rows."""
-    rows = pl.DataFrame({"value": outcome.cast(pl.Float64), "period": period}).filter(pl.col("value").is_finite())
-    levels = rows.group_by("period", pl.col("value").round(_CEILING_DIGITS)).len().sort("value", descending=True)
-    count, share = pl.col("len"), pl.col("len") / pl.sum("len").over("period")
-    above = count.cum_sum().over("period") - count
-    # An outcome with few values has piles everywhere. A few rows can lie above a ceiling, from bonuses or mistakes.
-    is_ceiling = (pl.len().over("period") > 30) & (count >= 20) & (share >= 0.01) & (above < count / 2)
-    if shares := levels.select(share.filter(is_ceiling)).to_series().to_list():
-        where = f" in {len(shares):,} of the periods" * (period is not None)
-        messages.warn(
-            f"Up to {max(shares):.0%} of the values of '{name}' sit at one ceiling{where}, as top-coded wages do. That "
-            "compresses the effects of high earners and of their firms, and the correction does not undo it. Impute "
-            "those wages first: see the manual's page on preparing the data."
         )
 
 

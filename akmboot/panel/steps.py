@@ -15,7 +15,7 @@ from akmboot.formulas.formula import Formula
 from akmboot.kernels.jit import Flags, Longs
 from akmboot.panel.jobs import count_repeats, main_jobs
 from akmboot.panel.lookups import look_up_with
-from akmboot.panel.notes import doubt_ceilings, note_unknown
+from akmboot.panel.notes import note_unknown
 from akmboot.panel.panel import Panel
 from akmboot.read.wanted import Columns
 from akmboot.runtime.messages import Messages
@@ -25,8 +25,6 @@ from akmboot.spec.analysis import Disclosure
 from akmboot.spec.config import Config
 from akmboot.spec.model import Model
 from akmboot.spec.plan import Plan
-
-_GLANCE = 100_000
 
 
 def rows_meeting(condition: Formula, table: Table, config: Config, messages: Messages) -> Flags:
@@ -197,12 +195,6 @@ def keep_model_rows(panel: Panel, table: Table, formula: Formula, config: Config
 def keep_complete_rows(panel: Panel, frame: Frame, model: Model, config: Config, messages: Messages) -> Panel:
     data, panel = config.data, _drop_missing(panel, frame, model, config.disclosure, messages)
     _check_weights(panel, model.weight)
-    doubt_ceilings(
-        model.outcome,
-        panel.glance(panel.outcome, _GLANCE),
-        panel.glance(frame.parts[data.period], _GLANCE) if data.period else None,
-        messages,
-    )
     if (
         data.period
         and not data.main_job

@@ -33,6 +33,7 @@ DOUBTS = (
     "spellings",
     "placeholder_identifier",
     "missing_code",
+    "top_coded",
     "placeholder_day",
     "shared_days",
     "renumbered_workers",

@@ -117,18 +117,22 @@ def test_mistakes_in_the_config(spells, data, message):
         run(spells, data=data | {"outcome": "pay"})
 
 
-def test_top_coded_wages_are_noticed():
+def test_top_coded_wages_stop_the_run():
     panel = make_panel(1, workers=1500)
     ceiling = pl.col("y").quantile(0.9).over("year")
     coded = panel.with_columns(
         y=pl.when(pl.col("worker") % 300 == 0).then("y").otherwise(pl.min_horizontal("y", ceiling))
     )
 
-    def said(frame):
-        return " ".join(run(frame, data={"period": "year"}, errors={"estimator": "hc0"}).info["warnings"])
+    def notes(frame, **data):
+        return " ".join(run(frame, data={"period": "year"} | data, errors={"estimator": "hc0"}).info["notes"])
 
-    assert re.search("1[01]% of the values of 'y' sit at one ceiling in 5 of the periods", said(coded))
-    assert "ceiling" not in said(panel) + said(panel.with_columns(y=pl.col("y") > 3))
+    with stops_for("top_coded"):
+        notes(coded)
+    said = notes(coded, accept="top_coded")
+    assert re.search("1[01]% of the values of 'y' sit at one ceiling in 5 of the periods", said)
+    for outcome in (pl.col("y"), pl.col("y") > 3, 0.5 * pl.col("y").rank().over("year") / pl.len().over("year")):
+        assert "ceiling" not in notes(panel.with_columns(y=outcome))
 
 
 @pytest.mark.parametrize(
