@@ -85,12 +85,12 @@ def defaults_two_outcomes(page):
         runs = Runs(result(0, 0, inference=False), [result(seed, 1, **more) for seed in range(page.size(count, 2))])
         return runs.lines("corr_worker_other", lambda own: own.relations["both"])
 
-    default, apart = lines(500), lines(50, errors={"stayers": "independent"}, inference=False)
+    default, apart = lines(1000), lines(50, errors={"stayers": "independent"}, inference=False)
     error, of_error = (default["corrected"] - default["truth"]).mean(), default["corrected"].std() / len(default) ** 0.5
     covers = default.select(pl.col("truth").is_between("ci_low", "ci_high").mean()).item()
     page.say(
-        f"{len(default)} replications of {frame.height:,} rows. The true correlation is {default['truth'][0]:.4f}, and "
-        f"under `independent` its mean estimate is {apart['corrected'].mean():.4f}."
+        f"{len(default):,} replications of {frame.height:,} rows. The true correlation is {default['truth'][0]:.4f}, "
+        f"and under `independent` its mean estimate is {apart['corrected'].mean():.4f}."
     )
     page.finding(
         "The default is unbiased", abs(error) < 3 * of_error, f"its mean error is {error:z.4f} ± {of_error:.4f}"

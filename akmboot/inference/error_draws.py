@@ -3,7 +3,8 @@
 Where a cluster is one piece of one model, that size is its smoothed standard deviation. Otherwise it comes from the
 cluster's own residuals, which carry the correlation between its pieces: they are balanced between e and u, and so are
 about M_cc^(−½) e. With further effects, drawn controls or firm × year effects, the
-sizes of jobs and of single rows are then smoothed too. Smoothed sizes are scaled to each group's residuals.
+sizes of jobs and of single rows are then smoothed too, or borrowed from a like cluster.
+Smoothed sizes are scaled to each group's residuals.
 """
 
 from collections.abc import Mapping, Sequence
@@ -24,7 +25,7 @@ from akmboot.covariance.residuals import estimate_leverages
 from akmboot.covariance.stayers import Stayers, weights_in_shared
 from akmboot.covariance.terms import balanced
 from akmboot.inference.cluster_means import ClusterMeans, find_pieces, has_simple_clusters
-from akmboot.inference.smoothing import scaled_by_group, smoothed_sizes
+from akmboot.inference.smoothing import borrowed_sizes, scaled_by_group, smoothed_sizes
 from akmboot.kernels.jit import Floats, Ints
 from akmboot.kernels.lanes import blocks_for
 from akmboot.kernels.segments import count_up, owners, put, renumber, sort_by_key, spread, sum_by, take
@@ -147,13 +148,17 @@ def _smooths_residuals(model: Estimated) -> bool:
     return is_wider and (sample.unit == "observation" or sample.is_by_job)
 
 
-def _sizes(model: Estimated, pieces: ClusterMeans, cluster: Ints, tables: Tables, variance: Floats | None) -> Floats:
+def _sizes(
+    model: Estimated, pieces: ClusterMeans, cluster: Ints, tables: Tables, *, variance: Floats | None, is_alone: bool
+) -> Floats:
     """Returns each piece's size. It takes the model's own tables, and the pieces' smoothed variances, if any."""
     own, sample = _balanced_sizes(pieces, cluster), model.sample
     if variance is not None:
         smoothed = np.sqrt(variance)
     elif _smooths_residuals(model):
-        smoothed = smoothed_sizes(pieces, cluster, own, sample.cells.cell_start[sample.layout.n_movers])
+        # Across models, a cluster keeps its own pattern, which carries the correlation between them.
+        smooth = borrowed_sizes if is_alone and sample.is_by_job else smoothed_sizes
+        smoothed = smooth(pieces, cluster, own, sample.cells.cell_start[sample.layout.n_movers])
     else:
         return own
     if not tables.groups:
@@ -271,7 +276,8 @@ def prepare_errors(
     if isinstance(known, Union) and job.are_unlike:
         shocks, sizes = _common_errors(drawn, all_pieces, clusters, known)
     else:
-        sizes = list(map(partial(_sizes, variance=variance), drawn.values(), all_pieces, clusters, job.drawn.values()))
+        size_of = partial(_sizes, variance=variance, is_alone=len(drawn) == 1)
+        sizes = list(map(size_of, drawn.values(), all_pieces, clusters, job.drawn.values()))
     errors = []
     for model, pieces, cluster, shock, size in zip(drawn.values(), all_pieces, clusters, shocks, sizes, strict=True):
         stayers = model.covariance.stayers

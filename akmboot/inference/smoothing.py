@@ -4,13 +4,14 @@ A mean of hundreds shares almost no noise with any one entry of Cy.
 """
 
 from collections.abc import Iterable, Sequence
+from itertools import pairwise
 
 import numpy as np
 
 from akmboot.columns.encode import Codes
 from akmboot.inference.cluster_means import ClusterMeans
 from akmboot.kernels.jit import Flags, Floats, Ints
-from akmboot.kernels.segments import renumber, sort_by_key, spread, sum_by, take
+from akmboot.kernels.segments import count_up, renumber, sort_by_key, spread, sum_by, take
 
 _LEAST_IN_BIN, _MOST_CUTS, _GLANCE = 200, 12, 20_000
 _PRIOR_PIECES = 10
@@ -47,8 +48,8 @@ def _bin_means(values: Floats, features: Sequence[Floats]) -> Floats:
     return take(sum_by(bins, values, count) / np.bincount(bins), bins)
 
 
-def smoothed_sizes(pieces: ClusterMeans, cluster: Ints, size: Floats, n_mover_cells: int) -> Floats:
-    """Returns the pieces' sizes, with each cluster's scaled to the mean square of like clusters.
+def _squares(pieces: ClusterMeans, cluster: Ints, size: Floats, n_mover_cells: int) -> tuple[Floats, Floats]:
+    """Returns by piece its cluster's sum of squares, and the mean of that among like clusters.
 
     Movers and stayers are apart, in bins of weight and leverage. `cluster` is by piece.
     """
@@ -58,7 +59,33 @@ def smoothed_sizes(pieces: ClusterMeans, cluster: Ints, size: Floats, n_mover_ce
     moves, smoothed = np.bincount(cluster[: pieces.start[n_mover_cells]], minlength=count) > 0, np.empty(count)
     for part in (part for part in (moves, ~moves) if part.any()):
         smoothed[part] = _bin_means(squares[part], [weight[part], inverse[part]])
-    return np.asarray(size * take(np.sqrt(smoothed / np.where(squares > 0, squares, np.inf)), cluster))
+    return take(squares, cluster), take(smoothed, cluster)
+
+
+def _rescaled(size: Floats, squares: Floats, wanted: Floats) -> Floats:
+    return np.asarray(size * np.sqrt(wanted / np.where(squares > 0, squares, np.inf)))
+
+
+def smoothed_sizes(pieces: ClusterMeans, cluster: Ints, size: Floats, n_mover_cells: int) -> Floats:
+    """Returns the pieces' sizes, with each cluster's scaled to the mean square of like clusters."""
+    return _rescaled(size, *_squares(pieces, cluster, size, n_mover_cells))
+
+
+def borrowed_sizes(pieces: ClusterMeans, cluster: Ints, size: Floats, n_mover_cells: int) -> Floats:
+    """Gives each cluster the sizes of a distant one with as many pieces, scaled so that like clusters keep their mean.
+
+    Smoothing would not do for several pieces. A cluster's own pattern over them has its coworkers' errors in it, as Cy
+    has. And to give all clusters one sum of squares takes variance from the job's mean, and adds it to the rest.
+    """
+    is_stayers = count_up(len(cluster)) >= pieces.start[n_mover_cells]
+    kind = 2 * take(np.bincount(cluster), cluster) + is_stayers
+    order, start = sort_by_key(*renumber(kind.astype(np.int32), int(kind.max()) + 1))
+    root, borrowed = np.sqrt(pieces.weight), np.empty(len(size))
+    for members in (order[first:end] for first, end in pairwise(start)):
+        in_clusters = members[np.argsort(cluster[members], kind="stable")].reshape(-1, kind[members[0]] // 2)
+        lender = np.roll(in_clusters, len(in_clusters) // 2, axis=0)
+        borrowed[in_clusters] = size[lender] * root[lender] / root[in_clusters]
+    return _rescaled(borrowed, *(_squares(pieces, cluster, each, n_mover_cells)[1] for each in (borrowed, size)))
 
 
 def smoothed_variances(clusters: ClusterMeans, n_mover_cells: int, sensitivity: Floats) -> Floats:

@@ -1,8 +1,10 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
 from akmboot.inference.cluster_means import ClusterMeans
-from akmboot.inference.smoothing import smoothed_variances
+from akmboot.inference.smoothing import borrowed_sizes, smoothed_variances
 from akmboot.inference.split_sample import split_sample_variances
 from tests.panels import fitted, from_careers, run
 
@@ -81,3 +83,10 @@ def test_a_graph_with_fewer_directions_than_lanes(careers, variances):
 def test_a_moment_that_is_zero_by_design_has_no_weak_direction(variances):
     result = run(from_careers([[0, 1], [1, 0]]), inference={"variances": variances})
     assert result.info["diagnostics"]["inference"]["eigenvalue_share"]["cov_worker_firm"] == 0
+
+
+def test_a_cluster_borrows_the_pattern_of_a_like_one_at_its_own_weights():
+    """The movers have two clusters of two pieces, and the stayers two of two and a lone one of three."""
+    cluster, size = np.repeat(np.arange(5, dtype=np.int32), [2, 2, 2, 3, 2]), np.arange(1.0, 12)
+    pieces = SimpleNamespace(start=np.arange(12), weight=np.r_[4.0, np.ones(10)], inverse=np.ones(11))
+    assert borrowed_sizes(pieces, cluster, size, 4) == pytest.approx([1.5, 4, 2, 2, 10, 11, 7, 8, 9, 5, 6])
