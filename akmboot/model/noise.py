@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from akmboot.kernels import lanes
-from akmboot.kernels.jit import Floats, Ints
-from akmboot.kernels.lanes import LANES, Block
-from akmboot.kernels.segments import segment_totals, spread
+from akmboot.kernels.jit import Floats, Ints, kernel
+from akmboot.kernels.lanes import LANES, Block, like, load, store
+from akmboot.kernels.segments import spread
 from akmboot.model.controls import Regressors
 from akmboot.runtime.parts import Computed
 from akmboot.runtime.threads import for_each
@@ -22,7 +22,7 @@ from akmboot.sample.sample import Sample
 from akmboot.sample.shard import Shard
 from akmboot.solver.border import BorderedSystem
 from akmboot.solver.cg import System
-from akmboot.solver.design import CellDesign, ErrorBlock, add_worker_means, score_within
+from akmboot.solver.design import CellDesign, ErrorBlock, add_worker_means, cells_of, mean_fitted, score_within
 from akmboot.solver.regression import Coefficients
 from akmboot.solver.signs import RandomSigns, Stream
 
@@ -80,7 +80,7 @@ class ControlErrors:
         )
         return lanes.as_block(self.normalize(self._beyond_effects(scores[0])))
 
-    def of_workers(self, columns: Block, design: CellDesign) -> Block:
+    def _of_workers(self, columns: Block, design: CellDesign) -> Block:
         """Returns the errors in a shard's worker effects that go with these."""
         add_worker_means(design, columns, means := lanes.zeros(design.n_workers))
         return np.negative(means, out=means)
@@ -88,7 +88,7 @@ class ControlErrors:
     def draw(self, seed: int, index: int) -> Coefficients:
         """Returns a block of Δβ, for a regression that has the effects alone."""
         columns = self.columns(seed, index)
-        workers = for_each(lambda design: self.of_workers(columns, design), self.regressors.design.shards)
+        workers = for_each(lambda design: self._of_workers(columns, design), self.regressors.design.shards)
         return np.vstack([columns[: self.effects.size], *workers])
 
 
@@ -107,6 +107,18 @@ class ControlNoise:
 def _moments(values: Floats, weight: Floats) -> Floats:
     """Returns by column the total weight, and the weighted sums of the values and of their squares."""
     return np.array([np.full(values.shape[1], weight.sum()), weight @ values, weight @ values**2])
+
+
+@kernel
+def _add_moments_of_workers(design: CellDesign, columns: Block, out: Block) -> None:
+    """Adds `_moments` of the workers' errors, up to their sign, without a block that has a row for each worker."""
+    for worker in range(len(design.start) - 1):
+        weight, error = 0.0, mean_fitted(design, worker, columns)
+        for cell in cells_of(design, worker):
+            weight += design.weight[cell]
+        store(out, 0, load(out, 0) + like(out, weight))
+        store(out, 1, load(out, 1) + weight * error)
+        store(out, 2, load(out, 2) + weight * error * error)
 
 
 def _variance(moments: Any) -> Floats:
@@ -134,14 +146,15 @@ def measure_noise(
     columns, design = errors.columns(0, 0), errors.regressors.design
 
     def of_workers(own: CellDesign) -> Floats:
-        return _moments(errors.of_workers(columns, own), segment_totals(own.start, own.weight))
+        _add_moments_of_workers(own, columns, moments := lanes.zeros(3))
+        return moments
 
     if error_variance <= _ROUNDING * np.var(effects["worker"][1]):  # The fit is perfect.
         return ControlNoise(False, [], [])
     matters, swamped = False, []
     for name, (places, fitted, weight) in effects.items():
         by_lane = _variance(design.total(of_workers) if name == "worker" else _moments(columns[places], weight))
-        variance = np.average((fitted - np.average(fitted, weights=weight)) ** 2, weights=weight)
+        variance = float(_variance(_moments((fitted - fitted.mean())[:, None], weight))[0])
         least_se = 2 * np.sqrt(variance * error_variance / design.n_rows)  # That of effects which are plain means.
         # A level that one worker has alone leaves no residual to draw from, so the count of columns is looked at too.
         in_residuals = error_variance * rank / design.n_rows * (name == "worker")
