@@ -108,7 +108,8 @@ def _most_rows(others: Ints, role: str, *, is_in_line: bool) -> float:
         return _FAR_MORE * float(np.quantile(others, 0.99))
     # Sizes differ greatly, and the largest firm may well have the number 0 or 99. It must stand out by their spread.
     large = float(others.max() if role == "firm" else np.quantile(others, 0.99))
-    by_spread = np.exp(np.log(others).mean() + 6 * np.log(others).std())
+    logs = np.log(others)
+    by_spread = np.exp(logs.mean() + 6 * logs.std())
     return float(np.clip(by_spread, 2 * large, 10 * large))
 
 
@@ -122,8 +123,9 @@ def _has_far_more_rows(
         others = _rows_by_code(codes, _in_period(usable, period, in_period["period"][:1]))
         others[suspects.by_value] = 0
         others = others[others > 0]
-        for code, count in in_period["code", "len"].iter_rows() if len(others) >= _FEWEST_OTHERS else ():
-            if count > _most_rows(others, role, is_in_line=code in suspects.in_line):
+        largest = in_period.group_by(pl.col("code").is_in(suspects.in_line)).agg(pl.max("len"))
+        for is_in_line, count in largest.iter_rows() if len(others) >= _FEWEST_OTHERS else ():
+            if count > _most_rows(others, role, is_in_line=is_in_line):
                 return True
     return False
 
