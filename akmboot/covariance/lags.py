@@ -10,12 +10,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from akmboot.columns.encode import find_levels
 from akmboot.kernels.jit import Floats, Ints, inline, kernel
-from akmboot.kernels.segments import count_up, take
+from akmboot.kernels.segments import count_up
 from akmboot.runtime.parts import Computed
 from akmboot.sample.sample import Sample
+
+Steps = NDArray[np.int8]
 
 MOST_STEPS = 64
 """More periods than this are merged with their neighbours, which bounds the work on a long job."""
@@ -25,16 +28,14 @@ _COMMON = 0.05
 """The longest lag that is common has this share of the pairs that the lag 1 has."""
 
 
-def find_steps(sample: Sample, period: str) -> Sequence[Ints]:
+def find_steps(sample: Sample, period: str) -> Sequence[Steps]:
     """Returns by shard the rank of each row's period among the sample's, or −1 where it has none."""
     ranks = find_levels([sample.frame.parts[period]], sample.n_rows, sample.frame.store)
-    if ranks.n_levels <= MOST_STEPS:
-        return ranks.parts
-    step = np.append(count_up(ranks.n_levels) // np.int32(-(-ranks.n_levels // MOST_STEPS)), np.int32(-1))
-    return Computed(lambda rank: take(step, rank), ranks.parts)
+    step = np.append(count_up(ranks.n_levels) // max(-(-ranks.n_levels // MOST_STEPS), 1), -1).astype(np.int8)
+    return sample.frame.store.keep(Computed(lambda rank: step[rank], ranks.parts))
 
 
-def sum_by_lag(start: Ints, step: Ints, first: Floats, second: Floats) -> Floats:
+def sum_by_lag(start: Ints, step: Steps, first: Floats, second: Floats) -> Floats:
     """Returns by lag the number of pairs of rows within the jobs that `start` there, and the sum that gives their δ.
 
     A pair counts half the product of its differences in the two values, less the job's mean of that at the lag 1.
@@ -62,7 +63,7 @@ class Fading:
         longest = np.flatnonzero(has_enough & (pairs >= _COMMON * pairs[1]))[-1]
         return cls(by_lag, float(by_lag[longest]))
 
-    def of_jobs(self, start: Ints, step: Ints, weight: Floats) -> Floats:
+    def of_jobs(self, start: Ints, step: Steps, weight: Floats) -> Floats:
         """Returns each job's mean δ. Two rows with the shares p and q of its weight count pq / (1 − p) times.
 
         Those are the weights with which the pairs' covariances are missing from V̂, if the rows are left out one by one.
@@ -86,7 +87,7 @@ def _add_to_step(own: Any, values: tuple[float, float, float], seen: Ints, count
 
 @kernel
 def _sum_by_lag(
-    start: Ints, step: Ints, first: Floats, second: Floats, seen: Ints, by_step: Floats, by_lag: Floats, totals: Floats
+    start: Ints, step: Steps, first: Floats, second: Floats, seen: Ints, by_step: Floats, by_lag: Floats, totals: Floats
 ) -> None:
     """A step has its number of rows, and the sums of a, b and ab. A lag has its pairs, and the sum of ½ Δa Δb."""
     for job in range(len(start) - 1):
@@ -119,7 +120,7 @@ def _sum_by_lag(
 
 @kernel
 def _mean_fading(
-    start: Ints, step: Ints, weight: Floats, fading: Floats, seen: Ints, by_step: Floats, out: Floats
+    start: Ints, step: Steps, weight: Floats, fading: Floats, seen: Ints, by_step: Floats, out: Floats
 ) -> None:
     """A step has its number of rows, and the sums of p, p / (1 − p) and their product."""
     for job in range(len(out)):

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from akmboot.covariance.lags import Fading, find_steps, sum_by_lag
+from akmboot.covariance.lags import Fading, Steps, find_steps, sum_by_lag
 from akmboot.covariance.terms import Terms
 from akmboot.kernels.jit import Floats, Ints, kernel
 from akmboot.kernels.segments import count_up, owners, places_of, segment_totals, sort_by_key, spread, take
@@ -184,7 +184,7 @@ def _most_shared(sample: Sample, values: JobValues, residual: Sequence[Floats], 
     return Stayers(max(float(variances[0] - variances[1]), 0.0), float(noise))
 
 
-def _find_fading(sample: Sample, values: JobValues, steps: Sequence[Ints]) -> Fading:
+def _find_fading(sample: Sample, values: JobValues, steps: Sequence[Steps]) -> Fading:
     def of_shard(index: int) -> Floats:
         start = _stayers_start(sample.shards[index])
         return sum_by_lag(start, steps[index], values.centered[index], values.within_stayers[index])
@@ -201,7 +201,7 @@ def _ratio(sums: Floats) -> tuple[Floats, Floats]:
 
 
 def _of_movers(
-    sample: Sample, values: JobValues, weights: Floats, fading: Fading | None, steps: Sequence[Ints]
+    sample: Sample, values: JobValues, weights: Floats, fading: Fading | None, steps: Sequence[Steps]
 ) -> tuple[Floats, float, float]:
     """Returns `Stayers.by_length` and `within_variance`, and the mean δ of the movers' jobs under these weights."""
     first_job = _movers_jobs(sample.layout)[1][np.minimum(sample.first_worker, sample.layout.n_movers)]

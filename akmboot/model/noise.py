@@ -7,6 +7,7 @@ bootstrap: each worker's residuals, or each cluster's, take one random sign.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,12 @@ _SWAMPED_SHARE, _SWAMPING_ERRORS = 0.1, 3.0
 _NAMED_SHARE = 0.1
 
 
+def _sign_of_rows(shard: Shard, *, has_clusters: bool) -> Ints:
+    if has_clusters:
+        return spread(shard.cells.cluster, shard.cells.row_start)
+    return shard.row_worker() + np.int32(shard.before.workers)
+
+
 @dataclass(frozen=True)
 class ControlErrors:
     """Draws Δβ, which is what the fit with the controls has in it beyond the fit without them."""
@@ -54,11 +61,6 @@ class ControlErrors:
     def _n_signs(self) -> int:
         return int(self.sample.cells.cluster.max()) + 1 if self._has_clusters else self.sample.cells.n_workers
 
-    def _sign_of_rows(self, shard: Shard) -> Ints:
-        if self._has_clusters:
-            return spread(shard.cells.cluster, shard.cells.row_start)
-        return shard.row_worker() + np.int32(shard.before.workers)
-
     def _beyond_effects(self, scores: Block) -> Block:
         """Returns the solution with the controls, less that without them."""
         base, n_effects = self.system.base, self.effects.size
@@ -75,9 +77,8 @@ class ControlErrors:
         def add(own: CellDesign, residual: Floats, sign: Ints, out: Block) -> None:
             score_within(own, ErrorBlock(own.weight * residual, signs, sign), own.n_workers, out)
 
-        scores = design.in_sums(
-            (design.size, LANES), add, self.residual, Computed(self._sign_of_rows, self.sample.shards)
-        )
+        sign_of_rows = Computed(partial(_sign_of_rows, has_clusters=self._has_clusters), self.sample.shards)
+        scores = design.in_sums((design.size, LANES), add, self.residual, sign_of_rows)
         return lanes.as_block(self.normalize(self._beyond_effects(scores[0])))
 
     def _of_workers(self, columns: Block, design: CellDesign) -> Block:
