@@ -220,8 +220,10 @@ def test_the_recipes_for_occupations_and_origins_equal_the_oracle(tmp_path):
     for name, effects in (("occupations", JOB), ("origin_and_destination", ORIGIN)):
         result, settings = (
             recipe(name, stored, tmp_path, correction=EXACT),
-            config({"effects": effects}, controls=CONTROLS),
+            config({"effects": effects, "period": "year"}, controls=CONTROLS),
         )
+        first = next(iter(result.info.get("models", {"": result.info}).values()))
+        settings["controls"]["treatment"] = "joint" if first["diagnostics"]["controls_drawn"] else "residualize"
         settings["relations"] = {"all": {"of": ["worker", "firm", *effects]}}
         expected = oracle.relation_table(oracle.Oracle(frame, settings), settings, "all")
         found = dict(result.decomposition[: len(expected) + 1]["moment", "corrected"].fill_null(np.nan).rows())

@@ -335,9 +335,10 @@ def test_the_recipes(tmp_path, name):
     recipe = read_yaml(ROOT / "configs" / "recipes" / f"{name}.yaml")
     stored = frame.rename({"worker": "worker_id", "firm": "firm_id", "y": "log_wage"})
     recipe["data"]["path"] = write_stata(tmp_path / "panel.dta", stored)
+    recipe["controls"]["treatment"] = "residualize"  # The oracle does not choose, and so few rows might be drawn.
     result = akmboot.run(recipe | {"correction": EXACT})
 
-    plain = json.loads(json.dumps(recipe | {"data": {}}).replace("firm_id", "firm").replace("==", "="))
+    plain = json.loads(json.dumps(recipe | {"data": {"period": "year"}}).replace("firm_id", "firm").replace("==", "="))
     plain["controls"]["polynomial"] = CONTROLS["polynomial"]  # The same, with numbers in place of YAML's text.
     oracle = Models(frame.with_columns(log_hours=pl.col("hours").log()), plain)
     for relation in recipe["relations"]:

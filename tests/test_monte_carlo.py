@@ -15,7 +15,7 @@ GRAPH = make_panel(7, workers=900, firms=110, move=0.3)
 def t_statistics(structure, rule, specification, replications=150):
     """Mean error over its standard error, for the plug-in and then for the correction.
 
-    Errors share a component within each cluster of `structure`, except on rows that fall back.
+    Errors share a component within each cluster of `structure`, except on rows that fall back, as `independent` has it.
     """
     frame, rng = GRAPH[selected_rows(GRAPH, rule)].with_row_index("row"), np.random.default_rng(0)
     truth = np.cov(frame["theta"], frame["psi"])[[0, 1, 0], [0, 1, 1]]
@@ -55,14 +55,14 @@ def test_homoscedastic_errors():
     ids=str,
 )
 def test_the_right_cluster_leaves_no_bias_and_a_finer_one_does(cluster, too_fine):
-    plugin, right = t_statistics(cluster, cluster, {"cluster": cluster})
+    plugin, right = t_statistics(cluster, cluster, {"cluster": cluster, "stayers": "independent"})
     _, wrong = t_statistics(cluster, cluster, too_fine, replications=40)
     assert np.abs(plugin[1]) > 5
     assert np.nanmax(np.abs(right)) < 3.5 and not np.isnan(right[1])
     assert np.abs(wrong).max() > 3.5
 
 
-@pytest.mark.parametrize("errors", [{}, {"stayers": "like_movers"}], ids=str)
+@pytest.mark.parametrize("errors", [{}, {"stayers": "independent"}], ids=str)
 def test_mc_se_is_the_spread_over_seeds_even_where_the_leverages_cause_most_of_it(errors):
     """With 150 seeds, a spread has an error of 6%."""
     correction, found = {"draws": 160, "leverage_draws": 48}, []

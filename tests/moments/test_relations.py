@@ -307,7 +307,10 @@ def test_relations_reach_the_terminal_the_files_the_report_gradients_and_compare
     (file := tmp_path / "config.yaml").write_text(json.dumps(tree))
     printed, folder = CliRunner().invoke(main, ["run", str(file)]).stdout, tmp_path / "results"
     whole, by_market = (pl.read_parquet(folder / f"relation_r{end}.parquet") for end in ("", "_by_market"))
-    assert whole.schema == pl.read_parquet(folder / "decomposition.parquet").schema and whole["se"].count() == 5
+    assert (
+        whole.drop("total_se").schema == pl.read_parquet(folder / "decomposition.parquet").schema
+        and whole["se"].count() == 5
+    )
     slope = whole.filter(moment="slope_firm")["corrected"].item()
     assert f"Relation r: {whole['rows'][0]:,} rows" in printed and re.search(f"slope_firm .* {slope:.6f}", printed)
     assert re.search(f"Slope of size on firm</td>.*?{slope:.4f}", (folder / "report.html").read_text("utf-8"))
