@@ -93,12 +93,14 @@ def suite_exact():
 
 def suite_errors():
     clusters = (["worker", "occupation"], ["firm", "year"])
-    terms = (["zone", "occupation"], ["occupation", "year", "age"])
+    by_market, by_age = ["zone", "occupation"], ["occupation", "year", "age"]
     against_default(
         {f"cluster {' x '.join(cluster)}": job(errors={"cluster": cluster}) for cluster in clusters}
         | {
-            f"categorical {' x '.join(term)}": job(controls={**CONTROLS, "categorical": ["year", term]})
-            for term in terms
+            f"categorical {' x '.join(term)}, {treatment}": job(
+                controls={**CONTROLS, "categorical": ["year", term], "treatment": treatment}
+            )
+            for term, treatment in ((by_market, "residualize"), (by_market, "as_needed"), (by_age, "residualize"))
         }
     )
 
@@ -108,7 +110,9 @@ def suite_controls():
     by_zone = {**CONTROLS, "categorical": [["zone", "year"]]}
     against_default(
         {
-            f"{name}, normalization {rule}": job(controls={**controls, "normalization": rule})
+            f"{name}, normalization {rule}": job(
+                controls={**controls, "normalization": rule, "treatment": "residualize"}
+            )
             for name, controls in {"gender x year": by_gender, "zone x year": by_zone}.items()
             for rule in ("least_variance", "order")
         }

@@ -256,8 +256,8 @@ def link_terms(models: Mapping[str, Estimated], designs: Mapping[str, CellDesign
 def memory_for_links(size: Sizes, sample: Sample, plan: Plan) -> Need:
     """Returns the bytes of the linked models' factors and terms. The sizes are those of the rows of all models."""
     share = sum(1.0 if plan.models[name].model.where is None else 0.5 for name in plan.linked)
-    # Under like_movers a stayer has two more terms: one within the model, and one between models.
-    of_stayers = (
-        50 * (size.cells - size.active_cells) * any(plan.models[name].model.errors.like_movers for name in plan.linked)
-    )
+    # Under like_movers a stayer who is drawn has two more terms: one within the model, and one between models.
+    has_workers = any(table.models_of_workers(pair) for table in plan.across.tables for pair in table.distinct_pairs)
+    like_movers = any(plan.models[name].model.errors.like_movers for name in plan.linked)
+    of_stayers = 120 * (size.cells - size.active_cells) * (has_workers and like_movers)
     return Need(share * size.rows * 50, kept=share * (size.cells * 30 + of_stayers), kept_stored=share * size.rows * 16)

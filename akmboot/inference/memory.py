@@ -31,4 +31,5 @@ def memory_for_inference(size: Sizes, sample: Sample, subject: Subject, n_models
     drawn = models * (pieces * 100 + size.threads * (2 * block + pieces * 200 * (not is_simple)))
     drawn += sum(of_table(table) for table in subject.tables if table.grouping is None or options.groups)
     columns = max((len(each.numeric) + len(each.categorical) for each in options.projections.values()), default=0)
-    return Need(size.rows * 24 + max(max(whole, drawn) + size.solves, size.rows * (60 + 40 * columns)))
+    controls = 8 * (1 + len(subject.model.design.controls)) * subject.model.design.adds_controls_noise
+    return Need(size.rows * (24 + controls) + max(max(whole, drawn) + size.solves, size.rows * (60 + 40 * columns)))
