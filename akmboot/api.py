@@ -19,4 +19,4 @@ def run(config: ConfigSource, data: Any = None, *, effects: bool = False) -> Res
     ConfigError, DataError or NumericalError.
     """
     plan = make_plan(replace(load_config(config), returns_effects=effects))
-    return run_pipeline(plan, data, Runtime.granted(plan.compute.threads, plan.compute.memory_gb))
+    return run_pipeline(plan, data, Runtime.granted(plan.compute.threads, plan.compute.memory_gb)).result

@@ -8,9 +8,10 @@ from akmboot.checks.run import memory_for_checks
 from akmboot.correction.memory import memory_for_correction
 from akmboot.covariance.estimate import memory_for_covariance
 from akmboot.covariance.linked import memory_for_links
+from akmboot.disclosure.samples import memory_for_disclosure
 from akmboot.inference.memory import memory_for_inference
 from akmboot.model.fit import memory_for_fit
-from akmboot.results.disclosure import memory_for_clearing
+from akmboot.moments.coverage import memory_for_relations
 from akmboot.results.effects import memory_for_effects
 from akmboot.runtime.memory import Memory
 from akmboot.runtime.process import LIBRARY_BYTES
@@ -32,7 +33,7 @@ def _steps(plan: Plan) -> dict[str, tuple[_OfSubject, _OfSubject | None]]:
     n_models = sum(1.0 if subject.model.where is None else 0.5 for subject in plan.models.values())
     return {
         "the sample": (memory_for_sample, lambda size, sample, _: memory_for_union(size, sample, plan)),
-        "the disclosure rules and the relations' rows": (memory_for_clearing, memory_for_clearing),
+        "the relations' rows": (memory_for_relations, memory_for_relations),
         "the fit": (memory_for_fit, None),
         "the leverages": (
             partial(memory_for_covariance, correction=plan.config.correction),
@@ -41,6 +42,7 @@ def _steps(plan: Plan) -> dict[str, tuple[_OfSubject, _OfSubject | None]]:
         "the moments and groups": (memory_for_correction, memory_for_correction),
         "inference": (memory_for_inference, partial(memory_for_inference, n_models=n_models)),
         "the checks": (memory_for_checks, None),
+        "the disclosure rules": (memory_for_disclosure, memory_for_disclosure),
         "output.effects": (memory_for_effects, None),
     }
 

@@ -2,7 +2,7 @@
 
 import sys
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
@@ -19,6 +19,7 @@ from akmboot.spec.simulation import Experiment, load_experiment
 from akmboot.version import __version__
 
 if TYPE_CHECKING:
+    from akmboot.results.layout import Table
     from akmboot.runtime.runtime import Runtime
 
 Options = TypeVar("Options", Plan, Experiment)
@@ -56,7 +57,7 @@ def _exit_on_failure() -> Iterator[None]:
 
 @contextmanager
 def _session(compute: Compute, quiet: bool) -> Iterator["Runtime"]:
-    from akmboot.exhibits.terminal import open_display
+    from akmboot.exhibits.display import open_display
     from akmboot.runtime.machine import address_limit
     from akmboot.runtime.process import (
         LIBRARY_BYTES,
@@ -85,6 +86,13 @@ def _opened(load: Callable[[], Options], quiet: bool) -> Iterator[tuple[Options,
         yield options, runtime
 
 
+def _print(tables: Iterable["Table"]) -> None:
+    from akmboot.exhibits.display import echo
+    from akmboot.exhibits.terminal import as_text
+
+    echo("\n\n".join(map(as_text, tables)))
+
+
 def _takes_config(command: Callable[..., None]) -> Callable[..., None]:
     for parameter in (
         click.option("--quiet", is_flag=True, help="Show no progress; keep results, warnings and errors."),
@@ -110,12 +118,11 @@ def main() -> None:
 )
 def run(config: str, settings: tuple[str, ...], quiet: bool, until: str) -> None:
     """Fit the model of the YAML file CONFIG, correct its moments, and write the result tables."""
-    from akmboot.exhibits.terminal import print_result
-
     with _opened(lambda: load_plan(config, settings, default_dir="results"), quiet) as (plan, runtime):
         from akmboot.exhibits.publish import REPORT
         from akmboot.pipeline import run_pipeline
         from akmboot.runtime.runtime import Stopped
+        from akmboot.tables.registry import KINDS
 
         options = plan.config
         if until != STAGES[-1] and options.compute.checkpoint is None:
@@ -125,14 +132,13 @@ def run(config: str, settings: tuple[str, ...], quiet: bool, until: str) -> None
             )
         runtime.until = until
         try:
-            result = run_pipeline(plan, None, runtime)
+            record = run_pipeline(plan, None, runtime).record
         except Stopped:
             runtime.messages.display.note(
                 f"Stopped after the stage {until}. Checkpoints are in {options.compute.checkpoint}"
             )
             return
-    print_result(result)
-    sys.stdout.flush()
+    _print(table for kind in KINDS for table in kind.printed(record))
     runtime.messages.display.note(f"Results are in {options.output.dir}")
     if options.report:
         runtime.messages.display.note(f"The report is {Path(options.output.dir or '', REPORT)}")
@@ -142,13 +148,14 @@ def run(config: str, settings: tuple[str, ...], quiet: bool, until: str) -> None
 @_takes_config
 def check(config: str, settings: tuple[str, ...], quiet: bool) -> None:
     """Check CONFIG and its data; print the sample table and the memory that a run will need."""
-    from akmboot.exhibits.terminal import print_check
-
     with _opened(lambda: load_plan(config, settings, default_dir="results"), quiet) as (plan, runtime):
         from akmboot.pipeline import check_pipeline
+        from akmboot.results.layout import Table, as_in_file
 
         steps, needed = check_pipeline(plan, runtime)
-    print_check(steps, needed, runtime.threads)
+    gigabytes = -(-needed // 10**8) / 10  # Rounded up, so that this grant is enough.
+    memory = f"A run with compute.threads: {runtime.threads} will need about {gigabytes:,.1f} GB of memory."
+    _print([as_in_file(steps), Table(memory, [], [])])
 
 
 @main.command()
@@ -169,15 +176,11 @@ def montecarlo(config: str, settings: tuple[str, ...], quiet: bool) -> None:
 
     CONFIG can be a run's own. Its rows then get new wages, whose true moments are the run's corrected ones.
     """
-    from akmboot.exhibits.terminal import print_summary
-
     with _opened(lambda: load_experiment(config, settings, takes_run=True), quiet) as (experiment, runtime):
-        from akmboot.simulation.montecarlo import run_montecarlo
+        from akmboot.simulation.montecarlo import as_printed, run_montecarlo
 
         summaries = run_montecarlo(experiment, runtime)
-    for relation, summary in summaries.items():
-        print_summary(summary, relation)
-    sys.stdout.flush()
+    _print(as_printed(summary, relation) for relation, summary in summaries.items())
     runtime.messages.display.note(f"Results are in {experiment.output.dir}")
 
 
@@ -215,22 +218,22 @@ def compare(
 ) -> None:
     """Set the finished runs in the result folders DIR side by side."""
     with _exit_on_failure():
-        from akmboot.exhibits.compare import DIGITS, in_panels, read_runs
-        from akmboot.exhibits.latex import booktabs, floating_table
-        from akmboot.exhibits.paper import paper_table
-        from akmboot.exhibits.terminal import print_comparison
+        from akmboot.exhibits.compare import read_cases, with_readers_labels
+        from akmboot.exhibits.latex import bare_tabular, for_a_paper
+        from akmboot.tables.moment_layouts import paper_table
+        from akmboot.tables.side_by_side import in_panels
 
-        columns, titles = read_runs(folders, labels, moments, grouping, relation)
-        if form == "paper":
-            click.echo(floating_table(paper_table(columns, relation, grouping, moments, digits)).encode(), nl=False)
+        cases = read_cases(folders, labels, moments, grouping, relation)
+        if form == "text":
+            _print([in_panels(cases, moments).table(digits)])
             return
-        of_relation = [name for column in columns for name in column.rows if relation]
-        comparison = in_panels(columns, moments or of_relation, titles)
-    panels = comparison.as_text(DIGITS if digits is None else digits)
-    if form == "text":
-        print_comparison(comparison.columns, panels)
-    else:
-        click.echo((comparison.as_csv() if form == "csv" else booktabs(comparison.columns, panels)).encode(), nl=False)
+        if form == "paper":
+            cases_in_words = with_readers_labels(cases, are_given=bool(labels))
+            text = for_a_paper([paper_table(cases_in_words, relation, grouping, moments, digits)])
+        else:
+            panels = in_panels(cases, moments)
+            text = panels.as_csv() if form == "csv" else bare_tabular(panels.table(digits))
+    click.echo(text.encode(), nl=False)
 
 
 @main.command()
@@ -248,17 +251,17 @@ def init(data: str) -> None:
 def doctor() -> None:
     """Describe this installation and machine, compile the kernels, and check their numbers. It reads no data."""
     from akmboot.doctor import describe_installation
-    from akmboot.exhibits.terminal import print_fact
+    from akmboot.exhibits.display import echo
     from akmboot.runtime.process import size_pools
 
     with _exit_on_failure():
         size_pools(1)  # The description loads NumPy, and the self-test is small.
         for title, fact in describe_installation():
-            print_fact(title, fact)
+            echo(f"{title + ':':<14}{fact}")
         with _session(Compute(), quiet=False) as runtime:
             from akmboot.kernels.jit import reporting_compiles
             from akmboot.self_test import run_self_test
 
             with reporting_compiles(runtime.messages.display.note):
                 passed = list(run_self_test(runtime))
-        print_fact("Self-test", f"passed, exactly and by the bootstrap, for {'; '.join(passed)}")
+        echo(f"Self-test:    passed, exactly and by the bootstrap, for {'; '.join(passed)}")

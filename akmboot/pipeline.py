@@ -9,44 +9,30 @@ from typing import Any, TypeVar
 import polars as pl
 from threadpoolctl import threadpool_limits
 
-from akmboot.checks.run import Frames, run_checks
-from akmboot.comparison.estimate import compare_estimators
+from akmboot.checks.run import Drafts, run_checks
 from akmboot.correction.correct import correct, more_draws
 from akmboot.correction.cost import announce_exact_cost
 from akmboot.correction.estimates import Estimates
 from akmboot.covariance.estimate import Estimated, estimate_covariance
 from akmboot.covariance.residuals import estimate_leverages, row_leverages
-from akmboot.exhibits.publish import Exhibits, load_plotting, make_exhibits, possible_files, publish
-from akmboot.exhibits.result import Result
+from akmboot.disclosure.suppress import suppress
+from akmboot.exhibits.publish import Finished, load_plotting, make_exhibits, possible_files, publish
 from akmboot.inference.cluster_means import has_simple_clusters
 from akmboot.inference.f_tests import FTest, check_pooling
-from akmboot.inference.gaps import estimate_gaps
 from akmboot.inference.infer import Findings, Inferred, infer
 from akmboot.kernels.jit import reporting_compiles
 from akmboot.model.fit import Fit, fit_model, solving_directly
 from akmboot.read.search import find_files
-from akmboot.results.disclosure import rounded, rule_for
 from akmboot.results.effects import effect_tables
 from akmboot.results.folder import are_effects, check_folder
-from akmboot.results.gradients import shown_noise
-from akmboot.results.info import describe_run, diagnose
+from akmboot.results.info import describe_run, diagnose, note_pooling
 from akmboot.results.lock import holding
-from akmboot.results.tables import (
-    comparisons_table,
-    differences_table,
-    gaps_table,
-    model_tables,
-    moments_tables,
-    sample_table,
-    stacked,
-)
 from akmboot.runtime.checkpoints import Checkpoints
 from akmboot.runtime.cluster import connected
 from akmboot.runtime.parts import Store
 from akmboot.runtime.runtime import Runtime
 from akmboot.runtime.scratch import Scratch
 from akmboot.runtime.threads import both, granting
-from akmboot.runtime.work import Work
 from akmboot.sample.sample import Sample
 from akmboot.spec.compute import Compute
 from akmboot.spec.correction import Correction
@@ -55,6 +41,9 @@ from akmboot.spec.plan import Plan
 from akmboot.spec.resolve import make_plan
 from akmboot.spec.subject import Subject
 from akmboot.study import Study, prepare_study
+from akmboot.tables.kind import Evidence
+from akmboot.tables.release import Frames, finished, release, release_diagnostics, stacked, units_of
+from akmboot.tables.sample import Steps, draft_steps
 from akmboot.worker import warm_up
 
 T = TypeVar("T")
@@ -124,14 +113,15 @@ def check_pipeline(plan: Plan, runtime: Runtime) -> tuple[pl.DataFrame, int]:
     """Returns the sample table, and the bytes that a run will need."""
     with working_in(possible_files(plan), plan.config.data, runtime), storing(plan.config.compute, runtime):
         study = _prepare(plan, None, runtime)
-    tables = {
-        subject.label: sample_table(study.rows[name].sample, subject.disclosure)
-        for name, subject in plan.models.items()
-    }
+        drafts = {
+            (subject.label, "sample"): draft_steps(study.rows[name].sample) for name, subject in plan.models.items()
+        }
+        verdicts = suppress(drafts, units_of(study.rows[plan.first.name].sample, plan.config.disclosure))
+    tables = {key[0]: finished(drafts[key], verdicts[key], Steps(), plan.config.disclosure).frame for key in drafts}
     return stacked(tables), study.memory
 
 
-def run_pipeline(plan: Plan, data: Any, runtime: Runtime) -> Result:
+def run_pipeline(plan: Plan, data: Any, runtime: Runtime) -> Finished:
     """Raises Stopped if `runtime.until` is an earlier stage than the last."""
     config = plan.config
     folders, files = possible_files(plan), config.data if data is None else None
@@ -204,7 +194,7 @@ def estimate(study: Study, fits: Mapping[str, Fit], runtime: Runtime) -> tuple[F
     plan, work = study.plan, runtime.work
 
     def test_pooling(name: str, subject: Subject) -> FTest | None:
-        return check_pooling(study.rows[name].sample, fits[name], subject.model.design, subject.disclosure, work)
+        return check_pooling(study.rows[name].sample, fits[name], subject.model.design, work)
 
     with granting(runtime.threads), runtime.messages.gathered():
         pooling = for_models(study, test_pooling, runtime)
@@ -227,7 +217,7 @@ def estimate(study: Study, fits: Mapping[str, Fit], runtime: Runtime) -> tuple[F
         return found, infer(jobs, {subject.name: subject.label for subject in plan.subjects}, found, work)
 
 
-def _check(study: Study, found: Findings, runtime: Runtime) -> dict[str, Frames]:
+def _check(study: Study, found: Findings, runtime: Runtime) -> dict[str, Drafts]:
     """Returns each model's tables of checks."""
 
     def rerun(plan: Plan, table: pl.DataFrame) -> tuple[Sample, dict[str, Estimates]]:
@@ -236,13 +226,11 @@ def _check(study: Study, found: Findings, runtime: Runtime) -> dict[str, Frames]
         ((name, model),) = again.models.items()
         return model.sample, again.corrected[name].tables
 
-    def of_model(name: str, subject: Subject) -> Frames:
+    def of_model(name: str, subject: Subject) -> Drafts:
         if subject.checks is None:
             return {}
         model, whole = found.models[name], found.corrected[name].whole
-        return run_checks(
-            model, subject, whole, found.correction, rerun, rule_for(model.sample, subject.disclosure), runtime.work
-        )
+        return run_checks(model, subject, whole, found.correction, rerun, runtime.work)
 
     if study.plan.config.checks is None or not runtime.reaches("results"):
         return {}
@@ -250,49 +238,18 @@ def _check(study: Study, found: Findings, runtime: Runtime) -> dict[str, Frames]
         return for_models(study, of_model, runtime)
 
 
-def _tables(
-    study: Study, found: Findings, inferred: Mapping[str | None, Inferred], checks: Mapping[str, Frames], work: Work
-) -> dict[str | None, Frames]:
-    """Returns each subject's tables by file name, after the disclosure rules."""
-    plan, messages, of_moments, tables = study.plan, work.messages, {}, dict[str | None, Frames]()
-    for subject in plan.subjects:  # What is across the models comes last, as its differences need their tables.
-        name, rows, its = subject.name, study.rows[subject.name], inferred.get(subject.name)
-        with messages.about(subject.label):
-            moments = moments_tables(
-                subject, rows.sample.origin, found.models, found.corrected[name], its, rows.cleared, messages
-            )
-            of_moments[name] = moments, rows.cleared
-            tables[name] = {title: moments[title] for title in subject.published} | differences_table(
-                subject, its, of_moments
-            )
-            if name is not None:
-                model = found.models[name]
-                tables[name] |= model_tables(model, subject, found.corrected[name].whole, its, rows.cleared, messages)
-                compared = compare_estimators(subject.comparisons, model, found.correction, work)
-                tables[name] |= comparisons_table(compared, rows.sample, subject, messages)
-                tables[name] |= {
-                    title: rounded(table, subject.disclosure) for title, table in checks.get(name, {}).items()
-                }
-            elif study.union:
-                gaps = estimate_gaps(study.gaps, found.models, study.union, subject)
-                tables[name] |= gaps_table(gaps, subject.disclosure, messages)
-    return tables
-
-
 def _publish(
     study: Study,
     found: Findings,
     inferred: Mapping[str | None, Inferred],
-    checks: Mapping[str, Frames],
+    checks: Mapping[str, Drafts],
     runtime: Runtime,
-) -> Result:
+) -> Finished:
     plan, messages = study.plan, runtime.messages
 
-    def exhibit(subject: Subject, tables: Frames) -> Exhibits:
-        rows, its = study.rows[subject.name], inferred.get(subject.name)
-        noise = shown_noise(its.gradients if its else {}, subject, rows.cleared)
-        with messages.about(subject.label):
-            return make_exhibits(tables, rows.covariates, noise, subject, plan.config, messages)
+    def evidence_on(subject: Subject) -> Evidence:
+        rows, its, own_checks = study.rows[subject.name], inferred.get(subject.name), checks.get(subject.name or "", {})
+        return Evidence(subject, plan, rows.sample, found, its, own_checks, study.gaps, rows.covariates, runtime.work)
 
     def effects_of(name: str, _: Subject) -> Frames:
         model = found.models[name]
@@ -300,22 +257,29 @@ def _publish(
         return effect_tables(model, inferred.get(name), leverage)
 
     def describe(name: str, subject: Subject) -> dict[str, Any]:
-        return diagnose(
-            found.models[name], subject.disclosure, found.pooling[name], inferred.get(name), study.rows[name].cleared
+        model = found.models[name]
+        shown = release_diagnostics(
+            diagnose(model, found.pooling[name], inferred.get(name)), model.sample, subject.disclosure
         )
+        note_pooling(shown["pooling_test"], messages)
+        return shown | {"suppressed": released.suppressed[name]}
 
     with runtime.stage("results"):
-        tables = _tables(study, found, inferred, checks, runtime.work)
-        exhibits = {subject.name: exhibit(subject, tables[subject.name]) for subject in plan.subjects}
+        subjects = list(map(evidence_on, plan.subjects))
+        released = release(subjects)
+        exhibits = make_exhibits(subjects, released)
         effects = for_models(study, effects_of, runtime) if plan.first.needs_effects else {}
+        diagnostics = for_models(study, describe, runtime)
     if (scratch := runtime.memory.store.scratch) and scratch.written:
         messages.display.note(f"In all, {scratch.written / 1e9:,.2f} GB of rows went to {scratch.folder}")
     of_the_run = {
         "draws": found.corrected[None].draws,
         "expected_memory_mb": round(study.memory / 1e6),
-        "suppressed": study.rows[None].cleared.suppressed if study.union else {},
+        "suppressed": released.suppressed.get(None, {}),
     }
     samples = {name: model.sample for name, model in found.models.items()}
-    info = describe_run(plan, samples, for_models(study, describe, runtime), of_the_run, runtime)
+    read = exhibits.tables["sample"].filter(step="read")["rows"]
+    rows_read = None if read.has_nulls() else read[0]
+    info = describe_run(plan, samples, diagnostics, of_the_run, rows_read, runtime)
     by_label = {plan.models[name].label: frames for name, frames in effects.items()}
     return publish(exhibits, by_label, info, study.rows[plan.first.name].sample.origin, plan)

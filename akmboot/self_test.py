@@ -60,7 +60,7 @@ def run_self_test(runtime: Runtime) -> Iterator[str]:
     for name, (settings, stored) in CASES.items():
         for method in ("exact", "bootstrap"):
             plan = load_plan(settings | {"correction": {"method": method}})
-            table = run_pipeline(plan, panel, Runtime.silent(runtime.threads)).decomposition
+            table = run_pipeline(plan, panel, Runtime.silent(runtime.threads)).result.decomposition
             found = table.filter(pl.col("moment").is_in(MAIN_MOMENTS))
             slack = _SIMULATION_ERRORS * found["mc_se"] + _OF_THE_BIAS * found["bias"].abs() * (method != "exact")
             if not ((found["corrected"] - pl.Series(stored)).abs() <= _EXACT + slack).all(ignore_nulls=False):

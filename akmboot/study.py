@@ -1,26 +1,29 @@
-"""All that is settled before the fit, so that a mistake costs no time: the samples, and what may be shown of them."""
+"""All that is settled before the fit, so that a mistake costs no time: the samples, and the rows of their tables."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from akmboot.budget import check_memory
 from akmboot.covariance.linked import check_linked
+from akmboot.disclosure.samples import check_samples
 from akmboot.inference.checks import check_inference, refuse_by_clusters
 from akmboot.inference.differences import Searched, Sides, find_sides
 from akmboot.inference.gaps import GapRows, find_gap_rows
+from akmboot.kernels.jit import Flags
 from akmboot.moments.across import MapsAcross
 from akmboot.moments.coverage import find_rows
 from akmboot.moments.maps import Maps
 from akmboot.panel.panel import Panels
 from akmboot.panel.prepare import load_panels
-from akmboot.results.disclosure import Cleared, check_gap, clear
 from akmboot.results.gradients import Covariates, find_covariates
 from akmboot.runtime.messages import Messages
 from akmboot.runtime.runtime import Runtime
 from akmboot.runtime.work import Work
 from akmboot.sample.build import select_sample
-from akmboot.sample.groups import note_pooled_genders
+from akmboot.sample.groups import find_groups, note_pooled_genders
 from akmboot.sample.sample import Sample
 from akmboot.sample.union import Union, join_samples
 from akmboot.spec.config import labels_with_files
@@ -33,7 +36,8 @@ class SubjectRows:
     """Holds the rows that one subject's tables are about: a model's sample, or the rows of all models."""
 
     sample: Sample
-    cleared: Cleared
+    has_rows: dict[str, Flags]
+    """For each table of a relation, whether it has rows in each group."""
     covariates: Covariates
 
 
@@ -65,20 +69,23 @@ def _select(panels: Panels, plan: Plan, numbered: bool, work: Work) -> tuple[dic
     return samples, None if prepared is None else join_samples(plan, prepared, samples, identifiers)
 
 
-def _clear(subject: Subject, maps: Maps, messages: Messages) -> SubjectRows:
+def _find_rows(subject: Subject, maps: Maps, messages: Messages) -> SubjectRows:
     sample = maps.sample
     with messages.about(subject.label):
         if subject.name is not None and subject.inference:
             check_inference(sample, subject.inference)
-        cleared = clear(sample, find_rows(subject.tables, maps, subject.disclosure, messages), subject, messages)
-        return SubjectRows(sample, cleared, find_covariates(sample, subject, cleared))
+        of_relations, has_rows = find_rows(subject.tables, maps, messages), {}
+        for table in (table for table in subject.tables if table.declared_as and subject.inference):
+            groups = find_groups(sample, table.keys).of(sample.all_rows)
+            has_rows[table.name] = np.bincount(groups.codes[of_relations[table.relation]], minlength=groups.count) > 0
+        return SubjectRows(sample, has_rows, find_covariates(sample, subject))
 
 
 def _find_sides(
     plan: Plan, rows: Mapping[str | None, SubjectRows], messages: Messages
 ) -> dict[str | None, dict[str, Sides]]:
     searched = {
-        subject.name: Searched(subject.tables, rows[subject.name].sample, rows[subject.name].cleared.groups)
+        subject.name: Searched(subject.tables, rows[subject.name].sample, rows[subject.name].has_rows)
         for subject in plan.subjects
     }
     models, sides = {name: searched[name] for name in plan.models}, {}
@@ -91,32 +98,25 @@ def _find_sides(
     return sides
 
 
-def _find_gaps(plan: Plan, union: Union, messages: Messages) -> dict[str, GapRows]:
-    rules, gaps = plan.across.disclosure, {}
-    for name, gap in plan.across.gaps.items():
-        gaps[name] = rows = find_gap_rows(name, gap, union, rules, messages)
-        check_gap(union.sample, name, (*rows.of_model, rows.reference), rules)
-    return gaps
-
-
 def prepare_study(plan: Plan, data: Any, runtime: Runtime, *, numbered: bool = False) -> Study:
     """Reads the data and selects each model's sample. If it is `numbered`, its rows know their places in the input."""
-    messages, gaps = runtime.messages, {}
+    messages, rules, gaps = runtime.messages, plan.config.disclosure, {}
     with runtime.stage("read"):
         panels = load_panels(plan, data, runtime.work, runtime.memory)
     plan = plan.with_labels(labels_with_files(plan.config, next(iter(panels.of_model.values())).origin.labels))
     with runtime.stage("sample"):
-        samples, union = _select(panels, plan, numbered or plan.first.needs_effects, runtime.work)
+        samples, union = _select(panels, plan, numbered or plan.first.needs_effects or rules.suppresses, runtime.work)
         del panels
         plan = refuse_by_clusters(plan, samples, messages)
         memory = check_memory(samples, union, plan, runtime.memory)
+        check_samples({plan.models[name].label: sample for name, sample in samples.items()}, rules, messages)
         maps = {name: Maps(samples[name], subject.model) for name, subject in plan.models.items()}
         rows: dict[str | None, SubjectRows] = {
-            name: _clear(subject, maps[name], messages) for name, subject in plan.models.items()
+            name: _find_rows(subject, maps[name], messages) for name, subject in plan.models.items()
         }
         if union is not None:
             for key, names in plan.links.items():
                 check_linked(union, names, plan.models[names[0]].model.errors, key)
-            gaps = _find_gaps(plan, union, messages)
-            rows[None] = _clear(plan.across, MapsAcross.of(union, plan.panel, maps), messages)
+            gaps = {name: find_gap_rows(name, gap, union, messages) for name, gap in plan.across.gaps.items()}
+            rows[None] = _find_rows(plan.across, MapsAcross.of(union, plan.panel, maps), messages)
         return Study(plan, rows, _find_sides(plan, rows, messages), union, gaps, memory)

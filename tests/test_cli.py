@@ -19,7 +19,7 @@ import akmboot
 from akmboot import pipeline
 from akmboot.cli import main
 from akmboot.correction import cost
-from akmboot.exhibits.terminal import BarDisplay
+from akmboot.exhibits.display import BarDisplay
 from akmboot.runtime.messages import Messages
 from akmboot.runtime.runtime import Runtime
 from akmboot.sample import sizes

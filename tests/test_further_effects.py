@@ -123,7 +123,7 @@ def test_a_level_of_few_rows_hides_the_moments_that_would_show_its_effect():
     result = run(frame, data={"effects": {"boss": "boss"}}, groups={"g": "female"}, disclosure=rules)
     shown = result.groups["g"].drop_nulls("plugin")
     assert shown.filter(moment="var_boss")["female"].to_list() == [0] and shown.filter(moment="var_firm").height == 2
-    with pytest.raises(DataError, match="The effect boss singles out rows"):
+    with pytest.raises(DataError, match="The effect boss rests on rows that fail"):
         run(frame.filter(female=1), data={"effects": {"boss": "boss"}}, disclosure=rules)
 
 

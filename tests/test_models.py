@@ -242,7 +242,11 @@ def test_the_split_of_a_gap_matches_dense_algebra(careers, errors):
         ({**GAP, "models": {"men": {}, "women": GENDERS["second"]}}, DataError, "rows in common"),
         ({**GAP, "gaps": {"g": {"between": ["men", "women"], "zero_where": "age < 30"}}}, DataError, "only some rows"),
         ({**GAP, "gaps": {"g": {"between": ["men", "women"], "zero_where": "zone > 9"}}}, DataError, "none meets"),
-        ({**GAP, "disclosure": {"min_firms": 5}}, DataError, "In gaps.pay"),
+        (
+            {"models": {"a": {}, "b": {"where": "worker != 3"}}, "disclosure": {"min_workers": 3}},
+            DataError,
+            "differ by",
+        ),
     ],
 )
 def test_mistakes_are_named_before_the_fit(careers, sections, kind, message, monkeypatch):
@@ -261,7 +265,12 @@ def test_a_pooled_fit_by_gender_points_to_models(careers):
 def test_disclosure_rules_hold_in_each_model_and_across_them(careers):
     sections = FIRMS | {"models": GENDERS, "groups": {"zone": ["zone", "occupation"]}}
     result, free = (run(careers, **sections, disclosure=rules) for rules in ({"min_workers": 25}, {}))
-    assert result.groups["zone"].equals(free.groups["zone"].filter(pl.col("workers") >= 25))
+    shown = result.groups["zone"]
+    assert (
+        shown.height == shown.join(free.groups["zone"], on=shown.columns, nulls_equal=True).height > 0
+        and shown["workers"].min() >= 25
+    )
+    assert run(careers, **GAP, disclosure={"min_firms": 5}).gaps is None
     kept, whole = (own.relation_groups["firms"]["zone"] for own in (result, free))
     assert 0 < kept.height < whole.height and kept["workers"].min() >= 25
 
@@ -321,7 +330,7 @@ def test_one_command_sets_the_models_side_by_side(careers, tmp_path):
         (None, "across"),
     ]
     page = (folder / "report.html").read_text("utf-8")
-    assert all(part in page for part in ("Model women</h2>", "Bargaining at women jobs", "figure_by_zone_men.pdf"))
+    assert all(part in page for part in ("Variance decomposition: Women", "Bargaining", "figure_by_zone_men.pdf"))
     assert "women" in CliRunner().invoke(main, ["check", str(file)]).stdout
     again = akmboot.run(json.loads((folder / "run.json").read_text("utf-8"))["config"] | {"output": {}})
     assert again.relations["r"].equals(pl.read_parquet(folder / "relation_r.parquet"))

@@ -4,7 +4,7 @@ If moves do not depend on the errors, wages are flat before and after a move, an
 So what a move from one quartile to another gains, the move back loses.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import combinations_with_replacement
@@ -13,14 +13,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from akmboot.checks.quantiles import Passes, quantile_edges
+from akmboot.checks.quantiles import quantile_edges
 from akmboot.columns.encode import Codes, encode, find_levels
 from akmboot.covariance.estimate import Estimated
+from akmboot.disclosure.basis import Basis, Draft, Passes, RowSets
 from akmboot.errors import DataError
 from akmboot.kernels.jit import Flags, Floats, Ints, Longs
 from akmboot.kernels.segments import ones, owners, sort_by_key
 from akmboot.model.fit import Fit, fit_model
-from akmboot.runtime.messages import Messages
 from akmboot.runtime.parts import Computed
 from akmboot.runtime.threads import fetched, for_each
 from akmboot.runtime.work import Work
@@ -118,45 +118,48 @@ def _means(events: _Events, values: Floats) -> tuple[Floats, Floats]:
         return mean, np.where(count > 1, np.sqrt(squares * count / (count - 1)) / weight, np.nan)
 
 
-def _shown_kinds(events: _Events, n_rows: int, passes: Passes) -> Flags:
+def _resting_on_kinds(events: _Events, sample: Sample, kinds: Longs) -> Callable[[Passes], Iterator[Basis]]:
     """A kind of move must pass the disclosure rules in each period, so at its origins and at its destinations."""
-    shown: Flags = np.bincount(events.kind, minlength=_KINDS) > 0
-    for rows in events.rows.T if passes else ():
-        kind, among = np.zeros(n_rows, np.int32), np.zeros(n_rows, np.bool_)
-        kind[rows], among[rows] = events.kind, True
-        shown &= passes is None or passes(Codes(kind, _KINDS), among)
-    return shown
+    kind = Codes(events.kind.astype(np.int32), _KINDS)
+    return lambda _: (Basis(RowSets(sample.input_row[rows], kind), kinds) for rows in events.rows.T)
 
 
-def _paths(events: _Events, shown: Flags) -> pl.DataFrame:
+def _paths(events: _Events, sample: Sample) -> Draft:
     (origin, destination), parts = np.divmod(np.arange(_KINDS), QUARTILES), []
     for place, outcome in enumerate(events.outcome.T):
         step, se = _means(events, outcome - events.outcome[:, place - 1] if place else outcome * np.nan)
         columns = {"origin": origin + 1, "destination": destination + 1, "time": place - events.outcome.shape[1] // 2}
         columns |= {"outcome": _means(events, outcome)[0], "step": step, "step_se": se}
-        parts.append(pl.DataFrame(columns | {"moves": np.bincount(events.kind, minlength=_KINDS)}).filter(shown))
-    return pl.concat(parts).sort("origin", "destination", "time").fill_nan(None)
+        parts.append(pl.DataFrame(columns | {"moves": np.bincount(events.kind, minlength=_KINDS)}))
+    paths = pl.concat(parts).filter(pl.col("moves") > 0).sort("origin", "destination", "time").fill_nan(None)
+    kinds = np.repeat(np.unique(events.kind), len(parts))
+    return Draft(paths, _resting_on_kinds(events, sample, kinds), lines_per_group=len(parts))
 
 
-def _symmetry(events: _Events, shown: Flags) -> pl.DataFrame:
-    """Returns a line for each pair of quartiles, and one for all of those together."""
+def _symmetry(events: _Events, sample: Sample) -> Draft:
+    """Returns a line for each pair of quartiles, and one for all of those that are shown."""
     change, count = events.outcome[:, -1] - events.outcome[:, 0], np.bincount(events.kind, minlength=_KINDS)
     gain, predicted = _means(events, change)[0], _means(events, events.predicted)[0]
-    error, lines, sizes = _means(events, change - events.predicted)[1], list[dict[str, Any]](), []
+    error, lines, sizes, kinds = _means(events, change - events.predicted)[1], list[dict[str, Any]](), [], []
     for low, high in combinations_with_replacement(range(QUARTILES), 2):
         both = sorted({low * QUARTILES + high, high * QUARTILES + low})
-        if shown[both].all() and count[both].min() > 1:
+        if count[both].min() > 1:
             values = {"up": gain[both[0]], "down": gain[both[-1]], "mean_gain": gain[both].mean()}
             values |= {"predicted": predicted[both].mean(), "excess": (gain - predicted)[both].mean()}
             values |= {"se": np.linalg.norm(error[both]) / len(both), "moves": int(count[both].sum())}
             lines.append({"low": low + 1, "high": high + 1, **values})
             sizes.append(len(both) ** 2 / np.sum(1 / count[both]))  # As many moves of one kind are as precise.
-    if not lines:
-        return pl.DataFrame()
-    pairs, share = pl.DataFrame(lines), np.array(sizes) / sum(sizes)
-    together = {name: share @ pairs[name].to_numpy() for name in ("mean_gain", "predicted", "excess")}
-    together |= {"se": np.linalg.norm(share * pairs["se"].to_numpy()), "moves": pairs["moves"].sum()}
-    return pl.concat([pairs, pl.DataFrame([together])], how="diagonal")
+            kinds.append((both[0], both[-1]))
+    pairs = pl.DataFrame(lines)
+
+    def together(is_shown: Flags) -> pl.DataFrame:
+        shown, size = pairs.filter(is_shown), np.array(sizes)[is_shown]
+        share = size / size.sum()
+        means = {name: share @ shown[name].to_numpy() for name in ("mean_gain", "predicted", "excess")}
+        means |= {"se": np.linalg.norm(share * shown["se"].to_numpy()), "moves": shown["moves"].sum()}
+        return pl.DataFrame([means])
+
+    return Draft(pairs, _resting_on_kinds(events, sample, np.array(kinds, np.int64).T), summary=together)
 
 
 def has_period_effects(model: Model) -> bool:
@@ -173,7 +176,7 @@ def _fit_with_periods(model: Estimated, period: str) -> Fit:
     return fit_model(model.sample, replace(design, blocks=effects + blocks, treatment=None), Work.aside())
 
 
-def study_moves(model: Estimated, passes: Passes, messages: Messages) -> dict[str, pl.DataFrame]:
+def study_moves(model: Estimated) -> dict[str, Draft]:
     """Returns the movers' mean wages around a move, and the table that sets gains against losses."""
     sample, period = model.sample, model.spec.period or ""
     if not sample.frame.distinct(period).count():
@@ -188,7 +191,4 @@ def study_moves(model: Estimated, passes: Passes, messages: Messages) -> dict[st
             "No move has a period on each side, with one job in each and coworkers at both firms.",
             "If workers have several rows in a period, set data.main_job. A firm must keep its identifier over time.",
         )
-    shown = _shown_kinds(events, sample.n_rows, passes)
-    if hidden := len(np.unique(events.kind)) - np.count_nonzero(shown):
-        messages.note(f"The disclosure rules leave {hidden} kinds of move out of the event study.")
-    return {"check_event_study": _paths(events, shown), "check_symmetry": _symmetry(events, shown)}
+    return {"check_event_study": _paths(events, sample), "check_symmetry": _symmetry(events, sample)}

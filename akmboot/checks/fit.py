@@ -1,14 +1,14 @@
 """How well worker and firm effects fit, beside a model with an effect for each match (Card, Heining and Kline 2013)."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 import polars as pl
 
-from akmboot.checks.quantiles import Passes
-from akmboot.columns.encode import Codes
 from akmboot.correction.estimates import Estimates
 from akmboot.covariance.estimate import Estimated
+from akmboot.disclosure.basis import Basis, Draft, Passes, RowSets
 from akmboot.kernels.segments import count_up, spread, sum_by
 from akmboot.model.fit import fit_aside
 from akmboot.runtime.messages import Messages
@@ -31,20 +31,19 @@ def _by_match(sample: Sample) -> Sample:
     return replace(sample, layout=layout, first_worker=first, effects=EFFECT_NAMES)
 
 
-def _fit_of_matches(model: Estimated, passes: Passes, messages: Messages) -> tuple[float, int]:
+def _fit_of_matches(model: Estimated, messages: Messages) -> tuple[float, int]:
     """Returns the residuals' sum of squares and degrees of freedom. The sum is NaN if it would say nothing."""
     # The matches may span levels of a further effect. As controls, those are dropped.
     sample, levels = model.sample.with_levels_as_columns()
     matched, n = _by_match(sample), sample.n_rows
     fit = fit_aside(matched, (*levels, *model.spec.design.controls))
-    repeated, everyone = spread(matched.cells.sizes > 1, matched.cells.row_start), Codes(np.zeros(n, np.int32), 1)
-    if fit.degrees_of_freedom < _LEAST_FREEDOM * n or (passes and not passes(everyone, repeated)[0]):
+    if fit.degrees_of_freedom < _LEAST_FREEDOM * n:
         messages.warn("In check_fit, the line for match effects is empty, as too few matches have more than one row.")
         return np.nan, fit.degrees_of_freedom
     return fit.residual_squares(matched), fit.degrees_of_freedom
 
 
-def compare_fits(model: Estimated, whole: Estimates, passes: Passes, messages: Messages) -> dict[str, pl.DataFrame]:
+def compare_fits(model: Estimated, whole: Estimates, messages: Messages) -> dict[str, Draft]:
     """Returns a line for the model, and with firms one for match effects. Weights are scaled as Stata's analytic ones.
 
     The corrected R² is 1 − var_residual / var(outcome). Like the correction, it counts match effects as errors.
@@ -54,7 +53,7 @@ def compare_fits(model: Estimated, whole: Estimates, passes: Passes, messages: M
         "worker_and_firm" if has_firms else "worker": (model.fit.residual_squares(sample), model.fit.degrees_of_freedom)
     }
     if has_firms:
-        fits["match"] = _fit_of_matches(model, passes, messages)
+        fits["match"] = _fit_of_matches(model, messages)
     squares, freedom = map(np.array, zip(*fits.values(), strict=True))
     squares *= n / sample.cell_weight().sum()
     mean = sample.mean(lambda shard: shard.outcome)
@@ -70,4 +69,16 @@ def compare_fits(model: Estimated, whole: Estimates, passes: Passes, messages: M
         "rows": n,
         "degrees_of_freedom": freedom,
     }
-    return {"check_fit": pl.DataFrame(columns).cast({"rows": pl.Int64}).fill_nan(None)}
+
+    def behind(_: Passes) -> Iterator[Basis]:
+        """The match effects leave residuals in matches of several rows, and fit better only the movers' rows."""
+        yield Basis(RowSets.one(sample))
+        if has_firms:
+            matches, moves = (
+                _by_match(sample).cells,
+                np.arange(n) < sample.all_rows.worker_start[sample.layout.n_movers],
+            )
+            for rows in (spread(matches.sizes > 1, matches.row_start), moves):
+                yield Basis(RowSets.one(sample, rows), np.array([-1, 0]), ("r2", "adjusted_r2", "rmse"))
+
+    return {"check_fit": Draft(pl.DataFrame(columns).cast({"rows": pl.Int64}).fill_nan(None), behind)}

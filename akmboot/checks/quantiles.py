@@ -1,14 +1,8 @@
-"""What the checks share: weighted quantiles, and the question that they put to the disclosure rules."""
-
-from collections.abc import Callable
+"""Weighted quantiles, which the checks share."""
 
 import numpy as np
 
-from akmboot.columns.encode import Codes
-from akmboot.kernels.jit import Flags, Floats
-
-Passes = Callable[[Codes, Flags], Flags] | None
-"""Given each row's group and the rows that count, says whether each group may be shown. None lets all be shown."""
+from akmboot.kernels.jit import Floats
 
 
 def quantile_edges(values: Floats, weight: Floats, count: int) -> Floats:

@@ -3,19 +3,21 @@
 If the effects add up, every mean is zero. If good workers gain more from good firms, two opposite corners are positive.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 import polars as pl
 
-from akmboot.checks.quantiles import Passes, quantile_edges
+from akmboot.checks.quantiles import quantile_edges
 from akmboot.columns.encode import Codes
 from akmboot.covariance.estimate import Estimated
+from akmboot.disclosure.basis import Basis, Draft, Passes, Rank, RowSets
 from akmboot.kernels.segments import segment_sums, segment_totals, spread, sum_by, take
-from akmboot.runtime.messages import Messages
 
 DECILES = 10
 
 
-def mean_residuals(model: Estimated, passes: Passes, messages: Messages) -> dict[str, pl.DataFrame]:
+def mean_residuals(model: Estimated) -> dict[str, Draft]:
     """Returns a line for each pair of deciles. The standard errors are clustered by match."""
     sample, fit, cells = model.sample, model.fit, model.sample.cells
     weight, n_pairs = sample.cell_weight(), DECILES**2
@@ -30,12 +32,7 @@ def mean_residuals(model: Estimated, passes: Passes, messages: Messages) -> dict
     by_cell = sample.by_cell(lambda shard: segment_sums(shard.cells.row_start, shard.weight, fit.residual(shard)))
     sums, of_match = np.bincount(cells.match[moving], by_cell[moving]), pair[moving][cells.opens_match[moving]]
     rows, matches = sum_by(pair, cells.sizes, n_pairs), np.bincount(of_match, minlength=n_pairs)
-    total, shown = np.where(rows > 0, sum_by(pair, weight, n_pairs), np.nan), rows > 0
-    if passes:
-        groups, place = Codes(spread(pair, cells.row_start), n_pairs), np.arange(sample.n_rows)
-        shown = passes(groups, place >= 0) & passes(groups, place < cells.row_start[moving.stop])
-        if hidden := np.count_nonzero((rows > 0) & ~shown):
-            messages.note(f"The disclosure rules leave {hidden} pairs of deciles out of the mean residuals.")
+    total = np.where(rows > 0, sum_by(pair, weight, n_pairs), np.nan)
     worker_decile, firm_decile = np.divmod(np.arange(n_pairs), DECILES)
     columns = {
         "worker_decile": worker_decile + 1,
@@ -45,4 +42,14 @@ def mean_residuals(model: Estimated, passes: Passes, messages: Messages) -> dict
         "rows": rows.astype(np.int64),
         "matches": matches,
     }
-    return {"check_residuals": pl.DataFrame(columns).filter(shown).fill_nan(None)}
+
+    def behind(_: Passes) -> Iterator[Basis]:
+        """The movers' residuals add up to zero in each decile of either effect, so a reader knows those totals."""
+        of_row, lines = spread(pair, cells.row_start), np.flatnonzero(rows)
+        moves = np.arange(sample.n_rows) < cells.row_start[moving.stop]
+        yield Basis(RowSets.by(sample, Codes(of_row, n_pairs)), lines)
+        for decile in np.divmod(of_row, DECILES):
+            yield Basis(RowSets.by(sample, Codes(decile, DECILES), moves), -1, pool="residuals", rank=Rank.KNOWN)
+        yield Basis(RowSets.by(sample, Codes(of_row, n_pairs), moves), lines, pool="residuals")
+
+    return {"check_residuals": Draft(pl.DataFrame(columns).filter(rows > 0).fill_nan(None), behind)}

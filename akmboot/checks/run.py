@@ -1,16 +1,15 @@
 """The stage's entry point: the tables of the checks that a model's plan asks for."""
 
 from collections.abc import Callable
-
-import polars as pl
+from functools import partial
 
 from akmboot.checks.event_study import has_period_effects, study_moves
 from akmboot.checks.fit import compare_fits
-from akmboot.checks.quantiles import Passes
 from akmboot.checks.residuals import mean_residuals
 from akmboot.checks.thinning import Rerun, thin_movers
 from akmboot.correction.estimates import Estimates
 from akmboot.covariance.estimate import Estimated
+from akmboot.disclosure.basis import Draft, RowSets, resting_on
 from akmboot.errors import DataError, NumericalError
 from akmboot.runtime.threads import both
 from akmboot.runtime.work import Work
@@ -20,7 +19,7 @@ from akmboot.spec.checks import Thinning
 from akmboot.spec.correction import Correction
 from akmboot.spec.subject import Subject
 
-Frames = dict[str, pl.DataFrame]
+Drafts = dict[str, Draft]
 
 
 def run_checks(
@@ -29,13 +28,12 @@ def run_checks(
     whole: Estimates,
     correction: Correction,
     rerun: Rerun,
-    passes: Passes,
     work: Work,
-) -> Frames:
+) -> Drafts:
     """Returns the tables by file name. A check that the data do not allow is left out with a warning."""
     checks, sample = subject.checks, model.sample
 
-    def thin() -> Frames:
+    def thin() -> Drafts:
         options = checks and checks.thinning
         assert isinstance(options, Thinning)
         rows = sample.with_columns([model.spec.period or ""]).content, sample.unpooled_firm, model.fit.net_outcomes
@@ -45,30 +43,27 @@ def run_checks(
             sample.clustering,
             model.spec.sample,
             model.spec.errors,
-            subject.disclosure,
             options,
             correction,
         )
-        return work.kept(
-            "checks", depends_on, lambda: thin_movers(model, options, correction, rerun, passes, work.messages)
-        )
+        thinned = work.kept("checks", depends_on, lambda: thin_movers(model, options, correction, rerun, work.messages))
+        behind = resting_on(*(partial(RowSets.one, sample, described) for described in thinned.rows))
+        return {"check_thinning": Draft(thinned.table, behind)}
 
-    def attempt(name: str, check: Callable[[], Frames]) -> Frames:
+    def attempt(name: str, check: Callable[[], Drafts]) -> Drafts:
         try:
             return check() if getattr(checks, name) else {}
         except (DataError, NumericalError) as error:
             work.messages.warn(f"The check {name} is left out. {error}")
             return {}
 
-    def of_the_effects() -> Frames:
-        moves = attempt("event_study", lambda: study_moves(model, passes, work.messages))
-        return moves | attempt("residuals", lambda: mean_residuals(model, passes, work.messages))
+    def of_the_effects() -> Drafts:
+        moves = attempt("event_study", lambda: study_moves(model))
+        return moves | attempt("residuals", lambda: mean_residuals(model))
 
-    first, second = both(
-        of_the_effects, lambda: attempt("fit", lambda: compare_fits(model, whole, passes, work.messages))
-    )
+    first, second = both(of_the_effects, lambda: attempt("fit", lambda: compare_fits(model, whole, work.messages)))
     tables = first | second | attempt("thinning", thin)
-    return {name: table for name, table in tables.items() if table.height}
+    return {name: table for name, table in tables.items() if table.frame.height}
 
 
 def memory_for_checks(size: Sizes, sample: Sample, subject: Subject) -> Need:
@@ -78,6 +73,4 @@ def memory_for_checks(size: Sizes, sample: Sample, subject: Subject) -> Need:
     controls = 12 + sum(24 if block.polynomial else 4 for block in subject.model.design.controls)
     fits = 1 + bool(subject.checks.event_study and not has_period_effects(subject.model))
     thinning = size.rows * 110 + size.cells * 100 + size.solves if subject.checks.thinning else 0
-    return Need(
-        max(size.cells * 70 + size.rows * 48 * subject.disclosure.suppresses, thinning), size.rows * controls * fits
-    )
+    return Need(max(size.cells * 70, thinning), size.rows * controls * fits)

@@ -6,13 +6,12 @@ The one-way model has no movers, and drops clusters of each worker's rows instea
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
-from akmboot.checks.quantiles import Passes
-from akmboot.columns.encode import Codes, order_by
+from akmboot.columns.encode import order_by
 from akmboot.correction.estimates import Estimates
 from akmboot.covariance.estimate import Estimated
 from akmboot.errors import DataError
@@ -41,6 +40,12 @@ Rerun = Callable[[Plan, pl.DataFrame], tuple[Sample, dict[str, Estimates]]]
 _LEAST_COVERED = 0.25
 """A share of movers is too small if the firms that it still connects have less than this share of the rows."""
 _ROWS_IN_ALL_REPEATS, _MOST_REPEATS, _STREAM = 4_000_000, 8, 2023
+
+
+class Thinned(NamedTuple):
+    table: pl.DataFrame
+    rows: list[Flags]
+    """For each lottery, the rows that its moments describe, and the movers' among them."""
 
 
 def _as_table(model: Estimated, correction: Correction) -> tuple[pl.DataFrame, Config]:
@@ -122,8 +127,8 @@ def _summary(
 
 
 def thin_movers(
-    model: Estimated, options: Thinning, correction: Correction, rerun: Rerun, passes: Passes, messages: Messages
-) -> dict[str, pl.DataFrame]:
+    model: Estimated, options: Thinning, correction: Correction, rerun: Rerun, messages: Messages
+) -> Thinned:
     """Returns the moments for each share of movers, as means over several lotteries.
 
     In each lottery the firms are those that the smallest share connects, and the moments are over that share's rows.
@@ -143,12 +148,13 @@ def thin_movers(
         )
     repeats = options.repeats or int(np.clip(_ROWS_IN_ALL_REPEATS // sample.n_rows, 1, _MOST_REPEATS))
     moments = Decomposition(sample.effects).headline
-    values, counts, whole = [], [], Codes(np.zeros(sample.n_rows, np.int32), 1)
+    values, counts, described = [], [], list[Flags]()
     for repeat in range(repeats):
         lottery = _lottery(model, correction.seed, repeat)
         common, at_firms = _selected(table, lottery < shares[0], config)
-        if not common.any() or (passes and not (passes(whole, common) & passes(whole, common & (lottery > 0))).all()):
+        if not common.any():
             continue
+        described += common, common & (lottery > 0)
         seeded = replace(config.correction, seed=correction.seed + repeat)
         plan = make_plan(replace(config, correction=seeded, groups={"common": ("common",)}))
         for place, share in enumerate(shares, 1):
@@ -159,9 +165,9 @@ def thin_movers(
             counts.append([per_effect, groups.counts["rows"][-1], groups.counts["firms"][-1]])
             messages.display.advanced(repeat * len(shares) + place, repeats * len(shares))
     if not values:
-        raise DataError("The thinned samples fail the disclosure rules.", "Try larger checks.thinning.shares.")
+        raise DataError("The thinned samples are empty.", "Try larger checks.thinning.shares.")
     by_repeat, density = (
         np.reshape(values, (-1, len(shares), 2, len(moments))),
         "movers_per_firm" if has_firms else "rows_per_worker",
     )
-    return {"check_thinning": _summary(shares, moments, by_repeat, np.reshape(counts, (-1, len(shares), 3)), density)}
+    return Thinned(_summary(shares, moments, by_repeat, np.reshape(counts, (-1, len(shares), 3)), density), described)

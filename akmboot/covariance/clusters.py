@@ -31,21 +31,13 @@ class Clusters:
 
 
 def _report(shares: dict[str, float | None], sample: Sample, messages: Messages) -> None:
-    listed = " and ".join(f"{share:.1%} of {who}' rows" for who, share in shares.items() if share is not None)
-    unit = "job" if sample.is_by_job else "cluster"
-    if sample.fallback == "worker":
-        messages.note(f"A worker who lies wholly in one {unit} is left out whole. Such workers have {listed}.")
-    elif sample.fallback == "matches":
-        messages.note(
-            f"A worker who lies wholly in one cluster cannot be left out, so {listed} fall back: a mover's to "
-            "matches, and a stayer's to single rows."
+    """Warns if many movers are left out row by row. That stayers are is the rule, and the table `stayers` shows it."""
+    if sample.fallback == "rows" and (share := shares["movers"] or 0.0) > _LARGE_FALLBACK:
+        messages.warn(
+            f"The errors of {share:.0%} of the movers' observations are taken to be independent, because all of those "
+            "workers' observations lie in one cluster. If they are correlated, every moment keeps part of its bias. "
+            "Remove errors.stayers: independent to allow for correlation within their jobs."
         )
-    else:
-        message = f"A worker who lies wholly in one {unit} cannot be left out, so {listed} count as single rows."
-        if (shares["movers"] or 0.0) > _LARGE_FALLBACK:
-            messages.warn(f"{message} If their errors are correlated, every moment keeps part of its bias.")
-        else:
-            messages.note(message)
 
 
 def _shares_of_rows(sample: Sample, chosen: Flags) -> dict[str, float | None]:

@@ -15,7 +15,8 @@ from akmboot.checks.event_study import QUARTILES
 from akmboot.checks.residuals import DECILES
 from akmboot.exhibits import plots
 from akmboot.exhibits.plots import Bars, Figure
-from akmboot.results.wording import FIT_TITLES, decimals_for
+from akmboot.results.layout import decimals_for
+from akmboot.results.wording import FIT_TITLES
 from akmboot.spec.decomposition import Decomposition
 from akmboot.spec.subject import Subject
 

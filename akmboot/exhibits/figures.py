@@ -7,13 +7,11 @@ import polars as pl
 
 from akmboot.exhibits import plots
 from akmboot.exhibits.plots import Figure
-from akmboot.results.disclosure import rounded
 from akmboot.results.gradients import ESTIMATES, Points, bin_points
 from akmboot.results.wording import (
     BOUND_NOTE,
     against_label,
     bounds_in,
-    gradient_title,
     group_labels,
     grouping_label,
     key_columns,
@@ -24,8 +22,11 @@ from akmboot.runtime.messages import Messages
 from akmboot.spec.analysis import TOTAL_COLUMN, Profile, Report
 from akmboot.spec.decomposition import Decomposition
 from akmboot.spec.design import EFFECT_NAMES
+from akmboot.spec.labels import capital
 from akmboot.spec.plan import Plan
 from akmboot.spec.subject import Subject
+from akmboot.tables.kind import Column
+from akmboot.tables.release import rounded
 
 _FEW_GROUPS, _MOST_IN_PROFILE = 8, 500
 
@@ -59,7 +60,8 @@ def _gradient(name: str, points: list[Points], slopes: pl.DataFrame, report: Rep
             "against", pl.col("slope", "se", "intercept").name.prefix(f"{estimate}_")
         )
         table = table.join(line, on="against", maintain_order="left")
-    title, labels = gradient_title(gradient, subject.tables), subject.labels
+    title, labels = subject.tables[gradient.table].moments[gradient.moment].title, subject.labels
+    title += f" in {labels.relations.get(gradient.relation, gradient.relation)}" if gradient.relation else ""
     by = grouping_label(gradient.grouping, subject.tables.groups[gradient.grouping], labels)
     caption = (
         f"{title} across the groups by {by}. Each point is the mean of a bin of groups. The line is "
@@ -70,7 +72,8 @@ def _gradient(name: str, points: list[Points], slopes: pl.DataFrame, report: Rep
     caption += f" {BOUND_NOTE}" * any(some.is_biased for some in points)
     axes = {against: against_label(against, labels) for against in gradient.against}
     draw = partial(plots.binned_scatter, title=title, labels=axes)
-    return Figure(f"figure_gradient_{name}", caption, rounded(table, subject.disclosure), draw)
+    columns = {column.name: Column("", is_label=not column.dtype.is_float()) for column in table}
+    return Figure(f"figure_gradient_{name}", caption, rounded(table, columns, subject.disclosure), draw)
 
 
 def _profiles(profile: Profile, table: pl.DataFrame, subject: Subject, messages: Messages) -> list[Figure]:
@@ -85,7 +88,7 @@ def _profiles(profile: Profile, table: pl.DataFrame, subject: Subject, messages:
     if not 1 < (count := table.to_series().n_unique()) <= _MOST_IN_PROFILE:
         messages.warn(f"There is no profile of {name}: it needs 2 to {_MOST_IN_PROFILE} groups, and has {count:,}.")
         return []
-    label, axis = (key_label(subject.tables.groups[name][0], subject.labels, opens_line=each) for each in (False, True))
+    label = key_label(subject.tables.groups[name][0], subject.labels)
     caption = (
         f"The decomposition by {label}. The last two panels stack the corrected parts"
         f"{twice_the_covariance(subject.tables.decomposition.effects)}. Negative parts lie below zero."
@@ -102,7 +105,10 @@ def _profiles(profile: Profile, table: pl.DataFrame, subject: Subject, messages:
     }
     return [
         Figure(
-            f"figure_{kind}_{name}", _explained(text, own, subject, "Bands"), own, partial(draw, label=axis, own=model)
+            f"figure_{kind}_{name}",
+            _explained(text, own, subject, "Bands"),
+            own,
+            partial(draw, label=capital(label), own=model),
         )
         for kind, (text, moments, draw) in kinds.items()
         if (own := _only(table, moments)).height

@@ -20,13 +20,8 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from akmboot.columns.encode import label_of
 from akmboot.kernels.jit import Floats
-from akmboot.results.wording import (
-    ESTIMATE_TITLES,
-    bounds_in,
-    decimals_for,
-    marked,
-    typeset,
-)
+from akmboot.results.layout import decimals_for, marked, typeset
+from akmboot.results.wording import ESTIMATE_TITLES, bounds_in
 from akmboot.spec.decomposition import Decomposition
 
 WIDTH, _DPI, _LONGEST_LABEL = 6.5, 200, 24

@@ -2,33 +2,34 @@
 
 import sys
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import polars as pl
 
 from akmboot.errors import ConfigError
-from akmboot.exhibits.compare import DIGITS, columns_of, compare_models
-from akmboot.exhibits.latex import booktabs, floating_table
-from akmboot.exhibits.paper import paper_table
-from akmboot.exhibits.report import write_report
+from akmboot.exhibits.latex import bare_tabular, for_a_paper
+from akmboot.exhibits.report import Picture, write_report
 from akmboot.exhibits.result import Result
 from akmboot.panel.panel import Origin
+from akmboot.results.cases import cases_of
 from akmboot.results.effects import FURTHER, NORMALIZATION, effect_table
 from akmboot.results.files import effect_files, result_files
 from akmboot.results.folder import write_folders
-from akmboot.results.gradients import Covariates, Noise, gradient_table, select_points
+from akmboot.results.layout import Table
 from akmboot.results.names import with_public_names
-from akmboot.results.stayers import STAYER_TABLES
-from akmboot.results.tables import stacked_by_name
-from akmboot.runtime.messages import Messages
+from akmboot.results.record import Record
 from akmboot.spec.config import Config
 from akmboot.spec.groups import table_name
 from akmboot.spec.plan import Plan
-from akmboot.spec.subject import Subject
-from akmboot.spec.tables import Tables
+from akmboot.tables.gradients import points_of
+from akmboot.tables.kind import USUAL_COLUMNS, Evidence
+from akmboot.tables.moments import count_cases
+from akmboot.tables.registry import KINDS
+from akmboot.tables.release import Frames, Release, stacked_by_name, without_unused_levels
+from akmboot.tables.side_by_side import in_panels
 
 if TYPE_CHECKING:
     from akmboot.exhibits.plots import Figure
@@ -40,15 +41,21 @@ _PLOTTING = (
     "matplotlib.backends.backend_pdf",
 )
 TABLE, PICTURE = ("parquet", "csv"), ("pdf", "png")
-_OPTIONAL = ("gradients", "projections", "tests", "gaps", "comparisons", "differences", *STAYER_TABLES)
-_LAYOUTS, _MOST_COLUMNS, _MOST_IN_A_PAPER = ("csv", "tex"), 12, 10
+_OPTIONAL = ("gradients", "projections", "tests", "gaps", "comparisons", "differences", "stayers", "stayers_by_length")
+_LAYOUTS, _MOST_COLUMNS = ("csv", "tex"), 12
 
 
-@dataclass(frozen=True)
-class Exhibits:
-    tables: dict[str, pl.DataFrame]
-    pictures: dict[str, tuple[str, dict[str, bytes]]]
-    """Each figure's caption, and its files by ending."""
+class Exhibits(NamedTuple):
+    tables: Frames
+    """With the models stacked, and with each figure's numbers."""
+    titles: dict[str, dict[str, str]]
+    """For each table that is not a figure's, those of its columns."""
+    pictures: list[Picture]
+
+
+class Finished(NamedTuple):
+    result: Result
+    record: Record
 
 
 def with_endings(names: Iterable[str], endings: tuple[str, ...]) -> list[str]:
@@ -69,32 +76,21 @@ def _for_a_paper(table: str) -> str:
 
 def possible_files(plan: Plan) -> dict[Path, list[str]]:
     """By folder. Which figures there are depends on the data."""
-    config, of_moments = plan.config, list(plan.all_tables.by_name)
-    tables = [*of_moments, "sample", "controls"]
-    tables += ["gradients"] * bool(config.gradients) + ["projections", "tests"] * bool(config.inference)
-    tables += ["gaps"] * bool(config.gaps) + ["comparisons"] * bool(config.comparisons)
-    tables += ["differences"] * bool(config.inference and config.inference.differences)
-    tables += STAYER_TABLES * any(subject.model.errors.kind.is_unbiased for subject in plan.models.values())
-    checks, endings = config.checks.tables if config.checks else [], TABLE + ("dta",) * config.output.stata
-    files = with_endings(tables + checks, endings) + with_endings(
-        map(_side_by_side, _model_groupings(config)), _LAYOUTS
-    )
-    figures = [f"figure_{name}" for name in checks]
+    config = plan.config
+    endings = TABLE + ("dta",) * config.output.stata
+    files = with_endings((name for kind in KINDS for name in kind.names(plan)), endings)
+    files += (_for_a_paper(name) for kind in KINDS for name in kind.paper_names(plan))
+    files += with_endings(map(_side_by_side, _model_groupings(config)), _LAYOUTS)
+    figures = [f"figure_{name}" for name in config.checks.tables] if config.checks else []
     if config.report:
         figures += [f"figure_{kind}_{name}" for name in config.groups for kind in ("by", "profile", "shares")]
         figures += ["figure_decomposition", *(f"figure_gradient_{name}" for name in config.gradients)]
     figures += [f"{figure}_{name}" for name in config.models for figure in figures]
     if len({name.casefold() for name in figures}) < len(figures):
         raise ConfigError("Two of the models' figures would share a file.", "Rename a model or a grouping.")
-    files += [*with_endings(figures, TABLE + PICTURE), *map(_for_a_paper, of_moments)]
-    files += [REPORT] * bool(config.report)
-    folders = (
-        (config.output.dir, files),
-        (
-            config.output.effects,
-            with_endings([*map(effect_table, plan.all_tables.decomposition.effects), "rows"], endings),
-        ),
-    )
+    files += [*with_endings(figures, TABLE + PICTURE), *[REPORT] * bool(config.report)]
+    of_effects = with_endings([*map(effect_table, plan.all_tables.decomposition.effects), "rows"], endings)
+    folders = (config.output.dir, files), (config.output.effects, of_effects)
     return {Path(folder): names for folder, names in folders if folder is not None}
 
 
@@ -111,105 +107,82 @@ def load_plotting(config: Config) -> None:
         sys.setswitchinterval(usual)
 
 
-def make_exhibits(
-    tables: dict[str, pl.DataFrame],
-    covariates: Covariates,
-    noise: Noise,
-    subject: Subject,
-    config: Config,
-    messages: Messages,
-) -> Exhibits:
-    """Adds a subject's gradients and figures to its tables."""
-    points = {
-        name: select_points(own, subject.tables[own.table], tables[own.table], covariates)
-        for name, own in subject.gradients.items()
-    }
-    tables = tables | ({"gradients": gradient_table(points, noise, subject, messages)} if points else {})
-    if not (config.report or config.checks) or config.output.dir is None:
-        return Exhibits(tables, {})
+def _figures(evidence: Evidence, released: Release) -> list["Figure"]:
+    """Returns a subject's figures. Those of a named model have its name at the end of their own."""
     from akmboot.exhibits.check_figures import check_figures  # Matplotlib is slow to import.
     from akmboot.exhibits.figures import choose_figures
 
-    figures = choose_figures(tables, points, config.report, subject, messages) if config.report else []
-    return _with_figures(Exhibits(tables, {}), figures + check_figures(tables, subject))
+    subject, report, tables = evidence.subject, evidence.plan.config.report, released.tables[evidence.subject.name]
+    with evidence.messages.about(subject.label):
+        points = points_of(evidence, released.shown)
+        figures = choose_figures(tables, points, report, subject, evidence.messages) if report else []
+    figures += check_figures(tables, subject)
+    if subject.label is None:
+        return figures
+    lead = subject.labels.models.get(subject.label, f"Model {subject.label}")
+    return [replace(own, name=f"{own.name}_{subject.label}", caption=f"{lead}. {own.caption}") for own in figures]
 
 
-def _with_figures(exhibits: Exhibits, figures: Sequence["Figure"]) -> Exhibits:
-    from akmboot.exhibits.plots import render
+def make_exhibits(subjects: Sequence[Evidence], released: Release) -> Exhibits:
+    """Stacks the subjects' released tables, and draws the figures from them."""
+    plan, by_label, figures = subjects[0].plan, {}, list["Figure"]()
+    draws = (plan.config.report or plan.config.checks) and plan.config.output.dir is not None
+    for evidence in subjects:
+        own = _figures(evidence, released) if draws else []
+        by_label[evidence.subject.label] = released.tables[evidence.subject.name] | {
+            each.name: each.table for each in own
+        }
+        figures = figures + own if evidence.subject.label else own + figures
+    tables, pictures = stacked_by_name(by_label), []
+    if draws:
+        from akmboot.exhibits.figures import models_figure
+        from akmboot.exhibits.plots import render
 
-    pictures = {figure.name: (figure.caption, render(figure.draw, figure.table)) for figure in figures}
-    return Exhibits(exhibits.tables | {figure.name: figure.table for figure in figures}, pictures | exhibits.pictures)
-
-
-def _joined(by_subject: Mapping[str | None, Exhibits], plan: Plan) -> Exhibits:
-    """Stacks the subjects' tables. The figures of a named model stay apart, with its name at the end of their own."""
-    tables: dict[str | None, dict[str, pl.DataFrame]] = {}
-    pictures: dict[str, tuple[str, dict[str, bytes]]] = {}
-    for subject in plan.subjects:
-        own, model = by_subject[subject.name], subject.label
-        names = {name: f"{name}_{model}" if model else name for name in own.pictures}
-        tables[model] = {names.get(name, name): table for name, table in own.tables.items()}
-        lead = f"{subject.labels.models.get(model, f'Model {model}')}. " if model else ""
-        more = {names[name]: (lead + caption, files) for name, (caption, files) in own.pictures.items()}
-        pictures = pictures | more if model else more | pictures
-    exhibits = Exhibits(stacked_by_name(tables), pictures)
-    if not (plan.first.label and pictures and plan.config.report):
-        return exhibits
-    from akmboot.exhibits.figures import models_figure
-
-    return _with_figures(exhibits, [models_figure(exhibits.tables["decomposition"], plan)])
-
-
-def _side_by_side_files(
-    tables: Mapping[str, pl.DataFrame], info: Mapping[str, Any], config: Config
-) -> dict[str, bytes]:
-    """Returns the tables with a column for each model, and with one for each model and group where those are few."""
-    files: dict[str, bytes] = {}
-    for grouping in _model_groupings(config):
-        n_columns = tables[table_name(None, grouping)].filter(moment="var_y").height
-        if grouping is None or 0 < n_columns <= _MOST_COLUMNS:
-            laid_out, name = compare_models(info, tables, grouping), _side_by_side(grouping)
-            latex = booktabs(laid_out.columns, laid_out.as_text(DIGITS))
-            files |= {f"{name}.csv": laid_out.as_csv().encode(), f"{name}.tex": latex.encode()}
-    return files
+        if plan.first.label and plan.config.report:
+            figures.insert(0, models_figure(tables["decomposition"], plan))
+            tables[figures[0].name] = figures[0].table
+        pictures = [Picture(own.name, own.caption, render(own.draw, own.table)) for own in figures]
+    if plan.config.disclosure.suppresses:
+        tables = {name: without_unused_levels(table) for name, table in tables.items()}
+    titles = {
+        name: {column: declared.title for column, declared in (USUAL_COLUMNS | dict(kind.columns)).items()}
+        for name, kind in released.kinds.items()
+    }
+    return Exhibits(tables, titles, pictures)
 
 
-def _paper_files(tables: Mapping[str, pl.DataFrame], info: Mapping[str, Any], declared: Tables) -> dict[str, bytes]:
-    """Returns the table for a paper of each table of moments whose models and groups fit across a page."""
-    files = {}
-    for name, own in declared.by_name.items():
-        if 0 < tables[name].filter(moment=own.reported[0]).height <= _MOST_IN_A_PAPER:
-            laid_out = paper_table(
-                columns_of("", info, tables, own.declared_as, own.grouping), own.declared_as, own.grouping
-            )
-            files[_for_a_paper(name)] = floating_table(laid_out).encode()
-    return files
+def _laid_out_files(run: Record) -> dict[str, bytes]:
+    """Returns the tables for a paper; and those with a column for each model, and for each group where they are few."""
+    by_name: dict[str, list[Table]] = {}
+    for table in (table for kind in KINDS for table in kind.paper(run)):
+        by_name.setdefault(table.name, []).append(table)
+    files = {_for_a_paper(name): for_a_paper(tables) for name, tables in by_name.items()}
+    for grouping in _model_groupings(run.config):
+        if grouping is None or 0 < count_cases(run, table_name(None, grouping)) <= _MOST_COLUMNS:
+            panels, name = in_panels(cases_of(run, None, grouping)), _side_by_side(grouping)
+            files |= {f"{name}.csv": panels.as_csv(), f"{name}.tex": bare_tabular(panels.table())}
+    return {name: text.encode() for name, text in files.items()}
 
 
 def publish(
-    by_subject: Mapping[str | None, Exhibits],
+    exhibits: Exhibits,
     effects: Mapping[str | None, Mapping[str, pl.DataFrame]],
     info: dict[str, Any],
     origin: Origin,
     plan: Plan,
-) -> Result:
-    """Writes the folders that the config names. Exhibits are by their subject's name, and effects by its label."""
-    config, exhibits, of_all, outputs = plan.config, _joined(by_subject, plan), stacked_by_name(effects), {}
+) -> Finished:
+    """Writes the folders that the config names. The effects are by their model's label."""
+    config, of_all, outputs, run = plan.config, stacked_by_name(effects), {}, Record.of(info, exhibits.tables)
     if config.output.effects is not None:
         files = effect_files(of_all, origin, plan)
         rule = NORMALIZATION + FURTHER * bool(plan.all_tables.decomposition.further)
         outputs[Path(config.output.effects)] = files, info | {"normalization": rule, "files": list(files)}
     if config.output.dir is not None:
-        files = result_files(exhibits.tables, origin, plan)
-        files |= _side_by_side_files(exhibits.tables, info, config) | _paper_files(
-            exhibits.tables, info, plan.all_tables
-        )
-        for name, (_, by_ending) in exhibits.pictures.items():
-            files |= {f"{name}.{ending}": content for ending, content in by_ending.items()}
+        files = result_files(exhibits.tables, exhibits.titles, origin, plan) | _laid_out_files(run)
+        for picture in exhibits.pictures:
+            files |= {f"{picture.name}.{ending}": content for ending, content in picture.files.items()}
         if config.report:
-            pictures = [(name, caption, by_ending["png"]) for name, (caption, by_ending) in exhibits.pictures.items()]
-            unstacked = {name: own.tables for name, own in by_subject.items()}
-            files[REPORT] = write_report(exhibits.tables, unstacked, pictures, info, plan)
+            files[REPORT] = write_report(run, exhibits.pictures)
         info["files"] = list(files)
         outputs[Path(config.output.dir)] = files, info
     write_folders(outputs)
@@ -217,7 +190,7 @@ def publish(
         {name: with_public_names(table) for name, table in some.items()} for some in (exhibits.tables, of_all)
     )
     groups = {name: tables[f"by_{name}"] for name in config.groups}
-    return Result(
+    result = Result(
         tables["decomposition"],
         groups,
         tables["sample"],
@@ -230,5 +203,7 @@ def publish(
         },
         checks={name.removeprefix("check_"): table for name, table in tables.items() if name.startswith("check_")},
         effects=of_all or None,
+        tables=tables,
         **{name: tables.get(name) for name in _OPTIONAL},
     )
+    return Finished(result, run)

@@ -1,14 +1,16 @@
 """What `akmboot.run` returns, and how it shows itself in a terminal and a notebook."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import polars as pl
 
-from akmboot.exhibits import html
-from akmboot.exhibits.compare import columns_of
-from akmboot.exhibits.paper import PaperTable, paper_table
-from akmboot.results.wording import decomposition_in
+from akmboot.exhibits.html import as_html
+from akmboot.exhibits.terminal import as_text
+from akmboot.results.cases import cases_of
+from akmboot.results.layout import Table
+from akmboot.results.record import Record
+from akmboot.tables.moment_layouts import paper_table
 
 
 @dataclass(frozen=True, repr=False)
@@ -34,30 +36,25 @@ class Result:
     checks: dict[str, pl.DataFrame] = field(default_factory=dict)
     effects: dict[str, pl.DataFrame] | None = None
     """The tables `workers`, `firms` and `rows`, if `effects=True` or `output.effects` asked for them."""
+    tables: dict[str, pl.DataFrame] = field(default_factory=dict)
+    """Every table of `output.dir`, by its file's name."""
 
-    def _summary(self) -> tuple[PaperTable, str]:
-        """Returns the main moments, and a line that says what else there is."""
-        columns, names = columns_of("", self.info, {"decomposition": self.decomposition}, None, None), list[str]()
-        for name, value in ((own.name, getattr(self, own.name)) for own in fields(self) if own.name != "info"):
+    def _summary(self) -> Table:
+        """Returns the main moments, with a note that says what else there is."""
+        run, names = Record.of(self.info, {"decomposition": self.decomposition}), list[str]()
+        for name, value in ((own.name, getattr(self, own.name)) for own in fields(self)):
             if isinstance(value, pl.DataFrame):
                 names.append(f".{name}")
-            elif value and any(len(each) for each in value.values()):
+            elif name not in ("info", "tables") and value and any(len(each) for each in value.values()):
                 names.append(f".{name}[{' | '.join(map(repr, value))}]")
-        shown = decomposition_in(column.info for column in columns).headline
-        count = len(self.info["warnings"])
-        warnings = f" Warnings: {count}, in .info['warnings']." * bool(count)
-        return paper_table(columns, moments=shown), f"Tables: {', '.join(names)}.{warnings}"
+        notes = [f"Tables: {', '.join(names)}; and all by their files' names in .tables."]
+        notes += [f"Warnings: {len(run.warnings)}, in .info['warnings']."] * bool(run.warnings)
+        return replace(
+            paper_table(cases_of(run), moments=run.decomposition.headline), title="akmboot.Result", notes=notes
+        )
 
     def __repr__(self) -> str:
-        table, rest = self._summary()
-        rows = [["", *table.columns]]
-        for heading, lines in table.panels:
-            rows += [[heading, *[""] * len(table.columns)]] * bool(heading)
-            rows += (["  " * bool(heading) + title, *cells] for title, cells in lines)
-        first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-        text = ("  ".join([title.ljust(first), *map(str.rjust, cells, widths)]).rstrip() for title, *cells in rows)
-        return "\n".join(["akmboot.Result", *text, rest])
+        return as_text(self._summary())
 
     def _repr_html_(self) -> str:
-        table, rest = self._summary()
-        return html.paper(table, notes=rest)
+        return as_html(self._summary())

@@ -59,13 +59,13 @@ def _is_meant(given: str, value: Any, label: str | None, key: Key) -> bool:
 
 
 def _find_group(
-    key: str, given: tuple[str, ...], table: MomentTable, sample: Sample, shown: Flags | None
+    key: str, given: tuple[str, ...], table: MomentTable, sample: Sample, has_rows: Flags | None
 ) -> tuple[int, str]:
     """Returns the place and the title of the group of a table that the config names."""
     keys = table.keys
     labels, titles, found = [key_labels(sample.origin, own) for own in keys], dict[int, str](), []
     for group, values in enumerate(as_written(find_groups(sample, keys).keys).iter_rows()):
-        if shown is None or shown[group]:
+        if has_rows is None or has_rows[group]:
             own = [names.get(value) for names, value in zip(labels, values, strict=True)]
             titles[group] = ", ".join(
                 name or label_of("missing" if value is None else value) for name, value in zip(own, values, strict=True)
@@ -73,21 +73,22 @@ def _find_group(
             found += [group] * all(map(_is_meant, given, values, own, keys))
     if len(found) != 1:
         is_open = sample.origin.confidential.isdisjoint(own for own in keys if isinstance(own, str))
+        is_open &= sample.origin.protected is None
         listed = "; ".join([*titles.values()][:_MOST_LISTED]) + "; ..." * (len(titles) > _MOST_LISTED)
         raise DataError(
-            f"{key} names '{', '.join(given)}', and {len(found) or 'no'} groups of {table.grouping} that "
-            "may be shown have that value or label.",
+            f"{key} names '{', '.join(given)}', and {len(found) or 'no'} groups of {table.grouping} have that "
+            "value or label.",
             f"The groups are: {listed}." if is_open and titles else "Name one by its values.",
         )
     return found[0], titles[found[0]]
 
 
 class Searched(NamedTuple):
-    """Holds a subject's tables with its rows, and by table the groups that may be shown."""
+    """Holds a subject's tables with its rows, and for each table of a relation the groups in which it has rows."""
 
     tables: Tables
     sample: Sample
-    shown: Mapping[str, Flags]
+    has_rows: Mapping[str, Flags]
 
 
 def find_sides(key: str, difference: Difference, subject: Searched, models: Mapping[str, Searched]) -> Sides:
@@ -95,7 +96,7 @@ def find_sides(key: str, difference: Difference, subject: Searched, models: Mapp
 
     def group_of(rows: Searched, group: tuple[str, ...], part: str) -> tuple[int, str]:
         return _find_group(
-            f"{key}.{part}", group, rows.tables[difference.table], rows.sample, rows.shown.get(difference.table)
+            f"{key}.{part}", group, rows.tables[difference.table], rows.sample, rows.has_rows.get(difference.table)
         )
 
     def side(given: tuple[str, ...]) -> Side:
@@ -105,10 +106,6 @@ def find_sides(key: str, difference: Difference, subject: Searched, models: Mapp
         if difference.group is not None:
             group, title = group_of(models[model], difference.group, "group")
             return Side(model, difference.table, group, f"{model}: {title}")
-        if not models[model].shown.get(difference.table, [True])[0]:
-            raise DataError(
-                f"In the model {model}, the rows of {key} fail the disclosure rules.", "Use a larger sample."
-            )
         return Side(model, difference.table, 0, model)
 
     first, second = map(side, difference.between)

@@ -13,7 +13,6 @@ from akmboot.runtime.work import Work
 from akmboot.sample.graph import Backbone, Moves
 from akmboot.sample.groups import key_column
 from akmboot.sample.sample import Sample
-from akmboot.spec.analysis import Disclosure
 from akmboot.spec.design import Design, DesignBlock
 from akmboot.spec.groups import Split
 
@@ -43,8 +42,8 @@ def _unpooled(sample: Sample, firm: Codes) -> Sample:
     return sample.with_firms(Codes(merged[firm.codes], firm.count))[0]
 
 
-def check_pooling(sample: Sample, pooled: Fit, design: Design, rules: Disclosure, work: Work) -> FTest | None:
-    """Returns the test as it may be published: the degrees of freedom are a count, which the disclosure rules round."""
+def check_pooling(sample: Sample, pooled: Fit, design: Design, work: Work) -> FTest | None:
+    """Tests whether the firms that were pooled share one effect, if any were."""
     if (firm := sample.unpooled_firm) is None:
         return None
     sample = sample.with_columns(design.control_columns)
@@ -54,13 +53,7 @@ def check_pooling(sample: Sample, pooled: Fit, design: Design, rules: Disclosure
         with_levels, levels = sample.with_levels_as_columns()
         return _f_test(sample, pooled, _unpooled(with_levels, firm.whole(sample.n_rows)), (*levels, *design.controls))
 
-    test = work.kept("pooling", (sample.content, firm, design), compute)
-    test = replace(test, degrees_of_freedom=rules.rounded(test.degrees_of_freedom))
-    if test.statistic is not None:
-        freedom = f"{test.restrictions}, {test.degrees_of_freedom}"
-        p_value = f"= {test.p_value:.3f}" if (test.p_value or 0) >= 0.001 else "< 0.001"
-        work.messages.note(f"Test of the pooling: F({freedom}) = {test.statistic:.3f}, p {p_value}.")
-    return test
+    return work.kept("pooling", (sample.content, firm, design), compute)
 
 
 def _f_test(sample: Sample, restricted: Fit, free_sample: Sample, controls: Iterable[DesignBlock]) -> FTest:

@@ -21,7 +21,7 @@ from akmboot.panel.notes import note_unknown
 from akmboot.runtime.messages import Messages
 from akmboot.sample.union import Union
 from akmboot.solver.cg import PRECISE
-from akmboot.spec.analysis import Disclosure, Gap
+from akmboot.spec.analysis import Gap
 from akmboot.spec.model import Model
 from akmboot.spec.subject import Subject
 from akmboot.spec.variables import Effect, RowFormula
@@ -52,7 +52,7 @@ class GapRows:
         return self.of_model[0] | self.of_model[1]
 
 
-def find_gap_rows(name: str, gap: Gap, union: Union, rules: Disclosure, messages: Messages) -> GapRows:
+def find_gap_rows(name: str, gap: Gap, union: Union, messages: Messages) -> GapRows:
     """Runs before the fit, so that a mistake costs no time."""
     key, firm, own = f"gaps.{name}", union.identifiers[gap.between[0]]["firm"], list(map(union.rows_of, gap.between))
     if (own[0] & own[1]).any():
@@ -68,7 +68,7 @@ def find_gap_rows(name: str, gap: Gap, union: Union, rules: Disclosure, messages
             f"{share:.0%} of the rows of {each}" for share, each in zip(shares, gap.between, strict=True)
         )
         messages.warn(f"{key} rests on {listed}. The others are at firms that only one of the two samples has.")
-    note_unknown(f"{key}.zero_where", rules, verdict.is_null().to_numpy() & (first | second), messages)
+    note_unknown(f"{key}.zero_where", verdict.is_null().to_numpy() & (first | second), messages)
     meets = verdict.fill_null(False).to_numpy()
     reference, others = (first | second) & meets, (first | second) & ~meets
     if not reference.any() or not others.any():
@@ -78,7 +78,7 @@ def find_gap_rows(name: str, gap: Gap, union: Union, rules: Disclosure, messages
         )
     if mixed := len(np.intersect1d(firm.codes[reference], firm.codes[others])):
         raise DataError(
-            f"{key}.zero_where holds for only some rows of {rules.rounded(mixed):,} firms.",
+            f"{key}.zero_where holds for only some rows of {messages.count(mixed)} firms.",
             "Make it a condition on firms, such as avg(log_va) over (partition by firm_id) < 3.",
         )
     return GapRows((first, second), reference)

@@ -1,7 +1,8 @@
 """The stage's entry point: least squares on all terms at once."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise, starmap
 
 import numpy as np
@@ -17,7 +18,7 @@ from akmboot.model.noise import ControlErrors, ControlNoise, measure_noise
 from akmboot.model.normalization import FreeDirections, Normalization, find_free_directions, spanned_terms
 from akmboot.model.trend import take_common_trend
 from akmboot.runtime.parts import Computed, Parts
-from akmboot.runtime.threads import both
+from akmboot.runtime.threads import both, for_each
 from akmboot.runtime.work import Work
 from akmboot.sample.groups import find_groups
 from akmboot.sample.sample import Sample
@@ -255,6 +256,28 @@ def control_errors(sample: Sample, design: Design, fit: Fit) -> ControlErrors | 
     is_moved = fit.normalization is not None and fit.normalization.rule == "least_variance"
     residual = Computed(fit.residual, sample.shards)
     return ControlErrors(sample, regressors, effects, system, _normalizing(free, is_moved), residual)
+
+
+def control_weights(sample: Sample, design: Design) -> Iterator[tuple[int, Floats]]:
+    """Yields each control's column that is not collinear, with each row's squared weight in its coefficient.
+
+    By the theorem of Frisch and Waugh, the weights are the column's residuals on all other regressors.
+    """
+    regressors = build_regressors(sample, design.controls)
+    effects = build_solvers(effects_design(sample.cells, sample.cell_weight()), sample.layout)[1]
+    system, _, kept, _ = _solve(effects, regressors, sample)
+    columns = effects.size + np.flatnonzero(kept[effects.size :])
+    for first in range(0, len(columns), lanes.LANES):
+        some, units = columns[first : first + lanes.LANES], lanes.zeros(len(kept))
+        units[some, np.arange(len(some))] = 1.0
+        for column, solved in zip(some, system.solve(units, PRECISE.tolerance).T, strict=False):
+            squares = for_each(partial(_squared_weights, np.ascontiguousarray(solved)), regressors.design.shards)
+            yield int(column) - effects.size, np.concatenate(squares)
+
+
+def _squared_weights(coefficients: Floats, rows: CellDesign) -> Floats:
+    demean(rows.start, rows.weight, fitted := predict(rows, coefficients))
+    return (rows.weight * fitted) ** 2
 
 
 def memory_for_fit(size: Sizes, sample: Sample, subject: Subject) -> Need:

@@ -1,9 +1,10 @@
 """A line of the sample table."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
+from numpy.typing import NDArray
 
 from akmboot.columns.encode import StoredCodes
 from akmboot.kernels.jit import Flags, Floats, Ints, kernel
@@ -22,6 +23,8 @@ class Census:
     movers: int
     outcome_mean: float | None
     outcome_var: float | None
+    marks: NDArray[np.uint8] | None = field(default=None, compare=False)
+    """For the disclosure rules, two rows of packed bits: the input's rows that are left, and those with an outcome."""
 
 
 _UNSEEN, _NO_FIRM, _MOVER = -3, -1, -2
@@ -33,6 +36,7 @@ class _Count:
     def __init__(self, n_workers: int, n_firms: int) -> None:
         self.only_firm, self.firm_seen = np.full(n_workers, _UNSEEN, np.int32), np.zeros(n_firms, np.bool_)
         self.rows, self.sums = 0, np.zeros(4)
+        self.marks: list[Flags] = []
 
     def add(self, worker: Ints, firm: Ints, outcome: Floats, kept: Flags) -> None:
         self.rows += int(np.count_nonzero(kept))
@@ -48,6 +52,7 @@ class _Count:
             movers=int(np.count_nonzero(self.only_firm == _MOVER)),
             outcome_mean=origin + first / count if count > 0 else None,
             outcome_var=(second - first * first / count) / (count - 1) if count > 1 else None,
+            marks=np.packbits(np.hstack(self.marks), axis=1) if self.marks else None,
         )
 
 
@@ -58,6 +63,7 @@ def take_census(
     outcome: Sequence[Floats],
     keep: Callable[[int, Ints, Ints], Sequence[Flags]],
     employer: Ints | None,
+    notes_rows: bool,
 ) -> list[Census]:
     """Counts all steps in one pass, in which other threads fetch the next parts and find the rows that are kept.
 
@@ -71,6 +77,8 @@ def take_census(
     for workers, firms, values, kept in map_in_order(fetch, range(len(outcome)), worker.parts, firm.parts, outcome):
         for count, own in zip(counts, kept, strict=True):
             count.add(workers, firms, values, own)
+            if notes_rows:
+                count.marks.append(np.stack([own, own & np.isfinite(values)]))
     return list(map(_Count.result, counts, steps))
 
 

@@ -3,15 +3,14 @@
 from akmboot.kernels.jit import Flags
 from akmboot.panel.census import Census
 from akmboot.runtime.messages import Messages
-from akmboot.spec.analysis import Disclosure
 
 LARGEST_LOG_WAGE, _LARGEST_LOG_VARIANCE = 30.0, 9.0
 
 
-def note_unknown(key: str, rules: Disclosure, is_unknown: Flags, messages: Messages) -> None:
+def note_unknown(key: str, is_unknown: Flags, messages: Messages) -> None:
     if count := int(is_unknown.sum()):
         messages.note(
-            f"Rows that do not meet {key} because a value is missing: {rules.rounded(count):,}. Stata takes a missing "
+            f"Rows that do not meet {key} because a value is missing: {messages.count(count)}. Stata takes a missing "
             "value to be larger than any number. Say what you mean with missing(x) or !missing(x)."
         )
 

@@ -16,9 +16,6 @@ from akmboot.panel.census import Census, take_census
 from akmboot.runtime.parts import Computed, Parts
 from akmboot.runtime.threads import for_each
 
-COUNTED = {"worker": "number of data.worker", "firm": "number of data.firm"}
-"""A model with other identifiers has columns of these names for the disclosure rules, which protect the panel's."""
-
 
 @dataclass(frozen=True)
 class Origin:
@@ -40,6 +37,8 @@ class Origin:
     """For each empty row of the input that was left out, how many rows were read before it."""
     padded: dict[str, pl.Series] = field(default_factory=dict)
     """Identifiers with the blanks that reading has cut off, by row of the input, for writing them back."""
+    protected: tuple[StoredCodes, StoredCodes] | None = None
+    """Each row's worker and employer, if there are disclosure rules that count them."""
 
 
 @dataclass(frozen=True)
@@ -69,7 +68,8 @@ class Panel:
 
     def census(self, steps: Sequence[str], keep: Callable[[int, Ints, Ints], Sequence[Flags]]) -> list[Census]:
         """Counts what these steps leave. keep(part, workers, firms) gives the rows that each keeps of a part."""
-        return take_census(steps, self.worker, self.firm, Computed(as_floats, self.outcome), keep, self.employer)
+        outcome, notes_rows = Computed(as_floats, self.outcome), self.origin.protected is not None
+        return take_census(steps, self.worker, self.firm, outcome, keep, self.employer, notes_rows)
 
     def keeping(self, step: str, usable: Parts[Flags]) -> "Panel":
         """Returns the panel after one more step of the sample table."""

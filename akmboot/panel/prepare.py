@@ -1,6 +1,6 @@
 """The stage's entry point: read, derive, filter, and set aside rows with missing values."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -18,7 +18,7 @@ from akmboot.formulas.formula import Formula
 from akmboot.kernels.jit import Flags, Ints
 from akmboot.panel.damage import doubt_columns, doubt_levels, doubt_rows
 from akmboot.panel.labels import doubt_label_names, with_value_labels
-from akmboot.panel.panel import COUNTED, Origin, Panel, Panels
+from akmboot.panel.panel import Origin, Panel, Panels
 from akmboot.panel.placeholders import Suspects, find_suspects
 from akmboot.panel.spells import doubt_overlaps, split_spells
 from akmboot.panel.steps import (
@@ -73,6 +73,7 @@ def _memory_for_reading(frame: Frame, codes: dict[tuple[str, ...], StoredCodes])
 def load_panels(plan: Plan, in_memory: Any, work: Work, memory: Memory) -> Panels:
     """Reads and prepares the data once, and returns each model's view of them."""
     columns, messages = Columns.of(plan), work.messages
+    messages.count_step = plan.config.disclosure.step_in_messages
     for key, name in columns.from_outcome.items():
         messages.warn(
             f"{key} uses '{name}', which is the outcome or has a source in common with it. The correction takes such a "
@@ -100,15 +101,14 @@ def _what_is_read(plan: Plan, columns: Columns) -> tuple[Any, ...]:
     rules, subjects = plan.config.disclosure, [plan.across, *plan.models.values()]
     uses = list(columns.source), columns.labels, columns.numbers, columns.confidential, columns.written_back
     formulas = [(declared, formula.key) for declared, formula in columns.by_row.items()]
-    counted = [_counted_roles(subject.model, plan) for subject in subjects]
     return (
         plan.config.data,
         list(map(of_subject, subjects)),
         uses,
         formulas,
-        counted,
+        rules.suppresses,
         plan.needs_union,
-        rules.round_counts,
+        rules.step_in_messages,
     )
 
 
@@ -129,11 +129,19 @@ def _kept_columns(subject: Subject) -> list[str]:
     return [*needed_later(subject), *made]
 
 
-def _counted_roles(model: Model, plan: Plan) -> dict[str, tuple[str, ...]]:
-    """Returns the panel's identifiers that the disclosure rules must count in place of a model's own."""
-    roles = {"worker": (plan.panel.worker, model.worker), "firm": (plan.panel.firm, model.firm)}
-    differing = {role: of_panel for role, (of_panel, of_model) in roles.items() if of_panel != of_model}
-    return differing if plan.config.disclosure.suppresses else {}
+def _protected(table: Table, columns: tuple[str, ...], codes: StoredCodes, messages: Messages) -> StoredCodes:
+    """Returns the workers or the employers that the disclosure rules count, given the columns that identify them.
+
+    One of several columns may be a time, which would make one employer count as many.
+    So the column with the most values counts.
+    """
+    if len(columns) < 2:
+        return codes
+    frame = table.frame
+    levels = {name: find_levels([frame.parts[name]], frame.height, frame.store) for name in columns}
+    chosen = max(columns, key=lambda name: levels[name].n_levels)
+    messages.note(f"The disclosure rules count the values of {chosen}, and not of {' x '.join(columns)}.")
+    return levels[chosen].stored(frame.store)
 
 
 @dataclass(frozen=True)
@@ -172,14 +180,6 @@ class _Coded:
         of_firm[-1] = -1
         return of_firm
 
-    def counted(self, roles: Mapping[str, tuple[str, ...]]) -> dict[str, Parts[pl.Series]]:
-        """Returns a column for each of these roles, with a number from 1 for its identifier."""
-
-        def column(name: str, codes: StoredCodes) -> Parts[pl.Series]:
-            return self.table.frame.store.keep(Computed(lambda part: pl.Series(name, part + 1), codes.parts))
-
-        return {COUNTED[role]: column(COUNTED[role], self.codes[by]) for role, by in roles.items()}
-
 
 def _read_and_code(plan: Plan, columns: Columns, in_memory: Any, memory: Memory, messages: Messages) -> _Coded:
     data, doubts = plan.config.data, Doubts(plan.config.data.accept, messages.note)
@@ -212,6 +212,9 @@ def _read_and_code(plan: Plan, columns: Columns, in_memory: Any, memory: Memory,
         table.empty_rows,
         table.padded,
     )
+    if plan.config.disclosure.suppresses:
+        worker, firm = (_protected(table, by, codes[by], messages) for by in (plan.panel.worker, plan.panel.firm))
+        origin = replace(origin, protected=(worker, firm))
     every_row = frame.store.keep(Computed(lambda rows: np.ones(rows, np.bool_), frame.lengths))
     return _Coded(table, codes, suspects, origin, every_row)
 
@@ -234,8 +237,8 @@ def _load(plan: Plan, columns: Columns, in_memory: Any, memory: Memory, messages
     available = replace(frame, parts=frame.parts | row_formulas(prepared, table, plan, columns, messages).parts)
 
     def after_common_steps(subject: Subject) -> Panel:
-        model, kept = subject.model, available.only(_kept_columns(subject))
-        panel = coded.panel(model, replace(kept, parts=kept.parts | coded.counted(_counted_roles(model, plan))))
+        model = subject.model
+        panel = coded.panel(model, available.only(_kept_columns(subject)))
         if (model.worker, model.firm, model.outcome) == (plan.panel.worker, plan.panel.firm, plan.panel.outcome):
             return replace(panel, usable=prepared.usable, steps=prepared.steps)
         for stage in stages:  # The same steps are counted with the model's own identifiers and outcome.

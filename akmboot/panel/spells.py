@@ -109,22 +109,23 @@ def _split(
 
 
 def _report(counts: dict[str, int], read: int, by_year: Frame, config: Config, messages: Messages) -> None:
-    rounded, spells, n_open = config.disclosure.rounded, config.data.spells, counts.pop("open")
+    spells, n_open = config.data.spells, counts.pop("open")
     assert spells is not None
     if n_open and spells.until is None:
         raise DataError(
-            f"Spells whose end is missing, or is a date like 9999-12-31: {rounded(n_open):,}.",
+            f"Spells whose end is missing, or is a date like 9999-12-31: {messages.count(n_open)}.",
             "If they were still running, set data.spells.until to the last day that the data cover, as 2019-12-31.",
         )
-    listed = ", ".join(f"{name}: {rounded(count):,}" for name, count in counts.items() if count)
+    listed = ", ".join(f"{name}: {messages.count(count)}" for name, count in counts.items() if count)
     if by_year.height == 0:
         raise DataError(f"No spell is left ({listed}).", "Check data.spells.start and end.")
     if listed:
-        messages.note(f"Spells dropped: {rounded(sum(counts.values())):,} ({listed}).")
-    running = f" {rounded(n_open):,} have no end, and are taken to run until {spells.until}." * bool(n_open)
+        messages.note(f"Spells dropped: {messages.count(sum(counts.values()))} ({listed}).")
+    running = f" {messages.count(n_open)} have no end, and are taken to run until {spells.until}." * bool(n_open)
     years = by_year.distinct(config.data.spell_columns[0]).sort()
     messages.note(
-        f"{rounded(read):,} spells give {rounded(by_year.height):,} rows, from {years[0]} to {years[-1]}.{running}"
+        f"{messages.count(read)} spells give {messages.count(by_year.height)} rows, from {years[0]} to "
+        f"{years[-1]}.{running}"
     )
 
 
@@ -214,7 +215,7 @@ def doubt_overlaps(panel: Panel, frame: Frame, config: Config, messages: Message
     if count := np.count_nonzero(shared > 0):
         messages.note(
             f"Rows that overlap an earlier spell of the same worker at the same firm: "
-            f"{config.disclosure.rounded(count):,}. Each counts all of its days. If they are repeats or bonus "
+            f"{messages.count(count)}. Each counts all of its days. If they are repeats or bonus "
             "payments, leave them out with data.spells.where."
         )
 

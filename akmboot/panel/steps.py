@@ -21,7 +21,6 @@ from akmboot.read.wanted import Columns
 from akmboot.runtime.messages import Messages
 from akmboot.runtime.parts import Computed, Parts, Stored
 from akmboot.runtime.threads import for_each
-from akmboot.spec.analysis import Disclosure
 from akmboot.spec.config import Config
 from akmboot.spec.model import Model
 from akmboot.spec.plan import Plan
@@ -29,7 +28,7 @@ from akmboot.spec.plan import Plan
 
 def rows_meeting(condition: Formula, table: Table, config: Config, messages: Messages) -> Flags:
     verdict = condition.judge(table, Doubts(config.data.accept, messages.note))
-    note_unknown(condition.key, config.disclosure, verdict.is_unknown, messages)
+    note_unknown(condition.key, verdict.is_unknown, messages)
     if verdict.holds.all():
         messages.note(f"Every row meets {condition.key}.")
     return verdict.holds
@@ -55,7 +54,7 @@ def _model_columns(model: Model) -> list[str]:
 
 
 def keep_main_jobs(panel: Panel, frame: Frame, plan: Plan, columns: Columns, messages: Messages) -> Panel:
-    config, data = plan.config, plan.config.data
+    data = plan.config.data
     assert data.period and data.main_job
     slot, drop = combine(*_workers_and_periods(panel, frame[data.period])), columns.drop_workers_where
     # Ties are broken by these columns. The groupings' come last, so that adding a grouping changes no other result.
@@ -69,7 +68,7 @@ def keep_main_jobs(panel: Panel, frame: Frame, plan: Plan, columns: Columns, mes
     if not (keep | anonymous).any():
         raise DataError("No row has a period, so data.main_job keeps none.", f"Check the column '{data.period}'.")
     if undated := np.count_nonzero(usable & ~anonymous & (slot.codes < 0)):
-        messages.note(f"Rows dropped by data.main_job for a missing period: {config.disclosure.rounded(undated):,}.")
+        messages.note(f"Rows dropped by data.main_job for a missing period: {messages.count(undated)}.")
     return panel.keeping("main_job", frame.kept(keep | anonymous))
 
 
@@ -129,7 +128,7 @@ def row_formulas(panel: Panel, table: Table, plan: Plan, columns: Columns, messa
     return empty.with_columns(*found)
 
 
-def _drop_missing(panel: Panel, frame: Frame, model: Model, disclosure: Disclosure, messages: Messages) -> Panel:
+def _drop_missing(panel: Panel, frame: Frame, model: Model, messages: Messages) -> Panel:
     design = model.design
     numeric = (model.outcome, *filter(None, [model.weight]), *design.number_columns)
     names = list(dict.fromkeys((*design.identifier_columns, *numeric, *design.label_columns, *model.cluster_columns)))
@@ -147,7 +146,7 @@ def _drop_missing(panel: Panel, frame: Frame, model: Model, disclosure: Disclosu
 
     kept, lacking = zip(*for_each(complete, panel.usable, *(frame.parts[name] for name in names)), strict=True)
     missing = dict(zip(names, np.sum(lacking, axis=0).tolist(), strict=True))
-    counts = [f"{name}: {disclosure.rounded(count):,}" for name, count in missing.items() if count]
+    counts = [f"{name}: {messages.count(count)}" for name, count in missing.items() if count]
     if not counts:
         return replace(panel, steps=(*panel.steps, replace(panel.steps[-1], step="missing")))
     before, panel = panel.steps[-1].rows, panel.keeping("missing", Parts(kept, frame.store))
@@ -156,7 +155,7 @@ def _drop_missing(panel: Panel, frame: Frame, model: Model, disclosure: Disclosu
             f"Every row has a missing or infinite value ({', '.join(counts)}).",
             "Check these columns, and any logarithm of a value that is zero or negative.",
         )
-    dropped = disclosure.rounded(before - panel.steps[-1].rows)
+    dropped = messages.count(before - panel.steps[-1].rows)
     further = [
         name
         for names in design.further.values()
@@ -164,7 +163,7 @@ def _drop_missing(panel: Panel, frame: Frame, model: Model, disclosure: Disclosu
         if missing[name] and name not in (*model.worker, *model.firm)
     ]
     hint = f" To make that a level of its own, derive a column like coalesce({further[0]}, -1)." if further else ""
-    messages.note(f"Rows dropped for a missing or infinite value: {dropped:,} ({', '.join(counts)}).{hint}")
+    messages.note(f"Rows dropped for a missing or infinite value: {dropped} ({', '.join(counts)}).{hint}")
     return panel
 
 
@@ -193,7 +192,7 @@ def keep_model_rows(panel: Panel, table: Table, formula: Formula, config: Config
 
 
 def keep_complete_rows(panel: Panel, frame: Frame, model: Model, config: Config, messages: Messages) -> Panel:
-    data, panel = config.data, _drop_missing(panel, frame, model, config.disclosure, messages)
+    data, panel = config.data, _drop_missing(panel, frame, model, messages)
     _check_weights(panel, model.weight)
     if (
         data.period
@@ -201,7 +200,7 @@ def keep_complete_rows(panel: Panel, frame: Frame, model: Model, config: Config,
         and (repeats := count_repeats(*_workers_and_periods(panel, frame[data.period]), panel.whole(panel.usable)))
     ):
         messages.note(
-            f"Worker-periods with more than one row: {config.disclosure.rounded(repeats):,}. "
+            f"Worker-periods with more than one row: {messages.count(repeats)}. "
             "All are kept; data.main_job would keep one of each."
         )
     return panel

@@ -15,7 +15,6 @@ import polars as pl
 from akmboot.inference.delta import Moved, intervals_of
 from akmboot.kernels.jit import Flags, Floats, Longs
 from akmboot.moments.evaluate import differentiate, evaluate
-from akmboot.results.disclosure import Cleared, rounded
 from akmboot.results.wording import bounds_in
 from akmboot.runtime.messages import Messages
 from akmboot.sample.groups import group_values
@@ -30,9 +29,9 @@ _STATISTICS = ("slope", "se", "p_value", "robust_se", "intercept")
 _WITH_INFERENCE = ("noise_se", "ci_low", "ci_high", "total_se")
 
 Covariates = Mapping[tuple[str, str], Floats]
-"""By table and column, a value for each group that is shown."""
+"""By table and column, a value for each group."""
 Noise = Mapping[str, list[Moved]]
-"""By gradient and rule for stayers, the moments that it is made from in each group that is shown."""
+"""By gradient and rule for stayers, the moments that it is made from in each group."""
 _POOLS = 5
 
 
@@ -54,26 +53,19 @@ class Points:
     x: Floats
     y: dict[str, Floats]
     dropped: dict[str, int]
-    kept: Flags
-    """For each group that is shown, whether it is one of them."""
+    kept: Longs
+    """Their places among all groups."""
     of_corrected: Expansion
     is_biased: bool = False
     """Whether stayers make the corrected value of any of them a bound."""
 
 
-def find_covariates(sample: Sample, subject: Subject, cleared: Cleared) -> Covariates:
+def find_covariates(sample: Sample, subject: Subject) -> Covariates:
     wanted = {(each.table, each.grouping, name) for each in subject.gradients.values() for name in each.columns}
     return {
-        (table, name): group_values(sample, grouping, subject.tables.groups[grouping], name)[
-            cleared.groups.get(table, slice(None))
-        ]
+        (table, name): group_values(sample, grouping, subject.tables.groups[grouping], name)
         for table, grouping, name in sorted(wanted)
     }
-
-
-def shown_noise(of_all_groups: Noise, subject: Subject, cleared: Cleared) -> Noise:
-    shown = {name: cleared.groups.get(subject.gradients[name].table, slice(None)) for name in of_all_groups}
-    return {name: [own.picked(shown[name]) for own in by_rule] for name, by_rule in of_all_groups.items()}
 
 
 def _bins(x: Floats, count: int) -> Longs:
@@ -96,16 +88,16 @@ def _expansion(gradient: Gradient, declared: MomentTable, x: Floats, moments: Fl
 
 
 def select_points(
-    gradient: Gradient, declared: MomentTable, table: pl.DataFrame, covariates: Covariates
+    gradient: Gradient, declared: MomentTable, table: pl.DataFrame, shown: Longs, covariates: Covariates
 ) -> list[Points]:
-    """Returns the groups of each of a gradient's regressions. It reads the table as it is published."""
+    """Returns the groups of each of a gradient's regressions. It reads the published table, which has these groups."""
     lines = [table.filter(moment=name) for name in declared.inputs_of(gradient)]
     moments = {name: np.column_stack([own[name].to_numpy() for own in lines]) for name in ESTIMATES}
     groups, bounds = lines[0], [marks for marks in map(bounds_in, lines) if marks is not None]
     limit = gradient.correlation_within if gradient.moment.startswith("corr_") else None
 
     def points_against(against: str) -> Points:
-        x = groups[SIZES[against]].log().to_numpy() if against in SIZES else covariates[gradient.table, against]
+        x = groups[SIZES[against]].log().to_numpy() if against in SIZES else covariates[gradient.table, against][shown]
         kept, dropped = np.ones(len(x), np.bool_), dict[str, int]()
 
         def keep(reason: str, passes: Flags) -> None:
@@ -128,7 +120,7 @@ def select_points(
             expansions = expand()
         y = {name: expansion.at(moments[name][kept]) for name, expansion in expansions.items()}
         is_biased = any(marks.filter(kept).count() for marks in bounds)
-        return Points(against, x[kept], y, dropped, kept, expansions["corrected"], is_biased)
+        return Points(against, x[kept], y, dropped, shown[kept], expansions["corrected"], is_biased)
 
     return list(map(points_against, gradient.against))
 
@@ -188,8 +180,7 @@ def gradient_table(
                     "and it needs three that are not all alike."
                 )
     floats = dict.fromkeys(_STATISTICS + _WITH_INFERENCE * bool(subject.inference), pl.Float64)
-    table = pl.DataFrame(rows, schema_overrides=floats, infer_schema_length=None).fill_nan(None)
-    return rounded(table, subject.disclosure)
+    return pl.DataFrame(rows, schema_overrides=floats, infer_schema_length=None).fill_nan(None)
 
 
 def bin_points(points: Points, count: int) -> pl.DataFrame:

@@ -12,10 +12,12 @@ from akmboot.inference.f_tests import FTest
 from akmboot.inference.infer import Inferred
 from akmboot.kernels.jit import Longs
 from akmboot.kernels.segments import percentiles
-from akmboot.results.disclosure import Cleared
+from akmboot.panel.panel import Origin
+from akmboot.results.conditions import Conditions
+from akmboot.results.wording import ReadersLabels
+from akmboot.runtime.messages import Messages
 from akmboot.runtime.runtime import Runtime
 from akmboot.sample.sample import Sample
-from akmboot.spec.analysis import Disclosure
 from akmboot.spec.config import Config, ModelKeys
 from akmboot.spec.plan import Plan
 from akmboot.spec.subject import Subject
@@ -31,24 +33,42 @@ def _movers_per_firm(sample: Sample) -> Longs:
     return sample.layout.by_employer.movers_per_firm[: None if employer is None else employer.max() + 1]
 
 
-def diagnose(
-    model: Estimated, rules: Disclosure, pooling: FTest | None, inferred: Inferred | None, cleared: Cleared
-) -> dict[str, Any]:
-    fit, errors = model.fit, model.covariance.diagnostics
+def diagnose(model: Estimated, pooling: FTest | None, inferred: Inferred | None) -> dict[str, Any]:
+    """Returns a model's diagnostics, before disclosure."""
+    fit, stayers = model.fit, model.covariance.stayers
     return {
-        "degrees_of_freedom": rules.rounded(fit.degrees_of_freedom),
-        "levels": dict(zip(model.sample.further, map(rules.rounded, model.sample.cells.n_levels), strict=True)),
+        "degrees_of_freedom": fit.degrees_of_freedom,
+        "levels": dict(zip(model.sample.further, model.sample.cells.n_levels, strict=True)),
         "movers_per_firm": percentiles(_movers_per_firm(model.sample)),
         "normalization": fit.normalization and asdict(fit.normalization),
         "controls_drawn": model.spec.design.draws_controls,
         "trend": fit.trend,
         "solver": fit.regression.describe(),
-        "errors": errors | {"clusters": rules.rounded(errors["clusters"])},
-        "stayers": model.covariance.stayers and ("unknown" if model.covariance.stayers.is_bound else "estimated"),
+        "errors": model.covariance.diagnostics,
+        "stayers": stayers and ("unknown" if stayers.is_bound else "estimated"),
         "pooling_test": pooling and asdict(pooling),
         "inference": inferred and inferred.diagnostics,
-        "suppressed": cleared.suppressed,
     }
+
+
+def note_pooling(test: Mapping[str, Any] | None, messages: Messages) -> None:
+    """Says what the test of the pooled firms found, from its released diagnostics."""
+    if test and test["statistic"] is not None:
+        p_value = f"= {test['p_value']:.3f}" if test["p_value"] >= 0.001 else "< 0.001"
+        freedom = f"{test['restrictions']}, {test['degrees_of_freedom']}"
+        messages.note(
+            f"Test that the pooled firms share one effect: F({freedom}) = {test['statistic']:.3f}, p {p_value}."
+        )
+
+
+def _conditions(config: Config, origin: Origin) -> dict[str, str]:
+    """Returns the words for each of the config's conditions."""
+    data, words = config.data, Conditions(ReadersLabels.of(config), config.data.period, origin.value_labels)
+    sources = [data.where, data.drop_workers_where, data.spells and data.spells.where]
+    sources += (keys.where for keys in config.models.values())
+    sources += (relation.where for relation in config.relations.values())
+    sources += (gap.zero_where for gap in config.gaps.values())
+    return {source: words.in_words(source) for source in sources if source}
 
 
 def config_as_written(config: Config) -> dict[str, Any]:
@@ -79,12 +99,13 @@ def describe_run(
     samples: Mapping[str, Sample],
     diagnostics: Mapping[str, dict[str, Any]],
     of_the_run: dict[str, Any],
+    rows_read: int | None,
     runtime: Runtime,
 ) -> dict[str, Any]:
     """Takes each model's diagnostics, and those `of_the_run`. A config without `models` has all in one place."""
     config, written, first = plan.config, config_as_written(plan.config), next(iter(samples.values()))
-    rows = config.disclosure.rounded(first.steps[0].rows)
-    findings = {"input": first.origin.fingerprint | {"rows": rows}, "diagnostics": of_the_run}
+    findings = {"input": first.origin.fingerprint | {"rows": rows_read}, "diagnostics": of_the_run}
+    findings["conditions"] = _conditions(config, first.origin)
     for name, subject in plan.models.items():
         keys = _model_keys(subject, samples[name], config)
         if subject.label is None:
@@ -94,22 +115,6 @@ def describe_run(
             more = {"shares": runtime.work.shares.get(name, []), "diagnostics": diagnostics[name]}
             findings.setdefault("models", {})[name] = keys | more
     return describe(written, findings, runtime)
-
-
-def infos_by_model(info: Mapping[str, Any]) -> dict[str | None, Mapping[str, Any]]:
-    """Returns for each model what run.json would hold if it were the only one. Without `models`, its name is None."""
-
-    def alone(own: Mapping[str, Any]) -> dict[str, Any]:
-        data = info["config"]["data"] | {key: own[key] for key in _ROLES if key in own}
-        config = info["config"] | {"data": data} | {key: own[key] for key in _SECTIONS}
-        return {
-            **info,
-            "config": config,
-            "diagnostics": info["diagnostics"] | own["diagnostics"],
-            "where": own["where"],
-        }
-
-    return {name: alone(own) for name, own in info["models"].items()} if "models" in info else {None: info}
 
 
 def describe(config: dict[str, Any], findings: dict[str, Any], runtime: Runtime) -> dict[str, Any]:

@@ -15,8 +15,9 @@ from akmboot.sample.groups import find_groups
 from akmboot.sample.sample import Sample
 from akmboot.spec.design import Design
 from akmboot.spec.inference import Projection
-from akmboot.spec.labels import Labels
+from akmboot.spec.labels import Labels, capital
 
+_POWERS = {"2": ", squared", "3": ", cubed"}
 _FORMULA = r"^\s*[-=+@]"
 _NUMBER = r"^[-+](\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 
@@ -68,6 +69,15 @@ def projection_labels(sample: Sample, projection: Projection, labels: Labels) ->
     for column in (sample.frame[name] for name in projection.categorical):
         found += _level_labels([column.gather(levels_among(column, known).examples())], sample, labels)[1:]
     return found
+
+
+def term_in_words(label: str) -> str:
+    """Returns such a label for a paper: "Age − 40, squared" for "(age-40)^2"."""
+    label = re.sub(
+        r"\(([^()]*)([-+])([\d.]+)\)\^", lambda found: f"{found[1]} {found[2].replace('-', '−')} {found[3]}^", label
+    )
+    label = re.sub(r"\^(\d+)$", lambda found: _POWERS.get(found[1], f", to the power {found[1]}"), label)
+    return capital(label.replace("_", " "))
 
 
 def _runs(name: str) -> bool:

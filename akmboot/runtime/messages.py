@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import NamedTuple, SupportsInt
 
 from akmboot.errors import AkmbootError, about_models
 
@@ -54,7 +54,15 @@ class Messages:
         """The model that is being worked on, if messages are to name it."""
         self.history: list[Message] = []
         """All that was said, with repeats. A checkpoint keeps its own part of it."""
+        self.count_step = 1
+        """Counts of rows are rounded to multiples of this, as the disclosure rules may ask."""
         self._waiting: dict[Message, dict[str, None]] | None = None
+
+    def count(self, exact: SupportsInt) -> str:
+        """Returns a number of rows, workers or firms as a message may give it."""
+        step = self.count_step
+        rounded = (int(exact) + step // 2) // step * step
+        return f"{rounded:,}" if rounded or not int(exact) else f"under {step:,}"
 
     @classmethod
     def silent(cls) -> "Messages":

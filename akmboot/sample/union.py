@@ -1,7 +1,7 @@
 """The rows that are in the sample of at least one model. Relations and gaps are taken over them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -113,6 +113,8 @@ def join_samples(plan: Plan, panel: Panel, samples: Mapping[str, Sample], identi
     frame = Frame((0, len(rows)), {}, Store()).with_columns(*columns)
     weight = None if panel.weight is None else take(panel.whole([numbers(part) for part in panel.weight]), rows)
     sample = next(iter(samples.values())).with_other_rows(layout, np.broadcast_to(np.nan, len(rows)), weight, frame)
+    if panel.origin.protected:
+        sample = replace(sample, input_rows=frame.kept(rows.astype(np.int64)))
 
     cells, by_row = layout.cells, {name: dict[str, Codes]() for name in samples}
     known = {

@@ -53,7 +53,8 @@ def calibrated(experiment: Experiment, runtime: Runtime) -> Experiment:
             )
         values[key] = abs(value) ** 0.5 if is_variance else value
     values["errors.sd"] *= (1 - experiment.simulation.errors.persistence**2) ** 0.5  # It is that of the innovations.
-    values = {key: float(value) for key, value in values.items() if key not in experiment.given}
+    digits = experiment.source.disclosure.significant_digits or 17  # They are results of the real wages.
+    values = {key: float(f"{value:.{digits}g}") for key, value in values.items() if key not in experiment.given}
     runtime.messages.note(
         f"From the run's corrected moments: {', '.join(f'{key} {value:.4g}' for key, value in values.items())}."
     )

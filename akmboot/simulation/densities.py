@@ -6,7 +6,6 @@ from matplotlib.figure import Figure as Canvas
 from matplotlib.ticker import MaxNLocator
 
 from akmboot.exhibits.plots import LINES, grid, line_styles, shared_legend
-from akmboot.results.wording import of_model
 from akmboot.simulation.summary import ESTIMATES
 from akmboot.spec.analysis import MODEL_COLUMN
 from akmboot.spec.decomposition import Decomposition
@@ -19,7 +18,7 @@ def error_densities(replications: pl.DataFrame) -> pl.DataFrame:
     """Returns the first model's kernel densities, by Silverman's rule. The plug-in is the first specification's."""
     parts, first = [pl.DataFrame(schema=_SCHEMA)], replications["specification"][0]
     if MODEL_COLUMN in replications.columns:
-        replications = of_model(replications, replications[MODEL_COLUMN][0])
+        replications = replications.filter(pl.col(MODEL_COLUMN) == replications[MODEL_COLUMN][0])
     for (name, moment), table in replications.group_by("specification", "moment", maintain_order=True):
         for estimate in ESTIMATES[name != first :]:
             errors = (table[estimate] - table["truth"]).drop_nulls().to_numpy()

@@ -14,16 +14,20 @@ from akmboot.pipeline import equipped, working_in
 from akmboot.results.files import table_files
 from akmboot.results.folder import write_folders
 from akmboot.results.info import config_as_written, describe
+from akmboot.results.layout import Table, as_in_file
 from akmboot.runtime.runtime import Runtime
 from akmboot.simulation.calibrate import calibrated
 from akmboot.simulation.densities import draw_densities, error_densities
 from akmboot.simulation.own_graph import load_own_graph
 from akmboot.simulation.replication import Replicate, studied_tables
 from akmboot.simulation.summary import Totals, add_replication, summarize
+from akmboot.spec.analysis import COUNT_COLUMNS, MODEL_COLUMN, Disclosure
 from akmboot.spec.groups import table_name
 from akmboot.spec.resolve import make_plan
 from akmboot.spec.simulation import REPORTED, SHARED, Experiment
 from akmboot.spec.tables import MomentTable
+from akmboot.tables.kind import Column
+from akmboot.tables.release import rounded, without_unused_levels
 
 _FIGURE = "figure_errors"
 
@@ -42,6 +46,30 @@ def _tables(totals: Totals, names: list[str], declared: dict[str, MomentTable]) 
     return tables | {"replications": totals.whole, _FIGURE: error_densities(totals.whole)}
 
 
+def _released(table: pl.DataFrame, rules: Disclosure) -> pl.DataFrame:
+    """Rounds a table. Each replication has already suppressed its own lines."""
+    counts = (*COUNT_COLUMNS, "restrictions", "degrees_of_freedom")
+    columns = {name: Column("", is_count=name in counts) for name in table.columns}
+    return rounded(without_unused_levels(table) if rules.suppresses else table, columns, rules)
+
+
+def as_printed(summary: pl.DataFrame, relation: str | None) -> Table:
+    wanted = (
+        "specification",
+        MODEL_COLUMN,
+        "estimate",
+        "moment",
+        "truth",
+        "bias",
+        "bias_se",
+        "mse",
+        "mse_se",
+        "coverage",
+    )
+    shown = summary[[name for name in wanted if name in summary.columns]]
+    return as_in_file(shown, f"Relation {relation}" if relation else "", tiny=("mse", "mse_se"))
+
+
 def _resolved(experiment: Experiment) -> dict[str, Any]:
     """A config that gives the same study."""
     parts = {name: asdict(getattr(experiment, name)) for name in ("simulation", "montecarlo", "compute", "output")}
@@ -52,17 +80,14 @@ def _resolved(experiment: Experiment) -> dict[str, Any]:
             "comparison": specification.comparison
         }
         parts |= {part: keys[part] for part in REPORTED}
-    return parts | ({"data": asdict(experiment.source.data)} if experiment.source else {})
+    source = experiment.source
+    return parts | ({"data": asdict(source.data), "disclosure": asdict(source.disclosure)} if source else {})
 
 
 def _with_truth(experiment: Experiment, runtime: Runtime) -> Experiment:
     """Returns the study with its true moments settled, and says where they come from."""
-    if "disclosure" in experiment.unused:
-        runtime.messages.warn(
-            "No disclosure rule applies to the tables of montecarlo, which have the real groups' counts."
-        )
-    if unused := [key for key in experiment.unused if key != "disclosure"]:
-        runtime.messages.note(f"These keys are for akmboot run alone: {', '.join(unused)}.")
+    if experiment.unused:
+        runtime.messages.note(f"These keys are for akmboot run alone: {', '.join(experiment.unused)}.")
     if experiment.montecarlo.truth == "corrected":
         return calibrated(experiment, runtime)
     if experiment.source and experiment.montecarlo.truth is None and "effects" not in experiment.given:
@@ -104,6 +129,7 @@ def run_montecarlo(experiment: Experiment, runtime: Runtime) -> dict[str | None,
             runtime.messages.warn(f"In the first replication of {warning}")
         with runtime.stage("results"):
             tables = _tables(totals, list(specifications), declared)
+            tables = {name: _released(table, plan.config.disclosure) for name, table in tables.items()}
             files = table_files(tables)
             if tables[_FIGURE].height:
                 draw = partial(draw_densities, own=plan.first.tables.decomposition)

@@ -1,8 +1,9 @@
 """One replication: a simulated panel, and each specification's estimates beside the truth in its own sample."""
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ import polars as pl
 from akmboot.comparison.estimate import compare_estimator
 from akmboot.correction.estimates import Corrected
 from akmboot.covariance.estimate import Estimated
+from akmboot.disclosure.basis import Draft, Follows, Passes
+from akmboot.disclosure.suppress import DraftKey, suppress
 from akmboot.errors import AkmbootError
 from akmboot.inference.delta import Intervals
 from akmboot.inference.differences import Side
@@ -23,7 +26,6 @@ from akmboot.moments.relations import arrange_tables
 from akmboot.pipeline import estimate, estimate_errors, fit_study
 from akmboot.read.read import WithLabels
 from akmboot.results.names import marked_name
-from akmboot.results.tables import stacked_by_name
 from akmboot.runtime.messages import Messages
 from akmboot.runtime.runtime import Runtime
 from akmboot.runtime.threads import granting
@@ -39,6 +41,9 @@ from akmboot.spec.pairs import Pair
 from akmboot.spec.resolve import make_plan
 from akmboot.spec.simulation import Simulation, Specification, truth_column
 from akmboot.spec.tables import MomentTable, Tables, headline_table
+from akmboot.study import Study
+from akmboot.tables.moment_rows import MomentRows
+from akmboot.tables.release import stacked_by_name, units_of
 
 Values = dict[str, dict[str, Floats]]
 """By table and column, then by group and moment."""
@@ -169,6 +174,39 @@ def _truth(model: Estimated, frame: pl.DataFrame, is_second: bool, described: An
     return _Given(sample, model.spec, values=values)
 
 
+def _suppressed(
+    tables: Mapping[str | None, dict[str, pl.DataFrame]],
+    studied: Mapping[str | None, Mapping[str, MomentTable]],
+    study: Study,
+    models: Mapping[str, Estimated],
+    inferred: Mapping[str | None, Inferred],
+) -> dict[str | None, dict[str, pl.DataFrame]]:
+    """Applies the disclosure rules to each subject's tables, as a user's graph has real groups, counts and columns."""
+
+    def of_differences(key: str | None, _: Passes) -> Iterator[Follows]:
+        frame = tables[key]["differences"]
+        for name, difference in inferred[key].differences.items():
+            for side in difference.sides:
+                moments = studied[side.model or key][side.table].reported
+                places = [
+                    side.group * len(moments) + moments.index(moment) if own == name else -1
+                    for own, moment in frame["difference", "moment"].rows()
+                ]
+                yield Follows(side.model or key, side.table, np.array(places))
+
+    drafts: dict[DraftKey, Draft] = {}
+    for subject in study.plan.subjects:
+        key, rows = subject.name, MomentRows(subject, models, study.union)
+        for name, frame in tables.get(key, {}).items():
+            if name == "differences":
+                drafts[key, name] = Draft(frame, partial(of_differences, key))
+            else:
+                groups = np.arange(frame.height // len(studied[key][name].reported))
+                drafts[key, name] = Draft(frame, partial(rows.behind, studied[key][name], groups))
+    verdicts = suppress(drafts, units_of(next(iter(models.values())).sample, study.plan.config.disclosure))
+    return {key: {name: verdicts[key, name].frame() for name in own} for key, own in tables.items()}
+
+
 def _measure(
     panel: WithLabels, config: Config, comparison: str | None, more: Sequence[str], runtime: Runtime
 ) -> Replication:
@@ -207,13 +245,15 @@ def _measure(
             study.union, study.plan.panel, {name: _by_identifier(truth) for name, truth in truths.items()}
         )
     beside = {name: _beside_truth(own, maps[name], studied[name], messages) for name, own in values.items() if own}
+    for key in (key for key in inferred if inferred[key].differences):
+        beside.setdefault(key, {})["differences"] = _differences(inferred[key], key, beside)
+    beside = _suppressed(beside, studied, study, models, inferred)
     by_label, tests = {}, list[dict[str, Any]]()
     for key, subject in subjects.items():
         by_label[subject.label] = {
-            title: table for title, table in beside.get(key, {}).items() if title in subject.published
+            title: table for title, table in beside.get(key, {}).items() if title in (*subject.published, "differences")
         }
         if its := inferred.get(key):
-            by_label[subject.label] |= {"differences": _differences(its, key, beside)} if its.differences else {}
             tests += [({MODEL_COLUMN: subject.label} if subject.label else {}) | test for test in its.tests]
     tables = {name: table.filter(pl.col("rows") > 0) for name, table in stacked_by_name(by_label).items()}
     tables["decomposition"] = tables["decomposition"].with_columns(seconds=seconds)

@@ -138,6 +138,13 @@ class Disclosure:
     def suppresses(self) -> bool:
         return any((self.min_rows, self.min_workers, self.min_firms, self.max_firm_share))
 
+    @property
+    def step_in_messages(self) -> int:
+        """What counts in messages are rounded to. No rule checks their rows, so under suppression it is coarse."""
+        step = self.round_counts or 1
+        least = 10 * max(self.min_rows or 1, self.min_workers or 1, self.min_firms or 1) if self.suppresses else 1
+        return -(-least // step) * step
+
     def rounded(self, counts: Any) -> Any:
         """A count, or a column of them, to the nearest multiple of `round_counts`."""
         step = self.round_counts or 1

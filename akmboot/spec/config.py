@@ -1,5 +1,6 @@
 """A config as it is written, with a reader and a default for each key. docs/reference/config.md describes them."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -131,3 +132,21 @@ def labels_with_files(config: Config, from_files: Mapping[str, str]) -> Labels:
     columns = dict(from_files) | meant | labels.columns
     variables = {name: columns[column] for name, column in plain.items() if column in columns} | variables
     return replace(labels, columns=columns, variables=variables)
+
+
+def first_and_last_period(config: Config) -> tuple[str, str] | None:
+    """Returns the first model and the last, if the models differ only in a condition on the period."""
+    period, models = config.data.period, list(config.models.values())
+    if period is None or len(models) < 2:
+        return None
+    names_period = re.compile(rf"(?<!\w){re.escape(period)}(?!\w)").search
+
+    def but_for_period(keys: ModelKeys) -> tuple[ModelKeys, set[str]]:
+        clauses = (clause for clause in re.split(r"&+|\band\b", keys.where or "") if not names_period(clause))
+        others = {"".join(clause.split()) for clause in clauses if not clause.strip().isdigit()}
+        return replace(keys, where=None), others
+
+    are_alike = all(but_for_period(keys) == but_for_period(models[0]) for keys in models)
+    wheres = {keys.where for keys in models if keys.where and names_period(keys.where)}
+    first, *_, last = config.models
+    return (first, last) if are_alike and len(wheres) == len(models) else None

@@ -39,6 +39,16 @@ _OF_STAFF: dict[str, dict[str, Moment]] = {
         )
     },
 }
+_BETWEEN_AND_WITHIN: dict[str, Moment] = {
+    "var_worker_within_firms": Combination("var(worker), within firms", ("var_worker", "var_worker_firm_mean"), sub),
+    "var_between_firms": Combination(
+        "var(y), between firms",
+        ("var_firm", "cov_worker_firm", "var_worker_firm_mean"),
+        lambda firm, covariance, segregation: firm + 2 * covariance + segregation,
+    ),
+    "var_within_firms": Combination("var(y), within firms", ("var_y", "var_between_firms"), sub),
+}
+"""The split of Song et al. (2019). It holds for any group that is made of whole firms."""
 
 
 class Part(NamedTuple):
@@ -85,6 +95,7 @@ class Decomposition:
             "Residual share of var(outcome)", tuple(shares)[:-1], _rest_of_one
         )
         self.more = _OF_STAFF | {"controls": controls, "outcome_shares": controls | shares}
+        self.more["between_within"] = _OF_STAFF["between_firm"] | _BETWEEN_AND_WITHIN
         """By the entry of `moments` that asks for them."""
         self.moments: dict[str, Moment] = dict(self.listed) | {
             name: each for more in self.more.values() for name, each in more.items()

@@ -14,6 +14,8 @@ from akmboot.spec.inference import Inference
 from akmboot.spec.selection import SampleOptions
 from akmboot.spec.subject import Subject
 
+_OF_FIRMS = {"coworker", "between_firm", "between_within"}
+
 
 @dataclass(frozen=True)
 class Refusal:
@@ -53,7 +55,7 @@ def _without_equality_test(subject: Subject) -> Subject:
 
 
 def _without_moments_of_staff(subject: Subject) -> Subject:
-    kept = tuple(name for name in subject.tables.more_moments or () if name not in ("coworker", "between_firm"))
+    kept = tuple(name for name in subject.tables.more_moments or () if name not in _OF_FIRMS)
     return replace(subject, tables=replace(subject.tables, more_moments=kept))
 
 
@@ -202,11 +204,11 @@ REFUSALS = (
         lambda subject: _with_options(subject, f_tests=False),
     ),
     Refusal(
-        "`moments: coworker` or `between_firm`",
+        "`moments: coworker`, `between_firm` or `between_within`",
         _ONE_WAY,
         "they are means within firms",
         _EITHER,
-        lambda subject: _is_one_way(subject) and {"coworker", "between_firm"} & {*(subject.tables.more_moments or ())},
+        lambda subject: _is_one_way(subject) and _OF_FIRMS & {*(subject.tables.more_moments or ())},
         _without_moments_of_staff,
     ),
     Refusal(

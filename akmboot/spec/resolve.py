@@ -6,11 +6,11 @@ from dataclasses import replace
 from akmboot.errors import ConfigError, suggest
 from akmboot.spec.analysis import Gradient
 from akmboot.spec.clusters import Errors, JobErrors
-from akmboot.spec.config import Config, ModelKeys
+from akmboot.spec.config import Config, ModelKeys, first_and_last_period
 from akmboot.spec.data import check_identifiers
 from akmboot.spec.design import Design
 from akmboot.spec.ignored import ignored_keys
-from akmboot.spec.inference import Inference
+from akmboot.spec.inference import Difference, Inference
 from akmboot.spec.model import Model
 from akmboot.spec.pairs import Relation
 from akmboot.spec.plan import Plan
@@ -185,11 +185,21 @@ def _across(config: Config, models: Mapping[str, Model]) -> Subject:
     return Subject(None, None, tables, config.disclosure, gradients, inference, gaps=config.gaps)
 
 
+def _with_change(config: Config) -> Config:
+    """Returns the config with the change from its first period to its last, unless it compares models itself."""
+    periods, inference = first_and_last_period(config), config.inference
+    if periods is None or inference is None or any(each.models for each in inference.differences.values()):
+        return config
+    change = Difference(between=((periods[1],), (periods[0],)))
+    return replace(config, inference=replace(inference, differences={"change": change} | inference.differences))
+
+
 def make_plan(config: Config, noisy: Collection[str] = ()) -> Plan:
     """Returns the plan, or raises a ConfigError if the config's keys do not fit together.
 
     In the `noisy` models, a first fit has shown that the controls must be drawn.
     """
+    config = _with_change(config)
     keys = config.models or {ONLY_MODEL: ModelKeys()}
     models = {name: _model(config, its_keys, f"models.{name}.", name in noisy) for name, its_keys in keys.items()}
     check_names(config, models)

@@ -307,12 +307,13 @@ def _without_run_keys(tree: Mapping[str, Any]) -> tuple[dict[str, Any], tuple[st
     """
     output = tree.get("output") if isinstance(tree.get("output"), Mapping) else {}
     for_a_run = {"effects", "stata"}.intersection(output or {})
-    unused = tuple(key for key in RUN_KEYS if tree.get(key) is not None)
+    run_keys = [key for key in RUN_KEYS if key != "disclosure" or "data" not in tree]  # A user's graph needs its rules.
+    unused = tuple(key for key in run_keys if tree.get(key) is not None)
     if (unused or for_a_run) and not (tree.get("montecarlo") or {}).get("truth"):
         key = unused[0] if unused else f"output.{min(for_a_run)}"
         remedy = "Remove it, or set montecarlo.truth to corrected or given." if "data" in tree else "Remove it."
         raise ConfigError(f"{key} is a key of `akmboot run`, which simulations do not take.", remedy)
-    kept = {key: value for key, value in tree.items() if key not in RUN_KEYS}
+    kept = {key: value for key, value in tree.items() if key not in run_keys}
     if output and for_a_run:
         kept["output"] = {key: value for key, value in output.items() if key not in for_a_run}
     return kept, unused
@@ -331,7 +332,7 @@ def load_experiment(source: ConfigSource, settings: Sequence[str] = (), *, takes
             "Give it to `akmboot montecarlo`, or keep its data section and add simulation: {seed: 0}.",
         )
     tree, unused = _without_run_keys(tree)
-    run_keys = ("data", *REPORTED, *SHARED)
+    run_keys = ("data", "disclosure", *REPORTED, *SHARED)
     check_keys(tree, (*options_of(Experiment), *run_keys), "")
     shared = {key: value for key, value in tree.items() if key in run_keys and value is not None}
     experiment = section(Experiment)({key: value for key, value in tree.items() if key not in run_keys}, "")

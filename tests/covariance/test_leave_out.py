@@ -94,7 +94,7 @@ def test_the_share_of_rows_that_fall_back_is_reported(panel):
         who: np.average(falls_back, weights=rows * (moves == flag)) for who, flag in (("movers", 1), ("stayers", 0))
     }
     assert result.info["diagnostics"]["errors"]["fallback_share"] == pytest.approx(shares)
-    assert f"{shares['movers']:.1%} of movers' rows" in result.info["warnings"][0]
+    assert f"{shares['movers']:.0%} of the movers' observations" in result.info["warnings"][0]
     assert "not multi-way" in result.info["notes"][0]
 
 

@@ -172,7 +172,7 @@ def test_where_nothing_shows_what_is_shared_the_values_are_marked_as_bounds(tmp_
     assert result.relations["r"]["stayers_bound"].to_list() == ["upper", "upper", "either", "either"]
     shown = f"{values(result)[0]:.4f}"
     assert f"≤ {shown}" in (tmp_path / "report.html").read_text("utf-8")
-    for form, text in {"text": f"<= {shown}", "latex": rf"$\leq$~{shown}", "csv": "bound,var_worker,upper"}.items():
+    for form, text in {"text": f"<= {shown}", "latex": rf"${{\leq}}${shown}", "csv": "bound,var_worker,upper"}.items():
         assert text in CliRunner().invoke(main, ["compare", str(tmp_path), "--format", form]).stdout
     assert "stayers_bound" not in run(TWO_YEARS, sample={"stayers": "drop"}).decomposition.columns
 

@@ -97,7 +97,7 @@ def test_the_run_says_what_rests_on_the_normalization(panel, tmp_path):
         assert part in warning
     page = (tmp_path / "report.html").read_text("utf-8")
     assert "These do not: var_firm" in page
-    assert "which does not matter for var(firm) and var(residual)" in page.partition('id="methods"')[2]
+    assert "but not the variance of firm effects and the variance of the residual" in page.partition('id="methods"')[2]
     assert "flat_at" not in warnings(run(panel, controls={"categorical": [["educ", "year"]]}))
 
 

@@ -362,9 +362,7 @@ def test_disclosure_rules_apply_to_a_relations_own_rows(careers):
     for name, variable in (("dummy", "one"), ("lookup", "pair"), ("means", "apart"), ("weights", "firm")):
         table = result.relations[name]
         assert table["plugin"].is_null().equals(table["moment"].str.contains(variable))
-        assert warned(
-            result, f"In relation_{name}, groups with empty moments because a variable, a further effect or per"
-        )
+        assert any("values empty" in note and f"1 in relation_{name}" in note for note in result.info["notes"])
 
 
 @pytest.mark.parametrize("name", ["between_industries", "between_firms", "job_ladder", "rent_sharing"])

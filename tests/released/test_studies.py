@@ -46,6 +46,14 @@ def assert_same_table(new, old, is_exact):
     assert_frame_equal(new[old.columns], old, rel_tol=1e-3, abs_tol=1e-6)
 
 
+def where_both_show(new, old):
+    """That release published steps and lengths that differ by a few rows, which are now empty; and hid some others."""
+    new = new.filter(new.to_series().is_in(old.to_series().implode()))
+    empty = {name: new[name].is_null() | old[name].is_null() for name in old.columns}
+    assert not all(empty[old.columns[1]])
+    return [own.with_columns(own[name].set(cells, None) for name, cells in empty.items()) for own in (new, old)]
+
+
 @pytest.mark.parametrize("study", STUDIES)
 def test_a_study_gives_its_files_and_numbers_again(tmp_path, study, as_in_that_release):
     copy = shutil.copytree(RELEASED, tmp_path / "copy", copy_function=shutil.copyfile)
@@ -60,7 +68,10 @@ def test_a_study_gives_its_files_and_numbers_again(tmp_path, study, as_in_that_r
         assert keys(stored) <= keys(info) and set(stored["files"]) <= set(info["files"])
         for table in manifest.parent.glob("*.parquet"):
             is_exact = stored["config"]["correction"]["method"] == "exact"
-            assert_same_table(pl.read_parquet(folder / table.name), pl.read_parquet(table), is_exact)
+            new, old = pl.read_parquet(folder / table.name), pl.read_parquet(table)
+            if stored["config"]["disclosure"]["min_workers"] and table.stem in ("sample", "stayers_by_length"):
+                new, old = where_both_show(new, old)
+            assert_same_table(new, old, is_exact)
 
 
 @pytest.mark.parametrize("study", STUDIES)

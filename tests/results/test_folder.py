@@ -31,7 +31,7 @@ def test_files_hold_what_python_gets(panel, tmp_path):
     }
     assert set(contents(tmp_path)) == {
         "run.json",
-        "paper_decomposition.tex",
+        *(f"paper_{name}.tex" for name in tables if name != "stayers_by_length"),
         *(f"{name}.{kind}" for name in tables for kind in ("csv", "parquet")),
     }
     for name, table in tables.items():
@@ -101,7 +101,7 @@ def fail_at_rename(monkeypatch, number, error, then_all):
     monkeypatch.setattr(Path, "replace", failing)
 
 
-@pytest.mark.parametrize("number", range(22))
+@pytest.mark.parametrize("number", range(24))
 @pytest.mark.parametrize("killed", [False, True])
 def test_a_failure_at_any_rename_leaves_the_earlier_results(panel, tmp_path, monkeypatch, number, killed):
     few_files = {"errors": {"estimator": "hc0"}, "output": {"dir": tmp_path}}
@@ -116,7 +116,7 @@ def test_a_failure_at_any_rename_leaves_the_earlier_results(panel, tmp_path, mon
         assert number == 0 or not (tmp_path / "run.json").exists()
         folder.check_folder(tmp_path, [], [], print)
     assert {name: content for name, content in contents(tmp_path).items() if "finished-" not in name} == before
-    assert killed or len(list(tmp_path.glob("finished-*/*"))) == 11
+    assert killed or len(list(tmp_path.glob("finished-*/*"))) == 12
 
 
 @pytest.fixture

@@ -8,7 +8,6 @@ import polars as pl
 import pyreadstat
 import pytest
 
-from akmboot.results import stata
 from akmboot.results.stata import About, write_stata
 from tests.panels import CONTROLS, run_file
 from tests.stata_files import Column
@@ -33,8 +32,7 @@ TABLE = pl.DataFrame(
 )
 
 
-def test_every_type_comes_back_unchanged(tmp_path, monkeypatch):
-    monkeypatch.setattr(stata, "_ROWS_AT_ONCE", 2)
+def test_every_type_comes_back_unchanged(tmp_path):
     write_stata(TABLE, {"small": About("Größe " * 20, {100: "Groß", 5: "unused"})}, file := tmp_path / "t.dta")
     first, (second, about) = pd.read_stata(file, convert_categoricals=False), pyreadstat.read_dta(file)
     names = [*TABLE.columns[:7], "text", "day", "time", "two_words_", "two_words", "_1" + "x" * 26]

@@ -67,7 +67,7 @@ class Cluster:
         self.client.wait_for_workers(len(self.workers), timeout=120)
         settings = config(**sections, compute={"scheduler": self.client.scheduler.address, **(compute or {})})
         with dask.config.set(self.tls):
-            return run_pipeline(load_plan(settings), frame, Runtime(1, Messages(display)))
+            return run_pipeline(load_plan(settings), frame, Runtime(1, Messages(display))).result
 
 
 @pytest.fixture(scope="module")

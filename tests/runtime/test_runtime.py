@@ -6,7 +6,7 @@ import psutil
 import pytest
 
 from akmboot.covariance import hat
-from akmboot.exhibits import terminal
+from akmboot.exhibits import display
 from akmboot.runtime import machine
 from akmboot.runtime.messages import Messages
 from akmboot.runtime.runtime import Runtime
@@ -154,12 +154,12 @@ def test_threads_follow_the_smallest_grant(monkeypatch, cgroup, variables, quota
 
 def test_a_log_says_how_long_the_blocks_will_take(monkeypatch, capsys):
     clock = [0.0]
-    monkeypatch.setattr(terminal, "time", SimpleNamespace(monotonic=lambda: clock[0], strftime=lambda _: "now"))
+    monkeypatch.setattr(display, "time", SimpleNamespace(monotonic=lambda: clock[0], strftime=lambda _: "now"))
 
     def twenty_seconds(_):
         clock[0] += 20
 
-    runtime = Runtime(1, Messages(terminal.LogDisplay(quiet=False)))
+    runtime = Runtime(1, Messages(display.LogDisplay(quiet=False)))
     with runtime.stage("correction"):
         runtime.work.total("bootstrap", twenty_seconds, 5, lambda *_: 0)
     assert capsys.readouterr().err.splitlines()[1:3] == [

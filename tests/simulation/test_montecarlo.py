@@ -173,7 +173,7 @@ def test_a_run_s_own_config_gives_a_study_whose_truth_is_its_corrected_moments(t
     result, command = akmboot.run(file), ["montecarlo", str(file), "--set", "simulation.errors.persistence=0.1"]
     assert "montecarlo.truth" in CliRunner().invoke(main, command).stderr
     studied = CliRunner().invoke(main, [*command, "--set", "montecarlo.truth=corrected"])
-    assert studied.exit_code == 0 and "No disclosure rule" in studied.stderr and not (tmp_path / "results").exists()
+    assert studied.exit_code == 0 and not (tmp_path / "results").exists()
     used = json.loads((tmp_path / "results_montecarlo" / "run.json").read_text())["config"]["simulation"]
     worker, firm, correlation = values(result, moments=["var_worker", "var_firm", "corr_worker_firm"])
     assert list(used["effects"].values()) == pytest.approx([worker**0.5, firm**0.5, correlation])

@@ -185,7 +185,7 @@ def test_new_outcomes_on_the_users_own_graph(panel, tmp_path):
         ({"simulation": {"market": {"year": 3}}}, "Did you mean 'years'"),
         ({"simulation": {"ring": {}, "errors": {"persistence": 1}}}, "from -0.999 to 0.999"),
         ({"simulation": {"market": {}}, "montecarlo": {"redraw": "effects"}}, "who works where"),
-        ({"simulation": {"ring": {}}, "colour": ["coworker"]}, "keys here are .*groups.*inference"),
+        ({"simulation": {"ring": {}}, "zzz": ["coworker"]}, "keys here are .*groups.*inference"),
         ({"simulation": {"ring": {}}, "moments": ["coworker"]}, "simulations do not take"),
         *(
             ({"simulation": {"ring": {}}, "montecarlo": {"specifications": {"one": keys}}}, message)

@@ -1,0 +1,59 @@
+"""The table `controls`: a coefficient for each of the controls' columns."""
+
+from collections.abc import Iterable, Mapping
+from typing import ClassVar
+
+import polars as pl
+
+from akmboot.disclosure.basis import Draft
+from akmboot.results.cases import SharedSettings, case_of
+from akmboot.results.labels import control_labels, term_in_words
+from akmboot.results.layout import Format, Line, Panel, Table
+from akmboot.results.record import Record
+from akmboot.spec.plan import Plan
+from akmboot.tables.control_rows import MOST_WEIGHED, control_bases
+from akmboot.tables.kind import Column, Evidence, Kind, label
+
+
+class Controls(Kind):
+    section = "Controls"
+    columns: ClassVar = {
+        "term": label("Term"),
+        "coefficient": Column("Coefficient"),
+        "label": label("Term, with labels"),
+    }
+    is_always_written = True
+
+    def names(self, plan: Plan) -> Iterable[str]:
+        return ["controls"]
+
+    def drafts(self, evidence: Evidence) -> Mapping[str, Draft]:
+        if (model := evidence.model) is None:
+            return {}
+        columns = [
+            pl.Series("term", model.fit.names, pl.String),
+            pl.Series("coefficient", model.fit.coefficients, nan_to_null=True),
+            pl.Series("label", control_labels(model.sample, model.spec.design, evidence.subject.labels), pl.String),
+        ]
+        return {"controls": Draft(pl.DataFrame(columns), lambda _: control_bases(model))}
+
+    def paper(self, run: Record) -> Iterable[Table]:
+        """So many levels that nobody would print them get no table."""
+        by_model = {model: dict(own["label", "coefficient"].rows()) for model, own in run.by_model("controls").items()}
+        terms = dict.fromkeys(term for own in by_model.values() for term in own)
+        if not 0 < len(terms) <= MOST_WEIGHED:
+            return
+        lines, cases = [], [case_of(run, model) for model in by_model]
+        for term in terms:
+            values = [own.get(term) for own in by_model.values()]
+            lines.append(Line(term_in_words(term), list(map(Format.fitting(values, digits=run.digits).value, values))))
+        settings = SharedSettings(cases)
+        panels = [Panel("", lines), Panel("", settings.lines())]
+        notes = ["Least-squares coefficients, fitted together with the effects.", *settings.notes()]
+        yield Table(
+            "Coefficients of the controls",
+            [case.label or "Coefficient" for case in cases],
+            panels,
+            notes,
+            name="controls",
+        )

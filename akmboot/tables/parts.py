@@ -1,0 +1,91 @@
+"""The ways to split a variance into parts that add up, and the table that shows each part with its share."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+from akmboot.results.layout import Format, Line
+from akmboot.results.wording import decomposition_titles, plural
+from akmboot.spec.decomposition import Decomposition, Part
+
+
+class Piece(NamedTuple):
+    """Stands for one line of a split: a moment, or twice a covariance."""
+
+    title: str
+    moment: str
+    times: int = 1
+    depth: int = 1
+
+
+class Valued(NamedTuple):
+    value: float | None
+    se: float | None = None
+    bound: str | None = None
+
+    def times(self, factor: float | None) -> "Valued":
+        if self.value is None or factor is None:
+            return Valued(None)
+        return Valued(self.value * factor, self.se and self.se * abs(factor), self.bound)
+
+
+def splits_of(split: Decomposition) -> dict[str, dict[str, Piece]]:
+    """Returns each split by its name, with its pieces by theirs. The first piece is the total."""
+    titles, firms = decomposition_titles(split), plural("firm", split)
+
+    def pieces(total: str, parts: Mapping[str, Part]) -> dict[str, Piece]:
+        named = {
+            name: Piece(titles[part.moment].replace("Covariance", "Twice the covariance"), part.moment, part.times)
+            for name, part in parts.items()
+        }
+        return {"total": Piece(titles[total], total, depth=0), **named}
+
+    return {
+        "effects": pieces("var_y", split.parts),
+        "outcome": pieces("var_outcome", split.outcome_parts),
+        "firms": {
+            "total": Piece(titles["var_y"], "var_y", depth=0),
+            "between": Piece(f"Between {firms}", "var_between_firms", depth=0),
+            "firm": Piece(f"Variance of {split.shown('firm')} effects", "var_firm"),
+            "sorting": Piece("Sorting", "cov_worker_firm", 2),
+            "segregation": Piece("Segregation", "var_worker_firm_mean"),
+            "within": Piece(f"Within {firms}", "var_within_firms", depth=0),
+            "worker_within": Piece(f"Variance of {split.shown('worker')} effects", "var_worker_within_firms"),
+            "residual": Piece("Variance of the residual", "var_residual"),
+        },
+    }
+
+
+def describe_firms(split: Decomposition) -> list[str]:
+    """Returns the notes for the split between and within firms."""
+    worker, firm = split.shown("worker"), split.shown("firm")
+    return [
+        "The split follows Song et al. (2019).",
+        f"Sorting is twice the covariance of {worker} and {firm} effects, and segregation is the variance of the "
+        f"{firm}'s mean {worker} effect.",
+        "The variance within includes all parts of the further effects." * bool(split.further),
+    ]
+
+
+def lines_with_shares(
+    pieces: Mapping[str, Piece], columns: Sequence[Mapping[str, Valued]], digits: int | None
+) -> list[Line]:
+    """Returns a line for each piece. Each column gives two cells: the piece, and its share of that column's total.
+
+    The total is observed, so a share's standard error is the piece's, over the total.
+    """
+    every = [own[name] for own in columns for name in pieces]
+    levels = Format.fitting([own.value for own in every], (), 4, digits)
+    percent, lines = Format(1, digits), []
+    for name, piece in pieces.items():
+        cells: list[tuple[Format, Valued]] = []
+        for own in columns:
+            total = own["total"].value
+            share = own[name].times(100 / total if total else None)
+            cells += (levels, own[name]), (percent, share._replace(se=None) if name == "total" else share)
+        values = [floats.value(own.value, own.bound) for floats, own in cells]
+        lines.append(Line(piece.title, values, [[floats.error(own.se) for floats, own in cells]], piece.depth))
+    return lines
+
+
+def doubled(items: Iterable[str]) -> list[str]:
+    return [item for item in items for _ in range(2)]
