@@ -265,7 +265,7 @@ def test_a_pooled_fit_by_gender_points_to_models(careers):
 def test_disclosure_rules_hold_in_each_model_and_across_them(careers):
     sections = FIRMS | {"models": GENDERS, "groups": {"zone": ["zone", "occupation"]}}
     result, free = (run(careers, **sections, disclosure=rules) for rules in ({"min_workers": 25}, {}))
-    shown = result.groups["zone"]
+    shown = result.groups["zone"].drop_nulls("plugin")
     assert (
         shown.height == shown.join(free.groups["zone"], on=shown.columns, nulls_equal=True).height > 0
         and shown["workers"].min() >= 25

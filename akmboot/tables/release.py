@@ -132,9 +132,7 @@ def release(subjects: Iterable[Evidence]) -> Release:
             if gone := [table for table, count in suppressed.items() if count and not shown[table].frame.height]:
                 messages.warn(
                     f"The disclosure rules leave nothing of {', '.join(gone[:_MOST_NAMED])}"
-                    f"{' and others' * (len(gone) > _MOST_NAMED)}. Use larger groups. If a relation lacks "
-                    "only a few of "
-                    "the sample's rows, drop those from the data, as its difference from the whole would show them."
+                    f"{' and others' * (len(gone) > _MOST_NAMED)}. {_remedy(gone)}"
                 )
         released.suppressed[name] = suppressed
         released.tables[name] = {
