@@ -6,9 +6,11 @@ import subprocess
 import sys
 
 import numpy as np
+import polars as pl
 import pytest
 
 from akmboot.spec.estimators import ESTIMATORS
+from akmboot.tables import registry
 from tests.oracle import Oracle, pseudo_inverse
 from tests.panels import EXACT, ROOT, config, run, values
 
@@ -29,8 +31,28 @@ def test_a_new_clustered_estimator_is_one_file_and_one_line(panel, tmp_path, mon
     assert values(result) == pytest.approx(dense.table([])[0][1:4, 1])
 
     report, table = ((tmp_path / name).read_text("utf-8") for name in ("report.html", "paper_decomposition.tex"))
-    assert "under the cluster jackknife of Bell and McCaffrey (2002)" in report and "jackknife" in table
+    assert "on the cluster jackknife of Bell and McCaffrey (2002)" in report and "jackknife" in table
     assert "leave-out estimator" not in report + table
+
+
+def test_a_new_table_is_one_file_and_one_line(panel, tmp_path):
+    page = (ROOT / "docs" / "explanation" / "architecture.md").read_text("utf-8")
+    code, line = re.findall(r"```python\n(.*?)```", page.split("### A table")[1], re.DOTALL)[:2]
+    exec(code, names := {})
+    registry.KINDS.extend(eval(line, names))
+    try:
+        result = run(panel, report=True, output={"dir": tmp_path, "stata": True})
+        moves = pl.col("firm").n_unique().over("worker") > 1
+        with_few = run(panel.filter(moves | (pl.col("worker") < 6)), disclosure={"min_workers": 10})
+    finally:
+        registry.KINDS.pop()
+
+    movers = panel.filter(moves)
+    assert result.sample["rows"][-1] == panel.height and "mobility" not in with_few.tables
+    assert result.tables["mobility"].row(0) == ("Movers", pytest.approx(movers["y"].mean()), movers.height)
+    for name in ("paper_mobility.tex", "report.html"):
+        assert f"{movers['y'].mean():.3f}" in (tmp_path / name).read_text("utf-8")
+    assert {"mobility.csv", "mobility.dta"} < set(result.info["files"])
 
 
 @pytest.mark.slow

@@ -8,11 +8,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from akmboot.columns.encode import Codes, combine
-from akmboot.errors import NumericalError
-from akmboot.kernels.jit import Flags, Floats, Ints, Longs, kernel
+from akmboot.kernels.jit import Ints, Longs, kernel
 from akmboot.kernels.segments import count_up, take
-
-_TOLERANCE, _ORTHOGONAL, _MOST_ITERATIONS = 1e-15, 1e-9, 100_000
 
 
 def crossed(first: Codes, second: Ints, count: int) -> Codes:
@@ -86,29 +83,6 @@ class Lines:
         part, table = np.nonzero((totals >= 0) & (totals != lines[:, None]))
         return totals[part, table].astype(np.int64), lines[part]
 
-    def regress(self, values: Floats, among: Flags) -> tuple[Floats, Floats]:
-        """Regresses a value for each atom on dummies for these lines. Returns the coefficients and the residuals."""
-        from scipy.sparse.linalg import LinearOperator, lsqr  # Slow to import, and needed only here.
-
-        scale = among / np.sqrt(np.maximum(np.diff(self.atoms.indptr), 1))
-
-        def fitted(coefficients: Floats) -> Floats:
-            _add_lines(self.of_atom, np.append(scale * coefficients, 0.0), out := np.empty(len(values)))
-            return out
-
-        def sums(by_atom: Floats) -> Floats:
-            _sum_atoms(self.of_atom, by_atom, out := np.zeros(len(scale) + 1))
-            return np.asarray(scale * out[:-1])
-
-        design = LinearOperator((len(values), len(scale)), fitted, sums, dtype=float)
-        solution = lsqr(design, values, atol=_TOLERANCE, btol=_TOLERANCE, conlim=0, iter_lim=_MOST_ITERATIONS)[0]
-        residual = values - fitted(solution)
-        if np.abs(sums(residual)).max() > _ORTHOGONAL * np.abs(values).max():
-            raise NumericalError(
-                "The disclosure rules could not check what follows from all tables together.", "Use fewer groupings."
-            )
-        return scale * solution, residual
-
 
 @kernel
 def _find_totals(of_atom: Ints, start: Longs, atoms: NDArray[np.integer], lines: Longs, totals: Ints) -> None:
@@ -127,19 +101,3 @@ def _find_totals(of_atom: Ints, start: Longs, atoms: NDArray[np.integer], lines:
                 else:
                     totals[place, table] = -1
             left = kept
-
-
-@kernel
-def _add_lines(of_atom: Ints, by_line: Floats, out: Floats) -> None:
-    for atom in range(len(out)):
-        total = 0.0
-        for line in of_atom[atom]:
-            total += by_line[line]
-        out[atom] = total
-
-
-@kernel
-def _sum_atoms(of_atom: Ints, by_atom: Floats, out: Floats) -> None:
-    for atom in range(len(by_atom)):
-        for line in of_atom[atom]:
-            out[line] += by_atom[atom]

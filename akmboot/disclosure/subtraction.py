@@ -20,11 +20,14 @@ from xxhash import xxh3_128_digest
 from akmboot.columns.encode import Codes
 from akmboot.disclosure.atoms import Lines, Refinement, as_sets, crossed
 from akmboot.disclosure.basis import Rank, RowSets
+from akmboot.disclosure.regression import OnLines
 from akmboot.disclosure.units import Tally, Units
 from akmboot.kernels.jit import Flags, Floats, Longs
 from akmboot.kernels.segments import count_up
 
-_ZERO = 1e-7
+_ZERO, _LEAKS_A_LINE = 1e-7, 4
+_MOST_LOOKUPS = 50_000
+"""With many tables, a sample of a total's atoms says which lines are near it."""
 
 
 class Settled(NamedTuple):
@@ -90,28 +93,29 @@ class _Search:
     def settle(self) -> None:
         for table in np.argsort(self.rank[self.lines.start[:-1]], kind="stable"):
             self._protect_totals(table)
-        residual = self._residual(self.is_shown)
+        on_shown = OnLines(self.lines, self.is_shown.copy())
+        residual = self._residual(on_shown)
         self.secrets += (self._failing_parts(partition, residual) for partition in self._suspects())
         for turn in count():
-            leaks = self._leaks(sparse.vstack(self.secrets, format="csr"), residual)
+            secrets = sparse.vstack(self.secrets, format="csr")
+            leaks = _picked(secrets, _adds_to_zero(secrets, residual))
+            leaks = self._avoidable(leaks, on_shown) if leaks.shape[0] else leaks
             if not leaks.shape[0]:
                 return
             self.secrets = [leaks]  # With fewer lines, nothing follows that did not before.
-            victims = self._victims(leaks, 2 ** max(turn - 2, 0))
+            victims = self._victims(leaks, on_shown, 4 ** max(turn - 2, 0))
             self.is_shown[victims] = False
             for table in np.unique(self.lines.table[victims]):
                 self._protect_totals(table)
-            residual = self._residual(self.is_shown)
+            on_shown = OnLines(self.lines, self.is_shown.copy())
+            residual = self._residual(on_shown)
 
-    def _leaks(self, secrets: sparse.csr_array, residual: Floats) -> sparse.csr_array:
-        """Returns the secrets that follow from the published lines, as far as suppressing any can stop that."""
-        leaks = _picked(secrets, _adds_to_zero(secrets, residual))
-        if not leaks.shape[0]:
-            return leaks
-        is_inevitable = _adds_to_zero(leaks, self._residual(self.rank == Rank.KNOWN))
+    def _avoidable(self, leaks: sparse.csr_array, on_shown: OnLines) -> sparse.csr_array:
+        """Returns those of these secrets that do follow from the published lines, and not from the known ones alone."""
+        is_inevitable = _adds_to_zero(leaks, self._residual(OnLines(self.lines, self.rank == Rank.KNOWN)))
         self.is_exposed |= bool(is_inevitable.any())
         # Other noise rules out that a sum was zero by chance.
-        return _picked(leaks, _adds_to_zero(leaks, self._residual(self.is_shown)) & ~is_inevitable)
+        return _picked(leaks, _adds_to_zero(leaks, self._residual(on_shown)) & ~is_inevitable)
 
     def _protect_totals(self, table: int) -> None:
         """Suppresses lines until every published total, less its published parts in this table, passes."""
@@ -143,9 +147,9 @@ class _Search:
         lines = lines[self.rank[lines] > Rank.KNOWN]
         return np.asarray(lines[np.lexsort((self.rows[lines], lines == total, -self.rank[lines]))])
 
-    def _residual(self, among: Flags) -> Floats:
-        """Returns what these lines leave of new noise."""
-        return self.lines.regress(self.random.normal(size=len(self.lines.of_atom)), among)[1]
+    def _residual(self, regression: OnLines) -> Floats:
+        """Returns what a regression leaves of new noise."""
+        return regression.residuals(self.random.normal(size=len(self.lines.of_atom)))
 
     def _suspects(self) -> Iterator[Codes]:
         """Yields partitions of the atoms, any part of which might follow from the published lines."""
@@ -171,23 +175,26 @@ class _Search:
         parts = _picked(parts, _adds_to_zero(parts, residual))
         return _picked(parts, ~self.tally.passes(parts))
 
-    def _victims(self, leaks: sparse.csr_array, each: int) -> Longs:
-        """Returns up to `each` lines to suppress for each leak, among those that its subtraction uses.
+    def _victims(self, leaks: sparse.csr_array, on_shown: OnLines, haste: int) -> Longs:
+        """Returns lines to suppress, among those that the leaks' subtractions use.
 
-        They are near the smallest total that has the leak, in the tables that leave the leak out of their own lines.
+        They are near the smallest total that has a leak, in the tables that leave the leak out of their own lines.
+        Each such total loses `haste` lines, and more if it has many leaks, but never more than half of those near it.
         """
         lines, mixed = self.lines, self.random.uniform(1, 2, leaks.shape[0]) @ leaks
-        is_used = np.append(np.abs(lines.regress(mixed, self.is_shown)[0]) > _ZERO, False)
-        victims, seen = [], set()
-        for atom in leaks.indices[leaks.indptr[:-1]]:
+        is_used = np.append(np.abs(on_shown.coefficients(mixed)) > _ZERO, False)
+        by_total: dict[int, list[Flags]] = {}
+        for atom in np.unique(leaks.indices[leaks.indptr[:-1]]):
             covers = is_used[own := lines.of_atom[atom]]
-            total = own[covers][np.argmin(self.rows[own[covers]])]
-            if total not in seen:
-                seen.add(total)
-                atoms = lines.atoms.indices[lines.atoms.indptr[total] : lines.atoms.indptr[total + 1]]
-                near = np.unique(lines.of_atom[atoms][:, ~covers])
-                near = near[is_used[near]]
-                if (self.rank[np.append(near, total)] == Rank.KNOWN).all():
-                    near = np.flatnonzero(is_used)
-                victims.append(self._least_wanted(near, total)[:each])
+            by_total.setdefault(own[covers][np.argmin(self.rows[own[covers]])], []).append(covers)
+        victims = []
+        for total, (covers, *further) in by_total.items():
+            atoms = lines.atoms.indices[lines.atoms.indptr[total] : lines.atoms.indptr[total + 1]]
+            is_near = np.zeros_like(is_used)
+            is_near[lines.of_atom[atoms[: _MOST_LOOKUPS // len(covers) + 1]][:, ~covers]] = True
+            near = np.flatnonzero(is_near & is_used)
+            if (self.rank[np.append(near, total)] == Rank.KNOWN).all():
+                near = np.flatnonzero(is_used)
+            wanted = haste * (1 + len(further) // _LEAKS_A_LINE)
+            victims.append(self._least_wanted(near, total)[: min(wanted, len(near) // 2 + 1)])
         return np.concatenate(victims)

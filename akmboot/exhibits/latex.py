@@ -12,12 +12,12 @@ from pylatexenc.latexencode import (
     get_builtin_uni2latex_dict,
 )
 
-from akmboot.exhibits.pages import PAGE_WIDTH, Part, parts_of, runs_of, wrapped
+from akmboot.exhibits.pages import HANG, PAGE_WIDTH, Part, parts_of, runs_of, wrapped
 from akmboot.results.layout import Line, Number, Table
 
 _IN_PLAIN_LATEX = (*range(0x20, 0x180), *range(0x391, 0x3CA), *range(0x2010, 0x2027), *map(ord, "€−≤≥≠≈"))
 _NEEDS_A_PACKAGE = re.compile(
-    r"\\(k\b|guil|quotedblbase|quotesinglbase|[Dd][HhJj]\b|[Tt][Hh]\b|[Nn][Gg]\b|text[A-Z]|text(hbar|kra|napos)|nobreakdash|Lmidot|lmidot)"
+    r"\\(k\b|guil|quotedblbase|quotesinglbase|[Dd][HhJj]\b|[Tt][Hh]\b|[Nn][Gg]\b|text[A-Z]|text(hbar|kra|napos)|nobreakdash|Lmidot|lmidot|nument)"
 )
 _OWN = {
     **{letter: letter for letter in "[]*`"},  # In braces, none can be read as part of what comes before it.
@@ -25,7 +25,7 @@ _OWN = {
     **dict(zip("«»„‚⁄đĐðÐþÞ", ("``", "''", ",,", ",", "/", "d", "D", "d", "D", "th", "Th"), strict=True)),
 }
 _SIGNS = {"<=": r"{\leq}", ">=": r"{\geq}", "~": r"{\approx}"}
-_NARROW, _MOST_WAITING = 0.7, 10
+_NARROW, _TITLES_SHARE, _MOST_WAITING = 0.7, 0.75, 10
 
 
 def _without_accent(letter: str) -> str:
@@ -96,14 +96,21 @@ def _head(table: Table, part: Part) -> Iterator[str]:
         yield _row(["", *(f"({column + 1})" for column in part.columns)])
 
 
+def _title(line: Line, heading: str, part: Part) -> str:
+    """Returns a line's title. LaTeX breaks a long one, which on a wider page gets a share of the further room."""
+    depth, lines = bool(heading) + line.depth, wrapped(line.title, part.title_width(line, heading))
+    if len(lines) == 1:
+        return r"\quad " * depth + escape(lines[0])
+    offset = part.title_width(line, heading) - _TITLES_SHARE * part.width
+    box = rf"\parbox[b]{{\dimexpr{_TITLES_SHARE}\linewidth{offset:+.1f}em}}"
+    return r"\quad " * depth + rf"{box}{{\raggedright\hangindent={HANG:g}em\strut {escape(' '.join(lines))}\strut}}"
+
+
 def _line(line: Line, heading: str, part: Part) -> Iterator[str]:
-    title = r"\quad " * (bool(heading) + line.depth) + _stacked(
-        wrapped(line.title, part.title_width(line, heading)), "l", "b"
-    )
     for cells in line.rows:
         shown = [_cell(cells[column], width) for column, width in part.columns.items()]
         if cells is line.cells or any(shown):
-            yield _row([title if cells is line.cells else "", *shown])
+            yield _row([_title(line, heading, part) if cells is line.cells else "", *shown])
 
 
 def _float(table: Table, part: Part, label: str | None, has_notes: bool) -> Iterator[str]:

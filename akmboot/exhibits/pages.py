@@ -12,9 +12,9 @@ from math import ceil
 
 from akmboot.results.layout import Line, Number, Panel, Table
 
-PAGE_WIDTH, PAGE_LINES, GAP, INDENT = 41.5, 52, 0.9, 1.0
-_LEAST_STUB, _MOST_STUB, _MOST_COLUMN = 12.0, 25.0, 10.0
-_CAPTION_LINES = 3
+PAGE_WIDTH, PAGE_LINES, GAP, INDENT, HANG = 41.5, 54, 0.9, 1.0, 0.5
+_LEAST_STUB, _ROOMY_STUB, _MOST_STUB, _MOST_COLUMN = 12.5, 19.0, 25.0, 10.0
+_CAPTION_LINES, _LONGEST_WORD = 3, 9.5
 
 
 @lru_cache(maxsize=4096)
@@ -35,8 +35,8 @@ def _words(text: str) -> list[str]:
     """Splits at blanks, and within any word that no column could hold."""
     words = []
     for word in text.split():
-        while width_of(word) > _LEAST_STUB:
-            cut = max(length for length in range(1, len(word)) if width_of(word[:length]) <= _LEAST_STUB)
+        while width_of(word) > _LONGEST_WORD:
+            cut = max(length for length in range(1, len(word)) if width_of(word[:length]) <= _LONGEST_WORD)
             words.append(word[:cut])
             word = word[cut:]
         words.append(word)
@@ -109,7 +109,7 @@ def _packed(blocks: Sequence[list[int]], widths: Sequence[float], room: float) -
     return parts
 
 
-def _side_by_side(table: Table) -> Iterator[Part]:
+def _side_by_side(table: Table, least_stub: float) -> Iterator[Part]:
     """Yields as few parts as hold all columns, evenly filled. Columns under one span stay together if they can."""
     lines = [(line, heading) for heading, own in table.filled_panels for line in own]
     by_column = list(zip(table.heads, *(row for line, _ in lines for row in line.rows), strict=True))
@@ -120,14 +120,14 @@ def _side_by_side(table: Table) -> Iterator[Part]:
             least[column] = max(least[column], _least_width(span) / len(own))
     titles = [width_of(line.title) + INDENT * (bool(heading) + line.depth) for line, heading in lines]
     widest_title = max(width_of(table.stub), *titles) + 0.01
-    room = PAGE_WIDTH - min(widest_title, _LEAST_STUB)
+    room = PAGE_WIDTH - min(widest_title, least_stub)
     blocks = [block for _, own in runs for block in _packed([[column] for column in own], least, room)]
     count = len(_packed(blocks, least, room))
     while count > 1 and len(_packed(blocks, least, room - 1)) == count and room > 1:
         room -= 1
     for columns in _packed(blocks, least, room):
         free = PAGE_WIDTH - sum(least[column] + GAP for column in columns)
-        stub = min(widest_title, _MOST_STUB, max(_LEAST_STUB, free - len(columns)))
+        stub = min(widest_title, _MOST_STUB, max(least_stub, free - len(columns)))
         more = max(free - stub, 0) / len(columns)
         widths = {column: max(least[column], min(least[column] + more, _MOST_COLUMN)) for column in columns}
         panels = [
@@ -162,7 +162,14 @@ def _one_below_the_other(part: Part, room: int, for_notes: int) -> Iterator[Part
 
 def parts_of(table: Table) -> list[Part]:
     """Returns the parts, which together have every cell. The notes go under the last."""
-    wide, parts = list(_side_by_side(table)), list[Part]()
+    parts = _cut(table, _LEAST_STUB)
+    if len(parts[0].columns) == len(table.heads):
+        return parts
+    return min(_cut(table, _ROOMY_STUB), parts, key=len)  # Titles on one line can save more pages than they cost.
+
+
+def _cut(table: Table, least_stub: float) -> list[Part]:
+    wide, parts = list(_side_by_side(table, least_stub)), list[Part]()
     for part in wide:
         room = PAGE_LINES - part.head_height(table)
         for_notes = ceil(width_of(table.note) / PAGE_WIDTH) + 1 if part is wide[-1] else 0

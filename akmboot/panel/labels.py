@@ -31,7 +31,7 @@ def doubt_label_names(plan: Plan, columns: Columns, messages: Messages) -> None:
     labels, of_data = config.labels, [*columns.source, *columns.derive, *config.data.spell_columns, *FROM_SAMPLE]
     known = {
         "columns": of_data,
-        "values": sorted(columns.labels),
+        "values": sorted(columns.labels | columns.computed),
         "effects": list(plan.all_tables.decomposition.effects),
         "groups": list(config.groups),
         "models": list(config.models),
@@ -40,7 +40,7 @@ def doubt_label_names(plan: Plan, columns: Columns, messages: Messages) -> None:
     }
     for key, names in known.items():
         for name in (name for name in getattr(labels, key) if name not in names):
-            why = "no group or level is a value of such a column" if key == "values" else "the run uses no such name"
+            why = "no group, level or condition has such a column" if key == "values" else "the run uses no such name"
             messages.warn(f"labels.{key}.{name} is ignored, because {why}. {suggest(name, names, '')}".strip())
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import polars as pl
 
 from akmboot.columns.encode import as_written, label_of
+from akmboot.results.conditions import listed
 from akmboot.results.layout import Line, Number
 from akmboot.results.names import unmarked
 from akmboot.results.record import ModelRecord, Record
@@ -57,6 +58,12 @@ class Case:
 
     def count(self, column: str) -> int | None:
         return self.get(next(iter(self.lines), ""), column)  # type: ignore[no-any-return]
+
+    def normalizations(self, *, of_workers: bool = True) -> list[str]:
+        if self.relation:
+            variables = (self.run.config.variables.get(name, Effect(name)) for name in self.relation.of)
+            of_workers &= any(not isinstance(own, Column) and own.effects != {"firm"} for own in variables)
+        return [own for model in self.models for own in normalizations(model, self.run, of_workers=of_workers)]
 
     def settings(self) -> dict[str, Setting]:
         """Returns them by title. Where a relation's models differ in one, it has the value of each."""
@@ -136,7 +143,8 @@ def shared_decomposition(cases: Iterable[Case], *, with_labels: bool = True) -> 
 def differing(settings: Sequence[dict[str, Setting]]) -> dict[str, list[str]]:
     """Returns each one's value of the settings in which any two differ."""
     found = {}
-    for title, example in {title: own for each in settings for title, own in each.items()}.items():
+    examples = {title: (place, own) for each in settings for place, (title, own) in enumerate(each.items())}
+    for title, (_, example) in sorted(examples.items(), key=lambda item: item[1][0]):
         values = [each[title].value if title in each else example.otherwise for each in settings]
         if len({value for value in values if value is not None}) > 1:
             found[title] = [value or "" for value in values]
@@ -174,19 +182,39 @@ class SharedSettings:
         shown = {title: values for title, values in self.differing.items() if list(map(capital, values)) != heads}
         return [Line(title, list(map(self._cell, values))) for title, values in shown.items()]
 
-    def notes(self) -> list[str]:
+    def notes(self, *, of_workers: bool = True) -> list[str]:
         """Returns the sentences for what all cases share, for the letters of `lines`, and for any normalization."""
         letters = [f"{letter}: {value}." for value, letter in self._letters.items()]
-        return [*sentences(self._common.values()), *letters, *self._normalizations()]
+        return [*sentences(self._common.values()), *letters, *self._normalizations(of_workers)]
 
-    def _normalizations(self) -> Iterator[str]:
-        def of_case(case: Case) -> list[str]:
-            return [sentence for model in case.models for sentence in normalizations(model, case.run)]
+    def notes_by_departure(self) -> list[str]:
+        """Returns the notes for a table that has no `lines`: the first case's settings, and how each other differs."""
+        first, *others = {case.source: case for case in self._cases}.values()
+        usual = first.settings()
+        said = sentences(usual.values())
+        notes = ["Unless a line differs as noted below, the settings are these." * bool(self.differing), *said]
+        for case in others:
+            own = case.settings()
+            differences = [sentence for sentence in sentences(own.values()) if sentence not in said]
+            for title, (before, value) in differing([usual, own]).items():
+                setting = own.get(title)
+                if before and value and not (setting and setting.is_noted and setting.sentence):
+                    differences += _departure(title, value, setting or usual[title], own.values())
+            differences = [each for each in differences if each != f"The subsample is: {case.source.lower()}."]
+            notes += [f"“{case.source}”: {' '.join(dict.fromkeys(differences))}"] * bool(differences)
+        return [*notes, *self._normalizations(of_workers=True)]
 
-        by_case = _once_for_each_model(self._cases, of_case)
+    def _normalizations(self, of_workers: bool) -> Iterator[str]:
+        by_case = _once_for_each_model(self._cases, lambda case: case.normalizations(of_workers=of_workers))
         for sentence in dict.fromkeys(sentence for own in by_case for sentence in own):
-            has_it = [sentence in own for own in by_case]
-            named = [*dict.fromkeys(case.source for case, has in zip(self._cases, has_it, strict=True) if has)]
-            others = [*dict.fromkeys(case.source for case in self._cases if case.source not in named)]
-            lead = f"For {', '.join(named)}" if len(named) <= len(others) else f"Except for {', '.join(others)}"
-            yield f"{lead}: {sentence[0].lower()}{sentence[1:]}" if others else sentence
+            has_it = {f"“{case.source}”": sentence in own for case, own in zip(self._cases, by_case, strict=True)}
+            named, others = ([source for source, has in has_it.items() if has is wanted] for wanted in (True, False))
+            lead = f"For {listed(named)}" if len(named) <= len(others) else f"Except for {listed(others)}"
+            yield f"{lead}, {sentence[0].lower()}{sentence[1:]}" if others else sentence
+
+
+def _departure(title: str, value: str, setting: Setting, settings: Iterable[Setting]) -> list[str]:
+    """Returns words for a setting that differs, and that has no sentence of its own. The controls share one."""
+    if setting.control:
+        return [] if any(own.control for own in settings) else ["There are no controls."]
+    return [] if setting.value == "none" else [f"{title}: {value}."]

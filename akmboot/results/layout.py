@@ -119,10 +119,10 @@ class Format(NamedTuple):
     ) -> "Format":
         """Returns decimals for `significant` digits of the largest value, and for one of the smallest error.
 
-        Values below 1 get at `least` so many.
+        Values below 10 get at `least` so many.
         """
         known, positive = [value for value in values if value], [error for error in errors if error]
-        decimals = max(decimals_for(known, significant), least * (max(map(abs, known), default=0) < 1))
+        decimals = max(decimals_for(known, significant), least * (max(map(abs, known), default=0) < 10))
         for_errors = decimals_for([min(positive)], 1) if positive else 0
         return cls(min(max(decimals, for_errors), decimals + _MORE_DECIMALS), digits)
 

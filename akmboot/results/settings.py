@@ -137,7 +137,7 @@ def cluster_words(model: ModelRecord, labels: ReadersLabels) -> str:
 
 def _correction(model: ModelRecord, run: Record) -> Iterator[Setting]:
     errors, found, cluster = model.errors, model.found, cluster_words(model, run.labels)
-    yield Setting("Estimator", errors.kind.title, f"The correction is under {errors.kind.description}.")
+    yield Setting("Estimator", errors.kind.title, f"The correction rests on {errors.kind.description}.")
     yield Setting("Clustered by", cluster, f"Errors are clustered by {cluster}." * errors.kind.is_clustered)
     if errors.kind.centers and errors.center != "mean":
         centring = {"none": "none", "kss": "as in KSS"}[errors.center]
@@ -194,15 +194,18 @@ def sentences(settings: Iterable[Setting], *, all_of_them: bool = False) -> list
     return list(dict.fromkeys(filter(None, said)))
 
 
-def normalizations(model: ModelRecord, run: Record) -> Iterator[str]:
-    """Yields a sentence for each choice that the data do not make, with the moments that rest on it."""
+def normalizations(model: ModelRecord, run: Record, *, of_workers: bool = True) -> Iterator[str]:
+    """Yields a sentence for each choice that the data do not make, with the moments that rest on it.
+
+    Where a profile is flat matters only to a table that has moments `of_workers`, or of the controls.
+    """
     labels, design = run.labels, model.design
     worker, firm = labels.effect("worker"), labels.effect("firm")
-    flat = (block.polynomial for block in design.controls if block.polynomial)
-    for column, at in dict.fromkeys((term.column, term.flat_at) for term in flat if term.flat_at is not None):
+    flat = (block.polynomial for block in design.controls if block.polynomial and of_workers)
+    for column in dict.fromkeys(term.column for term in flat if term.flat_at is not None):
         yield (
-            f"The profile in {labels.column(column)} is normalized to be flat at {label_of(at)}. All moments of the "
-            f"{worker} effects and of the controls, the variance net of controls and the shares rest on that."
+            f"The point at which the profile in {labels.column(column)} is flat is a normalization. All moments of "
+            f"the {worker} effects and of the controls, the variance net of controls and the shares rest on it."
         )
     if found := model.found.normalization:
         titles = decomposition_titles(Decomposition(list(model.effects), labels.effects))

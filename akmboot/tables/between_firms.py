@@ -11,7 +11,7 @@ from akmboot.tables.changes import changes_in
 from akmboot.tables.kind import Kind
 from akmboot.tables.moment_layouts import count_lines
 from akmboot.tables.notes import method_notes
-from akmboot.tables.parts import Valued, describe_firms, doubled, lines_with_shares, splits_of
+from akmboot.tables.parts import Valued, describe_firms, doubled, panels_with_shares, splits_of
 
 _TITLE = "Variance between and within firms"
 
@@ -46,7 +46,7 @@ class BetweenFirms(Kind):
             Line(line.title, [own for cell in line.cells for own in (cell, "")])
             for line in count_lines(cases) + settings.lines()
         ]
-        panels = [Panel("", lines_with_shares(pieces, columns, run.digits)), Panel("", below)]
+        panels = [*panels_with_shares(pieces, columns, run.digits), Panel("", below)]
         notes += [*settings.notes(), *method_notes(cases, panels, has_plugin=False)]
         heads, spans = ["Variance", "Share (%)"] * len(cases), doubled(case.label for case in cases)
         return [Table(_TITLE, heads, panels, notes, spans, name="between_firms")]

@@ -22,7 +22,7 @@ from akmboot.spec.plan import Plan
 from akmboot.tables.differences import SIDES, cases_in, lines_of, side_labels
 from akmboot.tables.kind import Column, Evidence, Kind, Released, count_of, label
 from akmboot.tables.notes import method_notes
-from akmboot.tables.parts import Valued, doubled, lines_with_shares, splits_of
+from akmboot.tables.parts import Valued, doubled, panels_with_shares, splits_of
 
 _NUMBERS = {
     "before": Column("The part on the second side, such as the earlier period"),
@@ -83,7 +83,7 @@ def _lines(name: str, sides: Sides, evidence: Evidence, released: Released) -> I
         if not (adds_up and all(piece.moment in before and piece.moment in after for piece in pieces.values())):
             continue
         total = change_in(pieces["total"].moment).value
-        for part, (_, moment, times, _) in pieces.items():
+        for part, (_, moment, times, *_) in pieces.items():
             change = change_in(moment).times(times)
             line: dict[str, Any] = {"difference": name, "split": split, "part": part}
             line |= {"first": sides[0].label, "second": sides[1].label}
@@ -117,7 +117,7 @@ def changes_in(run: Record, split: str, title: str, notes: Sequence[str], name: 
             below = [
                 Line(line.title, [line.cells[0], "", line.cells[1], "", "", ""]) for line in [rows, *settings.lines()]
             ]
-            panels = [Panel("", lines_with_shares(pieces, columns, run.digits)), Panel("", below)]
+            panels = [*panels_with_shares(pieces, columns, run.digits), Panel("", below)]
             word = "Change" if is_in_time else "Difference"
             said = [
                 f"All estimates are corrected. The last two columns are {after} less {before}, and each "
@@ -125,7 +125,7 @@ def changes_in(run: Record, split: str, title: str, notes: Sequence[str], name: 
                 *notes,
                 *settings.notes(),
                 *method_notes(cases, panels, has_plugin=False),
-                "They take the outcome's variance as given." * bool(own["se"].count()),
+                "Standard errors take the outcome's variance as given." * bool(own["se"].count()),
             ]
             caption = ": ".join(filter(None, [f"{title}, and its {word.lower()}", capital(run.labels.model(model))]))
             heads = ["Variance", "Share (%)"] * 3

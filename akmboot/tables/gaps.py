@@ -55,7 +55,7 @@ def _laid_out(run: Record, name: str, table: pl.DataFrame) -> Table:
         f"Premiums are normalized to a mean of zero at the firms where {run.condition(gap.zero_where)}.",
         "The mean premiums, the gap, the bargaining parts and the shares rest on that; the sorting parts do not.",
         "Standard errors, in parentheses, are for the noise in wages.",
-        *SharedSettings(cases).notes(),
+        *SharedSettings(cases).notes(of_workers=False),
         *disclosure_notes(cases),
     ]
     title = f"The gap in {firm} premiums between {first} and {second}"

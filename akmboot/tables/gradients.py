@@ -95,7 +95,7 @@ def _for_grouping(run: Record, grouping: str) -> Table | None:
     ]
     panels = [Panel("", slopes), Panel("", counts + settings.lines())]
     notes += [*settings.notes(), *disclosure_notes(cases)]
-    return Table(f"Gradients across groups by {by}", heads, panels, notes, spans, name="gradients")
+    return Table(f"Gradients by {by}", heads, panels, notes, spans, name="gradients")
 
 
 class Gradients(Kind):

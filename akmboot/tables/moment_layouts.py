@@ -22,6 +22,7 @@ from akmboot.spec.labels import capital
 from akmboot.tables.notes import TOTAL_NOTE, method_notes
 
 _SHARES = {"share_": "Shares (%)", "outcome_share_": "Shares of the outcome's whole variance (%)"}
+_SHORT = {"Covariance": "Cov.", "Correlation": "Corr."}
 _MOST_COLUMNS = 12
 _SAME_SCALE = 2
 """Columns that need up to this many decimals more than each other get the same number."""
@@ -131,9 +132,8 @@ def _caption(cases: Sequence[Case], relation: str | None, grouping: str | None) 
     return caption + by
 
 
-def _notes(cases: Sequence[Case], panels: Sequence[Panel], settings: SharedSettings) -> Iterator[str]:
+def _notes(cases: Sequence[Case], panels: Sequence[Panel]) -> Iterator[str]:
     split = shared_decomposition(cases)
-    yield from settings.notes()
     yield from method_notes(cases, panels, has_plugin=any(panel.heading != "" for panel in panels) or len(cases) == 1)
     yield TOTAL_NOTE * any(line.get(TOTAL_COLUMN) is not None for case in cases for line in case.lines.values())
     yield "All groups share one fit." * bool(cases[0].group)
@@ -187,12 +187,12 @@ def paper_table(
     panels += (Panel(heading, lines(headline, name)) for name, heading in COMPARISON_TITLES.items())
     settings = SharedSettings(cases)
     below = [Panel("", count_lines([*cases] * (1 + is_alone))), Panel("", settings.lines())]
-    notes = [*_notes(cases, panels, settings)]
+    notes = [*settings.notes(), *_notes(cases, panels)]
     notes.append(f"Movers are seen at more than one {split.shown('firm')}." * ("firm" in split.effects))
     has_gaps = not is_alone and any("" in line.cells for panel in panels for line in panel.lines)
     notes.append("An empty cell is not defined, was not estimated, or is withheld." * has_gaps)
     heads, spans = (list(ESTIMATE_TITLES.values()), []) if is_alone else heads_of(cases)
-    caption = ": ".join(filter(None, [_caption(cases, relation, grouping), cases[0].label * is_alone]))
+    caption = _caption(cases, relation, grouping) + f" ({cases[0].label})" * bool(is_alone and cases[0].label)
     return Table(caption, heads, panels + below, notes, spans, name=table_name(relation, grouping))
 
 
@@ -209,34 +209,30 @@ def one_line_each(
     slopes = [each for each in titles if each.startswith("slope_") or each == "r2"]
     usual = (slopes or list(titles)) if relation else shared_decomposition(cases).main
     moments = [each for each in moments or usual if each in titles]
-    cells, counts = (
-        _Cells.of(cases, moments, decimals),
-        [line for line in count_lines(cases)[:4] if line.title != "Movers"],
-    )
+    cells, counts = _Cells.of(cases, moments, decimals), count_lines(cases)[:4]
+    counts = counts[:1] + counts[1:][-1:]  # The observations and the firms leave room for the estimates on one page.
     values = zip(*(cells.values(each, "corrected") for each in moments), *(line.cells for line in counts), strict=True)
     errors = zip(*map(cells.errors, moments), *([""] * len(cases) for _ in counts), strict=True)
     by_source: dict[str, list[Line]] = {}
     for case, own, below in zip(cases, values, errors, strict=True):
         by_source.setdefault(case.source if grouping else "", []).append(Line(case.group or case.source, own, [below]))
     panels = [Panel(*each) for each in by_source.items()]
-    notes = ["All estimates are corrected.", *_notes(cases, panels, settings), *_departures(cases, settings)]
+    notes = ["All estimates are corrected.", *settings.notes_by_departure(), *_notes(cases, panels)]
     caption = _caption(cases, relation, grouping) + " under each specification" * (not grouping)
-    heads = [*(titles[each] for each in moments), *(line.title for line in counts)]
-    return Table(caption, heads, panels, notes, name=name or table_name(relation, grouping))
+    spans, heads = zip(
+        *(("", titles[each]) if relation else _short_head(titles[each]) for each in moments),
+        *(("Number of", line.title.replace("Observations", "Obs.")) for line in counts),
+        strict=True,
+    )
+    return Table(caption, heads, panels, notes, spans, name=name or table_name(relation, grouping))
 
 
-def _departures(cases: Sequence[Case], settings: SharedSettings) -> Iterator[str]:
-    """Yields the first case's value of the settings that differ, and where each other model departs from those."""
-    for source, place in {case.source: place for place, case in enumerate(cases)}.items():
-        is_first = source == cases[0].source
-        own = [
-            f"{title[0].lower()}{title[1:]}: {values[place]}"
-            for title, values in settings.differing.items()
-            if values[place]
-            and (values[place] not in ("no", "none", "all") if is_first else values[place] != values[0])
-        ]
-        if own:
-            yield f"{source} {'has' if is_first else 'differs in'} {'; '.join(own)}."
+def _short_head(title: str) -> tuple[str, str]:
+    """Returns a span and a narrow head for the variances, covariances and correlations of effects."""
+    kind, _, what = title.partition(" of ")
+    if kind == "Variance" and what.endswith(" effects"):
+        return "Variance of effects", capital(what.removesuffix(" effects"))
+    return (capital(what), _SHORT[kind]) if kind in _SHORT else ("", title)
 
 
 def in_detail(case: Case, relation: str | None = None) -> Table:
@@ -260,7 +256,8 @@ def in_detail(case: Case, relation: str | None = None) -> Table:
     counts = listed([f"{line.cells[0]} {line.title.lower()}" for line in count_lines([case])[:4]])
     notes = [
         f"There are {counts}.",
-        *_notes([case], [Panel("", lines)], SharedSettings([case])),
+        *SharedSettings([case]).notes(),
+        *_notes([case], [Panel("", lines)]),
         "The simulation error says how much the corrected value would change with another seed. It is not "
         "a standard error.",
     ]

@@ -6,7 +6,7 @@ from akmboot.results.cases import Case, shared_decomposition
 from akmboot.results.layout import Number, Panel
 from akmboot.results.wording import name_bias
 
-TOTAL_NOTE = "Those of slopes also allow for sampling, by a cluster-robust sandwich."
+TOTAL_NOTE = "Standard errors of slopes also allow for sampling, by a cluster-robust sandwich."
 
 
 def method_notes(cases: Sequence[Case], panels: Iterable[Panel], *, has_plugin: bool = True) -> Iterator[str]:

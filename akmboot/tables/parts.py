@@ -3,9 +3,10 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
-from akmboot.results.layout import Format, Line
+from akmboot.results.layout import Format, Line, Panel
 from akmboot.results.wording import decomposition_titles, plural
 from akmboot.spec.decomposition import Decomposition, Part
+from akmboot.spec.labels import capital
 
 
 class Piece(NamedTuple):
@@ -14,7 +15,8 @@ class Piece(NamedTuple):
     title: str
     moment: str
     times: int = 1
-    depth: int = 1
+    depth: int = 0
+    heading: str = ""
 
 
 class Valued(NamedTuple):
@@ -32,25 +34,28 @@ def splits_of(split: Decomposition) -> dict[str, dict[str, Piece]]:
     """Returns each split by its name, with its pieces by theirs. The first piece is the total."""
     titles, firms = decomposition_titles(split), plural("firm", split)
 
-    def pieces(total: str, parts: Mapping[str, Part]) -> dict[str, Piece]:
-        named = {
-            name: Piece(titles[part.moment].replace("Covariance", "Twice the covariance"), part.moment, part.times)
-            for name, part in parts.items()
-        }
-        return {"total": Piece(titles[total], total, depth=0), **named}
+    def piece(part: Part) -> Piece:
+        """The title's first words go to a heading, which the variances share, as do the covariances."""
+        kind, what = titles[part.moment].split(" of ", 1)
+        heading = "Variance of" if kind == "Variance" else "Twice the covariance of"
+        return Piece(capital(what.removeprefix("the ")), part.moment, part.times, heading=heading)
 
+    def pieces(total: str, parts: Mapping[str, Part]) -> dict[str, Piece]:
+        return {"total": Piece(totals[total], total), **{name: piece(part) for name, part in parts.items()}}
+
+    totals = {"var_y": "Total, net of controls", "var_outcome": "Total"}
     return {
         "effects": pieces("var_y", split.parts),
         "outcome": pieces("var_outcome", split.outcome_parts),
         "firms": {
-            "total": Piece(titles["var_y"], "var_y", depth=0),
-            "between": Piece(f"Between {firms}", "var_between_firms", depth=0),
-            "firm": Piece(f"Variance of {split.shown('firm')} effects", "var_firm"),
-            "sorting": Piece("Sorting", "cov_worker_firm", 2),
-            "segregation": Piece("Segregation", "var_worker_firm_mean"),
-            "within": Piece(f"Within {firms}", "var_within_firms", depth=0),
-            "worker_within": Piece(f"Variance of {split.shown('worker')} effects", "var_worker_within_firms"),
-            "residual": Piece("Variance of the residual", "var_residual"),
+            "total": Piece(totals["var_y"], "var_y"),
+            "between": Piece(f"Between {firms}", "var_between_firms"),
+            "firm": Piece(capital(f"{split.shown('firm')} effects"), "var_firm", depth=1),
+            "sorting": Piece("Sorting", "cov_worker_firm", 2, depth=1),
+            "segregation": Piece("Segregation", "var_worker_firm_mean", depth=1),
+            "within": Piece(f"Within {firms}", "var_within_firms"),
+            "worker_within": Piece(capital(f"{split.shown('worker')} effects"), "var_worker_within_firms", depth=1),
+            "residual": Piece("Residual", "var_residual", depth=1),
         },
     }
 
@@ -66,16 +71,16 @@ def describe_firms(split: Decomposition) -> list[str]:
     ]
 
 
-def lines_with_shares(
+def panels_with_shares(
     pieces: Mapping[str, Piece], columns: Sequence[Mapping[str, Valued]], digits: int | None
-) -> list[Line]:
+) -> list[Panel]:
     """Returns a line for each piece. Each column gives two cells: the piece, and its share of that column's total.
 
     The total is observed, so a share's standard error is the piece's, over the total.
     """
     every = [own[name] for own in columns for name in pieces]
     levels = Format.fitting([own.value for own in every], (), 4, digits)
-    percent, lines = Format(1, digits), []
+    percent, by_heading = Format(1, digits), dict[str, list[Line]]()
     for name, piece in pieces.items():
         cells: list[tuple[Format, Valued]] = []
         for own in columns:
@@ -83,8 +88,9 @@ def lines_with_shares(
             share = own[name].times(100 / total if total else None)
             cells += (levels, own[name]), (percent, share._replace(se=None) if name == "total" else share)
         values = [floats.value(own.value, own.bound) for floats, own in cells]
-        lines.append(Line(piece.title, values, [[floats.error(own.se) for floats, own in cells]], piece.depth))
-    return lines
+        errors = [floats.error(own.se) for floats, own in cells]
+        by_heading.setdefault(piece.heading, []).append(Line(piece.title, values, [errors], piece.depth))
+    return [Panel(*each) for each in by_heading.items()]
 
 
 def doubled(items: Iterable[str]) -> list[str]:

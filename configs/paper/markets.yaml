@@ -32,6 +32,10 @@ gradients:
   intensity: {grouping: market, moment: corr_worker_coworker, correlation_within: 1}
   direction_by_zone: {grouping: zone, moment: corr_worker_firm, correlation_within: 1}
 
+labels:
+  columns: {log_wage: log hourly wage}
+  groups: {market: labor market}
+
 report:
   title: Sorting across labor markets
 

@@ -1,4 +1,5 @@
-# The model of Card, Heining and Kline (2013): year effects and a cubic in age, both for each level of education.
+# Why did wage inequality rise? The model and the main table of Card, Heining and Kline (2013).
+# paper_changes.tex has both periods, and each part's share of the change.
 #
 # It expects one row for each job and year, with the columns
 #   worker_id, firm_id, year, age, educ, female, fulltime, days, and daily_wage in real euros.
@@ -13,7 +14,7 @@ data:
   derive:
     log_wage: log(daily_wage)
     earnings: daily_wage * days
-  where: female == 0 & fulltime == 1 & inrange(age, 20, 60) & inrange(year, 2002, 2009) & daily_wage >= 10
+  where: female == 0 & fulltime == 1 & inrange(age, 20, 60) & daily_wage >= 10
   main_job: earnings
 
 controls:
@@ -25,4 +26,19 @@ controls:
   # controls or to the worker effects. This default gives them to the worker effects, however educ is coded.
   normalization: least_variance
 
+models:
+  early:
+    where: inrange(year, 1985, 1991)
+  late:
+    where: inrange(year, 2002, 2009)
+
 moments: [outcome_shares]
+inference: true
+
+labels:
+  columns: {log_wage: log daily wage, daily_wage: daily wage, earnings: annual earnings, educ: education}
+  values:
+    female: {0: men, 1: women}
+    fulltime: {0: part-time jobs, 1: full-time jobs}
+  effects: {worker: person, firm: establishment}
+  models: {early: 1985–1991, late: 2002–2009}

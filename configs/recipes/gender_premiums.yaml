@@ -33,3 +33,12 @@ gaps:
     between: [men, women]
     # The firms that are taken to pay no premium to anyone. Choose the limit from your own data.
     zero_where: avg(log_va) over (partition by firm_id) < 3.3
+
+inference: true
+
+labels:
+  columns: {log_wage: log wage, log_va: log value added per employee, firm_id: firm}
+  values:
+    female: {0: men, 1: women}
+  variables: {men: men's firm effects, women: women's firm effects}
+  relations: {premiums: Women's and men's firm effects}

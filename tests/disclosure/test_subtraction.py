@@ -76,3 +76,14 @@ def test_tables_whose_lines_all_pass_with_room_lose_nothing():
     rng = np.random.default_rng(0)
     a, b, c = (rng.integers(count, size=5000) for count in (4, 5, 6))
     assert all(own.all() for own in published(a, b, c, a * 5 + b, b * 6 + c)[1])
+
+
+@pytest.mark.parametrize("is_iterated", [False, True])
+def test_no_worker_follows_from_more_lines_than_there_are_workers(monkeypatch, is_iterated):
+    if is_iterated:
+        monkeypatch.setattr("akmboot.disclosure.regression._MOST_DENSE", 0)
+    tables = np.random.default_rng(0).integers(3, size=(60, 90))
+    every = np.array([table == line for table in tables for line in range(3)], float).T
+    dummies, _ = published(*tables)
+    assert all(follows(every, row) for row in np.eye(90))
+    assert not any(follows(dummies, row) for row in np.eye(90)) and dummies.shape[1] > 30

@@ -2,14 +2,11 @@ import csv
 import io
 import json
 import re
-import shutil
-import subprocess
 
 import pytest
 from click.testing import CliRunner
 
 from akmboot.cli import main
-from akmboot.exhibits.latex import booktabs, escape
 from tests.panels import run, values
 
 
@@ -54,20 +51,6 @@ def test_mistakes_are_named(runs, tmp_path):
         assert (result.exit_code, result.stdout) == (status, "") and message in result.stderr
     (tmp_path / "run.json").write_text(json.dumps({"format_version": 99}))
     assert "Upgrade" in compare(tmp_path).stderr
-
-
-def test_escaping():
-    assert escape("Ærø é_50% 東") == r"{\AE}r{\o} \'{e}\_50\% (U+6771)"
-
-
-@pytest.mark.skipif(not shutil.which("pdflatex"), reason="no LaTeX")
-def test_latex_compiles_whatever_the_labels_hold(tmp_path):
-    labels = [*(chr(code) + "x" for code in range(0x250)), "\\input{x}", "[1em]", "😀", "e\u0301\u0301", "a\n\nb"]
-    table = booktabs(labels[90:96], {label: [[label] * 7] for label in labels})
-    page = rf"\documentclass{{article}}\usepackage{{booktabs}}\begin{{document}}{table}\end{{document}}"
-    (tmp_path / "table.tex").write_text(page, encoding="ascii")
-    command = ["pdflatex", "-halt-on-error", "-interaction=batchmode", "table.tex"]
-    assert subprocess.run(command, cwd=tmp_path, capture_output=True).returncode == 0
 
 
 def test_standard_errors_show_if_any_run_has_them(runs, panel, tmp_path):

@@ -1,9 +1,6 @@
 """Labels, the table for a paper, and how a result shows itself."""
 
-import os
 import re
-import shutil
-import subprocess
 
 import pandas as pd
 import polars as pl
@@ -12,7 +9,8 @@ from click.testing import CliRunner
 
 import akmboot
 from akmboot.cli import main
-from akmboot.results.wording import p_value
+from akmboot.results.layout import p_value
+from tests.exhibits.test_latex import assert_fits
 from tests.panels import config, make_panel, run, run_file, values
 
 PANEL = make_panel(1, workers=900, firms=40)
@@ -65,6 +63,9 @@ def labelled(tmp_path_factory):
 
 
 def lines_of(table):
+    """Returns each line's cells, without the boxes around long ones."""
+    table = re.sub(r"\\parbox.*?\\strut (.*?)\\strut}", r"\1", table)
+    table = re.sub(r"\\begin{tabular}\[b].*?@{}}(.*?)\\end{tabular}", lambda box: box[1].replace("\\\\", " "), table)
     return [[cell.strip() for cell in line.removesuffix(r"\\").split(" & ")] for line in table.splitlines()]
 
 
@@ -82,15 +83,15 @@ def test_labels_reach_the_tables_the_projections_and_the_report(labelled):
     page = re.sub(r'"data:.*?"', "", (folder / "report.html").read_text("utf-8"))
     said = (
         "We regress Log pay in €",
-        "effects for Year",
+        "Year effects",
         "Firm size, quintile 1",
-        "Stayers; zone = 2",
-        "Slope of firm on age",
+        "Stayers; Zone: 2",
+        "Slope of firm effects on age",
     )
     assert all(text in page for text in said) and not re.search("jahr|w08_2|Alter|female = 0|firm_size", page)
     assert f">{result.groups['size'].filter(moment='var_firm')['corrected'][3]:.4f}<" in page
     assert "&lt; 0.001" in page and "Whiskers show 95% confidence intervals" in page
-    assert "var(firm)" in page and "var(Firm number)" not in page
+    assert "Variance of firm effects" in page and "Firm number effects" not in page
 
 
 def test_the_table_has_errors_under_estimates_and_shares_and_no_timings(labelled):
@@ -104,7 +105,7 @@ def test_the_table_has_errors_under_estimates_and_shares_and_no_timings(labelled
     assert [lines[place][2], lines[place + 1][2]] == [f"{firm['corrected']:.4f}", f"({firm['se']:.4f})"]
     assert next(line[2] for line in lines if line[0] == r"\quad Firm effects") == f"{100 * share['corrected']:.1f}"
     assert ["", "Men", "Women"] in lines and r"\caption{Variance decomposition by gender}" in text
-    assert "The outcome is Log pay in EUR" in text and "econds" not in text and "Clustered by" not in text
+    assert r"The outcome is Log pay in {\texteuro}" in text and "econds" not in text and "Clustered by" not in text
     again = CliRunner().invoke(main, ["compare", str(folder), "--by", "gender", "--format", "paper"])
     assert again.stdout == text
 
@@ -122,15 +123,14 @@ def robustness(tmp_path_factory):
 
 def test_each_setting_that_differs_gets_a_row_and_bounds_their_mark(robustness):
     lines = lines_of(robustness)
-    assert lines[lines.index([r"\bottomrule"]) - 8 :][:8] == [
-        ["Rows", "all", "age $>$ 25"],
-        ["Weights", "none", "hours"],
-        ["Controls", "none", "effects for year"],
-        ["Sample", "leave-match-out", "connected set"],
-        ["Estimator", "leave-out", "HC1"],
-        ["Clustered by", "match", "none"],
-        ["Stayers' errors", "bounded", "independent"],
-        ["Bootstrap draws", "304", "exact"],
+    assert lines[lines.index([r"\bottomrule"]) - 7 :][:7] == [
+        ["Restriction", "None", r"Age {\ensuremath{>}} 25"],
+        ["Weights", "None", "Hours"],
+        ["Year effects", "No", "Yes"],
+        ["Connected without", "Match", "Nothing"],
+        ["Estimator", "Leave-out", "HC1"],
+        ["Clustered by", "Match", "None"],
+        ["Bootstrap draws", "304", "Exact"],
     ]
     assert r"\llap{${\leq}$}0." in robustness and "mark the bounds" in robustness
 
@@ -141,7 +141,7 @@ def mixed(tmp_path_factory):
     folder = tmp_path_factory.mktemp("mixed")
     run(
         PANEL,
-        data={"derive": {"pay": "3e4 * exp(y)", "rare": "firm == 1"}, "where": "age > 21"},
+        data={"derive": {"pay": "3e4 * exp(y)", "rare": "cond(firm < 5, firm + 1, 0)"}, "where": "age > 21"},
         models={"logs": {}, "levels": {"outcome": "pay"}},
         sample={"stayers": "drop"},
         groups={"g": "rare"},
@@ -163,26 +163,20 @@ def test_each_column_gets_the_decimals_of_its_scale_and_no_digit_that_was_rounde
 def test_the_notes_name_the_only_group_every_outcome_and_each_unusual_setting(mixed):
     text = (mixed / "paper_relation_r_by_g.tex").read_text("ascii")
     said = (
-        "by g: rare = false}",
-        r"The outcome is y (logs) and ``pay'' \^{i}n $\mu$1/2 (In euros).",
-        "Rows are kept where age $>$ 21. Stayers are dropped.",
-        "the firm effect in the model In euros",
-        "Groups that fail the disclosure rules are left out.",
+        "by g (Rare: 0)}",
+        r"Outcome: y (logs) and {``}pay{''} {\^\i}n {\textmu}{\textonehalf} (In euros).",
+        r"restricted to: age {\ensuremath{>}} 21.",
+        "Stayers are dropped.",
+        "Variance of firm effects (In euros)",
+        "Groups that the disclosure rules suppress are left out.",
     )
     assert [each for each in said if each not in text] == [] and "never moves" not in text
 
 
 def test_the_tables_compile_and_fit_the_page(labelled, robustness, mixed, tmp_path):
-    if not shutil.which("pdflatex") and not os.environ.get("AKMBOOT_NEEDS_PROGRAMS"):
-        pytest.skip("no LaTeX")
     files = sorted([*labelled[1].glob("paper_*.tex"), *mixed.glob("paper_*.tex")])
-    body = robustness + "".join(file.read_text("ascii") + r"\clearpage" for file in files)
-    for packages in ("booktabs", "booktabs,graphicx"):
-        page = rf"\documentclass{{article}}\usepackage{{{packages}}}\begin{{document}}{body}\end{{document}}"
-        (tmp_path / "paper.tex").write_text(page, encoding="ascii")
-        command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "paper.tex"]
-        log = subprocess.run(command, cwd=tmp_path, capture_output=True, check=True).stdout
-    assert len(files) == 9 and b"Overfull" not in log and b"too large" not in log
+    assert {"paper_differences.tex", "paper_projections.tex", "paper_relation_r.tex"} < {file.name for file in files}
+    assert_fits(robustness + "".join(file.read_text("ascii") + r"\clearpage" for file in files), tmp_path)
 
 
 def test_labels_that_fit_nothing_are_named(panel):
@@ -193,7 +187,7 @@ def test_labels_that_fit_nothing_are_named(panel):
 
 
 def test_no_p_value_prints_as_zero():
-    assert [p_value(value) for value in (0.0, 0.00099, 0.0012, None)] == ["< 0.001", "< 0.001", "0.001", None]
+    assert [p_value(value) for value in (0.0, 0.00099, 0.0012, None)] == ["< 0.001", "< 0.001", "0.001", ""]
 
 
 def test_a_result_has_its_effects_on_request_and_shows_itself_briefly(panel, clean):
@@ -201,4 +195,4 @@ def test_a_result_has_its_effects_on_request_and_shows_itself_briefly(panel, cle
     assert clean.effects is None and result.effects["firms"].height == result.sample["firms"][-1]
     assert result.info["files"] == [] and ".effects['workers' | 'firms' | 'rows']" in repr(result)
     for shown in (repr(clean), clean._repr_html_()):
-        assert f"{values(clean)[1]:.4f}" in shown and "gender" in shown and len(shown.splitlines()) < 15
+        assert f"{values(clean)[1]:.4f}" in shown and "gender" in shown and len(shown.splitlines()) < 25

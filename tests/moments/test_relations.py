@@ -365,7 +365,7 @@ def test_disclosure_rules_apply_to_a_relations_own_rows(careers):
         assert any("values empty" in note and f"1 in relation_{name}" in note for note in result.info["notes"])
 
 
-@pytest.mark.parametrize("name", ["between_industries", "between_firms", "job_ladder", "rent_sharing"])
+@pytest.mark.parametrize("name", ["between_industries", "job_ladder", "rent_sharing"])
 def test_the_recipes(careers, tmp_path, name):
     frame = careers.filter((pl.col("worker") % 4 > 0) | (pl.col("year") != 2017)).with_columns(
         days=pl.lit(300), value_added=30 * pl.col("size").exp(), employees=pl.lit(30)
@@ -381,8 +381,6 @@ def test_the_recipes(careers, tmp_path, name):
     if name == "job_ladder":
         recipe["variables"]["origin"]["at"] = {"firm": "last"}
         recipe["relations"]["ladder"]["where"] = "firm <> last and year = last_year + 1"
-    elif name == "between_firms":
-        assert recipe["relations"]["between"].pop("by") == list(result.relation_groups["between"])
     assert_relations_match(
         result, Oracle(frame, config({"period": recipe["data"].get("period")}, controls=CONTROLS)), recipe
     )

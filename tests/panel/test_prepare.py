@@ -201,6 +201,7 @@ def test_the_card_heining_kline_recipe(tmp_path):
     }
     settings["data"]["path"], settings["correction"] = path, EXACT
     settings["controls"]["treatment"] = "residualize"
+    del settings["models"]["early"], settings["labels"]["models"]["early"], settings["inference"]
     oracle = Oracle(kept, config({"period": "year"}, controls=controls))
     moments, _ = oracle.table([])
     found = akmboot.run(settings).decomposition
