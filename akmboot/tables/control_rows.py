@@ -20,7 +20,7 @@ from akmboot.model.fit import control_weights
 from akmboot.sample.sample import Sample
 from akmboot.spec.design import Polynomial
 
-MOST_WEIGHED = 200
+_MOST_WEIGHED = 200
 """With more columns, a pass over the rows for each would take longer than the run."""
 
 
@@ -51,7 +51,7 @@ def control_bases(model: Estimated) -> Iterator[Basis]:
             after = n_columns - first - of_column.shape[1]
             yield Basis(sets, np.pad(of_column, [(0, 0), (first, after)], constant_values=-1))
         first += levels.count * len(term.powers) if term else levels.count - 1
-    for column, squares in control_weights(sample, design) if 0 < n_columns <= MOST_WEIGHED else ():
+    for column, squares in control_weights(sample, design) if 0 < n_columns <= _MOST_WEIGHED else ():
         for sets in heaviest_rows(sample, squares):
             yield Basis(sets, np.where(np.arange(n_columns) == column, 0, -1))
 

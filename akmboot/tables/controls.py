@@ -11,8 +11,9 @@ from akmboot.results.labels import control_labels, term_in_words
 from akmboot.results.layout import Format, Line, Panel, Table
 from akmboot.results.record import Record
 from akmboot.spec.plan import Plan
-from akmboot.tables.control_rows import MOST_WEIGHED, control_bases
+from akmboot.tables.control_rows import control_bases
 from akmboot.tables.kind import Column, Evidence, Kind, label
+from akmboot.tables.moments import MOST_IN_LATEX
 
 
 class Controls(Kind):
@@ -30,6 +31,8 @@ class Controls(Kind):
     def drafts(self, evidence: Evidence) -> Mapping[str, Draft]:
         if (model := evidence.model) is None:
             return {}
+        if len(model.fit.names) > MOST_IN_LATEX and evidence.plan.config.output.dir:
+            evidence.messages.note(f"With over {MOST_IN_LATEX} terms, the controls get no LaTeX table.")
         columns = [
             pl.Series("term", model.fit.names, pl.String),
             pl.Series("coefficient", model.fit.coefficients, nan_to_null=True),
@@ -41,7 +44,7 @@ class Controls(Kind):
         """So many levels that nobody would print them get no table."""
         by_model = {model: dict(own["label", "coefficient"].rows()) for model, own in run.by_model("controls").items()}
         terms = dict.fromkeys(term for own in by_model.values() for term in own)
-        if not 0 < len(terms) <= MOST_WEIGHED:
+        if not 0 < len(terms) <= MOST_IN_LATEX:
             return
         lines, cases = [], [case_of(run, model) for model in by_model]
         for term in terms:

@@ -1,5 +1,6 @@
 """A table of moments as a paper shows it: with a column for each model and group, or with a line for each."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -147,6 +148,9 @@ def heads_of(cases: Sequence[Case]) -> tuple[list[str], list[str]]:
         return [case.group for case in cases], [case.source for case in cases]
     if any(case.run.label and case.model_label for case in cases):
         return [case.model_label for case in cases], [case.run.label for case in cases]
+    split = [re.fullmatch("([^;]+)[:,] ([^;:]+)", case.group) for case in cases]
+    if len({parts and parts[1] for parts in split}) == 1 and split[0]:  # As in "Firm size, quintile 1".
+        return [capital(parts[2]) for parts in split if parts], [split[0][1]] * len(cases)
     return [case.label for case in cases], []
 
 

@@ -133,7 +133,7 @@ def test_twelve_variables(careers):
 def test_a_new_kind_of_variable_is_one_class_and_one_line(panel, monkeypatch):
     """The example of docs/explanation/architecture.md, run as it stands there."""
     page = (ROOT / "docs" / "explanation" / "architecture.md").read_text("utf-8")
-    code, line = re.findall(r"```python\n(.*?)```", page, re.DOTALL)[2:]
+    code, line = re.findall(r"```python\n(.*?)```", page, re.DOTALL)[2:4]
     exec(code, names := {"__name__": __name__})
     monkeypatch.setattr(kinds, "KINDS", kinds.KINDS | eval(f"{{{line}}}", names))
     declared = {"pay": {"sum": ["worker", "firm"]}, "local": {"sum": ["worker", "firm"], "mean_by": "zone"}}
