@@ -84,7 +84,7 @@ def test_labels_reach_the_tables_the_projections_and_the_report(labelled):
     said = (
         "We regress Log pay in €",
         "Year effects",
-        "Firm size, quintile 1",
+        ">Quintile 1<",
         "Stayers; Zone: 2",
         "Slope of firm effects on age",
     )
