@@ -39,10 +39,9 @@ def test_a_new_table_is_one_file_and_one_line(panel, tmp_path):
     page = (ROOT / "docs" / "explanation" / "architecture.md").read_text("utf-8")
     code, line = re.findall(r"```python\n(.*?)```", page.split("### A table")[1], re.DOTALL)[:2]
     exec(code, names := {})
-    panel = panel.filter(pl.len().over("worker") > 1)
     registry.KINDS.extend(eval(line, names))
     try:
-        result = run(panel, report=True, output={"dir": tmp_path, "stata": True})
+        result = run(panel, errors={"estimator": "hc1"}, report=True, output={"dir": tmp_path, "stata": True})
         moves = pl.col("firm").n_unique().over("worker") > 1
         with_few = run(panel.filter(moves | (pl.col("worker") < 6)), disclosure={"min_workers": 10})
     finally:
