@@ -141,7 +141,9 @@ def thin_movers(
         "movers" if has_firms else "rows",
     )
     while shares[1:] and _selected(table, first < shares[0], config)[1].mean() < _LEAST_COVERED:
-        messages.note(f"Thinning leaves out the share {shares.pop(0):g}, as so few {dropped} identify too few effects.")
+        messages.note(
+            f"Thinning does not go down to {shares.pop(0):.0%} of the {dropped}, as most of the sample would be lost."
+        )
     if not shares[1:]:
         raise DataError(
             f"Any fewer {dropped} identify too few effects.", "Try larger checks.thinning.shares, such as 0.9."

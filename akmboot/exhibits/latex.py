@@ -12,7 +12,7 @@ from pylatexenc.latexencode import (
     get_builtin_uni2latex_dict,
 )
 
-from akmboot.exhibits.pages import HANG, PAGE_WIDTH, Part, parts_of, runs_of, wrapped
+from akmboot.exhibits.pages import HANG, PAGE_WIDTH, Part, parts_of, runs_of, syllables, wrapped
 from akmboot.results.layout import Line, Number, Table
 
 _IN_PLAIN_LATEX = (*range(0x20, 0x180), *range(0x391, 0x3CA), *range(0x2010, 0x2027), *map(ord, "€−≤≥≠≈"))
@@ -21,7 +21,7 @@ _NEEDS_A_PACKAGE = re.compile(
 )
 _OWN = {
     **{letter: letter for letter in "[]*`"},  # In braces, none can be read as part of what comes before it.
-    "|": "$|$",
+    **{"|": "$|$", "×": r"$\times$", "±": r"$\pm$", "µ": r"$\mu$", "€": "EUR"},  # These need no bitmap font.
     **dict(zip("«»„‚⁄đĐðÐþÞ", ("``", "''", ",,", ",", "/", "d", "D", "d", "D", "th", "Th"), strict=True)),
 }
 _SIGNS = {"<=": r"{\leq}", ">=": r"{\geq}", "~": r"{\approx}"}
@@ -101,9 +101,11 @@ def _title(line: Line, heading: str, part: Part) -> str:
     depth, lines = bool(heading) + line.depth, wrapped(line.title, part.title_width(line, heading))
     if len(lines) == 1:
         return r"\quad " * depth + escape(lines[0])
+    widest = part.title_width(line, heading) - HANG
+    text = " ".join(r"\-".join(map(escape, syllables(word, widest))) for word in line.title.split())
     offset = part.title_width(line, heading) - _TITLES_SHARE * part.width
     box = rf"\parbox[b]{{\dimexpr{_TITLES_SHARE}\linewidth{offset:+.1f}em}}"
-    return r"\quad " * depth + rf"{box}{{\raggedright\hangindent={HANG:g}em\strut {escape(' '.join(lines))}\strut}}"
+    return r"\quad " * depth + rf"{box}{{\raggedright\hangindent={HANG:g}em\strut {text}\strut}}"
 
 
 def _line(line: Line, heading: str, part: Part) -> Iterator[str]:

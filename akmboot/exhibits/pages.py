@@ -14,7 +14,7 @@ from akmboot.results.layout import Line, Number, Panel, Table
 
 PAGE_WIDTH, PAGE_LINES, GAP, INDENT, HANG = 41.5, 54, 0.9, 1.0, 0.5
 _LEAST_STUB, _ROOMY_STUB, _MOST_STUB, _MOST_COLUMN = 12.5, 19.0, 25.0, 10.0
-_CAPTION_LINES, _LONGEST_WORD = 3, 9.5
+_CAPTION_LINES, _LONGEST_WORD = 3, 14.0
 
 
 @lru_cache(maxsize=4096)
@@ -31,16 +31,19 @@ def width_of(text: str) -> float:
     return sum(map(of_letter, text))
 
 
-def _words(text: str) -> list[str]:
-    """Splits at blanks, and within any word that no column could hold."""
-    words = []
-    for word in text.split():
-        while width_of(word) > _LONGEST_WORD:
-            cut = max(length for length in range(1, len(word)) if width_of(word[:length]) <= _LONGEST_WORD)
-            words.append(word[:cut])
-            word = word[cut:]
-        words.append(word)
-    return words
+def syllables(word: str, width: float) -> list[str]:
+    """Cuts a word that is wider than this into pieces that have room for a hyphen."""
+    pieces = []
+    while width_of(word) > width:
+        cut = max((length for length in range(1, len(word)) if width_of(word[:length] + "-") <= width), default=1)
+        pieces.append(word[:cut])
+        word = word[cut:]
+    return [*pieces, word]
+
+
+def _words(text: str, width: float) -> list[str]:
+    by_word = (syllables(word, width) for word in text.split())
+    return [word for *pieces, last in by_word for word in (*(f"{piece}-" for piece in pieces), last)]
 
 
 def wrapped(text: str, width: float) -> list[str]:
@@ -48,7 +51,7 @@ def wrapped(text: str, width: float) -> list[str]:
     if isinstance(text, Number) or (width_of(text) <= width and text.isprintable()):
         return [text]
     lines: list[str] = []
-    for word in _words(text):
+    for word in _words(text, width):
         if lines and width_of(f"{lines[-1]} {word}") <= width:
             lines[-1] += f" {word}"
         else:
@@ -57,7 +60,7 @@ def wrapped(text: str, width: float) -> list[str]:
 
 
 def _least_width(cell: str) -> float:
-    return width_of(cell) if isinstance(cell, Number) else max(map(width_of, _words(cell)), default=0.0)
+    return width_of(cell) if isinstance(cell, Number) else max(map(width_of, _words(cell, _LONGEST_WORD)), default=0.0)
 
 
 def runs_of(spans: Sequence[str], columns: Sequence[int]) -> list[tuple[str, list[int]]]:

@@ -40,6 +40,12 @@ def lines_of_projections(
         elif np.count_nonzero(np.bincount(clusters.codes, covariates.weight)) < LEAST_CLUSTERS:
             messages.warn(f"inference.projections.{name} has no total_se and no intervals, as {TOO_FEW_CLUSTERS}")
             found.total_se[:] = np.nan
+        if (rests_on_few := np.isinf(found.total_se)).any():
+            messages.warn(
+                f"In inference.projections.{name}, a coefficient that rests on one or two clusters has no total_se "
+                "and no interval. Merge the rare levels."
+            )
+            found.total_se[rests_on_few] = np.nan
         intervals = Intervals.normal(found.coefficients, found.total_se**2, options.level)
         columns = {"coefficient": found.coefficients, **vars(intervals), "se": found.se, "total_se": found.total_se}
         columns["p_value"] = intervals.p_value(options.level)

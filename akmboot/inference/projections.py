@@ -47,6 +47,9 @@ def levels_among(column: pl.Series, rows: Flags) -> Codes:
     return encode([column if rows.all() else column.set(pl.Series(~rows), None)])
 
 
+_LARGE_LEVERAGE, _NEARLY_ALL = 0.3, 0.95
+
+
 class Covariates:
     """A projection's regressors, checked before the fit. Rows with a missing one get no weight."""
 
@@ -103,7 +106,8 @@ def _sandwiches(
 ) -> tuple[Floats, Floats]:
     """Returns each term's variance if the clusters are drawn, and the part of it that is each cluster's own noise.
 
-    `noise` has the coefficients' errors from V₊ and from V₋.
+    `noise` has the coefficients' errors from V₊ and from V₋. The variance is infinite if one or two clusters alone
+    make a coefficient, as with a level of one firm: their residuals then say nothing of other firms.
     """
     assert effect.place is not None
     inverse, x, weight = np.linalg.inv(covariates.cross), covariates.matrix, covariates.weight
@@ -124,7 +128,9 @@ def _sandwiches(
         for errors in block[place].T.astype(np.float64):
             errors -= np.average(errors, weights=pair_weight)
             own_noise += sign * variances(_summing(Codes(owner, clusters.count), errors * take(scale, owner)) @ by_pair)
-    return sandwich, own_noise / LANES
+    sums, large = _summing(clusters, weight) @ x, np.flatnonzero(scale > jackknife_scale(np.array(_LARGE_LEVERAGE)))
+    two_largest = np.sort((sums[large] @ inverse[:, 1:]) ** 2, axis=0)[-2:].sum(axis=0)
+    return np.where(two_largest > _NEARLY_ALL * variances(sums), np.inf, sandwich), own_noise / LANES
 
 
 def project(

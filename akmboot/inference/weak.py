@@ -204,8 +204,7 @@ def doubt_directions(
         if further:
             cause = f"Few workers may link some firms, or levels of {' or '.join(further)}, to the rest. Merge those."
         messages.warn(
-            f"Weak identification: the top eigenvalue's share is up to {max(shares.values()):.3f}, so a bottleneck "
-            f"in the graph of moves makes some estimates skewed. {robust if is_simple else ''}Other intervals are "
-            f"left empty where the bottleneck bears on them. {cause}"
+            "Weak identification: so few movers link some firms to the rest that estimates may be skewed. "
+            f"{robust if is_simple else ''}Any interval that this would make too short is left empty. {cause}"
         )
     return {"eigenvalue_share": shares, "weakly_identified": weak, "unconverged": unsettled}

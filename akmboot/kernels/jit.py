@@ -43,7 +43,7 @@ def reporting_compiles(note: Callable[[str], None]) -> Iterator[None]:
 
     class Listener(event.Listener):  # type: ignore[misc]
         def on_start(self, _: Any) -> None:
-            once("compiling", "Compiling kernels. This happens on first use only, and takes up to a minute.")
+            once("compiling", "Compiling kernels. That is needed once for each kind of run, and takes up to a minute.")
 
         def on_end(self, _: Any) -> None:
             pass

@@ -31,7 +31,9 @@ def _listed(names: Sequence[str], rest: str = "") -> str:
 def doubt_dropped(regressors: Regressors, is_dropped: Flags, messages: Messages) -> None:
     if dropped := [regressors.discreet_names[place] for place in np.flatnonzero(is_dropped)]:
         listed = _listed(dropped, ", which are empty in the controls table")
-        messages.warn(f"Dropped as collinear with the effects and earlier controls: {listed}.")
+        messages.warn(
+            f"Dropped as collinear with the effects and earlier controls: {listed}. Check that you expect this."
+        )
 
 
 def resting_moments(found: Normalization, effects: Sequence[str]) -> tuple[list[str], list[str]]:

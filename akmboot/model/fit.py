@@ -258,18 +258,23 @@ def control_errors(sample: Sample, design: Design, fit: Fit) -> ControlErrors | 
     return ControlErrors(sample, regressors, effects, system, _normalizing(free, is_moved), residual)
 
 
-def control_weights(sample: Sample, design: Design) -> Iterator[tuple[int, Floats]]:
-    """Yields each control's column that is not collinear, with each row's squared weight in its coefficient.
+def control_weights(sample: Sample, design: Design, fit: Fit) -> Iterator[tuple[int, Floats]]:
+    """Yields each control's column that has a coefficient, with each row's squared weight in that coefficient.
 
-    By the theorem of Frisch and Waugh, the weights are the column's residuals on all other regressors.
+    By the theorem of Frisch and Waugh, the weights are the column's residuals on all other regressors. A coefficient
+    that was normalized is a combination of several, and has the same combination of their weights.
     """
     regressors = build_regressors(sample, design.controls)
     effects = build_solvers(effects_design(sample.cells, sample.cell_weight()), sample.layout)[1]
-    system, _, kept, _ = _solve(effects, regressors, sample)
-    columns = effects.size + np.flatnonzero(kept[effects.size :])
+    system, _, kept, nestings = _solve(effects, regressors, sample)
+    free = find_free_directions(regressors, system, nestings, kept, spanned_terms(regressors, kept, effects))
+    projection = free.as_projection() if fit.normalization and fit.normalization.rule == "least_variance" else None
+    columns = effects.size + np.flatnonzero(~np.isnan(fit.coefficients))
     for first in range(0, len(columns), lanes.LANES):
         some, units = columns[first : first + lanes.LANES], lanes.zeros(len(kept))
         units[some, np.arange(len(some))] = 1.0
+        if projection:
+            projection.move_scores(units)
         for column, solved in zip(some, system.solve(units, PRECISE.tolerance).T, strict=False):
             squares = for_each(partial(_squared_weights, np.ascontiguousarray(solved)), regressors.design.shards)
             yield int(column) - effects.size, np.concatenate(squares)

@@ -39,10 +39,10 @@ def _check(table: MomentTable, met: dict[str, Flags], kept: Flags, maps: Maps, m
             "estimation sample.",
         )
     if counts:
+        some, every = (messages.count(np.count_nonzero(rows)) for rows in (kept, wanted))
         messages.note(
-            f"{key} rests on {messages.count(np.count_nonzero(kept))} of "
-            f"{messages.count(np.count_nonzero(wanted))} rows. The "
-            f"others lack a value, or look up one that is not in the estimation sample ({counts})."
+            f"{key} rests on {'nearly all' if some == every else some} of {every} rows. The others lack a value, or "
+            f"look up one that is not in the estimation sample ({counts})."
         )
     for formula in table.relation.uses.formulas:
         has_all = reduce(np.logical_and, (has for name, has in met.items() if name != "where"))

@@ -12,7 +12,14 @@ from akmboot.results.conditions import listed
 from akmboot.results.layout import Line, Number
 from akmboot.results.names import unmarked
 from akmboot.results.record import ModelRecord, Record
-from akmboot.results.settings import Setting, model_settings, normalizations, relation_settings, sentences
+from akmboot.results.settings import (
+    OF_THE_CORRECTION,
+    Setting,
+    model_settings,
+    normalizations,
+    relation_settings,
+    sentences,
+)
 from akmboot.results.wording import SHARED_MOMENT, group_labels, key_columns
 from akmboot.spec.decomposition import Decomposition
 from akmboot.spec.design import EFFECT_NAMES
@@ -182,10 +189,11 @@ class SharedSettings:
         shown = {title: values for title, values in self.differing.items() if list(map(capital, values)) != heads}
         return [Line(title, list(map(self._cell, values))) for title, values in shown.items()]
 
-    def notes(self, *, of_workers: bool = True) -> list[str]:
+    def notes(self, *, of_workers: bool = True, is_corrected: bool = True) -> list[str]:
         """Returns the sentences for what all cases share, for the letters of `lines`, and for any normalization."""
         letters = [f"{letter}: {value}." for value, letter in self._letters.items()]
-        return [*sentences(self._common.values()), *letters, *self._normalizations(of_workers)]
+        shared = (own for title, own in self._common.items() if is_corrected or title not in OF_THE_CORRECTION)
+        return [*sentences(shared), *letters, *self._normalizations(of_workers)]
 
     def notes_by_departure(self) -> list[str]:
         """Returns the notes for a table that has no `lines`: the first case's settings, and how each other differs."""

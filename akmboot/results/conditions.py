@@ -94,13 +94,19 @@ class Conditions:
             return _IN_TIME[operator].format(self._value(right))
         if operator == "=":
             return self._equal(left, right)
+        if _SIGNS[operator] == "≠" and left.kind == "column":
+            return f"{self._quantity(left)} other than {self._labelled(left, right)[0]}"
         return f"{self._value(left)} {_SIGNS[operator]} {self._value(right)}"
 
-    def _equal(self, subject: Node, *values: Node) -> str:
+    def _labelled(self, subject: Node, value: Node) -> tuple[str, bool]:
+        """Returns a value's label or else the value, and whether it means something without its column."""
         labels = {label_of(code): label for code, label in self.value_labels.get(subject.text, {}).items()}
         labels |= {code.removesuffix(".0"): label for code, label in self.labels.values.get(subject.text, {}).items()}
-        written = list(map(self._value, values))
-        words = listed([labels.get(value, value) for value in written], "or")
-        if all(value in labels and speaks_for_itself(labels[value]) for value in written):
-            return words
-        return f"{self._quantity(subject)} = {words}"
+        written = self._value(value)
+        return labels.get(written, written), written in labels and speaks_for_itself(labels[written])
+
+    def _equal(self, subject: Node, *values: Node) -> str:
+        words, are_clear = zip(*(self._labelled(subject, value) for value in values), strict=True)
+        if are_clear == (True,):
+            return str(words[0])
+        return f"{self._quantity(subject)} is {listed(list(words), 'or')}"

@@ -31,6 +31,9 @@ _FALLBACKS = {
     "worker": "A worker who lies wholly in one cluster is left out whole.",
 }
 
+OF_THE_CORRECTION = ("Estimator", "Stayers' errors", "Controls' noise corrected", "Outcome's centring")
+"""The settings that mean nothing to a table of least-squares estimates."""
+
 
 class Setting(NamedTuple):
     """A table gives a setting a row if its columns differ in it, and otherwise its sentence, if that `is_noted`."""
@@ -62,7 +65,7 @@ def _rows(model: ModelRecord, run: Record) -> Iterator[Setting]:
         counted = [spells.since and f"from {spells.since}", spells.until and f"up to {spells.until}"]
         words = ", ".join(filter(None, [spells.where and run.condition(spells.where), *counted]))
         sentence = f"Spells{f' ({words})' * bool(words)} are split at the calendar years."
-        yield Setting("Spells", words or "all", sentence, is_noted=False, otherwise="none")
+        yield Setting("Spells", words or "all", sentence, is_noted=bool(spells.where), otherwise="none")
     yield from (Setting(f"Definition of {labels.column(name)}", _one_line(own)) for name, own in data.derive.items())
     yield from _optional("Restriction", data.where and run.condition(data.where), "The data are restricted to: {}.")
     main_job = data.main_job and labels.column(data.main_job)
@@ -103,7 +106,7 @@ def _regression(model: ModelRecord, run: Record) -> Iterator[Setting]:
         sentence = "The controls are fitted with the effects, and removed from the outcome before the correction."
         yield Setting("Controls' noise corrected", "no", sentence, is_noted=False, otherwise="no")
     if found := model.found.normalization:
-        yield Setting("Normalization", found.rule.replace("_", " "), otherwise="not needed")
+        yield Setting("Collinear controls", found.rule.replace("_", " "), otherwise="none")
 
 
 def _selection(model: ModelRecord) -> Iterator[Setting]:

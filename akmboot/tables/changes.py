@@ -21,9 +21,10 @@ from akmboot.spec.labels import capital
 from akmboot.spec.plan import Plan
 from akmboot.tables.differences import SIDES, cases_in, lines_of, side_labels
 from akmboot.tables.kind import Column, Evidence, Kind, Released, count_of, label
-from akmboot.tables.notes import method_notes
+from akmboot.tables.notes import REMAINDER_NOTE, method_notes
 from akmboot.tables.parts import Valued, doubled, panels_with_shares, splits_of
 
+_LARGE_SHARE = 2.0
 _NUMBERS = {
     "before": Column("The part on the second side, such as the earlier period"),
     "before_se": Column("Its standard error"),
@@ -119,15 +120,26 @@ def changes_in(run: Record, split: str, title: str, notes: Sequence[str], name: 
             ]
             panels = [*panels_with_shares(pieces, columns, run.digits), Panel("", below)]
             word = "Change" if is_in_time else "Difference"
+            offset = any(abs(line["share"] or 0.0) > _LARGE_SHARE for line in lines.values())
             said = [
                 f"All estimates are corrected. The last two columns are {after} less {before}, and each "
                 "part's share of that.",
+                "The parts offset each other, so their shares of the small total say little." * offset,
+                REMAINDER_NOTE * bool(declared[difference].grouping),
                 *notes,
                 *settings.notes(),
                 *method_notes(cases, panels, has_plugin=False),
-                "Standard errors take the outcome's variance as given." * bool(own["se"].count()),
+                "The shares' standard errors take the total as given." * bool(own["se"].count()),
             ]
-            caption = ": ".join(filter(None, [f"{title}, and its {word.lower()}", capital(run.labels.model(model))]))
+            caption = ": ".join(
+                filter(
+                    None,
+                    [
+                        f"{title}, and its change" if is_in_time else f"{title}, {after} against {before}",
+                        capital(run.labels.model(model)),
+                    ],
+                )
+            )
             heads = ["Variance", "Share (%)"] * 3
             tables.append(Table(caption, heads, panels, said, doubled([before, after, word]), name=name))
     return tables

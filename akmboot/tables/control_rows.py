@@ -44,14 +44,20 @@ def _of_polynomial(sample: Sample, levels: Codes, term: Polynomial) -> Iterator[
 
 def control_bases(model: Estimated) -> Iterator[Basis]:
     """Yields the bases of a table with a line for each of the controls' columns."""
-    sample, design, n_columns, first = model.sample, model.spec.design, len(model.fit.names), 0
+    sample, design, fit, first = model.sample, model.spec.design, model.fit, 0
+    n_columns = len(fit.names)
+    # Collinear columns are measured against each other. If they are too many to weigh, they stand or fall together.
+    are_mixed = n_columns > _MOST_WEIGHED and fit.rank < n_columns
     for block in design.controls:
         levels, term = values_of(sample, block.by), block.polynomial
         for sets, of_column in _of_polynomial(sample, levels, term) if term else _of_categorical(sample, levels):
             after = n_columns - first - of_column.shape[1]
             yield Basis(sets, np.pad(of_column, [(0, 0), (first, after)], constant_values=-1))
+            if are_mixed:
+                is_unused = ~np.isin(sets.group.codes if sets.group else np.arange(sets.bundle.count), of_column)
+                yield Basis(sets._replace(group=Codes(is_unused.astype(np.int32), 2)), np.zeros(n_columns, np.int64))
         first += levels.count * len(term.powers) if term else levels.count - 1
-    for column, squares in control_weights(sample, design) if 0 < n_columns <= _MOST_WEIGHED else ():
+    for column, squares in control_weights(sample, design, fit) if 0 < n_columns <= _MOST_WEIGHED else ():
         for sets in heaviest_rows(sample, squares):
             yield Basis(sets, np.where(np.arange(n_columns) == column, 0, -1))
 

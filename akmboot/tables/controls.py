@@ -14,6 +14,7 @@ from akmboot.spec.plan import Plan
 from akmboot.tables.control_rows import control_bases
 from akmboot.tables.kind import Column, Evidence, Kind, label
 from akmboot.tables.moments import MOST_IN_LATEX
+from akmboot.tables.notes import disclosure_notes
 
 
 class Controls(Kind):
@@ -52,7 +53,11 @@ class Controls(Kind):
             lines.append(Line(term_in_words(term), list(map(Format.fitting(values, digits=run.digits).value, values))))
         settings = SharedSettings(cases)
         panels = [Panel("", lines), Panel("", settings.lines())]
-        notes = ["Least-squares coefficients, fitted together with the effects.", *settings.notes()]
+        notes = [
+            "Least-squares coefficients, fitted together with the effects. A categorical's first level is left out.",
+            *settings.notes(is_corrected=False),
+            *disclosure_notes(cases, "Terms"),
+        ]
         yield Table(
             "Coefficients of the controls",
             [case.label or "Coefficient" for case in cases],

@@ -21,7 +21,7 @@ from akmboot.spec.plan import Plan
 from akmboot.tables.kind import Evidence, Kind, label
 from akmboot.tables.moment_layouts import moment_titles
 from akmboot.tables.moments import listed_groups
-from akmboot.tables.notes import method_notes
+from akmboot.tables.notes import REMAINDER_NOTE, method_notes
 from akmboot.tables.stayers import find_bounds, leaves_bounds
 
 SIDES = {"first": label("First side of the difference"), "second": label("Side that is subtracted")}
@@ -95,6 +95,7 @@ def _laid_out(run: Record, relation: str | None) -> Table | None:
     shown = [Panel(*each) for each in panels.items()]
     notes = [
         "Differences between corrected estimates, whose standard errors allow for the noise that the two sides share.",
+        REMAINDER_NOTE * (relation is None and any(own.grouping and not own.relation for own in declared.values())),
         *SharedSettings(cases).notes(),
         *method_notes(cases, shown, has_plugin=False),
     ]

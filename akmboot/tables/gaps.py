@@ -52,10 +52,10 @@ def _laid_out(run: Record, name: str, table: pl.DataFrame) -> Table:
         f"{first} and {second}.",
         "Sorting is the gap that different jobs would give at one group's premiums. Bargaining is the gap that "
         "different premiums would give in one group's jobs.",
-        f"Premiums are normalized to a mean of zero at the firms where {run.condition(gap.zero_where)}.",
+        f"Premiums are normalized to a mean of zero at these firms: {run.condition(gap.zero_where)}.",
         "The mean premiums, the gap, the bargaining parts and the shares rest on that; the sorting parts do not.",
         "Standard errors, in parentheses, are for the noise in wages.",
-        *SharedSettings(cases).notes(of_workers=False),
+        *SharedSettings(cases).notes(of_workers=False, is_corrected=False),
         *disclosure_notes(cases),
     ]
     title = f"The gap in {firm} premiums between {first} and {second}"

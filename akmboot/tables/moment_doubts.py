@@ -30,9 +30,10 @@ def doubt_impossible(name: str, estimates: Estimates, shown: Longs, messages: Me
     values, moments = estimates.corrected[shown], np.array(estimates.names)
     negative = np.count_nonzero(values[:, np.char.startswith(moments, "var_")] < -1e-12)
     beyond = np.count_nonzero(np.abs(values[:, np.char.startswith(moments, "corr_")]) > 1 + 1e-9)
-    if negative or beyond:
+    found = {"variances are below 0": negative, "correlations are beyond 1 or -1": beyond}
+    if said := " and ".join(f"{count:,} of the corrected {what}" for what, count in found.items() if count):
         messages.warn(
-            f"In {name}, corrected variances below 0: {negative:,}; correlations beyond 1 or -1: {beyond:,}. "
+            f"In {name}, {said}. "
             "They are reported as they are: an unbiased estimate can leave the range where movers are few."
         )
 

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from statistics import median
 
 from akmboot.results.cases import Case, SharedSettings, shared_decomposition
 from akmboot.results.conditions import listed
@@ -20,7 +21,7 @@ from akmboot.spec.analysis import BOUND_COLUMN, TOTAL_COLUMN
 from akmboot.spec.design import EFFECT_NAMES
 from akmboot.spec.groups import table_name
 from akmboot.spec.labels import capital
-from akmboot.tables.notes import TOTAL_NOTE, method_notes
+from akmboot.tables.notes import REMAINDER_NOTE, TOTAL_NOTE, method_notes
 
 _SHARES = {"share_": "Shares (%)", "outcome_share_": "Shares of the outcome's whole variance (%)"}
 _SHORT = {"Covariance": "Cov.", "Correlation": "Corr."}
@@ -52,7 +53,8 @@ def _formats(cases: Sequence[Case], moments: Sequence[str], scale: float, least:
         values = [case.get(name, estimate) for case in some for name in moments for estimate in ESTIMATE_TITLES]
         errors = [_error(case, name) for case in some for name in moments if not name.endswith("_controls")]
         scaled_values, scaled_errors = ([scale * each for each in own if each] for own in (values, errors))
-        return Format.fitting(scaled_values, scaled_errors, least).decimals
+        typical = [median(scaled_errors)] if scaled_errors else []  # One tiny error must not lengthen all numbers.
+        return Format.fitting(scaled_values, typical, least).decimals
 
     by_source: dict[str, list[Case]] = {}  # The groups of one model share its outcome, and so its scale.
     for case in cases:
@@ -138,6 +140,8 @@ def _notes(cases: Sequence[Case], panels: Sequence[Panel]) -> Iterator[str]:
     yield from method_notes(cases, panels, has_plugin=any(panel.heading != "" for panel in panels) or len(cases) == 1)
     yield TOTAL_NOTE * any(line.get(TOTAL_COLUMN) is not None for case in cases for line in case.lines.values())
     yield "All groups share one fit." * bool(cases[0].group)
+    has_residual = any("residual" in line.title.lower() for panel in panels for line in panel.lines)
+    yield REMAINDER_NOTE * bool(cases[0].group and has_residual)
     if any(panel.heading == _SHARES["share_"] and panel.lines for panel in panels):
         yield f"Shares are of the outcome's variance net of controls{twice_the_covariance(split.effects)}."
 
@@ -148,7 +152,7 @@ def heads_of(cases: Sequence[Case]) -> tuple[list[str], list[str]]:
         return [case.group for case in cases], [case.source for case in cases]
     if any(case.run.label and case.model_label for case in cases):
         return [case.model_label for case in cases], [case.run.label for case in cases]
-    split = [re.fullmatch("([^;]+)[:,] ([^;:]+)", case.group) for case in cases]
+    split = [re.fullmatch(r"([^;[]+?)(?:[:,] | (?=[<≥[]))([^;:]+)", case.group) for case in cases]
     if len({parts and parts[1] for parts in split}) == 1 and split[0]:  # As in "Firm size, quintile 1".
         return [capital(parts[2]) for parts in split if parts], [split[0][1]] * len(cases)
     return [case.label for case in cases], []

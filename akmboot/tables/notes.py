@@ -6,6 +6,10 @@ from akmboot.results.cases import Case, shared_decomposition
 from akmboot.results.layout import Number, Panel
 from akmboot.results.wording import name_bias
 
+REMAINDER_NOTE = (
+    "A group's residual is what the effects leave of its variance. It includes twice their covariance with the errors, "
+    "which need not be zero within a group."
+)
 TOTAL_NOTE = "Standard errors of slopes also allow for sampling, by a cluster-robust sandwich."
 
 
@@ -22,7 +26,7 @@ def method_notes(cases: Sequence[Case], panels: Iterable[Panel], *, has_plugin: 
     if "(" in numbers:
         yield "Standard errors, in parentheses, follow Kline, Saggio and Sølvsten (2020)."
         if any(model.found.weakly_identified for case in cases for model in case.models):
-            yield "A bottleneck makes some estimates skewed, so they give no normal confidence interval."
+            yield "Few movers link some firms to the rest, so the estimates may not be normally distributed."
     if "[" in numbers:
         yield "p-values are in brackets."
     if numbers & {"<=", ">=", "~"}:
@@ -32,9 +36,10 @@ def method_notes(cases: Sequence[Case], panels: Iterable[Panel], *, has_plugin: 
     yield from disclosure_notes(cases)
 
 
-def disclosure_notes(cases: Sequence[Case]) -> Iterator[str]:
+def disclosure_notes(cases: Sequence[Case], lines: str = "") -> Iterator[str]:
+    """`lines` says what a table's lines are, if the rules can take some of them."""
     rules = [case.run.config.disclosure for case in cases]
     if any(own.round_counts or own.significant_digits for own in rules):
         yield "Numbers are rounded for disclosure control."
-    if cases[0].group and any(own.suppresses for own in rules):
-        yield "Groups that the disclosure rules suppress are left out."
+    if (lines := lines or "Groups" * bool(cases[0].group)) and any(own.suppresses for own in rules):
+        yield f"{lines} that the disclosure rules suppress are left out."

@@ -86,7 +86,8 @@ def panels_with_shares(
         for own in columns:
             total = own["total"].value
             share = own[name].times(100 / total if total else None)
-            cells += (levels, own[name]), (percent, share._replace(se=None) if name == "total" else share)
+            both = (levels, own[name]), (percent, share)
+            cells += ((floats, each._replace(se=None) if name == "total" else each) for floats, each in both)
         values = [floats.value(own.value, own.bound) for floats, own in cells]
         errors = [floats.error(own.se) for floats, own in cells]
         by_heading.setdefault(piece.heading, []).append(Line(piece.title, values, [errors], piece.depth))

@@ -107,8 +107,8 @@ class Projections(Kind):
             "categorical variable's first level is left out.",
             "Standard errors, in parentheses, allow for the noise in the effects, following Kline, Saggio and Sølvsten "
             f"(2020), and for sampling{f', clustered by {clusters[0]}' * are_alike}.",
-            *settings.notes(),
-            *disclosure_notes(cases),
+            *settings.notes(of_workers=any(own.effect == "worker" for own in declared.values())),
+            *disclosure_notes(cases, "Terms"),
         ]
         panels, spans = [Panel("", lines), Panel("", below)], [case.label for case in cases]
         yield Table("Regressions of the estimated effects", heads, panels, notes, spans, name="projections")

@@ -80,8 +80,10 @@ class Steps(Kind):
             ]
             panels.append(Panel(capital(run.labels.model(model)), lines))
         heads = [*["Observations", "Workers", "Firms", "Movers"][: len(counted)], "Mean", "Variance"]
+        spells = run.config.data.spells and run.config.data.spells.where
         notes = [
             "Each line is what is left after one more step. The outcome's mean and variance are unweighted.",
+            f"All observations are those of the spells with: {run.condition(spells)}." if spells else "",
             "Empty cells are withheld for disclosure control." * any(run.tables["sample"].null_count().row(0)),
         ]
         spans = [""] * len(counted) + ["Outcome"] * 2

@@ -160,7 +160,7 @@ def test_thinning_keeps_the_true_moments_fixed(keys):
     checks = {"thinning": {"shares": [0.01, 0.15, 0.5], "repeats": 1}, "event_study": False}
     result = checked(exact, checks, controls={"categorical": "year"}, **keys)[0]
     table = result.checks["thinning"].filter(moment="cov_worker_firm")
-    assert table["share"].to_list() == [0.15, 0.5, 1] and "leaves out the share 0.01" in result.info["notes"][-1]
+    assert table["share"].to_list() == [0.15, 0.5, 1] and "does not go down to 1% of" in result.info["notes"][-1]
     np.testing.assert_allclose(table["plugin"], table["plugin"][0], rtol=1e-7)
     assert table["rows"].n_unique() == 1 and (table["movers_per_firm"].diff()[1:] > 5).all()
 

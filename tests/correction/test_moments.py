@@ -77,7 +77,7 @@ def test_impossible_values_are_kept_and_counted(panel):
     result = run(panel, groups={"age": "age"})
     negative = result.groups["age"].filter(pl.col("moment").str.starts_with("var_"), pl.col("corrected") < -1e-12)
     assert len(negative) > 0
-    assert f"In by_age, corrected variances below 0: {len(negative)};" in result.info["warnings"][0]
+    assert f"In by_age, {len(negative)} of the corrected variances are below 0" in result.info["warnings"][0]
 
 
 @pytest.mark.parametrize(

@@ -149,6 +149,23 @@ def test_a_control_cannot_single_out_a_worker(panel, controls, formula, hidden):
     assert shown.equals(everything.filter(~pl.col("term").is_in(hidden)))
 
 
+@pytest.mark.parametrize("most_weighed", [200, 0])
+@pytest.mark.parametrize("normalization", ["least_variance", "order"])
+def test_no_coefficient_of_collinear_controls_follows_one_worker_s_wage(monkeypatch, normalization, most_weighed):
+    monkeypatch.setattr("akmboot.tables.control_rows._MOST_WEIGHED", most_weighed)
+    frame = select(make_panel(0, workers=900), "match")
+    him = pl.col("worker") == frame["worker"].mode().min()
+    frame = frame.with_columns(nation=pl.when(him).then(3).otherwise(1 + pl.col("worker") % 2))
+    raised = frame.with_columns(pl.col("y") + (him & (pl.col("year") == 2019)))
+    controls = {"categorical": ["year", ["nation", "year"]], "normalization": normalization}
+
+    def largest_change(rules):
+        before, after = (run(own, controls=controls, disclosure=rules).controls for own in (frame, raised))
+        return (after["coefficient"] - before["coefficient"]).abs().max() or 0.0
+
+    assert largest_change({"min_workers": 3}) < 0.05 and largest_change({}) > 0.5
+
+
 def test_the_controls_index_is_empty_where_it_would_give_a_suppressed_coefficient(panel):
     worker = select(panel, "match")["worker"].mode().min()
     promoted = f"worker % 2 == 0 & worker != {worker} | worker == {worker} & year > 2016"

@@ -105,7 +105,7 @@ def test_the_table_has_errors_under_estimates_and_shares_and_no_timings(labelled
     assert [lines[place][2], lines[place + 1][2]] == [f"{firm['corrected']:.4f}", f"({firm['se']:.4f})"]
     assert next(line[2] for line in lines if line[0] == r"\quad Firm effects") == f"{100 * share['corrected']:.1f}"
     assert ["", "Men", "Women"] in lines and r"\caption{Variance decomposition by gender}" in text
-    assert r"The outcome is Log pay in {\texteuro}" in text and "econds" not in text and "Clustered by" not in text
+    assert "The outcome is Log pay in {EUR}" in text and "econds" not in text and "Clustered by" not in text
     again = CliRunner().invoke(main, ["compare", str(folder), "--by", "gender", "--format", "paper"])
     assert again.stdout == text
 
@@ -164,7 +164,7 @@ def test_the_notes_name_the_only_group_every_outcome_and_each_unusual_setting(mi
     text = (mixed / "paper_relation_r_by_g.tex").read_text("ascii")
     said = (
         "by g (Rare: 0)}",
-        r"Outcome: y (logs) and {``}pay{''} {\^\i}n {\textmu}{\textonehalf} (In euros).",
+        r"Outcome: y (logs) and {``}pay{''} {\^\i}n {$\mu$}{\textonehalf} (In euros).",
         r"restricted to: age {\ensuremath{>}} 21.",
         "Stayers are dropped.",
         "Variance of firm effects (In euros)",

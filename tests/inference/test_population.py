@@ -85,3 +85,12 @@ def test_a_slope_with_few_clusters_gets_no_interval():
         assert table.select(pl.all_horizontal(pl.col("total_se", "ci_low", "ci_high", *empty).is_null())).item()
     assert result.relations["r"].filter(moment="var_firm")["ci_low"].item() is not None
     assert sum("under 10 clusters" in each for each in result.info["warnings"]) == 3  # The groups have one too.
+
+
+def test_a_level_of_one_firm_gets_no_interval():
+    frame = make_panel(0, workers=1500, firms=60)
+    frame = frame.with_columns(sector=pl.when(pl.col("firm") == 7).then(9).otherwise(pl.col("firm") % 2))
+    result = run(frame, inference={"draws": 16, "projections": {"p": {"categorical": "sector"}}})
+    assert result.projections["total_se", "p_value"].null_count().row(0) == (1, 1)
+    assert result.projections.filter(term="sector=9")["total_se"].is_null().all()
+    assert any("one or two clusters" in warning for warning in result.info["warnings"])
