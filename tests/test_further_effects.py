@@ -114,7 +114,7 @@ def test_every_output_has_the_further_effects_under_their_labels(tmp_path):
     table, page = ((tmp_path / "results" / name).read_text("utf-8") for name in ("paper_by_gender.tex", "report.html"))
     assert "Covariance of firm and occupation effects" in table and "Origin effects are by hired" in table
     assert "Number of occupation effects & 3 & 3" in (tmp_path / "results" / "paper_decomposition.tex").read_text()
-    assert "on worker, firm, occupation and origin effects" in page and "cov(occupation, origin)" in page
+    assert "on worker, firm, occupation and origin effects" in page and "of occupation and origin effects" in page
 
 
 def test_a_level_of_few_rows_hides_the_moments_that_would_show_its_effect():

@@ -1,7 +1,7 @@
 """A line of the sample table."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,7 +23,7 @@ class Census:
     movers: int
     outcome_mean: float | None
     outcome_var: float | None
-    marks: NDArray[np.uint8] | None = field(default=None, compare=False)
+    marks: NDArray[np.uint8] | None = None
     """For the disclosure rules, two rows of packed bits: the input's rows that are left, and those with an outcome."""
 
 

@@ -313,7 +313,7 @@ def test_relations_reach_the_terminal_the_files_the_report_gradients_and_compare
     )
     slope = whole.filter(moment="slope_firm")["corrected"].item()
     assert f"Relation r: {whole['rows'][0]:,} rows" in printed and re.search(f"slope_firm .* {slope:.6f}", printed)
-    assert re.search(f"Slope of size on firm</td>.*?{slope:.4f}", (folder / "report.html").read_text("utf-8"))
+    assert re.search(f"Slope of size on firm effects</td>.*?{slope:.4f}", (folder / "report.html").read_text("utf-8"))
 
     points = by_market.filter(moment="cov_size_firm")
     fitted = pl.read_parquet(folder / "gradients.parquet").filter(estimate="corrected", relation="r")
@@ -326,7 +326,7 @@ def test_relations_reach_the_terminal_the_files_the_report_gradients_and_compare
     assert re.search(rf"Slope of size on firm +{slope:.4f}", compare("r"))
     assert f"corrected,cov_size_firm,{points['corrected'][0]}," in compare("r", "--by", "market", "--format", "csv")
     assert "settings,variable size,the column size" in compare("r", "--format", "csv") and "zone > 0" in compare("r")
-    assert "There, size is the column size." in (folder / "report.html").read_text("utf-8")
+    assert "Covariance of size and firm effects" in (folder / "report.html").read_text("utf-8")
     assert "has no relation 's'" in compare("s") and "relations.r.by" in compare("r", "--by", "gender")
 
     stored = json.loads((folder / "run.json").read_text("utf-8"))["config"]
