@@ -209,7 +209,7 @@ def estimate(study: Study, fits: Mapping[str, Fit], runtime: Runtime) -> tuple[F
             models = estimate_errors(study, fits, correction, runtime)
         with runtime.stage("correction"):
             corrected = correct(plan.families, models, study.union, correction, work)
-        wanted = more_draws((corrected[name] for name in models), correction, runtime.messages)
+        wanted = more_draws(models, corrected, correction, runtime.messages)
     found = Findings(models, study.union, pooling, corrected, study.sides, correction)
     if not (jobs := plan.inference_jobs):
         return found, {}
@@ -262,7 +262,7 @@ def _publish(
             diagnose(model, found.pooling[name], inferred.get(name)), model.sample, subject.disclosure
         )
         note_pooling(shown["pooling_test"], messages)
-        return shown | {"suppressed": released.suppressed[name]}
+        return shown | {"draws": found.corrected[name].draws, "suppressed": released.suppressed[name]}
 
     with runtime.stage("results"):
         subjects = list(map(evidence_on, plan.subjects))

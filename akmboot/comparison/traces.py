@@ -19,7 +19,7 @@ from akmboot.solver.cg import Accuracy
 from akmboot.solver.design import CellDesign, ErrorBlock
 from akmboot.solver.regression import Regression, fitted_cell
 from akmboot.solver.signs import Draws, SignSource, Stream
-from akmboot.spec.correction import Correction
+from akmboot.spec.correction import USUAL_DRAWS, Correction
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class _ProjectOnTerms:
 
 def kss_projection(whole: Grouped, fit: Fit, terms: Terms, correction: Correction, work: Work) -> Floats:
     """Returns Σ tr(B̂_cc V̂_cc). With a homoscedastic V̂ it is, like Gaure's (2014), a randomized trace of B."""
-    draws, (forms,) = Draws(None if correction.exact else correction.draws, correction.seed), whole.forms
+    draws, (forms,) = Draws(None if correction.exact else correction.draws or USUAL_DRAWS, correction.seed), whole.forms
     source = draws.source(len(forms.runs.weight), Stream.SENSITIVITIES)
     task = _ProjectOnTerms(fit.regression, forms, terms, source.uncounted(), draws.accuracy(fit.regression.system))
     (sums,) = work.total("projections", task, source.n_blocks, add_arrays)

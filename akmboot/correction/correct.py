@@ -1,23 +1,25 @@
 """The stage's entry point: the corrected moments of the whole sample and of every grouping."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from akmboot.correction.draws import Drawn, RegressNoise, add_block
+from akmboot.correction.bootstrap import NoisyTable, draw_traces
+from akmboot.correction.draws import Drawn, RegressNoise
 from akmboot.correction.estimates import Corrected, Estimates, take_bias
 from akmboot.correction.leverage_noise import LeverageNoise, draw_leverage_noise
-from akmboot.correction.trace import Trace, source_for
+from akmboot.correction.needed import sampling_variances
 from akmboot.covariance.estimate import Estimated
 from akmboot.covariance.linked import LinkedTerms, link_terms
 from akmboot.covariance.terms import Terms
 from akmboot.kernels.jit import Floats
+from akmboot.kernels.lanes import LANES
 from akmboot.kernels.segments import segment_totals
 from akmboot.moments.across import MapsAcross
-from akmboot.moments.layout import lay_out
+from akmboot.moments.layout import BlockLayout, lay_out
 from akmboot.moments.maps import Maps
 from akmboot.moments.relations import Grouped
 from akmboot.moments.shard_sums import Folding
@@ -27,7 +29,6 @@ from akmboot.runtime.work import Work
 from akmboot.sample.union import Union
 from akmboot.solver.cg import PRECISE
 from akmboot.solver.regression import Regression
-from akmboot.solver.signs import SignSource
 from akmboot.spec.correction import Correction
 from akmboot.spec.pairs import Pair
 from akmboot.spec.plan import Family
@@ -43,22 +44,25 @@ def correct(
     """Returns every moment of every group, before and after its bias is taken away (AZ Algorithm 1).
 
     The bias of β̂′Aβ̂ is tr(A S⁻X′V̂XS⁻): the mean of the same form when errors drawn from V̂ take the outcome's place.
-    The tables are by model, and under None are those of the relations across the models.
+    The tables are by model, and under None are those of the relations across the models, with the most
+    draws that any family took.
     """
     tables: dict[str | None, dict[str, Estimates]] = {name: {} for name in (*models, None)}
+    draws: dict[str | None, int | None] = {}
     for family in families:
         rows = union if family.across.relations else None
         narrowed = {name: _narrowed(models[name], its, rows is not None) for name, its in family.models.items()}
         inputs = [(model.sample.content, model.fit, model.covariance) for model in narrowed.values()]
         # Any model's rows can be looked up, but only this family's effects. Alike models share their checkpoint.
         declared = (family, rows.content) if rows else list(family.models.values())
-        depends_on = inputs, declared, correction.method, correction.draws, correction.seed
+        depends_on = inputs, declared, correction.method, correction.draws, correction.finds_its_draws, correction.seed
         with work.messages.about(family.label):
             compute = partial(_correct, family, dict(models) | narrowed, rows, correction, work)
             by_subject, n_draws = work.kept("correction", depends_on, compute)
         for name, corrected in zip((*family.models, None), by_subject, strict=True):
             tables[name] |= corrected
-    return {name: Corrected(estimates, n_draws) for name, estimates in tables.items()}
+            draws[name] = n_draws and max(n_draws, draws.get(name) or 0)
+    return {name: Corrected(estimates, draws[name]) for name, estimates in tables.items()}
 
 
 def _narrowed(model: Estimated, tables: Tables, has_relations: bool) -> Estimated:
@@ -85,10 +89,14 @@ def _drawn_workers(name: str, model: Estimated, family: Family) -> tuple[Regress
     return drawn, Folding.of(own_variance, drawn.size, model.sample.cells)
 
 
-def _sources(terms: LinkedTerms, correction: Correction) -> list[SignSource]:
-    parts = [[(own.term, getattr(own, side)) for own in terms.of_model.values()] for side in ("plus", "minus")]
-    has_minus = any(loading.any() for _, loading in parts[1])
-    return [source_for(correction, terms.n_terms, part) for part in parts[: 1 + has_minus]]
+def _sampling(model: Estimated, folding: Folding, tables: Tables) -> dict[Pair, float]:
+    """Returns roughly the sampling variances of the whole sample's variances and covariances of the effects."""
+    moments = (tables.decomposition.moments[name] for name in tables.decomposition.headline)
+    pairs = [moment for moment in moments if isinstance(moment, Pair)][:LANES]
+    variances = sampling_variances(model, folding.own_variance, pairs)
+    # Without a V̂ for the workers their moments are left empty, and need no draws.
+    is_empty = [not model.covariance.covers_workers and "worker" in pair.variables for pair in pairs]
+    return dict(zip(pairs, np.where(is_empty, np.inf, variances).tolist(), strict=True))
 
 
 def _correct(
@@ -96,9 +104,11 @@ def _correct(
 ) -> tuple[list[dict[str, Estimates]], int | None]:
     """Draws a family's errors together. Returns each model's tables and then those across them, and the draws."""
     members = {name: models[name] for name in family.models}
-    regressions, foldings = {}, {}
+    regressions, foldings, sampling = {}, {}, dict[str | None, dict[Pair, float]]()
     for name, model in members.items():
         regressions[name], foldings[name] = _drawn_workers(name, model, family)
+        if correction.finds_its_draws:
+            sampling[name] = _sampling(model, foldings[name], family.models[name])
     terms = link_terms(members, {name: regression.design for name, regression in regressions.items()}, union)
     accuracies = [PRECISE if correction.exact else regression.system.for_draws for regression in regressions.values()]
     dtype = np.result_type(*(accuracy.dtype for accuracy in accuracies)).type
@@ -111,42 +121,40 @@ def _correct(
     tables[None] = list(family.across)
     across = partial(MapsAcross.of, union, family.across.model, maps) if union else None
     layout, grouped = lay_out(tables, maps, foldings, across, dtype, work.messages)
-
-    sources = _sources(terms, correction)
-    source = max(sources, key=lambda each: each.n_blocks)
-    task = RegressNoise(drawn, [each.uncounted() for each in sources], layout)
-    totals = iter(work.total("bootstrap", task, max(source.n_blocks, 1), add_block, len(sources)))
-    noise = draw_leverage_noise(members, terms, correction.seed)
-    noise_by_table = _forms_of_noise(task, noise)
-
-    def trace_of(table: MomentTable, groups: Grouped, model: str) -> Trace:
-        trace = Trace.of(next(totals), source.draws)
-        if noise:
-            by_lane = next(noise_by_table)
-            for place, pair in enumerate(groups.simulated):
-                if model in noise.of_shared and pair in groups.per_shared:
-                    by_lane[:, place] += np.outer(groups.per_shared[pair], noise.of_shared[model])
-            trace = trace.with_noise(by_lane)
-        return trace.only(_has_bias(table, groups, terms))
+    noisy = {
+        (subject, table.name): NoisyTable(
+            place, table, groups, _has_bias(table, groups, terms), {} if table.grouping else sampling.get(subject, {})
+        )
+        for place, (subject, declared) in enumerate(tables.items())
+        for table in declared
+        if (groups := grouped[subject, table.name]).forms
+    }
+    of_draws, n_draws = draw_traces(drawn, layout, list(noisy.values()), terms.n_terms, correction, work)
+    traces = dict(zip(noisy, of_draws, strict=True))
+    if noise := draw_leverage_noise(members, terms, correction.seed):
+        for (key, each), by_lane in zip(noisy.items(), _forms_of_noise(drawn, layout, noise), strict=True):
+            of_shared = noise.of_shared.get(key[0] or next(iter(members)))
+            for place, pair in enumerate(each.groups.simulated):
+                if of_shared is not None and pair in each.groups.per_shared:
+                    by_lane[:, place] += np.outer(each.groups.per_shared[pair], of_shared)
+            traces[key] = traces[key].with_noise(by_lane).only(each.has_bias)
 
     def finish(subject: str | None) -> dict[str, Estimates]:
         names, estimates = list(members) if subject is None else [subject], {}
         uncovered = [name for name in names if not members[name].covariance.covers_workers]
         for table in tables[subject]:
-            groups = grouped[subject, table.name]
-            trace = trace_of(table, groups, names[0]) if groups.forms else None
-            unknown = _without_rule(table, terms, work.messages)
-            estimates[table.name] = take_bias(table, groups, trace, uncovered, unknown)
+            key, unknown = (subject, table.name), _without_rule(table, terms, work.messages)
+            estimates[table.name] = take_bias(table, grouped[key], traces.get(key), uncovered, unknown)
         return estimates
 
-    return list(map(finish, tables)), source.draws
+    return list(map(finish, tables)), n_draws
 
 
-def _forms_of_noise(task: RegressNoise, noise: LeverageNoise | None) -> Iterator[Floats]:
-    """Yields each table's forms of the leverages' noise, by group, pair and lane."""
-    if noise:
-        models = [own._replace(terms=terms) for own, terms in zip(task.models, noise.terms, strict=True)]
-        yield from map(np.add, *map_in_order(replace(task, models=models, sources=[noise, noise]), range(2)))
+def _forms_of_noise(drawn: Sequence[Drawn], layout: BlockLayout, noise: LeverageNoise) -> list[Floats]:
+    """Returns each table's forms of the leverages' noise, by group, pair and lane."""
+    models = [own._replace(terms=terms) for own, terms in zip(drawn, noise.terms, strict=True)]
+    plus, minus = map_in_order(RegressNoise(models, [noise, noise], layout), range(2))
+    return [first.forms + second.forms for first, second in zip(plus, minus, strict=True)]
 
 
 def _without_rule(table: MomentTable, terms: LinkedTerms, messages: Messages) -> list[Pair]:
@@ -169,19 +177,26 @@ def _has_bias(table: MomentTable, grouped: Grouped, terms: LinkedTerms) -> list[
     return [tuple(sorted(names)) not in terms.independent for names in models]
 
 
-def more_draws(models: Iterable[Corrected], correction: Correction, messages: Messages) -> Correction | None:
-    """Settings for another round if `precision` is not yet met. The leverages' draws grow in step."""
-    corrected = max(models, key=lambda each: each.largest_error if correction.precision else 0.0)
-    if correction.precision is None or corrected.draws is None or corrected.largest_error < correction.precision:
+def more_draws(
+    models: Mapping[str, Estimated],
+    corrected: Mapping[str | None, Corrected],
+    correction: Correction,
+    messages: Messages,
+) -> Correction | None:
+    """Returns the settings for another round if `precision` is not yet met. The leverages' draws grow in step."""
+    if correction.precision is None:
         return None
-    if corrected.draws >= correction.max_draws:
+    name = max(models, key=lambda each: corrected[each].largest_error)
+    taken, error = corrected[name].draws, corrected[name].largest_error
+    if taken is None or error < correction.precision:
+        return None
+    if taken >= correction.max_draws:
         messages.warn(
-            f"correction.precision was not reached within correction.max_draws: mc_se is {corrected.largest_error:.2g} "
-            f"after {corrected.draws:,} draws."
+            f"correction.precision was not reached within correction.max_draws: mc_se is {error:.2g} "
+            f"after {taken:,} draws."
         )
         return None
-    needed = _MARGIN * corrected.draws * min(corrected.largest_error / correction.precision, 1e6) ** 2
+    needed = _MARGIN * taken * min(error / correction.precision, 1e6) ** 2
     draws = min(math.ceil(needed), correction.max_draws)
-    return replace(
-        correction, draws=draws, leverage_draws=math.ceil(correction.leverage_draws * draws / correction.draws)
-    )
+    for_leverages = (models[name].covariance.diagnostics["leverages"] or {}).get("draws") or taken
+    return replace(correction, draws=draws, leverage_draws=math.ceil(for_leverages * draws / taken))

@@ -9,9 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from akmboot.correction.leverage_noise import LeverageNoise
-from akmboot.correction.trace import Sums, sum_lanes
+from akmboot.correction.pairing import PairedSigns
+from akmboot.correction.trace import sum_lanes
+from akmboot.correction.twin import Twin
 from akmboot.covariance.terms import Terms
 from akmboot.kernels.jit import Floats
+from akmboot.moments.forms import apply_entries
 from akmboot.moments.layout import BlockLayout
 from akmboot.runtime.work import add_arrays
 from akmboot.solver.cg import Accuracy
@@ -27,6 +30,20 @@ class Drawn(NamedTuple):
     """That of the workers who are drawn."""
     terms: Terms
     accuracy: Accuracy
+    twin: Twin | None = None
+
+
+class Part(NamedTuple):
+    """Holds one table's results for V₊ or V₋ of a block."""
+
+    forms: Floats
+    """By group, pair and lane."""
+    plain_variance: Floats
+    """By group and pair, the variance over the lanes before any twin was subtracted."""
+
+
+TableSums = tuple[Floats, Floats, Floats]
+"""The two `Sums`, and the sum of the parts' `plain_variance`."""
 
 
 @dataclass(frozen=True)
@@ -34,25 +51,34 @@ class RegressNoise:
     """V₊ and V₋ of a block are separate parts, which spread more evenly over the threads than whole blocks."""
 
     models: list[Drawn]
-    sources: Sequence[SignSource | LeverageNoise]
-    """The columns of V₊, and of V₋ unless it is zero. Random columns serve both."""
+    sources: Sequence[SignSource | PairedSigns | LeverageNoise]
+    """The columns of V₊, and of V₋ unless it is zero."""
     layout: BlockLayout
 
-    def __call__(self, index: int) -> list[Floats]:
-        """Returns each table's forms by group, pair and lane."""
+    def __call__(self, index: int) -> list[Part]:
         number, part = divmod(index, len(self.sources))
         signs, sign = self.sources[part].block(number), (1.0, -1.0)[part]
-        block, coefficients = self.layout.empty(self.models[0].accuracy.dtype)
-        for (regression, terms, accuracy), out in zip(self.models, coefficients, strict=True):
-            errors = ErrorBlock((terms.plus, terms.minus)[part], signs, terms.term, terms.start)
-            regression.regress(errors, accuracy, out)
+        (block, coefficients), local = self.layout.empty(self.models[0].accuracy.dtype), []
+        for (regression, terms, accuracy, twin), out in zip(self.models, coefficients, strict=True):
+            regression.score_eliminated(
+                ErrorBlock((terms.plus, terms.minus)[part], signs, terms.term, terms.start), out
+            )
+            local.append(twin.local.effects(out) if twin else None)
+            regression.solve_eliminated(out, accuracy.tolerance)
         by_table = []
         for table, stretch in self.layout.tables_in(block):
             by_relation = [forms.moments(stretch, sign) for forms in table]
             by_table.append(np.hstack(by_relation) if len(by_relation) > 1 else by_relation[0])
-        return by_table
+        parts = [Part(forms, forms.var(axis=2, ddof=1)) for forms in by_table]
+        for model, (first, end), effects in zip(self.models, self.layout.coefficients, local, strict=True):
+            if model.twin and effects is not None:
+                model.regression.exchange(block[first:end], effects)
+                entries = model.twin.relations[0].forms.entries
+                model.twin.subtract(apply_entries(entries, block[first : first + sum(entries.shape)]), sign, by_table)
+        return parts
 
 
-def add_block(totals: list[Sums] | None, *parts: list[Floats]) -> list[Sums]:
-    block = [sum_lanes(reduce(operator.iadd, own)) for own in zip(*parts, strict=True)]
+def add_block(totals: list[TableSums] | None, *parts: list[Part]) -> list[TableSums]:
+    summed = ([reduce(operator.iadd, own) for own in zip(*table, strict=True)] for table in zip(*parts, strict=True))
+    block = [(*sum_lanes(forms), plain_variance) for forms, plain_variance in summed]
     return block if totals is None else list(map(add_arrays, totals, block))

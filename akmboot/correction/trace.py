@@ -9,7 +9,7 @@ from akmboot.errors import NumericalError
 from akmboot.kernels.jit import Floats, Ints, kernel
 from akmboot.kernels.lanes import LANES, Block, load, total
 from akmboot.solver.signs import RandomSigns, SignSource, Stream, UnitVectors
-from akmboot.spec.correction import Correction
+from akmboot.spec.correction import USUAL_DRAWS, Correction
 
 Sums = tuple[Floats, Floats]
 
@@ -38,6 +38,12 @@ class Trace:
         """Returns it with a further error, whose independent parts are given by group, moment and lane."""
         return Trace(self.value, self.covariance + sum_lanes(by_lane)[1])
 
+    def take_over(self, longer: "Trace", moments: slice) -> None:
+        """Takes these moments from a trace with more draws. Two means covary as if both had the larger number."""
+        self.value[:, moments] = longer.value[:, moments]
+        self.covariance[:, moments] = longer.covariance[:, moments]
+        self.covariance[:, :, moments] = longer.covariance[:, :, moments]
+
     def only(self, kept: Sequence[bool]) -> "Trace":
         """Returns it with exact zeros for the other moments."""
         return self if all(kept) else Trace(self.value * kept, self.covariance * np.outer(kept, kept))
@@ -46,7 +52,7 @@ class Trace:
 def source_for(correction: Correction, n_terms: int, loadings: Iterable[tuple[Ints, Floats]]) -> SignSource:
     """Returns the method's columns for these terms. Each loading comes with its term; `exact` skips terms with none."""
     if not correction.exact:
-        return RandomSigns(n_terms, correction.draws, correction.seed, Stream.BOOTSTRAP)
+        return RandomSigns(n_terms, correction.draws or USUAL_DRAWS, correction.seed, Stream.BOOTSTRAP)
     return UnitVectors(n_terms, np.unique(np.concatenate([term[loading != 0] for term, loading in loadings])))
 
 

@@ -8,18 +8,31 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from akmboot.covariance.projection import N_SUMS, SignSums, SmallClusters, Sums, record_block, record_cell
+from akmboot.covariance.own_part import find_own_parts, lighter_of_two
+from akmboot.covariance.projection import N_SUMS, SignSums, SmallClusters, Sums, draws_needed, record_block, record_cell
 from akmboot.covariance.solves import OwnDeviations, WithAll, WithoutCluster
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Floats, Ints, Longs, inline, kernel
-from akmboot.kernels.lanes import Block, choose, like, load, store
+from akmboot.kernels.lanes import LANES, Block, blocks_for, load, store
 from akmboot.kernels.segments import count_up, owners
 from akmboot.runtime.buffers import allocate
 from akmboot.runtime.work import Work, add_arrays
 from akmboot.solver.cg import Accuracy, System
-from akmboot.solver.design import CellDesign, ErrorBlock, cells_of, fetch_firms, fitted, mean_error, mean_fitted, score
+from akmboot.solver.design import (
+    CellDesign,
+    ErrorBlock,
+    cells_of,
+    fetch_firms,
+    fitted,
+    mean_error,
+    mean_fitted,
+    score,
+    signed_loading,
+)
+from akmboot.solver.local import LocalFit
 from akmboot.solver.regression import Regression
-from akmboot.solver.signs import RandomSigns, UnitVectors
+from akmboot.solver.signs import RandomSigns, Stream, UnitVectors
+from akmboot.spec.correction import FIRST_DRAWS
 
 
 @dataclass(frozen=True)
@@ -28,25 +41,30 @@ class _RegressSigns:
 
     design: CellDesign
     system: System
+    local: LocalFit | None
+    own_scale: NDArray[np.float32]
     blocks: SmallClusters
     signs: RandomSigns
     accuracy: Accuracy
 
     @cached_property
-    def _root_weight(self) -> Floats:
-        return np.sqrt(self.design.weight)
+    def _of_sign(self) -> Floats:
+        _sign_loadings(self.design, loading := np.empty(self.design.n_cells))
+        return loading
 
     @cached_property
     def _members(self) -> tuple[Ints, Ints, Ints, Longs]:
         return self.blocks.cells, owners(self.design.start)[self.blocks.cells], self.blocks.start, self.blocks.storage
 
     def __call__(self, index: int) -> Sums:
-        design, blocks, errors = self.design, self.blocks, ErrorBlock(self._root_weight, self.signs.block(index))
-        x = self.system.solve(score(design, errors, self.accuracy.dtype), self.accuracy.tolerance)
+        design, blocks, errors = self.design, self.blocks, ErrorBlock(self._of_sign, self.signs.block(index))
+        scores = score(design, errors, self.accuracy.dtype)
+        local = self.local.effects(scores) if self.local else lanes.zeros(design.size, scores.dtype)
+        x = self.system.solve(scores, self.accuracy.tolerance)
         by_cell, by_block = allocate((design.n_cells, N_SUMS), x.dtype), allocate((blocks.storage[-1],), x.dtype)
         largest = int(np.diff(blocks.start).max(initial=0))
         means = lanes.empty(2 * design.n_workers if largest else 0, x.dtype)
-        _cell_sums(design, errors, x, means, by_cell)
+        _cell_sums(design, errors, x, local, self.own_scale, means, by_cell)
         if largest:
             scratch = lanes.empty(largest, x.dtype), lanes.empty(largest, x.dtype)
             _block_sums(design, errors, x, means, *self._members, *scratch, by_block)
@@ -64,9 +82,15 @@ class EffectsHat:
     def for_draws(self) -> Accuracy:
         return self.regression.system.for_draws
 
-    def project_signs(self, blocks: SmallClusters, signs: RandomSigns, accuracy: Accuracy) -> SignSums:
-        task = _RegressSigns(self.regression.active, self.regression.system, blocks, signs.uncounted(), accuracy)
-        return SignSums(signs.draws, *self.work.total("leverages", task, signs.n_blocks, add_arrays))
+    def project_signs(self, blocks: SmallClusters, draws: int | None, seed: int, accuracy: Accuracy) -> SignSums:
+        design, local = self.regression.active, self.regression.local_fit()
+        own, signs = find_own_parts(design, local), RandomSigns(design.n_cells, 0, seed, Stream.LEVERAGES)
+        task = _RegressSigns(design, self.regression.system, local, own.scale, blocks, signs, accuracy)
+        count = blocks_for(draws or FIRST_DRAWS)
+        sums: Sums = self.work.total("leverages", task, count, add_arrays)
+        if draws is None and (needed := blocks_for(draws_needed(sums[0], own.unknown))) > count:
+            sums, count = self.work.total("leverages", task, needed, add_arrays, so_far=(count, sums)), needed
+        return SignSums(count * LANES, *sums, own.unknown)
 
     def leverages(self, cells: Ints, room: Floats) -> Floats:
         """A cell's leverage is its own fitted value when its indicator is the outcome (AZ Proposition 11)."""
@@ -87,31 +111,52 @@ class EffectsHat:
         return self.work.total(name, task, task.source.n_blocks, task.place)
 
 
+@kernel
+def _sign_loadings(design: CellDesign, out: Floats) -> None:
+    """A cell's sign counts the root of its weight. But a worker with two cells needs only one sign, and gets only one:
+    its residual varies less in size than that of two, which takes most of the noise out of M̂."""
+    for worker in range(len(design.start) - 1):
+        lighter, first = lighter_of_two(design, worker), design.start[worker]
+        for cell in range(first, design.start[worker + 1]):
+            odds = design.weight[cell] / design.weight[2 * first + 1 - cell] if cell == lighter else 0.0
+            out[cell] = np.sqrt(design.weight[cell] * (1.0 + odds)) * (lighter < 0 or cell == lighter)
+
+
 @inline
-def _split_sign(design: CellDesign, errors: ErrorBlock, x: Block, cell: int, fitted_mean: Any, error_mean: Any) -> Any:
-    """The fitted part and the residual of a cell's sign. Its loading is the root of its weight."""
-    root = errors.loading[cell]
+def _split_sign(design: CellDesign, errors: ErrorBlock, x: Block, cell: Any, fitted_mean: Any, error_mean: Any) -> Any:
+    """Returns the fitted part and the residual of a cell's error, both scaled by the root of its weight."""
+    root = np.sqrt(design.weight[cell])
     part = root * (fitted(design, cell, x) - fitted_mean)
-    sign = choose(errors.signs.words[cell], like(x, 1.0), like(x, -1.0))
-    return part, sign - root * error_mean - part
+    return part, signed_loading(errors, cell, x) * (1.0 / root) - root * error_mean - part
 
 
 @kernel
-def _cell_sums(design: CellDesign, errors: ErrorBlock, x: Block, means: Block, out: NDArray[Any]) -> None:
+def _cell_sums(
+    design: CellDesign,
+    errors: ErrorBlock,
+    x: Block,
+    local: Block,
+    own_scale: NDArray[np.float32],
+    means: Block,
+    out: NDArray[Any],
+) -> None:
     """Also keeps each worker's two means, if `means` has room."""
     for worker in range(len(design.start) - 1):
         fetch_firms(design, worker, x)
+        fetch_firms(design, worker, local)
         fitted_mean, error_mean = mean_fitted(design, worker, x), mean_error(design, worker, errors, x)
+        local_mean, lighter = mean_fitted(design, worker, local), lighter_of_two(design, worker)
         if len(means):
             store(means, 2 * worker, fitted_mean)
             store(means, 2 * worker + 1, error_mean)
-        first = np.uint32(design.start[worker])
         for cell in cells_of(design, worker):
-            part, rest = _split_sign(design, errors, x, cell, fitted_mean, error_mean)
-            record_cell(part, rest, out, cell)
-            if design.start[worker + 1] == first + 2:  # The second cell's parts are multiples of the first one's.
+            used = np.uint32(lighter) if lighter >= 0 else cell
+            part, rest = _split_sign(design, errors, x, used, fitted_mean, error_mean)
+            known = own_scale[used] * np.sqrt(design.weight[used]) * (fitted(design, used, local) - local_mean)
+            record_cell(part - known, rest, out, cell)
+            if lighter >= 0:  # One cell's parts are multiples of the other's.
                 for place in range(N_SUMS):
-                    out[first + 1, place] = out[first, place]
+                    out[cell + np.uint32(1), place] = out[cell, place]
                 break
 
 

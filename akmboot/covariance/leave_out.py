@@ -8,17 +8,17 @@ active cell needs one leverage, a small one an estimated block, and a large one 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from akmboot.covariance.projection import SignSums, SmallClusters, estimate_inverses, estimate_slack
 from akmboot.errors import NumericalError
 from akmboot.kernels.jit import Flags, Floats, Ints, kernel
+from akmboot.kernels.lanes import LANES, blocks_for
 from akmboot.kernels.segments import by_segments, count_up, ones, percentiles, sort_by_key, take_segments
 from akmboot.solver.cg import PRECISE, Accuracy
-from akmboot.solver.signs import RandomSigns, Stream
-from akmboot.spec.correction import Correction
+from akmboot.spec.correction import USUAL_DRAWS, Correction
 
 ROW_BY_ROW, NEVER_OUT = -1, -2
 SINGULAR = 1e-9
@@ -57,6 +57,8 @@ class Omissions:
         return np.asarray(alone)
 
     def blocks(self, chosen: Ints) -> SmallClusters:
+        if not len(chosen):
+            return SmallClusters(chosen, count_up(1))
         by_cluster, start = sort_by_key(self.cluster[: len(self.share)], len(self.sizes))
         items, block_start = take_segments(start, chosen)
         return SmallClusters(by_cluster[items], block_start)
@@ -68,7 +70,8 @@ class Hat(Protocol):
     @property
     def for_draws(self) -> Accuracy: ...
 
-    def project_signs(self, blocks: SmallClusters, signs: RandomSigns, accuracy: Accuracy) -> SignSums: ...
+    def project_signs(self, blocks: SmallClusters, draws: int | None, seed: int, accuracy: Accuracy) -> SignSums:
+        """Takes at least so many draws, or without a number as many as the single leverages need."""
 
     def leverages(self, cells: Ints, room: Floats) -> Floats:
         """These cells' exact entries on P's diagonal."""
@@ -120,36 +123,45 @@ def _noise_floor(accuracy: Accuracy) -> float:
     return max(1e3 * accuracy.tolerance**2, 1e-5 if accuracy.dtype is np.float32 else 10 * SINGULAR)
 
 
-def _simulate(
-    omitted: Omissions, hat: Hat, signs: RandomSigns
-) -> tuple[Floats, list[tuple[Ints, Floats]], Flags, Flags]:
-    """Returns the slack, the small clusters' inverses, the cells that need an exact slack, and the other clusters."""
-    fitting = np.flatnonzero((omitted.sizes > 1) & (omitted.sizes <= min(MAX_BLOCK, signs.draws // _DRAWS_PER_CELL)))
+class _Simulated(NamedTuple):
+    draws: int | None
+    slack: Floats
+    inverses: list[tuple[Ints, Floats]]
+    doubtful: Flags
+    """The cells that need an exact slack."""
+    unsolved: Flags
+    """The clusters that need a solve."""
+
+
+def _simulate(omitted: Omissions, hat: Hat, correction: Correction) -> _Simulated:
+    has_several = omitted.sizes > 1
+    draws = correction.leverage_draws or (USUAL_DRAWS if has_several.any() else None)  # No part of a block is known.
+    largest = min(MAX_BLOCK, blocks_for(draws or 0) * LANES // _DRAWS_PER_CELL)
+    fitting = np.flatnonzero(has_several & (omitted.sizes <= largest))
     small = fitting[np.argsort(omitted.sizes[fitting], kind="stable")].astype(np.int32)
     blocks, share, room = omitted.blocks(small), omitted.share, omitted.room[: len(omitted.share)]
     for accuracy in (hat.for_draws, PRECISE):
-        projection, floor = hat.project_signs(blocks, signs, accuracy), _noise_floor(accuracy)
+        projection, floor = hat.project_signs(blocks, draws, correction.seed, accuracy), _noise_floor(accuracy)
         slack = estimate_slack(projection)
         near_one = omitted.scalar & ~(1 - share + share * room * slack[:, 0] > floor * room)
         inverses, undone = estimate_inverses(projection, blocks, omitted.weight, room, floor)
         # Leverages very near 1 need a precise solve each. If they are many, precise draws are cheaper.
-        if np.count_nonzero(near_one) + np.count_nonzero(undone) <= signs.draws:
+        if np.count_nonzero(near_one) + np.count_nonzero(undone) <= projection.draws:
             break
     # The bound of AZ Algorithm 2, tightened: no leverage is below the part of it that is known.
     in_bounds = _inverses(share, room, slack) * (1 - share * (1 - room)) >= 1 - _BOUND_MARGIN
-    unsolved = omitted.sizes > 1
-    unsolved[small] = undone
-    return slack, inverses, near_one | (omitted.scalar & ~in_bounds), unsolved
+    has_several[small] = undone
+    return _Simulated(projection.draws, slack, inverses, near_one | (omitted.scalar & ~in_bounds), has_several)
 
 
 def find_leverages(omitted: Omissions, hat: Hat, correction: Correction) -> Leverages:
     """Returns the leverages: by random projection where that is reliable, and otherwise exactly."""
     room = omitted.room[: (n_active := len(omitted.share))]
-    signs = RandomSigns(n_active, correction.leverage_draws, correction.seed, Stream.LEVERAGES)
-    if correction.exact:
-        slack, inverses, doubtful, unsolved = np.zeros((n_active, 3)), list[Any](), omitted.scalar, omitted.sizes > 1
-    else:
-        slack, inverses, doubtful, unsolved = _simulate(omitted, hat, signs)
+    draws, slack, inverses, doubtful, unsolved = (
+        _Simulated(None, np.zeros((n_active, 3)), [], omitted.scalar, omitted.sizes > 1)
+        if correction.exact
+        else _simulate(omitted, hat, correction)
+    )
     if len(cells := np.flatnonzero(doubtful).astype(np.int32)):
         slack[cells] = 0.0
         slack[cells, 0] = np.clip(1.0 - hat.leverages(cells, room) / room[cells], 0.0, 1.0)
@@ -164,7 +176,7 @@ def find_leverages(omitted: Omissions, hat: Hat, correction: Correction) -> Leve
         omitted.scalar[::step] | (not correction.exact)
     ]
     diagnostics = {
-        "draws": None if correction.exact else signs.draws,
+        "draws": draws,
         "largest": float(1 - 1 / inverse.max()) if len(inverse) else None,
         "percentiles": percentiles(leverage),
         "computed_exactly": len(cells),

@@ -1,9 +1,11 @@
 """Leverages by random projection: regress random signs on X, and compare the fitted part with the residual.
 
 Only what is not known is simulated. A cell's entry in the known part Q of M is its *room*: 1 − w/W for a cell with
-weight w of its worker's W. P takes some of that, and M keeps the share called *slack*.
+weight w of its worker's W. P takes some of that, and M keeps the share called *slack*. Most of what P takes is known
+too (`own_part.py`), and the draws then split only what that leaves.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -14,8 +16,9 @@ from numpy.typing import NDArray
 from akmboot.kernels.jit import Flags, Floats, Ints, Longs, inline, kernel
 from akmboot.kernels.lanes import Block, load, total
 from akmboot.runtime.threads import in_stretches
+from akmboot.spec.correction import USUAL_DRAWS
 
-N_SUMS = 5
+N_SUMS, _GLANCE = 5, 200_000
 Sums = tuple[NDArray[Any], NDArray[Any]]
 
 
@@ -41,6 +44,8 @@ class SignSums:
     by_cell: NDArray[Any]
     """With p the squared fitted part and m the squared residual: Σp, Σm, Σp², Σm², Σpm. A cell's scale is free."""
     by_block: NDArray[Any]
+    unknown: NDArray[np.float32]
+    """For each cell, the share of its room that the fitted part and the residual have together."""
 
 
 @inline
@@ -64,8 +69,24 @@ def record_block(parts: Block, rests: Block, size: int, out: NDArray[Any], first
 def estimate_slack(projection: SignSums) -> Floats:
     """For each cell M̂ / (P̂ + M̂), and that estimate's bias and variance to second order (AZ Algorithm 2)."""
     sums, slack = projection.by_cell, np.empty((len(projection.by_cell), 3))
-    in_stretches(lambda first, end: _slack(sums[first:end], projection.draws, slack[first:end]), len(slack))
+
+    def stretch(first: int, end: int) -> None:
+        _slack(sums[first:end], projection.unknown[first:end], projection.draws, slack[first:end])
+
+    in_stretches(stretch, len(slack))
     return slack
+
+
+def draws_needed(by_cell: NDArray[Any], unknown: NDArray[np.float32]) -> int:
+    """Returns how many draws make 1 / M as precise as the papers' number would, if no part of it were known.
+
+    Its relative error is proportional to P's share of what is simulated. A cell counts by its part in the bias.
+    """
+    step = len(unknown) // _GLANCE + 1
+    fitted, residual = by_cell[::step, :2].T.astype(np.float64)
+    simulated = np.divide(fitted, fitted + residual, out=np.zeros(len(fitted)), where=fitted > 0)
+    whole = 1.0 - unknown[::step] * (1.0 - simulated)
+    return math.ceil(USUAL_DRAWS * float(np.sum((whole * simulated) ** 2) / max(np.sum(whole**4), 1e-300)))
 
 
 def estimate_inverses(
@@ -102,13 +123,13 @@ def estimate_inverses(
 
 
 @kernel
-def _slack(sums: NDArray[Any], draws: int, out: Floats) -> None:
+def _slack(sums: NDArray[Any], unknown: NDArray[np.float32], draws: int, out: Floats) -> None:
     for cell in range(len(sums)):
         whole = np.float64(sums[cell, 0]) + sums[cell, 1]
         p, m, scale = sums[cell, 0] / whole, sums[cell, 1] / whole, draws / whole**2
         var_p = (sums[cell, 2] * scale - p * p) / (draws - 1)
         var_m = (sums[cell, 3] * scale - m * m) / (draws - 1)
         cov = (sums[cell, 4] * scale - p * m) / (draws - 1)
-        out[cell, 0] = m
-        out[cell, 1] = m * var_p - p * var_m + (m - p) * cov
-        out[cell, 2] = m * m * var_p + p * p * var_m - 2.0 * p * m * cov
+        out[cell, 0] = unknown[cell] * m
+        out[cell, 1] = unknown[cell] * (m * var_p - p * var_m + (m - p) * cov)
+        out[cell, 2] = unknown[cell] ** 2 * (m * m * var_p + p * p * var_m - 2.0 * p * m * cov)

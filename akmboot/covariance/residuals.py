@@ -19,7 +19,6 @@ from akmboot.sample.sample import Sample
 from akmboot.sample.shard import Shard
 from akmboot.solver.design import CellDesign, demean
 from akmboot.solver.regression import Regression
-from akmboot.solver.signs import RandomSigns, Stream
 from akmboot.spec.clusters import Errors
 from akmboot.spec.correction import Correction
 
@@ -66,8 +65,10 @@ def row_leverages(sample: Sample, regression: Regression, correction: Correction
     if correction.exact:
         by_cell[:n_active] += replace(hat, checks=False).leverages(count_up(n_active), room)
     else:
-        signs = RandomSigns(n_active, correction.leverage_draws, correction.seed, Stream.LEVERAGES)
-        slack = estimate_slack(hat.project_signs(SmallClusters(count_up(0), count_up(1)), signs, hat.for_draws))[:, 0]
+        no_blocks = SmallClusters(count_up(0), count_up(1))
+        slack = estimate_slack(hat.project_signs(no_blocks, correction.leverage_draws, correction.seed, hat.for_draws))[
+            :, 0
+        ]
         by_cell[:n_active] += room[:n_active] * (1.0 - np.nan_to_num(slack))
     return np.asarray(
         sample.all_rows.weight * spread(np.minimum(by_cell, 1) / regression.design.weight, sample.cells.row_start)

@@ -16,7 +16,8 @@ from akmboot.kernels.lanes import LANES, Block, load
 from akmboot.runtime.threads import map_in_order
 from akmboot.runtime.work import Work, add_arrays
 from akmboot.solver.cg import PRECISE, Accuracy, Preconditioned, as_operator, conjugate_gradients
-from akmboot.solver.signs import RandomSigns, UnitVectors
+from akmboot.solver.signs import RandomSigns, Stream, UnitVectors
+from akmboot.spec.correction import USUAL_DRAWS
 
 MAX_FACTORED = 2000
 """A sparse X with more columns is solved by iteration."""
@@ -57,7 +58,9 @@ class LeastSquares:
         """β̂ in the units of the original X, for columns that hold weight × outcome."""
         return self.column_scale[:, None] * self._solve(self.x.T @ (weighted_errors / self.root[:, None]))
 
-    def project_signs(self, blocks: SmallClusters, signs: RandomSigns, accuracy: Accuracy) -> SignSums:
+    def project_signs(self, blocks: SmallClusters, draws: int | None, seed: int, accuracy: Accuracy) -> SignSums:
+        signs = RandomSigns(len(self.root), draws or USUAL_DRAWS, seed, Stream.LEVERAGES)
+
         def one_block(index: int) -> Sums:
             noise = signs.block(index).dense()
             part = np.ascontiguousarray(self.x @ self._solve(self.x.T @ noise))
@@ -65,7 +68,8 @@ class LeastSquares:
             _record(part, rest, part[blocks.cells], rest[blocks.cells], blocks.start, blocks.storage, by_cell, by_block)
             return by_cell, by_block
 
-        return SignSums(signs.draws, *Work.aside().total("leverages", one_block, signs.n_blocks, add_arrays))
+        sums: Sums = Work.aside().total("leverages", one_block, signs.n_blocks, add_arrays)
+        return SignSums(signs.draws, *sums, np.ones(len(self.root), np.float32))
 
     def leverages(self, cells: Ints, room: Floats) -> Floats:
         source = UnitVectors(len(self.root), cells)

@@ -58,10 +58,13 @@ class Forms(NamedTuple):
     entries: sparse.csr_array
     """The runs look up a block in which these combinations of the coefficients follow the coefficients."""
 
-    def moments(self, block: Block, sign: float = 1.0) -> Floats:
-        """Returns sign × β′Aβ by group, pair and lane. The block must have its entries."""
+    def moments(self, block: Block, sign: float = 1.0, *, centred: bool = True) -> Floats:
+        """Returns sign × β′Aβ by group, pair and lane. The block must have its entries.
+
+        Unless they are `centred`, the variables are measured from zero, and not from their group's means.
+        """
         out = lanes.zeros(len(self.scale) * len(pairs_of(self.runs.variables)))
-        _write_moments(self.runs, block, sign * self.scale, out)
+        _write_moments(self.runs, block, sign * self.scale, float(centred), out)
         return out.reshape(len(self.scale), -1, LANES)
 
     def with_fitted(self, block: Block) -> Floats:
@@ -130,7 +133,7 @@ def _combine(start: Ints, source: Ints, share: Floats, block: Block, out: Block)
 
 
 @kernel
-def _write_moments(runs: Runs, block: Block, scale: Floats, out: Block) -> None:
+def _write_moments(runs: Runs, block: Block, scale: Floats, centring: float, out: Block) -> None:
     """The sums are those of the k variables, and then of their pairs' products."""
     k, n_pairs = len(runs.variables), len(runs.variables) * (len(runs.variables) + 1) // 2
     origin, values, part, sums = registers(block), registers(block), registers(block), registers(out)
@@ -139,7 +142,7 @@ def _write_moments(runs: Runs, block: Block, scale: Floats, out: Block) -> None:
         if begin == end:
             continue
         for i in range(k):
-            store(origin, i, _value(runs, begin, i, block))
+            store(origin, i, centring * _value(runs, begin, i, block))
         for i in range(k + n_pairs):
             store(sums, i, 0.0)
         for stretch in range(begin, end, _STRETCH):
@@ -158,7 +161,7 @@ def _write_moments(runs: Runs, block: Block, scale: Floats, out: Block) -> None:
                 _add(sums, i, load(part, i))
         for i in range(k):
             for j in range(i + 1):
-                centred = load(sums, k + _pair(k, i, j)) - load(sums, i) * load(sums, j) * (1.0 / whole)
+                centred = load(sums, k + _pair(k, i, j)) - load(sums, i) * load(sums, j) * (centring / whole)
                 store(out, g * n_pairs + _pair(k, i, j), scale[g] * centred)
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import accumulate, pairwise, starmap
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,6 +43,12 @@ class Grouped(NamedTuple):
     simulated: list[Pair]
     with_fitted: list[Pair]
     """The pairs of those forms' `moments` and of their `with_fitted`, in their order."""
+
+    @property
+    def places(self) -> list[slice]:
+        """Where each of the forms has its pairs among the simulated ones."""
+        counts = (len(pairs_of(forms.runs.variables)) for forms in self.forms)
+        return list(starmap(slice, pairwise([0, *accumulate(counts)])))
 
 
 class _Total:

@@ -157,14 +157,15 @@ def _correction(model: ModelRecord, run: Record) -> Iterator[Setting]:
     bias = name_bias(model.design.has_firms)
     if found.draws:
         method = "estimated by the Rademacher bootstrap of Azkarate-Askasua and Zerecero (2024)"
-        yield Setting(
-            "Bootstrap draws", f"{found.draws:,}", f"The {bias} is {method} with {found.draws:,} draws.", False
-        )
+        is_found = run.config.correction.finds_its_draws
+        said = f"The {bias} is {method} with {'up to ' * is_found}{found.draws:,} draws."
+        yield Setting("Bootstrap draws", "as needed" if is_found else f"{found.draws:,}", said, is_noted=False)
         yield Setting("Seed", str(seed := run.config.correction.seed), f"The seed is {seed}.", is_noted=False)
     else:
         yield Setting("Bootstrap draws", "exact", f"The {bias} is computed exactly.", is_noted=False)
     if draws := found.leverage_draws:
-        yield Setting("Leverage draws", f"{draws:,}", f"Leverages come from {draws:,} random projections.", False)
+        value = f"{draws:,}" if run.config.correction.leverage_draws else "as needed"
+        yield Setting("Leverage draws", value, f"Leverages come from {draws:,} random projections.", False)
     if inference := run.config.inference:
         yield Setting("Errors' variances", inference.variances.replace("_", " "))
 

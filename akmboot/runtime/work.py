@@ -90,18 +90,27 @@ class Work:
             if name not in stages:
                 stages.append(name)
 
-    def total(self, name: str, task: Callable[[int], Any], count: int, add: Callable[..., T], parts: int = 1) -> T:
+    def total(
+        self,
+        name: str,
+        task: Callable[[int], Any],
+        count: int,
+        add: Callable[..., T],
+        parts: int = 1,
+        so_far: tuple[int, Any] = (0, None),
+    ) -> T:
         """Returns add(total, *results) over `count` blocks in order, from None. A block is `parts` calls of `task`.
 
         The running total is saved on the way. `task` must then be a record: its content is all that identifies it.
+        To take more blocks after a look at the first, pass their number and their total as `so_far`.
         """
         display = self.messages.display
         self._memory.tidy()  # The blocks are too large to use what the shards' passes have freed.
         tally = self.checkpoints and self.checkpoints.tally(name, task, count)
-        first, total = tally.resume() if tally else (0, None)
-        if first:
+        first, total = max(so_far, tally.resume() if tally else so_far, key=lambda each: each[0])
+        if first > so_far[0]:
             display.note(f"{name}: {first:,} of {count:,} blocks taken from their checkpoint")
-            self.reused["blocks"][name] = self.reused["blocks"].get(name, 0) + first
+            self.reused["blocks"][name] = self.reused["blocks"].get(name, 0) + first - so_far[0]
         workers = self.workers if count - first > 1 else None
         with closing(map_in_order(task, range(first * parts, count * parts), on=workers)) as results:
             for done in range(first + 1, count + 1):

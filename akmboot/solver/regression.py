@@ -25,6 +25,7 @@ from akmboot.solver.design import (
 )
 from akmboot.solver.laplacian import Laplacian
 from akmboot.solver.least_variance import LeastVariance
+from akmboot.solver.local import LocalFit
 
 Coefficients = Block
 """A block with a row for each column of X. `Regression.effects` says which rows belong to each named effect."""
@@ -103,21 +104,34 @@ class Regression:
         _eliminate_workers(self.design, scores)
         if self.normalization:
             self.normalization.move_scores(scores[: self.design.size])
-        return self._solve_eliminated(scores, tolerance)
+        return self.solve_eliminated(scores, tolerance)
 
     def regress(self, errors: ErrorBlock, accuracy: Accuracy, out: Block | None = None) -> Coefficients:
         """Returns S⁻X′v in one pass fewer than `score` and `solve` take. If `out` is given, it fills its first rows."""
         out = lanes.empty(self.size, accuracy.dtype) if out is None else out
+        self.score_eliminated(errors, out)
+        return self.solve_eliminated(out, accuracy.tolerance)
+
+    def score_eliminated(self, errors: ErrorBlock, out: Coefficients) -> None:
+        """Fills in Z′v, and then each worker's mean error."""
         out[: self.design.size] = 0.0
         score_within(self.design, errors, self.n_active, out)
-        return self._solve_eliminated(out, accuracy.tolerance)
 
-    def _solve_eliminated(self, x: Coefficients, tolerance: float) -> Coefficients:
+    def solve_eliminated(self, x: Coefficients, tolerance: float) -> Coefficients:
         x[: self.design.size] = self.system.solve(x[: self.design.size], tolerance)
         if self.normalization:
             self.normalization.move(x[: self.design.size])
         _restore_workers(self.design, x)
         return x
+
+    def exchange(self, x: Coefficients, columns: Block) -> None:
+        """Puts these in the place of all coefficients but the workers', and refits those to the same mean errors."""
+        np.subtract(columns, x[: self.design.size], out=x[: self.design.size])
+        _restore_workers(self.design, x)
+        x[: self.design.size] = columns
+
+    def local_fit(self) -> LocalFit | None:
+        return LocalFit.of(self.active, 1 + len(self.further))
 
     def fitted(self, coefficients: Floats) -> Floats:
         """Returns X times one column of coefficients, by cell."""

@@ -123,7 +123,7 @@ def test_the_ring_has_its_closed_form(firms, movers):
 
 def test_draws_go_on_until_the_precision_is_met(panel):
     errors = {"stayers": "independent"}
-    target = values(run(panel, errors=errors), "mc_se").max() / 2
+    target = values(run(panel, errors=errors, correction={"draws": 300, "leverage_draws": 150}), "mc_se").max() / 2
     result = run(panel, errors=errors, correction={"precision": target, "leverage_draws": 150})
     diagnostics = result.info["diagnostics"]
     draws, leverage_draws = diagnostics["draws"], diagnostics["errors"]["leverages"]["draws"]

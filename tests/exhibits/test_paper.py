@@ -130,7 +130,7 @@ def test_each_setting_that_differs_gets_a_row_and_bounds_their_mark(robustness):
         ["Connected without", "Match", "Nothing"],
         ["Estimator", "Leave-out", "HC1"],
         ["Clustered by", "Match", "None"],
-        ["Bootstrap draws", "304", "Exact"],
+        ["Bootstrap draws", "As needed", "Exact"],
     ]
     assert r"\llap{${\leq}$}0." in robustness and "mark the bounds" in robustness
 

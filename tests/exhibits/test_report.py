@@ -36,7 +36,7 @@ def test_each_figure_has_its_pictures_and_its_numbers_and_labels_are_escaped(fol
     assert (bins.height, bins["groups"].sum(), bins["corrected_slope"][0]) == (5, *slopes["groups", "slope"].row(1))
     page = (folder / "report.html").read_text(encoding="utf-8")
     assert "<script" not in page and "<img src" not in page and "&lt;script&gt;" in page
-    assert "Dropped as collinear" in page and "with 304 draws" in page and "clustered by match" in page
+    assert "Dropped as collinear" in page and "Zerecero (2024) with up to" in page and "clustered by match" in page
 
 
 @pytest.mark.parametrize(

@@ -220,7 +220,7 @@ def test_what_cannot_be_trusted_is_done_again_with_a_notice(path, monkeypatch, c
 
 def test_finished_blocks_are_not_done_again(path, monkeypatch):
     monkeypatch.setattr(Tally, "WORK_PER_SAVE", 0)
-    calls, regress, more = [], Regression.regress, {"correction": {"draws": 160}}
+    calls, regress, more = [], Regression.solve_eliminated, {"correction": {"draws": 160}}
 
     def failing_once(*arguments):
         calls.append(1)
@@ -228,7 +228,7 @@ def test_finished_blocks_are_not_done_again(path, monkeypatch):
             raise KeyboardInterrupt
         return regress(*arguments)
 
-    monkeypatch.setattr(Regression, "regress", failing_once)
+    monkeypatch.setattr(Regression, "solve_eliminated", failing_once)
     with pytest.raises(KeyboardInterrupt):
         saved(path, more)
     assert saved(path, more)[1] == {"bootstrap": 7}

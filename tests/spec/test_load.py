@@ -28,7 +28,7 @@ def load(tmp_path):
 def test_defaults(load):
     config = load(BASE + "controls:\nsample: {selection: null}\nmoments: []\ncompute: {checkpoint: null}")
     assert (config.errors.estimator, config.errors.cluster, config.errors.center) == ("leave_out", "match", "mean")
-    assert (config.correction.draws, config.correction.leverage_draws, config.correction.seed) == (300, 300, 0)
+    assert (config.correction.draws, config.correction.leverage_draws, config.correction.seed) == (None, None, 0)
     assert (config.sample.stayers, config.controls.treatment, config.groups) == ("keep", "as_needed", {})
 
 

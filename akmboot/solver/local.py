@@ -1,0 +1,145 @@
+"""The part of a regression that is local to each cell, and so has a closed form.
+
+Most of a firm's estimated effect is its own movers' mean wage change. That is t = D⁻¹Z′v, with D the diagonal of Z′Z,
+and it takes no solve. Only the effects' dummies count: the controls get no t.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from akmboot.kernels import lanes
+from akmboot.kernels.jit import Floats, Ints, kernel
+from akmboot.kernels.lanes import Block, load, store
+from akmboot.kernels.segments import by_segments, owners, sort_by_key
+from akmboot.solver.design import CellDesign, cells_of
+
+_MOST_CELLS = 50
+"""The closed forms look at every two cells of a worker. If a cell's worker has more on average, they do not pay."""
+_ROUNDING = 1e-9
+
+
+class LocalProducts(NamedTuple):
+    """Holds values by cell. With x the cell's dummies, x̄ its worker's mean of them, and errors v of given variances:"""
+
+    own: Floats
+    """E (x′t)²."""
+    with_mean: Floats
+    """E (x′t)(x̄′t)."""
+    overlap: Floats
+    """x′D⁻¹x̄."""
+
+
+@dataclass(frozen=True)
+class LocalFit:
+    design: CellDesign
+    n_effects: int
+    """How many of the design's sets of dummies, from the first, are effects."""
+    inverse: Floats
+    """D⁻¹, and 0 for a column that varies within no worker."""
+
+    @classmethod
+    def of(cls, design: CellDesign, n_effects: int) -> "LocalFit | None":
+        counts = np.diff(design.start).astype(np.float64)
+        if not design.n_cells or counts @ counts > _MOST_CELLS * design.n_cells:
+            return None
+        diagonal, held = np.zeros((2, design.size))
+        _diagonal(design, n_effects, held, diagonal)
+        return cls(design, n_effects, np.divide(1.0, diagonal, out=diagonal, where=diagonal > 0))
+
+    def effects(self, scores: Block) -> Block:
+        """Returns t, from Z′v."""
+        _scale_rows(scores, self.inverse, out := lanes.empty(len(self.inverse), scores.dtype))
+        return out
+
+    def products(self, variance: Floats) -> LocalProducts:
+        """Takes the variance of each cell's summed error, which may be negative. The cells' errors are independent."""
+        design, worker = self.design, owners(self.design.start)
+        found = LocalProducts(*np.zeros((3, design.n_cells)))
+
+        def add(effect: int) -> None:
+            cells, start = sort_by_key(np.ascontiguousarray(design.codes[:, effect]), design.size)
+            given = design, self.n_effects, self.inverse, variance, worker, effect, cells, start
+
+            def of_columns(first: int, end: int) -> None:
+                _add_products(*given, first, end, np.empty(design.size), np.zeros(design.size, np.int32), found)
+
+            by_segments(of_columns, start)
+
+        for effect in range(self.n_effects):
+            add(effect)
+        return found
+
+
+@kernel
+def _diagonal(design: CellDesign, n_effects: int, held: Floats, out: Floats) -> None:
+    """A worker with the weight w of W in a column adds w (1 − w / W) to it."""
+    for worker in range(len(design.start) - 1):
+        whole = 0.0
+        for cell in cells_of(design, worker):
+            whole += design.weight[cell]
+            for effect in range(n_effects):
+                held[np.uint32(design.codes[cell, effect])] += design.weight[cell]
+        for cell in cells_of(design, worker):
+            for effect in range(n_effects):
+                column = np.uint32(design.codes[cell, effect])
+                room = 1.0 - held[column] / whole
+                out[column] += held[column] * room * (room > _ROUNDING)
+                held[column] = 0.0
+
+
+@kernel
+def _scale_rows(x: Block, scale: Floats, out: Block) -> None:
+    for row in range(len(out)):
+        store(out, row, scale[row] * load(x, row))
+
+
+@kernel
+def _add_products(
+    design: CellDesign,
+    n_effects: int,
+    inverse: Floats,
+    variance: Floats,
+    worker: Ints,
+    effect: int,
+    cells: Ints,
+    start: Ints,
+    first: int,
+    end: int,
+    row: Floats,
+    filled_for: Ints,
+    out: LocalProducts,
+) -> None:
+    """For one column after another, builds its `row` of the covariance of Z′v, and reads it for the column's cells."""
+    weight, codes = design.weight, design.codes
+    for column in range(first, end):
+        own_cells = cells[start[column] : start[column + 1]]
+        for cell in own_cells:
+            whole, summed = 0.0, 0.0
+            for other in cells_of(design, worker[cell]):
+                whole += weight[other]
+                summed += variance[other]
+            per_weight = 1.0 / whole
+            share = weight[cell] * per_weight
+            for other in cells_of(design, worker[cell]):
+                its_share = weight[other] * per_weight
+                amount = variance[cell] * ((other == cell) - its_share) - share * (variance[other] - summed * its_share)
+                for each in range(n_effects):
+                    place = np.uint32(codes[other, each])
+                    row[place] = amount + (row[place] if filled_for[place] == column + 1 else 0.0)
+                    filled_for[place] = column + 1
+        for cell in own_cells:
+            whole, own, with_all, held = 0.0, 0.0, 0.0, 0.0
+            for other in cells_of(design, worker[cell]):
+                amount = 0.0
+                for each in range(n_effects):
+                    amount += row[np.uint32(codes[other, each])] * inverse[np.uint32(codes[other, each])]
+                whole += weight[other]
+                own += amount * (other == cell)
+                with_all += amount * weight[other]
+                held += weight[other] * (codes[other, effect] == column)
+            scale = inverse[column] / whole
+            out.own[cell] += inverse[column] * own
+            out.with_mean[cell] += scale * with_all
+            out.overlap[cell] += scale * held
