@@ -37,9 +37,12 @@ from akmboot.sample.sample import Sample
 from akmboot.spec.compute import Compute
 from akmboot.spec.correction import Correction
 from akmboot.spec.data import Data
+from akmboot.spec.decomposition import VARIABLES
 from akmboot.spec.plan import Plan
 from akmboot.spec.resolve import make_plan
 from akmboot.spec.subject import Subject
+from akmboot.spec.tables import variables_of
+from akmboot.spec.variables import Control, with_sources
 from akmboot.study import Study, prepare_study
 from akmboot.tables.kind import Evidence
 from akmboot.tables.release import Frames, finished, release, release_diagnostics, stacked, units_of
@@ -126,8 +129,8 @@ def run_pipeline(plan: Plan, data: Any, runtime: Runtime) -> Finished:
     config = plan.config
     folders, files = possible_files(plan), config.data if data is None else None
     with working_in(folders, files, runtime), equipped(config.compute, runtime), storing(config.compute, runtime):
-        study, fits = both(lambda: fit_study(plan, data, runtime), lambda: load_plotting(config))[0]
-        found, inferred = estimate(study, fits, runtime)
+        study, fits = both(lambda: fit_study(plan, data, runtime, is_last=True), lambda: load_plotting(config))[0]
+        found, inferred = estimate(study, fits, runtime, is_last=True)
         return _publish(study, found, inferred, _check(study, found, runtime), runtime)
 
 
@@ -140,10 +143,11 @@ def for_models(study: Study, work: Callable[[str, Subject], T], runtime: Runtime
     return results
 
 
-def _fit_models(study: Study, runtime: Runtime) -> dict[str, Fit]:
+def _fit_models(study: Study, runtime: Runtime, is_last: bool) -> dict[str, Fit]:
     def fit(name: str, subject: Subject) -> Fit:
         model = subject.model
-        found = fit_model(study.rows[name].sample, model.design, runtime.work)
+        spends = is_last and study.plan.ends_with_draws and not _needs_whole_outcome(subject)
+        found = fit_model(study.rows[name].sample, model.design, runtime.work, spends_outcome=spends)
         if _needs_drawn_controls(subject, found):
             runtime.messages.note(
                 "The noise in the controls' coefficients would bias the effects' variances, so the run corrects it "
@@ -155,21 +159,31 @@ def _fit_models(study: Study, runtime: Runtime) -> dict[str, Fit]:
         return for_models(study, fit, runtime)
 
 
+def _needs_whole_outcome(subject: Subject) -> bool:
+    """Says whether anything after the fit needs the outcome with the controls in it."""
+    variables = (own for each in variables_of(subject.tables).values() for own in with_sources(each))
+    has_controls = any(isinstance(own, Control) or own == VARIABLES["outcome"] for own in variables)
+    return has_controls or subject.model.sample.pool_firms_below is not None
+
+
 def _needs_drawn_controls(subject: Subject, fit: Fit) -> bool:
     return subject.model.design.adds_controls_noise and fit.noise is not None and fit.noise.matters
 
 
-def fit_study(plan: Plan, data: Any, runtime: Runtime, *, numbered: bool = False) -> tuple[Study, dict[str, Fit]]:
+def fit_study(
+    plan: Plan, data: Any, runtime: Runtime, *, numbered: bool = False, is_last: bool = False
+) -> tuple[Study, dict[str, Fit]]:
     """Reads the data, and selects and fits each model.
 
     Where the controls turn out so noisy that they must be drawn, it starts again, since their levels bear on selection.
+    If the run `is_last` to use these rows, it may discard them as it goes.
     """
     study = _prepare(plan, data, runtime, numbered)
-    fits = _fit_models(study, runtime)
+    fits = _fit_models(study, runtime, is_last)
     if noisy := [name for name, subject in plan.models.items() if _needs_drawn_controls(subject, fits[name])]:
         del study, fits
         study = _prepare(make_plan(plan.config, noisy), data, runtime, numbered)
-        fits = _fit_models(study, runtime)
+        fits = _fit_models(study, runtime, is_last)
     return study, fits
 
 
@@ -189,7 +203,9 @@ def estimate_errors(
     return for_models(study, of_model, runtime)
 
 
-def estimate(study: Study, fits: Mapping[str, Fit], runtime: Runtime) -> tuple[Findings, dict[str | None, Inferred]]:
+def estimate(
+    study: Study, fits: Mapping[str, Fit], runtime: Runtime, *, is_last: bool = False
+) -> tuple[Findings, dict[str | None, Inferred]]:
     """Corrects the moments of each model and the relations between them, and draws any inference."""
     plan, work = study.plan, runtime.work
 
@@ -208,7 +224,9 @@ def estimate(study: Study, fits: Mapping[str, Fit], runtime: Runtime) -> tuple[F
         with runtime.stage("covariance"):
             models = estimate_errors(study, fits, correction, runtime)
         with runtime.stage("correction"):
-            corrected = correct(plan.families, models, study.union, correction, work)
+            corrected = correct(
+                plan.families, models, study.union, correction, work, spends_wages=is_last and plan.ends_with_draws
+            )
         wanted = more_draws(models, corrected, correction, runtime.messages)
     found = Findings(models, study.union, pooling, corrected, study.sides, correction)
     if not (jobs := plan.inference_jobs):

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from akmboot.columns.frame import check_length, even_edges, joined, split
 from akmboot.errors import DataError
 from akmboot.kernels.jit import Flags, Floats, Ints, inline, kernel
-from akmboot.kernels.segments import count_up, read_only, take
+from akmboot.kernels.segments import count_up, places_of, read_only, take
 from akmboot.runtime.parts import Computed, Parts, Store
 from akmboot.runtime.threads import for_each, map_in_order
 
@@ -123,7 +123,7 @@ def _by_table(keys: Sequence[Ints], span: int, values_of: Callable[[NDArray[Any]
     code -= 1
     code[-1], count = -1, int(np.count_nonzero(occurs[:-1]))
     parts = keys if count == span else _looked_up(keys, code)
-    return Levels(parts, count, lambda: values_of(np.flatnonzero(occurs[:-1])))
+    return Levels(parts, count, lambda: values_of(count_up(span) if count == span else places_of(occurs[:-1])))
 
 
 def _by_hash(parts: Sequence[pl.Series], store: Store) -> tuple[Sequence[Ints], pl.Series]:

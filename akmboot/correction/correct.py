@@ -11,18 +11,19 @@ from akmboot.correction.bootstrap import NoisyTable, draw_traces
 from akmboot.correction.draws import Drawn, RegressNoise
 from akmboot.correction.estimates import Corrected, Estimates, take_bias
 from akmboot.correction.leverage_noise import LeverageNoise, draw_leverage_noise
-from akmboot.correction.needed import sampling_variances
+from akmboot.correction.sampling import sampling_variances
 from akmboot.covariance.estimate import Estimated
 from akmboot.covariance.linked import LinkedTerms, link_terms
 from akmboot.covariance.terms import Terms
 from akmboot.kernels.jit import Floats
 from akmboot.kernels.lanes import LANES
-from akmboot.kernels.segments import segment_totals
+from akmboot.kernels.segments import counts_up, elementwise, segment_totals
 from akmboot.moments.across import MapsAcross
 from akmboot.moments.layout import BlockLayout, lay_out
 from akmboot.moments.maps import Maps
 from akmboot.moments.relations import Grouped
 from akmboot.moments.shard_sums import Folding
+from akmboot.runtime.buffers import recycling
 from akmboot.runtime.messages import Messages
 from akmboot.runtime.threads import map_in_order
 from akmboot.runtime.work import Work
@@ -39,13 +40,19 @@ _MARGIN = 1.2
 
 
 def correct(
-    families: Sequence[Family], models: Mapping[str, Estimated], union: Union | None, correction: Correction, work: Work
+    families: Sequence[Family],
+    models: Mapping[str, Estimated],
+    union: Union | None,
+    correction: Correction,
+    work: Work,
+    *,
+    spends_wages: bool = False,
 ) -> dict[str | None, Corrected]:
     """Returns every moment of every group, before and after its bias is taken away (AZ Algorithm 1).
 
     The bias of β̂′Aβ̂ is tr(A S⁻X′V̂XS⁻): the mean of the same form when errors drawn from V̂ take the outcome's place.
     The tables are by model, and under None are those of the relations across the models, with the most
-    draws that any family took.
+    draws that any family took. If it `spends_wages`, it discards those by row once it has their sums.
     """
     tables: dict[str | None, dict[str, Estimates]] = {name: {} for name in (*models, None)}
     draws: dict[str | None, int | None] = {}
@@ -57,7 +64,7 @@ def correct(
         declared = (family, rows.content) if rows else list(family.models.values())
         depends_on = inputs, declared, correction.method, correction.draws, correction.finds_its_draws, correction.seed
         with work.messages.about(family.label):
-            compute = partial(_correct, family, dict(models) | narrowed, rows, correction, work)
+            compute = partial(_correct, family, dict(models) | narrowed, rows, correction, work, spends_wages)
             by_subject, n_draws = work.kept("correction", depends_on, compute)
         for name, corrected in zip((*family.models, None), by_subject, strict=True):
             tables[name] |= corrected
@@ -74,9 +81,14 @@ def _narrowed(model: Estimated, tables: Tables, has_relations: bool) -> Estimate
 def _own_variances(regression: Regression, terms: Terms) -> Floats:
     """Returns the variance of θ that each stayer's own errors cause, unless they move anything else too."""
     design, end = regression.design, regression.active.n_cells
-    are_alone = np.array_equal(terms.term[end:], np.arange(end, design.n_cells, dtype=np.int32))
-    start = design.start[regression.n_active if are_alone else design.n_workers :]
-    return segment_totals(start, terms.plus**2 - terms.minus**2) / segment_totals(start, design.weight) ** 2
+    if not counts_up(terms.term[end:], end, design.n_cells):
+        return np.empty(0)
+    start, of_stayers = design.start[regression.n_active :] - np.int32(end), slice(end, None)
+    variances = Terms(terms.term[of_stayers], terms.plus[of_stayers], terms.minus[of_stayers]).variances()
+    weight = design.weight[of_stayers]
+    if len(weight) >= len(start):  # Some have several cells.
+        variances, weight = segment_totals(start, variances), segment_totals(start, weight)
+    return elementwise(lambda variance, whole: variance / whole**2, variances, weight)
 
 
 def _drawn_workers(name: str, model: Estimated, family: Family) -> tuple[Regression, Folding]:
@@ -100,7 +112,12 @@ def _sampling(model: Estimated, folding: Folding, tables: Tables) -> dict[Pair, 
 
 
 def _correct(
-    family: Family, models: Mapping[str, Estimated], union: Union | None, correction: Correction, work: Work
+    family: Family,
+    models: Mapping[str, Estimated],
+    union: Union | None,
+    correction: Correction,
+    work: Work,
+    spends_wages: bool,
 ) -> tuple[list[dict[str, Estimates]], int | None]:
     """Draws a family's errors together. Returns each model's tables and then those across them, and the draws."""
     members = {name: models[name] for name in family.models}
@@ -121,6 +138,9 @@ def _correct(
     tables[None] = list(family.across)
     across = partial(MapsAcross.of, union, family.across.model, maps) if union else None
     layout, grouped = lay_out(tables, maps, foldings, across, dtype, work.messages)
+    for model in members.values() if spends_wages else ():
+        model.fit.net_outcomes.discard()
+        model.sample.outcomes.discard()
     noisy = {
         (subject, table.name): NoisyTable(
             place, table, groups, _has_bias(table, groups, terms), {} if table.grouping else sampling.get(subject, {})
@@ -129,10 +149,13 @@ def _correct(
         for table in declared
         if (groups := grouped[subject, table.name]).forms
     }
-    of_draws, n_draws = draw_traces(drawn, layout, list(noisy.values()), terms.n_terms, correction, work)
+    with recycling({}):
+        of_draws, n_draws = draw_traces(drawn, layout, list(noisy.values()), terms.n_terms, correction, work)
+        noise = draw_leverage_noise(members, terms, correction.seed)
+        of_noise = _forms_of_noise(drawn, layout, noise) if noise else []
     traces = dict(zip(noisy, of_draws, strict=True))
-    if noise := draw_leverage_noise(members, terms, correction.seed):
-        for (key, each), by_lane in zip(noisy.items(), _forms_of_noise(drawn, layout, noise), strict=True):
+    if noise:
+        for (key, each), by_lane in zip(noisy.items(), of_noise, strict=True):
             of_shared = noise.of_shared.get(key[0] or next(iter(members)))
             for place, pair in enumerate(each.groups.simulated):
                 if of_shared is not None and pair in each.groups.per_shared:
@@ -152,7 +175,9 @@ def _correct(
 
 def _forms_of_noise(drawn: Sequence[Drawn], layout: BlockLayout, noise: LeverageNoise) -> list[Floats]:
     """Returns each table's forms of the leverages' noise, by group, pair and lane."""
-    models = [own._replace(terms=terms) for own, terms in zip(drawn, noise.terms, strict=True)]
+    models = [
+        own._replace(terms=terms, accuracy=own.accuracy.rough()) for own, terms in zip(drawn, noise.terms, strict=True)
+    ]
     plus, minus = map_in_order(RegressNoise(models, [noise, noise], layout), range(2))
     return [first.forms + second.forms for first, second in zip(plus, minus, strict=True)]
 

@@ -63,7 +63,7 @@ class RegressNoise:
             regression.score_eliminated(
                 ErrorBlock((terms.plus, terms.minus)[part], signs, terms.term, terms.start), out
             )
-            local.append(twin.local.effects(out) if twin else None)
+            local.append(twin.local.solve(out) if twin else None)
             regression.solve_eliminated(out, accuracy.tolerance)
         by_table = []
         for table, stretch in self.layout.tables_in(block):

@@ -7,6 +7,7 @@ the errors cause. Terms seldom meet in a lane, so their products add almost noth
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,8 @@ from akmboot.covariance.stayers import weights_in_shared
 from akmboot.covariance.terms import Terms
 from akmboot.kernels.jit import Floats, Ints, kernel
 from akmboot.kernels.lanes import LANES, Words
-from akmboot.kernels.segments import count_up, sum_by, take
+from akmboot.kernels.segments import count_up
+from akmboot.runtime.threads import in_stretches
 from akmboot.solver.signs import RandomSigns, Signs, Stream
 
 _BITS = 1 << np.arange(LANES)
@@ -45,7 +47,12 @@ def scatter_errors(size: Floats, leader: Ints, all_terms: Sequence[Terms], seed:
 
     def scaled(terms: Terms) -> Terms:
         found = replace(terms, plus=np.empty(len(terms.plus)), minus=np.empty(len(terms.plus)))
-        _scale(terms.term, terms.plus, terms.minus, size, leader, bits, words, found.plus, found.minus)
+        by_loading: tuple[Any, ...] = terms.term, terms.plus, terms.minus, found.plus, found.minus
+
+        def stretch(first: int, end: int) -> None:
+            _scale(size, leader, bits, words, *(own[first:end] for own in by_loading))
+
+        in_stretches(stretch, len(terms.term))
         return found
 
     return words, list(map(scaled, all_terms))
@@ -67,12 +74,9 @@ def draw_leverage_noise(models: Mapping[str, Estimated], linked: LinkedTerms, se
         if stayers and stayers.like_movers and not model.spec.design.draws_controls and model.sample.unit == "match":
             # A mover's cell has one loading, and these come first.
             share = weights_in_shared(model.sample, model.fit.regression.design, stayers)
-            change = (
-                (terms.plus**2 - terms.minus**2)[: len(share)]
-                * share
-                / model.fit.regression.design.weight[: len(share)] ** 2
-            )
-            of_shared[name] = sum_by(take(words, terms.term[: len(share)]).astype(np.int32), change, 2**LANES)[_BITS]
+            by_word = np.zeros(2**LANES)
+            _add_changes(share, model.fit.regression.design.weight, terms.term, terms.plus, terms.minus, words, by_word)
+            of_shared[name] = by_word[_BITS]
     return LeverageNoise(words, found, of_shared)
 
 
@@ -90,14 +94,23 @@ def _take_errors(workers: Ints, start: Ints, term: Ints, error: Floats, size: Fl
 
 
 @kernel
+def _add_changes(
+    share: Floats, weight: Floats, term: Ints, plus: Floats, minus: Floats, words: Words, out: Floats
+) -> None:
+    """Adds up the changes in ĉ by the word that says in which lane each is."""
+    for cell in range(len(share)):
+        out[words[term[cell]]] += (plus[cell] ** 2 - minus[cell] ** 2) * share[cell] / weight[cell] ** 2
+
+
+@kernel
 def _scale(
-    term: Ints,
-    plus: Floats,
-    minus: Floats,
     size: Floats,
     leader: Ints,
     bits: Words,
     words: Words,
+    term: Ints,
+    plus: Floats,
+    minus: Floats,
     up: Floats,
     down: Floats,
 ) -> None:

@@ -16,7 +16,7 @@ import numpy as np
 from akmboot.covariance.terms import Terms
 from akmboot.kernels.jit import Floats, inline, kernel
 from akmboot.kernels.lanes import Block
-from akmboot.kernels.segments import by_segments, segment_totals
+from akmboot.kernels.segments import in_shares, segment_totals
 from akmboot.moments.forms import Forms, Runs
 from akmboot.moments.relations import Grouped
 from akmboot.solver.design import CellDesign, cells_of
@@ -75,7 +75,7 @@ def find_twin(regression: Regression, terms: Terms, tables: Sequence[tuple[int, 
         or not (local := LocalFit.of(regression.design, 1))
     ):
         return None
-    design, variance = regression.design, terms.plus**2 - terms.minus**2
+    design, variance = regression.design, terms.variances()
     variance = segment_totals(terms.start, variance) if len(terms.start) else variance
     products, by_firm = local.products(variance), np.zeros(design.size)
     by_firm[design.codes[:, 0]] = products.own
@@ -86,7 +86,7 @@ def find_twin(regression: Regression, terms: Terms, tables: Sequence[tuple[int, 
         def of_groups(first: int, end: int) -> None:
             _expect(forms.runs, worker, *given, first, end, np.zeros(design.size), sums)
 
-        by_segments(of_groups, forms.runs.start)
+        in_shares(of_groups, forms.runs.start)
         scale = forms.scale * np.where(sums[:, 3] > _ROUNDING, sums[:, 3], 0.0)
         return TwinForms(table, pairs, forms._replace(scale=scale), scale[:, None] * sums[:, [worker, 1 - worker, 2]])
 

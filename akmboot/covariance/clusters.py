@@ -44,7 +44,7 @@ def _shares_of_rows(sample: Sample, chosen: Flags) -> dict[str, float | None]:
     """Returns the shares of movers' and of stayers' rows that are in these cells."""
     sizes, split = sample.cells.sizes, sample.cells.cell_start[sample.layout.n_movers]
     return {
-        who: float((sizes[part] * chosen[part]).sum() / sizes[part].sum()) if len(sizes[part]) else None
+        who: float(sizes[part].sum(where=chosen[part]) / sizes[part].sum()) if len(sizes[part]) else None
         for who, part in {"movers": slice(split), "stayers": slice(split, None)}.items()
     }
 
@@ -76,4 +76,4 @@ def find_clusters(sample: Sample, errors: Errors, messages: Messages) -> Cluster
         if "firm" in sample.effects and unit == "cluster":  # The one-way model has dropped such workers.
             _report(shares, sample, messages)
     cluster, count = renumber(cluster, int(cluster.max()) + 1)
-    return Clusters(unit, cluster, count + int((cells.sizes * (cluster < 0)).sum()), shares, is_whole, keeps_bias)
+    return Clusters(unit, cluster, count + int(cells.sizes.sum(where=cluster < 0)), shares, is_whole, keeps_bias)

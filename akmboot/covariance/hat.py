@@ -59,7 +59,7 @@ class _RegressSigns:
     def __call__(self, index: int) -> Sums:
         design, blocks, errors = self.design, self.blocks, ErrorBlock(self._of_sign, self.signs.block(index))
         scores = score(design, errors, self.accuracy.dtype)
-        local = self.local.effects(scores) if self.local else lanes.zeros(design.size, scores.dtype)
+        local = self.local.solve(scores) if self.local else lanes.zeros(design.size, scores.dtype)
         x = self.system.solve(scores, self.accuracy.tolerance)
         by_cell, by_block = allocate((design.n_cells, N_SUMS), x.dtype), allocate((blocks.storage[-1],), x.dtype)
         largest = int(np.diff(blocks.start).max(initial=0))

@@ -7,7 +7,7 @@ active cell needs one leverage, a small one an estimated block, and a large one 
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -16,7 +16,16 @@ from akmboot.covariance.projection import SignSums, SmallClusters, estimate_inve
 from akmboot.errors import NumericalError
 from akmboot.kernels.jit import Flags, Floats, Ints, kernel
 from akmboot.kernels.lanes import LANES, blocks_for
-from akmboot.kernels.segments import by_segments, count_up, ones, percentiles, sort_by_key, take_segments
+from akmboot.kernels.segments import (
+    by_segments,
+    count_up,
+    elementwise,
+    ones,
+    percentiles,
+    sort_by_key,
+    take,
+    take_segments,
+)
 from akmboot.solver.cg import PRECISE, Accuracy
 from akmboot.spec.correction import USUAL_DRAWS, Correction
 
@@ -45,16 +54,13 @@ class Omissions:
     @cached_property
     def sizes(self) -> Ints:
         """Each cluster's number of active cells."""
-        active = self.cluster[: len(self.share)]
-        return np.bincount(active[active >= 0], minlength=self.cluster.max() + 1).astype(np.int32)
+        _count_cells(self.cluster[: len(self.share)], sizes := np.zeros(max(self.cluster.max() + 1, 0), np.int32))
+        return sizes
 
     @cached_property
     def scalar(self) -> Flags:
         """For each active cell, whether one leverage is all that it needs."""
-        cluster = self.cluster[: len(self.share)]
-        alone = cluster == ROW_BY_ROW
-        alone[cluster >= 0] = self.sizes[cluster[cluster >= 0]] == 1
-        return np.asarray(alone)
+        return take(np.r_[self.sizes == 1, False, True], self.cluster[: len(self.share)])  # NEVER_OUT, ROW_BY_ROW.
 
     def blocks(self, chosen: Ints) -> SmallClusters:
         if not len(chosen):
@@ -109,13 +115,26 @@ class Leverages:
         if (draws := self.diagnostics["draws"]) is None:
             return np.empty(0)
         share, room = self.omitted.share, self.omitted.room[: len(self.slack)]
-        with np.errstate(all="ignore"):
-            slope = share * room / (1 - share + share * room * self.slack[:, 0])
-            errors = np.where(self.omitted.scalar, slope * np.sqrt(np.maximum(self.slack[:, 2], 0.0)), 0.0)
+        errors = elementwise(_relative_errors, share, room, self.slack, self.omitted.scalar)
         for cells, matrices in self.inverses:
             odds = np.abs(np.einsum("cij,cji->c", matrices, matrices)) ** 0.5
             errors[cells] = (2 * odds / (1 + odds) / np.sqrt(draws))[:, None]
         return errors
+
+
+def _relative_errors(share: Floats, room: Floats, slack: Floats, is_scalar: Flags) -> Floats:
+    with np.errstate(all="ignore"):
+        slope = share * room / (1 - share + share * room * slack[:, 0])
+        return np.where(is_scalar, slope * np.sqrt(np.maximum(slack[:, 2], 0.0)), 0.0)
+
+
+def _is_near_one(floor: float, share: Floats, room: Floats, slack: Floats) -> Flags:
+    return np.asarray(~(1 - share + share * room * slack[:, 0] > floor * room))
+
+
+def _is_in_bounds(share: Floats, room: Floats, slack: Floats) -> Flags:
+    """The bound of AZ Algorithm 2, tightened: no leverage is below the worker's part of it."""
+    return np.asarray(_inverses(share, room, slack) * (1 - share * (1 - room)) >= 1 - _BOUND_MARGIN)
 
 
 def _noise_floor(accuracy: Accuracy) -> float:
@@ -143,13 +162,12 @@ def _simulate(omitted: Omissions, hat: Hat, correction: Correction) -> _Simulate
     for accuracy in (hat.for_draws, PRECISE):
         projection, floor = hat.project_signs(blocks, draws, correction.seed, accuracy), _noise_floor(accuracy)
         slack = estimate_slack(projection)
-        near_one = omitted.scalar & ~(1 - share + share * room * slack[:, 0] > floor * room)
+        near_one = omitted.scalar & elementwise(partial(_is_near_one, floor), share, room, slack)
         inverses, undone = estimate_inverses(projection, blocks, omitted.weight, room, floor)
         # Leverages very near 1 need a precise solve each. If they are many, precise draws are cheaper.
         if np.count_nonzero(near_one) + np.count_nonzero(undone) <= projection.draws:
             break
-    # The bound of AZ Algorithm 2, tightened: no leverage is below the part of it that is known.
-    in_bounds = _inverses(share, room, slack) * (1 - share * (1 - room)) >= 1 - _BOUND_MARGIN
+    in_bounds = elementwise(_is_in_bounds, share, room, slack)
     has_several[small] = undone
     return _Simulated(projection.draws, slack, inverses, near_one | (omitted.scalar & ~in_bounds), has_several)
 
@@ -165,8 +183,10 @@ def find_leverages(omitted: Omissions, hat: Hat, correction: Correction) -> Leve
     if len(cells := np.flatnonzero(doubtful).astype(np.int32)):
         slack[cells] = 0.0
         slack[cells, 0] = np.clip(1.0 - hat.leverages(cells, room) / room[cells], 0.0, 1.0)
-    inverse = _inverses(omitted.share, room, slack)[omitted.scalar]
-    if not (inverse * room[omitted.scalar] * SINGULAR < 1).all():
+    inverse = elementwise(_inverses, omitted.share, room, slack)
+    if not elementwise(
+        lambda own, free, is_used: (own * free * SINGULAR < 1) | ~is_used, inverse, room, omitted.scalar
+    ).all():
         raise NumericalError(
             "A leverage is too close to 1 to compute with, so there are no results.",
             "Look for weights that are many orders of magnitude above the others, and cap them.",
@@ -177,7 +197,7 @@ def find_leverages(omitted: Omissions, hat: Hat, correction: Correction) -> Leve
     ]
     diagnostics = {
         "draws": draws,
-        "largest": float(1 - 1 / inverse.max()) if len(inverse) else None,
+        "largest": float(1 - 1 / inverse.max(where=omitted.scalar, initial=1.0)) if omitted.scalar.any() else None,
         "percentiles": percentiles(leverage),
         "computed_exactly": len(cells),
         "clusters_estimated_as_blocks": int(np.count_nonzero((omitted.sizes > 1) & ~unsolved)),
@@ -197,7 +217,7 @@ def leave_out(
     omitted, n_active, error = leverages.omitted, len(leverages.slack), invert_known(residual)
     for cells, matrices in leverages.inverses:
         error[cells] += (matrices @ error[cells][:, :, None])[:, :, 0]
-    inverse = _inverses(omitted.share, omitted.room, leverages.slack)
+    inverse = elementwise(_inverses, omitted.share, omitted.room[:n_active], leverages.slack)
     np.multiply(residual[:n_active], inverse, out=error[:n_active], where=omitted.scalar)
     if hat and len(leverages.unsolved):
         cluster, shift = omitted.cluster[:n_active], np.zeros(len(error))
@@ -221,6 +241,13 @@ def _divided(
 
     by_segments(stretch, start)
     return out
+
+
+@kernel
+def _count_cells(cluster: Ints, sizes: Ints) -> None:
+    for own in cluster:
+        if own >= 0:
+            sizes[own] += 1
 
 
 @kernel

@@ -32,7 +32,7 @@ class OwnParts(NamedTuple):
 def find_own_parts(design: CellDesign, local: LocalFit | None) -> OwnParts:
     parts = OwnParts(np.zeros(design.n_cells, np.float32), np.ones(design.n_cells, np.float32))
     if local:
-        given = design, local.n_effects, local.inverse, local.products(design.weight)
+        given = design, len(local.effects), local.inverse, local.products(design.weight)
         by_segments(lambda first, end: _own_parts(*given, first, end, parts), design.start)
     return parts
 

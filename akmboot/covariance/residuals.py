@@ -10,7 +10,7 @@ from akmboot.covariance.hat import EffectsHat
 from akmboot.covariance.leave_out import NEVER_OUT, ROW_BY_ROW, Hat, Leverages, Omissions, find_leverages, leave_out
 from akmboot.covariance.projection import SmallClusters, estimate_slack
 from akmboot.kernels.jit import Flags, Floats, Ints, kernel
-from akmboot.kernels.segments import by_segments, count_up, segment_sums, segment_totals, spread, subtract_from
+from akmboot.kernels.segments import by_segments, count_up, segment_sums, spread, subtract_from
 from akmboot.model.fit import Fit
 from akmboot.runtime.messages import Messages
 from akmboot.runtime.parts import Computed
@@ -25,7 +25,8 @@ from akmboot.spec.correction import Correction
 
 def _room(design: CellDesign) -> Floats:
     """Q's diagonal."""
-    room: Floats = 1.0 - design.weight / spread(segment_totals(design.start, design.weight), design.start)
+    room = np.empty(design.n_cells)
+    by_segments(lambda first, end: _find_room(design.start[first : end + 1], design.weight, room), design.start)
     return room
 
 
@@ -115,6 +116,16 @@ def leave_out_residuals(sample: Sample, fit: Fit, leverages: Leverages, work: Wo
         return within_workers(shard, residual, is_whole) if is_whole.any() else residual
 
     return Computed(of_shard, sample.shards)
+
+
+@kernel
+def _find_room(start: Ints, weight: Floats, out: Floats) -> None:
+    for worker in range(len(start) - 1):
+        whole = 0.0
+        for cell in range(np.uint32(start[worker]), np.uint32(start[worker + 1])):
+            whole += weight[cell]
+        for cell in range(np.uint32(start[worker]), np.uint32(start[worker + 1])):
+            out[cell] = 1.0 - weight[cell] / whole
 
 
 @kernel

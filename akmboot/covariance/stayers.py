@@ -11,6 +11,7 @@ The first part estimates the variance of the job's mean error, and the second wh
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,8 +19,20 @@ import numpy as np
 from akmboot.covariance.lags import Fading, Steps, find_steps, sum_by_lag
 from akmboot.covariance.terms import Terms
 from akmboot.kernels.jit import Floats, Ints, kernel
-from akmboot.kernels.segments import count_up, owners, places_of, segment_totals, sort_by_key, spread, take
-from akmboot.runtime.threads import map_in_order
+from akmboot.kernels.segments import (
+    by_segments,
+    count_up,
+    counts_up,
+    elementwise,
+    offsets,
+    owners,
+    places_of,
+    segment_totals,
+    sort_by_key,
+    spread,
+    take,
+)
+from akmboot.runtime.threads import in_stretches, map_in_order
 from akmboot.sample.order import Layout
 from akmboot.sample.sample import Sample
 from akmboot.sample.shard import Shard
@@ -93,33 +106,39 @@ def has_stayers_rule(sample: Sample, errors: Errors) -> bool:
 def _movers_jobs(layout: Layout) -> tuple[Ints, Ints]:
     """Returns where the cells of each of the movers' jobs start, and where each mover's jobs start."""
     cells = layout.of_workers(0, layout.n_movers).by_employer
-    start = places_of(np.r_[cells.opens_match, True])
-    return start, np.searchsorted(start, cells.cell_start).astype(np.int32)
+    if (opens := cells.opens_match).all():
+        return count_up(len(opens) + 1), cells.cell_start
+    return places_of(np.r_[opens, True]), take(offsets(opens), cells.cell_start)
 
 
-def _job_weights(layout: Layout, cell_weight: Floats, has_periods: bool) -> Floats:
+def _job_weights(start: Ints, by_worker: Ints, sizes: Ints, cell_weight: Floats, has_periods: bool) -> Floats:
     """Returns the weight of each of the movers' jobs in ĉ. They are all zero if too few jobs have two rows.
 
     A job of T rows counts T (T − 1) times. With periods, one that has the weight W of its worker's W̄ counts
     W (1 − W / W̄) times instead, if all of that worker's jobs have two rows. θ then cancels from ĉ, or nearly so.
     """
-    start, by_worker = _movers_jobs(layout)
-    rows = np.add.reduceat(layout.cells.sizes[: start[-1]], start[:-1]).astype(np.float64)
-    if (count := np.count_nonzero(rows > 1)) < LEAST_MATCHES:
-        return np.zeros(len(rows))
-    weights = rows * (rows - 1)
-    is_used = spread(np.minimum.reduceat(rows, by_worker[:-1]) > 1, by_worker)
-    if has_periods and np.count_nonzero(is_used) >= max(LEAST_MATCHES, _LEAST_SHARE * count):
-        of_job = segment_totals(start, cell_weight)
-        weights = is_used * of_job * (1 - of_job / spread(segment_totals(by_worker, of_job), by_worker))
-    return np.asarray(weights / weights.sum())
+    given, weights = (start, sizes, cell_weight), np.empty(len(start) - 1)
+
+    def weigh(by_share: bool) -> int:
+        return sum(
+            by_segments(lambda low, high: _weigh(by_worker[low : high + 1], *given, by_share, weights), by_worker)
+        )
+
+    if (count := weigh(False)) < LEAST_MATCHES:
+        return np.zeros(len(weights))
+    if has_periods and weigh(True) < max(LEAST_MATCHES, _LEAST_SHARE * count):
+        weigh(False)
+    weights /= weights.sum()
+    return weights
 
 
 def weights_in_shared(sample: Sample, design: CellDesign, stayers: Stayers) -> Floats:
     """Returns the weight of each mover's cell in ĉ. The cells of a job share its weight by their rows."""
-    start = _movers_jobs(sample.layout)[0]
+    start, by_worker = _movers_jobs(sample.layout)
     sizes = sample.cells.sizes[: start[-1]]
-    of_job = _job_weights(sample.layout, design.weight, stayers.lasting is not None)
+    of_job = _job_weights(start, by_worker, sizes, design.weight, stayers.lasting is not None)
+    if len(of_job) == len(sizes):
+        return of_job
     return np.asarray(sizes * spread(of_job / np.add.reduceat(sizes, start[:-1]), start))
 
 
@@ -201,10 +220,12 @@ def _ratio(sums: Floats) -> tuple[Floats, Floats]:
 
 
 def _of_movers(
-    sample: Sample, values: JobValues, weights: Floats, fading: Fading | None, steps: Sequence[Steps]
+    sample: Sample, values: JobValues, weights: Floats, first_job: Ints, fading: Fading | None, steps: Sequence[Steps]
 ) -> tuple[Floats, float, float]:
-    """Returns `Stayers.by_length` and `within_variance`, and the mean δ of the movers' jobs under these weights."""
-    first_job = _movers_jobs(sample.layout)[1][np.minimum(sample.first_worker, sample.layout.n_movers)]
+    """Returns `Stayers.by_length` and `within_variance`, and the mean δ of the movers' jobs under these weights.
+
+    `first_job` says where each shard's jobs start among them.
+    """
 
     def of_shard(index: int) -> tuple[Floats, float]:
         shard, weight = sample.shards[index], weights[first_job[index] : first_job[index + 1]]
@@ -227,24 +248,30 @@ def estimate_shared(
     sample: Sample, design: CellDesign, values: JobValues, period: str | None
 ) -> tuple[Stayers, Floats] | None:
     """Returns what the data say of c, and each stayer's ĉ; or None if the movers do not show it."""
-    weights = _job_weights(sample.layout, design.weight, period is not None)
+    start, by_worker = _movers_jobs(sample.layout)
+    weights = _job_weights(start, by_worker, sample.cells.sizes, design.weight, period is not None)
+    first_job = by_worker[np.minimum(sample.first_worker, sample.layout.n_movers)]
+    del start, by_worker
     if not weights.any():
         return None
     steps = find_steps(sample, period) if period else []
     fading = _find_fading(sample, values, steps) if period else None
-    by_length, within_variance, faded = _of_movers(sample, values, weights, fading, steps)
-    at_lag_one, weight = by_length[-1, 0] + faded, segment_totals(design.start, design.weight)
+    by_length, within_variance, faded = _of_movers(sample, values, weights, first_job, fading, steps)
+    at_lag_one, n_movers = by_length[-1, 0] + faded, sample.layout.n_movers
     found = Stayers(at_lag_one, within_variance, is_bound=False, by_length=by_length)
     if fading is None:
-        return found, np.full(len(weight) - sample.layout.n_movers, at_lag_one)
+        return found, np.full(design.n_workers - n_movers, at_lag_one)
 
     def of_stayers(index: int) -> Floats:
         shard = sample.shards[index]
         return np.asarray(at_lag_one - fading.of_jobs(_stayers_start(shard), steps[index], shard.weight))
 
     by_stayer = np.concatenate(list(map_in_order(of_stayers, _with_stayers(sample), on=sample.frame.store.workers)))
-    in_var_worker = (weight * (1 - weight / weight.sum()))[sample.layout.n_movers :]
-    mean = float(np.average(by_stayer, weights=in_var_worker))
+    whole = design.weight.sum()
+    in_var_worker = elementwise(
+        lambda own: own * (1 - own / whole), segment_totals(design.start[n_movers:], design.weight)
+    )
+    mean = float(by_stayer @ in_var_worker / in_var_worker.sum())
     return replace(found, shared=mean, lasting=at_lag_one - fading.in_all), by_stayer
 
 
@@ -257,16 +284,16 @@ def estimate_stayers(
     period: str | None,
 ) -> tuple[Stayers, Floats | None]:
     """Returns what the data say of c, and by stayer what the rule in use adds to each entry of their block of V̂."""
-    weight, added = segment_totals(design.start[sample.layout.n_movers :], design.weight), None
+    weight, added = partial(segment_totals, design.start[sample.layout.n_movers :], design.weight), None
     if estimated := estimate_shared(sample, design, values, period):
         stayers = replace(estimated[0], like_movers=errors.like_movers)
         added = estimated[1] if errors.like_movers else None
     else:
-        stayers = _most_shared(sample, values, residual, weight)
+        stayers = _most_shared(sample, values, residual, weight())
     if sample.fallback != "worker":
         return stayers, added
     own = own_variances(sample, values, sample.layout.n_movers)
-    return replace(stayers, own=float(np.average(own, weights=weight))), own if added is None else own + added
+    return replace(stayers, own=float(np.average(own, weights=weight()))), own if added is None else own + added
 
 
 def own_variances(sample: Sample, values: JobValues, first_worker: int) -> Floats:
@@ -282,10 +309,10 @@ def add_to_stayers(terms: Terms, design: CellDesign, added: Floats | None) -> Te
     if added is None:
         return terms
     first = design.start[-1 - len(added)]
-    if design.n_cells - first > len(added) or not np.array_equal(terms.term[first:], count_up(design.n_cells)[first:]):
+    if design.n_cells - first > len(added) or not counts_up(terms.term[first:], first, design.n_cells):
         return with_stayers_terms(terms, design, *signed_roots(added), count_up(len(added)) + np.int32(len(terms.term)))
-    variance = terms.plus[first:] ** 2 - terms.minus[first:] ** 2 + added * design.weight[first:] ** 2
-    terms.plus[first:], terms.minus[first:] = signed_roots(variance)  # A stayer is one cell, whose term takes it in.
+    by_cell = added, design.weight[first:], terms.plus[first:], terms.minus[first:]
+    in_stretches(lambda low, high: _take_in(*(own[low:high] for own in by_cell)), len(added))
     return terms
 
 
@@ -303,6 +330,32 @@ def with_stayers_terms(terms: Terms, design: CellDesign, plus: Floats, minus: Fl
     term = np.r_[terms.term, take(number, stayer)]
     plus, minus = np.r_[terms.plus, take(plus, stayer) * weight], np.r_[terms.minus, take(minus, stayer) * weight]
     return Terms(take(term, order), take(plus, order), take(minus, order), new_start)
+
+
+@kernel
+def _take_in(added: Floats, weight: Floats, plus: Floats, minus: Floats) -> None:
+    """Each of these stayers is one cell, whose term takes in what is added."""
+    for cell in range(len(added)):
+        variance = plus[cell] ** 2 - minus[cell] ** 2 + added[cell] * weight[cell] ** 2
+        plus[cell], minus[cell] = np.sqrt(max(variance, 0.0)), np.sqrt(max(-variance, 0.0))
+
+
+@kernel
+def _weigh(by_worker: Ints, start: Ints, sizes: Ints, weight: Floats, by_share: bool, out: Floats) -> int:
+    """Gives the jobs either kind of weight in ĉ, and returns how many have any."""
+    count = 0
+    for worker in range(len(by_worker) - 1):
+        jobs, whole, are_long = range(by_worker[worker], by_worker[worker + 1]), 0.0, True
+        for job in jobs:
+            rows, held = 0.0, 0.0
+            for cell in range(start[job], start[job + 1]):
+                rows, held = rows + sizes[cell], held + weight[cell]
+            out[job], whole, are_long = held if by_share else rows * (rows - 1.0), whole + held, are_long & (rows > 1.0)
+        for job in jobs:
+            if by_share:
+                out[job] *= are_long * (1.0 - out[job] / whole)
+            count += out[job] > 0.0
+    return count
 
 
 @kernel

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from akmboot.kernels.jit import Floats, Ints, kernel
+from akmboot.kernels.segments import elementwise
 from akmboot.runtime.parts import Store
 from akmboot.runtime.threads import map_in_order
 
@@ -39,6 +40,10 @@ class Terms:
     def n_terms(self) -> int:
         """A number above those of all of its terms."""
         return max(len(self.term), int(self.term.max(initial=-1)) + 1)
+
+    def variances(self) -> Floats:
+        """Returns that of each loading's error."""
+        return elementwise(lambda plus, minus: plus**2 - minus**2, self.plus, self.minus)
 
     def first_cells(self, count: int) -> "Terms":
         end = self.start[count] if len(self.start) else count

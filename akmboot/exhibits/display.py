@@ -4,12 +4,14 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import TYPE_CHECKING
 
 import click
-from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, SpinnerColumn, TextColumn, TimeRemainingColumn
 
 from akmboot.runtime.messages import Display
+
+if TYPE_CHECKING:
+    from rich.progress import Progress
 
 _LOG_EVERY_SECONDS = 30.0
 
@@ -49,7 +51,7 @@ class LogDisplay(Display):
 class BarDisplay(Display):
     """A progress bar for the current stage, with messages above it."""
 
-    def __init__(self, progress: Progress) -> None:
+    def __init__(self, progress: "Progress") -> None:
         self._progress = progress
         self._task = progress.add_task("starting", total=None)
 
@@ -74,6 +76,9 @@ def open_display(quiet: bool) -> Iterator[Display]:
     if quiet or not sys.stderr.isatty():
         yield LogDisplay(quiet)
         return
+    from rich.console import Console  # A batch job need not load these.
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, SpinnerColumn, TextColumn, TimeRemainingColumn
+
     console = Console(stderr=True, markup=False, highlight=False, emoji=False)
     columns = (
         SpinnerColumn("line"),

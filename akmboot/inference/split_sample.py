@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from akmboot.inference.cluster_means import ClusterMeans
-from akmboot.kernels.jit import Floats, Ints, kernel
+from akmboot.kernels.jit import Floats, Ints, kernel, subroutine
 from akmboot.kernels.segments import count_up, offsets, sort_by_key, sum_by
 from akmboot.runtime.threads import for_each
 from akmboot.solver.regression import Regression
@@ -61,7 +61,7 @@ def split_sample_variances(clusters: ClusterMeans, regression: Regression) -> Fl
     return np.repeat(variance / 2, 2)
 
 
-@kernel
+@subroutine
 def _shortest_path(links: _Links, left: Ints, link: int, came_by: Ints, side: Ints, queues: Ints) -> list[int]:
     """Between this link's firms, over links with movers `left`. It searches from both, a smaller frontier first."""
     done, size, path = np.zeros(2, np.int64), np.ones(2, np.int64), [0][:0]
@@ -95,7 +95,7 @@ def _shortest_path(links: _Links, left: Ints, link: int, came_by: Ints, side: In
     return path
 
 
-@kernel
+@subroutine
 def _predict(links: _Links, link: int, members: list[tuple[int, float, float]], number: Ints) -> float:
     """Least squares for the change along `link`, from other links with their numbers of movers and sums of changes."""
     if not members:

@@ -21,6 +21,7 @@ import numba
 import numpy as np
 import platformdirs
 import xxhash
+from llvmlite import binding
 from numba.core import caching, compiler, serialize, sigutils
 from numba.core.runtime import rtsys
 
@@ -84,6 +85,16 @@ def _read(path: Path) -> bytes | None:
     return content if checksum == xxhash.xxh3_128_digest(content) else None
 
 
+def _machine_code_alone(compiled: Any) -> tuple[Any, ...]:
+    """Returns what numba would save, less what only another kernel could use. Loading that would take twice as long.
+
+    In place of the kernel's intermediate code goes a stub, from which numba learns the name of its entry point.
+    """
+    (name, kind, (machine_code, _)), *description, _ = compiled._reduce()
+    stub = binding.parse_assembly(f'define void @"{compiled.fndesc.llvm_cpython_wrapper_name}"() {{ ret void }}')
+    return (name, kind, (machine_code, stub.as_bitcode())), *description, ()
+
+
 class KernelCache(caching.NullCache):  # type: ignore[misc]
     """Takes the place of numba's cache for one function."""
 
@@ -111,7 +122,7 @@ class KernelCache(caching.NullCache):  # type: ignore[misc]
     def save_overload(self, signature: Any, compiled: Any) -> None:
         if compiled.library.has_dynamic_globals:  # It holds addresses that mean nothing to another process.
             return
-        content = serialize.dumps(compiled._reduce())
+        content = serialize.dumps(_machine_code_alone(compiled))
         for path in self._paths(signature, compiled.codegen):
             try:
                 _write(path, content)

@@ -20,8 +20,11 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 def kernel(function: F) -> F:
-    """Compile on first use and cache on disk. Kernels release the interpreter lock, so threads run them at once."""
-    dispatcher = numba.njit(nogil=True, error_model="numpy")(function)
+    """Compile on first use and cache on disk. Kernels release the interpreter lock, so threads run them at once.
+
+    Only Python can call a kernel, as the cache keeps nothing from which to link it into another.
+    """
+    dispatcher = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
     dispatcher._cache = KernelCache(function)
     return cast(F, dispatcher)
 
@@ -29,6 +32,11 @@ def kernel(function: F) -> F:
 def inline(function: F) -> F:
     """A helper that is compiled into each kernel that calls it."""
     return cast(F, numba.njit(forceinline=True, error_model="numpy", _nrt=False)(function))
+
+
+def subroutine(function: F) -> F:
+    """Likewise, for one that allocates arrays."""
+    return cast(F, numba.njit(error_model="numpy")(function))
 
 
 @contextmanager

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from akmboot.kernels.jit import Floats, Ints, kernel
-from akmboot.runtime.threads import for_each, in_stretches
+from akmboot.runtime.threads import available_threads, for_each, in_stretches
 
 T = TypeVar("T")
 
-_OVERRUN = 8
+_OVERRUN, _PIECE = 8, 1 << 15
 
 
 def read_only(values: NDArray[Any]) -> NDArray[Any]:
@@ -22,6 +22,13 @@ def read_only(values: NDArray[Any]) -> NDArray[Any]:
 
 def count_up(stop: int) -> Ints:
     return np.arange(stop, dtype=np.int32)
+
+
+def counts_up(values: Ints, first: int, end: int) -> bool:
+    """Says whether these are the whole numbers from `first` up to `end`, in order."""
+    if len(values) != end - first or not len(values):
+        return len(values) == end - first
+    return bool(values[0] == first and values[-1] == end - 1 and elementwise(np.less, values[:-1], values[1:]).all())
 
 
 def offsets(sizes: NDArray[Any]) -> Ints:
@@ -38,6 +45,31 @@ def by_segments(work: Callable[[int, int], T], start: NDArray[Any]) -> list[T]:
         return work(first, len(start) - 1 if items[1] == start[-1] else end)
 
     return in_stretches(stretch, int(start[-1]))
+
+
+def in_shares(work: Callable[[int, int], T], start: NDArray[Any]) -> None:
+    """Calls work(first, end) like `by_segments`, but once for each thread. Its effect must not depend on the split.
+
+    That suits work which needs a large scratch array.
+    """
+    count = min(available_threads(), int(start[-1]) // _PIECE + 1)
+    edges = [0, *np.searchsorted(start, np.arange(1, count) * int(start[-1]) // count).tolist(), len(start) - 1]
+    for_each(work, edges[:-1], edges[1:])
+
+
+def elementwise(work: Callable[..., NDArray[Any]], *arrays: NDArray[Any]) -> NDArray[Any]:
+    """Returns work(*arrays), a piece at a time on the stage's threads. Its temporaries then stay in the cache."""
+    if len(arrays[0]) <= _PIECE:
+        return work(*arrays)
+    out = np.empty(len(arrays[0]), work(*(own[:1] for own in arrays)).dtype)
+
+    def stretch(first: int, end: int) -> None:
+        for low in range(first, end, _PIECE):
+            piece = slice(low, min(low + _PIECE, end))
+            out[piece] = work(*(own[piece] for own in arrays))
+
+    in_stretches(stretch, len(out))
+    return out
 
 
 def spread(values: NDArray[Any], start: Ints) -> NDArray[Any]:

@@ -35,7 +35,8 @@ def _describe_code(code: CodeType, namespace: dict[str, Any]) -> Iterator[Any]:
 
 
 def _describe_value(value: Any) -> Any:
-    if hasattr(value, "py_func"):  # Another kernel, or a helper that is compiled into this one.
+    if hasattr(value, "py_func"):  # A helper that is compiled into this kernel.
+        assert not value.targetoptions.get("nogil"), "A kernel cannot call another."
         return function_digest(value.py_func)
     if isinstance(value, np.ndarray):
         return value.dtype.name, value.shape, value.tobytes()

@@ -189,5 +189,7 @@ def build_regressors(sample: Sample, controls: Sequence[DesignBlock]) -> Regress
         return CellDesign(shard.worker_start, shard.weight, codes, values, size)
 
     shards = frame.store.keep(Computed(design_of, sample.shards, range(len(sample.shards))))
-    design = RowDesign(shards, size, size - first_value, sample.n_rows, sample.weights is not None)
+    first_cells = take(sample.cells.cell_start, sample.first_worker[:-1])
+    firms = np.column_stack([extreme.reduceat(sample.cells.firm, first_cells) for extreme in (np.minimum, np.maximum)])
+    design = RowDesign(shards, size, size - first_value, sample.n_rows, sample.weights is not None, firms)
     return Regressors(design, terms, names, discreet, frame)

@@ -37,8 +37,10 @@ def _with_further(firms: Laplacian, active: CellDesign, layout: Layout) -> Borde
         system = level_system(firms, gram, design, start[: count + 1], kept)
         if system.size == active.size:
             return system
-    by_cell = RowDesign(Store().keep([active]), active.size, 0, active.n_cells, True)
-    return build_border(system, by_cell, np.zeros(active.size))[0]
+    by_cell = RowDesign(
+        Store().keep([active]), active.size, 0, active.n_cells, True, np.array([[0, firms.size - 1]], np.int32)
+    )
+    return build_border(system, by_cell)[0]
 
 
 def build_solvers(design: CellDesign, layout: Layout, is_arranged: bool = True) -> tuple[Laplacian, System, int]:

@@ -9,16 +9,16 @@ import numpy as np
 
 from akmboot.errors import DataError, NumericalError
 from akmboot.kernels import lanes
-from akmboot.kernels.jit import Flags, Floats
-from akmboot.kernels.segments import segment_totals, spread, subtract_from, take
+from akmboot.kernels.jit import Flags, Floats, kernel
+from akmboot.kernels.segments import read_only, segment_totals, spread, subtract_from, take
 from akmboot.model.controls import Regressors, build_regressors
 from akmboot.model.doubts import doubt_dropped, doubt_noise, doubt_normalization
 from akmboot.model.effects import build_solvers, column_weights, effects_design
 from akmboot.model.noise import ControlErrors, ControlNoise, measure_noise
 from akmboot.model.normalization import FreeDirections, Normalization, find_free_directions, spanned_terms
 from akmboot.model.trend import take_common_trend
-from akmboot.runtime.parts import Computed, Parts
-from akmboot.runtime.threads import both, for_each
+from akmboot.runtime.parts import Computed, Parts, Stored
+from akmboot.runtime.threads import for_each
 from akmboot.runtime.work import Work
 from akmboot.sample.groups import find_groups
 from akmboot.sample.sample import Sample
@@ -26,7 +26,7 @@ from akmboot.sample.shard import Shard
 from akmboot.sample.sizes import Need, Sizes
 from akmboot.solver.border import MAX_DENSE_LEVELS, BorderedSystem, build_border, count_iterated
 from akmboot.solver.cg import PRECISE, System
-from akmboot.solver.design import CellDesign, add_projection, demean, predict
+from akmboot.solver.design import CellDesign, cells_of, demean, predict
 from akmboot.solver.inverse import invert
 from akmboot.solver.laplacian import Laplacian
 from akmboot.solver.levels import Nesting, build_levels
@@ -110,7 +110,7 @@ def _solve(
         if n_iterated
         else (None, [])
     )
-    system, coefficients = build_border(levels or effects, design, design.project(outcome), regressors.rounding)
+    system, coefficients = build_border(levels or effects, design, outcome, regressors.rounding)
     if system.smallest_pivot < _WELL_CONDITIONED:
         for _ in range(2):
             rest = design.project(Computed(lambda own, y: y - predict(own, coefficients), design.shards, outcome))
@@ -119,27 +119,44 @@ def _solve(
     return system, coefficients, kept, nestings
 
 
-def _worker_effects(design: RowDesign, coefficients: Floats, sample: Sample, weight: Floats) -> Floats:
-    """Returns θ, and checks the fit: the solver's own residual comes from a recursion, and can drift from the truth."""
+def _worker_effects(design: RowDesign, coefficients: Floats, sample: Sample, weight: Floats) -> tuple[Floats, float]:
+    """Returns θ and the residuals' sum of squares.
 
-    def add(own: CellDesign, outcome: Floats, out: Floats) -> tuple[Floats, float]:
-        residual = subtract_from(outcome, predict(own, coefficients))
-        effects = demean(own.start, own.weight, residual)
-        add_projection(own, residual, out)
-        return effects, np.einsum("i,i,i", own.weight, outcome, outcome)
+    It also checks the fit: the solver's own residual comes from a recursion, and can drift from the truth.
+    """
+    n_effects = 1 + len(sample.further)
+
+    def add(own: CellDesign, outcome: Floats, out: Floats) -> tuple[Floats, Floats]:
+        effects, squares = np.empty(own.n_workers), np.zeros(2)
+        _fit_workers(own, n_effects, read_only(outcome), predict(own, coefficients), effects, squares, out)
+        return effects, squares
 
     scores, by_shard = design.in_sums((design.size,), add, sample.outcomes)
     effects, squares = zip(*by_shard, strict=True)
-    if not np.sum(scores[: len(weight)] ** 2 / weight) <= _ORTHOGONAL**2 * sum(squares) < np.inf:
+    of_outcome, of_residuals = np.sum(squares, axis=0)
+    if not np.sum(scores[: len(weight)] ** 2 / weight) <= _ORTHOGONAL**2 * of_outcome < np.inf:
         raise NumericalError(
             "The fit does not satisfy its normal equations, so there are no results.",
             "Look for extreme values in the outcome, the weight or the controls, and rescale or remove them.",
         )
-    return np.concatenate(effects)
+    return np.concatenate(effects), float(of_residuals)
 
 
-def fit_model(sample: Sample, design: Design, work: Work) -> Fit:
-    """Returns the weighted least-squares fit of the outcome on all blocks, and the solver for those that are drawn."""
+def _net_outcomes(design: RowDesign, coefficients: Floats, sample: Sample, spends_outcome: bool) -> Parts[Floats]:
+    def of_shard(rows: CellDesign, outcome: Stored[Floats]) -> Floats:
+        net = subtract_from(outcome.get(), predict(rows, coefficients))
+        if spends_outcome:
+            outcome.discard()
+        return net
+
+    return sample.frame.store.keep(Computed(of_shard, design.shards, sample.outcomes.stored))
+
+
+def fit_model(sample: Sample, design: Design, work: Work, *, spends_outcome: bool = False) -> Fit:
+    """Returns the weighted least-squares fit of the outcome on all blocks, and the solver for those that are drawn.
+
+    If it `spends_outcome`, the outcome net of the controls may take the place of the sample's own in memory.
+    """
     sample = sample.with_columns(design.control_columns)
     depends_on = (
         sample.content,
@@ -147,7 +164,9 @@ def fit_model(sample: Sample, design: Design, work: Work) -> Fit:
         design,
         sample.origin.confidential.intersection(design.label_columns),
     )
-    return work.kept("fit", depends_on, lambda: _fit(sample, design, work))
+    return work.kept(
+        "fit", depends_on, lambda: _fit(sample, design, work, spends_outcome and not design.draws_controls)
+    )
 
 
 def fit_aside(sample: Sample, controls: Iterable[DesignBlock]) -> Fit:
@@ -167,15 +186,12 @@ def solving_directly(fit: Fit) -> Fit:
     return replace(fit, regression=replace(regression, system=system))
 
 
-def _fit(sample: Sample, design: Design, work: Work) -> Fit:
+def _fit(sample: Sample, design: Design, work: Work, spends_outcome: bool) -> Fit:
     cells, layout, messages = sample.cells, sample.layout, work.messages
     by_cell, n_columns = effects_design(cells, sample.cell_weight()), cells.column_start[-1]
     graph = by_cell, layout.n_linking, layout.community
-    solvers, regressors = both(
-        lambda: work.shared("solver", graph, lambda: build_solvers(by_cell, layout)),
-        lambda: build_regressors(sample, design.controls),
-    )
-    firms, effects, iterations = solvers
+    firms, effects, iterations = work.shared("solver", graph, lambda: build_solvers(by_cell, layout))
+    regressors = build_regressors(sample, design.controls)
     by_row, weight = regressors.design, column_weights(by_cell)
     places = dict(zip(("firm", *sample.further), starmap(slice, pairwise(cells.column_start)), strict=True))
     system, coefficients, kept, nestings = _solve(effects, regressors, sample)
@@ -198,11 +214,10 @@ def _fit(sample: Sample, design: Design, work: Work) -> Fit:
     column_effect, control_coefficients = coefficients[:n_columns], coefficients[n_columns:]
     for columns in places.values():
         column_effect[columns] -= weight[columns] @ column_effect[columns] / weight[columns].sum()
-    worker_effect, net_outcomes = _worker_effects(by_row, coefficients, sample, weight), sample.outcomes
+    worker_effect, residual_squares = _worker_effects(by_row, coefficients, sample, weight)
+    net_outcomes = sample.outcomes
     if not is_dropped.all():
-        only_controls = np.r_[np.zeros(n_columns), control_coefficients]
-        net = Computed(lambda rows, y: subtract_from(y, predict(rows, only_controls)), by_row.shards, sample.outcomes)
-        net_outcomes = sample.frame.store.keep(net)
+        net_outcomes = _net_outcomes(by_row, np.r_[np.zeros(n_columns), control_coefficients], sample, spends_outcome)
 
     terms = [term.name for term in regressors.terms for _ in term.columns]
     further = {name: (places[name].start, places[name].stop) for name in sample.further}
@@ -236,7 +251,7 @@ def _fit(sample: Sample, design: Design, work: Work) -> Fit:
     )
     by_effect = {name: (own, column_effect[own], weight[own]) for name, own in places.items() if name in sample.effects}
     by_effect["worker"] = slice(0), worker_effect, segment_totals(by_cell.start, by_cell.weight)
-    error_variance = fit.residual_squares(sample) / by_row.weight * sample.n_rows / max(fit.degrees_of_freedom, 1)
+    error_variance = residual_squares / by_row.weight * sample.n_rows / max(fit.degrees_of_freedom, 1)
     noise = measure_noise(errors, by_effect, error_variance, rank)
     doubt_noise(noise, design, messages)
     return replace(fit, noise=noise)
@@ -309,3 +324,24 @@ def memory_for_fit(size: Sizes, sample: Sample, subject: Subject) -> Need:
     working = kept + whole + border + max(size.solves + size.firms * 700, size.active_cells * 60)
     net = size.rows * 8 * bool(controls)
     return Need(working, size.rows * design + net, kept, net)
+
+
+@kernel
+def _fit_workers(
+    design: CellDesign, n_effects: int, outcome: Floats, fitted: Floats, effects: Floats, squares: Floats, out: Floats
+) -> None:
+    """Gives each worker's mean of what is not `fitted`. Adds the residuals' scores for the other effects to `out`."""
+    of_outcome, of_residuals = 0.0, 0.0
+    for worker in range(len(effects)):
+        origin, mean, whole = outcome[design.start[worker]] - fitted[design.start[worker]], 0.0, 0.0
+        for row in cells_of(design, worker):
+            mean += design.weight[row] * (outcome[row] - fitted[row] - origin)
+            whole += design.weight[row]
+        mean /= whole
+        effects[worker] = origin + mean
+        for row in cells_of(design, worker):
+            residual, weight = outcome[row] - fitted[row] - origin - mean, design.weight[row]
+            of_outcome, of_residuals = of_outcome + weight * outcome[row] ** 2, of_residuals + weight * residual**2
+            for effect in range(n_effects):
+                out[np.uint32(design.codes[row, effect])] += weight * residual
+    squares[0], squares[1] = of_outcome, of_residuals

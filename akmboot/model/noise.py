@@ -18,7 +18,7 @@ from akmboot.kernels.lanes import LANES, Block, like, load, store
 from akmboot.kernels.segments import spread
 from akmboot.model.controls import Regressors
 from akmboot.runtime.parts import Computed
-from akmboot.runtime.threads import for_each
+from akmboot.runtime.threads import for_each, in_stretches
 from akmboot.sample.sample import Sample
 from akmboot.sample.shard import Shard
 from akmboot.solver.border import BorderedSystem
@@ -65,7 +65,7 @@ class ControlErrors:
         """Returns the solution with the controls, less that without them."""
         base, n_effects = self.system.base, self.effects.size
         if base is self.effects:  # The effects' own solution cancels.
-            return self.system.complete(scores, lanes.zeros(n_effects))
+            return self.system.complete(scores, 0.0)
         solved = self.system.solve(lanes.as_block(scores), _TOLERANCE)
         solved[:n_effects] -= self.effects.solve(lanes.as_block(scores[:n_effects]), _TOLERANCE)
         return solved
@@ -79,7 +79,7 @@ class ControlErrors:
 
         sign_of_rows = Computed(partial(_sign_of_rows, has_clusters=self._has_clusters), self.sample.shards)
         scores = design.in_sums((design.size, LANES), add, self.residual, sign_of_rows)
-        return lanes.as_block(self.normalize(self._beyond_effects(scores[0])))
+        return np.ascontiguousarray(self.normalize(self._beyond_effects(scores[0])))
 
     def _of_workers(self, columns: Block, design: CellDesign) -> Block:
         """Returns the errors in a shard's worker effects that go with these."""
@@ -107,7 +107,12 @@ class ControlNoise:
 
 def _moments(values: Floats, weight: Floats) -> Floats:
     """Returns by column the total weight, and the weighted sums of the values and of their squares."""
-    return np.array([np.full(values.shape[1], weight.sum()), weight @ values, weight @ values**2])
+
+    def sums(first: int, end: int) -> Floats:
+        own, some = weight[first:end], values[first:end]
+        return np.array([np.full(values.shape[1], own.sum()), own @ some, own @ some**2])
+
+    return np.asarray(sum(in_stretches(sums, len(weight))))
 
 
 @kernel

@@ -12,7 +12,7 @@ from akmboot.columns.accept import Doubts
 from akmboot.columns.encode import StoredCodes
 from akmboot.columns.table import TEXT
 from akmboot.kernels.jit import Flags, Floats, Ints, kernel
-from akmboot.kernels.segments import read_only, take
+from akmboot.kernels.segments import elementwise, read_only, take
 from akmboot.runtime.parts import Computed, Parts
 from akmboot.runtime.threads import fetched, for_each
 
@@ -25,7 +25,7 @@ UNKNOWN = (
 """Matches the labels that registers give to a value that they do not know."""
 _ZERO_AND_NINES = [float(10**digits - 1) for digits in range(19)]
 _FEW_NEGATIVES, _FEWEST_ROWS, _FEWEST_OTHERS, _FAR_MORE = 10, 5, 10, 3
-_SLIVER = 0.02
+_SLIVER, _GLANCE = 0.02, 200_000
 
 
 class Suspects(NamedTuple):
@@ -57,15 +57,16 @@ def find_suspects(levels: Sequence[pl.Series], value_labels: Mapping[str, Mappin
         is_labelled = (text.is_in(list(map(str, labelled))) | text.str.contains(UNKNOWN)).fill_null(False).to_numpy()
         numbers = _numbers_in(text)
     elif values.dtype.is_numeric():
-        numbers = values.cast(pl.Float64).to_numpy()
-        is_labelled = np.isin(numbers, labelled)
+        numbers = (values if values.dtype in (pl.Int32, pl.Int64) else values.cast(pl.Float64)).to_numpy()
+        is_labelled = elementwise(lambda own: np.isin(own.astype(float), labelled), numbers)
     else:
         return Suspects(values.name, *np.zeros((3, 0), np.int32))
-    by_value = np.flatnonzero(np.isin(numbers, _ZERO_AND_NINES))
+    by_value = np.flatnonzero(elementwise(lambda own: np.isin(own.astype(float), _ZERO_AND_NINES), numbers))
     negative = np.flatnonzero(numbers < 0)
     if len(np.unique(numbers[negative])) <= _FEW_NEGATIVES:
         by_value = np.r_[by_value, negative]
-    highest = np.nanmax(np.delete(numbers, by_value), initial=0)
+    (is_ordinary := numbers > 0)[by_value] = False
+    highest = float(numbers.max(where=is_ordinary, initial=0))
     in_line = by_value[(numbers[by_value] >= 0) & (numbers[by_value] <= 2 * highest)]
     return Suspects(
         values.name, *(codes.astype(np.int32) for codes in (np.flatnonzero(is_labelled), by_value, in_line))
@@ -104,11 +105,12 @@ def _in_period(usable: Parts[Flags], period: Parts[pl.Series] | None, when: pl.S
 
 def _most_rows(others: Ints, role: str, *, is_in_line: bool) -> float:
     """Returns the number of rows above which one value has far more than the others, whose rows these are."""
+    some = others[:: len(others) // _GLANCE + 1]
     if not is_in_line:
-        return _FAR_MORE * float(np.quantile(others, 0.99))
+        return _FAR_MORE * float(np.quantile(some, 0.99))
     # Sizes differ greatly, and the largest firm may well have the number 0 or 99. It must stand out by their spread.
-    large = float(others.max() if role == "firm" else np.quantile(others, 0.99))
-    logs = np.log(others)
+    large = float(others.max() if role == "firm" else np.quantile(some, 0.99))
+    logs = np.log(some)
     by_spread = np.exp(logs.mean() + 6 * logs.std())
     return float(np.clip(by_spread, 2 * large, 10 * large))
 

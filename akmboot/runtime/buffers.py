@@ -33,6 +33,10 @@ def recycling(spare: Spare) -> Iterator[None]:
         _spare.reset(token)
 
 
+def spare_memory() -> Spare | None:
+    return _spare.get()
+
+
 def allocate(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
     """An array that starts on a cache line, with any content."""
     size, spare = math.prod(shape) * np.dtype(dtype).itemsize, _spare.get()

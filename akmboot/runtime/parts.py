@@ -27,6 +27,11 @@ class Disk(Protocol):
     def write(self, value: Any) -> OnDisk: ...
 
 
+class _Discarded:
+    def read(self) -> Any:
+        raise AssertionError("The plan said that these rows would not be needed again.")
+
+
 def _bytes_of(value: Any) -> int:
     """Takes arrays, polars' columns and tables, and tuples of these. An array that repeats one value has none."""
     if isinstance(value, tuple):
@@ -59,6 +64,11 @@ class Stored(Generic[T]):
         """Returns its place in the scratch folder, to which it goes now if it is still in memory."""
         self.store.write(self)
         return cast(OnDisk, self.content)
+
+    def discard(self) -> None:
+        """Frees the value now, though others still hold this. None of them may ask for it again."""
+        self.store.forget(self)
+        self.content = _Discarded()
 
     def get(self) -> T:
         return content[0] if isinstance(content := self.content, tuple) else cast(T, content.read())
@@ -128,6 +138,10 @@ class Parts(ByPart[T]):
 
     def __getitem__(self, index: Any) -> Any:
         return Parts(self.stored[index], self.store) if isinstance(index, slice) else self.stored[index].get()
+
+    def discard(self) -> None:
+        for part in self.stored:
+            part.discard()
 
     @property
     def size(self) -> int:

@@ -8,6 +8,7 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from importlib import import_module
 
 from akmboot.errors import DataError
 from akmboot.runtime.machine import address_limit, held_memory
@@ -20,6 +21,7 @@ OUT_OF_MEMORY = DataError(
 _SAFE_SHARE, _POLL_SECONDS = 0.97, 0.05
 _TRIM_THRESHOLD, _MMAP_THRESHOLD, _MOST_ARENAS = -1, -3, -8
 """The numbers of glibc's options."""
+_UNUSED_OF_NUMPY = ("f2py", "testing", "ma", "polynomial", "ctypeslib", "typing", "rec")
 LIBRARY_BYTES = 270e6
 """What a run holds before it has any data."""
 
@@ -51,6 +53,9 @@ def loading_libraries() -> Iterator[None]:
     # Their objects live to the end, so the collector would only spend a second looking through them.
     gc.disable()
     try:
+        # SciPy would load all of NumPy's optional parts, only to pass their names on.
+        numpy = import_module("numpy")
+        numpy.__all__ = [name for name in numpy.__all__ if name not in _UNUSED_OF_NUMPY]  # type: ignore[attr-defined]
         yield
     finally:
         gc.freeze()

@@ -49,16 +49,17 @@ def _within(share: int, work: Callable[..., T], *arguments: Any) -> T:
 
 
 def _on_threads(task: Callable[[int], T], indexes: range) -> Iterator[T]:
-    from akmboot.runtime.buffers import Spare, recycling  # NumPy must not load before the threads are set.
+    from akmboot.runtime.buffers import recycling, spare_memory  # NumPy must not load before the threads are set.
 
-    spare: Spare = {}
+    lasting = spare_memory()
+    spare = {} if lasting is None else lasting
 
     def thrifty(index: int) -> T:
         with recycling(spare):
             return task(index)
 
     threads = available_threads()
-    job = thrifty if len(indexes) > threads else task
+    job = thrifty if len(indexes) > threads or lasting is not None else task
     if (busy := min(threads, len(indexes))) <= 1:
         yield from map(job, indexes)
         return

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Flags, Floats
 from akmboot.kernels.lanes import LANES, Block
-from akmboot.runtime.threads import map_in_order
+from akmboot.runtime.threads import for_each, in_stretches
 from akmboot.solver.cg import PRECISE, Accuracy, System
 from akmboot.solver.passes import RowDesign
 
@@ -59,7 +59,7 @@ class BorderedSystem:
         """Returns combinations of the border's columns with the base's coefficients that take the base out of them."""
         return np.concatenate([-self.explained @ border, border])
 
-    def complete(self, rhs: Floats, base_solution: Floats) -> Floats:
+    def complete(self, rhs: Floats, base_solution: Floats | float) -> Floats:
         """The solution for `rhs`, given that of the base alone."""
         top, bottom = rhs[: self.base.size], rhs[self.base.size :]
         explained, out = (
@@ -71,6 +71,10 @@ class BorderedSystem:
         return out
 
 
+def copy_columns(block: Block, out: Floats) -> None:
+    in_stretches(lambda first, end: np.copyto(out[first:end], block[first:end, : out.shape[1]]), len(out))
+
+
 def count_iterated(level_start: Sequence[int], n_base: int) -> int:
     """Returns how many sets of dummies have no room in a border. Columns enter in order, so they are the first ones."""
     room = min(MAX_DENSE_LEVELS, _MAX_DENSE_ENTRIES // n_base)
@@ -78,34 +82,33 @@ def count_iterated(level_start: Sequence[int], n_base: int) -> int:
 
 
 def build_border(
-    base: System, design: RowDesign, rhs: Floats, rounding: Callable[[Floats], float] = lambda _: 0.0
+    base: System,
+    design: RowDesign,
+    outcomes: Sequence[Floats] | None = None,
+    rounding: Callable[[Floats], float] = lambda _: 0.0,
 ) -> tuple[BorderedSystem, Floats]:
-    """Returns the system for all of the design's columns, and its solution for `rhs`, from the same blocks of solves.
+    """Returns the system for all of the design's columns, and the outcome's coefficients, from the same solves.
 
     `rounding` gives the sum of squares that the data's own rounding can leave in a combination of the columns.
     """
     top, count = base.size, design.size - base.size
 
-    def solve_block(index: int) -> tuple[Block, Block]:
-        columns = np.arange(index * LANES, min((index + 1) * LANES, count))
-        products = lanes.zeros(design.size)
-        if len(columns):
-            units = lanes.zeros(design.size)
-            units[top + columns, columns % LANES] = 1.0
-            products = design.apply(units)
-        if index == count // LANES:
-            products[:, count % LANES] = rhs
-        return products, base.solve(lanes.as_block(products[:top]), PRECISE.tolerance)
-
     products, solved = np.empty((design.size, count + 1)), np.empty((top, count + 1))
-    for index, blocks in enumerate(map_in_order(solve_block, range(count // LANES + 1))):
-        for whole, block in zip((products, solved), blocks, strict=True):
-            whole[:, index * LANES : (index + 1) * LANES] = block[:, : count + 1 - index * LANES]
+
+    def solve_block(index: int) -> Floats:
+        columns = range(index * LANES, min((index + 1) * LANES, count + 1))
+        units = lanes.zeros(count + 1)
+        units[columns, np.arange(len(columns))] = 1.0
+        block, squares = design.cross_products(units, outcomes if count in columns else None)
+        copy_columns(block, products[:, columns.start : columns.stop])
+        copy_columns(base.solve(block[:top], PRECISE.tolerance), solved[:, columns.start : columns.stop])
+        return squares
+
+    raw = for_each(solve_block, range(count // LANES + 1))[0]
     explained, within = solved[:, :count], products[top:, :count]
     schur = within - products[:top, :count].T @ explained
     schur = (schur + schur.T) / 2
 
-    raw = design.total(lambda own: np.einsum("i,ij,ij->j", own.weight, own.values, own.values))
     raw = np.r_[np.zeros(count - len(raw)), raw]
     basis, kept, smallest = np.zeros((count, count)), np.zeros(count, np.bool_), 1.0
     combinations = np.eye(count)
@@ -127,4 +130,4 @@ def build_border(
     # Powers of age and the like are too nearly collinear for float32.
     accuracy = Accuracy(np.float64, base.for_draws.tolerance)
     system = BorderedSystem(base, explained, combinations, basis, kept, smallest, np.sqrt(raw), accuracy)
-    return system, system.complete(rhs, solved[:, count])
+    return system, system.complete(products[:, count].copy(), solved[:, count])

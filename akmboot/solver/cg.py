@@ -22,6 +22,10 @@ class Accuracy(NamedTuple):
     tolerance: float
     """On the residual, in the preconditioner's norm, relative to the right-hand side."""
 
+    def rough(self) -> "Accuracy":
+        """Returns one that will do for the size of an error, which need only be right to a few percent."""
+        return self._replace(tolerance=10 * self.tolerance)
+
 
 PRECISE = Accuracy(np.float64, 1e-10)
 

@@ -112,7 +112,7 @@ def own_lane_deviations(design: CellDesign, x: Block, cells: Ints, lane: Ints, w
 def add_projection(design: CellDesign, values: Floats, out: Floats) -> None:
     """Adds Z′v to `out`, for one column v that is given by cell."""
     demean(design.start, design.weight, deviations := values.copy())
-    add_transposed(design, np.multiply(deviations, design.weight, out=deviations), out)
+    _add_transposed(design, np.multiply(deviations, design.weight, out=deviations), out)
 
 
 def predict(design: CellDesign, coefficients: Floats, out: Floats | None = None) -> Floats:
@@ -290,7 +290,7 @@ def add_centred_product(design: CellDesign, x: Block, origin: Block, mean: Block
 
 
 @kernel
-def add_transposed(design: CellDesign, values: Floats, out: Floats) -> None:
+def _add_transposed(design: CellDesign, values: Floats, out: Floats) -> None:
     """Adds X′v, unweighted. It goes a term at a time, as loops over a row's few terms cost more than their work."""
     n_values = design.values.shape[1]
     for term in range(design.codes.shape[1]):

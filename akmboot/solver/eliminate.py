@@ -8,12 +8,11 @@ leave is replaced by a random tree with the same expectation: the approximate Ch
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Floats, Ints, Longs, inline, kernel
 from akmboot.kernels.lanes import AHEAD, Block, load, prefetch, store, wide
-from akmboot.solver.graph import symmetric_graph
+from akmboot.solver.graph import Edges
 
 EXACT_DEGREE = 3
 
@@ -28,13 +27,9 @@ class Factor(NamedTuple):
     share: Floats
 
 
-def eliminate(graph: sparse.csr_array, max_degree: int) -> tuple[Factor, sparse.csr_array]:
-    """Eliminate nodes, lowest degree first, up to `max_degree`. Also returns the graph that is left."""
-    upper = sparse.triu(graph, 1, format="coo")
-    ends, weight = np.stack([upper.col, upper.row], axis=1).astype(np.int32).ravel(), upper.data.copy()
-    factor = Factor(*_eliminate(graph.shape[0], ends, weight, max_degree))
-    left = weight > 0
-    return factor, symmetric_graph(ends[0::2][left], ends[1::2][left], weight[left], graph.shape[0])
+def eliminate(edges: Edges, max_degree: int) -> Factor:
+    """Eliminates nodes, lowest degree first, up to `max_degree`. The edges become those of the graph that is left."""
+    return Factor(*_eliminate(edges.n_nodes, edges.ends, edges.weight, max_degree))
 
 
 def forward(factor: Factor, x: Block) -> Floats:

@@ -3,26 +3,26 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Floats, Ints, kernel
 from akmboot.kernels.lanes import Block, like, load, store, wide
-from akmboot.kernels.segments import count_up, offsets, owners, spread, sum_by, take
+from akmboot.kernels.segments import count_up, offsets, sort_by_key, sum_by, take
 from akmboot.runtime.threads import both
 from akmboot.solver.cg import PRECISE, Accuracy, NotConverged, Preconditioned, conjugate_gradients, rescale
 from akmboot.solver.communities import find_communities
-from akmboot.solver.design import CellDesign, white_noise
+from akmboot.solver.design import CellDesign, cells_of, white_noise
 from akmboot.solver.eliminate import EXACT_DEGREE, Factor, backward, eliminate, forward
-from akmboot.solver.graph import Graph
+from akmboot.solver.graph import Edges, Graph
 from akmboot.solver.inverse import times_inverse
 from akmboot.solver.precondition import ApproximateCholesky, TwoLevel, community_links
 from akmboot.solver.sweeps import Sweeps
 
-_LARGEST_CLIQUE = 8
+_LARGEST_CLIQUE, _MOST_DEGREES = 8, 32
 CLOSELY = Accuracy(np.float64, 1e-7)
 _TWO_LEVEL_PATIENCE = 60
 _ALLOWED_ERROR = 1e-4
@@ -33,9 +33,10 @@ _TOLERANCES = (1e-3, 2e-4, 1e-5, 1e-6)
 class Laplacian:
     """Nodes of low degree are eliminated exactly; conjugate gradients solve for the rest, the *core*."""
 
-    size: int
-    graph: Graph
-    """Its nodes are the columns, then any hubs."""
+    linking: CellDesign
+    """That of the workers who have several of its dummies."""
+    n_nodes: int
+    """The columns, and then any hubs."""
     factor: Factor
     core: Ints
     core_graph: Graph
@@ -48,6 +49,15 @@ class Laplacian:
     """What a solve at `for_draws` took in the trial."""
     inverse: Floats | None = None
     """The core's. Where it is given, `solve` does not iterate."""
+
+    @property
+    def size(self) -> int:
+        return self.linking.size
+
+    @cached_property
+    def graph(self) -> Graph:
+        """Only products need it."""
+        return _link_edges(self.linking)[0].graph()
 
     def solve(self, rhs: Block, tolerance: float) -> Block:
         return self.solve_counting(rhs, tolerance)[0]
@@ -96,9 +106,9 @@ class Laplacian:
         out[:] = product[: self.size]
 
     def _padded(self, x: Block) -> Block:
-        if self.graph.size == self.size:
+        if self.n_nodes == self.size:
             return x
-        padded = lanes.zeros(self.graph.size, x.dtype)
+        padded = lanes.zeros(self.n_nodes, x.dtype)
         padded[: self.size] = x
         return padded
 
@@ -110,40 +120,30 @@ class Laplacian:
         }
 
 
-def _link_graph(design: CellDesign) -> tuple[sparse.csr_array, Ints]:
-    """The graph whose Laplacian is Z′Z, and for each node a column that it is, or is next to.
+def _link_edges(design: CellDesign) -> tuple[Edges, Ints]:
+    """Returns the graph whose Laplacian is Z′Z, and for each node a column that it is, or is next to.
 
     Eliminating a worker links each pair of their firms. A worker with many firms stays as a node of their own instead,
     a *hub*, which changes no solution and keeps the graph sparse.
     """
-    shape = design.n_workers, design.size
-    jobs = sparse.csr_array((design.weight, design.codes[:, 0], design.start), shape=shape, copy=True)
-    jobs.sum_duplicates()
-    n_jobs = np.diff(jobs.indptr)
-    hubs, jobs = jobs[n_jobs > _LARGEST_CLIQUE], jobs[(n_jobs > 1) & (n_jobs <= _LARGEST_CLIQUE)]
-    jobs.data /= spread(np.sqrt(jobs.sum(axis=1)), jobs.indptr)
-    graph = jobs.T.tocsr() @ jobs
-    graph.data[graph.indices == owners(graph.indptr)] = 0.0
-    graph.eliminate_zeros()
-    if hubs.shape[0]:
-        graph = sparse.block_array([[graph, hubs.T], [hubs, None]], format="csr")
-    return graph, np.r_[count_up(design.size), hubs.indices[hubs.indptr[:-1]]]
+    most = _most_links(design.start)
+    ends, weight, of_hubs = np.empty(2 * most, np.int32), np.empty(most), np.empty(design.n_workers, np.int32)
+    count, n_hubs = _link(design, np.zeros(design.size), np.empty(design.size, np.int32), ends, weight, of_hubs)
+    edges = Edges(ends[: 2 * count], weight[:count], design.size + n_hubs)
+    return edges.merged(), np.r_[count_up(design.size), of_hubs[:n_hubs]]
 
 
 def _reduce(design: CellDesign, community: Ints | None) -> Laplacian:
-    whole, column = _link_graph(design)
-    community = find_communities(whole)[1] if community is None else community[column]
-    factor, rest = eliminate(whole, EXACT_DEGREE)
-    degree = np.diff(rest.indptr)
-    core = np.flatnonzero(degree).astype(np.int32)
+    edges, column = _link_edges(design)
+    community = find_communities(edges.graph().matrix)[1] if community is None else take(community, column)
+    factor = eliminate(edges, EXACT_DEGREE)
+    degree = edges.degrees()
     # Runs of equal degree let the processor predict the product's inner loop.
-    core = core[np.lexsort([np.minimum(degree[core], 32), community[core]])]
-    position = np.zeros(len(community), np.int32)
-    position[core] = count_up(len(core))
-    rest = rest[core]
-    graph = Graph(sparse.csr_array((rest.data, take(position, rest.indices), rest.indptr), shape=(len(core),) * 2))
+    place = np.where(degree > 0, community * (_MOST_DEGREES + 1) + np.minimum(degree, _MOST_DEGREES), -1)
+    core = sort_by_key(place.astype(np.int32), (int(community.max()) + 1) * (_MOST_DEGREES + 1))[0]
+    graph = edges.graph(core)
     share = graph.degree / max(graph.degree.sum(), 1e-300)
-    system = Laplacian(design.size, Graph(whole), factor, core, graph, share, None, None)
+    system = Laplacian(design, edges.n_nodes, factor, core, graph, share, None, None)
     if not len(core):
         return system
     first = offsets(np.unique(community[core], return_counts=True)[1])
@@ -196,6 +196,43 @@ def build_laplacian(design: CellDesign, n_linking: int, community: Ints | None =
         truth = trial(CLOSELY)
     accuracy, iterations = cheapest_accuracy(trial, *truth, linking.weight)
     return replace(system, for_draws=accuracy, iterations=iterations)
+
+
+@kernel
+def _most_links(start: Ints) -> int:
+    count = 0
+    for worker in range(len(start) - 1):
+        cells = start[worker + 1] - start[worker]
+        clique = min(cells, _LARGEST_CLIQUE)
+        count += max(clique * (clique - 1) // 2, cells * (cells > _LARGEST_CLIQUE))
+    return count
+
+
+@kernel
+def _link(design: CellDesign, held: Floats, firms: Ints, ends: Ints, weight: Floats, of_hubs: Ints) -> tuple[int, int]:
+    """Returns the numbers of edges and of hubs. `held` and `firms` are for one worker's weight in each firm."""
+    count, n_hubs = 0, 0
+    for worker in range(len(design.start) - 1):
+        n_firms, whole = 0, 0.0
+        for cell in cells_of(design, worker):
+            firm = np.uint32(design.codes[cell, 0])
+            if held[firm] == 0.0:
+                firms[n_firms] = firm
+                n_firms += 1
+            held[firm] += design.weight[cell]
+            whole += design.weight[cell]
+        is_hub = n_firms > _LARGEST_CLIQUE
+        for place in range(n_firms):
+            firm = np.uint32(firms[place])
+            for other in range(place + 1, place + 2 if is_hub else n_firms):
+                ends[2 * count], ends[2 * count + 1] = firm, design.size + n_hubs if is_hub else firms[other]
+                weight[count] = held[firm] * (1.0 if is_hub else held[np.uint32(firms[other])] / whole)
+                count += 1
+            held[firm] = 0.0
+        if is_hub:
+            of_hubs[n_hubs] = firms[0]
+            n_hubs += 1
+    return count, n_hubs
 
 
 @kernel

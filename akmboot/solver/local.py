@@ -12,7 +12,7 @@ import numpy as np
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Floats, Ints, kernel
 from akmboot.kernels.lanes import Block, load, store
-from akmboot.kernels.segments import by_segments, owners, sort_by_key
+from akmboot.kernels.segments import in_shares, owners, sort_by_key
 from akmboot.solver.design import CellDesign, cells_of
 
 _MOST_CELLS = 50
@@ -34,21 +34,20 @@ class LocalProducts(NamedTuple):
 @dataclass(frozen=True)
 class LocalFit:
     design: CellDesign
-    n_effects: int
-    """How many of the design's sets of dummies, from the first, are effects."""
+    effects: tuple[int, ...]
+    """The design's sets of dummies that are effects. The compiler knows a tuple's length, and unrolls the loops."""
     inverse: Floats
     """D⁻¹, and 0 for a column that varies within no worker."""
 
     @classmethod
     def of(cls, design: CellDesign, n_effects: int) -> "LocalFit | None":
-        counts = np.diff(design.start).astype(np.float64)
-        if not design.n_cells or counts @ counts > _MOST_CELLS * design.n_cells:
+        if not design.n_cells or _count_pairs(design.start) > _MOST_CELLS * design.n_cells:
             return None
         diagonal, held = np.zeros((2, design.size))
         _diagonal(design, n_effects, held, diagonal)
-        return cls(design, n_effects, np.divide(1.0, diagonal, out=diagonal, where=diagonal > 0))
+        return cls(design, tuple(range(n_effects)), np.divide(1.0, diagonal, out=diagonal, where=diagonal > 0))
 
-    def effects(self, scores: Block) -> Block:
+    def solve(self, scores: Block) -> Block:
         """Returns t, from Z′v."""
         _scale_rows(scores, self.inverse, out := lanes.empty(len(self.inverse), scores.dtype))
         return out
@@ -56,20 +55,28 @@ class LocalFit:
     def products(self, variance: Floats) -> LocalProducts:
         """Takes the variance of each cell's summed error, which may be negative. The cells' errors are independent."""
         design, worker = self.design, owners(self.design.start)
-        found = LocalProducts(*np.zeros((3, design.n_cells)))
+        found = LocalProducts(*np.zeros((design.n_cells, 3)).T)
 
         def add(effect: int) -> None:
             cells, start = sort_by_key(np.ascontiguousarray(design.codes[:, effect]), design.size)
-            given = design, self.n_effects, self.inverse, variance, worker, effect, cells, start
+            given = design, self.effects, self.inverse, variance, worker, effect, cells, start
 
             def of_columns(first: int, end: int) -> None:
-                _add_products(*given, first, end, np.empty(design.size), np.zeros(design.size, np.int32), found)
+                _add_products(*given, first, end, np.zeros(design.size), np.zeros(design.size, np.int32), found)
 
-            by_segments(of_columns, start)
+            in_shares(of_columns, start)
 
-        for effect in range(self.n_effects):
+        for effect in self.effects:
             add(effect)
         return found
+
+
+@kernel
+def _count_pairs(start: Ints) -> int:
+    count = 0
+    for worker in range(len(start) - 1):
+        count += (start[worker + 1] - start[worker]) ** 2
+    return count
 
 
 @kernel
@@ -98,7 +105,7 @@ def _scale_rows(x: Block, scale: Floats, out: Block) -> None:
 @kernel
 def _add_products(
     design: CellDesign,
-    n_effects: int,
+    effects: tuple[int, ...],
     inverse: Floats,
     variance: Floats,
     worker: Ints,
@@ -112,10 +119,11 @@ def _add_products(
     out: LocalProducts,
 ) -> None:
     """For one column after another, builds its `row` of the covariance of Z′v, and reads it for the column's cells."""
-    weight, codes = design.weight, design.codes
+    weight, codes, n_effects = design.weight, design.codes, len(effects)
     for column in range(first, end):
-        own_cells = cells[start[column] : start[column + 1]]
-        for cell in own_cells:
+        own_places = range(np.uint32(start[column]), np.uint32(start[column + 1]))
+        for place in own_places:
+            cell = np.uint32(cells[place])
             whole, summed = 0.0, 0.0
             for other in cells_of(design, worker[cell]):
                 whole += weight[other]
@@ -126,10 +134,11 @@ def _add_products(
                 its_share = weight[other] * per_weight
                 amount = variance[cell] * ((other == cell) - its_share) - share * (variance[other] - summed * its_share)
                 for each in range(n_effects):
-                    place = np.uint32(codes[other, each])
-                    row[place] = amount + (row[place] if filled_for[place] == column + 1 else 0.0)
-                    filled_for[place] = column + 1
-        for cell in own_cells:
+                    at = np.uint32(codes[other, each])
+                    row[at] = amount + row[at] * (filled_for[at] == column + 1)
+                    filled_for[at] = column + 1
+        for place in own_places:
+            cell = np.uint32(cells[place])
             whole, own, with_all, held = 0.0, 0.0, 0.0, 0.0
             for other in cells_of(design, worker[cell]):
                 amount = 0.0

@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 
 from akmboot.columns.frame import joined
 from akmboot.kernels import lanes
-from akmboot.kernels.jit import Floats
-from akmboot.kernels.lanes import LANES, Block
-from akmboot.kernels.segments import offsets, ones
+from akmboot.kernels.jit import Floats, Ints, inline, kernel
+from akmboot.kernels.lanes import LANES, Block, like, load, store
+from akmboot.kernels.segments import offsets, ones, read_only
 from akmboot.runtime.buffers import allocate
 from akmboot.runtime.parts import Computed, Parts
 from akmboot.runtime.threads import map_in_order
@@ -23,8 +23,10 @@ from akmboot.solver.design import (
     add_fitted,
     add_product,
     add_projection,
+    cells_of,
     demean,
     predict,
+    scatter,
 )
 
 T = TypeVar("T")
@@ -41,6 +43,8 @@ class RowDesign:
     n_values: int
     n_rows: int
     is_weighted: bool
+    firms: Ints
+    """For each shard, the first and the last firm that it has. Stayers are in order of firm, so theirs are few."""
 
     def total(self, work: Callable[..., Any], *others: Sequence[Any]) -> Any:
         """Returns the sum of work(design, *values) over the shards, with their values in the other sequences."""
@@ -50,17 +54,26 @@ class RowDesign:
         self, shape: tuple[int, ...], add: Callable[..., T], *others: Sequence[Any]
     ) -> tuple[NDArray[Any], list[T]]:
         """Calls add(design, *values, out) to add each shard's part to an array. Returns it, and their results."""
-        shards, count = self.shards, min(len(self.shards), _MOST_SUMS)
+        shards, firms, count = self.shards, self.firms, min(len(self.shards), _MOST_SUMS)
 
-        def some(index: int) -> tuple[NDArray[Any], list[T]]:
-            (out := allocate(shape, np.float64)).fill(0.0)
+        def some(index: int) -> tuple[NDArray[Any], tuple[slice, slice], list[T]]:
             own = range(len(shards) * index // count, len(shards) * (index + 1) // count)
-            return out, [add(shards[shard], *(values[shard] for values in others), out) for shard in own]
+            touched = slice(firms[own, 0].min(), firms[own, 1].max() + 1), slice(firms.max() + 1, None)
+            out = allocate(shape, np.float64)
+            for rows in touched if index else [slice(None)]:
+                out[rows] = 0.0
+            return out, touched, [add(shards[shard], *(values[shard] for values in others), out) for shard in own]
 
-        total, results = None, []
-        for part, more in map_in_order(some, range(count), on=shards.store.workers):
-            total = part if total is None else np.add(total, part, out=total)
+        total: NDArray[Any] | None = None
+        results = list[T]()
+        for part, touched, more in map_in_order(some, range(count), on=shards.store.workers):
+            if total is None:
+                total = part
+            else:
+                for rows in touched:
+                    total[rows] += part[rows]
             results += more
+            del part
         assert total is not None
         return total, results
 
@@ -76,6 +89,20 @@ class RowDesign:
             add_product(design, x, out)
 
         return self.in_sums((self.size, LANES), add)[0]
+
+    def cross_products(self, units: Block, outcomes: Sequence[Floats] | None) -> tuple[Block, Floats]:
+        """Returns Z′ times combinations of the last columns and the outcome, which has the last row of `units`.
+
+        Also returns each numeric column's weighted sum of squares.
+        """
+
+        def add(design: CellDesign, outcome: Floats, out: Block) -> Floats:
+            longest, squares = int(np.diff(design.start).max(initial=0)), np.zeros(design.values.shape[1])
+            _add_cross_products(design, units, read_only(outcome), lanes.empty(longest), squares, out)
+            return squares
+
+        products, squares = self.in_sums((self.size, LANES), add, outcomes or [np.empty(0)] * len(self.shards))
+        return products, np.sum(squares, axis=0)
 
     def project(self, values: Sequence[Floats]) -> Floats:
         """Returns Z′v for one column v, which is given by shard."""
@@ -117,3 +144,35 @@ class RowDesign:
         codes, values = of_all("codes"), of_all("values")
         start = offsets(np.concatenate([np.diff(design.start) for design in self.shards]))
         return CellDesign(start, weight, codes, values, self.size)
+
+
+@inline
+def _combined(design: CellDesign, units: Block, outcome: Floats, cell: Any) -> Any:
+    n_values, first = design.values.shape[1], design.size + 1 - len(units)
+    value = (outcome[cell] if len(outcome) else 0.0) * load(units, len(units) - 1)
+    for term in range(1, design.codes.shape[1]):
+        if design.codes[cell, term] >= first:
+            value += load(units, design.codes[cell, term] - first)
+    for term in range(n_values):
+        value += design.values[cell, term] * load(units, len(units) - 1 - n_values + term)
+    return value
+
+
+@kernel
+def _add_cross_products(
+    design: CellDesign, units: Block, outcome: Floats, values: Block, squares: Floats, out: Block
+) -> None:
+    for worker in range(len(design.start) - 1):
+        # Measuring from the first row makes a regressor that is constant within the worker exactly zero.
+        first = np.uint32(design.start[worker])
+        origin, mean, whole = _combined(design, units, outcome, first), like(out, 0.0), 0.0
+        for cell in cells_of(design, worker):
+            value = _combined(design, units, outcome, cell) - origin
+            store(values, cell - first, value)
+            mean += design.weight[cell] * value
+            whole += design.weight[cell]
+            for term in range(len(squares)):
+                squares[term] += design.weight[cell] * design.values[cell, term] ** 2
+        mean *= 1.0 / whole
+        for cell in cells_of(design, worker):
+            scatter(design, cell, design.weight[cell] * (load(values, cell - first) - mean), out)

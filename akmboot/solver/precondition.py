@@ -11,7 +11,7 @@ from akmboot.kernels.jit import Floats, Ints, kernel
 from akmboot.kernels.lanes import Block, like, load, store, wide
 from akmboot.kernels.segments import by_segments, owners, segment_totals, take
 from akmboot.solver.eliminate import Factor, backward, eliminate, forward
-from akmboot.solver.graph import Graph
+from akmboot.solver.graph import Edges, Graph
 
 
 def modes_between(links: Floats, volume: Floats) -> tuple[Floats, Floats]:
@@ -65,7 +65,7 @@ class ApproximateCholesky:
 
     @classmethod
     def build(cls, graph: sparse.csr_array) -> "ApproximateCholesky":
-        return cls(eliminate(graph, max_degree=2**62)[0])
+        return cls(eliminate(Edges.of(graph), max_degree=2**62))
 
     def __call__(self, residual: Block, out: Block) -> Floats:
         out[:] = residual

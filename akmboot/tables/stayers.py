@@ -13,7 +13,7 @@ from akmboot.covariance.estimate import Estimated
 from akmboot.covariance.stayers import LEAST_MATCHES, LENGTHS
 from akmboot.disclosure.basis import Basis, Draft, Passes, Rank, RowSets
 from akmboot.kernels.jit import Flags, Floats, Longs
-from akmboot.kernels.segments import spread
+from akmboot.kernels.segments import ones, spread, sum_by
 from akmboot.results.cases import SharedSettings, case_of
 from akmboot.results.layout import BOUNDS, Format, Line, Panel, Table, as_in_file, count
 from akmboot.results.record import Record
@@ -57,8 +57,10 @@ def find_bounds(table: MomentTable, estimates: Estimates, models: Collection[str
 def _stayers_by_length(sample: Sample) -> Longs:
     cells = sample.cells
     start = cells.cell_start[sample.layout.n_movers :]
-    rows = np.diff(np.cumsum(np.r_[0, cells.sizes[start[0] :]])[start - start[0]])
-    return np.bincount(np.searchsorted(LENGTHS, rows, "right"), minlength=len(LENGTHS) + 1)[1:]
+    rows = cells.sizes[start[0] :]
+    rows = rows if len(rows) < len(start) else np.add.reduceat(rows, start[:-1] - start[0])
+    by_rows = sum_by(np.minimum(rows, LENGTHS[-1]), ones(len(rows)), LENGTHS[-1] + 1)
+    return np.add.reduceat(by_rows, LENGTHS).astype(np.int64)
 
 
 def _lengths(sample: Sample) -> tuple[Codes, Flags]:
