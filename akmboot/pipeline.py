@@ -21,6 +21,7 @@ from akmboot.inference.cluster_means import has_simple_clusters
 from akmboot.inference.f_tests import FTest, check_pooling
 from akmboot.inference.infer import Findings, Inferred, infer
 from akmboot.kernels.jit import reporting_compiles
+from akmboot.last_use import ends_with_draws, ends_with_fit
 from akmboot.model.fit import Fit, fit_model, solving_directly
 from akmboot.read.search import find_files
 from akmboot.results.effects import effect_tables
@@ -37,12 +38,9 @@ from akmboot.sample.sample import Sample
 from akmboot.spec.compute import Compute
 from akmboot.spec.correction import Correction
 from akmboot.spec.data import Data
-from akmboot.spec.decomposition import VARIABLES
 from akmboot.spec.plan import Plan
 from akmboot.spec.resolve import make_plan
 from akmboot.spec.subject import Subject
-from akmboot.spec.tables import variables_of
-from akmboot.spec.variables import Control, with_sources
 from akmboot.study import Study, prepare_study
 from akmboot.tables.kind import Evidence
 from akmboot.tables.release import Frames, finished, release, release_diagnostics, stacked, units_of
@@ -146,7 +144,7 @@ def for_models(study: Study, work: Callable[[str, Subject], T], runtime: Runtime
 def _fit_models(study: Study, runtime: Runtime, is_last: bool) -> dict[str, Fit]:
     def fit(name: str, subject: Subject) -> Fit:
         model = subject.model
-        spends = is_last and study.plan.ends_with_draws and not _needs_whole_outcome(subject)
+        spends = is_last and ends_with_fit(study.plan, subject)
         found = fit_model(study.rows[name].sample, model.design, runtime.work, spends_outcome=spends)
         if _needs_drawn_controls(subject, found):
             runtime.messages.note(
@@ -157,13 +155,6 @@ def _fit_models(study: Study, runtime: Runtime, is_last: bool) -> dict[str, Fit]
 
     with runtime.stage("fit"):
         return for_models(study, fit, runtime)
-
-
-def _needs_whole_outcome(subject: Subject) -> bool:
-    """Says whether anything after the fit needs the outcome with the controls in it."""
-    variables = (own for each in variables_of(subject.tables).values() for own in with_sources(each))
-    has_controls = any(isinstance(own, Control) or own == VARIABLES["outcome"] for own in variables)
-    return has_controls or subject.model.sample.pool_firms_below is not None
 
 
 def _needs_drawn_controls(subject: Subject, fit: Fit) -> bool:
@@ -225,7 +216,7 @@ def estimate(
             models = estimate_errors(study, fits, correction, runtime)
         with runtime.stage("correction"):
             corrected = correct(
-                plan.families, models, study.union, correction, work, spends_wages=is_last and plan.ends_with_draws
+                plan.families, models, study.union, correction, work, spends_wages=is_last and ends_with_draws(plan)
             )
         wanted = more_draws(models, corrected, correction, runtime.messages)
     found = Findings(models, study.union, pooling, corrected, study.sides, correction)

@@ -106,7 +106,7 @@ def test_a_missing_config_is_a_usage_error(tmp_path):
 
 
 def test_an_unexpected_error_does_not_show_its_message(tmp_path, monkeypatch):
-    monkeypatch.setattr(pipeline, "fit_model", lambda *_: float(tmp_path.name + "secret".upper()))
+    monkeypatch.setattr(pipeline, "fit_model", lambda *_, **__: float(tmp_path.name + "secret".upper()))
     result = invoke(tmp_path)
     assert result.exit_code == 1
     assert "unexpected ValueError" in result.stderr and "SECRET" not in result.stderr

@@ -35,9 +35,15 @@ def tune_allocators() -> None:
     """Call it before the numerical libraries load. Other systems' allocators have no such options."""
     if sys.platform != "linux":
         return
-    # With one heap, what a thread frees serves every other. A shard's arrays stay in it, as fresh pages are slow.
+    # With one heap, what a thread frees serves every other. Fresh pages are slow, so arrays come from it and return to
+    # it, until `Memory.tidy` hands it back. An older glibc refuses the second threshold, and keeps the first.
     with suppress(AttributeError):  # Only glibc has it.
-        for option, value in ((_MOST_ARENAS, 1), (_MMAP_THRESHOLD, 16 << 20), (_TRIM_THRESHOLD, 64 << 20)):
+        for option, value in (
+            (_MOST_ARENAS, 1),
+            (_MMAP_THRESHOLD, 16 << 20),
+            (_MMAP_THRESHOLD, 256 << 20),
+            (_TRIM_THRESHOLD, 1 << 30),
+        ):
             ctypes.CDLL(None).mallopt(option, value)
     if address_limit():  # Under `ulimit -v`, Arrow must not reserve gigabytes of addresses that it would never use.
         os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")

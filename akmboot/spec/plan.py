@@ -90,19 +90,6 @@ class Plan:
         return bool(self.across.tables.relations or self.across.gaps or self.across.differences)
 
     @property
-    def ends_with_draws(self) -> bool:
-        """Whether the correction's tables are the last to need wages by row. The draws can then have their memory."""
-        config = self.config
-        later = (
-            config.inference,
-            config.checks,
-            config.comparisons,
-            config.correction.precision,
-            config.compute.checkpoint,
-        )
-        return not (any(later) or self.first.needs_effects or config.disclosure.suppresses or self.needs_union)
-
-    @property
     def subjects(self) -> list[Subject]:
         return [*self.models.values(), *([self.across] if self.needs_union else [])]
 

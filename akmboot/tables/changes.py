@@ -146,7 +146,7 @@ def changes_in(run: Record, split: str, title: str, notes: Sequence[str], name: 
 
 
 class Changes(Kind):
-    section = "Changes"
+    section, reads_wages = "Changes", False
     columns: ClassVar = {
         "difference": label("Difference"),
         **SIDES,

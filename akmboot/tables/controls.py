@@ -24,7 +24,7 @@ class Controls(Kind):
         "coefficient": Column("Coefficient"),
         "label": label("Term, with labels"),
     }
-    is_always_written = True
+    is_always_written, reads_wages = True, False
 
     def names(self, plan: Plan) -> Iterable[str]:
         return ["controls"]

@@ -99,7 +99,7 @@ def _for_grouping(run: Record, grouping: str) -> Table | None:
 
 
 class Gradients(Kind):
-    section = "Gradients"
+    section, reads_wages = "Gradients", False
     columns: ClassVar = {
         **{name: label(name.capitalize()) for name in ("gradient", "grouping", "against", "estimate", "relation")},
         "slope": Column("Slope"),

@@ -104,6 +104,8 @@ class Kind:
     """Those that are not in `USUAL_COLUMNS`. A table with any other column, but for the user's, is not released."""
     is_always_written: ClassVar[bool] = False
     """Whether a table without lines still gets its files."""
+    reads_wages: ClassVar[bool] = True
+    """Whether its numbers take the outcome by row. If no table's do, the draws get the memory of that."""
 
     def names(self, plan: Plan) -> Iterable[str]:
         """Returns the names of the tables that a run may write."""

@@ -93,7 +93,7 @@ def count_cases(run: Record, name: str) -> int:
 
 class _Moments(Kind):
     columns: ClassVar = {"bias": Column("Estimated bias of the plug-in estimate")}
-    is_always_written = True
+    is_always_written, reads_wages = True, False
 
     def has(self, relation: str | None, grouping: str | None) -> bool:
         raise NotImplementedError

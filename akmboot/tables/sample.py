@@ -55,7 +55,7 @@ class Steps(Kind):
         "outcome_mean": Column("Mean of the outcome"),
         "outcome_var": Column("Variance of the outcome"),
     }
-    is_always_written = True
+    is_always_written, reads_wages = True, False
 
     def names(self, plan: Plan) -> Iterable[str]:
         return ["sample"]

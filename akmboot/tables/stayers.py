@@ -122,7 +122,7 @@ def _by_length(sample: Sample, of_movers: Floats) -> Draft:
 
 
 class Stayers(Kind):
-    section = "Stayers"
+    section, reads_wages = "Stayers", False
     columns: ClassVar = {
         **{rule: Column(title) for rule, title in RULE_TITLES.items()},
         "length": label("Observations in the job"),

@@ -128,7 +128,7 @@ def test_draws_go_on_until_the_precision_is_met(panel):
     diagnostics = result.info["diagnostics"]
     draws, leverage_draws = diagnostics["draws"], diagnostics["errors"]["leverages"]["draws"]
     assert values(result, "mc_se").max() < target
-    assert 900 < draws < 2500 and abs(leverage_draws - draws / 2) <= 24
+    assert 900 < draws < 2500 and abs(leverage_draws - draws * 160 / 304) <= 24
     assert result.decomposition.equals(
         run(panel, errors=errors, correction={"draws": draws, "leverage_draws": leverage_draws}).decomposition
     )

@@ -12,7 +12,10 @@ from click.testing import CliRunner
 from polars.testing import assert_frame_equal
 
 from akmboot.cli import main
+from akmboot.correction import bootstrap
+from akmboot.covariance import hat
 from akmboot.inference import cluster_means, error_draws
+from akmboot.solver.local import LocalFit
 from akmboot.spec.model import Model
 from tests.released.test_promises import PAPERS_RULES, keys
 
@@ -24,7 +27,13 @@ FROM_DRAWS = ("se", "ci_low", "ci_high", "p_value", "mc_se", "shrunk", "statisti
 
 @pytest.fixture
 def as_in_that_release(monkeypatch):
-    """It dealt simulated errors to a job's rows in the file's order, at one size for all groups, and knew no lags."""
+    """It dealt simulated errors to a job's rows in the file's order, at one size for all groups, and knew no lags.
+
+    Its draws were plain: all of a leverage was simulated from a sign for each cell, and V₋ had the signs of V₊.
+    """
+    monkeypatch.setattr(LocalFit, "of", lambda *_: None)
+    monkeypatch.setattr(hat, "_sign_loadings", lambda design, out: np.sqrt(design.weight, out=out))
+    monkeypatch.setattr(bootstrap, "are_independent", lambda *_: False)
     monkeypatch.setattr(error_draws, "scaled_by_group", lambda smoothed, *_: smoothed)
     monkeypatch.setattr(Model, "follows_lags", False)
     for module in (cluster_means, error_draws):

@@ -150,7 +150,9 @@ def test_results_are_kept_if_a_file_is_opened_during_the_work(panel, tmp_path, m
     output = {"dir": tmp_path / "results", "effects": tmp_path / "effects"}
     run(panel, output=output)
     before, expected, fit = contents(output["dir"]), run(panel, correction={"seed": 1}), pipeline.fit_model
-    monkeypatch.setattr(pipeline, "fit_model", lambda *given: open_in_excel(tmp_path / opened) and fit(*given))
+    monkeypatch.setattr(
+        pipeline, "fit_model", lambda *given, **named: open_in_excel(tmp_path / opened) and fit(*given, **named)
+    )
     with pytest.raises(ConfigError, match="They are complete in") as caught:
         run(panel, correction={"seed": 1}, output=output)
     (kept,) = output["dir"].glob("finished-*")
