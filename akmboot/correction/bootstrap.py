@@ -1,22 +1,24 @@
 """The loop over the blocks of draws, with the devices that make each draw less noisy."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from akmboot.correction.draws import Drawn, RegressNoise, TableSums, add_block
 from akmboot.correction.needed import draws_needed
-from akmboot.correction.pairing import PairedSigns, are_independent, pair_signs
+from akmboot.correction.pairing import PairedSigns, pair_signs, single_terms
+from akmboot.correction.sampling import sampling_variances
 from akmboot.correction.trace import Trace, source_for
 from akmboot.correction.twin import find_twin
+from akmboot.kernels.jit import Flags, Floats
 from akmboot.kernels.lanes import LANES, blocks_for
 from akmboot.moments.layout import BlockLayout
 from akmboot.moments.relations import Grouped
+from akmboot.runtime.threads import both
 from akmboot.runtime.work import Work
 from akmboot.solver.signs import RandomSigns, SignSource
 from akmboot.spec.correction import FIRST_DRAWS, Correction
-from akmboot.spec.pairs import Pair
 from akmboot.spec.tables import MomentTable
 
 
@@ -29,8 +31,8 @@ class NoisyTable(NamedTuple):
     groups: Grouped
     has_bias: list[bool]
     """For each simulated pair."""
-    sampling: Mapping[Pair, float]
-    """The sampling variances of those pairs for which they are known."""
+    is_shown: list[bool]
+    """Likewise. Without a V̂ for the workers, their moments are left empty and need no draws."""
 
 
 def _sources(drawn: Sequence[Drawn], n_terms: int, correction: Correction) -> list[SignSource]:
@@ -39,21 +41,22 @@ def _sources(drawn: Sequence[Drawn], n_terms: int, correction: Correction) -> li
     return [source_for(correction, n_terms, part) for part in parts[: 1 + has_minus]]
 
 
-def _with_less_noise(task: RegressNoise, tables: Sequence[NoisyTable]) -> RegressNoise:
-    """Returns the task with paired signs and local twins. Its terms must be independent."""
-    signs, models = task.sources[0], []
-    assert isinstance(signs, RandomSigns)
+def _with_less_noise(task: RegressNoise, tables: Sequence[NoisyTable], is_single: Flags) -> RegressNoise:
+    """Returns the task with paired signs, and with local twins if the cells' errors are independent."""
+    signs, models = task.sources[0], list(task.models)
+    if not isinstance(signs, RandomSigns):
+        return task
     paired: list[SignSource | PairedSigns] = [
-        pair_signs(signs, ((own.regression.active, own.terms) for own in task.models)) for _ in task.sources[1:]
+        pair_signs(signs, ((own.regression.active, own.terms) for own in models), is_single) for _ in task.sources[1:]
     ]
-    for place, model in enumerate(task.models):
+    for place, model in enumerate(task.models if is_single.all() else []):
         own = [(at, each.table, each.groups) for at, each in enumerate(tables) if each.model == place]
-        models.append(model._replace(twin=find_twin(model.regression, model.terms, own)))
+        models[place] = model._replace(twin=find_twin(model.regression, model.terms, own))
     return RegressNoise(models, [signs, *paired], task.layout)
 
 
 def _until_precise(
-    task: RegressNoise, tables: Sequence[NoisyTable], is_plain: bool, work: Work
+    task: RegressNoise, tables: Sequence[NoisyTable], sampling: Sequence[Floats], is_plain: bool, work: Work
 ) -> tuple[list[Trace], int]:
     """Draws until each relation of each table has enough.
 
@@ -74,8 +77,9 @@ def _until_precise(
             table, pairs = tables[place], slice(first, end)
             per_draw = np.diagonal(now[place].covariance, axis1=1, axis2=2)[:, pairs] * done * LANES
             usual = per_draw if is_plain else totals[place][2][:, pairs] / done
-            sampling = [table.sampling.get(pair, 0.0) for pair in table.groups.simulated[pairs]]
-            wanted[place, first, end] = blocks_for(draws_needed(per_draw, usual, sampling))
+            known = sampling[place][pairs] if len(sampling[place]) else np.zeros(end - first)
+            known = np.where(table.is_shown[pairs], known, np.inf)
+            wanted[place, first, end] = blocks_for(draws_needed(per_draw, usual, known))
             if wanted[place, first, end] <= done:
                 del wanted[place, first, end]
                 traces[place].take_over(now[place], pairs)
@@ -92,11 +96,16 @@ def draw_traces(
 ) -> tuple[list[Trace], int | None]:
     """Returns each table's trace, and the number of draws."""
     sources = _sources(drawn, n_terms, correction)
-    task = RegressNoise(drawn, [each.uncounted() for each in sources], layout)
-    is_plain = correction.exact or not are_independent((own.terms for own in drawn), n_terms)
-    task = task if is_plain else _with_less_noise(task, tables)
+    plain = RegressNoise(drawn, [each.uncounted() for each in sources], layout)
+    is_single = single_terms((own.terms for own in drawn), n_terms)
+    whole = [each.groups if correction.finds_its_draws and not each.table.grouping else None for each in tables]
+    task, sampling = both(
+        lambda: _with_less_noise(plain, tables, is_single), lambda: sampling_variances(drawn, layout, whole, is_single)
+    )
+    for table in tables:  # The draws can use that memory.
+        table.groups.forms[:] = [forms.without_fitted() for forms in table.groups.forms]
     if correction.finds_its_draws:
-        return _until_precise(task, tables, is_plain, work)
+        return _until_precise(task, tables, sampling, not is_single.all(), work)
     source = max(sources, key=lambda each: each.n_blocks)
     totals = work.total("bootstrap", task, max(source.n_blocks, 1), add_block, len(sources))
     traces = [Trace.of(sums[:2], source.draws).only(each.has_bias) for sums, each in zip(totals, tables, strict=True)]

@@ -11,12 +11,10 @@ from akmboot.correction.bootstrap import NoisyTable, draw_traces
 from akmboot.correction.draws import Drawn, RegressNoise
 from akmboot.correction.estimates import Corrected, Estimates, take_bias
 from akmboot.correction.leverage_noise import LeverageNoise, draw_leverage_noise
-from akmboot.correction.sampling import sampling_variances
 from akmboot.covariance.estimate import Estimated
 from akmboot.covariance.linked import LinkedTerms, link_terms
 from akmboot.covariance.terms import Terms
 from akmboot.kernels.jit import Floats
-from akmboot.kernels.lanes import LANES
 from akmboot.kernels.segments import counts_up, elementwise, segment_totals
 from akmboot.moments.across import MapsAcross
 from akmboot.moments.layout import BlockLayout, lay_out
@@ -34,7 +32,7 @@ from akmboot.spec.correction import Correction
 from akmboot.spec.pairs import Pair
 from akmboot.spec.plan import Family
 from akmboot.spec.tables import MomentTable, Tables, variables_of
-from akmboot.spec.variables import models_of
+from akmboot.spec.variables import Variable, models_of
 
 _MARGIN = 1.2
 
@@ -101,16 +99,6 @@ def _drawn_workers(name: str, model: Estimated, family: Family) -> tuple[Regress
     return drawn, Folding.of(own_variance, drawn.size, model.sample.cells)
 
 
-def _sampling(model: Estimated, folding: Folding, tables: Tables) -> dict[Pair, float]:
-    """Returns roughly the sampling variances of the whole sample's variances and covariances of the effects."""
-    moments = (tables.decomposition.moments[name] for name in tables.decomposition.headline)
-    pairs = [moment for moment in moments if isinstance(moment, Pair)][:LANES]
-    variances = sampling_variances(model, folding.own_variance, pairs)
-    # Without a V̂ for the workers their moments are left empty, and need no draws.
-    is_empty = [not model.covariance.covers_workers and "worker" in pair.variables for pair in pairs]
-    return dict(zip(pairs, np.where(is_empty, np.inf, variances).tolist(), strict=True))
-
-
 def _correct(
     family: Family,
     models: Mapping[str, Estimated],
@@ -121,11 +109,9 @@ def _correct(
 ) -> tuple[list[dict[str, Estimates]], int | None]:
     """Draws a family's errors together. Returns each model's tables and then those across them, and the draws."""
     members = {name: models[name] for name in family.models}
-    regressions, foldings, sampling = {}, {}, dict[str | None, dict[Pair, float]]()
+    regressions, foldings = {}, {}
     for name, model in members.items():
         regressions[name], foldings[name] = _drawn_workers(name, model, family)
-        if correction.finds_its_draws:
-            sampling[name] = _sampling(model, foldings[name], family.models[name])
     terms = link_terms(members, {name: regression.design for name, regression in regressions.items()}, union)
     accuracies = [PRECISE if correction.exact else regression.system.for_draws for regression in regressions.values()]
     dtype = np.result_type(*(accuracy.dtype for accuracy in accuracies)).type
@@ -141,9 +127,13 @@ def _correct(
     for model in members.values() if spends_wages else ():
         model.fit.net_outcomes.discard()
         model.sample.outcomes.discard()
+
+    def uncovered(subject: str | None) -> list[str]:
+        return [name for name in members if subject in (None, name) and not members[name].covariance.covers_workers]
+
     noisy = {
         (subject, table.name): NoisyTable(
-            place, table, groups, _has_bias(table, groups, terms), {} if table.grouping else sampling.get(subject, {})
+            place, table, groups, _has_bias(table, groups, terms), _is_shown(table, groups, uncovered(subject))
         )
         for place, (subject, declared) in enumerate(tables.items())
         for table in declared
@@ -163,11 +153,10 @@ def _correct(
             traces[key] = traces[key].with_noise(by_lane).only(each.has_bias)
 
     def finish(subject: str | None) -> dict[str, Estimates]:
-        names, estimates = list(members) if subject is None else [subject], {}
-        uncovered = [name for name in names if not members[name].covariance.covers_workers]
+        estimates = {}
         for table in tables[subject]:
             key, unknown = (subject, table.name), _without_rule(table, terms, work.messages)
-            estimates[table.name] = take_bias(table, grouped[key], traces.get(key), uncovered, unknown)
+            estimates[table.name] = take_bias(table, grouped[key], traces.get(key), uncovered(subject), unknown)
         return estimates
 
     return list(map(finish, tables)), n_draws
@@ -200,6 +189,15 @@ def _has_bias(table: MomentTable, grouped: Grouped, terms: LinkedTerms) -> list[
     """Says for each simulated pair whether its errors can be correlated. If not, its draws are only noise."""
     models = (models_of(table.variables[name] for name in pair.variables) for pair in grouped.simulated)
     return [tuple(sorted(names)) not in terms.independent for names in models]
+
+
+def _is_shown(table: MomentTable, grouped: Grouped, uncovered: Sequence[str]) -> list[bool]:
+    """Says for each simulated pair whether it is free of the worker effects of the models that have no V̂ for them."""
+
+    def is_covered(variable: Variable) -> bool:
+        return not (uncovered and "worker" in variable.effects and variable.model in (None, *uncovered))
+
+    return [all(is_covered(table.variables[name]) for name in pair.variables) for pair in grouped.simulated]
 
 
 def more_draws(

@@ -1,7 +1,6 @@
 """How many draws a run needs, as its first draws show. That depends on the data and the seed alone."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -13,7 +12,7 @@ _SHARE_OF_SAMPLING_ERROR = 0.19
 _MARGIN, _MOST_DRAWS = 1.05, 1_000
 
 
-def draws_needed(per_draw: Floats, usual: Floats, sampling: Sequence[float]) -> int:
+def draws_needed(per_draw: Floats, usual: Floats, sampling: Floats) -> int:
     """Takes by group and pair the variance of one draw, and that of a plain one without paired signs or a twin.
 
     A pair with a positive `sampling` variance needs an mc_se of a fifth of its sampling error. For any other, the

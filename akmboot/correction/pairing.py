@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from akmboot.covariance.terms import Terms
 from akmboot.kernels.jit import Flags, Floats, Ints, kernel
@@ -31,24 +32,22 @@ class PairedSigns:
         return Signs(words, -1.0)
 
 
-def are_independent(all_terms: Iterable[Terms], n_terms: int) -> bool:
-    """Says whether each term has one loading, in one part. The cells and the two parts are then independent."""
-    is_taken = np.zeros(n_terms, np.bool_)
-    return all(_are_single(terms.term, terms.plus, terms.minus, is_taken) for terms in all_terms)
+def single_terms(all_terms: Iterable[Terms], n_terms: int) -> Flags:
+    """Says for each term whether it has at most one loading, in one part. If all do, the cells are independent."""
+    counts = np.zeros(n_terms, np.uint8)
+    for terms in all_terms:
+        _count_loadings(terms.term, terms.plus, terms.minus, counts)
+    return counts <= 1
 
 
-def pair_signs(signs: RandomSigns, models: Iterable[tuple[CellDesign, Terms]]) -> PairedSigns:
-    """Pairs each worker's largest positive term with the largest negative one, and likewise the next largest.
-
-    The terms must be independent.
-    """
+def pair_signs(signs: RandomSigns, models: Iterable[tuple[CellDesign, Terms]], is_single: Flags) -> PairedSigns:
+    """Pairs each worker's largest positive single term with the largest negative one, and likewise the next largest."""
     partner = count_up(signs.length)
 
     def pair(design: CellDesign, terms: Terms) -> None:
         start = take(terms.start, design.start) if len(terms.start) else design.start
-        by_segments(
-            lambda first, end: _pair(start[first : end + 1], terms.term, terms.plus, terms.minus, partner), start
-        )
+        given = terms.term, terms.plus, terms.minus, is_single, partner
+        by_segments(lambda first, end: _pair(start[first : end + 1], *given), start)
 
     for design, terms in models:
         pair(design, terms)
@@ -56,23 +55,22 @@ def pair_signs(signs: RandomSigns, models: Iterable[tuple[CellDesign, Terms]]) -
 
 
 @kernel
-def _are_single(term: Ints, plus: Floats, minus: Floats, is_taken: Flags) -> bool:
+def _count_loadings(term: Ints, plus: Floats, minus: Floats, counts: NDArray[np.uint8]) -> None:
+    """Counts up to 2."""
     for loading in range(len(term)):
-        if plus[loading] != 0.0 or minus[loading] != 0.0:
-            if is_taken[term[loading]] or (plus[loading] != 0.0 and minus[loading] != 0.0):
-                return False
-            is_taken[term[loading]] = True
-    return True
+        counts[term[loading]] = min(counts[term[loading]] + (plus[loading] != 0.0) + (minus[loading] != 0.0), 2)
 
 
 @kernel
-def _pair(start: Ints, term: Ints, plus: Floats, minus: Floats, partner: Ints) -> None:
+def _pair(start: Ints, term: Ints, plus: Floats, minus: Floats, is_single: Flags, partner: Ints) -> None:
     """Two cells of a worker move the firm effects in opposite ways. As each form is even, only like loadings matter."""
     for worker in range(len(start) - 1):
         first, end = start[worker], start[worker + 1]
         for _ in range(min((end - first) // 2, _MOST_PAIRS)):
             up, down, most_up, most_down = -1, -1, 0.0, 0.0
             for loading in range(first, end):
+                if (plus[loading] == 0.0 and minus[loading] == 0.0) or not is_single[term[loading]]:
+                    continue
                 if abs(plus[loading]) > most_up and partner[term[loading]] == term[loading]:
                     up, most_up = loading, abs(plus[loading])
                 if abs(minus[loading]) > most_down and partner[term[loading]] == term[loading]:

@@ -39,6 +39,6 @@ class _Project:
 def own_sensitivities(regression: Regression, forms: Forms, draws: Draws, work: Work) -> Floats:
     """Returns x′S⁻AS⁻x for each of the whole sample's forms, by pair and cell."""
     source = draws.source(len(forms.runs.weight), Stream.SENSITIVITIES)
-    task = _Project(regression, forms, source.uncounted(), draws.accuracy(regression.system))
+    task = _Project(regression, forms, source.uncounted(), draws.rough(regression.system))
     (sums,) = work.total("sensitivities", task, source.n_blocks, add_arrays)
     return np.asarray(np.asarray(sums, np.float64) * (forms.scale[0] / (source.draws or 1)))

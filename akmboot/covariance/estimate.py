@@ -177,8 +177,7 @@ def memory_for_covariance(size: Sizes, sample: Sample, subject: Subject, correct
         cluster = sample.cells.cluster_of(sample.unit)[: size.active_cells]
         cells = np.bincount(cluster + 1)[1:]
         blocks = float(np.sum(cells * (cells + 1.0), where=(cells > 1) & (cells <= MAX_BLOCK)))
-        means = size.active_workers * 128 * size.threads if blocks else 0
-        needed += int((size.threads + 2) * (size.active_cells * 20 + blocks * 4) + means + size.solves)
+        needed += int((size.threads + 2) * (size.active_cells * 20 + blocks * 4) + blocks * 8 + size.solves)
     return Need(
         needed,
         kept=size.cells * 20

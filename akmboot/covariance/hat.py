@@ -1,19 +1,20 @@
 """The AKM model's P, beyond the workers' part: by random projection, or by a solve for each cell or cluster."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from akmboot.covariance.leave_out import Needed
 from akmboot.covariance.own_part import find_own_parts, lighter_of_two
-from akmboot.covariance.projection import N_SUMS, SignSums, SmallClusters, Sums, draws_needed, record_block, record_cell
+from akmboot.covariance.projection import N_SUMS, SignSums, SmallClusters, Sums, record_block, record_cell
 from akmboot.covariance.solves import OwnDeviations, WithAll, WithoutCluster
 from akmboot.kernels import lanes
-from akmboot.kernels.jit import Floats, Ints, Longs, inline, kernel
-from akmboot.kernels.lanes import LANES, Block, blocks_for, load, store
+from akmboot.kernels.jit import Flags, Floats, Ints, Longs, inline, kernel
+from akmboot.kernels.lanes import LANES, Block, blocks_for, like, store
 from akmboot.kernels.segments import count_up, owners
 from akmboot.runtime.buffers import allocate
 from akmboot.runtime.work import Work, add_arrays
@@ -32,7 +33,6 @@ from akmboot.solver.design import (
 from akmboot.solver.local import LocalFit
 from akmboot.solver.regression import Regression
 from akmboot.solver.signs import RandomSigns, Stream, UnitVectors
-from akmboot.spec.correction import FIRST_DRAWS
 
 
 @dataclass(frozen=True)
@@ -44,6 +44,8 @@ class _RegressSigns:
     local: LocalFit | None
     own_scale: NDArray[np.float32]
     blocks: SmallClusters
+    has_known: Flags
+    """For each of them, whether a part of its P is known. It is empty if none is."""
     signs: RandomSigns
     accuracy: Accuracy
 
@@ -63,11 +65,12 @@ class _RegressSigns:
         x = self.system.solve(scores, self.accuracy.tolerance)
         by_cell, by_block = allocate((design.n_cells, N_SUMS), x.dtype), allocate((blocks.storage[-1],), x.dtype)
         largest = int(np.diff(blocks.start).max(initial=0))
-        means = lanes.empty(2 * design.n_workers if largest else 0, x.dtype)
-        _cell_sums(design, errors, x, local, self.own_scale, means, by_cell)
+        _cell_sums(design, errors, x, local, self.own_scale, by_cell)
         if largest:
-            scratch = lanes.empty(largest, x.dtype), lanes.empty(largest, x.dtype)
-            _block_sums(design, errors, x, means, *self._members, *scratch, by_block)
+            parts, rests = lanes.empty(largest, x.dtype), lanes.empty(largest, x.dtype)
+            _block_sums(
+                design, errors, x, local, self.own_scale, self.has_known, *self._members, parts, rests, by_block
+            )
         return by_cell, by_block
 
 
@@ -82,15 +85,20 @@ class EffectsHat:
     def for_draws(self) -> Accuracy:
         return self.regression.system.for_draws
 
-    def project_signs(self, blocks: SmallClusters, draws: int | None, seed: int, accuracy: Accuracy) -> SignSums:
+    def project_signs(
+        self, blocks: SmallClusters, draws: int, seed: int, accuracy: Accuracy, needed: Needed
+    ) -> SignSums:
         design, local = self.regression.active, self.regression.local_fit()
-        own, signs = find_own_parts(design, local), RandomSigns(design.n_cells, 0, seed, Stream.LEVERAGES)
-        task = _RegressSigns(design, self.regression.system, local, own.scale, blocks, signs, accuracy)
-        count = blocks_for(draws or FIRST_DRAWS)
+        own, signs = find_own_parts(design, local, blocks), RandomSigns(design.n_cells, 0, seed, Stream.LEVERAGES)
+        has_known = own.of_blocks[blocks.storage[:-1] + 1] != 0 if len(own.of_blocks) else np.empty(0, np.bool_)
+        task = _RegressSigns(design, self.regression.system, local, own.scale, blocks, has_known, signs, accuracy)
+        count = blocks_for(draws)
         sums: Sums = self.work.total("leverages", task, count, add_arrays)
-        if draws is None and (needed := blocks_for(draws_needed(sums[0], own.unknown))) > count:
-            sums, count = self.work.total("leverages", task, needed, add_arrays, so_far=(count, sums)), needed
-        return SignSums(count * LANES, *sums, own.unknown)
+        first = SignSums(count * LANES, *sums, own.unknown, own.of_blocks)
+        if needed is None or (more := blocks_for(needed(first))) <= count:
+            return first
+        sums = self.work.total("leverages", task, more, add_arrays, so_far=(count, sums))
+        return replace(first, draws=more * LANES, by_cell=sums[0], by_block=sums[1])
 
     def leverages(self, cells: Ints, room: Floats) -> Floats:
         """A cell's leverage is its own fitted value when its indicator is the outcome (AZ Proposition 11)."""
@@ -130,6 +138,12 @@ def _split_sign(design: CellDesign, errors: ErrorBlock, x: Block, cell: Any, fit
     return part, signed_loading(errors, cell, x) * (1.0 / root) - root * error_mean - part
 
 
+@inline
+def _known_part(design: CellDesign, local: Block, own_scale: NDArray[np.float32], cell: Any, local_mean: Any) -> Any:
+    """Returns h′z, scaled likewise."""
+    return own_scale[cell] * np.sqrt(design.weight[cell]) * (fitted(design, cell, local) - local_mean)
+
+
 @kernel
 def _cell_sums(
     design: CellDesign,
@@ -137,23 +151,17 @@ def _cell_sums(
     x: Block,
     local: Block,
     own_scale: NDArray[np.float32],
-    means: Block,
     out: NDArray[Any],
 ) -> None:
-    """Also keeps each worker's two means, if `means` has room."""
     for worker in range(len(design.start) - 1):
         fetch_firms(design, worker, x)
         fetch_firms(design, worker, local)
         fitted_mean, error_mean = mean_fitted(design, worker, x), mean_error(design, worker, errors, x)
         local_mean, lighter = mean_fitted(design, worker, local), lighter_of_two(design, worker)
-        if len(means):
-            store(means, 2 * worker, fitted_mean)
-            store(means, 2 * worker + 1, error_mean)
         for cell in cells_of(design, worker):
             used = np.uint32(lighter) if lighter >= 0 else cell
             part, rest = _split_sign(design, errors, x, used, fitted_mean, error_mean)
-            known = own_scale[used] * np.sqrt(design.weight[used]) * (fitted(design, used, local) - local_mean)
-            record_cell(part - known, rest, out, cell)
+            record_cell(part - _known_part(design, local, own_scale, used, local_mean), rest, out, cell)
             if lighter >= 0:  # One cell's parts are multiples of the other's.
                 for place in range(N_SUMS):
                     out[cell + np.uint32(1), place] = out[cell, place]
@@ -165,7 +173,9 @@ def _block_sums(
     design: CellDesign,
     errors: ErrorBlock,
     x: Block,
-    means: Block,
+    local: Block,
+    own_scale: NDArray[np.float32],
+    has_known: Flags,
     cells: Ints,
     worker: Ints,
     start: Ints,
@@ -174,11 +184,17 @@ def _block_sums(
     rests: Block,
     out: NDArray[Any],
 ) -> None:
+    fitted_mean, error_mean, local_mean = like(x, 0.0), like(x, 0.0), like(x, 0.0)
     for block in range(len(start) - 1):
-        size = start[block + 1] - start[block]
+        size, is_known = start[block + 1] - start[block], len(has_known) > 0 and has_known[block]
         for place in range(size):
-            cell, owner = cells[start[block] + place], worker[start[block] + place]
-            part, rest = _split_sign(design, errors, x, cell, load(means, 2 * owner), load(means, 2 * owner + 1))
+            cell, owner = np.uint32(cells[start[block] + place]), worker[start[block] + place]
+            if place == 0 or owner != worker[start[block] + place - 1]:
+                fitted_mean, error_mean = mean_fitted(design, owner, x), mean_error(design, owner, errors, x)
+                local_mean = mean_fitted(design, owner, local) if is_known else local_mean
+            part, rest = _split_sign(design, errors, x, cell, fitted_mean, error_mean)
+            if is_known:
+                part -= _known_part(design, local, own_scale, cell, local_mean)
             store(parts, place, part)
             store(rests, place, rest)
         record_block(parts, rests, size, out, storage[block])

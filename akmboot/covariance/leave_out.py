@@ -5,14 +5,17 @@ work is a cell, within which X is constant. P touches the *active* cells only, w
 active cell needs one leverage, a small one an estimated block, and a large one a solve.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
-from akmboot.covariance.projection import SignSums, SmallClusters, estimate_inverses, estimate_slack
+from akmboot.covariance.blocks import Inverses, estimate_inverses, noise_of_blocks
+from akmboot.covariance.projection import SignSums, SmallClusters, estimate_slack, noise_of_cells
 from akmboot.errors import NumericalError
 from akmboot.kernels.jit import Flags, Floats, Ints, kernel
 from akmboot.kernels.lanes import LANES, blocks_for
@@ -27,13 +30,13 @@ from akmboot.kernels.segments import (
     take_segments,
 )
 from akmboot.solver.cg import PRECISE, Accuracy
-from akmboot.spec.correction import USUAL_DRAWS, Correction
+from akmboot.spec.correction import FIRST_DRAWS, USUAL_DRAWS, Correction
 
 ROW_BY_ROW, NEVER_OUT = -1, -2
 SINGULAR = 1e-9
 """A smaller share of M is taken for zero."""
 MAX_BLOCK = 48
-_DRAWS_PER_CELL = 4
+_DRAWS_PER_CELL, _DRAWS_PER_SOLVE = 4, 3
 _BOUND_MARGIN = 1e-9
 _GLANCE = 200_000
 _ALL = np.empty(0, np.bool_)
@@ -70,14 +73,19 @@ class Omissions:
         return SmallClusters(by_cluster[items], block_start)
 
 
+Needed = Callable[[SignSums], int] | None
+
+
 class Hat(Protocol):
     """A regression's P, on the active cells."""
 
     @property
     def for_draws(self) -> Accuracy: ...
 
-    def project_signs(self, blocks: SmallClusters, draws: int | None, seed: int, accuracy: Accuracy) -> SignSums:
-        """Takes at least so many draws, or without a number as many as the single leverages need."""
+    def project_signs(
+        self, blocks: SmallClusters, draws: int, seed: int, accuracy: Accuracy, needed: Needed
+    ) -> SignSums:
+        """Takes at least so many draws, and then as many as those show to be `needed`."""
 
     def leverages(self, cells: Ints, room: Floats) -> Floats:
         """These cells' exact entries on P's diagonal."""
@@ -93,8 +101,8 @@ class Leverages:
     omitted: Omissions
     slack: Floats
     """By active cell, as `estimate_slack` gives it."""
-    inverses: list[tuple[Ints, Floats]]
-    """For the small clusters, as `estimate_inverses` gives them."""
+    inverses: list[Inverses]
+    """For the small clusters."""
     unsolved: Ints
     """The clusters that take a solve for each outcome, with this accuracy."""
     accuracy: Accuracy
@@ -108,17 +116,13 @@ class Leverages:
         return _divided(start, weight, *by_cell, only, values)
 
     def relative_errors(self) -> Floats:
-        """Returns for each active cell the standard deviation that the draws give its u, as a share of it.
-
-        A small cluster's is that of a single leverage whose odds are the norm of those of its directions.
-        """
-        if (draws := self.diagnostics["draws"]) is None:
+        """Returns for each active cell the standard deviation that the draws give its u, as a share of it."""
+        if self.diagnostics["draws"] is None:
             return np.empty(0)
         share, room = self.omitted.share, self.omitted.room[: len(self.slack)]
         errors = elementwise(_relative_errors, share, room, self.slack, self.omitted.scalar)
-        for cells, matrices in self.inverses:
-            odds = np.abs(np.einsum("cij,cji->c", matrices, matrices)) ** 0.5
-            errors[cells] = (2 * odds / (1 + odds) / np.sqrt(draws))[:, None]
+        for cells, _, error in self.inverses:
+            errors[cells] = error[:, None]
         return errors
 
 
@@ -145,22 +149,38 @@ def _noise_floor(accuracy: Accuracy) -> float:
 class _Simulated(NamedTuple):
     draws: int | None
     slack: Floats
-    inverses: list[tuple[Ints, Floats]]
+    inverses: list[Inverses]
     doubtful: Flags
     """The cells that need an exact slack."""
     unsolved: Flags
     """The clusters that need a solve."""
 
 
+def _first_draws(sizes: Ints) -> int:
+    """Returns the number that costs least, given that each cluster with too many cells for it takes a solve."""
+    draws = np.arange(FIRST_DRAWS, MAX_BLOCK * _DRAWS_PER_CELL + 1, LANES)
+    n_larger = len(sizes) - np.cumsum(np.bincount(np.minimum(sizes, MAX_BLOCK + 1), minlength=MAX_BLOCK + 1))
+    return int(draws[np.argmin(draws + _DRAWS_PER_SOLVE * n_larger[draws // _DRAWS_PER_CELL])])
+
+
+def draws_needed(is_scalar: Flags, blocks: SmallClusters, weight: Floats, projection: SignSums) -> int:
+    """Returns how many draws make M⁻¹ as precise as the papers' number would, if no part of it were known."""
+    noise = noise_of_cells(projection, is_scalar)
+    if len(blocks.cells):
+        noise += noise_of_blocks(projection, blocks, weight)
+    return math.ceil(USUAL_DRAWS * min(noise[0] / max(noise[1], 1e-300), 1.0))
+
+
 def _simulate(omitted: Omissions, hat: Hat, correction: Correction) -> _Simulated:
     has_several = omitted.sizes > 1
-    draws = correction.leverage_draws or (USUAL_DRAWS if has_several.any() else None)  # No part of a block is known.
-    largest = min(MAX_BLOCK, blocks_for(draws or 0) * LANES // _DRAWS_PER_CELL)
+    draws = correction.leverage_draws or _first_draws(omitted.sizes[has_several])
+    largest = min(MAX_BLOCK, blocks_for(draws) * LANES // _DRAWS_PER_CELL)
     fitting = np.flatnonzero(has_several & (omitted.sizes <= largest))
     small = fitting[np.argsort(omitted.sizes[fitting], kind="stable")].astype(np.int32)
     blocks, share, room = omitted.blocks(small), omitted.share, omitted.room[: len(omitted.share)]
+    needed = None if correction.leverage_draws else partial(draws_needed, omitted.scalar, blocks, omitted.weight)
     for accuracy in (hat.for_draws, PRECISE):
-        projection, floor = hat.project_signs(blocks, draws, correction.seed, accuracy), _noise_floor(accuracy)
+        projection, floor = hat.project_signs(blocks, draws, correction.seed, accuracy, needed), _noise_floor(accuracy)
         slack = estimate_slack(projection)
         near_one = omitted.scalar & elementwise(partial(_is_near_one, floor), share, room, slack)
         inverses, undone = estimate_inverses(projection, blocks, omitted.weight, room, floor)
@@ -215,8 +235,8 @@ def leave_out(
     `invert_known` multiplies values by cell with Q_cc⁻¹. Without `hat`, the clusters that take a solve get Q_cc⁻¹e.
     """
     omitted, n_active, error = leverages.omitted, len(leverages.slack), invert_known(residual)
-    for cells, matrices in leverages.inverses:
-        error[cells] += (matrices @ error[cells][:, :, None])[:, :, 0]
+    for cells, matrices, _ in leverages.inverses:
+        _add_products(cells, matrices, error, np.empty(cells.shape[1]))
     inverse = elementwise(_inverses, omitted.share, omitted.room[:n_active], leverages.slack)
     np.multiply(residual[:n_active], inverse, out=error[:n_active], where=omitted.scalar)
     if hat and len(leverages.unsolved):
@@ -241,6 +261,16 @@ def _divided(
 
     by_segments(stretch, start)
     return out
+
+
+@kernel
+def _add_products(cells: Ints, matrices: NDArray[np.float32], values: Floats, held: Floats) -> None:
+    for block in range(len(cells)):
+        for i in range(len(held)):
+            held[i] = values[cells[block, i]]
+        for i in range(len(held)):
+            for j in range(len(held)):
+                values[cells[block, i]] += matrices[block, i, j] * held[j]
 
 
 @kernel

@@ -5,7 +5,6 @@ weight w of its worker's W. P takes some of that, and M keeps the share called *
 too (`own_part.py`), and the draws then split only what that leaves.
 """
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -16,7 +15,6 @@ from numpy.typing import NDArray
 from akmboot.kernels.jit import Flags, Floats, Ints, Longs, inline, kernel
 from akmboot.kernels.lanes import Block, load, total
 from akmboot.runtime.threads import in_stretches
-from akmboot.spec.correction import USUAL_DRAWS
 
 N_SUMS, _GLANCE = 5, 200_000
 Sums = tuple[NDArray[Any], NDArray[Any]]
@@ -46,6 +44,9 @@ class SignSums:
     by_block: NDArray[Any]
     unknown: NDArray[np.float32]
     """For each cell, the share of its room that the fitted part and the residual have together."""
+    known: NDArray[np.float32]
+    """Stored like `by_block`: the lower triangle of Q less the known part of P, and the upper one of Q. It has zeros
+    for a cluster of which no part is known, and is empty if that holds for all."""
 
 
 @inline
@@ -77,49 +78,16 @@ def estimate_slack(projection: SignSums) -> Floats:
     return slack
 
 
-def draws_needed(by_cell: NDArray[Any], unknown: NDArray[np.float32]) -> int:
-    """Returns how many draws make 1 / M as precise as the papers' number would, if no part of it were known.
+def noise_of_cells(projection: SignSums, is_scalar: Flags) -> Floats:
+    """Returns the variance that one draw gives these cells' 1 / M, and what it would be if no part of P were known.
 
-    Its relative error is proportional to P's share of what is simulated. A cell counts by its part in the bias.
+    The relative error is twice P's share of what is simulated. A cell counts by the square of its part in the bias.
     """
-    step = len(unknown) // _GLANCE + 1
-    fitted, residual = by_cell[::step, :2].T.astype(np.float64)
+    step = len(is_scalar) // _GLANCE + 1
+    fitted, residual = projection.by_cell[::step, :2][is_scalar[::step]].T.astype(np.float64)
     simulated = np.divide(fitted, fitted + residual, out=np.zeros(len(fitted)), where=fitted > 0)
-    whole = 1.0 - unknown[::step] * (1.0 - simulated)
-    return math.ceil(USUAL_DRAWS * float(np.sum((whole * simulated) ** 2) / max(np.sum(whole**4), 1e-300)))
-
-
-def estimate_inverses(
-    projection: SignSums, blocks: SmallClusters, weight: Floats, room: Floats, floor: float
-) -> tuple[list[tuple[Ints, Floats]], Flags]:
-    """Returns, for each size of cluster, the clusters' cells and the matrices that turn Q⁻¹e into M⁻¹e − Q⁻¹e.
-
-    M⁻¹ = Q⁻¹ + M⁻¹PQ⁻¹. Fitted parts and residuals are uncorrelated, so P̂ and M̂ are close to independent Wishart
-    matrices, and (draws − c − 1) / draws removes the bias of M̂⁻¹ for c cells, whatever the eigenvalues are.
-    Clusters that are too near singular are left out, and flagged.
-    """
-    sizes, undone = np.diff(blocks.start), np.zeros(len(blocks.start) - 1, np.bool_)
-    found = []
-    for size in np.unique(sizes):
-        first, end = np.searchsorted(sizes, [size, size + 1])
-        cells = blocks.cells[blocks.start[first] : blocks.start[end]].reshape(-1, size)
-        packed = (
-            projection.by_block[blocks.storage[first] : blocks.storage[end]]
-            .reshape(-1, size, size + 1)
-            .astype(np.float64)
-        )
-        fitted_part = np.tril(packed[:, :, :-1]) + np.tril(packed[:, :, :-1], -1).mT
-        residual_part = np.triu(packed[:, :, 1:]) + np.triu(packed[:, :, 1:], 1).mT
-        smallest = projection.draws * floor * room[cells]
-        residual_part[:, np.arange(size), np.arange(size)] += 1e-4 * smallest  # Keeps a singular block invertible.
-        inverse = np.linalg.inv(residual_part)
-        undone[first:end] = (np.abs(np.diagonal(inverse, axis1=1, axis2=2)) * smallest > 1).any(axis=1)
-        root, done = np.sqrt(weight[cells]), ~undone[first:end]
-        matrices = inverse @ fitted_part
-        matrices *= root[:, None, :] * (1 - (size + 1) / projection.draws)
-        matrices /= root[:, :, None]
-        found.append((cells[done], matrices[done]))
-    return found, undone
+    whole = 1.0 - projection.unknown[::step][is_scalar[::step]] * (1.0 - simulated)
+    return np.array([4 * step * np.sum(own**2) for own in (whole * simulated, whole**2)])
 
 
 @kernel

@@ -2,12 +2,22 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from akmboot.covariance.clusters import find_clusters
 from akmboot.covariance.hat import EffectsHat
-from akmboot.covariance.leave_out import NEVER_OUT, ROW_BY_ROW, Hat, Leverages, Omissions, find_leverages, leave_out
+from akmboot.covariance.leave_out import (
+    NEVER_OUT,
+    ROW_BY_ROW,
+    Hat,
+    Leverages,
+    Omissions,
+    draws_needed,
+    find_leverages,
+    leave_out,
+)
 from akmboot.covariance.projection import SmallClusters, estimate_slack
 from akmboot.kernels.jit import Flags, Floats, Ints, kernel
 from akmboot.kernels.segments import by_segments, count_up, segment_sums, spread, subtract_from
@@ -20,7 +30,7 @@ from akmboot.sample.shard import Shard
 from akmboot.solver.design import CellDesign, demean
 from akmboot.solver.regression import Regression
 from akmboot.spec.clusters import Errors
-from akmboot.spec.correction import Correction
+from akmboot.spec.correction import FIRST_DRAWS, Correction
 
 
 def _room(design: CellDesign) -> Floats:
@@ -67,9 +77,9 @@ def row_leverages(sample: Sample, regression: Regression, correction: Correction
         by_cell[:n_active] += replace(hat, checks=False).leverages(count_up(n_active), room)
     else:
         no_blocks = SmallClusters(count_up(0), count_up(1))
-        slack = estimate_slack(hat.project_signs(no_blocks, correction.leverage_draws, correction.seed, hat.for_draws))[
-            :, 0
-        ]
+        every_cell = partial(draws_needed, np.ones(n_active, np.bool_), no_blocks, regression.design.weight)
+        draws, needed = (correction.leverage_draws, None) if correction.leverage_draws else (FIRST_DRAWS, every_cell)
+        slack = estimate_slack(hat.project_signs(no_blocks, draws, correction.seed, hat.for_draws, needed))[:, 0]
         by_cell[:n_active] += room[:n_active] * (1.0 - np.nan_to_num(slack))
     return np.asarray(
         sample.all_rows.weight * spread(np.minimum(by_cell, 1) / regression.design.weight, sample.cells.row_start)

@@ -98,7 +98,7 @@ class WithoutCluster:
             _check_identified(regression, lost, dot(lost, apply(regression.active, lost)) > SINGULAR)
         if self.accuracy.dtype is np.float32:
             with suppress(NotConverged):
-                return without(score(touched, errors, np.float32), self.accuracy.tolerance)
+                return without(score(touched, errors, np.float32), self.accuracy.rough().tolerance)
         return without(score(touched, errors, np.float64), self.accuracy.tolerance)
 
 

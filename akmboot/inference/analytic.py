@@ -16,7 +16,7 @@ from akmboot.covariance.estimate import Estimated
 from akmboot.covariance.stayers import StayersRule, rules_that_count, weights_in_shared
 from akmboot.inference.delta import WEAK, Intervals, is_skewed
 from akmboot.inference.methods import Wanted
-from akmboot.inference.other_noise import parts_of_net_outcome
+from akmboot.inference.other_noise import blocks_for_controls, parts_of_net_outcome
 from akmboot.inference.variance import Mixture, Quadratic, Setting, sampling_variances
 from akmboot.inference.weak import Direction, robust_interval
 from akmboot.kernels import lanes
@@ -30,6 +30,8 @@ from akmboot.runtime.work import Work
 from akmboot.spec.decomposition import MAIN_PAIRS
 from akmboot.spec.pairs import Pair
 from akmboot.spec.tables import MomentTable
+
+_TINY = 1e-300
 
 
 class _Line(NamedTuple):
@@ -57,7 +59,7 @@ def _times_main_forms(model: Estimated, forms: Forms, coefficients: Floats) -> F
     dtype = model.fit.regression.system.for_draws.dtype
     (block := lanes.empty(len(coefficients), dtype))[:] = coefficients[:, None]
     Mixture(forms, np.eye(3, LANES)).add_product(block, product := lanes.zeros(len(block), dtype))
-    return product[:, :3].astype(np.float64)
+    return product[:, :3].copy()
 
 
 def _main_slopes(model: Estimated, forms: Forms) -> Floats:
@@ -76,12 +78,12 @@ def _lines(table: MomentTable, chosen: Flags, values: PairValues, rule: StayersR
     return scale, [_Line(tuple(line), rule.shares * float(line @ per_shared)) for line in weights]
 
 
-def _shock_products(model: Estimated, setting: Setting, forms: Forms) -> Floats:
+def _shock_products(model: Estimated, setting: Setting, forms: Forms, slopes: Floats) -> Floats:
     """Returns the covariances of the main moments from an error of variance ĉ that each stayer's rows share."""
     if not ((stayers := model.covariance.stayers) and stayers.shock > 0):
         return np.zeros((3, 3))
     regression = model.fit.regression
-    slopes = _main_slopes(model, forms)[regression.design.size + regression.n_active :]
+    slopes = slopes[regression.design.size + regression.n_active :].astype(np.float64)
     products, pieces = slopes.T @ slopes, setting.clusters
     # The fitted worker effects have the stayers' own errors in them, which var_worker's variance would count twice.
     start = take(pieces.start, regression.design.start[regression.n_active :])
@@ -113,15 +115,21 @@ class Analytic:
         rest_on_main = np.array([bool(pairs) and pairs <= {*MAIN_PAIRS} for pairs in _noisy_pairs(table)])
         return np.asarray(rest_on_main & (table.grouping is None and table.declared_as is None))
 
-    def _from_controls(self, table: MomentTable) -> Floats:
-        """Returns by pair and draw the changes that the noise in the controls' coefficients makes."""
+    def _from_controls(self, table: MomentTable, slopes: Floats, sampling: Floats) -> Floats:
+        """Returns by pair and draw the changes that the noise in the controls' coefficients makes.
+
+        It takes `_main_slopes`, and the main moments' variances from the errors themselves.
+        """
         if (controls := self.controls) is None:
             return np.zeros((len(table.distinct_pairs), 1))
-        slopes, seed = _main_slopes(self.model, self.forms), self.setting.draws.seed
-        changes = for_each(lambda index: slopes.T @ controls.draw(seed, index), range(blocks_for(self.n_draws)))
-        return np.asarray(
-            parts_of_net_outcome(table)[:, list(map(table.distinct_pairs.index, MAIN_PAIRS))] @ np.hstack(changes)
-        )
+
+        def of_block(index: int) -> Floats:
+            return np.asarray(slopes.T @ controls.draw(self.setting.draws.seed, index, slopes.dtype), np.float64)
+
+        first = of_block(0)
+        count = blocks_for_controls(np.mean(first**2, axis=1), sampling, blocks_for(self.n_draws))
+        changes = np.hstack([first, *for_each(of_block, range(1, count))])
+        return np.asarray(parts_of_net_outcome(table)[:, list(map(table.distinct_pairs.index, MAIN_PAIRS))] @ changes)
 
     def _quadratic(self, line: _Line) -> Quadratic:
         sensitivity = np.array(line.weights) @ self.sensitivities
@@ -144,8 +152,11 @@ class Analytic:
         sampling = dict(
             zip(distinct, sampling_variances(setting, list(map(self._quadratic, distinct)), self.work), strict=True)
         )
-        shocks, by_rule = _shock_products(self.model, self.setting, self.forms), []
-        from_controls = self._from_controls(table)
+        main_slopes, by_rule = _main_slopes(self.model, self.forms), []
+        shocks = _shock_products(self.model, self.setting, self.forms, main_slopes)
+        alone = {line.weights: variance for line, variance in sampling.items()}
+        of_main = np.array([alone.get(tuple(weights), _TINY) for weights in np.eye(3)])
+        from_controls = self._from_controls(table, main_slopes, of_main)
         for rule, values, scale, of_moments in zip(rules, pairs, scales, lines, strict=True):
             value = np.where(np.isnan(estimates.corrected), np.nan, values.corrected(table))[0, chosen]
             further = estimates.mc_se[0, chosen] ** 2

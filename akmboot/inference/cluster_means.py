@@ -8,11 +8,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from akmboot.columns.encode import order_by
 from akmboot.covariance.estimate import Estimated, centered_outcome
 from akmboot.covariance.leave_out import ROW_BY_ROW, Leverages
 from akmboot.kernels.jit import Floats, Ints
-from akmboot.kernels.segments import count_up, offsets, owners, segment_sums, segment_totals, spread, take
+from akmboot.kernels.segments import (
+    count_up,
+    offsets,
+    order_within,
+    places_of,
+    segment_sums,
+    segment_totals,
+    spread,
+    take,
+)
 from akmboot.model.fit import Fit
 from akmboot.sample.sample import Sample
 from akmboot.spec.design import Design
@@ -60,9 +68,9 @@ class ClusterMeans:
         rows, cells, is_by_row = sample.all_rows, sample.cells, leverages.omitted.cluster == ROW_BY_ROW
         opens = spread(is_by_row, cells.row_start)
         opens[cells.row_start[:-1]] = True
-        row_start = np.r_[np.flatnonzero(opens), sample.n_rows].astype(np.int32)
+        row_start = places_of(np.r_[opens, True])
         start, outcome = offsets(np.where(is_by_row, cells.sizes, 1)), rows.own_rows(fit.explained_outcomes(sample))
-        order = order_by(owners(start), take(outcome if row_rank is None else row_rank, row_start[:-1]))
+        order = order_within(start, take(outcome if row_rank is None else row_rank, row_start[:-1]))
         weight = take(segment_totals(row_start, rows.weight), order)
 
         def means(by_row: Floats) -> Floats:

@@ -173,8 +173,9 @@ class TableDraws:
                 known, slope = np.where(values.per_shared != 0, values.per_shared, drawn), np.zeros_like(drawn)
                 for place, alike in enumerate(self.biased_as):
                     slope[:, place] = known[:, alike].min(axis=1) if alike else 0.0
-                product, square = by_pair.shock_product, by_pair.shock_square
-                changes += np.stack([product + square, product - square, square], axis=2)
+                if (product := by_pair.shock_product).size:
+                    square = by_pair.shock_square
+                    changes += np.stack([product + square, product - square, square], axis=2)
                 changes[:, :, :2] -= slope[:, :, None, None] * self.of_shared
                 pairs = values.with_bias(slope * rule.more)
             value = np.where(np.isnan(self.estimates.corrected[groups]), np.nan, pairs.corrected(table))

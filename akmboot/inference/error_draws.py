@@ -9,7 +9,7 @@ Smoothed sizes are scaled to each group's residuals.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -63,9 +63,13 @@ class ModelErrors:
     """The weight in ĉ of each mover's cell."""
     n_movers: int
 
+    @cached_property
+    def _loading(self) -> Floats:
+        return self.pieces.weight * self.size
+
     def drawn(self, signs: Signs) -> ErrorBlock:
         """Returns v, given a sign for each cluster."""
-        return ErrorBlock(self.pieces.weight * self.size, signs, self.shock, self.pieces.start)
+        return ErrorBlock(self._loading, signs, self.shock, self.pieces.start)
 
 
 class SharedLink(NamedTuple):
@@ -84,7 +88,7 @@ class ErrorDraws:
     """For each cluster, the next one of the same worker, in a circle."""
     balance: NDArray[np.float32]
     """For each cluster, two factors that bring ỹ and v to the size of u, if they multiply these and divide that.
-    They are 0 for a cluster of one piece, which needs none."""
+    They are 0 for a cluster of one piece, which needs none, and it is empty if all are such."""
     seed: int
     links: list[SharedLink]
     n_blocks: int = field(default=0, compare=False)
@@ -223,10 +227,10 @@ def _partners(worker: Ints) -> Ints:
 
 def _balance(models: Sequence[ModelErrors], count: int) -> NDArray[np.float32]:
     """Returns `ErrorDraws.balance` for so many clusters."""
+    if count == sum(len(model.cluster) for model in models):
+        return np.empty((0, 2), np.float32)
     balance = np.zeros((count, 2), np.float32)
     has_several = np.bincount(np.concatenate([model.cluster for model in models])) > 1
-    if not has_several.any():
-        return balance
     squares = np.zeros((4, count))
     for model in models:
         pieces, size = model.pieces, model.size

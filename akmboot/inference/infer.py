@@ -40,6 +40,7 @@ from akmboot.moments.layout import TableKey
 from akmboot.moments.maps import Maps
 from akmboot.moments.relations import arrange_tables
 from akmboot.runtime.messages import Messages
+from akmboot.runtime.threads import both
 from akmboot.runtime.work import Work
 from akmboot.sample.union import Union
 from akmboot.solver.signs import Draws
@@ -115,12 +116,12 @@ def _examine(
     diagnostics: dict[str, Any] = {"eigenvalue_share": {}, "weakly_identified": []}
     if job.without_intervals:
         return _Examined(diagnostics)
-    regression, pieces, design = model.fit.regression, find_pieces(model), model.spec.design
+    regression, design = model.fit.regression, model.spec.design
     if not design.has_firms:  # Each worker is a direction of their own.
-        return _Examined(diagnostics, Smoothed(pieces, None))
+        return _Examined(diagnostics, Smoothed(find_pieces(model), None))
     maps, is_simple = Maps(model.sample, model.spec, model.fit), has_simple_clusters(model.sample, design)
     (forms,) = arrange_tables([headline_table()], maps, work.messages)["decomposition"].forms
-    directions = top_directions(regression, forms, draws)
+    directions, pieces = both(partial(top_directions, regression, forms, draws), partial(find_pieces, model))
     diagnostics = doubt_directions(directions, is_simple, model.sample.further, work.messages)
     doubted = directions if diagnostics["weakly_identified"] or diagnostics["unconverged"] else ()
     if not is_simple:
@@ -199,7 +200,7 @@ def _simulate(
 ) -> tuple[Simulated, str]:
     """Returns the draws for all that the analytic way does not cover, and why a difference may have none."""
     differences = (found.sides[job.model][name] for name in job.options.differences)
-    sides = {(side.model or job.model, side.table) for both in differences for side in both}
+    sides = {(side.model or job.model, side.table) for pair in differences for side in pair}
 
     def needs_draws(table: Wanted) -> bool:
         is_served = noise.analytic is not None and (noise.analytic.covers(table) >= has_noise(table.table)).all()

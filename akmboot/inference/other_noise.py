@@ -1,6 +1,8 @@
 """What the draws of errors leave out of a table's changes: the controls' noise, and the reach of a weak direction."""
 
+import math
 from collections.abc import Sequence
+from itertools import chain, product
 
 import numpy as np
 
@@ -14,6 +16,8 @@ from akmboot.model.noise import ControlErrors
 from akmboot.runtime.threads import map_in_order
 from akmboot.spec.decomposition import VARIABLES
 from akmboot.spec.tables import MomentTable
+
+_LARGE_SHARE = 0.25
 
 
 def parts_of_net_outcome(table: MomentTable) -> Floats:
@@ -29,22 +33,47 @@ def parts_of_net_outcome(table: MomentTable) -> Floats:
     return matrix
 
 
+def blocks_for_controls(of_controls: Floats, of_errors: Floats, most: int) -> int:
+    """Returns how many blocks the controls' noise needs, from its variance in the first and that of all other noise.
+
+    A small part of a variance needs few digits. Moments without other noise get no interval, and do not count.
+    """
+    has_other = of_errors > 0
+    share = np.max(of_controls[has_other] / (of_controls + of_errors)[has_other], initial=0.0)
+    return max(math.ceil(most * min(share / _LARGE_SHARE, 1.0) ** 2), 1)
+
+
 def add_controls_noise(
-    changes: Sequence[Changes], tables: Sequence[MomentTable], task: Perturb, sources: Sequence[ControlErrors | None]
+    changes: Sequence[Changes],
+    tables: Sequence[MomentTable],
+    task: Perturb,
+    sources: Sequence[ControlErrors | None],
+    *,
+    has_sums: bool,
 ) -> None:
     """Adds 2 β̂′AΔβ to each draw's two changes. `sources` are by model.
 
     The controls are fitted from what the effects leave of them, so their errors are about independent of the draws'.
+    Where they matter little, a few of them serve again and again. But all groups share them, so they can matter more
+    if the job `has_sums` over groups or models.
     """
+    if not any(sources):
+        return
 
     def of_block(index: int) -> list[Floats]:
-        return task.first_order([source.draw(task.errors.seed, index) if source else None for source in sources])
+        errors = [source.draw(task.errors.seed, index, task.dtype) if source else None for source in sources]
+        return list(map(np.matmul, map(parts_of_net_outcome, tables), task.first_order(errors)))
 
-    matrices = list(map(parts_of_net_outcome, tables))
-    for index, by_table in enumerate(map_in_order(of_block, range(task.errors.n_blocks * any(sources)))):
-        for total, matrix, change in zip(changes, matrices, by_table, strict=True):
-            for side in (total.forward, total.backward):
-                side[..., index * LANES : (index + 1) * LANES] += matrix @ change
+    first, count = of_block(0), task.errors.n_blocks
+    if not has_sums:
+        variances = (
+            (np.mean(own**2, axis=2), total.forward.var(axis=2)) for own, total in zip(first, changes, strict=True)
+        )
+        count = max(blocks_for_controls(*each, count) for each in variances)
+    for index, by_table in enumerate(chain([first], map_in_order(of_block, range(1, count)))):
+        for total, change in zip(changes, by_table, strict=True):
+            for side, block in product((total.forward, total.backward), range(index, task.errors.n_blocks, count)):
+                side[..., block * LANES : (block + 1) * LANES] += change
 
 
 def _one_deviation(model: ModelErrors, directions: Sequence[Direction]) -> Floats:

@@ -21,7 +21,7 @@ from akmboot.kernels.lanes import LANES, Block, Words, choose, like, load, posit
 from akmboot.kernels.segments import count_up, places_of, spread, take
 from akmboot.moments.forms import Forms
 from akmboot.moments.layout import BlockLayout
-from akmboot.solver.design import CellDesign, ErrorBlock, scatter, signed_loading
+from akmboot.solver.design import CellDesign, ErrorBlock, cells_of, scatter, signed_loading
 from akmboot.solver.regression import Coefficients, fitted_cell
 from akmboot.solver.signs import Signs, Stream
 
@@ -56,9 +56,11 @@ class Changes(NamedTuple):
     """v′Bv."""
     shock_product: NDArray[Any]
     shock_square: NDArray[Any]
-    """What an error of variance ĉ that each stayer's rows share adds to 2 y′Cv, and to v′Cv."""
+    """What an error of variance ĉ that each stayer's rows share adds to 2 y′Cv, and to v′Cv. These two are empty unless
+    a ĉ is only a bound. Otherwise no result does without that error, and the first three have it in them."""
     per_shared: NDArray[Any]
-    """The bias that such an error causes for each unit of its variance. It has one value for each block."""
+    """The bias that such an error causes for each unit of its variance. It has one value for each block, which is
+    zero if closed forms give it for all pairs."""
 
 
 class _Pieces(NamedTuple):
@@ -74,12 +76,13 @@ class _Pieces(NamedTuple):
 
 
 class _Inner(NamedTuple):
-    """Says which of the four inner regressions is meant, and gives its signs by cluster."""
+    """Says which of the two inner draws is meant, and gives its signs by cluster."""
 
     direction: float
-    side: float
     first: Words
     second: Words
+    partner: Ints
+    """What a mover's first cell adds to V₊, the next mostly adds to V₋. With one sign, some noise cancels."""
     balance: NDArray[np.float32]
 
 
@@ -89,10 +92,14 @@ class Perturb:
     layout: BlockLayout
     tables: list[TablePairs]
     """In the layout's order."""
+    draws_per_shared: bool
+
+    @property
+    def dtype(self) -> Any:
+        return np.result_type(*(model.regression.system.for_draws.dtype for model in self.errors.models))
 
     def _block(self) -> tuple[Block, list[Coefficients]]:
-        dtypes = (model.regression.system.for_draws.dtype for model in self.errors.models)
-        return self.layout.empty(np.result_type(*dtypes))
+        return self.layout.empty(self.dtype)
 
     def _squares(self, block: Block) -> list[Floats]:
         return [pairs.squares(*table) for pairs, table in zip(self.tables, self.layout.tables_in(block), strict=True)]
@@ -117,63 +124,79 @@ class Perturb:
         """Returns each table's Δβ′AΔβ likewise."""
         return self._squares(self._filled(errors))
 
-    def _shocks(self, index: int, drawn: Block, squares: list[Floats]) -> list[list[Floats]]:
-        """Returns the last three of each table's `Changes`. A shock goes wholly into its stayer's effect."""
-        if not any(model.stayers for model in self.errors.models):
-            return [[square[..., :0] for square in squares]] * 3
-        block, parts = self._block()
-        block.fill(0)
-        signs, stayers = self.errors.signs(Stream.SHARED, index), []
-        for model, part in zip(self.errors.models, parts, strict=True):
+    def _add_shocks(self, index: int, betas: Sequence[Coefficients], *, is_unit: bool = False) -> None:
+        """Adds to each stayer's effect an error that all of their rows share. Its variance is ĉ, or else 1."""
+        signs = self.errors.signs(Stream.SHARED, index)
+        for model, beta in zip(self.errors.models, betas, strict=True):
             if model.stayers:
                 design = model.regression.design
                 start = take(model.pieces.start, design.start[model.n_movers :])
-                effects = part[design.size + model.n_movers :]
                 # The residuals of a stayer who is left out whole sum to zero, so they give no direction.
-                sizes = model.size * (not model.stayers.own)
-                _unit_shocks(start, ErrorBlock(sizes, signs, model.shock), effects)
-                stayers.append((effects, model.stayers.shock**0.5))
-        per_shared = [square.mean(axis=2, keepdims=True) for square in self._squares(block)]
-        for effects, root in stayers:
-            effects *= root
-        products = self._products(block)
-        block += drawn
-        return [products, list(map(np.subtract, self._squares(block), squares)), per_shared]
+                errors, follows = ErrorBlock(model.size, signs, model.shock), not model.stayers.own
+                size = 1.0 if is_unit else model.stayers.shock**0.5
+                _add_shocks(start, errors, follows, size, beta[design.size + model.n_movers :])
+
+    def _per_shared(self, index: int) -> list[Floats]:
+        if not (self.draws_per_shared and any(model.stayers for model in self.errors.models)):
+            return [np.zeros((len(table.groups), len(table.of_squares), 1)) for table in self.tables]
+        block, parts = self._block()
+        block.fill(0)
+        self._add_shocks(index, parts, is_unit=True)
+        return [square.mean(axis=2, keepdims=True) for square in self._squares(block)]
+
+    def _change_in_bias(
+        self,
+        inner: _Inner,
+        errors: Sequence[ErrorBlock],
+        pieces: Sequence[_Pieces],
+        betas: Sequence[Coefficients],
+    ) -> tuple[list[Floats], Floats]:
+        """Returns one inner draw's estimate of it for each table, and by model and lane the change in ĉ."""
+        (plus, of_plus), (minus, of_minus) = self._block(), self._block()
+        of_shared = np.zeros((len(betas), 1, LANES))
+        for at, model in enumerate(self.errors.models):
+            regression, sides = model.regression, (of_plus[at], of_minus[at])
+            for side in sides:
+                side[: regression.design.size] = 0.0
+            given = regression.design, regression.n_active, errors[at], pieces[at], betas[at]
+            _inner_scores(*given, inner, *sides, of_shared[at])
+            for side in sides:
+                regression.solve_eliminated(side, regression.system.for_draws.rough().tolerance)
+        return list(map(np.subtract, self._squares(plus), self._squares(minus))), of_shared[:, 0]
+
+    def _inner(self, index: int, direction: float) -> _Inner:
+        errors, place = self.errors, 4 * index + 2 * (direction < 0)
+        first = errors.signs(Stream.INNER, place).words
+        second = errors.signs(Stream.INNER, place + 1).words if len(errors.balance) else first
+        return _Inner(direction, first, second, errors.partner, errors.balance)
 
     def __call__(self, index: int) -> tuple[list[Changes], Floats]:
         """Also returns by lane the two changes in each model's ĉ, and then in that of each link."""
         models, outer = self.errors.models, self.errors.signs(Stream.OUTER, index)
-        (drawn, betas), (block, parts) = self._block(), self._block()
+        drawn, betas = self._block()
         errors, pieces = [ErrorBlock(model.size, outer, model.shock, model.pieces.start) for model in models], []
         for model, error, beta in zip(models, errors, betas, strict=True):
             model.regression.regress(model.drawn(outer), model.regression.system.for_draws, beta)
             known, of_draw = model.pieces, _left_out_of_draw(model, error, beta)
             observed = known.weight, known.inverse, known.centered, known.left_out
             pieces.append(_Pieces(*observed, of_draw, model.in_shared, model.cluster, model.is_smoothed))
-        products, squares = self._products(drawn), self._squares(drawn)
-        changes, of_shared = [], np.zeros((len(models), 2, 1, LANES))
-        for copy, direction in enumerate((1.0, -1.0)):
-            changes.append([product + direction * square for product, square in zip(products, squares, strict=True)])
-            words = [self.errors.signs(Stream.INNER, 4 * index + 2 * copy + place).words for place in range(2)]
-            for side in (1.0, -1.0):
-                inner = _Inner(direction, side, words[0], words[1], self.errors.balance)
-                for at, (regression, part) in enumerate(
-                    zip((model.regression for model in models), parts, strict=True)
-                ):
-                    part[: regression.design.size] = 0.0
-                    _inner_scores(
-                        regression.design, errors[at], pieces[at], betas[at], inner, part, of_shared[at, copy]
-                    )
-                    regression.solve(part, regression.system.for_draws.tolerance)
-                for change, square in zip(changes[-1], self._squares(block), strict=True):
-                    change -= side * square
-                # What a mover's first cell adds to V₊, the next mostly adds to V₋. With one sign, some noise cancels.
-                words = [take(signs, self.errors.partner) for signs in words]
-        del block, parts, part
-        by_table = zip(*changes, squares, *self._shocks(index, drawn, squares), strict=True)
+        forward, shared_forward = self._change_in_bias(self._inner(index, 1.0), errors, pieces, betas)
+        backward, shared_backward = self._change_in_bias(self._inner(index, -1.0), errors, pieces, betas)
         between = [_shared_between(link, models, errors, pieces, betas) for link in self.errors.links]
-        all_shared = np.array([*of_shared[:, :, 0], *between])
-        return [Changes(*(values.astype(np.float32) for values in table)) for table in by_table], all_shared
+        of_shared = np.array([*np.stack([shared_forward, shared_backward], axis=1), *between])
+
+        has_bound = any(model.stayers and model.stayers.is_bound for model in models)
+        without_shocks = (self._products(drawn), self._squares(drawn)) if has_bound else None
+        self._add_shocks(index, betas)
+        with_shocks = self._products(drawn), self._squares(drawn)
+        by_table = []
+        for at, per_shared in enumerate(self._per_shared(index)):
+            product, square = (own[at] for own in without_shocks or with_shocks)
+            of_shocks = with_shocks[0][at] - product, with_shocks[1][at] - square
+            changes = [product + square - forward[at], product - square - backward[at], square]
+            changes += [*(own if has_bound else own[..., :0] for own in of_shocks), per_shared]
+            by_table.append(Changes(*(values.astype(np.float32) for values in changes)))
+        return by_table, of_shared
 
 
 def join_blocks(blocks: Sequence[tuple[list[Changes], Floats]]) -> tuple[list[Changes], Floats]:
@@ -239,28 +262,30 @@ def _residuals(design: CellDesign, errors: ErrorBlock, beta: Coefficients, out: 
 
 
 @kernel
-def _unit_shocks(start: Ints, errors: ErrorBlock, out: Block) -> None:
-    """Gives each stayer the sum of their rows' errors, scaled to a variance of 1. Models' shocks are then alike too."""
+def _add_shocks(start: Ints, errors: ErrorBlock, follows: bool, size: float, out: Block) -> None:
+    """If it `follows` the sum of a stayer's errors, scaled to a variance of 1, the models' shocks are alike too."""
     for stayer in range(len(start) - 1):
         amount, squares = like(out, 0.0), 0.0
-        for piece in range(start[stayer], start[stayer + 1]):
+        for piece in range(np.uint32(start[stayer]), np.uint32(start[stayer + 1] if follows else 0)):
             amount += signed_loading(errors, piece, out)
             squares += errors.loading[piece] ** 2
-        plain = choose(errors.signs.words[errors.term[start[stayer]]], like(out, 1.0), like(out, -1.0))
-        store(out, stayer, amount * (1.0 / np.sqrt(squares)) if squares > 0.0 else plain)
+        plain = choose(errors.signs.words[errors.term[start[stayer]]], like(out, size), like(out, -size))
+        store(out, stayer, load(out, stayer) + (amount * (size / np.sqrt(squares)) if squares > 0.0 else plain))
 
 
 @kernel
 def _inner_scores(
     design: CellDesign,
+    n_active: int,
     errors: ErrorBlock,
     pieces: _Pieces,
     beta: Coefficients,
     inner: _Inner,
-    out: Coefficients,
+    plus: Coefficients,
+    minus: Coefficients,
     of_shared: Block,
 ) -> None:
-    """Gives X′ times a draw from one side of the change in V̂, and the change in ĉ.
+    """Gives what `score_eliminated` does for a draw from each side of the change in V̂, and the change in ĉ.
 
     That change is (ỹ ± v) u(v)′ + v u′, made symmetric. Each product ab′ has the two sides ½ (a + b) and ½ (a − b). In
     a cluster of one piece it is a number, and a cell's sum of those lies on one side, which makes for less noise.
@@ -268,30 +293,41 @@ def _inner_scores(
     ĉ has each job's squared error in it. If v is that job's own residual with a random sign, the whole change would
     count its fourth moment three times. ỹ u(v) alone is then the wild bootstrap of the job's term.
     """
-    shared, up, down = wide(0.0), like(beta, 1.0), like(beta, -1.0)
+    shared, zero, up, down = wide(0.0), like(beta, 0.0), like(beta, 1.0), like(beta, -1.0)
     for worker in range(len(design.start) - 1):
-        own = like(beta, 0.0)
-        for cell in range(np.uint32(design.start[worker]), np.uint32(design.start[worker + 1])):
-            fitted, amount, alone, last = fitted_cell(design, worker, cell, beta), like(beta, 0.0), like(beta, 0.0), up
+        own_plus, own_minus, whole = zero, zero, 0.0
+        for cell in cells_of(design, worker):
+            fitted, of_plus, of_minus, alone, last = fitted_cell(design, worker, cell, beta), zero, zero, zero, 0
             for piece in range(np.uint32(errors.start[cell]), np.uint32(errors.start[cell + 1])):
                 value, cluster = signed_loading(errors, piece, beta), np.uint32(pieces.cluster[piece])
                 drawn = load(pieces.of_draw, piece) if len(pieces.of_draw) else pieces.inverse[piece] * (value - fitted)
                 moved, weight = pieces.centered[piece] + inner.direction * value, pieces.weight[piece]
-                product, sign = moved * drawn + pieces.left_out[piece] * value, choose(inner.first[cluster], up, down)
+                left_out = pieces.left_out[piece]
+                product = moved * drawn + left_out * value
                 if cell < len(pieces.in_shared):
                     shared += pieces.in_shared[cell] * (
                         product if pieces.is_smoothed else pieces.centered[piece] * drawn
                     )
-                a, b = inner.balance[cluster, 0], inner.balance[cluster, 1]
-                if a == 0.0:
-                    alone, last = alone + (inner.side * weight * weight) * product, sign
-                else:
-                    second = choose(inner.second[cluster], up, down) * (
-                        b * value + inner.side / b * pieces.left_out[piece]
-                    )
-                    amount += (0.5 * weight) * (sign * (a * moved + (inner.side / a) * drawn) + second)
-            amount += last * positive_root(alone)
-            scatter(design, cell, amount, out)
-            own += amount
-        store(out, design.size + worker, own)
+                if len(inner.balance) == 0 or inner.balance[cluster, 0] == 0.0:
+                    alone, last = alone + (weight * weight) * product, int(cluster)
+                    continue
+                a, b, other = inner.balance[cluster, 0], inner.balance[cluster, 1], inner.partner[cluster]
+                half, less = like(beta, 0.5 * weight), like(beta, -0.5 * weight)
+                of_plus += choose(inner.first[cluster], half, less) * (a * moved + (1.0 / a) * drawn)
+                of_plus += choose(inner.second[cluster], half, less) * (b * value + left_out / b)
+                of_minus += choose(inner.first[other], half, less) * (a * moved - (1.0 / a) * drawn)
+                of_minus += choose(inner.second[other], half, less) * (b * value - left_out / b)
+            of_plus += choose(inner.first[last], up, down) * positive_root(alone)
+            of_minus += choose(inner.first[inner.partner[last]], up, down) * positive_root(zero - alone)
+            if worker < n_active:
+                scatter(design, cell, of_plus, plus)
+                scatter(design, cell, of_minus, minus)
+            own_plus, own_minus, whole = own_plus + of_plus, own_minus + of_minus, whole + design.weight[cell]
+        own_plus, own_minus = own_plus * (1.0 / whole), own_minus * (1.0 / whole)
+        store(plus, design.size + worker, own_plus)
+        store(minus, design.size + worker, own_minus)
+        if worker < n_active:
+            for cell in cells_of(design, worker):
+                scatter(design, cell, -design.weight[cell] * own_plus, plus)
+                scatter(design, cell, -design.weight[cell] * own_minus, minus)
     store(of_shared, 0, shared)

@@ -28,16 +28,16 @@ from akmboot.runtime.threads import map_in_order
 from akmboot.runtime.work import Work
 from akmboot.sample.union import Union
 from akmboot.solver.signs import RandomSigns, Stream
+from akmboot.spec.decomposition import VARIABLES
 from akmboot.spec.pairs import Pair
 from akmboot.spec.plan import InferenceJob
+from akmboot.spec.tables import variables_of
 
 
 def _table_pairs(wanted: Wanted, grouped: Grouped) -> TablePairs:
-    def matrix(columns: Sequence[Pair]) -> Floats:
-        return np.array([[pair == column for column in columns] for pair in wanted.table.distinct_pairs], float)
-
-    twice = [2 / len(pair.variables) for pair in grouped.with_fitted]
-    return TablePairs(wanted.groups, matrix(grouped.simulated), matrix(grouped.with_fitted) * twice)
+    pairs = wanted.table.distinct_pairs
+    of_squares = np.array([[pair == own for own in grouped.simulated] for pair in pairs], float)
+    return TablePairs(wanted.groups, of_squares, grouped.first_order(pairs))
 
 
 def _append(blocks: list[Any] | None, block: Any) -> list[Any]:
@@ -106,9 +106,12 @@ class Simulated:
         by_key = {each.key: each for each in wanted}
         if not (noisy := [by_key[key] for key, groups in grouped.items() if groups.forms]):
             return cls({}, {})
-        task = Perturb(errors, layout, [_table_pairs(each, grouped[each.key]) for each in noisy])
+        variables = variables_of(each.table for each in noisy).values()
+        draws_per_shared = any("worker" in each.effects and each != VARIABLES["worker"] for each in variables)
+        task = Perturb(errors, layout, [_table_pairs(each, grouped[each.key]) for each in noisy], draws_per_shared)
         changes, moves = join_blocks(work.total("perturbations", task, errors.n_blocks, _append))
-        add_controls_noise(changes, [each.table for each in noisy], task, [controls[name] for name in job.drawn])
+        sources, has_sums = [controls[name] for name in job.drawn], bool(job.options.differences or job.gradients)
+        add_controls_noise(changes, [each.table for each in noisy], task, sources, has_sums=has_sums)
         along_weak = along_weak_directions(task, [directions[name] for name in job.drawn])
         signs = RandomSigns(len(moves) * errors.n_blocks, 0, errors.seed, Stream.WITHIN).block(0).dense()
         names = list(job.drawn)

@@ -11,7 +11,7 @@ import numpy as np
 from akmboot.columns.encode import Codes
 from akmboot.inference.cluster_means import ClusterMeans
 from akmboot.kernels.jit import Flags, Floats, Ints
-from akmboot.kernels.segments import count_up, renumber, sort_by_key, spread, sum_by, take
+from akmboot.kernels.segments import count_up, elementwise, ones, renumber, sort_by_key, spread, sum_by, take
 
 _LEAST_IN_BIN, _MOST_CUTS, _GLANCE = 200, 12, 20_000
 _PRIOR_PIECES = 10
@@ -125,12 +125,17 @@ def scaled_by_group(smoothed: Floats, own: Floats, weight: Floats, piece: Ints, 
     Each piece's own size would do that too, but it shares its noise with Cy, which inflates a standard error.
     `piece` and the groups are by row. A small group's scale is drawn toward 1.
     """
-    n_rows, squares = np.bincount(piece), smoothed**2
-    observed = take(weight * own**2 / n_rows, piece)
+    n_rows, squares = sum_by(piece, ones(len(piece)), len(weight)), smoothed**2
+
+    def by_row(of_piece: Floats) -> Floats:
+        return take(elementwise(lambda size, whole, count: whole * size / count, of_piece, weight, n_rows), piece)
+
+    observed = by_row(own**2)
+    total, prior = observed.sum(), _PRIOR_PIECES * observed.sum() / len(smoothed)
     for groups in groupings:
-        expected = take(weight * squares / n_rows, piece)
-        expected *= observed.sum() / expected.sum()
-        prior = _PRIOR_PIECES * observed.sum() / len(smoothed)
-        ratio = np.divide(*(sum_by(groups.codes, values, groups.count) + prior for values in (observed, expected)))
-        squares *= sum_by(piece, take(ratio, groups.codes), len(squares)) / n_rows
-    return np.asarray(np.sqrt(squares))
+        of_expected = sum_by(groups.codes, by_row(squares), groups.count)
+        of_expected *= total / of_expected.sum()
+        ratio = (sum_by(groups.codes, observed, groups.count) + prior) / (of_expected + prior)
+        squares *= sum_by(piece, take(ratio, groups.codes), len(squares))
+        squares /= n_rows
+    return np.asarray(np.sqrt(squares, out=squares))

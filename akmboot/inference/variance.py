@@ -122,7 +122,8 @@ class _Squares:
             data = (clusters.outcome, clusters.centered), Signs.all_ones(len(clusters.weight)), setting.for_data
             out[0] = np.array(list(setting.squares(self.quadratics, *data))) / LANES
             return (out,)
-        columns, accuracy = self.source.block(index - 1), setting.draws.accuracy(setting.regression.system)
+        columns, draws, system = self.source.block(index - 1), setting.draws, setting.regression.system
+        accuracy = draws.rough(system) if setting.is_rough else draws.accuracy(system)
         for sign, loading in self._parts:
             out[1] += sign * np.array(list(setting.squares(self.quadratics, (loading, loading), columns, accuracy)))
         return (out,)

@@ -23,6 +23,7 @@ from akmboot.runtime.buffers import recycling
 from akmboot.runtime.messages import Messages
 from akmboot.runtime.threads import for_each
 from akmboot.runtime.work import Work
+from akmboot.solver.cg import dot
 from akmboot.solver.design import ErrorBlock
 from akmboot.solver.regression import Coefficients, Regression
 from akmboot.solver.signs import Draws, RandomSigns, Signs, Stream
@@ -64,7 +65,8 @@ def _times(form: Form, x: Coefficients) -> Coefficients:
 
 def _solved(regression: Regression, scores: Coefficients, tolerance: float) -> Coefficients:
     """Returns S⁻ times the scores, and leaves them as they are."""
-    return regression.solve(lanes.as_block(scores, scores.dtype), tolerance)
+    np.copyto(copy := lanes.empty(len(scores), scores.dtype), scores)
+    return regression.solve(copy, tolerance)
 
 
 def _iterate(
@@ -88,12 +90,13 @@ def _iterate(
             break
         last, step = values[top], (rotation / np.where(values, np.abs(values), 1.0)).astype(dtype)
         rhs = np.matmul(rhs, step, out=lanes.empty(len(rhs), dtype))
-    return values[top], (z @ rotation[:, top].astype(dtype)).astype(np.float64), settled
+    return values[top], z @ rotation[:, top].astype(dtype), settled
 
 
 def top_directions(regression: Regression, forms: Forms, draws: Draws) -> list[Direction]:
     """Returns the direction of the coefficients that weighs most in each of the three main moments."""
     (dtype, tolerance), root = draws.accuracy(regression.system), np.sqrt(regression.design.weight)
+    rough = draws.rough(regression.system).tolerance
     signs = RandomSigns(len(root), _SQUARE_DRAWS, draws.seed, Stream.EIGENVALUES)
 
     def noise(index: int) -> Coefficients:
@@ -101,18 +104,20 @@ def top_directions(regression: Regression, forms: Forms, draws: Draws) -> list[D
 
     def squared_lengths(index: int) -> Floats:
         """Returns ‖Br‖², whose mean is Σλ², by moment and lane."""
-        beta = regression.solve(noise(index), tolerance)
+        beta = regression.solve(noise(index), rough)
         products = (_times(Mixture(forms, weights), beta) for weights in np.eye(3))
-        return np.array([np.diag(each.T @ _solved(regression, each, tolerance)) for each in products], np.float64)
+        return np.array([dot(each, _solved(regression, each, rough)) for each in products])
 
     squares = np.hstack(for_each(squared_lengths, range(signs.n_blocks)))
     with recycling({}):
         values, vectors, settled = _iterate(regression, forms, noise(signs.n_blocks), tolerance, squares.mean(axis=1))
     # The top eigenvalue's part of each draw is known, which takes most of the noise out of a large share.
-    along = np.hstack([vectors.T @ noise(index) for index in range(signs.n_blocks)])
+    along = np.hstack(for_each(lambda index: vectors.T @ noise(index), range(signs.n_blocks)))
     rest = np.maximum((squares - (values[:, None] * along) ** 2).mean(axis=1), 0.0)
     shares = values**2 / np.where(values, values**2 + rest, 1.0)  # On a tiny, balanced graph B can be zero.
-    return [Direction(float(values[k]), vectors[:, k].copy(), float(shares[k]), bool(settled[k])) for k in range(3)]
+    return [
+        Direction(float(values[k]), vectors[:, k].astype(float), float(shares[k]), bool(settled[k])) for k in range(3)
+    ]
 
 
 @dataclass(frozen=True)

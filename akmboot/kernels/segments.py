@@ -11,7 +11,7 @@ from akmboot.runtime.threads import available_threads, for_each, in_stretches
 
 T = TypeVar("T")
 
-_OVERRUN, _PIECE = 8, 1 << 15
+_OVERRUN, _SHORT, _PIECE = 8, 200, 1 << 15
 
 
 def read_only(values: NDArray[Any]) -> NDArray[Any]:
@@ -128,6 +128,16 @@ def sort_by_key(key: Ints, n_keys: int) -> tuple[Ints, Ints]:
     start, order = np.zeros(n_keys + 2, np.int32), np.empty(len(key), np.int32)
     _counting_sort(key, start, order)
     return order[: start[-1]], start[:-1]
+
+
+def order_within(start: Ints, values: NDArray[Any]) -> Ints:
+    """Returns the stable order that sorts each segment's items by their values."""
+    order, keys = count_up(len(values)), np.asarray(values, np.float64)
+    by_segments(lambda first, end: _sort_short_segments(start[first : end + 1], keys, order), start)
+    for segment in np.flatnonzero(np.diff(start) > _SHORT):
+        own = slice(start[segment], start[segment + 1])
+        order[own] = own.start + np.argsort(keys[own], kind="stable")
+    return order
 
 
 def take_segments(start: Ints, chosen: Ints) -> tuple[Ints, Ints]:
@@ -263,6 +273,18 @@ def _counting_sort(key: Ints, start: Ints, order: Ints) -> None:
         if k >= 0:
             order[start[k + 1]] = item
             start[k + 1] += 1
+
+
+@kernel
+def _sort_short_segments(start: Ints, keys: Floats, order: Ints) -> None:
+    for segment in range(len(start) - 1):
+        first, end = start[segment], start[segment + 1]
+        for item in range(first + 1, end if end - first <= _SHORT else 0):
+            place = item
+            while place > first and keys[order[place - 1]] > keys[item]:
+                order[place] = order[place - 1]
+                place -= 1
+            order[place] = item
 
 
 @kernel

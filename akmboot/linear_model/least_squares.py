@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg, sparse
 
-from akmboot.covariance.leave_out import SINGULAR
+from akmboot.covariance.leave_out import SINGULAR, Needed
 from akmboot.covariance.projection import N_SUMS, SignSums, SmallClusters, Sums, record_block, record_cell
 from akmboot.errors import DataError
 from akmboot.kernels import lanes
@@ -58,8 +58,10 @@ class LeastSquares:
         """β̂ in the units of the original X, for columns that hold weight × outcome."""
         return self.column_scale[:, None] * self._solve(self.x.T @ (weighted_errors / self.root[:, None]))
 
-    def project_signs(self, blocks: SmallClusters, draws: int | None, seed: int, accuracy: Accuracy) -> SignSums:
-        signs = RandomSigns(len(self.root), draws or USUAL_DRAWS, seed, Stream.LEVERAGES)
+    def project_signs(
+        self, blocks: SmallClusters, draws: int, seed: int, accuracy: Accuracy, needed: Needed
+    ) -> SignSums:
+        signs = RandomSigns(len(self.root), USUAL_DRAWS if needed else draws, seed, Stream.LEVERAGES)
 
         def one_block(index: int) -> Sums:
             noise = signs.block(index).dense()
@@ -69,7 +71,7 @@ class LeastSquares:
             return by_cell, by_block
 
         sums: Sums = Work.aside().total("leverages", one_block, signs.n_blocks, add_arrays)
-        return SignSums(signs.draws, *sums, np.ones(len(self.root), np.float32))
+        return SignSums(signs.draws, *sums, np.ones(len(self.root), np.float32), np.empty(0, np.float32))
 
     def leverages(self, cells: Ints, room: Floats) -> Floats:
         source = UnitVectors(len(self.root), cells)

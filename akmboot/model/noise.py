@@ -23,7 +23,7 @@ from akmboot.sample.sample import Sample
 from akmboot.sample.shard import Shard
 from akmboot.solver.border import BorderedSystem
 from akmboot.solver.cg import System
-from akmboot.solver.design import CellDesign, ErrorBlock, add_worker_means, cells_of, mean_fitted, score_within
+from akmboot.solver.design import CellDesign, ErrorBlock, cells_of, mean_fitted, score_within
 from akmboot.solver.regression import Coefficients
 from akmboot.solver.signs import RandomSigns, Stream
 
@@ -81,16 +81,23 @@ class ControlErrors:
         scores = design.in_sums((design.size, LANES), add, self.residual, sign_of_rows)
         return np.ascontiguousarray(self.normalize(self._beyond_effects(scores[0])))
 
-    def _of_workers(self, columns: Block, design: CellDesign) -> Block:
-        """Returns the errors in a shard's worker effects that go with these."""
-        add_worker_means(design, columns, means := lanes.zeros(design.n_workers))
-        return np.negative(means, out=means)
-
-    def draw(self, seed: int, index: int) -> Coefficients:
+    def draw(self, seed: int, index: int, dtype: Any = np.float64) -> Coefficients:
         """Returns a block of Δβ, for a regression that has the effects alone."""
-        columns = self.columns(seed, index)
-        workers = for_each(lambda design: self._of_workers(columns, design), self.regressors.design.shards)
-        return np.vstack([columns[: self.effects.size], *workers])
+        columns, n_effects = self.columns(seed, index), self.effects.size
+        errors = lanes.empty(n_effects + self.sample.cells.n_workers, dtype)
+        errors[:n_effects] = columns[:n_effects]
+
+        def of_workers(design: CellDesign, shard: Shard) -> None:
+            _set_workers(design, columns, errors[n_effects:][shard.own_workers])
+
+        for_each(of_workers, self.regressors.design.shards, self.sample.shards)
+        return errors
+
+
+@kernel
+def _set_workers(design: CellDesign, columns: Block, out: Block) -> None:
+    for worker in range(len(design.start) - 1):
+        store(out, worker, -1.0 * mean_fitted(design, worker, columns))
 
 
 @dataclass(frozen=True)

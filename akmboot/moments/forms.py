@@ -31,7 +31,7 @@ class Runs(NamedTuple):
     """By run, the row of the block for each variable, and then for the own part of each that leaves that out."""
     odds: NDArray[Any]
     fitted: Floats
-    """By run, the weighted sum of each of the relation's variables, with noise or not. Only inference has these."""
+    """By run, the weighted sum of each of the relation's variables, with noise or not. Only variances need these."""
     variables: tuple[int, ...]
     leaving_out: tuple[int, ...]
     """These two count the variables, and the first few that leave out an own part. The compiler knows a tuple's
@@ -42,6 +42,13 @@ def apply_entries(entries: sparse.csr_array, block: Block) -> Block:
     """Fills the last rows of the block with these combinations of the coefficients above them."""
     _combine(entries.indptr, entries.indices, entries.data, block, block[entries.shape[1] :])
     return block
+
+
+def fold_entries(entries: sparse.csr_array, block: Block) -> Coefficients:
+    """Is the transpose of `apply_entries`: it adds the last rows to the coefficients that they combine."""
+    coefficients = block[: entries.shape[1]]
+    _distribute(entries.indptr, entries.indices, entries.data, block[entries.shape[1] :], coefficients)
+    return coefficients
 
 
 def pairs_of(variables: Sequence[T]) -> list[tuple[T, T]]:
@@ -73,9 +80,12 @@ class Forms(NamedTuple):
         _write_with_fitted(self.runs, block, self.scale, out)
         return out.reshape(len(self.scale), -1, LANES)
 
-    def _transposed(self, block: Block) -> Coefficients:
-        coefficients, rest = np.split(block, [self.entries.shape[1]])
-        return coefficients + self.entries.T @ rest if len(rest) else coefficients
+    def add_gradient(self, weights: Floats, out: Block) -> None:
+        """Adds the derivative of the first group's `with_fitted`, summed with `weights` by pair and lane."""
+        _add_gradient(self.runs, (self.scale[0] * weights).astype(out.dtype), out)
+
+    def without_fitted(self) -> "Forms":
+        return self._replace(runs=self.runs._replace(fitted=np.empty((len(self.runs.weight), 0))))
 
     def add_product(self, weights: Block, x: Coefficients, out: Coefficients) -> None:
         """Adds Ax to `out`, where A is the sum of the first group's forms, with `weights` by pair and lane."""
@@ -84,12 +94,12 @@ class Forms(NamedTuple):
         product = np.zeros_like(x) if spare else out
         _add_product(self.runs, (self.scale[0] * weights).astype(x.dtype), x, product)
         if spare:
-            out += self._transposed(product)
+            out += fold_entries(self.entries, product)
 
     def transposed(self, variable: int, signs: Signs, dtype: Any) -> Coefficients:
         """Returns V′C^½ times the signs, which are by run, for the first group and without its scale."""
         _add_signs(self.runs, variable, signs, out := lanes.zeros(sum(self.entries.shape), dtype))
-        return self._transposed(out)
+        return fold_entries(self.entries, out)
 
 
 @inline
@@ -130,6 +140,13 @@ def _combine(start: Ints, source: Ints, share: Floats, block: Block, out: Block)
             prefetch(block, source[min(item + AHEAD, last)])
             amount += share[item] * wide(load(block, source[item]))
         store(out, entry, amount)
+
+
+@kernel
+def _distribute(start: Ints, source: Ints, share: Floats, entries: Block, out: Block) -> None:
+    for entry in range(len(entries)):
+        for item in range(np.uint64(start[entry]), np.uint64(start[entry + 1])):
+            _add(out, source[item], share[item] * load(entries, entry))
 
 
 @kernel
@@ -187,6 +204,23 @@ def _write_with_fitted(runs: Runs, block: Block, scale: Floats, out: Block) -> N
                 centred = scale[g] * (runs.fitted[run, i] - runs.weight[run] * (means[i] / whole))
                 for j in range(k):
                     _add(out, (g * count + i) * k + j, centred * load(values, j))
+
+
+@kernel
+def _add_gradient(runs: Runs, weights: Block, out: Block) -> None:
+    k, count = len(runs.variables), runs.fitted.shape[1]
+    means, whole = np.zeros(count), 0.0
+    for run in range(np.uint64(runs.start[1])):
+        whole += runs.weight[run]
+        for i in range(count):
+            means[i] += runs.fitted[run, i]
+    means /= whole
+    for run in range(np.uint64(runs.start[1])):
+        for j in range(k):
+            amount = like(out, 0.0)
+            for i in range(count):
+                amount += (runs.fitted[run, i] - runs.weight[run] * means[i]) * load(weights, i * k + j)
+            _add_transposed(runs, run, j, amount, out)
 
 
 @kernel

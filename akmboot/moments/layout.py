@@ -14,7 +14,7 @@ from scipy import sparse
 from akmboot.kernels import lanes
 from akmboot.kernels.lanes import Block
 from akmboot.moments.across import MapsAcross
-from akmboot.moments.forms import Forms, apply_entries
+from akmboot.moments.forms import Forms, apply_entries, fold_entries
 from akmboot.moments.maps import Maps
 from akmboot.moments.relations import Grouped, arrange_tables
 from akmboot.moments.shard_sums import Folding
@@ -53,6 +53,11 @@ class BlockLayout:
             stretch = apply_entries(entries, block[first : first + sum(entries.shape)])
             tables += [(forms, stretch) for forms in of_stretch]
         return tables
+
+    def fold_entries(self, block: Block) -> None:
+        """Is the transpose of filling in the entries."""
+        for first, entries, _ in self.stretches:
+            fold_entries(entries, block[first : first + sum(entries.shape)])
 
 
 def lay_out(

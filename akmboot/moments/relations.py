@@ -50,6 +50,10 @@ class Grouped(NamedTuple):
         counts = (len(pairs_of(forms.runs.variables)) for forms in self.forms)
         return list(starmap(slice, pairwise([0, *accumulate(counts)])))
 
+    def first_order(self, pairs: Sequence[Pair]) -> Floats:
+        """Returns the matrix that turns the forms' `with_fitted` into 2 β̂′Aβ for these pairs."""
+        return np.array([[(pair == own) * 2 / len(own.variables) for own in self.with_fitted] for pair in pairs])
+
 
 class _Total:
     """Adds up one relation's sums by group over the shards, in their order."""
@@ -151,7 +155,7 @@ def arrange_tables(
 ) -> dict[str, Grouped]:
     """Returns each table's groups, by its name. Without `folding`, the forms take every worker's θ from the block.
 
-    `with_fitted` also prepares the forms' method of that name, which the standard errors need.
+    The forms' method `with_fitted` works for the whole sample. The argument of that name extends it to the groups.
     """
     sample, variables = maps.sample, variables_of(tables)
     folding = folding or Folding.of(np.empty(0), maps.fit.regression.size if maps.fit else 0, sample.cells)

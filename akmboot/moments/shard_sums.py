@@ -221,7 +221,7 @@ class ShardSums:
         if workers is not None:
             counts = np.c_[(rows.sizes() if relation.per else sizes).astype(np.int64), workers]
             firms = rows.runs(shard.row_employer())[:2] if is_counted else None
-        fitted = [maps[name].fitted for name in relation.of if self.with_fitted]
+        fitted = [maps[name].fitted for name in relation.of if self.with_fitted or not table.grouping]
         runs, drawn = (
             (lookups.runs(rows, dtype, fitted), (lookups.names, lookups.folded)) if lookups else (None, ([], []))
         )

@@ -1,15 +1,14 @@
 """The memory that a run may take, and the store that keeps its rows within that."""
 
 import math
-import time
 
 from akmboot.errors import DataError
 from akmboot.runtime.machine import held_memory, return_free_memory
 from akmboot.runtime.parts import Store
 
 _CONFIG_KEY = "compute.memory_gb"
-_LONG_STAGE = 0.5
-"""Seconds. A shorter stage has little memory to give back."""
+_LARGE_RUN = 2e9
+"""Bytes. In a smaller run all arrays come from the heap, so what is free there gets used again."""
 
 
 class Memory:
@@ -19,11 +18,10 @@ class Memory:
         self.source = source
         self.ceiling = granted if granted == math.inf else granted + held_memory()
         self.store = Store()
-        self.stage_began = math.inf
 
     def tidy(self) -> None:
-        """Hands the memory that this stage has freed back to the system."""
-        if time.perf_counter() - self.stage_began > _LONG_STAGE:
+        """Hands the memory that is free back to the system."""
+        if held_memory() > _LARGE_RUN:
             return_free_memory()
 
     def require(self, needed: float, task: str, alternative: str, purpose: str = "") -> None:

@@ -50,10 +50,10 @@ class Runtime:
         if not self.reaches(name):
             raise Stopped
         self.messages.display.started(name)
-        self.memory.stage_began = time.perf_counter()
+        began = time.perf_counter()
         with granting(self.threads), self.messages.gathered():
             yield
-        seconds = time.perf_counter() - self.memory.stage_began
+        seconds = time.perf_counter() - began
         self.work.forget_shared()
         self.memory.tidy()
         earlier = self.stages.get(name, {}).get("seconds", 0.0)

@@ -1,14 +1,16 @@
 """The mobility graph: its connected sets, its cut workers, and the firms that stay linked without any one unit."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import igraph
 import numpy as np
 from numpy.typing import NDArray
 
+from akmboot.columns.encode import Codes, combine
 from akmboot.kernels.jit import Flags, Ints, inline, kernel
 from akmboot.kernels.segments import count_up, places_of, renumber, sort_by_key, take
+from akmboot.runtime.threads import for_each
 from akmboot.solver.graph import find
 
 
@@ -26,6 +28,17 @@ class Moves:
         inside = take(firms, self.firm)
         firm, count = renumber(self.firm[inside], self.n_firms)
         return Moves(self.worker[inside], firm, self.n_workers, count)
+
+    def some(self, edges: Ints) -> "Moves":
+        return Moves(take(self.worker, edges), take(self.firm, edges), self.n_workers, self.n_firms)
+
+    def between(self, node: Codes, edges: Ints) -> tuple["Moves", Ints]:
+        """Returns the graph of these edges in which each node's firms are one, and its edges' places."""
+        worker, firm = take(self.worker, edges), take(node.codes, take(self.firm, edges))
+        links = np.zeros(self.n_workers, np.bool_)
+        links[worker[1:][(worker[1:] == worker[:-1]) & (firm[1:] != firm[:-1])]] = True
+        kept = take(links, worker)
+        return Moves(worker[kept], firm[kept], len(links), node.count), edges[kept]
 
 
 class Backbone:
@@ -51,13 +64,8 @@ class Backbone:
     @cached_property
     def merged(self) -> tuple[Moves, Ints, Ints]:
         """The graph in which such firms are one, its edges' places among the moves, and each firm's node."""
-        node, count = renumber(self.components(forest=1), self._moves.n_firms)
-        edges = places_of(self._chosen)
-        worker, firm = take(self._moves.worker, edges), take(node, take(self._moves.firm, edges))
-        links = np.zeros(self._moves.n_workers, np.bool_)
-        links[worker[1:][(worker[1:] == worker[:-1]) & (firm[1:] != firm[:-1])]] = True
-        kept = take(links, worker)
-        return Moves(worker[kept], firm[kept], len(links), count), edges[kept], node
+        node = Codes(*renumber(self.components(forest=1), self._moves.n_firms))
+        return *self._moves.between(node, places_of(self._chosen)), node.codes
 
     def cut_workers(self) -> Flags:
         """For each worker, whether removing them disconnects their firms."""
@@ -69,6 +77,20 @@ class Backbone:
         cut = np.zeros(moves.n_workers, np.bool_)
         cut[workers] = is_cut[moves.n_firms :]
         return cut
+
+
+def merged_without_some(moves: Moves, unit: Ints) -> tuple[Moves, Ints, Ints]:
+    """Is like `Backbone.merged`, for units that can hold several workers. `unit` is by edge.
+
+    Firms that stay linked without each third of the units in turn stay so without any one, and can count as one.
+    """
+
+    def linked_without(third: int) -> Codes:
+        edges = places_of((unit < 0) | (unit % 3 != third))
+        return Codes(*renumber(Backbone(moves.some(edges), forests=1).components(), moves.n_firms))
+
+    node = reduce(combine, for_each(linked_without, range(3)))
+    return *moves.between(node, count_up(len(unit))), node.codes
 
 
 def robust_classes(moves: Moves, unit: Ints) -> Ints:

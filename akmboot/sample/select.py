@@ -10,7 +10,7 @@ from akmboot.kernels.jit import Flags, Floats, Ints, kernel
 from akmboot.kernels.segments import by_segments, count_up, places_of, sum_by, take
 from akmboot.runtime.threads import both
 from akmboot.sample.cells import Cells
-from akmboot.sample.graph import Backbone, Moves, robust_classes
+from akmboot.sample.graph import Backbone, Moves, merged_without_some, robust_classes
 from akmboot.sample.pairs import cut_pairs
 
 _UNSEEN, _IN_DOUBT = -1, -2
@@ -95,11 +95,13 @@ def select(cells: Cells, rule: str, drop_stayers: bool) -> Selection:
                 cut = cut_pairs(moves.among(firms))
             failing = take(cut, cells.worker)
         else:
-            node = count_up(cells.n_firms)
-            if rule != "cluster":  # Each unit lies within one worker.
+            if rule == "cluster":
+                unit = _units_in_doubt(cells, cluster, careers, edges, backbone.cut_workers())
+                moves, places, node = merged_without_some(moves, unit)
+                unit = take(unit, places)
+            else:  # Each unit lies within one worker.
                 moves, places, node = backbone.merged
-                edges = take(edges, places)
-            unit = _units_in_doubt(cells, cluster, careers, edges, backbone.cut_workers())
+                unit = _units_in_doubt(cells, cluster, careers, take(edges, places), backbone.cut_workers())
             failing = take(~_largest(take(robust_classes(moves, unit), node), rows_by_firm * firms), cells.firm)
         if not (keep & failing).any():
             return Selection(connected, keep)

@@ -275,13 +275,6 @@ def add_fitted(design: CellDesign, x: Block, origin: Block, out: Block) -> None:
 
 
 @kernel
-def add_worker_means(design: CellDesign, x: Block, out: Block) -> None:
-    """Adds each worker's weighted mean of Xx to that worker's row of `out`."""
-    for worker in range(len(design.start) - 1):
-        store(out, worker, load(out, worker) + mean_fitted(design, worker, x))
-
-
-@kernel
 def add_centred_product(design: CellDesign, x: Block, origin: Block, mean: Block, out: Block) -> None:
     """Adds X′(Xx − origin − mean) to `out`."""
     for cell in range(len(design.weight)):

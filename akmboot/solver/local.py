@@ -8,9 +8,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from akmboot.kernels import lanes
-from akmboot.kernels.jit import Floats, Ints, kernel
+from akmboot.kernels.jit import Floats, Ints, Longs, kernel
 from akmboot.kernels.lanes import Block, load, store
 from akmboot.kernels.segments import in_shares, owners, sort_by_key
 from akmboot.solver.design import CellDesign, cells_of
@@ -29,6 +30,9 @@ class LocalProducts(NamedTuple):
     """E (x′t)(x̄′t)."""
     overlap: Floats
     """x′D⁻¹x̄."""
+    first_pair: Longs
+    pairs: NDArray[np.float32]
+    """Some cells have E (x′t)(x′t) with each cell of their worker, from `first_pair` on. It is −1 for the others."""
 
 
 @dataclass(frozen=True)
@@ -52,10 +56,18 @@ class LocalFit:
         _scale_rows(scores, self.inverse, out := lanes.empty(len(self.inverse), scores.dtype))
         return out
 
-    def products(self, variance: Floats) -> LocalProducts:
-        """Takes the variance of each cell's summed error, which may be negative. The cells' errors are independent."""
+    def products(self, variance: Floats, paired: Ints | None = None) -> LocalProducts:
+        """Takes the variance of each cell's summed error, which may be negative, and the cells that need `pairs`.
+
+        The cells' errors are independent.
+        """
         design, worker = self.design, owners(self.design.start)
-        found = LocalProducts(*np.zeros((design.n_cells, 3)).T)
+        first_pair, n_pairs = np.empty(0, np.int64), 0
+        if paired is not None and len(paired):
+            sizes, first_pair = np.diff(design.start)[worker[paired]], np.full(design.n_cells, -1)
+            first_pair[paired], n_pairs = np.cumsum(sizes) - sizes, int(sizes.sum())
+        own, with_mean, overlap = np.zeros((design.n_cells, 3)).T
+        found = LocalProducts(own, with_mean, overlap, first_pair, np.zeros(n_pairs, np.float32))
 
         def add(effect: int) -> None:
             cells, start = sort_by_key(np.ascontiguousarray(design.codes[:, effect]), design.size)
@@ -140,10 +152,14 @@ def _add_products(
         for place in own_places:
             cell = np.uint32(cells[place])
             whole, own, with_all, held = 0.0, 0.0, 0.0, 0.0
+            pair = out.first_pair[cell] if len(out.first_pair) else -1
             for other in cells_of(design, worker[cell]):
                 amount = 0.0
                 for each in range(n_effects):
                     amount += row[np.uint32(codes[other, each])] * inverse[np.uint32(codes[other, each])]
+                if pair >= 0:
+                    out.pairs[pair] += inverse[column] * amount
+                    pair += 1
                 whole += weight[other]
                 own += amount * (other == cell)
                 with_all += amount * weight[other]

@@ -117,3 +117,7 @@ class Draws(NamedTuple):
 
     def accuracy(self, system: System) -> Accuracy:
         return PRECISE if self.number is None else system.for_draws
+
+    def rough(self, system: System) -> Accuracy:
+        """Returns one for a part of a standard error, which need only be right to a percent."""
+        return PRECISE if self.number is None else system.for_draws.rough()

@@ -5,8 +5,9 @@ import polars as pl
 import pytest
 
 from akmboot.correction import bootstrap, correct
-from akmboot.correction.pairing import are_independent, pair_signs
+from akmboot.correction.pairing import pair_signs, single_terms
 from akmboot.covariance.own_part import find_own_parts
+from akmboot.covariance.projection import SmallClusters
 from akmboot.covariance.terms import Terms
 from akmboot.kernels.segments import count_up, offsets, owners
 from akmboot.solver.design import CellDesign, two_way
@@ -34,7 +35,10 @@ def random_design(seed, n_effects):
 @pytest.mark.parametrize("seed", range(3))
 def test_the_known_part_and_the_mean_of_the_rest_add_up_to_the_leverage(seed, n_effects):
     design, z = random_design(seed, n_effects)
-    gram, parts = z.T @ (z * design.weight[:, None]), find_own_parts(design, LocalFit.of(design, n_effects))
+    gram, parts = (
+        z.T @ (z * design.weight[:, None]),
+        find_own_parts(design, LocalFit.of(design, n_effects), SmallClusters(count_up(0), count_up(1))),
+    )
     room = 1 - design.weight / np.add.reduceat(design.weight, design.start[:-1])[owners(design.start)]
     leverage = design.weight * np.einsum("ij,jk,ik->i", z, np.linalg.pinv(gram), z)
     rest = z @ np.linalg.pinv(gram) - parts.scale[:, None] * z / np.diag(gram)
@@ -47,10 +51,12 @@ def test_paired_terms_move_the_firms_alike_and_each_part_keeps_independent_signs
     design = two_way(np.array([0, 2, 5, 7], np.int32), np.ones(7), np.array([0, 1, 0, 1, 2, 1, 2], np.int32), 3)
     terms = Terms(count_up(7), np.array([2.0, 0, 1, -3, 0, 1, 1]), np.array([0, 1.0, 0, 0, 2, 0, 0]))
     plus = RandomSigns(7, 16, 0, Stream.BOOTSTRAP)
-    of_plus, of_minus = (each.block(3).dense() for each in (plus, pair_signs(plus, [(design, terms)])))
+    of_plus, of_minus = (
+        each.block(3).dense() for each in (plus, pair_signs(plus, [(design, terms)], single_terms([terms], 7)))
+    )
     assert np.array_equal(of_minus[[1, 4, 5, 6]], [of_plus[0], -of_plus[3], of_plus[5], of_plus[6]])
-    assert are_independent([terms], 7) and not are_independent([terms, terms], 7)
-    assert not are_independent([Terms(terms.term, terms.plus, terms.minus + 1)], 7)
+    assert not single_terms([terms, terms], 7).any()
+    assert single_terms([Terms(terms.term, terms.plus, terms.minus + 1)], 7).nonzero()[0].tolist() == [1, 4]
 
 
 @pytest.mark.parametrize(
@@ -88,17 +94,20 @@ def test_the_twin_s_mean_is_the_sum_of_its_forms_over_all_unit_vectors(panel, mo
     assert len(twins) == 2 + ("relations" in sections) and np.abs(twins[0].mean).min() > 0
 
 
-def test_the_sampling_variance_is_half_of_the_dense_formula(panel, monkeypatch):
-    found, measure = [], correct.sampling_variances
-    monkeypatch.setattr(correct, "sampling_variances", lambda *given: found.append(measure(*given)) or found[0])
-    sections = {"errors": {"estimator": "hc1"}, "data": {"weight": "hours"}}
+@pytest.mark.parametrize("errors", [{"estimator": "hc1"}, {"cluster": ["firm", "year"]}], ids=str)
+def test_the_sampling_variance_is_half_of_the_dense_formula(panel, monkeypatch, errors):
+    found, measure = [], bootstrap.sampling_variances
+    monkeypatch.setattr(bootstrap, "sampling_variances", lambda *given: found.append(measure(*given)) or found[0])
+    monkeypatch.setattr(correct, "_own_variances", lambda *_: np.empty(0))
+    sections = {"errors": errors | {"stayers": "independent"} if "cluster" in errors else errors}
+    sections |= {"data": {"weight": "hours"}, "correction": {"leverage_draws": 4000}}
     run(panel, **sections)
     dense = Oracle(panel, config(**sections))
     share = dense.weight / dense.weight.sum()
     centring = np.diag(share) - np.outer(share, share)
     pairs = (dense.worker, dense.worker), (dense.firm, dense.firm), (dense.worker, dense.firm)
     gradients = [(a.T @ centring @ b + b.T @ centring @ a) @ dense.beta for a, b in pairs]
-    assert found[0] == pytest.approx([own @ dense.noise @ own / 2 for own in gradients], rel=0.02)
+    assert found[0][0] == pytest.approx([own @ dense.noise @ own / 2 for own in gradients], rel=0.02)
 
 
 def test_by_default_the_simulation_error_is_under_a_fifth_of_the_standard_error():
@@ -116,7 +125,7 @@ def test_by_default_the_median_group_is_as_precise_as_with_300_plain_draws(monke
         return errors.sort("moment")["mc_se"].to_numpy(), result.info["diagnostics"]["draws"]
 
     (now, draws), (named, as_named) = medians(), medians(draws=300)
-    monkeypatch.setattr(bootstrap, "are_independent", lambda *_: False)
+    monkeypatch.setattr(bootstrap, "_with_less_noise", lambda task, *_: task)
     plain = medians(draws=300, leverage_draws=300)[0]
     assert draws < 200 and as_named == 304 and (named < now).all() and (now < 1.05 * plain).all()
 

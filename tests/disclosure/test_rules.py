@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 from click.testing import CliRunner
 
-from akmboot import DataError
+from akmboot import DataError, last_use
 from akmboot.cli import main
 from akmboot.disclosure.basis import Draft
 from akmboot.tables import release
@@ -244,7 +244,8 @@ def test_no_table_can_bypass_the_rules(panel, monkeypatch):
         def drafts(self, evidence):
             return {"careless": Draft(pl.DataFrame({column: evidence.sample.all_rows.outcome}), lambda _: ())}
 
-    monkeypatch.setattr(release, "KINDS", [*release.KINDS, Careless()])
+    for module in (release, last_use):
+        monkeypatch.setattr(module, "KINDS", [*module.KINDS, Careless()])
     column = "estimate"
     assert "careless" in run(panel).tables and "careless" not in run(panel, disclosure={"min_rows": 2}).tables
     column = "wage"

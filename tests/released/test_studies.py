@@ -33,11 +33,11 @@ def as_in_that_release(monkeypatch):
     """
     monkeypatch.setattr(LocalFit, "of", lambda *_: None)
     monkeypatch.setattr(hat, "_sign_loadings", lambda design, out: np.sqrt(design.weight, out=out))
-    monkeypatch.setattr(bootstrap, "are_independent", lambda *_: False)
+    monkeypatch.setattr(bootstrap, "_with_less_noise", lambda task, *_: task)
     monkeypatch.setattr(error_draws, "scaled_by_group", lambda smoothed, *_: smoothed)
     monkeypatch.setattr(Model, "follows_lags", False)
-    for module in (cluster_means, error_draws):
-        monkeypatch.setattr(module, "order_by", lambda *keys: np.arange(len(keys[0]), dtype=np.int32))
+    for module, name in ((cluster_means, "order_within"), (error_draws, "order_by")):
+        monkeypatch.setattr(module, name, lambda *keys: np.arange(len(keys[-1]), dtype=np.int32))
 
 
 def is_set(written, key):
