@@ -12,7 +12,7 @@ from pathlib import Path
 
 HERE = Path(__file__).resolve().parent
 WORK = HERE / "work"
-RELEASE = "9b86472"
+RELEASE = "6e487b4"
 MAIN = ("var_worker", "var_firm", "cov_worker_firm")
 CONTROLS = {"categorical": ["year"], "polynomial": [{"column": "age", "degree": 2, "flat_at": 40}]}
 
@@ -114,14 +114,15 @@ def dask_cluster(workers):
         peaks += [wait_for(child) for child in children if child.returncode is None]
 
 
-def in_turn(*jobs, rounds=3):
+def in_turn(*jobs):
     """For each job, its run of median time. Taking turns spreads a change in the machine's speed over all of them."""
+    rounds = int(os.environ.get("ROUNDS", "3"))
     runs = zip(*([job() for job in jobs] for _ in range(rounds)), strict=True)
     return [sorted(own, key=lambda run: run.seconds)[rounds // 2] for own in runs]
 
 
-def peer(panel):
-    seconds, peak = timed(HERE / "peer.py", panel, result := WORK / "peer.json")
+def peer(panel, seed=0):
+    seconds, peak = timed(HERE / "peer.py", panel, result := WORK / "peer.json", seed)
     return Run(
         seconds, peak, {name: {"corrected": value} for name, value in json.loads(result.read_text()).items()}, {}
     )

@@ -1,4 +1,4 @@
-"""hdfe-stream on a benchmark panel: peer.py PANEL.parquet RESULT.json"""
+"""hdfe-stream on a benchmark panel: peer.py PANEL.parquet RESULT.json SEED"""
 
 import json
 import sys
@@ -13,5 +13,6 @@ NAMES = {"var_worker": "var(alpha)", "var_firm": "var(psi)", "cov_worker_firm": 
 if __name__ == "__main__":
     frame = pl.scan_parquet(sys.argv[1]).with_columns(age2=(pl.col("age").cast(pl.Float64) - 40) ** 2)
     with tempfile.TemporaryDirectory() as scratch:
-        result = leave_out_kss("y ~ age2 + C(year) | worker + firm", frame, scratch, n_draws=300, centering="weighted")
+        formula, seed = "y ~ age2 + C(year) | worker + firm", int(sys.argv[3])
+        result = leave_out_kss(formula, frame, scratch, n_draws=300, seed=seed, centering="weighted")
     Path(sys.argv[2]).write_text(json.dumps({ours: result.leave_out[theirs] for ours, theirs in NAMES.items()}))

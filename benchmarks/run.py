@@ -5,6 +5,7 @@ import compileall
 import json
 import shutil
 from functools import partial
+from statistics import stdev
 
 from measure import CONTROLS, HERE, MAIN, WORK, akmboot, cached_panel, dask_cluster, in_turn, peer, release, timed
 
@@ -15,6 +16,13 @@ CARD_HEINING_KLINE = {
     "categorical": [["education", "year"]],
     "polynomial": [{"column": "age", "degree": 3, "flat_at": 40, "by": ["education"]}],
 }
+VARYING = {
+    "models": {"varying": {"firm": ["firm", "year"]}},
+    "controls": {"polynomial": CONTROLS["polynomial"]},
+    "variables": {"before": {"effect": "firm", "at": {"year": "year - 1"}}},
+    "relations": {"r": {"of": ["firm", "before"]}},
+}
+EXACT = {"method": "exact"}
 SAVED = WORK / "checkpoints"
 HARD_GRAPHS = ("chain", "giant", "agencies", "uneven", "lattice")
 
@@ -60,35 +68,53 @@ def traffic(run):
     return iterations * (2 * 8 * solver["core_edges"] + 13 * 64 * solver["core_nodes"])
 
 
+def spread(runs):
+    """The standard deviation of var_firm over the runs' seeds."""
+    values = [run.moments["var_firm"]["corrected"] for run in runs]
+    return f"{stdev(values):.1e} over {len(runs)} seeds" if len(runs) > 1 else "not measured"
+
+
 def suite_peer():
     peer(panel("regional", "5e4"))  # Compiles its kernels.
-    for shape in ("uniform", "regional", "long"):
-        own_job = job(panel(shape, "5e6"), sample={"selection": "worker"})
-        (ours,), theirs = in_turn(own_job), peer(panel(shape, "5e6"))
-        gap = max(abs(ours.moments[name]["corrected"] - theirs.moments[name]["corrected"]) for name in MAIN)
+    for shape, rows, seeds in (
+        ("regional", "1e6", 6),
+        *((shape, "5e6", 1) for shape in ("uniform", "regional", "long")),
+    ):
+        own_job = job(panel(shape, rows), sample={"selection": "worker"})
+        own = [own_job(correction={"seed": seed}) for seed in range(9)]
+        other = [peer(panel(shape, rows), seed) for seed in range(seeds)]
+        ours, theirs = (sorted(runs, key=lambda run: run.seconds)[len(runs) // 2] for runs in (own, other))
+        gap = max(abs(ours.moments[name]["corrected"] - theirs.moments[name]["corrected"]) for name in MAIN[1:])
         print(
-            f"{shape} 5e6: akmboot {ours}; hdfe-stream {theirs}; {theirs.seconds / ours.seconds:.1f} times as fast, "
-            f"{ours.gigabytes / theirs.gigabytes:.2f} of the memory; corrected moments differ by up to {gap:.1e}; "
-            f"{solver_error(ours, own_job)}"
+            f"{shape} {rows}: akmboot {ours}, spread {spread(own)}; hdfe-stream {theirs}, spread {spread(other)}; "
+            f"{theirs.seconds / ours.seconds:.1f} times as fast, {ours.gigabytes / theirs.gigabytes:.2f} of the memory; "
+            f"var_firm and the covariance differ by up to {gap:.1e}; {solver_error(own[0], own_job)}"
         )
-    plain, rich = in_turn(own_job, partial(own_job, controls=CARD_HEINING_KLINE))
-    print(f"long 5e6 with Card-Heining-Kline controls: {rich}; {rich.seconds / plain.seconds:.2f} times the time")
 
 
-def against_release(own_job, rounds):
-    now, then = in_turn(own_job, partial(own_job, tree=release()), rounds=rounds)
-    print(f"  now {now}; {stages(now)}\n  release {then}; {stages(then)}")
-    print(f"  {then.seconds / now.seconds:.2f} times as fast, in {now.gigabytes / then.gigabytes:.2f} of the memory")
-    return now, then
+def suite_release():
+    """Each with its default draws, beside the last release."""
+    origins = cached_panel("origins", *TASKS, "origins", panel("regional", "5e6"))
+    jobs = {
+        "regional 1e6": job(panel("regional", "1e6")),
+        **{f"{shape} 5e6": job(panel(shape, "5e6")) for shape in ("regional", "uniform", "long")},
+        "inference for 6,000 groups": job(inference=True, groups=MARKET),
+        "clusters of firm x year": job(errors={"cluster": ["firm", "year"]}),
+        "origin effects": job(origins, data={"effects": {"origin": "hired_from"}}),
+        "firm x year effects": job(**VARYING),
+        "regional 5.6e7 with 6,000 groups": job(panel("regional", "5.6e7"), groups=MARKET),
+    }
+    for name, own_job in jobs.items():
+        now, then = in_turn(own_job, partial(own_job, tree=release()))
+        print(
+            f"{name}: {then.seconds / now.seconds:.2f} times as fast, {now.gigabytes / then.gigabytes:.2f} of the memory"
+        )
+        print(f"  now {now}; {now.info['diagnostics']['draws']} draws; {stages(now)}\n  release {then}; {stages(then)}")
 
 
 def suite_exact():
     source = panel("dense", "1.1e5")
-    print(f"exact on {task_result('count_matches', source):,.0f} matches")
-    job(panel("dense", "5e3"), correction={"method": "exact"}, tree=release())()  # Compiles its kernels.
-    now, then = against_release(job(source, correction={"method": "exact"}), rounds=1)
-    gap = max(abs(now.moments[name]["corrected"] - then.moments[name]["corrected"]) for name in MAIN)
-    print(f"  corrected moments differ by up to {gap:.1e}")
+    print(f"exact on {task_result('count_matches', source):,.0f} matches: {akmboot(source, correction=EXACT)}")
 
 
 def suite_errors():
@@ -108,15 +134,8 @@ def suite_errors():
 def suite_controls():
     by_gender = {"categorical": [["female", "year"]], "polynomial": [{**CONTROLS["polynomial"][0], "by": ["female"]}]}
     by_zone = {**CONTROLS, "categorical": [["zone", "year"]]}
-    against_default(
-        {
-            f"{name}, normalization {rule}": job(
-                controls={**controls, "normalization": rule, "treatment": "residualize"}
-            )
-            for name, controls in {"gender x year": by_gender, "zone x year": by_zone}.items()
-            for rule in ("least_variance", "order")
-        }
-    )
+    controls = {"gender x year": by_gender, "zone x year": by_zone, "education x year and age": CARD_HEINING_KLINE}
+    against_default({name: job(controls={**own, "treatment": "residualize"}) for name, own in controls.items()})
 
 
 def suite_groups():
@@ -160,16 +179,12 @@ def suite_models():
         own = {name: variables[name] for name in of if name in variables}
         return job(source, models=models, variables=own, relations={"r": {"of": of}})
 
-    varying = {"models": {"varying": {"firm": ["firm", "year"]}}, "controls": {"polynomial": CONTROLS["polynomial"]}}
-    before = {"variables": {"before": {"effect": "firm", "at": {"year": "year - 1"}}}}
     _, *runs = against_default(
         {
             "two outcomes, with the relation of their firm effects": linked(outcomes, "firm", "firm2"),
             "two outcomes, with that of all four effects": linked(outcomes, "worker", "firm", "worker2", "firm2"),
             "two genders, with their relation": linked(genders, "firm", "firm2"),
-            "firm x year effects, with their autocovariance": job(
-                **varying, **before, relations={"r": {"of": ["firm", "before"]}}
-            ),
+            "firm x year effects, with their autocovariance": job(**VARYING),
         }
     )
     print(*map(stages, runs), sep="\n")
@@ -236,10 +251,9 @@ def suite_input():
 
 
 def suite_scale():
-    print("regional 5.6e6, with 6,000 groups")
-    small = against_release(job(panel("regional", "5.6e6"), groups=MARKET), rounds=3)[0]
-    print("regional 5.6e7, with 6,000 groups")
-    large = against_release(own_job := job(panel("regional", "5.6e7"), groups=MARKET), rounds=1)[0]
+    own_job = job(panel("regional", "5.6e7"), groups=MARKET)
+    small, large = in_turn(job(panel("regional", "5.6e6"), groups=MARKET), own_job)
+    print(f"regional 5.6e6, with 6,000 groups: {small}\nregional 5.6e7: {large}; {stages(large)}")
     print(f"  on scratch {(spilled := on_scratch(own_job))}; {stages(spilled)}")
     alone = own_job(compute={"threads": 1})
     gain, threads = alone.seconds / large.seconds, large.info["threads"]

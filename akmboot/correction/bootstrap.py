@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from akmboot.correction.draws import Drawn, RegressNoise, TableSums, add_block
-from akmboot.correction.needed import draws_needed
+from akmboot.correction.needed import draws_for_groups, draws_for_whole_sample, true_share
 from akmboot.correction.pairing import PairedSigns, pair_signs, single_terms
 from akmboot.correction.sampling import sampling_variances
 from akmboot.correction.trace import Trace, source_for
@@ -15,7 +15,6 @@ from akmboot.kernels.jit import Flags, Floats
 from akmboot.kernels.lanes import LANES, blocks_for
 from akmboot.moments.layout import BlockLayout
 from akmboot.moments.relations import Grouped
-from akmboot.runtime.threads import both
 from akmboot.runtime.work import Work
 from akmboot.solver.signs import RandomSigns, SignSource
 from akmboot.spec.correction import FIRST_DRAWS, Correction
@@ -67,6 +66,7 @@ def _until_precise(
         for place, each in enumerate(tables)
         for pairs in each.groups.places
     }
+    share = min(true_share(own.terms.first_cells(own.regression.active.n_cells)) for own in task.models)
     done, totals, traces = 0, list[TableSums](), list[Trace]()
     while wanted:
         so_far, done = (done, totals or None), min(wanted.values())
@@ -75,11 +75,13 @@ def _until_precise(
         traces = traces or now
         for place, first, end in [key for key, count in wanted.items() if count == done]:
             table, pairs = tables[place], slice(first, end)
-            per_draw = np.diagonal(now[place].covariance, axis1=1, axis2=2)[:, pairs] * done * LANES
-            usual = per_draw if is_plain else totals[place][2][:, pairs] / done
-            known = sampling[place][pairs] if len(sampling[place]) else np.zeros(end - first)
-            known = np.where(table.is_shown[pairs], known, np.inf)
-            wanted[place, first, end] = blocks_for(draws_needed(per_draw, usual, known))
+            per_draw = np.diagonal(now[place].covariance, axis1=1, axis2=2) * table.is_shown * (done * LANES)
+            per_draw, plain = per_draw[:, pairs], totals[place][2][:, pairs] / done
+            if table.table.grouping:
+                needed = draws_for_groups(per_draw, per_draw if is_plain else plain)
+            else:  # Where the true effects are small, the noise's own square is most of the sampling error.
+                needed = draws_for_whole_sample(per_draw[0], np.maximum(sampling[place][pairs], share * plain[0]))
+            wanted[place, first, end] = blocks_for(needed)
             if wanted[place, first, end] <= done:
                 del wanted[place, first, end]
                 traces[place].take_over(now[place], pairs)
@@ -99,11 +101,10 @@ def draw_traces(
     plain = RegressNoise(drawn, [each.uncounted() for each in sources], layout)
     is_single = single_terms((own.terms for own in drawn), n_terms)
     whole = [each.groups if correction.finds_its_draws and not each.table.grouping else None for each in tables]
-    task, sampling = both(
-        lambda: _with_less_noise(plain, tables, is_single), lambda: sampling_variances(drawn, layout, whole, is_single)
-    )
+    sampling = sampling_variances(drawn, layout, whole, is_single)
     for table in tables:  # The draws can use that memory.
         table.groups.forms[:] = [forms.without_fitted() for forms in table.groups.forms]
+    task = _with_less_noise(plain, tables, is_single)
     if correction.finds_its_draws:
         return _until_precise(task, tables, sampling, not is_single.all(), work)
     source = max(sources, key=lambda each: each.n_blocks)

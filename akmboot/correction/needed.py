@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from akmboot.covariance.terms import Terms
 from akmboot.kernels.jit import Floats
 from akmboot.spec.correction import USUAL_DRAWS
 
@@ -12,16 +13,26 @@ _SHARE_OF_SAMPLING_ERROR = 0.19
 _MARGIN, _MOST_DRAWS = 1.05, 1_000
 
 
-def draws_needed(per_draw: Floats, usual: Floats, sampling: Floats) -> int:
-    """Takes by group and pair the variance of one draw, and that of a plain one without paired signs or a twin.
+def true_share(terms: Terms) -> float:
+    """Returns the variance that the true errors give a form, as a share of what plain draws from V₊ and V₋ give it."""
+    plus, minus = float(terms.plus @ terms.plus), float(terms.minus @ terms.minus)
+    return max(plus - minus, 0.0) ** 2 / (plus**2 + minus**2 or 1.0)
 
-    A pair with a positive `sampling` variance needs an mc_se of a fifth of its sampling error. For any other, the
-    median group's must be no larger than with the papers' number of plain draws.
+
+def draws_for_whole_sample(per_draw: Floats, sampling: Floats) -> int:
+    """Returns the number at which each pair's mc_se is a fifth of its sampling error. It takes their variances."""
+    allowed = np.maximum(_SHARE_OF_SAMPLING_ERROR**2 * sampling, per_draw / _MOST_DRAWS)
+    return math.ceil(np.max(per_draw[per_draw > 0] / allowed[per_draw > 0], initial=0.0))
+
+
+def draws_for_groups(per_draw: Floats, plain: Floats) -> int:
+    """Returns the number at which the median group is as precise as with the papers' number of plain draws.
+
+    It takes by group and pair the variance of one draw, and that of one without paired signs or a twin.
     """
-    needed = [0.0]
-    for own, plain, variance in zip(per_draw.T, usual.T, sampling, strict=True):
-        if variance > 0:
-            needed.append(min(own[0] / (_SHARE_OF_SAMPLING_ERROR**2 * variance), _MOST_DRAWS))
-        elif (is_noisy := plain > 0).any():
-            needed.append(USUAL_DRAWS * min(_MARGIN * np.median(own[is_noisy]) / np.median(plain[is_noisy]), 1.0))
-    return math.ceil(max(needed))
+    ratios = [
+        np.median(own[is_noisy]) / np.median(usual[is_noisy])
+        for own, usual in zip(per_draw.T, plain.T, strict=True)
+        if (is_noisy := usual > 0).any()
+    ]
+    return math.ceil(USUAL_DRAWS * min(_MARGIN * max(ratios, default=0.0), 1.0))

@@ -10,6 +10,8 @@ from akmboot.kernels.jit import Flags, Floats, Ints, kernel
 from akmboot.kernels.lanes import LANES, Block, load, store, wide
 from akmboot.moments.layout import BlockLayout
 from akmboot.moments.relations import Grouped
+from akmboot.runtime.threads import for_each
+from akmboot.solver.cg import dot
 from akmboot.solver.design import CellDesign, cells_of
 from akmboot.solver.regression import Coefficients, fitted_cell
 
@@ -47,15 +49,15 @@ def _variances(drawn: Sequence[Drawn], coefficients: Sequence[Coefficients], is_
     """Returns β′X′V̂Xβ by lane. A term with several loadings has a row of `held`, in which they are added up."""
     n_held = len(is_single) - int(np.count_nonzero(is_single))
     row = np.cumsum(~is_single, dtype=np.int32) - np.int32(1) if n_held else np.empty(0, np.int32)
-    held, total = lanes.empty(n_held, coefficients[0].dtype), np.zeros(LANES)
-    for sign, part in ((1.0, "plus"), (-1.0, "minus")):
-        squares = lanes.zeros(1)
-        held.fill(0)
+
+    def of_part(part: str) -> Floats:
+        held, squares = lanes.zeros(n_held, coefficients[0].dtype), lanes.zeros(1)
         for (regression, terms, *_), beta in zip(drawn, coefficients, strict=True):
             loadings = terms.term, getattr(terms, part), terms.start
             _add_squares(regression.design, beta, *loadings, is_single, row, held, squares)
-        total += sign * (squares[0] + np.einsum("ij,ij->j", held, held, dtype=float))
-    return total
+        return np.asarray(squares[0] + dot(held, held))
+
+    return np.asarray(np.subtract(*for_each(of_part, ("plus", "minus"))))
 
 
 @kernel

@@ -37,6 +37,7 @@ SINGULAR = 1e-9
 """A smaller share of M is taken for zero."""
 MAX_BLOCK = 48
 _DRAWS_PER_CELL, _DRAWS_PER_SOLVE = 4, 3
+_FREE_CELL_DRAWS, _MOST_FREE_DRAWS = 2_000_000, 128
 _BOUND_MARGIN = 1e-9
 _GLANCE = 200_000
 _ALL = np.empty(0, np.bool_)
@@ -156,9 +157,14 @@ class _Simulated(NamedTuple):
     """The clusters that need a solve."""
 
 
-def _first_draws(sizes: Ints) -> int:
-    """Returns the number that costs least, given that each cluster with too many cells for it takes a solve."""
-    draws = np.arange(FIRST_DRAWS, MAX_BLOCK * _DRAWS_PER_CELL + 1, LANES)
+def _first_draws(omitted: Omissions) -> int:
+    """Returns the number that costs least, given that each cluster with too many cells for it takes a solve.
+
+    On a small panel draws cost almost nothing, and its leverages' noise is the hardest to measure, so it takes more.
+    """
+    sizes, affordable = omitted.sizes[omitted.sizes > 1], _FREE_CELL_DRAWS // max(len(omitted.share), 1)
+    least = LANES * blocks_for(max(FIRST_DRAWS, min(affordable, _MOST_FREE_DRAWS)))
+    draws = np.arange(least, MAX_BLOCK * _DRAWS_PER_CELL + 1, LANES)
     n_larger = len(sizes) - np.cumsum(np.bincount(np.minimum(sizes, MAX_BLOCK + 1), minlength=MAX_BLOCK + 1))
     return int(draws[np.argmin(draws + _DRAWS_PER_SOLVE * n_larger[draws // _DRAWS_PER_CELL])])
 
@@ -173,7 +179,7 @@ def draws_needed(is_scalar: Flags, blocks: SmallClusters, weight: Floats, projec
 
 def _simulate(omitted: Omissions, hat: Hat, correction: Correction) -> _Simulated:
     has_several = omitted.sizes > 1
-    draws = correction.leverage_draws or _first_draws(omitted.sizes[has_several])
+    draws = correction.leverage_draws or _first_draws(omitted)
     largest = min(MAX_BLOCK, blocks_for(draws) * LANES // _DRAWS_PER_CELL)
     fitting = np.flatnonzero(has_several & (omitted.sizes <= largest))
     small = fitting[np.argsort(omitted.sizes[fitting], kind="stable")].astype(np.int32)

@@ -6,6 +6,7 @@ import pytest
 
 from akmboot.correction import bootstrap, correct
 from akmboot.correction.pairing import pair_signs, single_terms
+from akmboot.covariance import leave_out
 from akmboot.covariance.own_part import find_own_parts
 from akmboot.covariance.projection import SmallClusters
 from akmboot.covariance.terms import Terms
@@ -18,6 +19,12 @@ from tests.panels import EXACT, MAIN, config, make_panel, run, values
 
 PANEL = make_panel(0, workers=3000, firms=250, move=0.3)
 GROUPS = {"market": ["zone", "occupation", "year"]}
+
+
+@pytest.fixture
+def as_if_large(monkeypatch):
+    """The leverages take no more draws than they need."""
+    monkeypatch.setattr(leave_out, "_FREE_CELL_DRAWS", 0)
 
 
 def random_design(seed, n_effects):
@@ -45,6 +52,19 @@ def test_the_known_part_and_the_mean_of_the_rest_add_up_to_the_leverage(seed, n_
     known = room * (1 - parts.unknown)
     np.testing.assert_allclose(known + design.weight * np.einsum("ij,jk,ik->i", rest, gram, rest), leverage, atol=1e-6)
     assert leverage.sum() / 2 < known.sum() < leverage.sum()
+
+
+@pytest.mark.parametrize("n_effects", [1, 2])
+def test_a_cluster_s_known_part_and_the_mean_of_the_rest_add_up_to_its_block_of_p(n_effects):
+    design, z = random_design(3, n_effects)
+    cells = design.start[:-1][np.diff(design.start) > 3, None] + np.array([0, 1, 3], np.int32)
+    blocks = SmallClusters(cells.ravel(), 3 * count_up(len(cells) + 1))
+    parts, z = find_own_parts(design, LocalFit.of(design, n_effects), blocks), z * design.weight[:, None] ** 0.5
+    rest = z @ np.linalg.pinv(gram := z.T @ z) - parts.scale[:, None] * z / np.diag(gram)
+    for own, packed in zip(cells, parts.of_blocks.reshape(-1, 3, 4), strict=True):
+        known = np.tril(packed[:, 1:].T - packed[:, :3])
+        expected = z[own] @ np.linalg.pinv(gram) @ z[own].T - rest[own] @ gram @ rest[own].T
+        np.testing.assert_allclose(known, np.tril(expected), atol=1e-6)
 
 
 def test_paired_terms_move_the_firms_alike_and_each_part_keeps_independent_signs():
@@ -94,13 +114,12 @@ def test_the_twin_s_mean_is_the_sum_of_its_forms_over_all_unit_vectors(panel, mo
     assert len(twins) == 2 + ("relations" in sections) and np.abs(twins[0].mean).min() > 0
 
 
-@pytest.mark.parametrize("errors", [{"estimator": "hc1"}, {"cluster": ["firm", "year"]}], ids=str)
+@pytest.mark.parametrize("errors", [{"estimator": "hc1"}, {"estimator": "wild_block", "cluster": ["firm", "year"]}])
 def test_the_sampling_variance_is_half_of_the_dense_formula(panel, monkeypatch, errors):
     found, measure = [], bootstrap.sampling_variances
     monkeypatch.setattr(bootstrap, "sampling_variances", lambda *given: found.append(measure(*given)) or found[0])
     monkeypatch.setattr(correct, "_own_variances", lambda *_: np.empty(0))
-    sections = {"errors": errors | {"stayers": "independent"} if "cluster" in errors else errors}
-    sections |= {"data": {"weight": "hours"}, "correction": {"leverage_draws": 4000}}
+    sections = {"errors": errors, "data": {"weight": "hours"}}
     run(panel, **sections)
     dense = Oracle(panel, config(**sections))
     share = dense.weight / dense.weight.sum()
@@ -110,7 +129,7 @@ def test_the_sampling_variance_is_half_of_the_dense_formula(panel, monkeypatch, 
     assert found[0][0] == pytest.approx([own @ dense.noise @ own / 2 for own in gradients], rel=0.02)
 
 
-def test_by_default_the_simulation_error_is_under_a_fifth_of_the_standard_error():
+def test_by_default_the_simulation_error_is_under_a_fifth_of_the_standard_error(as_if_large):
     result = run(PANEL, inference=True)
     assert (values(result, "mc_se") < values(result, "se") / 5).all()
     assert (
@@ -118,7 +137,15 @@ def test_by_default_the_simulation_error_is_under_a_fifth_of_the_standard_error(
     )
 
 
-def test_by_default_the_median_group_is_as_precise_as_with_300_plain_draws(monkeypatch):
+def test_an_effect_that_is_truly_zero_takes_no_more_draws_than_its_noise_asks_for():
+    result = run(
+        make_panel(1, workers=4000, firms=150, move=0.2), data={"effects": {"job": "occupation"}}, inference=True
+    )
+    mc_se, se = (values(result, column, ["var_job", "cov_worker_job", "cov_firm_job"]) for column in ("mc_se", "se"))
+    assert (mc_se < se / 5).all() and result.info["diagnostics"]["draws"] < 300
+
+
+def test_by_default_the_median_group_is_as_precise_as_with_300_plain_draws(monkeypatch, as_if_large):
     def medians(**correction):
         result = run(PANEL, groups=GROUPS, correction=correction)
         errors = result.groups["market"].filter(pl.col("moment").is_in(MAIN)).group_by("moment").agg(pl.median("mc_se"))
@@ -131,10 +158,19 @@ def test_by_default_the_median_group_is_as_precise_as_with_300_plain_draws(monke
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("graph", [{"firms": 60, "move": 0.3}, {"firms": 150, "move": 0.15}], ids=["usual", "thin"])
-def test_the_default_draws_are_unbiased_and_mc_se_is_their_spread_also_in_the_smallest_groups(graph):
+@pytest.mark.parametrize(
+    ("graph", "data"),
+    [
+        pytest.param({"firms": 60, "move": 0.3}, {}, id="usual"),
+        pytest.param({"firms": 150, "move": 0.15}, {}, id="thin"),
+        pytest.param({"firms": 40, "move": 0.3}, {"firm": ["firm", "year"], "period": "year"}, id="blocks"),
+    ],
+)
+def test_the_default_draws_are_unbiased_and_mc_se_is_their_spread_also_in_the_smallest_groups(request, graph, data):
+    if graph["move"] > 0.2:
+        request.getfixturevalue("as_if_large")
     frame = make_panel(1, workers=1200, **graph).with_columns(tiny=pl.col("worker") // 4)
-    sections, n_seeds = {"groups": {"tiny": "tiny", **GROUPS}}, 150
+    sections, n_seeds = {"data": data, "groups": {"tiny": "tiny", **GROUPS}}, 300 if graph["move"] < 0.2 else 150
     exact, runs = (
         run(frame, **sections, correction=EXACT),
         [run(frame, **sections, correction={"seed": seed}) for seed in range(n_seeds)],

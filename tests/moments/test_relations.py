@@ -107,6 +107,7 @@ def test_the_built_in_moments_are_relations_too(panel):
         moments=["between_firm", "controls"],
         variables=declared,
         relations={"r": {"of": ["y", "firm_mean", "firm"]}},
+        correction={"draws": 64},
     )
     same = {"var_y": "var_worker_firm_mean", "var_firm_mean": "var_controls", "cov_firm_mean_firm": "cov_firm_controls"}
     for ours, built_in in same.items():

@@ -13,7 +13,7 @@ from polars.testing import assert_frame_equal
 
 from akmboot.cli import main
 from akmboot.correction import bootstrap
-from akmboot.covariance import hat
+from akmboot.covariance import hat, leave_out
 from akmboot.inference import cluster_means, error_draws
 from akmboot.solver.local import LocalFit
 from akmboot.spec.model import Model
@@ -32,6 +32,7 @@ def as_in_that_release(monkeypatch):
     Its draws were plain: all of a leverage was simulated from a sign for each cell, and V₋ had the signs of V₊.
     """
     monkeypatch.setattr(LocalFit, "of", lambda *_: None)
+    monkeypatch.setattr(leave_out, "_first_draws", lambda _: 300)
     monkeypatch.setattr(hat, "_sign_loadings", lambda design, out: np.sqrt(design.weight, out=out))
     monkeypatch.setattr(bootstrap, "_with_less_noise", lambda task, *_: task)
     monkeypatch.setattr(error_draws, "scaled_by_group", lambda smoothed, *_: smoothed)
