@@ -37,14 +37,14 @@ def offsets(sizes: NDArray[Any]) -> Ints:
     return start
 
 
-def by_segments(work: Callable[[int, int], T], start: NDArray[Any]) -> list[T]:
+def by_segments(work: Callable[[int, int], T], start: NDArray[Any], cost: int = 1) -> list[T]:
     """Returns work(first, end) for stretches of whole segments with about as many items, like `in_stretches`."""
 
     def stretch(*items: int) -> T:
         first, end = map(int, np.searchsorted(start, np.array(items, start.dtype)))
         return work(first, len(start) - 1 if items[1] == start[-1] else end)
 
-    return in_stretches(stretch, int(start[-1]))
+    return in_stretches(stretch, int(start[-1]), cost)
 
 
 def in_shares(work: Callable[[int, int], T], start: NDArray[Any]) -> None:

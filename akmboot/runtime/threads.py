@@ -4,9 +4,10 @@ Pools inside pools stay within the run's own number of threads.
 """
 
 import math
+import os
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import closing, contextmanager
 from contextvars import ContextVar
 from functools import partial
@@ -19,6 +20,12 @@ _LEAST_STRETCH, _MOST_STRETCHES = 150_000, 64
 
 _share: ContextVar[float] = ContextVar("share", default=math.inf)
 """The threads that the work on this thread may use."""
+
+
+_idle_pools: dict[int, list[ThreadPoolExecutor]] = {}
+"""By their number of threads. To start a thread takes as long as a short pass, so pools are used again."""
+if hasattr(os, "register_at_fork"):  # A forked process has none of their threads.
+    os.register_at_fork(after_in_child=_idle_pools.clear)
 
 
 class Elsewhere(Protocol):
@@ -43,6 +50,21 @@ def granting(threads: int) -> Iterator[None]:
         _share.reset(token)
 
 
+@contextmanager
+def _pool(size: int) -> Iterator[tuple[ThreadPoolExecutor, deque[Future[Any]]]]:
+    """Yields threads, and a queue for their jobs. Those left in it are cancelled or waited for."""
+    idle, pending = _idle_pools.setdefault(size, []), deque[Future[Any]]()
+    try:
+        pool = idle.pop()
+    except IndexError:
+        pool = ThreadPoolExecutor(size)
+    try:
+        yield pool, pending
+    finally:
+        wait([job for job in pending if not job.cancel()])
+        idle.append(pool)
+
+
 def _within(share: int, work: Callable[..., T], *arguments: Any) -> T:
     with granting(share):
         return work(*arguments)
@@ -63,18 +85,19 @@ def _on_threads(task: Callable[[int], T], indexes: range) -> Iterator[T]:
     if (busy := min(threads, len(indexes))) <= 1:
         yield from map(job, indexes)
         return
-    pool = ThreadPoolExecutor(busy)
-    pending: deque[Future[T]] = deque()
-    try:
+    with _pool(busy) as (pool, pending):
         for index in indexes:
             pending.append(pool.submit(_within, threads // busy, job, index))
             # One spare block keeps the threads busy; more would only hold results in memory.
             if len(pending) > threads:
-                yield pending.popleft().result()
+                yield _next_result(pending)
         while pending:
-            yield pending.popleft().result()
-    finally:
-        pool.shutdown(cancel_futures=True)
+            yield _next_result(pending)
+
+
+def _next_result(pending: deque[Future[T]]) -> T:
+    pending[0].result()  # It stays in the queue until it is done, in case the wait is interrupted.
+    return pending.popleft().result()
 
 
 def _work_on(work: Callable[..., T], sources: tuple[Sequence[Any], ...], index: int) -> T:
@@ -110,23 +133,34 @@ def fetched(values: Sequence[T]) -> Iterator[T]:
     return map_in_order(lambda value: value, values)
 
 
-def in_stretches(work: Callable[[int, int], T], count: int) -> list[T]:
+def in_stretches(work: Callable[[int, int], T], count: int, cost: int = 1) -> list[T]:
     """Returns work(first, end) for stretches that cover `count` items, using the stage's threads.
 
-    The stretches depend on `count` alone, so sums over them do not depend on the threads.
+    An item takes as long as `cost` numbers. The stretches depend on these two alone, so sums over them do not depend on
+    the threads.
     """
-    n_stretches = min(1 << (count // _LEAST_STRETCH // 2).bit_length(), _MOST_STRETCHES)  # Powers of 2 share evenly.
+    n_stretches = min(1 << (count * cost // _LEAST_STRETCH // 2).bit_length(), _MOST_STRETCHES)  # These share evenly.
     edges = [count * place // n_stretches for place in range(n_stretches + 1)]
     if (threads := min(available_threads(), n_stretches)) == 1:
         return list(map(work, edges, edges[1:]))
-    with ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(lambda *ends: _within(1, work, *ends), edges, edges[1:]))
+    places, results = iter(range(n_stretches)), dict[int, T]()
+
+    def take_stretches() -> None:
+        for place in places:
+            results[place] = work(edges[place], edges[place + 1])
+
+    with _pool(threads - 1) as (pool, pending):
+        pending += (pool.submit(_within, 1, take_stretches) for _ in range(threads - 1))
+        _within(1, take_stretches)
+        for helper in pending:
+            helper.result()
+    return [results[place] for place in range(n_stretches)]
 
 
 def both(first: Callable[[], T], second: Callable[[], U]) -> tuple[T, U]:
     """Returns the results of two independent jobs, which run side by side if there are threads for it."""
     if available_threads() == 1:
         return first(), second()
-    with ThreadPoolExecutor(1) as pool:
-        other = pool.submit(_within, 1, second)
+    with _pool(1) as (pool, pending):
+        pending.append(other := pool.submit(_within, 1, second))
         return first(), other.result()

@@ -1,6 +1,6 @@
 """Preconditioned conjugate gradients, on every lane of a block at once."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -8,7 +8,8 @@ import numpy as np
 from akmboot.errors import NumericalError
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Floats, kernel
-from akmboot.kernels.lanes import Block, load, store, wide
+from akmboot.kernels.lanes import LANES, Block, load, store, wide
+from akmboot.runtime.threads import in_stretches
 
 MAX_ITERATIONS = 3000
 _SAFE_EXPONENT = 30
@@ -60,9 +61,16 @@ class NotConverged(NumericalError):
 
 
 def dot(left: Block, right: Block) -> Floats:
-    out = lanes.empty(1)
-    _dot(left, right, out)
-    return out[0]  # type: ignore[no-any-return]
+    def stretch(first: int, end: int) -> Block:
+        _dot(left[first:end], right[first:end], out := lanes.empty(1))
+        return out
+
+    return np.asarray(sum(in_stretches(stretch, len(left), LANES))).ravel()
+
+
+def by_rows(work: Callable[..., None], blocks: Sequence[Block], *others: Block) -> None:
+    """Calls work(*blocks, *others) for stretches of the blocks' rows, on the stage's threads."""
+    in_stretches(lambda first, end: work(*(block[first:end] for block in blocks), *others), len(blocks[0]), LANES)
 
 
 def as_operator(product: Callable[[Block], Block]) -> Operator:
@@ -118,11 +126,11 @@ class Preconditioned:
         return self._precondition(self._residual, self._work)
 
     def turn(self, kept: Block) -> Floats:
-        _turn(self._direction, self._work, kept)
+        by_rows(_turn, (self._direction, self._work), kept)
         return self._multiply(self._direction, self._work)
 
     def advance(self, length: Block) -> Floats:
-        _advance(self.solution, self._residual, self._direction, self._work, length)
+        by_rows(_advance, (self.solution, self._residual, self._direction, self._work), length)
         return self._precondition(self._residual, self._work)
 
 

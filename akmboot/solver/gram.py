@@ -9,7 +9,7 @@ from akmboot.kernels.jit import Flags, Floats, Ints, kernel
 from akmboot.kernels.lanes import Block, load, store
 from akmboot.kernels.segments import offsets, segment_totals, spread
 from akmboot.runtime.threads import map_in_order
-from akmboot.solver.cg import dot
+from akmboot.solver.cg import by_rows, dot
 from akmboot.solver.design import CellDesign, add_product
 from akmboot.solver.graph import Graph
 
@@ -27,7 +27,7 @@ class Gram:
 
     def multiply(self, x: Block, out: Block) -> Floats:
         self.negative.laplacian_times(x, out)
-        _take_row_sums(self.negative.degree, x, out)
+        by_rows(_take_row_sums, (self.negative.degree, x, out))
         return dot(x, add_product(self.long_careers, x, out))
 
 

@@ -41,7 +41,7 @@ class Graph:
             _laplacian_times(matrix.indptr, matrix.indices, weight, first, end, x, out, energy := lanes.empty(1))
             return energy[0]  # type: ignore[no-any-return]
 
-        return np.asarray(sum(by_segments(stretch, matrix.indptr)))
+        return np.asarray(sum(by_segments(stretch, matrix.indptr, cost=3)))
 
 
 @kernel

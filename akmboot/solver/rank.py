@@ -7,7 +7,7 @@ import numpy as np
 
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Flags, Floats, Ints, kernel
-from akmboot.kernels.lanes import LANES, Block, Words, like, load, store, wide
+from akmboot.kernels.lanes import LANES, Block, Words, like, load, store
 from akmboot.kernels.segments import (
     count_up,
     owners,
@@ -20,7 +20,7 @@ from akmboot.kernels.segments import (
     take_segments,
 )
 from akmboot.runtime.threads import for_each
-from akmboot.solver.cg import MAX_ITERATIONS, Operator, Preconditioned, conjugate_gradients, dot
+from akmboot.solver.cg import MAX_ITERATIONS, Operator, Preconditioned, by_rows, conjugate_gradients, dot
 from akmboot.solver.design import CellDesign, add_product, apply, cells_of, fitted, scatter
 from akmboot.solver.gram import build_gram
 from akmboot.solver.signs import UnitVectors
@@ -69,8 +69,8 @@ class RankTest:
 
     def _solve(self, multiply: Operator, rhs: Block) -> Block:
         def jacobi(residual: Block, out: Block) -> Floats:
-            _scale(self._inverse, residual, out, energy := lanes.empty(1))
-            return np.asarray(energy[0])
+            by_rows(_scale, (self._inverse, residual, out))
+            return dot(residual, out)
 
         iteration, limit = Preconditioned(multiply, jacobi, rhs), MAX_ITERATIONS + 3 * self.design.size
         return conjugate_gradients(iteration, _TOLERANCE, energy=np.ones(LANES), limit=limit)[0]
@@ -157,12 +157,9 @@ class RankTest:
 
 
 @kernel
-def _scale(inverse: Floats, residual: Block, out: Block, energy: Block) -> None:
-    amount = wide(0.0)
+def _scale(inverse: Floats, residual: Block, out: Block) -> None:
     for row in range(len(out)):
         store(out, row, inverse[row] * load(residual, row))
-        amount += load(out, row) * load(residual, row)
-    store(energy, 0, amount)
 
 
 @kernel
