@@ -7,7 +7,7 @@ from akmboot.runtime.machine import held_memory, return_free_memory
 from akmboot.runtime.parts import Store
 
 _CONFIG_KEY = "compute.memory_gb"
-_LARGE_RUN = 2e9
+_LARGE_RUN = 1.5e9
 """Bytes. In a smaller run all arrays come from the heap, so what is free there gets used again."""
 
 
