@@ -9,6 +9,7 @@ from akmboot.correction.memory import memory_for_correction
 from akmboot.covariance.estimate import memory_for_covariance
 from akmboot.covariance.linked import memory_for_links
 from akmboot.disclosure.samples import memory_for_disclosure
+from akmboot.imputation.impute import memory_for_imputation
 from akmboot.inference.memory import memory_for_inference
 from akmboot.model.fit import memory_for_fit
 from akmboot.moments.coverage import memory_for_relations
@@ -34,6 +35,7 @@ def _steps(plan: Plan) -> dict[str, tuple[_OfSubject, _OfSubject | None]]:
     return {
         "the sample": (memory_for_sample, lambda size, sample, _: memory_for_union(size, sample, plan)),
         "the relations' rows": (memory_for_relations, memory_for_relations),
+        "the imputation": (memory_for_imputation, None),
         "the fit": (memory_for_fit, None),
         "the leverages": (
             partial(memory_for_covariance, correction=plan.config.correction),

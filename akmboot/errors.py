@@ -16,9 +16,9 @@ class AkmbootError(Exception):
     def __str__(self) -> str:
         return " ".join(self.args)
 
-    def within(self, place: str) -> "AkmbootError":
-        """The same failure, with where it happened."""
-        return _rebuild(type(self), f"{place}: {self.args[0]}", self.args[1])
+    def within(self, place: str, more: str = "") -> "AkmbootError":
+        """Returns the same failure, with where it happened and with more of a remedy."""
+        return _rebuild(type(self), f"{place}: {self.args[0]}", f"{self.args[1]} {more}".strip())
 
     def __reduce__(self) -> tuple[Any, ...]:
         """So that it comes back whole from another process, whatever arguments its own class takes."""

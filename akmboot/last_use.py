@@ -14,8 +14,8 @@ def ends_with_draws(plan: Plan) -> bool:
     later = config.inference, config.checks, config.correction.precision, config.compute.checkpoint
     if any(later) or plan.first.needs_effects or config.disclosure.suppresses or plan.needs_union:
         return False
-    is_weighted = any(subject.model.weight for subject in plan.models.values())  # Its variance is then checked last.
-    return not is_weighted and not any(kind.reads_wages and any(kind.names(plan)) for kind in KINDS)
+    is_checked_last = not all(subject.model.has_counted_variance for subject in plan.models.values())
+    return not is_checked_last and not any(kind.reads_wages and any(kind.names(plan)) for kind in KINDS)
 
 
 def ends_with_fit(plan: Plan, subject: Subject) -> bool:

@@ -1,8 +1,8 @@
 """The run, step by step."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -17,13 +17,14 @@ from akmboot.covariance.estimate import Estimated, estimate_covariance
 from akmboot.covariance.residuals import estimate_leverages, row_leverages
 from akmboot.disclosure.suppress import suppress
 from akmboot.exhibits.publish import Finished, load_plotting, make_exhibits, possible_files, publish
+from akmboot.imputation.impute import Imputations, impute
 from akmboot.inference.cluster_means import has_simple_clusters
 from akmboot.inference.f_tests import FTest, check_pooling
 from akmboot.inference.infer import Findings, Inferred, infer
 from akmboot.kernels.jit import reporting_compiles
 from akmboot.last_use import ends_with_draws, ends_with_fit
 from akmboot.model.fit import Fit, fit_model, solving_directly
-from akmboot.read.search import find_files
+from akmboot.read.search import input_paths
 from akmboot.results.effects import effect_tables
 from akmboot.results.folder import are_effects, check_folder
 from akmboot.results.info import describe_run, diagnose, note_pooling
@@ -34,15 +35,17 @@ from akmboot.runtime.parts import Store
 from akmboot.runtime.runtime import Runtime
 from akmboot.runtime.scratch import Scratch
 from akmboot.runtime.threads import both, granting
+from akmboot.runtime.work import Work
 from akmboot.sample.sample import Sample
 from akmboot.spec.compute import Compute
 from akmboot.spec.correction import Correction
 from akmboot.spec.data import Data
-from akmboot.spec.plan import Plan
+from akmboot.spec.plan import InferenceJob, Plan
 from akmboot.spec.resolve import make_plan
 from akmboot.spec.subject import Subject
 from akmboot.study import Study, prepare_study
 from akmboot.tables.kind import Evidence
+from akmboot.tables.reimputed import Reimputed
 from akmboot.tables.release import Frames, finished, release, release_diagnostics, stacked, units_of
 from akmboot.tables.sample import Steps, draft_steps
 from akmboot.worker import warm_up
@@ -63,7 +66,7 @@ def working_in(folders: Mapping[Path, list[str]], data: Data | None, runtime: Ru
         stack.enter_context(reporting_compiles(runtime.messages.display.note))
         for folder, names in folders.items():
             stack.enter_context(holding(folder, is_private=are_effects(names)))
-            inputs = find_files(data.path, data.format) if data and data.path else []
+            inputs = input_paths(data.file_sets) if data else []
             check_folder(folder, names, inputs, runtime.messages.display.warning)
         yield
 
@@ -110,6 +113,19 @@ def _prepare(plan: Plan, data: Any, runtime: Runtime, numbered: bool = False) ->
     return prepare_study(plan, data, runtime, numbered=numbered)
 
 
+def _impute(study: Study, runtime: Runtime) -> Study:
+    """Returns the study with a first draw of each censored outcome in place."""
+
+    def of_model(name: str, subject: Subject) -> Imputations | None:
+        return impute(study.rows[name].sample, subject.model, study.plan.n_imputations, runtime.work)
+
+    if not (study.plan.config.data.top_coded and runtime.reaches("fit")):
+        return study
+    with runtime.stage("imputation"):
+        imputations = {name: drawn for name, drawn in for_models(study, of_model, runtime).items() if drawn}
+        return replace(study, imputations=imputations).completed(0)
+
+
 def check_pipeline(plan: Plan, runtime: Runtime) -> tuple[pl.DataFrame, int]:
     """Returns the sample table, and the bytes that a run will need."""
     with working_in(possible_files(plan), plan.config.data, runtime), storing(plan.config.compute, runtime):
@@ -129,7 +145,8 @@ def run_pipeline(plan: Plan, data: Any, runtime: Runtime) -> Finished:
     with working_in(folders, files, runtime), equipped(config.compute, runtime), storing(config.compute, runtime):
         study, fits = both(lambda: fit_study(plan, data, runtime, is_last=True), lambda: load_plotting(config))[0]
         found, inferred = estimate(study, fits, runtime, is_last=True)
-        return _publish(study, found, inferred, _check(study, found, runtime), runtime)
+        others = _other_imputations(study, runtime)
+        return _publish(study, found, inferred, _check(study, found, runtime), others, runtime)
 
 
 def for_models(study: Study, work: Callable[[str, Subject], T], runtime: Runtime) -> dict[str, T]:
@@ -169,11 +186,11 @@ def fit_study(
     Where the controls turn out so noisy that they must be drawn, it starts again, since their levels bear on selection.
     If the run `is_last` to use these rows, it may discard them as it goes.
     """
-    study = _prepare(plan, data, runtime, numbered)
+    study = _impute(_prepare(plan, data, runtime, numbered), runtime)
     fits = _fit_models(study, runtime, is_last)
     if noisy := [name for name, subject in plan.models.items() if _needs_drawn_controls(subject, fits[name])]:
         del study, fits
-        study = _prepare(make_plan(plan.config, noisy), data, runtime, numbered)
+        study = _impute(_prepare(make_plan(plan.config, noisy), data, runtime, numbered), runtime)
         fits = _fit_models(study, runtime, is_last)
     return study, fits
 
@@ -195,9 +212,14 @@ def estimate_errors(
 
 
 def estimate(
-    study: Study, fits: Mapping[str, Fit], runtime: Runtime, *, is_last: bool = False
+    study: Study,
+    fits: Mapping[str, Fit],
+    runtime: Runtime,
+    *,
+    is_last: bool = False,
+    jobs: Sequence[InferenceJob] | None = None,
 ) -> tuple[Findings, dict[str | None, Inferred]]:
-    """Corrects the moments of each model and the relations between them, and draws any inference."""
+    """Corrects each model's moments and the relations between them, and does the plan's inference or these `jobs`."""
     plan, work = study.plan, runtime.work
 
     def test_pooling(name: str, subject: Subject) -> FTest | None:
@@ -220,10 +242,37 @@ def estimate(
             )
         wanted = more_draws(models, corrected, correction, runtime.messages)
     found = Findings(models, study.union, pooling, corrected, study.sides, correction)
-    if not (jobs := plan.inference_jobs):
+    if not (jobs := plan.inference_jobs if jobs is None else jobs):
         return found, {}
     with runtime.stage("inference"):
         return found, infer(jobs, {subject.name: subject.label for subject in plan.subjects}, found, work)
+
+
+def _evidence(
+    study: Study, found: Findings, inferred: Mapping[str | None, Inferred], checks: Mapping[str, Drafts], work: Work
+) -> list[Evidence]:
+    def evidence_on(subject: Subject) -> Evidence:
+        rows, its, own_checks = study.rows[subject.name], inferred.get(subject.name), checks.get(subject.name or "", {})
+        return Evidence(subject, study.plan, rows.sample, found, its, own_checks, study.gaps, rows.covariates, work)
+
+    return list(map(evidence_on, study.plan.subjects))
+
+
+def _other_imputations(study: Study, runtime: Runtime) -> list[Reimputed]:
+    """Estimates everything again under each further imputation, with the same draws for the bias."""
+
+    def under(place: int) -> Reimputed:
+        quiet, completed = Runtime.silent(runtime.threads), study.completed(place)
+        found, inferred = estimate(completed, _fit_models(completed, quiet, is_last=False), quiet, jobs=jobs)
+        runtime.messages.display.advanced(place, study.plan.n_imputations - 1)
+        return Reimputed.of(_evidence(completed, found, inferred, {}, quiet.work))
+
+    if not (study.imputations and study.plan.n_imputations > 1 and runtime.reaches("results")):
+        return []
+    jobs = [job.for_estimates() for job in study.plan.inference_jobs]
+    jobs *= any(job.makes_estimates for job in jobs)
+    with runtime.stage("imputations"):
+        return list(map(under, range(1, study.plan.n_imputations)))
 
 
 def _check(study: Study, found: Findings, runtime: Runtime) -> dict[str, Drafts]:
@@ -252,18 +301,15 @@ def _publish(
     found: Findings,
     inferred: Mapping[str | None, Inferred],
     checks: Mapping[str, Drafts],
+    others: Sequence[Reimputed],
     runtime: Runtime,
 ) -> Finished:
     plan, messages = study.plan, runtime.messages
 
-    def evidence_on(subject: Subject) -> Evidence:
-        rows, its, own_checks = study.rows[subject.name], inferred.get(subject.name), checks.get(subject.name or "", {})
-        return Evidence(subject, plan, rows.sample, found, its, own_checks, study.gaps, rows.covariates, runtime.work)
-
     def effects_of(name: str, _: Subject) -> Frames:
         model = found.models[name]
         leverage = row_leverages(model.sample, model.fit.regression, found.correction, runtime.work)
-        return effect_tables(model, inferred.get(name), leverage)
+        return effect_tables(model, inferred.get(name), leverage, [other.effects[name] for other in others])
 
     def describe(name: str, subject: Subject) -> dict[str, Any]:
         model = found.models[name]
@@ -274,8 +320,8 @@ def _publish(
         return shown | {"draws": found.corrected[name].draws, "suppressed": released.suppressed[name]}
 
     with runtime.stage("results"):
-        subjects = list(map(evidence_on, plan.subjects))
-        released = release(subjects)
+        subjects = _evidence(study, found, inferred, checks, runtime.work)
+        released = release(subjects, others)
         exhibits = make_exhibits(subjects, released)
         effects = for_models(study, effects_of, runtime) if plan.first.needs_effects else {}
         diagnostics = for_models(study, describe, runtime)

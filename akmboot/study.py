@@ -1,7 +1,7 @@
 """All that is settled before the fit, so that a mistake costs no time: the samples, and the rows of their tables."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from akmboot.budget import check_memory
 from akmboot.covariance.linked import check_linked
 from akmboot.disclosure.samples import check_samples
+from akmboot.imputation.impute import Imputations
 from akmboot.inference.checks import check_inference, refuse_by_clusters
 from akmboot.inference.differences import Searched, Sides, find_sides
 from akmboot.inference.gaps import GapRows, find_gap_rows
@@ -53,6 +54,15 @@ class Study:
     """It is set if the plan needs one."""
     gaps: dict[str, GapRows]
     memory: int
+    imputations: dict[str, Imputations] = field(default_factory=dict)
+    """For the models that have censored outcomes."""
+
+    def completed(self, place: int) -> "Study":
+        """Returns it with one of the imputations in its samples."""
+        rows = dict(self.rows)
+        for name, drawn in self.imputations.items():
+            rows[name] = replace(rows[name], sample=drawn.completed(rows[name].sample, place))
+        return replace(self, rows=rows)
 
 
 def _select(panels: Panels, plan: Plan, numbered: bool, work: Work) -> tuple[dict[str, Sample], Union | None]:

@@ -87,8 +87,10 @@ def suite_peer():
         gap = max(abs(ours.moments[name]["corrected"] - theirs.moments[name]["corrected"]) for name in MAIN[1:])
         print(
             f"{shape} {rows}: akmboot {ours}, spread {spread(own)}; hdfe-stream {theirs}, spread {spread(other)}; "
-            f"{theirs.seconds / ours.seconds:.1f} times as fast, {ours.gigabytes / theirs.gigabytes:.2f} of the memory; "
-            f"var_firm and the covariance differ by up to {gap:.1e}; {solver_error(own[0], own_job)}"
+            f"{theirs.seconds / ours.seconds:.1f} times as fast, "
+            f"{ours.gigabytes / theirs.gigabytes:.2f} of the memory; "
+            f"var_firm and the covariance differ by up to {gap:.1e}; "
+            f"{solver_error(own[0], own_job)}"
         )
 
 
@@ -106,9 +108,8 @@ def suite_release():
     }
     for name, own_job in jobs.items():
         now, then = in_turn(own_job, partial(own_job, tree=release()))
-        print(
-            f"{name}: {then.seconds / now.seconds:.2f} times as fast, {now.gigabytes / then.gigabytes:.2f} of the memory"
-        )
+        speed, memory = then.seconds / now.seconds, now.gigabytes / then.gigabytes
+        print(f"{name}: {speed:.2f} times as fast, {memory:.2f} of the memory")
         print(f"  now {now}; {now.info['diagnostics']['draws']} draws; {stages(now)}\n  release {then}; {stages(then)}")
 
 
@@ -248,6 +249,19 @@ def suite_input():
     extra = run.info["stages"]["read"]["seconds"] - base.info["stages"]["read"]["seconds"]
     bare = task_result("polars_reads", text)
     print(f"the CSV takes {extra:.2f} s longer to read; polars alone parses it in {bare:.2f} s")
+
+
+def suite_register():
+    """A join of a million firms, of which the panel has a tenth; and a tenth of the wages top-coded."""
+    accounts = cached_panel("accounts", *TASKS, "accounts", 1_000_000)
+    censored = cached_panel("censored", *TASKS, "censored", panel("regional", "5e6"))
+    join, top_coded = [{"path": str(accounts), "by": {"firm": "firm_id"}}], {"where": "is_censored"}
+    jobs = {
+        "a join of a million firms": job(data={"join": join, "where": "sales > 0"}),
+        "top-coded wages": job(censored, data={"top_coded": top_coded}),
+        "those by Tobit": job(censored, data={"top_coded": top_coded | {"method": "tobit"}, "period": "year"}),
+    }
+    print(*map(stages, against_default(jobs)[1:]), sep="\n")
 
 
 def suite_scale():

@@ -58,6 +58,18 @@ def second_outcome(source, out):
     frame.with_columns(z=0.3 * frame["y"] + np.random.default_rng(0).normal(0, 0.1, frame.height)).write_parquet(out)
 
 
+def accounts(n_firms, out):
+    random = np.random.default_rng(0)
+    firms = {"firm_id": random.permutation(int(n_firms)), "sales": random.lognormal(size=int(n_firms))}
+    pl.DataFrame(firms).write_parquet(out)
+
+
+def censored(source, out):
+    ceiling = pl.col("y").quantile(0.9).over("year")
+    frame = pl.read_parquet(source).with_columns(y=pl.min_horizontal("y", ceiling), is_censored=pl.col("y") >= ceiling)
+    frame.write_parquet(out)
+
+
 def count_matches(source, out):
     Path(out).write_text(str(pl.read_parquet(source).n_unique(["worker", "firm"])))
 

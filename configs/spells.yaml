@@ -1,5 +1,5 @@
 # From a Stata file of spells to the tables and checks of a paper: akmboot run configs/spells.yaml
-# The tutorial's second part goes through it. Paths are relative to this file.
+# register.yaml does the same from yearly files with top-coded wages. Paths are relative to this file.
 
 data:
   path: ../sample_data/spells.dta

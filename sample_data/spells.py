@@ -1,6 +1,7 @@
-"""Writes spells.dta, a simulated register of employment spells: python sample_data/spells.py
+"""Writes a simulated register of employment spells: python sample_data/spells.py
 
 Nothing in it is real. Jobs change in mid-year, some spells cross a new year, and some workers have a side job.
+spells.dta has it in one clean file, and the folder `register` as it might be delivered.
 """
 
 from datetime import date
@@ -59,5 +60,37 @@ def make_spells():
     return pl.concat([main, side], how="vertical_relaxed").drop("luck").sort("persnr", "begepi", "teilzeit")
 
 
+def write_delivery(spells, folder):
+    """Writes a file for each year, with wages in that year's prices that stop at the region's ceiling."""
+    year, wage = pl.col("year"), pl.col("tentgelt")
+    prices = pl.DataFrame({"year": range(2012, 2020)}).with_columns(cpi=(100 * 1.015 ** (year - 2015)).round(1))
+    firms = (
+        spells.select(firm_id="betnr")
+        .unique()
+        .sort("firm_id")
+        .with_columns(east=(pl.col("firm_id") % 5 == 0).cast(pl.Int8))
+    )
+    spells = spells.with_columns(year=pl.col("begepi").dt.year()).join(prices, on="year", maintain_order="left")
+    spells = spells.join(firms, left_on="betnr", right_on="firm_id", maintain_order="left").with_columns(
+        wage * pl.col("cpi") / 100
+    )
+    usual = wage.filter(pl.col("teilzeit") == 0).quantile(0.92).over("year")
+    spells = spells.with_columns(ceiling=(usual * (1 - 0.12 * pl.col("east"))).round())
+    spells = spells.with_columns(tentgelt=pl.min_horizontal(wage.round(2), "ceiling").cast(pl.Float32))
+    folder.mkdir(exist_ok=True)
+    prices.write_csv(folder / "cpi.csv", separator=";", decimal_comma=True)
+    spells["year", "east", "ceiling"].unique().sort("year", "east").cast(pl.Int32).write_csv(folder / "ceilings.csv")
+    about = {"firm_id": LABELS["betnr"], "east": About("Region", {0: "West", 1: "East"})}
+    write_stata(firms, about, folder / "firms.dta")
+    for (number,), rows in spells.group_by("year"):
+        rows, labels = rows.select(*LABELS), dict(LABELS)
+        if number < 2015:
+            rows, labels["entgelt"] = rows.rename({"tentgelt": "entgelt"}), LABELS["tentgelt"]
+            labels["frau"] = About("Gender", {0: "Male", 1: "Female"})
+        rows = rows.cast({"betnr": pl.String}) if number == 2019 else rows
+        write_stata(rows, labels, folder / f"spells_{number}.dta")
+
+
 if __name__ == "__main__":
-    write_stata(make_spells(), LABELS, Path(__file__).with_suffix(".dta"))
+    write_stata(spells := make_spells(), LABELS, Path(__file__).with_suffix(".dta"))
+    write_delivery(spells, Path(__file__).with_name("register"))

@@ -2,6 +2,7 @@
 
 import numpy as np
 import polars as pl
+from scipy import special
 
 
 def _panel(rng, pairs, long_careers=(), weight_decades=0):
@@ -69,3 +70,44 @@ def with_origins(frame):
     before = pl.col("firm").shift().over("worker", order_by="year")
     frame = frame.with_columns(hired_from=pl.when(pl.col("firm") != before).then(before))
     return frame.with_columns(pl.col("hired_from").forward_fill().over("worker", order_by="year").fill_null(-1))
+
+
+def labor_market(seed, workers=20_000, *, skew=0.0, staff_sd=0.0, move=0.12, years=7):
+    """Seven years at 18 workers a firm, with normal match effects and errors. `whole` is the wage before any ceiling.
+
+    θ has a standard deviation of 0.357, and ψ of 0.23. Workers choose each firm by a noisy ranking that follows θ.
+    With `skew`, θ has a long right tail. With `staff_sd`, firms also differ in their workers for other reasons than ψ.
+    """
+    random, n_firms = np.random.default_rng(seed), workers // 18
+    psi, size = random.normal(0, 0.23, n_firms), random.lognormal(0, 0.8, n_firms)
+    order, ability = np.argsort(psi + random.normal(0, staff_sd, n_firms)), random.normal(size=workers)
+    theta = np.expm1(skew * ability) if skew else ability
+    theta, jobs = 0.357 * (theta - theta.mean()) / theta.std(), np.cumsum(size[order]) / size.sum()
+
+    def hired(who):
+        rank = special.ndtr(0.4 * ability[who] + 0.84**0.5 * random.normal(size=len(who)))
+        return order[np.minimum(np.searchsorted(jobs, rank), n_firms - 1)]
+
+    length, born, everyone = (
+        random.integers(2, years + 1, workers),
+        random.integers(1960, 1990, workers),
+        np.arange(workers),
+    )
+    first, firm, parts = random.integers(years - length + 1), hired(everyone), []
+    for year in range(years):
+        seen = everyone[(first <= year) & (year < first + length)]
+        moving = seen[(first[seen] < year) & (random.random(len(seen)) < move)]
+        firm[moving] = hired(moving)
+        columns = {"worker": seen, "firm": firm[seen], "year": 2012 + year, "age": 2012 + year - born[seen]}
+        parts.append(pl.DataFrame(columns | {"theta": theta[seen], "psi": psi[firm[seen]]}))
+    frame = pl.concat(parts)
+    job = frame.select(pl.struct("worker", "firm").rank("dense")).to_series().to_numpy()
+    errors = random.normal(0, 0.075, job.max() + 1)[job] + random.normal(0, 0.112, frame.height)
+    profile = 0.02 * (pl.col("year") - 2012) - 0.0005 * (pl.col("age") - 40) ** 2
+    return frame.with_columns(whole=4.5 + pl.col("theta") + pl.col("psi") + profile + pl.Series(errors))
+
+
+def top_coded(frame, share=0.1):
+    """Adds `y`, with this share of each year's wages at its `ceiling`."""
+    frame = frame.with_columns(ceiling=pl.col("whole").quantile(1 - share).over("year"))
+    return frame.with_columns(y=pl.min_horizontal("whole", "ceiling"))

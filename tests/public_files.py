@@ -12,7 +12,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from akmboot.read.files import open_file
-from akmboot.spec.data import FileOptions
+from akmboot.spec.files import FileOptions
 
 FOLDER = Path(os.environ["SHARED"], "data", "formats")
 

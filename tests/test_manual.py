@@ -65,6 +65,7 @@ def files(tmp_path_factory):
     )
     write_stata(panel, {}, folder / "panel.dta")
     shutil.copy(ROOT / "sample_data" / "spells.dta", folder)
+    shutil.copytree(ROOT / "sample_data" / "register", folder, dirs_exist_ok=True)
     return folder
 
 
@@ -106,7 +107,7 @@ def test_the_r_script_runs(folder):
 
 @pytest.mark.slow
 def test_the_tutorial_s_second_part_is_one_command_and_finds_the_truth(tmp_path):
-    config, folders = ROOT / "configs" / "spells.yaml", {"dir": tmp_path / "results", "effects": tmp_path / "effects"}
+    config, folders = ROOT / "configs" / "register.yaml", {"dir": tmp_path / "results", "effects": tmp_path / "effects"}
     settings = [f"--set=output.{key}={path}" for key, path in folders.items()] + ["--set=checks.thinning.repeats=1"]
     result = CliRunner().invoke(main, ["run", str(config), "--quiet", *settings])
     assert (result.exit_code, result.stderr) == (0, "")

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import polars as pl
 
 from akmboot.errors import DataError
-from akmboot.spec.data import FileOptions
+from akmboot.spec.files import FileOptions
 
 NUMBER_REMEDY = (
     "Correct those cells. A code for missing values goes in data.missing. "
-    "For a text file, data.decimal and data.thousands say how numbers are written, in all files alike."
+    "For a text file, data.decimal and data.thousands say how numbers are written."
 )
 _SPACES = " \u00a0\u202f\u2009"
 

@@ -8,6 +8,7 @@ from akmboot.results.settings import model_settings, normalizations, relation_se
 from akmboot.results.wording import decomposition_titles, name_effects, plural, relation_label
 from akmboot.spec.decomposition import Decomposition
 from akmboot.spec.labels import capital
+from akmboot.spec.top_coding import ALL_PERIODS
 
 
 def _inference(model: ModelRecord, run: Record) -> Iterator[str]:
@@ -36,6 +37,39 @@ def _inference(model: ModelRecord, run: Record) -> Iterator[str]:
         yield "Intervals reach as far as the case that stayers' errors have the variance of movers'."
 
 
+def _imputation(model: ModelRecord, run: Record) -> Iterator[str]:
+    options, table, labels = run.config.data.top_coded, run.by_model("top_coded").get(model.name), run.labels
+    if options is None or table is None:
+        return
+    yield f"A wage counts as top-coded if {run.condition(options.where)}."
+    for line in table.filter(period=ALL_PERIODS).drop_nulls().iter_rows(named=True):
+        yield (
+            f"That holds for {line['share_censored']:.1%} of the observations, and {line['share_always_censored']:.1%} "
+            "of the workers are always top-coded. Their effects rest on the normal distribution's tail alone."
+        )
+    further = list(map(labels.column, (*options.by, *options.covariates)))
+    if options.method == "tobit":
+        groups = listed(
+            [*[labels.column(run.config.data.period or "")] * bool(run.config.data.period), *further[: len(options.by)]]
+        )
+        yield (
+            f"The Tobit models{f' are by {groups}, and' * bool(groups)} have "
+            f"{listed(['the numeric controls', *further[len(options.by) :]])} as covariates. The second adds the "
+            "worker's and the coworkers' leave-out means of the first one's wages."
+        )
+    else:
+        yield (
+            "They are drawn by a Gibbs sampler in which worker, firm and match effects and the errors are normal, and "
+            f"the worker effect's mean is linear in the worker's means of {listed(['the controls', *further])} and "
+            "depends on the worker's firms."
+        )
+    if run.config.inference or run.config.gaps:
+        yield (
+            f"Estimates use one imputation. Standard errors add the variance over {options.imputations} of them, "
+            "following Rubin (1987)."
+        )
+
+
 def _of_model(model: ModelRecord, run: Record) -> Iterator[str]:
     split, counts = (
         Decomposition(list(model.effects), run.labels.effects),
@@ -44,6 +78,7 @@ def _of_model(model: ModelRecord, run: Record) -> Iterator[str]:
     lead = f"{capital(run.labels.model(model.name))}. " if model.name else ""
     yield f"{lead}We regress {run.labels.column(model.outcome)} on {name_effects(split)}."
     yield from sentences((own for own in model_settings(model, run) if own.title != "Outcome"), all_of_them=True)
+    yield from _imputation(model, run)
     yield from normalizations(model, run)
     at_firms = f", {counts['movers']:,} of them movers, at {counts['firms']:,} {plural('firm', split)}"
     yield (

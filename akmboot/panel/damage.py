@@ -10,7 +10,6 @@ from akmboot.columns.notation import require_numbers
 from akmboot.columns.order import doubt_period_order
 from akmboot.columns.spellings import doubt_digits, doubt_precisions, doubt_spellings
 from akmboot.columns.table import Table
-from akmboot.panel.ceilings import doubt_ceilings
 from akmboot.panel.missing_codes import doubt_far_values, doubt_labelled_numbers
 from akmboot.panel.panel import Panel
 from akmboot.panel.placeholders import Suspects, doubt_placeholders
@@ -86,4 +85,3 @@ def doubt_rows(
             doubt_labelled_numbers(panel, table, name, table.value_labels[name], handled, doubts)
         if is_outcome or (frame.dtype(name).is_numeric() and name not in columns.derive):
             doubt_far_values(panel, table, name, handled, doubts, is_outcome=is_outcome)
-    doubt_ceilings(panel, model.outcome, period, doubts)

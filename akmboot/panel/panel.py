@@ -39,6 +39,8 @@ class Origin:
     """Identifiers with the blanks that reading has cut off, by row of the input, for writing them back."""
     protected: tuple[StoredCodes, StoredCodes] | None = None
     """Each row's worker and employer, if there are disclosure rules that count them."""
+    is_censored: bool = False
+    """Whether the model's outcome piles up at a ceiling, and is taken as it is."""
 
 
 @dataclass(frozen=True)

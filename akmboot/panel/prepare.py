@@ -16,7 +16,9 @@ from akmboot.columns.table import Table
 from akmboot.errors import DataError
 from akmboot.formulas.formula import Formula
 from akmboot.kernels.jit import Flags, Ints
+from akmboot.panel.ceilings import check_censored, doubt_ceilings, mark_censored
 from akmboot.panel.damage import doubt_columns, doubt_levels, doubt_rows
+from akmboot.panel.join import join_files, open_joins
 from akmboot.panel.labels import doubt_label_names, with_value_labels
 from akmboot.panel.panel import Origin, Panel, Panels
 from akmboot.panel.placeholders import Suspects, find_suspects
@@ -117,7 +119,8 @@ def _load_unchanged(
 ) -> Panels:
     """Reads the files, which must still have these digests, as the checkpoint will be filed under those."""
     panels = _load(plan, columns, None, memory, messages)
-    files = next(iter(panels.of_model.values())).origin.fingerprint["files"]
+    read = next(iter(panels.of_model.values())).origin.fingerprint
+    files = [file for own in (read, *read.get("joins", [])) for file in own["files"]]
     if [file["sha256"] for file in files] != [file["sha256"] for file in digests]:
         raise DataError("The data changed while they were being read.", "Run again once they are written.")
     return panels
@@ -183,11 +186,16 @@ class _Coded:
 
 def _read_and_code(plan: Plan, columns: Columns, in_memory: Any, memory: Memory, messages: Messages) -> _Coded:
     data, doubts = plan.config.data, Doubts(plan.config.data.accept, messages.note)
-    table, spell_start = read_table(columns, data, in_memory, memory, messages), None
+    joins, of_panel = open_joins(data.join, columns, messages)
+    table, spell_start = read_table(of_panel, data, in_memory, memory, messages), None
     if data.spells:
         table, spell_start = split_spells(table, columns, plan.config, messages)
+    for joined in joins:
+        table = join_files(table, joined, columns, doubts, memory, messages)
     table = _derive(replace(table, identifying=frozenset(data.identifier_columns) - {*data.derive}), columns, doubts)
     doubt_columns(table, plan, columns, doubts)
+    if columns.top_coded:
+        table = mark_censored(table, columns.top_coded, doubts)
     frame, value_labels = table.frame, dict(table.value_labels)
     for name in sorted(columns.labels.intersection(table.periods)):
         value_labels[name] = period_labels(table.periods[name], frame.distinct(name)) | value_labels.get(name, {})
@@ -253,4 +261,8 @@ def _load(plan: Plan, columns: Columns, in_memory: Any, memory: Memory, messages
                 panel = keep_model_rows(panel, table, columns.model_where[name], config, messages)
             of_model[name] = panel = keep_complete_rows(panel, frame, subject.model, config, messages)
             doubt_rows(panel, before_main_job, table, coded.suspects, subject.model, data, columns, doubts)
+            if subject.model.top_coding:
+                check_censored(panel, frame, subject.model.top_coding, messages)
+            if doubt_ceilings(panel, frame, subject.model, columns, doubts):
+                of_model[name] = replace(panel, origin=replace(panel.origin, is_censored=True))
     return Panels(of_model, after_common_steps(plan.across) if plan.needs_union else None)

@@ -8,11 +8,9 @@ from typing import NamedTuple
 from akmboot.read.wanted import folded
 
 _ID = "_?(id|ident|identifier|no|nr|num|number|code|key)"
-_WAGE = (
-    "(wages?|earn(ings)?|pay|salary|income|salaire|salario|lohn|t?entgelt|brut|remun\\w*|retrib\\w*|l[oø]nn?|palkka)"
-)
+WAGE = "(wages?|earn(ings)?|pay|salary|income|salaire|salario|lohn|t?entgelt|brut|remun\\w*|retrib\\w*|l[oø]nn?|palkka)"
 _ID_WORDS = "(id|identifi\\w*|number|nummer|numero|code|codice|codigo|key|nr)"
-LOG_WAGE = f"(log|ln|l)_?(\\w+_)?[rhd]?({_WAGE}|w)"
+LOG_WAGE = f"(log|ln|l)_?(\\w+_)?[rhd]?({WAGE}|w)"
 PER_HOUR_OR_DAY = "hour|daily|per.day|^tentgelt|tages|stunde|^timel[oø]n|horaire|journali|giornalier"
 _OF_OTHERS = "(firm|establishment|coworkers?|mean|average|median|minimum|lag(ged)?|previous)"
 
@@ -71,10 +69,10 @@ _ROLES = {
         (
             LOG_WAGE,
             "tentgelt|s_brut|sbr|rem_?med_?r|vl_remun_media_nom|rganho|timel[oø]n|manlon|lonfink|loneink",
-            f"(\\w+_)?{_WAGE}(_\\w+)?",
+            f"(\\w+_)?{WAGE}(_\\w+)?",
             "s_net|rem_?dez_?r|rbase|imponibile|y",
         ),
-        (f"({_WAGE}|\\w+entgelt|\\w+lohn)", f"^(?!.*\\b{_OF_OTHERS}\\b)"),
+        (f"({WAGE}|\\w+entgelt|\\w+lohn)", f"^(?!.*\\b{_OF_OTHERS}\\b)"),
     ),
     "hours": _Role(("hours(_worked)?|nbheur|horas_?contr|qtd_hora_contr|hnormais",), ()),
     "age": _Role(("age|alter|eta|idade|edad|alder|ika",), ("^(age|alter|eta|idade|edad|alder)( in \\w+)?$",)),

@@ -1,4 +1,4 @@
-"""Spells, which run from one day to another, as a row for each calendar year that they touch."""
+"""Spells, which run from one day to another, as a row for each calendar year, quarter or month that they touch."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -11,6 +11,7 @@ import polars as pl
 from akmboot.columns.accept import Doubts
 from akmboot.columns.encode import combine
 from akmboot.columns.frame import Frame, split
+from akmboot.columns.periods import PER_YEAR, Period, period_number
 from akmboot.columns.table import TEXT, Table
 from akmboot.errors import DataError
 from akmboot.formulas.formula import Formula
@@ -24,10 +25,11 @@ from akmboot.runtime.messages import Messages
 from akmboot.runtime.parts import Computed
 from akmboot.runtime.threads import for_each
 from akmboot.spec.config import Config
-from akmboot.spec.data import Spells
+from akmboot.spec.data import Data, Spells
 
 _FIRST, _LAST = "first day of the row", "last day of the row"
 """Names of columns that no config can mean."""
+_UNITS: dict[str, Period] = {"year": "y", "quarter": "q", "month": "m"}
 _DAY_BITS, _FEW_SHARED_DAYS = 20, 5
 
 
@@ -73,7 +75,7 @@ def _judge(first: pl.Series, last: pl.Series, spells: Spells) -> dict[str, Flags
 
 
 def _split(
-    first: pl.Series, last: pl.Series, meets: Flags, spells: Spells, placeholders: Sequence[date], period: str
+    first: pl.Series, last: pl.Series, meets: Flags, spells: Spells, placeholders: Sequence[date], data: Data
 ) -> tuple[Ints, pl.DataFrame, dict[str, int]]:
     """Returns where the rows of each of a part's spells start, those rows' new columns, and the faults' counts.
 
@@ -92,14 +94,24 @@ def _split(
     faults = _judge(spell[_FIRST], spell[_LAST], spells)
     dropping = [has_it for name, has_it in faults.items() if name != "open" or spells.until is None]
     is_kept = meets & ~np.logical_or.reduce(dropping)
-    years = (spell["until"].dt.year() - spell["since"].dt.year() + 1).fill_null(0).to_numpy()
-    first_row = offsets(years * is_kept)
+    unit = _UNITS[data.spell_unit]
+    months = 12 // PER_YEAR[unit]
+
+    def counted(day: str) -> pl.Expr:
+        """Returns the periods since the year 0."""
+        return pl.col(day).dt.year() * PER_YEAR[unit] + (pl.col(day).dt.month() - 1) // months
+
+    n_periods = spell.select((counted("until") - counted("since") + 1).fill_null(0)).to_series().to_numpy()
+    first_row = offsets(n_periods * is_kept)
     rows = owners(first_row)
-    year = pl.col("since").dt.year() + pl.Series(np.arange(len(rows), dtype=np.int32) - first_row[rows])
-    start, end = pl.max_horizontal("since", pl.date("year", 1, 1)), pl.min_horizontal("until", pl.date("year", 12, 31))
-    by_year = spell[rows].with_columns(year=year)
-    columns = by_year.select(
-        pl.col("year").cast(pl.Int16).alias(period),
+    number = counted("since") + pl.Series(np.arange(len(rows), dtype=np.int32) - first_row[rows])
+    by_period = spell[rows].with_columns(year=number // PER_YEAR[unit], part=number % PER_YEAR[unit])
+    opens = pl.date("year", pl.col("part") * months + 1, 1)
+    closes = pl.date("year", pl.col("part") * months + months, 1).dt.month_end()
+    start, end = pl.max_horizontal("since", opens), pl.min_horizontal("until", closes)
+    columns = by_period.select(
+        period_number(unit, pl.col("year"), pl.col("part") + 1).cast(pl.Int16).alias(data.spell_columns[0]),
+        *(pl.col("year").cast(pl.Int16) for _ in data.spell_columns[3:]),
         ((end - start).dt.total_days() + 1).cast(pl.Int16).alias("days"),
         pl.col("spell_days").cast(pl.Int32),
         start.alias(_FIRST),
@@ -108,7 +120,7 @@ def _split(
     return first_row, columns, {name: int(np.count_nonzero(has_it & meets)) for name, has_it in faults.items()}
 
 
-def _report(counts: dict[str, int], read: int, by_year: Frame, config: Config, messages: Messages) -> None:
+def _report(counts: dict[str, int], read: int, by_period: Frame, config: Config, messages: Messages) -> None:
     spells, n_open = config.data.spells, counts.pop("open")
     assert spells is not None
     if n_open and spells.until is None:
@@ -117,26 +129,28 @@ def _report(counts: dict[str, int], read: int, by_year: Frame, config: Config, m
             "If they were still running, set data.spells.until to the last day that the data cover, as 2019-12-31.",
         )
     listed = ", ".join(f"{name}: {messages.count(count)}" for name, count in counts.items() if count)
-    if by_year.height == 0:
+    if by_period.height == 0:
         raise DataError(f"No spell is left ({listed}).", "Check data.spells.start and end.")
     if listed:
         messages.note(f"Spells dropped: {messages.count(sum(counts.values()))} ({listed}).")
     running = f" {messages.count(n_open)} have no end, and are taken to run until {spells.until}." * bool(n_open)
-    years = by_year.distinct(config.data.spell_columns[0]).sort()
+    years = by_period.distinct(config.data.spell_columns[0] if config.data.spell_unit == "year" else "year").sort()
     messages.note(
-        f"{messages.count(read)} spells give {messages.count(by_year.height)} rows, from {years[0]} to "
-        f"{years[-1]}.{running}"
+        f"{messages.count(read)} spells give {messages.count(by_period.height)} rows, one for each "
+        f"{config.data.spell_unit}, from {years[0]} to {years[-1]}.{running}"
     )
 
 
 def split_spells(table: Table, columns: Columns, config: Config, messages: Messages) -> tuple[Table, Longs]:
-    """Returns the table with a row for each spell and year, and where each spell's rows start in it."""
+    """Returns the table with a row for each spell and period, and where each spell's rows start in it."""
     doubts = Doubts(config.data.accept, messages.note)
     spells, period, table = config.data.spells, config.data.period, _with_days(table, columns, doubts)
     assert spells is not None and period is not None
-    for name in (name for name in config.data.spell_columns if folded(name) in table.header):
+    paths = " ".join(path for path, _ in config.data.entries)
+    own = (name for name in config.data.spell_columns if f"{{{name}}}" not in paths)
+    for name in (name for name in own if folded(name) in table.header):
         messages.note(f"data.spells makes the column '{name}', so the data's own column of that name is not used.")
-    frame, store = table.frame, table.frame.store
+    frame, store, unit = table.frame, table.frame.store, _UNITS[config.data.spell_unit]
     kept = [name for name in frame.columns if name not in (_FIRST, _LAST, *config.data.spell_columns)]
 
     condition = columns.spells.get("where")
@@ -147,7 +161,7 @@ def split_spells(table: Table, columns: Columns, config: Config, messages: Messa
     placeholders = placeholder_days(*days, meets, spells, doubts)
 
     def of_part(index: int) -> tuple[Ints, Frame, dict[str, int]]:
-        start, new, counts = _split(days[0][index], days[1][index], meets[index], spells, placeholders, period)
+        start, new, counts = _split(days[0][index], days[1][index], meets[index], spells, placeholders, config.data)
         spell = owners(start)
         repeated = (frame.parts[name][index].gather(spell) for name in kept)
         return np.diff(start), Frame((0, new.height), {}, store).with_columns(*repeated, *new), counts
@@ -159,8 +173,8 @@ def split_spells(table: Table, columns: Columns, config: Config, messages: Messa
         name: replace(own, stored=tuple(part.parts[name].stored[0] for part in parts))
         for name, own in parts[0].parts.items()
     }
-    by_year = Frame(tuple(first_row[list(frame.edges)].tolist()), joined, store).without_empty_parts()
-    _report(counts, int(np.count_nonzero(wanted)), by_year, config, messages)
+    by_period = Frame(tuple(first_row[list(frame.edges)].tolist()), joined, store).without_empty_parts()
+    _report(counts, int(np.count_nonzero(wanted)), by_period, config, messages)
 
     def of_kept(facts: dict[str, Any]) -> dict[str, Any]:
         return {name: fact for name, fact in facts.items() if name in kept}
@@ -168,18 +182,19 @@ def split_spells(table: Table, columns: Columns, config: Config, messages: Messa
     def locate(row: int) -> str:
         return table.locate(int(spell_of(first_row, np.array(row))))
 
-    by_year_table = replace(
+    split_table = replace(
         table,
-        frame=by_year,
+        frame=by_period,
         locate=locate,
         value_labels=of_kept(table.value_labels),
-        periods=of_kept(table.periods),
+        periods=of_kept(table.periods) | ({} if unit == "y" else {period: unit}),
         traits=of_kept(table.traits),
         labels=of_kept(table.labels),
         padded=of_kept(table.padded),
         file_starts={path: int(first_row[row]) for path, row in table.file_starts.items()},
+        header=table.header.union(map(folded, config.data.spell_columns)),
     )
-    return by_year_table, first_row
+    return split_table, first_row
 
 
 def spell_of(first_row: Longs, rows: Longs) -> Longs:
@@ -202,7 +217,7 @@ def doubt_overlaps(panel: Panel, frame: Frame, config: Config, messages: Message
     )
     order = np.argsort(first)
     shared = np.maximum.accumulate(last[order])[:-1] - first[order][1:] + 1
-    # Where a year ends, the rows of one spell follow each other without a day in common.
+    # Where a period ends, the rows of one spell follow each other without a day in common.
     is_new_spell = np.diff(spell_of(panel.origin.spell_start, rows)[order]) != 0
     following = np.count_nonzero(is_new_spell & (shared >= 0))
     if np.count_nonzero(shared == 1) > max(following / 2, _FEW_SHARED_DAYS):

@@ -11,11 +11,11 @@ from akmboot.columns.notation import Notation
 from akmboot.errors import DataError
 from akmboot.panel.notes import LARGEST_LOG_WAGE
 from akmboot.panel.roles import LOG_WAGE, PER_HOUR_OR_DAY, guess_roles, plain_name
-from akmboot.read.files import open_file, partitions
+from akmboot.read.files import open_file
 from akmboot.read.formats.source import Source
-from akmboot.read.read import reading_files
+from akmboot.read.inputs import reading_files
 from akmboot.read.search import find_files
-from akmboot.spec.data import FileOptions
+from akmboot.spec.files import FileSet
 
 _GLANCE = 10_000
 
@@ -40,7 +40,11 @@ def _in_levels(source: Source, name: str) -> bool:
 
 
 def _outcome_lines(source: Source, found: dict[str, str | None]) -> list[str]:
-    name, hours, are_spells = found["outcome"], found["hours"], found["start"] and found["end"] and not found["period"]
+    name, hours, are_spells = (
+        found["outcome"],
+        found["hours"],
+        found["start"] and found["end"] and found["period"] not in source.names,
+    )
     if name is None:
         return ["  outcome:   # fill in: the log wage"]
     is_log = re.fullmatch(f"{LOG_WAGE}|y", plain_name(name))
@@ -65,12 +69,22 @@ def _is_data(names: Sequence[str]) -> bool:
     )
 
 
+def _with_year(location: str) -> str:
+    """Returns the pattern for all yearly files, if this is one of several whose names differ only in a year."""
+    path = Path(location)
+    if path.is_file() and len(parts := re.split(r"(?<!\d)(?:19|20)\d\d(?!\d)", path.name)) == 2:
+        fits = re.compile(r"(19|20)\d\d".join(map(re.escape, parts))).fullmatch
+        if sum(bool(fits(other.name)) for other in path.parent.iterdir()) > 1:
+            return str(path.with_name("{year}".join(parts)))
+    return location
+
+
 def starter_config(location: str) -> str:
+    location = _with_year(location)
     with reading_files():
-        source = open_file(find_files([str(Path(location).absolute())])[0], FileOptions(), [])
-        names = [
-            name for name in dict.fromkeys((*source.names, *partitions(source.path))) if name.isprintable() and name
-        ]
+        first = find_files(FileSet(path=(str(Path(location).absolute()),)))[0]
+        source = open_file(first.path, first.options, [])
+        names = [name for name in dict.fromkeys((*source.names, *first.from_path)) if name.isprintable() and name]
         headless = source.gives_text and _is_data(names)
         if headless:
             names = ["worker", "firm", "year", "log_wage"] if len(names) > 3 else ["worker", "firm", "log_wage"]
@@ -84,11 +98,8 @@ def starter_config(location: str) -> str:
     period, age, spells = found["period"], found["age"], []
     if (start := found["start"]) and (end := found["end"]):
         keys = f"spells: {{start: {_yaml(_sql(start))}, end: {_yaml(_sql(end))}}}"
-        # A file that has a period may have been split already.
-        spells, period = (
-            [f"  {'# ' * bool(period)}{keys}   # makes a row for each year, with its days"],
-            period or "year",
-        )
+        is_split = period in source.names  # A file that has a period may have been split already.
+        spells, period = [f"  {'# ' * is_split}{keys}   # makes a row for each year, with its days"], period or "year"
     groups = {role: name for role in ("gender", "region", "occupation") if (name := found[role])}
     lines = [
         "# Guessed from the columns' names and labels: read it through, then try `akmboot check` on it.",
@@ -105,6 +116,8 @@ def starter_config(location: str) -> str:
         *outcome,
         f"  period: {_yaml(period)}" if period else "  # period: year",
         *spells,
+        f"  # join: [{{path: cpi.csv, by: [{_yaml(period or 'year')}]}}]   # other files' columns, as by merge m:1",
+        f"  # top_coded: {{where: {_sql(found['outcome'] or 'pay')} >= ceiling}}   # imputes wages at a ceiling",
         f"  # where: {_sql(age or 'age')} between 20 and 60",
         "  # main_job: earnings   # keep each worker's best-paid job in each period",
         "",

@@ -10,7 +10,7 @@ import polars as pl
 from akmboot.columns.notation import Notation, cast_all, reads_all
 from akmboot.errors import DataError
 from akmboot.read.wanted import Columns
-from akmboot.spec.data import FileOptions
+from akmboot.spec.files import FileOptions
 
 MISSING = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", r"\N", ".")
 _STATA_MISSING = tuple(f".{letter}" for letter in ascii_lowercase)
@@ -134,6 +134,17 @@ def _with_stored_numbers(typed: pl.Series, written: pl.Series, notation: Notatio
     return typed.cast(pl.String).fill_null(written)
 
 
+def _shared_mark(examined: Sequence[_Column], columns: Columns) -> str | None:
+    """Codes such as 47.11 say nothing about how a file writes its numbers, so only those to compute with count."""
+    marks = {column.evident_mark for column in examined if column.cells.name in columns.computed} - {None}
+    return marks.pop() if len(marks) == 1 else None
+
+
+def evident_mark(texts: Sequence[pl.Series], columns: Columns, options: FileOptions) -> str | None:
+    """Returns the decimal mark that these columns show, if they show one."""
+    return _shared_mark([_examine(cells, columns, options) for cells in texts], columns)
+
+
 class Typed(NamedTuple):
     columns: list[pl.Series]
     detected: dict[str, dict[str, Any]]
@@ -150,10 +161,7 @@ def type_cells(
     """
     cells_of_text = [cells.set(is_number[cells.name], None) if cells.name in is_number else cells for cells in texts]
     examined = [_examine(cells, columns, options) for cells in cells_of_text]
-    # Codes such as 47.11 say nothing about how a file writes its numbers.
-    marks = {column.evident_mark for column in examined if column.cells.name in columns.computed} - {None}
-    mark = marks.pop() if len(marks) == 1 else None
-    typed = []
+    mark, typed = _shared_mark(examined, columns), []
     for cells, column in zip(texts, examined, strict=True):
         values = _typed(column, mark, commas, columns, options)
         if cells.name in is_number and is_number[cells.name].any():

@@ -14,7 +14,7 @@ from akmboot.read.formats.source import Source
 from akmboot.read.formats.stata import Stata
 from akmboot.read.formats.statistical import Sas, Spss
 from akmboot.read.formats.text import Text
-from akmboot.spec.data import FileOptions
+from akmboot.spec.files import FileOptions
 
 _FORMATS: dict[type[Source], tuple[str, ...]] = {
     Parquet: ("parquet", "pq"),

@@ -1,49 +1,39 @@
 """Reading the columns that the config uses, from files or from a table in memory."""
 
-import hashlib
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
-from dataclasses import fields, replace
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from itertools import accumulate
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import polars as pl
 
 from akmboot.columns.accept import Doubts
-from akmboot.columns.frame import Frame, even_edges, split
+from akmboot.columns.frame import Frame
 from akmboot.columns.spellings import doubt_digits
 from akmboot.columns.table import Table, Traits
-from akmboot.errors import ConfigError, DataError
-from akmboot.read.cell_types import type_cells, whole_numbers
-from akmboot.read.files import digest, open_file, partitions
-from akmboot.read.formats.columnar import from_arrow, period_of, plain
+from akmboot.errors import DataError
+from akmboot.read.append import append_tables, merge_labels, merge_periods
+from akmboot.read.cell_types import type_cells
+from akmboot.read.files import digest
 from akmboot.read.formats.decoding import WINDOWS
 from akmboot.read.formats.source import Source
 from akmboot.read.formats.stata import Stata, without_blanks
-from akmboot.read.search import find_files
-from akmboot.read.stack import Stack, merge_labels, merge_periods
+from akmboot.read.in_memory import from_memory
+from akmboot.read.inputs import InputFile, open_files, reading_files, written_alike
+from akmboot.read.search import input_paths
+from akmboot.read.stack import Stack
 from akmboot.read.tidy import tidied
 from akmboot.read.wanted import Columns, folded
 from akmboot.runtime.memory import Memory
 from akmboot.runtime.messages import Messages
 from akmboot.runtime.threads import both
-from akmboot.spec.data import Data, FileOptions
+from akmboot.spec.data import Data
 
 _BYTES_TO_READ_A_CELL = 8
-_FOR_EVERY_FORMAT = ("format", "missing", "date_format", "century")
 _DIGITS_IN_EXCEL = 15
-_NO_HEADER = "Check the name. For a file with no header, set data.column_names."
-
-
-@contextmanager
-def reading_files() -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise DataError(f"Cannot read the data: {error}.", "Check the path and its permissions.") from None
 
 
 def _check_size(rows: int, columns: Columns, memory: Memory) -> None:
@@ -55,54 +45,14 @@ def _check_size(rows: int, columns: Columns, memory: Memory) -> None:
         )
 
 
-def _check_alike(sources: Sequence[Source], data: Data, messages: Messages) -> None:
-    first = sources[0]
-    for source in sources:
-        differences = [key for key in ("separator", "columns") if source.detected.get(key) != first.detected.get(key)]
-        if type(source) is not type(first) or differences:
-            what = differences[0] if type(source) is type(first) else "format"
-            raise DataError(f"{first.path} and {source.path} differ in their {what}.", "Save all files alike.")
-        if data.skip_rows is None and (skipped := source.detected.get("skip_rows")):
-            messages.note(f"{source.path}: the table starts on line {skipped + 1}.")
-    for key in (option.name for option in fields(FileOptions)):
-        if getattr(data, key) is not None and key not in (*_FOR_EVERY_FORMAT, *first.keys):
-            messages.warn(f"data.{key} is ignored, because files like {first.path.name} do not need it.")
-
-
-def _places(source: Source, columns: Columns, data: Data) -> dict[str, int]:
-    """Places past the file's own columns are those of its folders' names."""
-    origin = "data.column_names" if data.column_names else str(source.path)
-    from_folders = [name for name in partitions(source.path) if name not in source.names]
-    places = columns.find([*source.names, *from_folders], origin, _NO_HEADER if source.gives_text else None)
-    if min(places.values()) >= len(source.names):
-        raise DataError(f"{source.path} has none of the columns.", "Check data.path.")
-    return places
-
-
-def _pieces(source: Source, places: dict[str, int], data: Data) -> Iterator[dict[str, pl.Series]]:
-    own = sorted({place for place in places.values() if place < len(source.names)})
-    from_folders = [value for name, value in partitions(source.path).items() if name not in source.names]
-    for frame in (part for whole in source.read(own) for part in split(whole, even_edges(whole.height))):
-        if source.gives_text and data.missing is None:  # Integers take half the memory of text.
-            frame = pl.DataFrame([whole_numbers(cells) for cells in frame])
-        yield {
-            name: frame.to_series(own.index(place)).alias(name)
-            if place in own
-            else pl.repeat(from_folders[place - len(source.names)], frame.height, dtype=pl.String, eager=True).alias(
-                name
-            )
-            for name, place in places.items()
-        }
-
-
 def _stacked(
-    sources: Sequence[Source], places: Sequence[dict[str, int]], data: Data, memory: Memory
+    files: Sequence[InputFile], places: Sequence[dict[str, int]], memory: Memory
 ) -> tuple[dict[str, Stack], list[int], list[int]]:
     """Returns each column's pieces, the rows at which the pieces start and end, and each file's number of rows."""
     stacks, edges, heights = {name: Stack(memory.store) for name in places[0]}, [0], []
-    for source, found in zip(sources, places, strict=True):
+    for file, found in zip(files, places, strict=True):
         before = edges[-1]
-        for piece in _pieces(source, found, data):
+        for piece in file.pieces(found):
             for name, column in piece.items():
                 stacks[name].add(column)
             edges.append(edges[-1] + len(column))
@@ -149,9 +99,11 @@ def _locate(sources: Sequence[Source], heights: Sequence[int], row: int) -> str:
     raise IndexError(row)
 
 
-def _add_description(table: Table, name: str, in_files: Sequence[tuple[Source, int]]) -> None:
+def _add_description(
+    table: Table, name: str, in_files: Sequence[tuple[Source, int]], columns: Columns, doubts: Doubts
+) -> None:
     """Adds what the files say about a column, which is at these places in them."""
-    if value_labels := merge_labels(name, [source.value_labels(place) for source, place in in_files]):
+    if value_labels := merge_labels(name, [source.value_labels(place) for source, place in in_files], columns, doubts):
         table.value_labels[name] = value_labels
     with suppress(DataError):  # A label that cannot be decoded is no reason to stop.
         if title := next(filter(None, (source.label(place).split() for source, place in in_files)), None):
@@ -161,7 +113,7 @@ def _add_description(table: Table, name: str, in_files: Sequence[tuple[Source, i
 
 
 def _with_types(
-    table: Table, first: Source, from_text: Sequence[str], is_number: dict[str, pl.Series], columns: Columns, data: Data
+    table: Table, first: Source, from_text: Sequence[str], is_number: dict[str, pl.Series], columns: Columns
 ) -> Table:
     """Returns the table with its text typed and trimmed. It remembers the blanks of the columns to write back."""
     frame = table.frame
@@ -170,31 +122,31 @@ def _with_types(
     if isinstance(first, Stata):
         frame = frame.with_columns(*map(without_blanks, as_stored))
     commas = first.detected.get("separator", ",") == ","
-    typed = type_cells([frame[name] for name in texts if name in from_text], is_number, commas, columns, data)
+    typed = type_cells([frame[name] for name in texts if name in from_text], is_number, commas, columns, first.options)
     table = replace(
         table,
         frame=frame.with_columns(*typed.columns).without_empty_parts(),
         fingerprint={"columns": typed.detected},
         traits={name: Traits(notation) for name, notation in typed.notations.items()},
     )
-    table = tidied(table, from_text, columns, data)
+    table = tidied(table, from_text, columns, first.options)
     still_text = (cells for cells in as_stored if table.frame.dtype(cells.name) == pl.String)
     return replace(
         table, padded={cells.name: cells for cells in still_text if (cells != table.frame[cells.name]).any()}
     )
 
 
-def _read_sources(sources: Sequence[Source], columns: Columns, data: Data, memory: Memory, messages: Messages) -> Table:
-    places = [_places(source, columns, data) for source in sources]
-    _check_size(sum(source.rows for source in sources), columns, memory)
+def _read_alike(files: Sequence[InputFile], columns: Columns, doubts: Doubts, memory: Memory) -> Table:
+    """Returns the columns of files that have one format and the same settings."""
+    sources, places = [file.source for file in files], [file.places(columns) for file in files]
     for source, found in zip(sources, places, strict=True):
         source.keeps_blanks = [found[name] for name in columns.written_back.intersection(found)]
-    stacks, edges, heights = _stacked(sources, places, data, memory)
+    stacks, edges, heights = _stacked(files, places, memory)
     starts = list(zip(sources, accumulate(heights, initial=0), strict=False))
     table = Table(
         Frame(tuple(edges), {}, memory.store),
         partial(_locate, sources, heights),
-        header=frozenset(folded(name) for source in sources for name in source.names),
+        header=frozenset(folded(name) for file in files for name in file.names),
         file_starts={str(source.path): start for source, start in starts},
         empty_rows=np.concatenate([start + source.empty_rows for source, start in starts]),
     )
@@ -207,112 +159,69 @@ def _read_sources(sources: Sequence[Source], columns: Columns, data: Data, memor
         ]
         if sources[0].gives_text or not in_files:
             from_text.append(name)
-        table.frame.parts[name] = stacks.pop(name).in_one_type(name in from_text)
+        table.frame.parts[name] = stacks.pop(name).in_one_type(name in from_text, columns.is_number(name))
         if sources[0].is_number and len(in_files) == len(sources):
             is_number[name] = pl.concat(source.is_number[place] for source, place in in_files)
-        _add_description(table, name, in_files)
+        _add_description(table, name, in_files, columns, doubts)
     for source, height in zip(sources, heights, strict=True):
         for note in source.notes:
-            messages.note(note)
+            doubts.note(note)
         if height == 0 and any(heights):
-            messages.note(f"{source.path} has no rows.")
+            doubts.note(f"{source.path} has no rows.")
     _refuse_wrong_letters(sources, columns)
-    _doubt_sheets(sources, table.frame, is_number, columns, Doubts(data.accept, messages.note))
-    return _with_types(table, sources[0], from_text, is_number, columns, data)
-
-
-def _input_files(data: Data) -> list[Path]:
-    if data.path is None:
-        raise ConfigError("data.path is missing.", "Add it to the config.")
-    return find_files(data.path, data.format)
-
-
-def file_digests(data: Data) -> list[dict[str, Any]]:
-    with reading_files():
-        return list(map(digest, _input_files(data)))
-
-
-def _refuse_copies(sources: Sequence[Source], digests: Sequence[dict[str, Any]]) -> None:
-    first_with: dict[tuple[str, str], Path] = {}
-    for source, content in zip(sources, digests, strict=True):
-        first = first_with.setdefault((content["sha256"], str(partitions(source.path))), source.path)
-        if first != source.path and source.rows > 1:
-            raise DataError(f"{source.path} is a copy of {first}, so its rows would count twice.", "Leave one out.")
-
-
-def _from_files(columns: Columns, data: Data, memory: Memory, messages: Messages) -> Table:
-    with reading_files():
-        files = _input_files(data)
-        sources = [open_file(file, data, list(columns.source)) for file in files]
-        _check_alike(sources, data, messages)
-        table, digests = both(
-            lambda: _read_sources(sources, columns, data, memory, messages), lambda: [digest(file) for file in files]
-        )
-    _refuse_copies(sources, digests)
-    table.fingerprint["files"] = [found | source.detected for found, source in zip(digests, sources, strict=True)]
+    _doubt_sheets(sources, table.frame, is_number, columns, doubts)
+    _doubt_identifiers(table := _with_types(table, sources[0], from_text, is_number, columns), columns, doubts)
     return table
 
 
-def _from_pandas(columns: Columns, table: Any) -> pl.DataFrame:
-    """Returns the columns that the config uses. The named levels of the index count as columns."""
-    import pyarrow as pa  # Slow to import, and most runs do without it.
+def file_digests(data: Data) -> list[dict[str, Any]]:
+    """Returns those of the panel's files, and then of the joined ones."""
+    with reading_files():
+        return list(map(digest, input_paths(data.file_sets)))
 
-    levels = [name for name in table.index.names if name is not None and name not in table.columns]
-    places = columns.find(list(map(str, [*table.columns, *levels])), "the table")
-    width, arrays = len(table.columns), []
-    for name, at in places.items():
-        values = table.iloc[:, at] if at < width else table.index.get_level_values(levels[at - width])
-        try:
-            arrays.append(pa.array(values, from_pandas=True))
-        except (TypeError, ValueError):
+
+def _refuse_copies(files: Sequence[InputFile], digests: Sequence[dict[str, Any]]) -> None:
+    first_with: dict[tuple[Any, ...], InputFile] = {}
+    for file, content in zip(files, digests, strict=True):
+        source = file.source
+        first = first_with.setdefault((content["sha256"], str(file.from_path), source.options.sheet), file)
+        if first is not file and source.rows > 1:
             raise DataError(
-                f"Column '{name}' of the pandas table mixes types.",
-                "Give it one type. If only some of its values have labels, use read_stata(convert_categoricals=False).",
-            ) from None
-    return from_arrow(pa.table(arrays, names=list(places)))
+                f"{source.path} is a copy of {first.source.path}, so its rows would count twice.", "Leave one out."
+            )
 
 
-class WithLabels(NamedTuple):
-    """Holds rows in memory with the value labels of the file that they came from."""
-
-    frame: pl.DataFrame
-    value_labels: dict[str, dict[Any, str]]
+def _doubt_identifiers(table: Table, columns: Columns, doubts: Doubts) -> None:
+    for name in sorted(columns.identifiers.intersection(table.frame.columns)) if table.frame.height else ():
+        doubt_digits(table.frame.parts[name], doubts)
 
 
-def _from_memory(columns: Columns, table: Any, data: Data, memory: Memory, messages: Messages) -> Table:
-    table, value_labels = table if isinstance(table, WithLabels) else (table, {})
-    if isinstance(table, pl.DataFrame | pl.LazyFrame):
-        places = columns.find(names := table.collect_schema().names(), "the table")
-        frame = table.lazy().select(pl.nth(place).alias(name) for name, place in places.items()).collect()
-    elif hasattr(table, "iloc") and hasattr(table, "columns"):
-        frame, names = _from_pandas(columns, table), list(map(str, table.columns))
-    elif hasattr(table, "column_names"):
-        places = columns.find(names := table.column_names, "the table")
-        frame = from_arrow(table.select(list(places.values())).rename_columns(list(places)))
-    else:
-        raise DataError(f"data is a {type(table).__name__}.", "Pass a polars, pandas or Arrow table.")
-    periods = {column.name: period for column in frame if (period := period_of(column.dtype))}
-    frame = pl.DataFrame([plain(column) for column in frame])
-    hashes = frame.with_columns(pl.col(pl.Categorical).cast(pl.String)).hash_rows().to_numpy()
-    fingerprint = {"table": {"sha256_of_row_hashes": hashlib.sha256(hashes.tobytes()).hexdigest()}}
-    given = Table(
-        Frame.of(frame, memory.store),
-        lambda row: f"row {row + 1:,} of the table",
-        fingerprint,
-        dict(value_labels),
-        periods=periods,
-        header=frozenset(map(folded, names)),
-    )
-    return tidied(given, (), columns, data)
+def read_files(files: Sequence[InputFile], columns: Columns, doubts: Doubts, memory: Memory) -> Table:
+    """Returns the columns of these files, one file after another."""
+
+    def read_all() -> Table:
+        _check_size(sum(file.source.rows for file in files), columns, memory)
+        runs = written_alike(files, columns)
+        tables = [_read_alike(run, columns, doubts, memory) for run in runs]
+        for run, table in zip(runs, tables, strict=True) if len(runs) > 1 else ():
+            for file in run:
+                file.source.detected["typed"] = table.fingerprint["columns"]
+        return append_tables(tables, columns, doubts)
+
+    with reading_files():
+        table, digests = both(read_all, lambda: [digest(file.source.path) for file in files])
+    _refuse_copies(files, digests)
+    table.fingerprint["files"] = [found | file.source.detected for found, file in zip(digests, files, strict=True)]
+    return table
 
 
 def read_table(columns: Columns, data: Data, in_memory: Any, memory: Memory, messages: Messages) -> Table:
+    """Returns the panel's own columns."""
+    doubts = Doubts(data.accept, messages.note)
     if in_memory is None:
-        table = _from_files(columns, data, memory, messages)
+        table = read_files(open_files(data, list(columns.source), messages), columns, doubts, memory)
     else:
-        table = _from_memory(columns, in_memory, data, memory, messages)
+        _doubt_identifiers(table := from_memory(columns, in_memory, data, memory), columns, doubts)
     if table.frame.height == 0:
         raise DataError("The data have no rows.", "Check that data.path names the right file.")
-    for name in sorted(columns.identifiers.intersection(table.frame.columns)):
-        doubt_digits(table.frame.parts[name], Doubts(data.accept, messages.note))
     return table

@@ -1,16 +1,29 @@
 """Finding the input files. Links are followed, and a part that cannot be read or would be left out stops the run."""
 
 import fnmatch
+import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from akmboot.errors import ConfigError, DataError, suggest
-from akmboot.read.files import ENDINGS, PARQUET_ENDINGS, ending
+from akmboot.read.files import ENDINGS, PARQUET_ENDINGS, ending, partitions
+from akmboot.spec.files import FileOptions, FileSet
 
 _TABLE_LOGS = {"Delta Lake": "_delta_log", "Iceberg": "metadata/*.metadata.json*", "Hudi": ".hoodie"}
 _NO_DATA = (".", "~$")
 """Hidden files and Excel's locks start like this."""
 _PARQUET_MARK = b"PAR1"
+_PLACEHOLDER = r"\{(\w+)\}"
+_TIMES = ("year", "quarter", "month", "period", "wave", "jahr", "annee", "anno", "ano")
+"""A placeholder of such a name stands for digits."""
+
+
+class Found(NamedTuple):
+    path: Path
+    options: FileOptions
+    from_path: dict[str, str | None]
+    """The columns that its name and its folders' give it."""
 
 
 def _refuse_logged_tables(files: Sequence[Path]) -> None:
@@ -100,33 +113,76 @@ def _parquet_files_in(folder: Path, all_are_parquet: bool) -> list[Path]:
     return parts
 
 
-def _files_at(location: str, file_format: str | None) -> list[Path]:
+def _path_pattern(steps: Sequence[str]) -> re.Pattern[str]:
+    """Returns the expression that reads the placeholders' values from a path that fits these steps."""
+    seen = set[str]()
+
+    def translated(token: re.Match[str]) -> str:
+        if (name := token[1]) is None:
+            return {"**/": "(?:.*/)?", "**": ".*", "*": "[^/]*?"}.get(
+                token[0], "." if token[2] else re.escape(token[0])
+            )
+        if name in seen:
+            return f"(?P={name})"
+        seen.add(name)
+        return rf"(?<!\d)(?P<{name}>\d+)(?!\d)" if name.lower() in _TIMES else f"(?P<{name}>[^/]+?)"
+
+    return re.compile(re.sub(rf"{_PLACEHOLDER}|(\?|\[[^]]+\])|\*\*/?|.", translated, "/".join(steps)), re.IGNORECASE)
+
+
+def _with_placeholders(files: Sequence[Path], root: Path, steps: Sequence[str]) -> dict[Path, dict[str, str]]:
+    """Returns the files whose names have a value for each placeholder, with those values."""
+    pattern, found = _path_pattern(steps), {}
+    for file in files:
+        if fits := pattern.fullmatch(name := file.relative_to(root).as_posix()):
+            values = fits.groupdict().items()
+            found[file] = {key: str(int(own)) if key.lower() in _TIMES else own for key, own in values}
+        elif len(re.findall(r"\d", name)) > len(re.findall(r"\d", "".join(steps))):
+            raise _passed_over(file, f"its name has more than digits where {'/'.join(steps)} asks for them")
+    return found
+
+
+def _files_at(location: str, file_format: str | None) -> dict[Path, dict[str, str]]:
+    """Returns each file, with the values that it has for any placeholders such as {year}."""
     path = Path(location)
     if path.is_file():
-        return [path]
+        return {path: {}}
     if path.is_dir():
-        return _parquet_files_in(path, file_format == "parquet")
+        return {file: {} for file in _parquet_files_in(path, file_format == "parquet")}
     # Only the part that does not exist is a pattern, so brackets in a folder's name are harmless.
     root = next((folder for folder in path.parents if folder.is_dir()), Path())
-    steps = path.relative_to(root).parts
-    if any("**" in step and step != "**" for step in steps):
+    written = path.relative_to(root).parts
+    if any("**" in step and step != "**" for step in written):
         raise ConfigError(f"data.path {path} is not a valid pattern.", "Put ** alone between slashes.")
+    has_names = all(name.isidentifier() for name in re.findall(_PLACEHOLDER, "/".join(written)))
+    steps = [re.sub(_PLACEHOLDER, "?*", step) if has_names else step for step in written]
     is_pattern = any(sign in step for step in steps for sign in "*?[")
     files = sorted(set(_matching(root, steps))) if is_pattern else []
-    if not files:
+    found = {file: {} for file in files} if steps == [*written] else _with_placeholders(files, root, written)
+    if not found:
         neighbours = [entry.name for entry in root.iterdir()]
-        remedy = "Check data.path; in a config it is relative to the config's folder."
-        raise DataError(f"No data file was found at {path}.", suggest(steps[0], neighbours, remedy))
+        remedy = "Check the path; in a config it is relative to the config's folder."
+        raise DataError(f"No data file was found at {path}.", suggest(written[0], neighbours, remedy))
     _refuse_logged_tables(files)
-    return files
+    return found
 
 
-def find_files(locations: Sequence[str], file_format: str | None = None) -> list[Path]:
-    """Returns the files that `data.path` names, in its order and within a folder or a pattern by name."""
+def find_files(files: FileSet) -> list[Found]:
+    """Returns the files that `path` names, in its order and within a folder or a pattern by name."""
     try:
-        files = [file for location in locations for file in _files_at(location, file_format)]
+        found = [
+            Found(file, options, partitions(file) | values)
+            for location, options in files.entries
+            for file, values in _files_at(location, options.format).items()
+        ]
     except OSError as error:
         raise DataError(f"Cannot read the data: {error}.", "Check the path and its permissions.") from None
-    if len({file.resolve() for file in files}) < len(files):
-        raise ConfigError("data.path finds the same file twice.", "List each file once.")
-    return files
+    if len({(file.path.resolve(), file.options.sheet) for file in found}) < len(found):
+        raise ConfigError(
+            "data.path finds the same file twice.", "List each file once. A pattern can be narrowed, as in 201[0-4]."
+        )
+    return found
+
+
+def input_paths(file_sets: Sequence[FileSet]) -> list[Path]:
+    return [found.path for files in file_sets for found in find_files(files)]

@@ -1,14 +1,19 @@
 """Joining one column's pieces from several files without changing a value."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from graphlib import CycleError, TopologicalSorter
-from typing import Any, cast
+from typing import cast
 
 import polars as pl
 
-from akmboot.columns.periods import Period
+from akmboot.columns.notation import cast_all
+from akmboot.columns.spellings import EXACT_BELOW
+from akmboot.columns.table import TEXT
 from akmboot.errors import DataError
+from akmboot.read.cell_types import whole_numbers
 from akmboot.runtime.parts import Computed, Parts, Store, Stored
+from akmboot.runtime.threads import map_in_order
 
 _EXACT_IN_FLOAT = 2**53
 
@@ -42,11 +47,27 @@ def _common_type(models: Sequence[pl.Series], pieces: Sequence[pl.Series]) -> pl
         return pl.Float64()
     if all(isinstance(kind, pl.Enum) for kind in types):
         return _common_order(models)
-    if all(isinstance(kind, pl.Datetime) and kind.time_zone is None for kind in types):
+    if all(kind == pl.Date or (isinstance(kind, pl.Datetime) and kind.time_zone is None) for kind in types):
         return pl.Datetime("us")
     if all(isinstance(kind, pl.String | pl.Categorical | pl.Enum) for kind in types):
         return pl.String()
     return None
+
+
+def _text_as_numbers(is_number: bool, piece: pl.Series) -> pl.Series | None:
+    if piece.dtype not in TEXT:
+        return piece if piece.dtype.is_numeric() or not piece.count() else None
+    text = piece.cast(pl.String).str.strip_chars().replace(["", "."], None)  # Stata's tostring writes a point.
+    numbers = cast_all(text, pl.Float64) if is_number else whole_numbers(text)
+    return numbers if numbers is not None and numbers.dtype.is_numeric() else None
+
+
+def as_text(piece: pl.Series) -> pl.Series | None:
+    """Returns text or whole numbers as text, and None for any other column."""
+    if limit := EXACT_BELOW.get(piece.dtype):
+        piece = piece.fill_nan(None)
+        piece = piece.cast(pl.Int64) if ((piece == piece.round()) & (piece.abs() <= limit)).all() else piece
+    return piece.cast(pl.String) if piece.dtype in TEXT or piece.dtype.is_integer() or not piece.count() else None
 
 
 class Stack:
@@ -64,11 +85,28 @@ class Stack:
     def pieces(self) -> Parts[pl.Series]:
         return Parts(tuple(self._stored), self._store)
 
-    def in_one_type(self, from_text: bool) -> Parts[pl.Series]:
-        """Pieces `from_text` are text, or integers that give that text back."""
+    def _mapped(self, change: Callable[[pl.Series], pl.Series | None]) -> "Stack | None":
+        """Returns the changed pieces, unless one of them cannot take the change."""
+        stack = Stack(self._store)
+        for piece in map_in_order(change, self.pieces):
+            if piece is None:
+                return None
+            stack.add(piece)
+        return stack
+
+    def in_one_type(self, from_text: bool, is_number: bool = False) -> Parts[pl.Series]:
+        """Pieces `from_text` are text, or integers that give that text back.
+
+        Otherwise text beside numbers becomes numbers if no value changes, or if the column `is_number` in any case.
+        Failing that, whole numbers become text.
+        """
         models = list(self._models.values())
         telling = [model for (_, has_values), model in self._models.items() if has_values] or models[:1]
         kind = _common_type(telling, self.pieces) or (pl.String() if from_text else None)
+        if kind is None and {model.dtype in TEXT for model in telling} == {True, False}:
+            mixed = self._mapped(partial(_text_as_numbers, is_number)) or self._mapped(as_text)
+            if mixed is not None:
+                return mixed.in_one_type(from_text)
         if kind is None:
             listed = " and ".join(sorted({str(model.dtype) for model in telling}))
             raise DataError(
@@ -77,20 +115,3 @@ class Stack:
         if all(model.dtype == kind for model in models):
             return self.pieces
         return self._store.keep(Computed(lambda piece: piece.cast(kind), self.pieces))
-
-
-def merge_labels(name: str, by_file: Sequence[dict[Any, str]]) -> dict[Any, str]:
-    merged: dict[Any, str] = {}
-    for labels in by_file:
-        if any(merged.setdefault(code, label).casefold() != label.casefold() for code, label in labels.items()):
-            raise DataError(
-                f"A value of the column '{name}' has different labels in different files.",
-                "If it was encoded file by file, decode it. Otherwise make the labels agree.",
-            )
-    return merged
-
-
-def merge_periods(name: str, by_file: Sequence[Period | None]) -> Period | None:
-    if len(found := set(filter(None, by_file))) > 1:
-        raise DataError(f"The column '{name}' counts different periods in different files.", "Use one kind in all.")
-    return next(iter(found), None)

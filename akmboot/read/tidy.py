@@ -11,7 +11,7 @@ from akmboot.columns.dates import DateStyle, are_dates, read_dates
 from akmboot.columns.table import TEXT, Table
 from akmboot.read.wanted import Columns
 from akmboot.runtime.parts import Computed
-from akmboot.spec.data import FileOptions
+from akmboot.spec.files import FileOptions
 
 
 def _is_listed(column: pl.Series, codes: Sequence[str]) -> pl.Series:

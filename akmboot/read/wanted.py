@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from akmboot.errors import ConfigError, DataError, suggest
@@ -14,8 +14,10 @@ from akmboot.spec.inference import Inference
 from akmboot.spec.model import Model
 from akmboot.spec.plan import Plan
 from akmboot.spec.subject import Subject
+from akmboot.spec.top_coding import IS_CENSORED
 from akmboot.spec.variables import RowFormula, Uses
 
+JOIN_KEY = "data.join.by"
 _FACTOR_NOTATION = (
     "For i.educ#i.year, write categorical: [[educ, year]]; for i.educ#c.age##c.age, "
     "polynomial: [{column: age, degree: 2, by: [educ]}]."
@@ -25,6 +27,12 @@ _FACTOR_NOTATION = (
 def folded(name: str) -> str:
     """A name without its case and its stray spaces."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def renamed(header: Sequence[str], rename: Mapping[str, str]) -> list[str]:
+    """Returns a file's names as the config knows them. Case and stray spaces count only if both spellings are there."""
+    loosely = {folded(old): new for old, new in rename.items() if old not in header}
+    return [rename.get(name, loosely.get(folded(name), name)) for name in header]
 
 
 def _with_origins(names: Iterable[str], derive: dict[str, Formula]) -> frozenset[str]:
@@ -42,6 +50,8 @@ def _hint_for(name: str, key: str, known: Sequence[str], variables: Sequence[str
         return _FACTOR_NOTATION
     if key.endswith("errors.cluster") and name in CLUSTER_KEYWORDS:
         return f"A list holds the data's own columns, such as [worker_id, occupation]. '{name}' can only stand alone."
+    if key == JOIN_KEY and name in known:
+        return "A join comes before data.derive, so its keys must be in the files or be made by data.spells."
     if key.startswith("relations.") and name in variables:
         return "Only the data's columns can be used here, and no effects or variables."
     if key.startswith("variables.") and re.match(r"ib?\d*\.", name):
@@ -66,6 +76,8 @@ def needed_later(subject: Subject) -> list[str]:
         names += *_of_keys(keys, cut=False), *_of_keys(keys, cut=True)
     names += (name for gradient in subject.gradients.values() for name in gradient.columns)
     names += (name for uses in subject.uses.values() for name in (*uses.labels, *uses.numbers))
+    if model.top_coding and subject.name:
+        names += model.top_coding.columns(model.period)
     if subject.needs_effects:
         names += model.design.identifier_columns
     follows_moves = subject.checks and subject.checks.event_study
@@ -139,6 +151,7 @@ class Columns:
     derive: dict[str, Formula]
     where: Formula | None
     drop_workers_where: Formula | None
+    top_coded: Formula | None
     model_where: dict[str, Formula]
     by_row: dict[RowFormula, Formula]
     """The relations' conditions, and the values that rows look up with."""
@@ -170,6 +183,7 @@ class Columns:
             None if source is None else Formula.parse(f"data.{key}", source)
             for key, source in (("where", data.where), ("drop_workers_where", data.drop_workers_where))
         )
+        top_coded = Formula.parse(IS_CENSORED, data.top_coded.where) if data.top_coded else None
         variables, fitted = _all_uses(plan), [subject.model for subject in plan.models.values()]
         models = [plan.panel, *fitted]
         by_row = _row_formulas(variables)
@@ -178,7 +192,8 @@ class Columns:
             for name, subject in plan.models.items()
             if subject.model.where
         }
-        conditions = {each.key: each.columns for each in (where, drop, *model_where.values(), *by_row.values()) if each}
+        judged = where, drop, top_coded, *model_where.values(), *by_row.values()
+        conditions = {each.key: each.columns for each in judged if each}
         # A column that the config's own keys ask for is named after them, so those come last.
         roles = [_roles(subject.model, f"models.{name}.") for name, subject in plan.models.items()]
         roles.append(_roles(plan.panel, ""))
@@ -188,6 +203,7 @@ class Columns:
             **{key: uses.labels for key, uses in variables.items()},
             **{key: names for own, _ in roles for key, names in own.items()},
             "data.period": [data.period] if data.period else [],
+            "data.top_coded.by": data.top_coded.by if data.top_coded else [],
             "inference": config.inference.label_columns if config.inference else [],
             **{f"groups.{name}": _of_keys(keys, cut=False) for name, keys in config.groups.items()},
         }
@@ -195,6 +211,7 @@ class Columns:
             **{key: uses.numbers for key, uses in variables.items()},
             **{key: names for _, own in roles for key, names in own.items()},
             "data.main_job": [data.main_job] if data.main_job else [],
+            "data.top_coded.covariates": data.top_coded.covariates if data.top_coded else [],
             "inference": config.inference.number_columns if config.inference else [],
             **{f"groups.{name}": _of_keys(keys, cut=True) for name, keys in config.groups.items()},
             **{f"gradients.{name}": gradient.columns for name, gradient in config.gradients.items()},
@@ -202,6 +219,8 @@ class Columns:
         given = {key: getattr(data.spells, key, None) for key in ("start", "end", "where")}
         spells = {key: Formula.parse(f"data.spells.{key}", text) for key, text in given.items() if text}
         source, derived = {name: each.key for each in spells.values() for name in each.columns}, set(data.spell_columns)
+        keys = [name for join in data.join for name in join.by if name not in derived]
+        source |= dict.fromkeys(keys, JOIN_KEY)
         identifying = [name for model in models for name in model.design.identifier_columns]
         confidential = {*identifying, *_with_origins((model.outcome for model in models), derive)}
         for name, formula in derive.items():
@@ -213,13 +232,14 @@ class Columns:
         confidential.update(*(model.design.label_columns for model in models if config.disclosure.suppresses))
         identifiers = _with_origins(identifying, derive)
         identifiers = identifiers.union(*(set(f.columns) - derived for name, f in stand_ins if name in identifiers))
-        told_apart = identifiers.union(*labels.values(), *(f.columns for _, f in stand_ins))
+        told_apart = identifiers.union(keys, *labels.values(), *(f.columns for _, f in stand_ins))
         computed = [*numbers.values(), *conditions.values(), *(f.columns for f in (*spells.values(), *derive.values()))]
         return cls(
             spells,
             derive,
             where,
             drop,
+            top_coded,
             model_where,
             by_row,
             _from_outcome(fitted, variables, by_row, derive),
@@ -236,8 +256,18 @@ class Columns:
 
     @property
     def formulas(self) -> list[Formula]:
-        conditions = self.where, self.drop_workers_where, *self.model_where.values(), *self.by_row.values()
+        conditions = (
+            self.where,
+            self.drop_workers_where,
+            self.top_coded,
+            *self.model_where.values(),
+            *self.by_row.values(),
+        )
         return list(filter(None, (*self.spells.values(), *self.derive.values(), *conditions)))
+
+    def is_number(self, name: str) -> bool:
+        """Says whether a column is computed with, so that its spelling is no part of a value."""
+        return name in self.numbers or (name in self.computed and name not in self.labels)
 
     def origins(self, names: Iterable[str]) -> frozenset[str]:
         """Returns these columns, with those that they are derived from."""

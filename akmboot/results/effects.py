@@ -1,11 +1,15 @@
 """The files of `output.effects`, which hold identifiers."""
 
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
 import numpy as np
 import polars as pl
 
 from akmboot.columns.encode import combine, encode
 from akmboot.covariance.estimate import Estimated
 from akmboot.inference.effects import OwnEffects
+from akmboot.inference.imputed import imputation_variance
 from akmboot.inference.infer import Inferred
 from akmboot.kernels.jit import Floats, Ints
 from akmboot.kernels.segments import take
@@ -15,6 +19,7 @@ from akmboot.sample.sample import Sample
 from akmboot.sample.sizes import Need, Sizes
 from akmboot.spec.design import EFFECT_NAMES
 from akmboot.spec.subject import Subject
+from akmboot.spec.top_coding import IS_CENSORED
 
 NORMALIZATION = (
     "The firm effects have a weighted mean of zero over the rows of the estimation sample, and the worker effects "
@@ -52,10 +57,18 @@ def _one_for_each(
     return table.hstack(pl.DataFrame(columns).fill_nan(None))
 
 
-def effect_tables(model: Estimated, inferred: Inferred | None, leverage: Floats) -> dict[str, pl.DataFrame]:
-    """Returns a table for each effect, and one of the rows with their `leverage`."""
+def effect_tables(
+    model: Estimated, inferred: Inferred | None, leverage: Floats, reimputed: Sequence[Mapping[str, Floats]]
+) -> dict[str, pl.DataFrame]:
+    """Returns a table for each effect, and one of the rows with their `leverage`.
+
+    `reimputed` has the effects under each further imputation of censored wages.
+    """
     sample, shard, fit, design = model.sample, model.sample.all_rows, model.fit, model.spec.design
-    spells, more = sample.origin.spell_start, inferred.effects if inferred else {}
+    spells, more = sample.origin.spell_start, dict(inferred.effects if inferred else {})
+    for name, own in more.items() if reimputed else ():
+        added = imputation_variance([fit.effect(name), *(other[name] for other in reimputed)])
+        more[name] = replace(own, se=np.sqrt(own.se**2 + added))
     names = dict.fromkeys((*design.identifier_columns, *filter(None, [model.spec.period])))
     row_read = sample.input_row if spells is None else spell_of(spells, sample.input_row)
     rows = (
@@ -68,6 +81,7 @@ def effect_tables(model: Estimated, inferred: Inferred | None, leverage: Floats)
             controls=shard.outcome - fit.net_outcome(shard),
             residual=fit.residual(shard),
             leverage=leverage,
+            **({"imputed": sample.frame[IS_CENSORED]} if model.spec.top_coding else {}),
         )
     )
     as_read = (

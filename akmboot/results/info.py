@@ -43,6 +43,7 @@ def diagnose(model: Estimated, pooling: FTest | None, inferred: Inferred | None)
         "normalization": fit.normalization and asdict(fit.normalization),
         "controls_drawn": model.spec.design.draws_controls,
         "trend": fit.trend,
+        "top_coded": "ignored" if model.sample.origin.is_censored else model.spec.top_coding and "imputed",
         "solver": fit.regression.describe(),
         "errors": model.covariance.diagnostics,
         "stayers": stayers and ("unknown" if stayers.is_bound else "estimated"),
@@ -65,6 +66,7 @@ def _conditions(config: Config, origin: Origin) -> dict[str, str]:
     """Returns the words for each of the config's conditions."""
     data, words = config.data, Conditions(ReadersLabels.of(config), config.data.period, origin.value_labels)
     sources = [data.where, data.drop_workers_where, data.spells and data.spells.where]
+    sources += [data.top_coded.where] if data.top_coded else []
     sources += (keys.where for keys in config.models.values())
     sources += (relation.where for relation in config.relations.values())
     sources += (gap.zero_where for gap in config.gaps.values())

@@ -35,6 +35,8 @@ class Diagnostics:
     """These two are percentiles by rank."""
     normalization: Normalization | None
     trend: str | None
+    top_coded: str | None
+    """Whether censored wages were `imputed`, or any were `ignored`."""
     controls_drawn: bool
     stayers: str | None
     fallback: str | None
@@ -56,6 +58,7 @@ class Diagnostics:
             leverages=leverages.get("percentiles"),
             normalization=normalization and Normalization(**normalization),
             trend=found.get("trend"),
+            top_coded=found.get("top_coded"),
             controls_drawn=bool(found.get("controls_drawn")),
             stayers=found.get("stayers"),
             fallback=errors.get("fallback"),

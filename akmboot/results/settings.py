@@ -58,13 +58,22 @@ def _one_line(formula: str) -> str:
     return " ".join(formula.split())
 
 
+def top_coding_sentence(model: ModelRecord, run: Record) -> str:
+    options = run.config.data.top_coded
+    if options is None or model.found.top_coded == "ignored":
+        return "Wages are censored at a ceiling and are not imputed, so the effects' variances are too small."
+    if options.method == "tobit":
+        return "Top-coded wages are imputed by two-step Tobit models, as in Card, Heining and Kline (2013)."
+    return "Top-coded wages are imputed under the model itself, with normal effects and errors."
+
+
 def _rows(model: ModelRecord, run: Record) -> Iterator[Setting]:
     data, labels = run.config.data, run.labels
-    yield Setting("Data", ", ".join(PureWindowsPath(path).name for path in data.path or ()))
+    yield Setting("Data", ", ".join(PureWindowsPath(path).name for own in data.file_sets for path, _ in own.entries))
     if spells := data.spells:
         counted = [spells.since and f"from {spells.since}", spells.until and f"up to {spells.until}"]
         words = ", ".join(filter(None, [spells.where and run.condition(spells.where), *counted]))
-        sentence = f"Spells{f' ({words})' * bool(words)} are split at the calendar years."
+        sentence = f"Spells{f' ({words})' * bool(words)} are split at the calendar {data.spell_unit}s."
         yield Setting("Spells", words or "all", sentence, is_noted=bool(spells.where), otherwise="none")
     yield from (Setting(f"Definition of {labels.column(name)}", _one_line(own)) for name, own in data.derive.items())
     yield from _optional("Restriction", data.where and run.condition(data.where), "The data are restricted to: {}.")
@@ -73,6 +82,10 @@ def _rows(model: ModelRecord, run: Record) -> Iterator[Setting]:
     dropped = data.drop_workers_where and run.condition(data.drop_workers_where)
     yield from _optional("Workers dropped", dropped, "Workers are dropped if any of their observations has: {}.")
     yield from _optional("Subsample", model.where and run.condition(model.where), "The subsample is: {}.", "all")
+    if state := model.found.top_coded:
+        method = data.top_coded.method if data.top_coded and state == "imputed" else None
+        value = {"model": "imputed", "tobit": "imputed by Tobit", None: "left censored"}[method]
+        yield Setting("Top-coded wages", value, top_coding_sentence(model, run), otherwise="none")
 
 
 def _control(block: DesignBlock, labels: ReadersLabels) -> Setting:

@@ -60,9 +60,11 @@ class Messages:
 
     def count(self, exact: SupportsInt) -> str:
         """Returns a number of rows, workers or firms as a message may give it."""
-        step = self.count_step
-        rounded = (int(exact) + step // 2) // step * step
-        return f"{rounded:,}" if rounded or not int(exact) else f"under {step:,}"
+        rounded = self.rounded(exact)
+        return f"{rounded:,}" if rounded or not int(exact) else f"under {self.count_step:,}"
+
+    def rounded(self, exact: SupportsInt) -> int:
+        return (int(exact) + self.count_step // 2) // self.count_step * self.count_step
 
     @classmethod
     def silent(cls) -> "Messages":

@@ -24,7 +24,7 @@ from akmboot.moments.evaluate import evaluate
 from akmboot.moments.maps import LinearMap, Maps
 from akmboot.moments.relations import arrange_tables
 from akmboot.pipeline import estimate, estimate_errors, fit_study
-from akmboot.read.read import WithLabels
+from akmboot.read.in_memory import WithLabels
 from akmboot.results.names import marked_name
 from akmboot.runtime.messages import Messages
 from akmboot.runtime.runtime import Runtime

@@ -15,7 +15,7 @@ from akmboot.columns.table import Table
 from akmboot.errors import ConfigError, suggest
 from akmboot.formulas.formula import Formula
 from akmboot.kernels.jit import Floats
-from akmboot.read.search import find_files
+from akmboot.read.search import input_paths
 from akmboot.runtime.messages import Messages
 from akmboot.runtime.runtime import Runtime
 from akmboot.simulation.andrews import andrews_chunks, ring_chunks
@@ -120,7 +120,7 @@ def _check_target(path: Path, experiment: Experiment) -> None:
         raise ConfigError(f"output.panel is {path.name}.", "It must end in .parquet or .csv.")
     if not path.exists():
         return
-    inputs = find_files(experiment.source.data.path or (), experiment.source.data.format) if experiment.source else []
+    inputs = input_paths(experiment.source.data.file_sets) if experiment.source else []
     try:
         names = (
             parquet.read_schema(path).names

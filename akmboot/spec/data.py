@@ -10,23 +10,9 @@ from typing import Any
 from akmboot.errors import ConfigError
 from akmboot.spec.decomposition import check_effect_names
 from akmboot.spec.design import EFFECT_NAMES
-from akmboot.spec.values import (
-    choice,
-    date_format,
-    encoding,
-    list_of,
-    mapping_of,
-    mark,
-    names,
-    option,
-    section,
-    text,
-    whole,
-    wrong,
-)
-
-FORMATS = ("parquet", "arrow", "csv", "dta", "sas7bdat", "sav", "xlsx")
-
+from akmboot.spec.files import FileSet, Join, read_joins
+from akmboot.spec.top_coding import TopCoding
+from akmboot.spec.values import choice, list_of, mapping_of, names, option, section, text, wrong
 
 DOUBTS = (
     "lost_digits",
@@ -46,31 +32,12 @@ DOUBTS = (
 """What stops a run unless `data.accept` names it."""
 
 
+_UNIT_NAMES = {
+    "month": r"month|monat|maand|(^|_)(mois|mese?|mon|ym|tm|mdate)($|_)",
+    "quarter": r"quarter|quartal|kvartal|trimestre|(^|_)(qtr|yq|tq|qtime|qdate)($|_)",
+    "other": r"week|woche|half|semest|^(day|tag|jour)$",
+}
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-
-
-def _marker(value: Any, key: str) -> str:
-    if value is None:
-        raise ConfigError(f"{key} has an item that YAML reads as nothing.", "Put quotes around it: 'NULL'.")
-    return str(value) if value == "" or isinstance(value, float) else text(value, key)
-
-
-@dataclass(frozen=True, kw_only=True)
-class FileOptions:
-    """How to read the files. Whatever is None is detected."""
-
-    format: str | None = option(choice(*FORMATS), None)
-    column_names: tuple[str, ...] | None = option(names, None)
-    skip_rows: int | None = option(whole(0, 1000), None)
-    sheet: str | None = option(text, None)
-    encoding: str | None = option(encoding, None)
-    separator: str | None = option(mark(":^~#", comma=",", semicolon=";", tab="\t", bar="|", space=" "), None)
-    decimal: str | None = option(mark("", point=".", comma=","), None)
-    thousands: str | None = option(mark("", point=".", comma=",", space=" ", apostrophe="'", none=""), None)
-    missing: tuple[str, ...] | None = option(list_of(_marker), None)
-    date_format: str | None = option(date_format, None)
-    century: int | None = option(whole(1800, 2000), None)
-    """The first of the hundred years that two digits can stand for."""
 
 
 def _day(value: Any, key: str) -> str:
@@ -95,6 +62,8 @@ class Spells:
     since: str | None = option(_day, None)
     until: str | None = option(_day, None)
     where: str | None = option(text, None)
+    by: str | None = option(choice("year", "quarter", "month"), None)
+    """The periods at which they are split. By default the name of `data.period` says."""
 
     def __post_init__(self) -> None:
         if self.since and self.until and self.since > self.until:
@@ -107,6 +76,12 @@ class Spells:
     @property
     def last_day(self) -> date | None:
         return date.fromisoformat(self.until) if self.until else None
+
+
+def _top_coding(value: Any, key: str) -> TopCoding:
+    if not isinstance(value, Mapping):
+        raise wrong(value, key, "a mapping that marks the censored rows, such as {where: pay >= ceiling}")
+    return section(TopCoding)(value, key)
 
 
 def read_further_effects(value: Any, key: str) -> dict[str, tuple[str, ...]]:
@@ -129,20 +104,21 @@ def check_identifiers(effects: Mapping[str, Sequence[str]], prefix: str) -> None
 
 
 @dataclass(frozen=True, kw_only=True)
-class Data(FileOptions):
+class Data(FileSet):
     worker: tuple[str, ...] = option(names)
     firm: tuple[str, ...] = option(list_of(text))
     """It is empty in the one-way model."""
     outcome: str = option(text)
     effects: dict[str, tuple[str, ...]] = option(read_further_effects, {})
-    path: tuple[str, ...] | None = option(names, None)
     period: str | None = option(text, None)
     weight: str | None = option(text, None)
     spells: Spells | None = option(section(Spells), None)
+    join: tuple[Join, ...] = option(read_joins, ())
     derive: dict[str, str] = option(mapping_of(text), {})
     where: str | None = option(text, None)
     main_job: str | None = option(text, None)
     drop_workers_where: str | None = option(text, None)
+    top_coded: TopCoding | None = option(_top_coding, None)
     accept: tuple[str, ...] = option(list_of(choice(*DOUBTS)), ())
 
     @property
@@ -157,15 +133,33 @@ class Data(FileOptions):
     @property
     def spell_columns(self) -> tuple[str, ...]:
         """The columns that splitting the spells makes."""
-        return (self.period, "days", "spell_days") if self.spells and self.period else ()
+        if not (self.spells and self.period):
+            return ()
+        return self.period, "days", "spell_days", *["year"] * (self.spell_unit != "year")
+
+    @property
+    def spell_unit(self) -> str:
+        """The periods at which spells are split."""
+        name = (self.period or "").lower()
+        named = (unit for unit, pattern in _UNIT_NAMES.items() if re.search(pattern, name))
+        return (self.spells and self.spells.by) or next(named, "year")
+
+    @property
+    def file_sets(self) -> list[FileSet]:
+        return [self, *self.join]
 
     def __post_init__(self) -> None:
-        if self.spells and len(set(self.spell_columns)) < 3:
+        super().__post_init__()
+        if self.spells and len(set(self.spell_columns)) < max(len(self.spell_columns), 3):
             raise ConfigError(
-                "data.spells makes a column of years, and data.period does not name it.", "Add period: year."
+                f"data.spells makes a column of {self.spell_unit}s, and data.period does not name it.",
+                f"Add period: {self.spell_unit}.",
+            )
+        if self.spells and self.spell_unit == "other":
+            raise ConfigError(
+                f"data.period is {self.period}, and spells can be split by year, quarter or month.",
+                "Say which in data.spells.by.",
             )
         check_identifiers(self.identifiers, "data.")
         if self.main_job and not self.period:
             raise ConfigError("data.main_job picks a row in each period, and data.period is not set.", "Add it.")
-        if self.decimal and self.decimal == self.thousands:
-            raise ConfigError("data.decimal and data.thousands are the same mark.", "Change one of them.")

@@ -66,7 +66,8 @@ def parse_yaml(source: bytes | str, origin: str) -> Any:
         line = f" on line {error.problem_mark.line + 1}" if error.problem_mark else ""
         raise ConfigError(
             f"{origin} is not valid YAML{line}: {error.problem}.",
-            "Indent with spaces, and put single quotes around a Windows path or a value that holds ':', ',' or '*'.",
+            "Indent with spaces, and put single quotes around a Windows path or a value that holds ':', ',', '*' or "
+            "'{', as in {path: 'pay_{year}.dta'}.",
         ) from None
     except yaml.YAMLError:
         raise ConfigError(

@@ -12,12 +12,11 @@ from akmboot.spec.config import Config
 from akmboot.spec.document import parse_yaml, read_yaml
 from akmboot.spec.plan import Plan
 from akmboot.spec.resolve import make_plan
-from akmboot.spec.values import names, section, text
+from akmboot.spec.values import section, text
 
 ConfigSource = str | os.PathLike[str] | Mapping[str, Any]
 
 _PATH_KEYS = (
-    "data.path",
     "output.dir",
     "output.effects",
     "output.panel",
@@ -61,9 +60,22 @@ def _anchor(path: str, key: str, folder: Path) -> str:
     return str((folder / portable).absolute())
 
 
+def _anchor_files(value: Any, key: str, folder: Path) -> Any:
+    """Takes a path, a mapping that has one, or a list of these."""
+    if isinstance(value, list | tuple):
+        return [_anchor_files(item, key, folder) for item in value]
+    if not isinstance(value, Mapping):
+        return _anchor(text(value, key), key, folder)
+    return value if value.get("path") is None else {**value, "path": _anchor_files(value["path"], key, folder)}
+
+
 def _anchor_paths(tree: Any, folder: Path) -> Any:
+    data = tree.get("data") if isinstance(tree, Mapping) else None
+    for key in ("path", "join"):
+        if isinstance(data, Mapping) and data.get(key) is not None:
+            tree = _with_value(tree, ["data", key], _anchor_files(data[key], f"data.{key}", folder))
     for name in _PATH_KEYS:
-        value, is_list = tree, name == "data.path"
+        value = tree
         for key in name.split("."):
             value = value.get(key) if isinstance(value, Mapping) else None
         if name in _MICRODATA_KEYS and str(value).lower() in ("true", "yes", "on"):
@@ -74,8 +86,7 @@ def _anchor_paths(tree: Any, folder: Path) -> Any:
         if name in _MICRODATA_KEYS and value is not None and str(value).lower() in ("false", "no", "off", "none"):
             tree = _with_value(tree, name.split("."), None)
         elif value is not None:
-            paths = [_anchor(path, name, folder) for path in names(value if is_list else text(value, name), name)]
-            tree = _with_value(tree, name.split("."), paths if is_list else paths[0])
+            tree = _with_value(tree, name.split("."), _anchor(text(value, name), name, folder))
     return tree
 
 

@@ -6,6 +6,7 @@ from typing import ClassVar
 from akmboot.spec.clusters import Cluster, Errors, Fallback
 from akmboot.spec.design import Design
 from akmboot.spec.selection import SampleOptions, SelectionRules
+from akmboot.spec.top_coding import TopCoding
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,8 @@ class Model:
     """Whether one job of the panel can be several of this model's matches."""
     employer: tuple[str, ...] = ()
     """If an employer has several firm effects, such as one for each year, the columns that name the employer."""
+    top_coding: TopCoding | None = None
+    """It is set if its outcome is censored."""
 
     @property
     def worker(self) -> tuple[str, ...]:
@@ -58,6 +61,11 @@ class Model:
         if not (self.errors.like_movers and self.firm):
             return "rows"
         return "worker" if self.employer else "matches"
+
+    @property
+    def has_counted_variance(self) -> bool:
+        """Whether the sample table gives its outcome's variance, as that is neither weighted nor imputed."""
+        return self.weight is None and self.top_coding is None
 
     @property
     def follows_lags(self) -> bool:

@@ -59,6 +59,16 @@ class InferenceJob:
         )
 
     @property
+    def makes_estimates(self) -> bool:
+        """Whether it gives any estimates of its own, and not only their standard errors."""
+        return bool(self.options.differences or self.options.projections)
+
+    def for_estimates(self) -> "InferenceJob":
+        """Returns it with as little work on standard errors as can be."""
+        options = replace(self.options, draws=1, groups=False, equal_firm_effects=(), f_tests=False)
+        return replace(self, options=options, needs_effects=False)
+
+    @property
     def key(self) -> "InferenceJob":
         """The job without its model's name, so that models which are alike share their checkpoint."""
         return self if self.model is None else replace(self, model="", drawn={})
@@ -88,6 +98,12 @@ class Plan:
     def needs_union(self) -> bool:
         """Whether anything needs the rows of all models together."""
         return bool(self.across.tables.relations or self.across.gaps or self.across.differences)
+
+    @property
+    def n_imputations(self) -> int:
+        """How often censored outcomes are drawn. The estimates use the first, and standard errors need the others."""
+        top_coding = self.config.data.top_coded
+        return top_coding.imputations if top_coding and (self.config.inference or self.config.gaps) else 1
 
     @property
     def subjects(self) -> list[Subject]:

@@ -63,8 +63,9 @@ def _model(config: Config, keys: ModelKeys, prefix: str, is_noisy: bool = False)
         errors = replace(JobErrors(**vars(written)), cluster=(*data.worker, *panel_firm))
     elif written.cluster == "worker" and has_other_workers:
         errors = replace(written, cluster=data.worker)
+    outcome, censored = keys.outcome or data.outcome, (data.top_coded and data.top_coded.outcomes) or [data.outcome]
     return Model(
-        outcome=keys.outcome or data.outcome,
+        outcome=outcome,
         design=Design.of(effects, keys.controls or config.controls, data.period, is_noisy),
         weight=data.weight if keys.weight is None else keys.weight if isinstance(keys.weight, str) else None,
         period=data.period,
@@ -74,6 +75,7 @@ def _model(config: Config, keys: ModelKeys, prefix: str, is_noisy: bool = False)
         panel_errors=written,
         splits_jobs=not {*worker, *firm} <= {*data.worker, *panel_firm},
         employer=_employer(firm, config),
+        top_coding=data.top_coded if outcome in censored else None,
     )
 
 
@@ -194,6 +196,16 @@ def _with_change(config: Config) -> Config:
     return replace(config, inference=replace(inference, differences={"change": change} | inference.differences))
 
 
+def _check_censored(config: Config, models: Mapping[str, Model]) -> None:
+    if top_coding := config.data.top_coded:
+        outcomes = list(dict.fromkeys(model.outcome for model in models.values()))
+        for name in (name for name in top_coding.outcomes or [config.data.outcome] if name not in outcomes):
+            raise ConfigError(
+                f"data.top_coded is for {name}, which is no model's outcome.",
+                f"List the censored ones among {', '.join(outcomes)} in data.top_coded.outcomes.",
+            )
+
+
 def make_plan(config: Config, noisy: Collection[str] = ()) -> Plan:
     """Returns the plan, or raises a ConfigError if the config's keys do not fit together.
 
@@ -203,6 +215,7 @@ def make_plan(config: Config, noisy: Collection[str] = ()) -> Plan:
     keys = config.models or {ONLY_MODEL: ModelKeys()}
     models = {name: _model(config, its_keys, f"models.{name}.", name in noisy) for name, its_keys in keys.items()}
     check_names(config, models)
+    _check_censored(config, models)
     subjects, warnings = apply_refusals({name: _model_subject(config, name, model) for name, model in models.items()})
     plan = Plan(config, {name: _what_it_has(subject) for name, subject in subjects.items()}, _across(config, models))
     check_plan(plan)

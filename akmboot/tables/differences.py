@@ -18,7 +18,7 @@ from akmboot.spec.analysis import BOUND_COLUMN
 from akmboot.spec.inference import Difference
 from akmboot.spec.labels import capital
 from akmboot.spec.plan import Plan
-from akmboot.tables.kind import Evidence, Kind, label
+from akmboot.tables.kind import Estimate, Evidence, Kind, label
 from akmboot.tables.moment_layouts import moment_titles
 from akmboot.tables.moments import listed_groups
 from akmboot.tables.notes import REMAINDER_NOTE, method_notes
@@ -107,6 +107,7 @@ def _laid_out(run: Record, relation: str | None) -> Table | None:
 
 class Differences(Kind):
     section = "Differences"
+    estimate = Estimate("corrected")
     columns: ClassVar = {"difference": label("Difference"), **SIDES}
 
     def names(self, plan: Plan) -> Iterable[str]:

@@ -13,7 +13,7 @@ from akmboot.results.layout import Format, Line, Panel, Table, as_in_file, count
 from akmboot.results.record import Record
 from akmboot.spec.labels import capital
 from akmboot.spec.plan import Plan
-from akmboot.tables.kind import Evidence, Kind, count_of, label
+from akmboot.tables.kind import Estimate, Evidence, Kind, count_of, label
 from akmboot.tables.notes import disclosure_notes
 
 
@@ -64,6 +64,7 @@ def _laid_out(run: Record, name: str, table: pl.DataFrame) -> Table:
 
 class Gaps(Kind):
     section = "Gaps"
+    estimate = Estimate("estimate")
     columns: ClassVar = {
         "gap": label("Gap"),
         "part": label("Part of the gap"),

@@ -13,7 +13,7 @@ from akmboot.results.record import Record
 from akmboot.results.wording import ESTIMATE_TITLES, against_label, grouping_label
 from akmboot.spec.analysis import BOUND_COLUMN, MODEL_COLUMN, TOTAL_COLUMN, Gradient
 from akmboot.spec.plan import Plan
-from akmboot.tables.kind import Column, Evidence, Kind, Released, label
+from akmboot.tables.kind import Column, Estimate, Evidence, Kind, Released, label
 from akmboot.tables.moment_layouts import moment_titles
 from akmboot.tables.moments import listed_groups
 from akmboot.tables.notes import disclosure_notes
@@ -100,6 +100,7 @@ def _for_grouping(run: Record, grouping: str) -> Table | None:
 
 class Gradients(Kind):
     section, reads_wages = "Gradients", False
+    estimate = Estimate("slope", ("noise_se", TOTAL_COLUMN))
     columns: ClassVar = {
         **{name: label(name.capitalize()) for name in ("gradient", "grouping", "against", "estimate", "relation")},
         "slope": Column("Slope"),

@@ -30,6 +30,13 @@ class Column(NamedTuple):
     is_count: bool = False
 
 
+class Estimate(NamedTuple):
+    """Names a table's column of estimates, and those with its standard errors."""
+
+    column: str
+    errors: tuple[str, ...] = ("se", TOTAL_COLUMN)
+
+
 def label(title: str) -> Column:
     return Column(title, is_label=True)
 
@@ -104,6 +111,8 @@ class Kind:
     """Those that are not in `USUAL_COLUMNS`. A table with any other column, but for the user's, is not released."""
     is_always_written: ClassVar[bool] = False
     """Whether a table without lines still gets its files."""
+    estimate: ClassVar[Estimate | None] = None
+    """It is set if the table has standard errors, which must then allow for any imputation of wages."""
     reads_wages: ClassVar[bool] = True
     """Whether its numbers take the outcome by row. If no table's do, the draws get the memory of that."""
 

@@ -77,7 +77,7 @@ def doubt_inflated(whole: Estimates, model: Estimated, messages: Messages) -> No
     """Parts exceed the outcome's variance only by offsetting each other, which points to a fault in the model."""
     sample = model.sample
     variance = sample.steps[-1].outcome_var or 0.0
-    if model.spec.weight is not None:
+    if not model.spec.has_counted_variance:
         mean = sample.mean(lambda shard: shard.outcome)
         variance = sample.mean(lambda shard: (shard.outcome - mean) ** 2)
     values = dict(zip(whole.names, np.where(np.isnan(whole.corrected), whole.plugin, whole.corrected)[0], strict=True))

@@ -23,7 +23,7 @@ from akmboot.spec.analysis import BOUND_COLUMN, COUNT_COLUMNS, TOTAL_COLUMN
 from akmboot.spec.groups import table_name
 from akmboot.spec.plan import Plan
 from akmboot.spec.tables import MomentTable
-from akmboot.tables.kind import Column, Evidence, Kind
+from akmboot.tables.kind import Column, Estimate, Evidence, Kind
 from akmboot.tables.moment_doubts import doubt_bins, doubt_impossible, doubt_inflated, doubt_relation
 from akmboot.tables.moment_layouts import in_detail, one_line_each, paper_table
 from akmboot.tables.moment_rows import MomentRows
@@ -94,6 +94,7 @@ def count_cases(run: Record, name: str) -> int:
 class _Moments(Kind):
     columns: ClassVar = {"bias": Column("Estimated bias of the plug-in estimate")}
     is_always_written, reads_wages = True, False
+    estimate = Estimate("corrected")
 
     def has(self, relation: str | None, grouping: str | None) -> bool:
         raise NotImplementedError

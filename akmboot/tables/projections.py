@@ -20,7 +20,7 @@ from akmboot.spec.analysis import INTERVAL_COLUMNS, TOTAL_COLUMN
 from akmboot.spec.inference import Projection
 from akmboot.spec.labels import capital
 from akmboot.spec.plan import Plan
-from akmboot.tables.kind import Column, Evidence, Kind, label
+from akmboot.tables.kind import Column, Estimate, Evidence, Kind, label
 from akmboot.tables.notes import disclosure_notes
 
 _TYPES = {
@@ -51,6 +51,7 @@ def _bases(sample: Sample, name: str, projection: Projection) -> Iterator[Basis]
 
 class Projections(Kind):
     section = "Projections"
+    estimate = Estimate("coefficient")
     columns: ClassVar = {
         "projection": label("Projection"),
         "effect": label("Effect"),

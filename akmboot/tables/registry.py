@@ -14,9 +14,11 @@ from akmboot.tables.moments import Decompositions, Groups, Relations
 from akmboot.tables.projections import Projections
 from akmboot.tables.sample import Steps
 from akmboot.tables.stayers import Stayers
+from akmboot.tables.top_coding import TopCoded
 
 KINDS: list[Kind] = [
     Steps(),
+    TopCoded(),
     Decompositions(),
     Changes(),
     BetweenFirms(),

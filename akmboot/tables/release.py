@@ -1,6 +1,7 @@
 """Disclosure, as the one step between the drafts of all tables and anything that leaves a run."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,11 +12,13 @@ from akmboot.disclosure.suppress import DraftKey, Verdict, suppress
 from akmboot.disclosure.units import Units
 from akmboot.results.names import is_of_user
 from akmboot.runtime.messages import Messages
+from akmboot.runtime.work import Work
 from akmboot.sample.sample import Sample
 from akmboot.spec.analysis import MODEL_COLUMN, Disclosure
 from akmboot.tables.hypotheses import pooled_rows
-from akmboot.tables.kind import USUAL_COLUMNS, Column, Evidence, Kind, Shown
+from akmboot.tables.kind import USUAL_COLUMNS, Column, Evidence, Kind, Released, Shown
 from akmboot.tables.registry import KINDS
+from akmboot.tables.reimputed import Reimputed, widened
 
 Frames = dict[str, pl.DataFrame]
 _SETTINGS = ("draws", "draws_tolerance", "draws_iterations")
@@ -106,13 +109,44 @@ def _groups_among(lines: np.ndarray[Any, Any], draft: Draft) -> int:
     return int(np.count_nonzero(lines.reshape(-1, draft.lines_per_group).any(axis=1)))
 
 
-def release(subjects: Iterable[Evidence]) -> Release:
-    """Drafts the tables of every kind for every subject, and returns what the disclosure rules let out."""
+def _level(evidence: Evidence) -> float | None:
+    return evidence.subject.inference.level if evidence.subject.inference else None
+
+
+def _under(other: Reimputed, shown: Released) -> Released:
+    """Returns the released tables with the estimates of another imputation."""
+
+    def of_table(subject: str | None, table: str, own: Shown) -> Shown:
+        if (subject, table) not in other.tables:
+            return own
+        values = other.tables[subject, table].filter(own.lines)
+        return own._replace(frame=own.frame.with_columns(pl.when(pl.col(values.name).is_not_null()).then(values)))
+
+    return {name: {table: of_table(name, table, own) for table, own in its.items()} for name, its in shown.items()}
+
+
+def _derived(kind: Kind, evidence: Evidence, shown: Released, others: Sequence[Released]) -> Frames:
+    tables = dict(kind.derived(evidence, shown))
+    if (estimate := kind.estimate) and tables:
+        again = [kind.derived(replace(evidence, work=Work.aside()), other) for other in others]
+        for name, table in tables.items():
+            tables[name] = widened(table, estimate, [own[name][estimate.column] for own in again], _level(evidence))
+    return tables
+
+
+def release(subjects: Iterable[Evidence], others: Sequence[Reimputed] = ()) -> Release:
+    """Drafts the tables of every kind for every subject, and returns what the disclosure rules let out.
+
+    `others` are the results under further imputations of censored wages.
+    """
     by_name, drafts, kinds = {each.subject.name: each for each in subjects}, dict[DraftKey, Draft](), dict[str, Kind]()
     for name, evidence in by_name.items():
         with evidence.messages.about(evidence.subject.label):
             for kind in KINDS:
                 for table, draft in kind.drafts(evidence).items():
+                    if kind.estimate and others:
+                        again = [other.tables[name, table] for other in others]
+                        draft = replace(draft, frame=widened(draft.frame, kind.estimate, again, _level(evidence)))
                     drafts[name, table], kinds[table] = draft, kind
     first = next(iter(by_name.values()))
     rules, messages = first.subject.disclosure, first.messages
@@ -140,10 +174,11 @@ def release(subjects: Iterable[Evidence]) -> Release:
             for table, (frame, _) in shown.items()
             if table not in unpublished and (frame.height or kinds[table].is_always_written)
         }
+    under_others = [_under(other, released.shown) for other in others]
     for name, evidence in by_name.items():
         with messages.about(evidence.subject.label):
             for kind in KINDS:
-                for table, frame in kind.derived(evidence, released.shown).items():
+                for table, frame in _derived(kind, evidence, released.shown, under_others).items():
                     released.tables[name][table], kinds[table] = rounded(frame, kind.columns, rules), kind
     return released
 

@@ -1,4 +1,3 @@
-import re
 from collections import Counter
 from datetime import date, timedelta
 
@@ -10,8 +9,12 @@ from click.testing import CliRunner
 import akmboot
 from akmboot import ConfigError, DataError
 from akmboot.cli import main
+from akmboot.panel.prepare import load_panels
 from akmboot.panel.roles import guess_roles
-from tests.panels import EXACT, ROOT, make_panel, run, stops_for, values
+from akmboot.runtime.memory import Memory
+from akmboot.runtime.work import Work
+from akmboot.spec.load import load_plan
+from tests.panels import EXACT, ROOT, config, run, stops_for, values
 from tests.tiny_shards import shrink
 
 DATA = {"spells": {"start": "began", "end": "ended"}, "period": "year"}
@@ -117,22 +120,30 @@ def test_mistakes_in_the_config(spells, data, message):
         run(spells, data=data | {"outcome": "pay"})
 
 
-def test_top_coded_wages_stop_the_run():
-    panel = make_panel(1, workers=1500)
-    ceiling = pl.col("y").quantile(0.9).over("year")
-    coded = panel.with_columns(
-        y=pl.when(pl.col("worker") % 300 == 0).then("y").otherwise(pl.min_horizontal("y", ceiling))
-    )
+@pytest.mark.parametrize(
+    ("data", "periods", "days"),
+    [
+        ({"period": "month"}, ["2015m11", "2015m12", "2016m1", "2016m2", "2016m3"], [11, 31, 31, 29, 1]),
+        ({"period": "quarter"}, ["2015q4", "2016q1"], [42, 61]),
+        ({"period": "t", "by": "quarter"}, ["2015q4", "2016q1"], [42, 61]),
+        ({"period": "month", "by": "year"}, ["2015", "2016"], [42, 61]),
+    ],
+    ids=str,
+)
+def test_spells_are_split_at_the_periods_that_are_named(data, periods, days):
+    spell = pl.DataFrame({"worker": 1, "firm": 1, "y": 1.0, "first": date(2015, 11, 20), "last": date(2016, 3, 1)})
+    keys = {"spells": {"start": "first", "end": "last", "by": data.get("by")}, "period": data["period"]}
+    used = [data["period"], "days", *["year"] * (data.get("by") != "year")]
+    (panel,) = load_panels(load_plan(config(keys, groups={"g": used})), spell, Work.aside(), Memory()).of_model.values()
+    labels = panel.origin.value_labels.get(data["period"], {})
+    assert [labels.get(own, str(own)) for own in panel.frame[data["period"]]] == periods
+    assert panel.frame["days"].to_list() == days
+    assert "year" not in used or panel.frame["year"].to_list() == [int(own[:4]) for own in periods]
 
-    def notes(frame, **data):
-        return " ".join(run(frame, data={"period": "year"} | data, errors={"estimator": "hc0"}).info["notes"])
 
-    with stops_for("top_coded"):
-        notes(coded)
-    said = notes(coded, accept="top_coded")
-    assert re.search("1[01]% of the values of 'y' sit at one ceiling in 5 of the periods", said)
-    for outcome in (pl.col("y"), pl.col("y") > 3, 0.5 * pl.col("y").rank().over("year") / pl.len().over("year")):
-        assert "ceiling" not in notes(panel.with_columns(y=outcome))
+def test_spells_are_not_silently_split_at_years_for_weeks():
+    with pytest.raises(ConfigError, match="by year, quarter or month"):
+        load_plan(config({"spells": {"start": "first", "end": "last"}, "period": "week"}))
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from akmboot.errors import ConfigError, DataError
 from akmboot.read.wanted import folded
-from akmboot.spec.data import FileOptions
+from akmboot.spec.files import FileOptions
 
 HEAD_ROWS = 200
 

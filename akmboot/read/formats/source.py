@@ -13,7 +13,7 @@ import polars as pl
 from akmboot.columns.periods import Period, as_time
 from akmboot.errors import AkmbootError, DataError
 from akmboot.kernels.jit import Longs
-from akmboot.spec.data import FileOptions
+from akmboot.spec.files import FileOptions
 
 ROWS_OF_A_SHEET = 2**20
 

@@ -16,7 +16,7 @@ from pyarrow import feather, parquet
 
 from akmboot import ConfigError, DataError
 from akmboot.read.formats import statistical
-from akmboot.spec.data import FileOptions
+from akmboot.spec.files import FileOptions
 from tests.panels import SECTIONS, all_moments, assert_same, read_file, run, run_file, stops_for
 
 NAMES = ["worker", "firm", "y", "label"]

@@ -12,7 +12,7 @@ import pytest
 from akmboot import AkmbootError, ConfigError, DataError
 from akmboot.read.formats import stata
 from akmboot.read.formats.stata import Stata
-from akmboot.spec.data import FileOptions
+from akmboot.spec.files import FileOptions
 from tests.panels import SECTIONS, assert_same, run, run_file
 from tests.stata_files import RELEASES, Column, stata_bytes, write_stata
 
