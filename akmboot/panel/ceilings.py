@@ -1,7 +1,7 @@
 """Top-coded wages: the rows that the config marks, and the search for piles at a ceiling that it does not mark.
 
-A *pile* is a narrow band of one period's outcomes that holds far more workers than the bands below it. Round wages and
-pay scales make piles too. One is taken for a ceiling if almost nobody is above it, or if its own workers never are.
+A *pile* is a narrow band of one period's outcomes that holds far more jobs than the bands below it. Round wages and
+pay scales make piles too. One is taken for a ceiling if almost nobody is above it, or if its own jobs never are.
 """
 
 import re
@@ -27,8 +27,9 @@ from akmboot.spec.model import Model
 from akmboot.spec.top_coding import IS_CENSORED, TopCoding
 
 _GLANCE = 100_000
-_BANDS_IN_A_QUARTILE_RANGE, _NEIGHBOURS, _LEAST_BANDS = 50, 7, 30
-_LEAST_WORKERS, _LEAST_SHARE, _LEAST_EXPECTED = 20, 0.01, 30
+_BANDS_IN_A_QUARTILE_RANGE = (50, 400)
+_NEIGHBOURS, _LEAST_BANDS = 7, 30
+_LEAST_JOBS, _LEAST_SHARE, _LEAST_RATE, _LEAST_EXPECTED = 20, 0.01, 0.2, 40
 
 
 def mark_censored(table: Table, condition: Formula, doubts: Doubts) -> Table:
@@ -70,32 +71,33 @@ def check_censored(panel: Panel, frame: Frame, options: TopCoding, messages: Mes
 
 
 def _some_careers(panel: Panel, frame: Frame, names: dict[str, str]) -> pl.DataFrame:
-    """Returns these columns under their keys, for all usable rows of evenly spaced workers."""
+    """Returns these columns under their keys, and the `job`, for all usable rows of evenly spaced workers."""
     step = panel.steps[-1].rows // _GLANCE + 1
     is_chosen = np.zeros(panel.worker.count + 1, np.bool_)
     is_chosen[: panel.worker.count : step] = True
 
-    def of_part(usable: Flags, worker: Ints, *columns: pl.Series) -> pl.DataFrame:
+    def of_part(usable: Flags, worker: Ints, firm: Ints, *columns: pl.Series) -> pl.DataFrame:
         rows = np.flatnonzero(is_chosen[worker] & usable)
-        return pl.DataFrame(
-            {"worker": worker[rows]} | {key: own.gather(rows) for key, own in zip(names, columns, strict=True)}
-        )
+        employer = firm[rows] if panel.employer is None else panel.employer[firm[rows]]
+        job = worker[rows].astype(np.int64) * panel.firm.count + employer
+        return pl.DataFrame({"job": job} | {key: own.gather(rows) for key, own in zip(names, columns, strict=True)})
 
-    return pl.concat(for_each(of_part, panel.usable, panel.worker.parts, *(frame.parts[own] for own in names.values())))
+    columns = (frame.parts[own] for own in names.values())
+    return pl.concat(for_each(of_part, panel.usable, panel.worker.parts, panel.firm.parts, *columns))
 
 
 def _bands(rows: pl.DataFrame) -> pl.DataFrame:
-    """Returns each period's bands from the top down, and which of them are piles."""
-    bands = rows.group_by("period", "band").agg(pl.len(), workers=pl.n_unique("worker"), middle=pl.first("middle"))
+    """Returns each period's bands, and which of them are piles."""
+    bands = rows.group_by("period", "band").agg(pl.len(), jobs=pl.n_unique("job"), middle=pl.first("middle"))
     count = pl.col("len").cast(pl.Int64)
-    below = count.shift(-_NEIGHBOURS).rolling_quantile(0.3, window_size=_NEIGHBOURS, min_samples=1).over("period")
+    below = count.shift().rolling_quantile(0.3, window_size=_NEIGHBOURS, min_samples=1).over("period")
     is_fine = pl.len().over("period") > _LEAST_BANDS  # An outcome with few values has piles everywhere.
     return (
-        bands.sort("band", descending=True)
-        .with_columns(usual=below, above=(count.cum_sum() - count).over("period"), all=count.sum().over("period"))
+        bands.sort("band")
+        .with_columns(usual=below, above=(count.sum() - count.cum_sum()).over("period"), all=count.sum().over("period"))
         .with_columns(
             is_pile=is_fine
-            & (pl.col("workers") >= _LEAST_WORKERS)
+            & (pl.col("jobs") >= _LEAST_JOBS)
             & (count > 2 * pl.col("usual") + 4 * pl.col("usual").sqrt()),
             excess=count - pl.col("usual"),
         )
@@ -104,39 +106,30 @@ def _bands(rows: pl.DataFrame) -> pl.DataFrame:
 
 
 def _never_rise_above(piles: pl.DataFrame, rows: pl.DataFrame) -> bool:
-    """Says whether these piles' workers are above them in other periods far less often than workers just above are.
+    """Says whether these piles' jobs ever pay more than all the piles far less often than jobs just below them do.
 
     Rows in any pile are not compared, and values are measured from their period's median.
     """
-    free = rows.filter(~pl.col("is_pile"))
+    free, highest = rows.filter(~pl.col("is_pile")), piles.select((pl.col("band") - pl.col("middle")).max()).item()
 
     def rises(chosen: pl.DataFrame) -> pl.Series:
-        own = chosen.group_by("worker").agg(pl.all().sort_by("level", "period").first())
-        pairs = own.select("worker", mark="level", marks_row="row").join(free, on="worker")
-        others = pairs.filter(pl.col("row") != pl.col("marks_row"))
-        return others.group_by("worker").agg(rises=(pl.col("level") > pl.col("mark") + 1).any())["rises"]
+        pairs = chosen.group_by("job").agg(own_row=pl.min("row")).join(free, on="job")
+        others = pairs.filter(pl.col("row") != pl.col("own_row"))
+        return others.group_by("job").agg(rises=(pl.col("level") > highest + 1).any())["rises"]
 
     places = piles.select("period", "band")
-    just_above = pl.concat(places.with_columns(pl.col("band") + step) for step in range(2, _NEIGHBOURS + 2))
+    just_below = pl.concat(places.with_columns(pl.col("band") - step) for step in range(1, _NEIGHBOURS + 1))
     in_piles, controls = (
         rises(among.join(chosen, on=["period", "band"], how="semi"))
-        for among, chosen in ((rows, places), (free, just_above))
+        for among, chosen in ((rows, places), (free, just_below))
     )
-    expected = len(in_piles) * controls.sum() / (len(controls) + _LEAST_WORKERS)
-    return bool(expected >= _LEAST_EXPECTED and in_piles.sum() < expected / 3)
+    rate = controls.sum() / (len(controls) + _LEAST_JOBS)
+    expected = rate * len(in_piles)
+    return bool(rate >= _LEAST_RATE and expected >= _LEAST_EXPECTED and in_piles.sum() < expected / 2)
 
 
-def share_at_ceilings(rows: pl.DataFrame) -> float:
-    """Returns the share of rows that are piled up at ceilings. They have a `worker`, a `period` and a `value`."""
-    rows = rows.filter(pl.col("value").is_finite())
-    low, high = np.quantile(rows["value"], [0.25, 0.75]) if rows.height else (0.0, 0.0)
-    if low == high:
-        return 0.0
-    rows = rows.select(
-        "worker",
-        pl.col("period").rank("dense").fill_null(0),
-        scaled=pl.col("value") * (_BANDS_IN_A_QUARTILE_RANGE / (high - low)),
-    )
+def _share_in_bands(rows: pl.DataFrame, width: float) -> float:
+    rows = rows.select("job", pl.col("period").rank("dense").fill_null(0), scaled=pl.col("value") / width)
     rows = rows.with_columns(band=pl.col("scaled").round(), middle=pl.median("scaled").over("period"))
     bands = _bands(rows)
     piles = bands.filter("is_pile")
@@ -159,6 +152,18 @@ def share_at_ceilings(rows: pl.DataFrame) -> float:
     return float(ceilings["excess"].sum() / rows.height) if (by_period >= _LEAST_SHARE).any() else 0.0
 
 
+def share_at_ceilings(rows: pl.DataFrame) -> float:
+    """Returns the share of rows that are piled up at ceilings. They have a `job`, a `period` and a `value`.
+
+    Wide bands find a ceiling that is blurred. Narrow ones tell apart many ceilings that lie close together.
+    """
+    rows = rows.filter(pl.col("value").is_finite())
+    low, high = np.quantile(rows["value"], [0.25, 0.75]) if rows.height else (0.0, 0.0)
+    if low == high:
+        return 0.0
+    return max(for_each(lambda count: _share_in_bands(rows, (high - low) / count), _BANDS_IN_A_QUARTILE_RANGE))
+
+
 def doubt_ceilings(panel: Panel, frame: Frame, model: Model, columns: Columns, doubts: Doubts) -> bool:
     """Stops if a model's wages pile up at ceilings in unmarked rows. If that is accepted, it says whether they do.
 
@@ -175,7 +180,7 @@ def doubt_ceilings(panel: Panel, frame: Frame, model: Model, columns: Columns, d
     n_rows, rows = rows.height, rows.filter(~pl.col("is_marked")) if model.top_coding else rows
     for key, name in names.items():
         value = pl.col(key).cast(pl.Float64)
-        if share := share_at_ceilings(rows.select("worker", "period", value=value.log() if key == "wage" else value)):
+        if share := share_at_ceilings(rows.select("job", "period", value=value.log() if key == "wage" else value)):
             doubts.stop(
                 "top_coded",
                 f"About {share * rows.height / n_rows:.1%} of the values of '{name}' sit at a ceiling, "

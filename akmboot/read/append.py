@@ -1,5 +1,6 @@
 """Appending tables from files that are written in different ways, and merging what the files say about a column."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from difflib import SequenceMatcher
@@ -27,10 +28,16 @@ def _is_like_encode(labels: Mapping[Any, str]) -> bool:
 
 
 def _is_reworded(old: str, new: str) -> bool:
-    """Says whether two labels have much the same words, and the same numbers."""
+    """Says whether two labels start alike or share their words, and have the same numbers.
+
+    A changed start can turn the meaning round, as from "skilled" to "unskilled".
+    """
+    old_words, new_words = ({*re.findall(r"\w+", label.casefold())} for label in (old, new))
     old, new = folded(old), folded(new)
-    has_same_digits = [*filter(str.isdigit, old)] == [*filter(str.isdigit, new)]
-    return has_same_digits and (old in new or new in old or SequenceMatcher(None, old, new).ratio() >= _SIMILAR)
+    if [*filter(str.isdigit, old)] != [*filter(str.isdigit, new)]:
+        return False
+    is_similar = old[:2] == new[:2] and SequenceMatcher(None, old, new).ratio() >= _SIMILAR
+    return is_similar or old_words <= new_words or new_words <= old_words
 
 
 def merge_labels(name: str, by_file: Sequence[dict[Any, str]], columns: Columns, doubts: Doubts) -> dict[Any, str]:
@@ -44,7 +51,8 @@ def merge_labels(name: str, by_file: Sequence[dict[Any, str]], columns: Columns,
         cause = f"A value of the column '{name}' has different labels in different files"
         if name in columns.identifiers or are_coded_apart(old, new):
             raise DataError(f"{cause}.", "If it was encoded file by file, decode it. Otherwise make the labels agree.")
-        if _is_like_encode(old) and _is_like_encode(new) and not all(_is_reworded(*pair) for pair in changed):
+        may_be_encoded = all(len(labels) == 1 or _is_like_encode(labels) for labels in (old, new))
+        if may_be_encoded and not all(_is_reworded(*pair) for pair in changed):
             doubts.stop("value_labels", f"{cause}, as after encode in each.", "If so, decode it in each file.")
         doubts.note(f"{cause}. The codes are taken to mean the same in all, and get the last file's labels.")
     for labels in by_file:

@@ -52,12 +52,15 @@ WITHOUT = {
 
 
 def share_in(value, has_period=True, frame=MARKET):
-    rows = frame.select("worker", period=YEAR * has_period, value=value.cast(pl.Float64))
+    rows = frame.select(job=WORKER * 10**6 + FIRM, period=YEAR * has_period, value=value.cast(pl.Float64))
     return share_at_ceilings(rows)
 
 
-@pytest.mark.parametrize("has_period", [True, False])
-@pytest.mark.parametrize("kind", CEILINGS)
+# Without the period, blurred ceilings of several years merge into one smooth hump. The manual names that limit.
+@pytest.mark.parametrize(
+    ("kind", "has_period"),
+    [(kind, True) for kind in CEILINGS] + [(kind, False) for kind in CEILINGS if "blur" not in kind],
+)
 def test_a_ceiling_is_found_with_about_its_share(kind, has_period):
     share = MARKET.select((CEILINGS[kind] < WHOLE).mean()).item()
     assert share_in(pl.min_horizontal(WHOLE, CEILINGS[kind]), has_period) == pytest.approx(share, rel=0.3)

@@ -35,7 +35,7 @@ def test_a_code_that_is_a_number_in_one_text_file_only(tmp_path):
     ("change", "message"),
     [
         (lambda frame: frame.drop("age"), r"'age', which is not in .*b\.parquet"),
-        (lambda frame: frame.cast({"firm": pl.String}), "'firm' is Int64 and String in different files"),
+        (lambda frame: frame.cast({"firm": pl.Date}), "'firm' is Date and Int64 in different files"),
         (lambda frame: frame.cast({"worker": pl.Float64}), "'worker' is Float64 and Int64"),
     ],
 )

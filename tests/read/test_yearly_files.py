@@ -97,6 +97,7 @@ def test_an_identifier_whose_text_is_padded_stops_beside_its_numbers(panel, tmp_
         ({1: "Male", 2: "Female"}, {1: "Men", 2: "Women"}, None),
         ({1: "East", 2: "West"}, {1: "East Germany", 2: "West Germany"}, None),
         ({1: "Men", 2: "Women"}, {1: "Women", 2: "Men"}, "decode it"),
+        ({1: "Skilled"}, {1: "Unskilled"}, "value_labels"),
         ({1: "Berlin", 2: "Bonn"}, {1: "Berlin", 2: "Munich"}, "value_labels"),
     ],
 )
