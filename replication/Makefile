@@ -13,6 +13,7 @@ TARGETS := az2024-table1 \
   inference-gradients \
   defaults-stayers defaults-stayers-intervals defaults-two-periods defaults-two-outcomes defaults-occupations \
   defaults-firm-years defaults-controls defaults-unequal-groups defaults-placebos defaults-bottleneck \
+  defaults-top-coding defaults-top-coding-intervals \
   checks-simulation checks-wage-growth
 
 .PHONY: replicate replicate-quick manual $(TARGETS)
