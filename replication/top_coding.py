@@ -53,12 +53,18 @@ def defaults_top_coding(page):
 
 
 def defaults_top_coding_intervals(page):
-    covers, count, workers = [], page.size(200, 2), page.size(3000, 700)
+    count, workers = page.size(200, 2), page.size(3000, 700)
+    covers = {"Uncensored": [], "A tenth imputed": []}
     for seed in range(count):
         frame = _panel(workers, seed)
         truth = run(frame, "true", {}).decomposition.filter(pl.col("moment").is_in(MAIN))["plugin"]
-        found = _moments(frame, 0.1, {"top_coded": MARKED | {"seed": seed}}, inference=True)
-        covers.append(truth.is_between(found["ci_low"], found["ci_high"]).to_numpy())
-    page.say(f"{count} panels of {workers:,} workers with new normal effects, of whose wages a tenth are censored.")
-    page.table(TITLES, [_percent(np.mean(covers, axis=0))])
-    _range_finding(page, "They cover at least 90%", np.mean(covers, axis=0), 0.9, 1)
+        treatments = (0.0, {}), (0.1, {"top_coded": MARKED | {"seed": seed}})
+        for own, (share, data) in zip(covers.values(), treatments, strict=True):
+            found = _moments(frame, share, data, inference=True)
+            own.append(truth.is_between(found["ci_low"], found["ci_high"]).cast(pl.Float64).to_numpy())
+    page.say(f"{count} panels of {workers:,} workers with new normal effects. Coverage is of the intervals that are printed.")
+    rows = [
+        [title, *_percent(np.nanmean(own, axis=0)), str(np.isnan(own).any(axis=1).sum())] for title, own in covers.items()
+    ]
+    page.table(["Wages", *TITLES, "Panels with an empty interval"], rows)
+    _range_finding(page, "They cover at least 90%", np.nanmean(covers["A tenth imputed"], axis=0), 0.9, 1)
