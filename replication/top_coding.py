@@ -62,9 +62,12 @@ def defaults_top_coding_intervals(page):
         for own, (share, data) in zip(covers.values(), treatments, strict=True):
             found = _moments(frame, share, data, inference=True)
             own.append(truth.is_between(found["ci_low"], found["ci_high"]).cast(pl.Float64).to_numpy())
-    page.say(f"{count} panels of {workers:,} workers with new normal effects. Coverage is of the intervals that are printed.")
+    page.say(
+        f"{count} panels of {workers:,} workers with new normal effects. Coverage is of the intervals that are printed."
+    )
     rows = [
-        [title, *_percent(np.nanmean(own, axis=0)), str(np.isnan(own).any(axis=1).sum())] for title, own in covers.items()
+        [title, *_percent(np.nanmean(own, axis=0)), str(np.isnan(own).any(axis=1).sum())]
+        for title, own in covers.items()
     ]
     page.table(["Wages", *TITLES, "Panels with an empty interval"], rows)
     _range_finding(page, "They cover at least 90%", np.nanmean(covers["A tenth imputed"], axis=0), 0.9, 1)

@@ -44,3 +44,19 @@ def as_time(milliseconds: pl.Series, origin: date, kind: type[pl.DataType]) -> p
         return (milliseconds * 1e6).round().cast(pl.Int64).cast(pl.Time)
     since_1970 = milliseconds.round().cast(pl.Int64) + (origin - _UNIX_ORIGIN).days * MILLISECONDS_A_DAY
     return since_1970.cast(pl.Datetime("ms")).cast(pl.Date if kind == pl.Date else pl.Datetime("ms"))
+
+
+def as_periods(period: Period, column: pl.Series) -> pl.Series | None:
+    """Returns the periods of dates, or of text such as 2010m1, 2010-01 or 2010Q1. It is None for any other column."""
+    if period not in ("h", "q", "m"):
+        return None
+    if column.dtype in (pl.Date, pl.Datetime):
+        part = (column.dt.month() - 1) // (12 // PER_YEAR[period]) + 1
+        return pl.Series(period_number(period, column.dt.year(), part))
+    mark = f"[-/ ]?{period}{'?' * (period == 'm')}"
+    year, part = (
+        column.cast(pl.String).str.extract_groups(rf"(?i)^(\d{{4}}){mark}(\d\d?)$").struct.unnest().cast(pl.Int32)
+    )
+    if year.count() < column.count() or not part.is_between(1, PER_YEAR[period]).all():
+        return None
+    return pl.Series(period_number(period, year, part)).alias(column.name)

@@ -30,6 +30,12 @@ class Traits(NamedTuple):
     """A difference of dates, in days."""
     is_amount: bool = False
     """A product or a total. Unlike an identifier, it may lose its last digits in a float."""
+    file: str = ""
+    """The file of `data.join` that it came from, if any."""
+
+    def place(self, of_panel: str) -> str:
+        """Says where the user finds the value of a row, given that row's place in the panel."""
+        return f"the row of {self.file} that is joined to {of_panel}" if self.file else of_panel
 
 
 @dataclass(frozen=True)

@@ -70,7 +70,7 @@ def _text_as_number(text: Value, context: Context) -> Value:
     numbers = numbers_in(text)
     if numbers.null_count() > text.series.null_count():
         cells = text.series.str.strip_chars().replace(["", "."], None).alias(text.shown)
-        if fault := not_a_number(cells, context.locate, text.traits.notation):
+        if fault := not_a_number(cells, lambda row: text.traits.place(context.locate(row)), text.traits.notation):
             raise BadValues(f"needs numbers, but the column {fault}", NUMBER_REMEDY)
     return text.turned_into(numbers)
 

@@ -14,7 +14,7 @@ from akmboot.columns.accept import Doubts
 from akmboot.columns.encode import as_floats, cleaned
 from akmboot.columns.frame import Frame
 from akmboot.columns.table import Table
-from akmboot.errors import DataError
+from akmboot.errors import ConfigError, DataError
 from akmboot.formulas.formula import Formula
 from akmboot.kernels.jit import Flags, Ints
 from akmboot.panel.panel import Panel
@@ -26,10 +26,12 @@ from akmboot.spec.data import DOUBTS
 from akmboot.spec.model import Model
 from akmboot.spec.top_coding import IS_CENSORED, TopCoding
 
-_GLANCE = 100_000
+_GLANCE, _MOST_CENSORED = 100_000, 0.5
 _BANDS_IN_A_QUARTILE_RANGE = (50, 400)
 _NEIGHBOURS, _LEAST_BANDS = 7, 30
 _LEAST_JOBS, _LEAST_SHARE, _LEAST_RATE, _LEAST_EXPECTED = 20, 0.01, 0.2, 40
+_MARK_ALL = "To impute them, mark them all, with room for rounding: data.top_coded: {where: pay >= 0.99 * ceiling}."
+_NAME_OUTCOME = "To impute them, list all censored outcomes in data.top_coded.outcomes."
 
 
 def mark_censored(table: Table, condition: Formula, doubts: Doubts) -> Table:
@@ -39,8 +41,32 @@ def mark_censored(table: Table, condition: Formula, doubts: Doubts) -> Table:
     return replace(table, frame=table.frame.with_columns(marks))
 
 
-def check_censored(panel: Panel, frame: Frame, options: TopCoding, messages: Messages) -> None:
-    """Stops unless each of a model's rows is known to be censored or not, and some are not."""
+def _wages_behind(outcome: str, columns: Columns) -> set[str]:
+    """Returns the files' columns from which the outcome is derived, and that are named like a wage."""
+    sources = columns.origins([outcome]) - columns.derive.keys() - {outcome}
+    return {name for name in sources if re.search(WAGE, plain_name(name))}
+
+
+def _refuse_censored_covariates(model: Model, options: TopCoding, columns: Columns) -> None:
+    """Such a covariate predicts the censored value, and so pulls the draws back to the ceiling."""
+    assert columns.top_coded is not None
+    compared = columns.origins([model.outcome]) & columns.origins(columns.top_coded.columns)
+    censored = {model.outcome, *_wages_behind(model.outcome, columns), *compared}
+    censored -= {*model.design.identifier_columns, *model.design.control_columns, model.period}
+    for name in (name for name in (*options.covariates, *options.by) if censored & columns.origins([name])):
+        raise ConfigError(
+            f"data.top_coded uses '{name}', which is made from the censored wage and would undo the imputation.",
+            "Leave it out. Both methods use the worker's and the firm's other wages by themselves.",
+        )
+
+
+def check_censored(
+    panel: Panel, frame: Frame, model: Model, columns: Columns, doubts: Doubts, messages: Messages
+) -> None:
+    """Stops unless each of a model's rows is known to be censored or not, and most are not."""
+    if (options := model.top_coding) is None:
+        return
+    _refuse_censored_covariates(model, options, columns)
 
     def counts(usable: Flags, marks: pl.Series) -> tuple[int, int]:
         own = marks.filter(usable)
@@ -65,6 +91,12 @@ def check_censored(panel: Panel, frame: Frame, options: TopCoding, messages: Mes
     if censored == panel.steps[-1].rows:
         raise DataError(
             f"Every row meets {IS_CENSORED}.", "It must mark the rows at the ceiling, as pay >= ceiling does."
+        )
+    if (share := censored / panel.steps[-1].rows) > _MOST_CENSORED:
+        doubts.stop(
+            "top_coded",
+            f"{share:.0%} of the rows meet {IS_CENSORED}, so the results would rest mostly on imputed wages.",
+            "It must mark the rows at the ceiling, as pay >= ceiling does.",
         )
     if not censored:
         messages.warn(f"No row meets {IS_CENSORED}, so nothing is imputed.")
@@ -171,8 +203,7 @@ def doubt_ceilings(panel: Panel, frame: Frame, model: Model, columns: Columns, d
     """
     if {*DOUBTS} <= {*doubts.accepted}:
         return False
-    sources = (name for name in columns.origins([model.outcome]) - columns.derive.keys() - {model.outcome})
-    wages = [name for name in sources if re.search(WAGE, plain_name(name)) and frame.dtype(name).is_numeric()]
+    wages = [name for name in _wages_behind(model.outcome, columns) if frame.dtype(name).is_numeric()]
     names = {"outcome": model.outcome, **({"wage": wages[0]} if len(wages) == 1 else {})}
     marks = {"period": model.period, "is_marked": model.top_coding and IS_CENSORED}
     rows = _some_careers(panel, frame, names | {key: name for key, name in marks.items() if name})
@@ -186,7 +217,7 @@ def doubt_ceilings(panel: Panel, frame: Frame, model: Model, columns: Columns, d
                 f"About {share * rows.height / n_rows:.1%} of the values of '{name}' sit at a ceiling, "
                 f"as top-coded wages do{f', and {IS_CENSORED} does not mark them' * bool(model.top_coding)}. "
                 "That makes the effects' variances too small, and the correction does not undo it.",
-                "To impute them, mark them all as in data.top_coded: {where: pay >= ceiling}.",
+                _NAME_OUTCOME if columns.top_coded and not model.top_coding else _MARK_ALL,
             )
             return True
     return False

@@ -13,10 +13,11 @@ from akmboot.columns.accept import Doubts
 from akmboot.columns.encode import as_written, cleaned
 from akmboot.columns.frame import Frame
 from akmboot.columns.notation import require_numbers
+from akmboot.columns.periods import PER_YEAR, as_periods, period_number
 from akmboot.columns.spellings import are_coded_apart, plain_code
-from akmboot.columns.table import TEXT, Table
+from akmboot.columns.table import TEXT, Table, Traits
 from akmboot.errors import AkmbootError, ConfigError, DataError
-from akmboot.read.append import merge_periods
+from akmboot.read.append import doubt_recoding, merge_periods
 from akmboot.read.inputs import InputFile, open_files
 from akmboot.read.read import read_files
 from akmboot.read.wanted import JOIN_KEY, Columns, folded
@@ -98,7 +99,7 @@ def _like(key: pl.Series, panels: pl.Series) -> pl.Series:
     kind, key = _comparable(panels).dtype, _comparable(key)
     if key.dtype.is_temporal() != kind.is_temporal() and key.count():
         raise DataError(
-            f"The key '{panels.name}' is {panels.dtype} in the panel, and '{key.name}' is {key.dtype}.",
+            f"Of the panel's key '{panels.name}' and its own '{key.name}', only one holds dates.",
             "Give both one type. Text is read as dates if date_format is set.",
         )
     if key.dtype == kind:
@@ -115,15 +116,34 @@ def _like(key: pl.Series, panels: pl.Series) -> pl.Series:
     return pl.select(pl.when(is_same).then(converted)).to_series()
 
 
-def _check_keys(table: Table, other: Table, join: Join) -> None:
+def _in_panels_periods(table: Table, other: Table, join: Join) -> Table:
+    """Returns the other file with its months or quarters counted as the panel's are.
+
+    It may have them as dates, as text, or as a part of the year beside a key `year`.
+    """
+    for own, its in join.by.items():
+        if (period := table.periods.get(own)) and its not in other.periods:
+            key, year = other.frame[its], other.frame[join.by.get("year", its)]
+            counted = as_periods(period, key)
+            is_part = key.dtype.is_numeric() and key.is_between(1, PER_YEAR[period]).all()
+            if is_part and year.name != its and year.dtype.is_numeric():
+                counted = period_number(period, year.cast(pl.Int32), key)
+            if counted is not None:
+                other = replace(other, frame=other.frame.with_columns(counted.alias(its)))
+    return other
+
+
+def _check_keys(table: Table, other: Table, join: Join, doubts: Doubts) -> None:
     for own, its in join.by.items():
         if own not in table.frame.parts:
             raise ConfigError(f"The key '{own}' comes from a later join.", "Put that join first.")
         merge_periods(own, [table.periods.get(own), other.periods.get(its)])
-        if are_coded_apart(table.value_labels.get(own, {}), other.value_labels.get(its, {})):
+        labels = table.value_labels.get(own, {}), other.value_labels.get(its, {})
+        if are_coded_apart(*labels):
             raise DataError(
                 f"A value label of the key '{own}' has another code than in the panel.", "Decode it in both files."
             )
+        doubt_recoding(own, *labels, doubts)
     keys = pl.DataFrame([_comparable(other.frame[name]) for name in join.by.values()])
     if (complete := keys.drop_nulls()).n_unique() < complete.height:
         is_repeat = keys.select(pl.all_horizontal(pl.all().is_not_null()) & ~pl.struct(pl.all()).is_first_distinct())
@@ -131,7 +151,7 @@ def _check_keys(table: Table, other: Table, join: Join) -> None:
         raise DataError(
             f"{' and '.join(join.by.values())} must identify its rows, but {len(repeats):,} repeat an earlier one's, "
             f"first {other.locate(repeats[0])}.",
-            "Add a column such as the year to by, or keep one row for each key.",
+            "Add the column that tells those rows apart to by, or keep one row for each key.",
         )
 
 
@@ -187,10 +207,11 @@ def join_files(
         for name in (name for name in joined.gives if folded(name) in table.header):
             raise ConfigError(
                 f"The column '{name}' is in use, and the panel or an earlier join has it too.",
-                f"Rename the one that you do not mean, with rename: {{{name}: other_{name}}}.",
+                "If it is a key, add it to by. "
+                f"Otherwise rename the one that you do not mean, with rename: {{{name}: other_{name}}}.",
             )
-        other = _read(joined, columns, doubts, memory)
-        _check_keys(table, other, join)
+        other = _in_panels_periods(table, _read(joined, columns, doubts, memory), join)
+        _check_keys(table, other, join, doubts)
         parts, n_unmatched, unmatched = _merged(frame, other.frame, joined)
         _doubt_spellings(unmatched, other, join, doubts)
         if n_unmatched == frame.height:
@@ -204,6 +225,7 @@ def join_files(
     def with_its(facts: dict[str, Any], its: dict[str, Any]) -> dict[str, Any]:
         return facts | {name: fact for name, fact in its.items() if name in parts}
 
+    traits = {name: other.traits.get(name, Traits())._replace(file=_title(join)) for name in parts}
     found = other.fingerprint | {"rows_without_match": messages.rounded(n_unmatched)}
     return replace(
         table,
@@ -212,6 +234,6 @@ def join_files(
         header=table.header.union(map(folded, parts)),
         value_labels=with_its(table.value_labels, other.value_labels),
         periods=with_its(table.periods, other.periods),
-        traits=with_its(table.traits, other.traits),
+        traits=with_its(table.traits, traits),
         labels=with_its(table.labels, other.labels),
     )

@@ -10,7 +10,7 @@ import polars as pl
 from akmboot.columns.accept import Doubts
 from akmboot.columns.encode import as_floats
 from akmboot.columns.spellings import numbers_in_labels
-from akmboot.columns.table import Table
+from akmboot.columns.table import Table, Traits
 from akmboot.kernels.jit import Floats, Longs
 from akmboot.panel.panel import Panel
 from akmboot.panel.placeholders import UNKNOWN
@@ -83,7 +83,7 @@ def doubt_far_values(
             pairs = pl.DataFrame({"value": values, "worker": panel.whole(panel.worker.parts)[rows]}).unique()
             codes += pairs.filter(pl.col("value").is_duplicated())["value"].to_list()
         if codes:
-            first = table.locate(int(rows[np.isin(values, codes)][0]))
+            first = table.traits.get(name, Traits()).place(table.locate(int(rows[np.isin(values, codes)][0])))
             doubts.stop(
                 "missing_code",
                 f"'{name}' has a value far {'below' if side < 0 else 'above'} all others that looks like a code for "

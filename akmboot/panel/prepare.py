@@ -261,8 +261,7 @@ def _load(plan: Plan, columns: Columns, in_memory: Any, memory: Memory, messages
                 panel = keep_model_rows(panel, table, columns.model_where[name], config, messages)
             of_model[name] = panel = keep_complete_rows(panel, frame, subject.model, config, messages)
             doubt_rows(panel, before_main_job, table, coded.suspects, subject.model, data, columns, doubts)
-            if subject.model.top_coding:
-                check_censored(panel, frame, subject.model.top_coding, messages)
+            check_censored(panel, frame, subject.model, columns, doubts, messages)
             if doubt_ceilings(panel, frame, subject.model, columns, doubts):
                 of_model[name] = replace(panel, origin=replace(panel.origin, is_censored=True))
     return Panels(of_model, after_common_steps(plan.across) if plan.needs_union else None)

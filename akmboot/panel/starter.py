@@ -15,6 +15,7 @@ from akmboot.read.files import open_file
 from akmboot.read.formats.source import Source
 from akmboot.read.inputs import reading_files
 from akmboot.read.search import find_files
+from akmboot.read.wanted import folded
 from akmboot.spec.files import FileSet
 
 _GLANCE = 10_000
@@ -79,10 +80,20 @@ def _with_year(location: str) -> str:
     return location
 
 
+def _renames(found: dict[str, str | None], later_names: Sequence[str]) -> list[str]:
+    """Returns the entries of `rename` for the columns that have other names in a later file."""
+    later, known = guess_roles(later_names, {}), set(map(folded, later_names))
+    return [
+        f"{_yaml(new)}: {_yaml(name)}"
+        for role, name in found.items()
+        if name and folded(name) not in known and (new := later[role])
+    ]
+
+
 def starter_config(location: str) -> str:
     location = _with_year(location)
     with reading_files():
-        first = find_files(FileSet(path=(str(Path(location).absolute()),)))[0]
+        first, *others = find_files(FileSet(path=(str(Path(location).absolute()),)))
         source = open_file(first.path, first.options, [])
         names = [name for name in dict.fromkeys((*source.names, *first.from_path)) if name.isprintable() and name]
         headless = source.gives_text and _is_data(names)
@@ -92,6 +103,9 @@ def starter_config(location: str) -> str:
         with suppress(DataError):  # Labels in an unknown encoding are no reason to stop.
             labels = {name: source.label(place) for place, name in enumerate(source.names) if name in names}
         found = guess_roles(names, labels)
+        renames = (
+            _renames(found, open_file(others[-1].path, first.options, []).names) if others and not headless else []
+        )
         outcome = ["  outcome:   # fill in: the log wage"]
         with suppress(DataError):  # `akmboot check` will say what is wrong with the rows.
             outcome = _outcome_lines(source, found)
@@ -108,6 +122,7 @@ def starter_config(location: str) -> str:
         "",
         "data:",
         f"  path: {_yaml(Path(location).as_posix())}",
+        *([f"  rename: {{{', '.join(renames)}}}   # their names in the last file"] if renames else []),
         *([f"  column_names: [{', '.join(names)}]   # the file has no header: check the order"] if headless else []),
         *(
             f"  {role}: {_yaml(name)}" if (name := found[role]) else f"  {role}:   # fill in: the {role}'s identifier"
@@ -117,9 +132,9 @@ def starter_config(location: str) -> str:
         f"  period: {_yaml(period)}" if period else "  # period: year",
         *spells,
         f"  # join: [{{path: cpi.csv, by: [{_yaml(period or 'year')}]}}]   # other files' columns, as by merge m:1",
-        f"  # top_coded: {{where: {_sql(found['outcome'] or 'pay')} >= ceiling}}   # imputes wages at a ceiling",
+        f"  # top_coded: {{where: {_sql(found['outcome'] or 'pay')} >= 0.99 * ceiling}}   # imputes wages at a ceiling",
         f"  # where: {_sql(age or 'age')} between 20 and 60",
-        "  # main_job: earnings   # keep each worker's best-paid job in each period",
+        f"  # main_job: {'days' if spells else 'earnings'}   # keeps each worker's largest job in each period",
         "",
         "controls:",
         f"  categorical: [{_yaml(period)}]" if period else "  # categorical: [year]",

@@ -128,6 +128,12 @@ def row_formulas(panel: Panel, table: Table, plan: Plan, columns: Columns, messa
     return empty.with_columns(*found)
 
 
+def _periods(panel: Panel, frame: Frame, period: str) -> set[object]:
+    """Returns those of the usable rows."""
+    by_part = for_each(lambda usable, own: cleaned(own).filter(usable).unique(), panel.usable, frame.parts[period])
+    return {*pl.concat(by_part).drop_nulls()}
+
+
 def _drop_missing(panel: Panel, frame: Frame, model: Model, messages: Messages) -> Panel:
     design = model.design
     numeric = (model.outcome, *filter(None, [model.weight]), *design.number_columns)
@@ -149,7 +155,7 @@ def _drop_missing(panel: Panel, frame: Frame, model: Model, messages: Messages) 
     counts = [f"{name}: {messages.count(count)}" for name, count in missing.items() if count]
     if not counts:
         return replace(panel, steps=(*panel.steps, replace(panel.steps[-1], step="missing")))
-    before, panel = panel.steps[-1].rows, panel.keeping("missing", Parts(kept, frame.store))
+    all_rows, before, panel = panel, panel.steps[-1].rows, panel.keeping("missing", Parts(kept, frame.store))
     if panel.steps[-1].rows == 0:
         raise DataError(
             f"Every row has a missing or infinite value ({', '.join(counts)}).",
@@ -164,6 +170,10 @@ def _drop_missing(panel: Panel, frame: Frame, model: Model, messages: Messages) 
     ]
     hint = f" To make that a level of its own, derive a column like coalesce({further[0]}, -1)." if further else ""
     messages.note(f"Rows dropped for a missing or infinite value: {dropped} ({', '.join(counts)}).{hint}")
+    if model.period and (lost := _periods(all_rows, frame, model.period) - _periods(panel, frame, model.period)):
+        messages.warn(
+            f"That drops every row of {len(lost)} of the periods. Check those columns, or the joins, in each."
+        )
     return panel
 
 

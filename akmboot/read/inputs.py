@@ -110,11 +110,23 @@ def open_files(files: FileSet, wanted: Sequence[str], messages: Messages) -> lis
     return opened
 
 
+def _check_same_columns(files: Sequence[InputFile], columns: Columns) -> None:
+    headers = [set(map(folded, file.names)) for file in files]
+    for name, key in columns.source.items():
+        has_it = [folded(name) in header for header in headers]
+        if any(has_it) and not all(has_it):
+            raise ConfigError(
+                f"{key} names the column '{name}', which is not in {files[has_it.index(False)].source.path}.",
+                f"Other files have it. If it has another name there, set rename: {{that_name: {name}}}.",
+            )
+
+
 def written_alike(files: Sequence[InputFile], columns: Columns) -> list[list[InputFile]]:
     """Returns runs of neighbouring files with one format, separator and decimal mark.
 
     Their text is typed together, so one file can show how to read another's 1.234 or 01/02/2020.
     """
+    _check_same_columns(files, columns)
     texts, marks = [file for file in files if isinstance(file.source, Text)], dict[int, str | None]()
     for file in texts if len(texts) > 1 else ():
         head = next(file.pieces(file.places(columns), _GLANCE))

@@ -167,6 +167,22 @@ def _files_at(location: str, file_format: str | None) -> dict[Path, dict[str, st
     return found
 
 
+def _refuse_other_formats(found: Sequence[Found]) -> None:
+    """Stops if a pattern with a placeholder misses a period only because its file has another format."""
+
+    def stem(file: Path) -> str:
+        return file.name.lower().removesuffix(".gz").removesuffix(ending(file))
+
+    stems = {stem(file.path) for file in found}
+    dated = [file.path for file in found if any(name.lower() in _TIMES for name in file.from_path)]
+    shapes = {(file.parent, re.sub(r"\d", "0", stem(file))) for file in dated}
+    endings = set(map(ending, dated))
+    for entry in sorted(entry for folder in {file.parent for file in dated} for entry in folder.iterdir()):
+        is_alike = (entry.parent, re.sub(r"\d", "0", stem(entry))) in shapes
+        if is_alike and stem(entry) not in stems and ending(entry) in ENDINGS - endings:
+            raise _passed_over(entry, "it has another ending than the pattern, which may end in .*")
+
+
 def find_files(files: FileSet) -> list[Found]:
     """Returns the files that `path` names, in its order and within a folder or a pattern by name."""
     try:
@@ -175,6 +191,7 @@ def find_files(files: FileSet) -> list[Found]:
             for location, options in files.entries
             for file, values in _files_at(location, options.format).items()
         ]
+        _refuse_other_formats(found)
     except OSError as error:
         raise DataError(f"Cannot read the data: {error}.", "Check the path and its permissions.") from None
     if len({(file.path.resolve(), file.options.sheet) for file in found}) < len(found):

@@ -287,6 +287,7 @@ class Columns:
                 hint = _hint_for(name, key, known, self.variables) or hint
                 nearest = "" if hint and not hint.startswith(TEXT_IN_QUOTES) else suggest(name, known, "")
                 remedy = f"{hint} {nearest}".strip() or otherwise or "Check the name."
+                remedy += " If the files name it differently, write by: {panel_name: other_name}." * (key == JOIN_KEY)
                 raise ConfigError(f"{key} names the column '{name}', which is not in {origin}.", remedy)
             if names.count(sought) > 1:
                 raise DataError(f"There are two columns named '{name}' in {origin}.", "Rename one of them.")

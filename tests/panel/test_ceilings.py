@@ -94,9 +94,17 @@ def test_a_pile_is_found_in_the_pay_from_which_an_hourly_wage_is_derived():
     [
         ("y >= ceiling & year > 2012", "does not mark them"),
         ("y >= nullif(ceiling * (year > 2012), 0)", "unknown in 3,"),
+        ("y <= ceiling - 0.01", "would rest mostly on imputed"),
         ("y > 0", "Every row meets"),
     ],
 )
 def test_a_condition_that_misses_the_censored_rows_stops_the_run(where, message):
     with pytest.raises(akmboot.DataError, match=message):
         run(top_coded(MARKET), data={"period": "year", "top_coded": {"where": where}})
+
+
+@pytest.mark.parametrize("covariate", ["y", "mean(y) over (partition by worker)", "exp(y)"])
+def test_a_covariate_that_is_made_from_the_censored_wage_is_refused(covariate):
+    data = {"derive": {"x": covariate}, "top_coded": {"where": "y >= ceiling", "covariates": ["x"]}}
+    with pytest.raises(akmboot.ConfigError, match="would undo the imputation"):
+        run(top_coded(MARKET), data=data)

@@ -118,3 +118,31 @@ def test_a_joined_file_that_changes_is_read_again(panel, tmp_path):
         data = {"path": str(tmp_path / "panel.parquet"), "join": join, "derive": {"z": "y * scale"}, "outcome": "z"}
         found.append(run(None, data=data, compute={"checkpoint": str(tmp_path / "saved")}).decomposition["plugin"][0])
     assert found[1] == pytest.approx(4 * found[0])
+
+
+YEAR, MONTH = pl.col("year"), pl.col("month")
+
+
+@pytest.mark.parametrize(
+    ("month", "by"),
+    [
+        (MONTH, ["year", "month"]),
+        (pl.format("{}m{}", YEAR, MONTH), ["month"]),
+        (pl.date(YEAR, MONTH, 1).dt.strftime("%Y-%m"), ["month"]),
+        (YEAR * 100 + MONTH, ["month"]),
+        (pl.date(YEAR, MONTH, 1), ["month"]),
+        ((YEAR - 1960) * 12 + MONTH - 1, ["month"]),
+    ],
+)
+def test_monthly_spells_find_their_month_however_it_is_written(tmp_path, month, by):
+    spells = pl.select(worker=1, firm=1, y=2.0, start=pl.date(2015, 11, 3), end=pl.date(2016, 2, 1))
+    index = pl.DataFrame({"year": np.repeat([2015, 2016], 12), "month": np.tile(range(1, 13), 2), "cpi": range(24)})
+    join = entry(tmp_path, index.with_columns(month=month).select(*by, "cpi"), by, "cpi.csv")
+    found, _ = joined(spells, [join], ["cpi"], period="month", spells={"start": "start", "end": "end"})
+    assert found["cpi"].to_list() == [10, 11, 12, 13]
+
+
+def test_a_cell_that_is_no_number_is_sought_in_the_joined_file(panel, tmp_path):
+    join = entry(tmp_path, pl.DataFrame({"zone": [0, 1, 2], "cpi": ["1", "n.v.", "2"]}), ["zone"], "cpi.csv")
+    with pytest.raises(DataError, match=r"the row of cpi\.csv that is joined to"):
+        joined(panel, [join], ["real"], derive={"real": "y - ln(cpi)"})

@@ -97,6 +97,7 @@ def test_an_identifier_whose_text_is_padded_stops_beside_its_numbers(panel, tmp_
         ({1: "Male", 2: "Female"}, {1: "Men", 2: "Women"}, None),
         ({1: "East", 2: "West"}, {1: "East Germany", 2: "West Germany"}, None),
         ({1: "Men", 2: "Women"}, {1: "Women", 2: "Men"}, "decode it"),
+        ({1: "Mann", 2: "Frau"}, {2: "Men", 3: "Women"}, "value_labels"),
         ({1: "Skilled"}, {1: "Unskilled"}, "value_labels"),
         ({1: "Berlin", 2: "Bonn"}, {1: "Berlin", 2: "Munich"}, "value_labels"),
     ],
@@ -112,3 +113,33 @@ def test_a_label_can_be_reworded_but_not_recoded(panel, tmp_path, old, new, outc
         return
     assert_same(result := run_file(tmp_path / "pay_{year}.dta"), clean)
     assert set(result.groups["gender"]["female"]) == set(new.values()) and noted(result, "the last file's labels")
+
+
+def test_text_in_some_years_gets_the_codes_of_its_labels_in_others(panel, tmp_path):
+    def write(rows, year, path):
+        if year < 2018:
+            rows.with_columns(pl.col("female").replace_strict({0: "Mann", 1: word})).write_csv(path.with_suffix(".csv"))
+        else:
+            write_stata(rows, {"female": About("", {0: "Mann", 1: "Frau"})}, path.with_suffix(".dta"))
+
+    word = "Frau"
+    clean = deliver(panel, tmp_path, write)
+    assert_same(run_file(tmp_path / "pay_{year}.*"), clean)
+    with pytest.raises(DataError, match=r"pay_2015\.csv may be a part of the data"):
+        run_file(tmp_path / "pay_{year}.dta")
+    word = "weiblich"
+    deliver(panel, tmp_path, write)
+    with stops_for("value_labels"):
+        run_file(tmp_path / "pay_{year}.*")
+
+
+def test_a_renamed_column_is_found_by_init_and_named_by_the_error(panel, tmp_path):
+    deliver(panel, tmp_path, as_stata(lambda rows, year: rows.rename({"y": "lnwage"}) if year > 2017 else rows))
+    assert "rename: {lnwage: y}" in starter_config(str(tmp_path / "pay_2016.dta"))
+    with pytest.raises(ConfigError, match=r"set rename: \{that_name: y\}"):
+        run_file(tmp_path / "pay_{year}.dta")
+
+
+def test_a_year_that_is_lost_whole_gets_a_warning(panel):
+    result = run(panel.with_columns(y=pl.when(pl.col("year") != 2017).then("y")), data={"period": "year"})
+    assert any("every row of 1 of the periods" in warning for warning in result.info["warnings"])
