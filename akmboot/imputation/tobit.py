@@ -77,25 +77,30 @@ def draw_by_tobit(
     groups = combine(periods, encode([frame[name] for name in by], missing_last=True)) if by else periods
     order, start = sort_by_key(groups.codes, groups.count)
     members = [own for own in (order[first:end] for first, end in pairwise(start)) if is_censored[own].any()]
-    covariates = [
-        (numbers(frame[term.column]) - (term.flat_at or 0.0)) ** power for term in polynomials for power in term.powers
-    ]
+    slot = np.empty(sample.n_rows, np.int32)
+    slot[places] = np.arange(len(places))
+    terms = [(frame[term.column], term.flat_at or 0.0, term.powers) for term in polynomials]
 
-    def fit(columns: Sequence[Floats]) -> tuple[Floats, Floats]:
-        mean, deviation = np.empty((2, sample.n_rows))
+    def fit(more: Sequence[Floats]) -> tuple[Floats, Floats]:
+        """Returns the censored rows' means and standard deviations, given the covariates and these further columns."""
+        mean, deviation = np.empty((2, len(places)))
         for own in members:
-            x = np.column_stack([np.empty((len(own), 0)), *(column[own] for column in columns)])
-            mean[own], deviation[own] = fit_tobit(x, rows.outcome[own], is_censored[own])
-        return mean[places], deviation[places]
+            covariates = (
+                (numbers(cells.gather(own)) - zero) ** power for cells, zero, powers in terms for power in powers
+            )
+            x = np.column_stack([np.empty((len(own), 0)), *covariates, *(column[own] for column in more)])
+            fitted, spread = fit_tobit(x, rows.outcome[own], is_marked := is_censored[own])
+            mean[slot[own[is_marked]]], deviation[slot[own[is_marked]]] = fitted[is_marked], spread
+        return mean, deviation
 
-    first_step, employer = fit(covariates), rows.row_employer()
+    first_step, employer = fit([]), rows.row_employer()
     teams = combine(Codes(employer, int(employer.max()) + 1), periods)
     for imputation in range(n_imputations):
         first_key, second_key = random_keys(seed, imputation, count=2)
         draw_above(censored.bound, *first_step, first_key, drawn := np.empty(len(places)))
         (completed := rows.outcome.copy())[places] = drawn
         of_others = _means_of_others(completed, Codes(rows.row_worker(), sample.cells.n_workers))
-        second_step = fit([*covariates, *of_others, *_means_of_others(completed, teams)])
+        second_step = fit([*of_others, *_means_of_others(completed, teams)])
         draw_above(censored.bound, *second_step, second_key, drawn)
         advanced(imputation + 1, n_imputations)
         yield drawn
