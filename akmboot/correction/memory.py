@@ -42,4 +42,4 @@ def memory_for_correction(size: Sizes, sample: Sample, subject: Subject) -> Need
         by_rows = 4 + 4 * bool(by_row) + 24 * bool(table.relation.uses.columns)
         at_once.append(runs * 24 + size.rows * by_rows * any(each in whole for each in table.relations))
     arranging += sum(sorted(at_once)[-size.threads :])
-    return Need(size.cells * 4 + size.rows * 32 * joint + forms + max(arranging, drawing + size.solves))
+    return Need(size.cells * 4 + size.rows * 112 * joint + forms + max(arranging, drawing + size.solves))

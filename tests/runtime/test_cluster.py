@@ -76,6 +76,15 @@ def real(tmp_path_factory, clean):
         yield Cluster(tmp_path_factory.mktemp("dask"), stack)
 
 
+# So many draws that some are still to come after the third block.
+LONG = SECTIONS | {"correction": {"draws": 320}}
+
+
+@pytest.fixture(scope="module")
+def long(panel):
+    return run(panel, **LONG)
+
+
 class MidRun(Display):
     """Acts once, at the third block of the bootstrap."""
 
@@ -163,7 +172,7 @@ def test_each_worker_gets_each_problem_once_and_no_identifier(real, panel, tmp_p
     # The pause lets Dask's memory manager, were it left on, drop the copies that no block is waiting for.
     sections = {"groups": {"job": ["worker", "firm"]}, "controls": {"categorical": ["firm"]}}
     sections["relations"] = {"r": {"of": "firm", "where": "worker != 'secret 1'", "by": "job"}}
-    real.run(named, MidRun(lambda: time.sleep(2.2)), **sections)
+    real.run(named, MidRun(lambda: time.sleep(2.2)), correction=LONG["correction"], **sections)
     monkeypatch.setattr(frames, "PART_ROWS", 250)
     shared, written = [], parts.Stored.written
     monkeypatch.setattr(parts.Stored, "written", lambda own: shared.append(pack(own.get())) or written(own))
@@ -238,7 +247,7 @@ def test_tls_without_keys_is_a_clear_error(real, panel):
 
 
 @pytest.mark.slow
-def test_paused_workers_hand_their_blocks_on_or_end_the_wait(real, panel, clean):
+def test_paused_workers_hand_their_blocks_on_or_end_the_wait(real, panel, long):
     def set_status(name, dask_worker):
         from distributed.core import Status
 
@@ -250,17 +259,17 @@ def test_paused_workers_hand_their_blocks_on_or_end_the_wait(real, panel, clean)
 
     addresses = list(real.client.nthreads())
     try:
-        assert_identical(real.run(panel, pausing(addresses[:1]), **SECTIONS), clean)
+        assert_identical(real.run(panel, pausing(addresses[:1]), **LONG), long)
         real.client.run(set_status, "running")
         with pytest.raises(DataError, match=r"Every Dask worker has been paused .* 0\.02 minutes"):
-            real.run(panel, display := pausing(addresses), {"wait_minutes": 0.02}, **SECTIONS)
+            real.run(panel, display := pausing(addresses), {"wait_minutes": 0.02}, **LONG)
         assert any("paused for want of memory: 2 of 2" in warning for warning in display.warnings)
     finally:
         real.client.run(set_status, "running")
 
 
 @pytest.mark.slow
-def test_lost_workers_and_a_lost_scheduler(real, panel, clean, tmp_path, monkeypatch):
+def test_lost_workers_and_a_lost_scheduler(real, panel, long, tmp_path, monkeypatch):
     """One test, and the last on this cluster, because it takes the cluster apart."""
 
     def kill_one_with_blocks():
@@ -270,14 +279,14 @@ def test_lost_workers_and_a_lost_scheduler(real, panel, clean, tmp_path, monkeyp
             time.sleep(0.01)
         real.kill(real.client.run(os.getpid)[busy[0]])
 
-    assert_identical(real.run(panel, display := MidRun(kill_one_with_blocks), **SECTIONS), clean)
+    assert_identical(real.run(panel, display := MidRun(kill_one_with_blocks), **LONG), long)
     assert display.warnings.count("Dask workers lost: 1. Their unfinished blocks are done again.") == 1
 
     def replace_the_last():
         real.kill(*real.workers)
         real.add_workers(1)
 
-    assert_identical(result := real.run(panel, MidRun(replace_the_last), **SECTIONS), clean)
+    assert_identical(result := real.run(panel, MidRun(replace_the_last), **LONG), long)
     assert result.info["dask"]["workers"] == 2
 
     def replacing_midway(*given, sound=cluster.Workers.in_order):
@@ -296,8 +305,8 @@ def test_lost_workers_and_a_lost_scheduler(real, panel, clean, tmp_path, monkeyp
     monkeypatch.setattr(cluster, "CONNECT_SECONDS", 3)
     saving = {"checkpoint": tmp_path}
     with pytest.raises(AkmbootError, match="scheduler or all its workers were lost"):
-        real.run(panel, MidRun(real.scheduler.kill), saving, **SECTIONS)
-    assert_identical(result := run(panel, compute=saving, **SECTIONS), clean)
+        real.run(panel, MidRun(real.scheduler.kill), saving, **LONG)
+    assert_identical(result := run(panel, compute=saving, **LONG), long)
     assert result.info["reused"]["blocks"]["bootstrap"] >= 1
 
 
