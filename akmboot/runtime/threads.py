@@ -51,8 +51,9 @@ def granting(threads: int) -> Iterator[None]:
 
 
 @contextmanager
-def _pool(size: int) -> Iterator[tuple[ThreadPoolExecutor, deque[Future[Any]]]]:
-    """Yields threads, and a queue for their jobs. Those left in it are cancelled or waited for."""
+def _pool() -> Iterator[tuple[ThreadPoolExecutor, deque[Future[Any]]]]:
+    """Yields up to the available threads, and a queue for their jobs. Those left in it are cancelled or waited for."""
+    size = available_threads()
     idle, pending = _idle_pools.setdefault(size, []), deque[Future[Any]]()
     try:
         pool = idle.pop()
@@ -85,7 +86,7 @@ def _on_threads(task: Callable[[int], T], indexes: range) -> Iterator[T]:
     if (busy := min(threads, len(indexes))) <= 1:
         yield from map(job, indexes)
         return
-    with _pool(busy) as (pool, pending):
+    with _pool() as (pool, pending):
         for index in indexes:
             pending.append(pool.submit(_within, threads // busy, job, index))
             # One spare block keeps the threads busy; more would only hold results in memory.
@@ -149,7 +150,7 @@ def in_stretches(work: Callable[[int, int], T], count: int, cost: int = 1) -> li
         for place in places:
             results[place] = work(edges[place], edges[place + 1])
 
-    with _pool(threads - 1) as (pool, pending):
+    with _pool() as (pool, pending):
         pending += (pool.submit(_within, 1, take_stretches) for _ in range(threads - 1))
         _within(1, take_stretches)
         for helper in pending:
@@ -161,6 +162,6 @@ def both(first: Callable[[], T], second: Callable[[], U]) -> tuple[T, U]:
     """Returns the results of two independent jobs, which run side by side if there are threads for it."""
     if available_threads() == 1:
         return first(), second()
-    with _pool(1) as (pool, pending):
+    with _pool() as (pool, pending):
         pending.append(other := pool.submit(_within, 1, second))
         return first(), other.result()

@@ -1,3 +1,4 @@
+import contextlib
 import sys
 import threading
 from types import SimpleNamespace
@@ -5,14 +6,11 @@ from types import SimpleNamespace
 import psutil
 import pytest
 
-from akmboot.covariance import hat
 from akmboot.exhibits import display
 from akmboot.runtime import machine
 from akmboot.runtime.messages import Messages
 from akmboot.runtime.runtime import Runtime
-from akmboot.runtime.threads import for_each, granting
-from akmboot.solver import border, gram, graph
-from tests.panels import run
+from akmboot.runtime.threads import for_each, granting, in_stretches
 
 
 def granted():
@@ -98,22 +96,23 @@ def test_only_free_memory_is_granted_on_windows_and_macos(monkeypatch, cgroup, s
     assert granted().memory.granted == 3 * 10**9
 
 
-def test_pools_inside_pools_keep_to_the_threads(panel, monkeypatch):
-    """Each draw under `joint` multiplies by a large categorical's matrix, which has a pool of its own."""
-    monkeypatch.setattr(border, "MAX_DENSE_LEVELS", 0)
-    monkeypatch.setattr(gram, "_WORKERS_AT_ONCE", 20)
-    multiply, before, counts = graph.Graph.laplacian_times, threading.active_count(), []
+@pytest.mark.parametrize("n_blocks", [1, 2, 4, 9])
+def test_pools_inside_pools_keep_to_the_threads(n_blocks):
+    at_work, counts = set(), []
+    four_arrived, fifth_arrived = threading.Event(), threading.Barrier(5)
 
-    def counting(*arguments):
-        counts.append(threading.active_count() - before)
-        return multiply(*arguments)
+    def work(*_):
+        at_work.add(threading.get_ident())
+        if len(at_work) >= 4:
+            four_arrived.set()
+        assert four_arrived.wait(300)
+        with contextlib.suppress(threading.BrokenBarrierError):
+            fifth_arrived.wait(0.3)  # The first four stay until any fifth has had time to come.
+        counts.append(len(at_work))
+        at_work.remove(threading.get_ident())
 
-    # A pool starts a thread only while its others are busy, so the leverages' four blocks wait for each other.
-    all_started, block = threading.Barrier(4, timeout=300), hat._RegressSigns.__call__
-    monkeypatch.setattr(hat._RegressSigns, "__call__", lambda *given: (all_started.wait(), block(*given))[1])
-    monkeypatch.setattr(graph.Graph, "laplacian_times", counting)
-    controls = {"categorical": ["year"], "treatment": "joint"}
-    run(panel, controls=controls, compute={"threads": 4}, correction={"draws": 64, "leverage_draws": 64})
+    with granting(4):
+        for_each(lambda _: (for_each(work, range(8)), in_stretches(work, 10**7)), range(n_blocks))
     assert max(counts) == 4
 
 
