@@ -63,6 +63,6 @@ def memory_for_imputation(size: Sizes, sample: Sample, subject: Subject) -> Need
     blocks = _regressors(subject.model, options)
     n_values = sum(len(block.polynomial.powers) for block in blocks if block.polynomial)
     if options.method == "tobit":
-        return Need(size.rows * (125 + 2 * n_values), kept=size.rows * 2)
+        return Need(size.rows * (100 + 2 * n_values), kept=size.rows * 2)
     by_row = 4 * len(sample.effects) + 4 * len(blocks) + 8 * n_values
     return Need(size.cells * 50 + sample.cells.n_workers * 40 + size.rows * 4, size.rows * by_row, kept=size.rows * 2)

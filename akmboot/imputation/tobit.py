@@ -21,34 +21,37 @@ _LEAST_SPARE_ROWS = 5
 def fit_tobit(x: Floats, y: Floats, is_censored: Flags) -> tuple[Floats, float]:
     """Returns the maximum-likelihood mean of each row and the errors' standard deviation. It adds a constant to x.
 
-    It takes Newton's steps in β / σ and 1 / σ, in which the likelihood is concave (Olsen 1978).
+    x is overwritten. It takes Newton's steps in β / σ and 1 / σ, in which the likelihood is concave (Olsen 1978).
     """
     from scipy.special import log_ndtr  # Slow to import.
 
-    x, centre, scale = x - x.mean(axis=0), y.mean(), y.std() or 1.0
+    centre, scale = y.mean(), y.std() or 1.0
+    x -= x.mean(axis=0)
     x /= np.where((lengths := np.linalg.norm(x, axis=0)) > 0, lengths, np.inf)
     sizes, directions = np.linalg.eigh(x.T @ x)
-    basis = x @ (directions[:, sizes > _COLLINEAR] * (len(y) / sizes[sizes > _COLLINEAR]) ** 0.5)
-    both = np.column_stack([np.ones(len(y)), basis, (centre - y) / scale])
-    above, observed = both[is_censored], both[~is_censored]
-    if len(observed) < both.shape[1] + _LEAST_SPARE_ROWS:
+    to_basis = directions[:, sizes > _COLLINEAR] * (len(y) / sizes[sizes > _COLLINEAR]) ** 0.5
+    both = np.ones((len(y), to_basis.shape[1] + 2), order="F")
+    np.matmul(x, to_basis, out=both[:, 1:-1])
+    both[:, -1] = (centre - y) / scale
+    above, n_observed = both[is_censored], np.count_nonzero(~is_censored)
+    if n_observed < both.shape[1] + _LEAST_SPARE_ROWS:
         raise DataError(
             "A group of data.top_coded has too few rows below the ceiling for a Tobit.",
             "Give it fewer columns in by, or use the default method.",
         )
-    products, parameters = observed.T @ observed, np.eye(both.shape[1])[-1]
+    products, parameters = both.T @ both - above.T @ above, np.eye(both.shape[1])[-1]
     for _ in range(_MOST_STEPS):
         index = above @ parameters
         hazard = np.exp(-(index**2) / 2 - log_ndtr(index)) / (2 * np.pi) ** 0.5
         gradient = above.T @ hazard - products @ parameters
         curvature = products + (above.T * (hazard * (hazard + index))) @ above
-        gradient[-1] += len(observed) / parameters[-1]
-        curvature[-1, -1] += len(observed) / parameters[-1] ** 2
+        gradient[-1] += n_observed / parameters[-1]
+        curvature[-1, -1] += n_observed / parameters[-1] ** 2
         step = np.linalg.lstsq(curvature, gradient)[0]
         parameters = parameters + step * min(1.0, parameters[-1] / 2 / max(-step[-1], 1e-300))
         if gradient @ step < _SETTLED * len(y):
             break
-    return centre + scale * both[:, :-1] @ parameters[:-1] / parameters[-1], scale / parameters[-1]
+    return centre + both[:, :-1] @ parameters[:-1] * (scale / parameters[-1]), scale / parameters[-1]
 
 
 def _means_of_others(values: Floats, levels: Codes) -> list[Floats]:
