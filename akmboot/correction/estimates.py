@@ -111,7 +111,8 @@ def take_bias(
     plugin, corrected = evaluate(table, grouped.plugin, {}), values.corrected(table)
     corrected[np.isnan(plugin)] = np.nan  # Collinear regressors stay so, whatever rounding the draws add.
     if uncovered:
-        corrected[:, [table.rests_on(name, "worker", uncovered) for name in table.reported]] = np.nan
+        lacks_bias = [table.rests_on(name, "worker", uncovered) and name not in table.means for name in table.reported]
+        corrected[:, lacks_bias] = np.nan
     mc_se = _simulation_errors(table, values, grouped.simulated, trace) if trace else 0.0
     mc_se = np.where(np.isnan(corrected), np.nan, mc_se)
     return Estimates(grouped.keys, grouped.counts, table.reported, plugin, corrected, mc_se, values)

@@ -13,7 +13,7 @@ from akmboot.columns.encode import Codes, combine, encode
 from akmboot.disclosure.atoms import as_sets
 from akmboot.disclosure.basis import RowSets
 from akmboot.kernels.jit import Flags, Floats, Ints, Longs
-from akmboot.kernels.segments import count_up, ones, take
+from akmboot.kernels.segments import count_up, ones, renumber, take
 from akmboot.moments.rows import GroupedRows
 from akmboot.sample.sample import Sample
 
@@ -79,17 +79,45 @@ def links_between(sample: Sample, levels: Codes, unit: Ints) -> Iterator[tuple[R
         merged = Codes(take(joined.astype(np.int32), merged.codes), count)
 
 
-def few_levels(sample: Sample, groups: Codes, effect: str, most: int) -> Iterator[RowSets]:
-    """Yields by group the rows that identify each level of an effect, in the groups that have 2 to `most` levels.
+def levels_by_group(sample: Sample, groups: Codes, effect: str, among: Flags | None = None) -> sparse.csr_array:
+    """Returns a matrix by group and level of an effect, with an entry where the group has rows `among` these."""
+    kept = np.ones(sample.n_rows, np.bool_) if among is None else among
+    return GroupedRows.of(groups, ones(sample.n_rows), kept).distinct(sample.all_rows.row_level(effect))
 
-    The effect's variance over so few levels gives the distances between them.
+
+def behind_means(sample: Sample, effect: str, levels: sparse.csr_array) -> Iterator[tuple[RowSets, Ints]]:
+    """Yields sets of rows that identify an effect's mean in some groups, with each group's set.
+
+    `levels` is by group and level. If an industry shares no firm with other groups, its mean firm effect is learnt from
+    the workers who enter or leave it. Groups that do share firms are taken together, and so are the firms of none.
     """
-    level = sample.all_rows.row_level(effect)
-    has = GroupedRows(groups.codes, ones(sample.n_rows), groups.count).distinct(level).tocoo()
-    counts = np.bincount(has.row, minlength=groups.count)
-    if not (wanted := (counts[has.row] > 1) & (counts[has.row] <= most)).any():
+    from scipy.sparse.csgraph import connected_components  # Slow to import, and seldom needed.
+
+    n_groups, n_levels = levels.shape
+    is_spare = np.bincount(levels.indices, minlength=n_levels) == 0
+    has = sparse.vstack([levels, sparse.csr_array(is_spare[None] * 1.0)])
+    component = connected_components(sparse.block_array([[None, has], [has.T, None]]), directed=False)[1]
+    of_levels, count = renumber(component[n_groups + 1 :].astype(np.int32), len(component))
+    number = np.full(len(component), -1, np.int32)
+    number[component[n_groups + 1 :]] = of_levels
+    of_rows, of_groups = take(of_levels, sample.all_rows.row_level(effect)), number[component[:n_groups]]
+    for unit in absorbing_effects(sample, but=effect):
+        for links, side in links_between(sample, Codes(of_rows, count), unit):
+            yield links, np.append(side, np.int32(-1))[of_groups]
+    yield from ((sets, count_up(n_groups)) for sets in few_levels(sample, levels, effect, least=1))
+
+
+def few_levels(sample: Sample, by_group: sparse.csr_array, effect: str, least: int = 2) -> Iterator[RowSets]:
+    """Yields by group the rows that identify each level of an effect, in the groups that have few of its levels.
+
+    Its variance over so few gives the distances between them. A further effect often has the same few levels in every
+    group, so several groups' variances can be solved together.
+    """
+    level, has, counts = sample.all_rows.row_level(effect), by_group.tocoo(), np.diff(by_group.indptr)
+    most = 2 if effect == "firm" else 10
+    if not (wanted := (counts[has.row] >= least) & (counts[has.row] <= most)).any():
         return
-    levels, group = Codes(level, has.shape[1]), Codes(has.row[wanted].astype(np.int32), groups.count)
+    levels, group = Codes(level, has.shape[1]), Codes(has.row[wanted].astype(np.int32), len(counts))
     members = as_sets(Codes(has.col[wanted].astype(np.int32), levels.count)).T.tocsr()
     for unit in absorbing_effects(sample, but=effect):
         yield RowSets.by(sample, levels, changes_within(unit, level))._replace(members=members, group=group)

@@ -7,7 +7,14 @@ import numpy as np
 
 from akmboot.columns.encode import Codes
 from akmboot.disclosure.basis import Rank, RowSets
-from akmboot.disclosure.contrasts import absorbing_effects, changes_within, compared_rows, few_levels, values_of
+from akmboot.disclosure.contrasts import (
+    absorbing_effects,
+    changes_within,
+    compared_rows,
+    few_levels,
+    levels_by_group,
+    values_of,
+)
 from akmboot.disclosure.subtraction import Pool
 from akmboot.disclosure.units import Units
 from akmboot.errors import DataError
@@ -19,19 +26,11 @@ from akmboot.spec.analysis import Disclosure
 from akmboot.spec.subject import Subject
 
 
-def few_for(effect: str) -> int:
-    """Returns the most levels over which an effect's variance may give the distances between them.
-
-    A further effect often has the same few levels in every group, so several groups' variances can be solved together.
-    """
-    return 2 if effect == "firm" else 10
-
-
 def _check_effects(sample: Sample, units: Units) -> None:
     """Nearly every table of a model would give away an effect that rests on a few rows."""
     whole, every_row = values_of(sample, ()), np.ones(sample.n_rows, np.bool_)
     for effect in sample.effects[1:]:
-        sets = list(few_levels(sample, whole, effect, few_for(effect)))
+        sets = list(few_levels(sample, levels_by_group(sample, whole, effect), effect))
         if effect != "firm":
             level = sample.all_rows.row_level(effect)
             sets += compared_rows(sample, whole, Codes(level, int(level.max()) + 1), every_row)

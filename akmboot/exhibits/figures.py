@@ -19,12 +19,15 @@ from akmboot.results.wording import (
     twice_the_covariance,
 )
 from akmboot.runtime.messages import Messages
-from akmboot.spec.analysis import TOTAL_COLUMN, Profile, Report
+from akmboot.spec.analysis import BOUND_COLUMN, TOTAL_COLUMN, Profile, Report
 from akmboot.spec.decomposition import Decomposition
 from akmboot.spec.design import EFFECT_NAMES
+from akmboot.spec.groups import Split, key_name
 from akmboot.spec.labels import capital
 from akmboot.spec.plan import Plan
 from akmboot.spec.subject import Subject
+from akmboot.spec.tables import MomentTable
+from akmboot.spec.variables import Column as ColumnVariable
 from akmboot.tables.kind import Column
 from akmboot.tables.release import rounded
 
@@ -76,15 +79,46 @@ def _gradient(name: str, points: list[Points], slopes: pl.DataFrame, report: Rep
     return Figure(f"figure_gradient_{name}", caption, rounded(table, columns, subject.disclosure), draw)
 
 
-def _profiles(profile: Profile, table: pl.DataFrame, subject: Subject, messages: Messages) -> list[Figure]:
-    name, key = profile.grouping, table.to_series()
+def _within(profile: Profile, table: pl.DataFrame) -> pl.DataFrame:
+    key = table.to_series()
     kept = key.is_not_null()
     if key.dtype.is_numeric():
         kept &= True if profile.first is None else key >= profile.first
         kept &= True if profile.last is None else key <= profile.last
-    elif (profile.first, profile.last) != (None, None):
+    return table.filter(kept)
+
+
+def _against(declared: MomentTable) -> str | None:
+    """Returns the mean of a relation's column, if its groups are ranges of that same column."""
+    if len(declared.keys) != 1 or not (isinstance(key := declared.keys[0], Split) and key.is_cut):
+        return None
+    variables = {name: declared.variables[min(next(declared.pairs([name])).variables)] for name in declared.means}
+    return next((name for name, own in variables.items() if own == ColumnVariable(key.name)), None)
+
+
+def _means(declared: MomentTable, table: pl.DataFrame, profile: Profile | None, subject: Subject) -> list[Figure]:
+    """Returns a binned scatter of a table's means against one of them, or else their profile if one is asked for."""
+    against = _against(declared)
+    if not (declared.grouping and declared.means and (against or profile)):
+        return []
+    table = _within(profile or Profile(declared.grouping), _only(table, tuple(declared.means))).drop("plugin")
+    titles = {name: declared.moments[name].title for name in declared.means if name != against}
+    if not (titles and 1 < table.to_series().n_unique() <= _MOST_IN_PROFILE):
+        return []
+    (key,), labels = declared.keys, subject.labels
+    by = key_label(key, labels)
+    axis = capital(key_label(Split(key_name(key)), labels) if against else by)
+    caption = f"Means by {by}. Effects are measured from their means in the whole sample."
+    caption = _explained(caption, table.drop(BOUND_COLUMN, strict=False), subject)
+    draw = partial(plots.means, titles=titles, against=against, label=axis)
+    return [Figure(f"figure_means_{declared.name}", caption, table, draw)]
+
+
+def _profiles(profile: Profile, table: pl.DataFrame, subject: Subject, messages: Messages) -> list[Figure]:
+    name = profile.grouping
+    if not table.to_series().dtype.is_numeric() and (profile.first, profile.last) != (None, None):
         messages.warn(f"In report.profiles, first and last are ignored for {name}, whose groups are not numbers.")
-    table = table.filter(kept)
+    table = _within(profile, table)
     if not 1 < (count := table.to_series().n_unique()) <= _MOST_IN_PROFILE:
         messages.warn(f"There is no profile of {name}: it needs 2 to {_MOST_IN_PROFILE} groups, and has {count:,}.")
         return []
@@ -135,18 +169,20 @@ def choose_figures(
 ) -> list[Figure]:
     drawn = {name: some for name, some in points.items() if any(len(one.x) for one in some)}
     figures = [_gradient(name, some, tables["gradients"], report, subject) for name, some in drawn.items()]
+    profiles = {profile.grouping: profile for profile in report.profiles}
+    for name, declared in subject.published.items():
+        figures += _means(declared, tables[name], profiles.get(declared.grouping or ""), subject)
     if subject.name is None:  # The other figures are each model's own.
         return figures
     model = subject.tables.decomposition
     whole = _only(tables["decomposition"], (*model.headline, "var_residual"))
     caption = _explained("The whole sample, before and after the correction.", whole, subject)
     figures.insert(0, Figure("figure_decomposition", caption, whole, partial(plots.whole, own=model)))
-    profiles = {profile.grouping: profile for profile in report.profiles}
     for name in subject.tables.groups:
         table = tables[f"by_{name}"]
         if name in profiles:
             figures += _profiles(profiles[name], table, subject, messages)
-        elif 0 < table.height <= _FEW_GROUPS * len(subject.tables["decomposition"].reported):
+        elif 0 < table.height <= _FEW_GROUPS * len(subject.tables[f"by_{name}"].reported):
             own, keys = _only(table, model.main), subject.tables.groups[name]
             labels = group_labels(own.filter(moment=model.main[0]), keys, subject.labels)
             shown = f"The groups by {grouping_label(name, keys, subject.labels)}"

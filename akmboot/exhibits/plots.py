@@ -284,3 +284,15 @@ def outcome_shares(canvas: Canvas, table: pl.DataFrame, label: str, own: Decompo
         both_lines(panel, x, table, f"outcome_share_{name}", part.title)
         panel.yaxis.set_major_formatter(PercentFormatter(1, 0))
     shared_legend(canvas, panels[0])
+
+
+def means(canvas: Canvas, table: pl.DataFrame, titles: dict[str, str], against: str | None, label: str) -> None:
+    """Draws a panel for each mean: against the mean of this name, or else along the groups."""
+    panels = grid(canvas, len(titles), 3, 2.4 if len(titles) > 1 else 3.2)
+    x = _values(table, against, "corrected") if against else _along(panels, table, label)
+    look: dict[str, Any] = {"color": _COLOURS["corrected"]}
+    for panel, (moment, title) in zip(panels, titles.items(), strict=True):
+        panel.plot(x, _values(table, moment, "corrected"), "o" if against else "o-", markersize=3, **look)
+        if "ci_low" in table.columns:
+            panel.vlines(x, _values(table, moment, "ci_low"), _values(table, moment, "ci_high"), linewidth=0.8, **look)
+        panel.set(title=wrapped(title, 90 // min(len(titles), 3)), xlabel=wrapped(label, 40))

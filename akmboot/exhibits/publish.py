@@ -84,6 +84,7 @@ def possible_files(plan: Plan) -> dict[Path, list[str]]:
     figures = [f"figure_{name}" for name in config.checks.tables] if config.checks else []
     if config.report:
         figures += [f"figure_{kind}_{name}" for name in config.groups for kind in ("by", "profile", "shares")]
+        figures += [f"figure_means_{table.name}" for table in plan.all_tables if table.grouping and table.means]
         figures += ["figure_decomposition", *(f"figure_gradient_{name}" for name in config.gradients)]
     figures += [f"{figure}_{name}" for name in config.models for figure in figures]
     if len({name.casefold() for name in figures}) < len(figures):

@@ -164,9 +164,10 @@ def _wanted(job: InferenceJob, found: Findings) -> dict[TableKey, Wanted]:
 
 def _gets_no_interval(table: MomentTable, moment: str, models: Mapping[str, Estimated]) -> bool:
     """Says whether a moment has a bias, or noise of the controls' own index, that no draw of these models shows."""
-    biased = [name for name, model in models.items() if model.covariance.keeps_bias]
+    covariances = {name: model.covariance for name, model in models.items()}
+    biased = [name for name, own in covariances.items() if own.keeps_bias or not own.covers_workers]
     not_drawn = [name for name, model in models.items() if model.spec.design.adds_controls_noise]
-    if not_drawn and (moment == "var_y" or table.rests_on(moment, "controls", not_drawn)):
+    if not_drawn and (moment in ("var_y", "mean_y") or table.rests_on(moment, "controls", not_drawn)):
         return True
     return bool(biased) and table.rests_on(moment, "worker", biased)
 

@@ -29,7 +29,8 @@ def parts_of_net_outcome(table: MomentTable) -> Floats:
     matrix = np.eye(len(pairs))
     for place, pair in enumerate(pairs):
         if [table.variables[name] for name in pair.variables] == [VARIABLES["y"]]:
-            matrix[place] = [len(other.variables) * (other.relation == table.relation) for other in pairs]
+            are_parts = [other.relation == table.relation and other.is_mean == pair.is_mean for other in pairs]
+            matrix[place] = np.multiply(are_parts, [len(other.variables) for other in pairs])
     return matrix
 
 

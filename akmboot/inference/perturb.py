@@ -33,7 +33,8 @@ class TablePairs(NamedTuple):
     """Those that are wanted."""
     of_squares: Floats
     of_products: Floats
-    """These two matrices turn the forms' `moments` and their `with_fitted` into the table's pairs."""
+    of_means: Floats
+    """These three matrices turn the forms' `moments`, their `with_fitted` and their `means` into the table's pairs."""
 
     def _pairs(self, matrix: Floats, parts: Iterator[Floats]) -> Floats:
         return np.asarray(matrix @ np.hstack([part[self.groups] for part in parts]))
@@ -43,8 +44,11 @@ class TablePairs(NamedTuple):
         return self._pairs(self.of_squares, (forms.moments(block) for forms in table))
 
     def products(self, table: Sequence[Forms], block: Block) -> Floats:
-        """Returns 2 β̂′Aβ likewise."""
-        return self._pairs(self.of_products, (forms.with_fitted(block) for forms in table))
+        """Returns the part of each pair's change that is linear in β: 2 β̂′Aβ, or all of a mean's."""
+        products = self._pairs(self.of_products, (forms.with_fitted(block) for forms in table))
+        if self.of_means.any():
+            products += self._pairs(self.of_means, (forms.means(block) for forms in table))
+        return products
 
 
 class Changes(NamedTuple):
@@ -93,6 +97,8 @@ class Perturb:
     tables: list[TablePairs]
     """In the layout's order."""
     draws_per_shared: bool
+    shares: list[tuple[int, Floats]]
+    """If a table has means: where each effect starts in a block, and its levels' shares of the weight."""
 
     @property
     def dtype(self) -> Any:
@@ -104,7 +110,14 @@ class Perturb:
     def _squares(self, block: Block) -> list[Floats]:
         return [pairs.squares(*table) for pairs, table in zip(self.tables, self.layout.tables_in(block), strict=True)]
 
+    def _centre(self, block: Block) -> None:
+        """Gives each effect a mean of zero over its model's rows, as means are distances from that."""
+        for first, shares in self.shares:
+            effect = block[first : first + len(shares)]
+            effect -= np.einsum("i,il->l", shares, effect).astype(block.dtype)
+
     def _products(self, block: Block) -> list[Floats]:
+        self._centre(block)
         return [pairs.products(*table) for pairs, table in zip(self.tables, self.layout.tables_in(block), strict=True)]
 
     def _filled(self, coefficients: Sequence[Floats | None]) -> Block:

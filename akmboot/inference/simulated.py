@@ -1,6 +1,6 @@
 """Standard errors by simulation: one set of draws for any tables of one model or of several."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import starmap
@@ -18,6 +18,7 @@ from akmboot.inference.perturb import Changes, Perturb, TablePairs, join_blocks
 from akmboot.inference.population import slopes_in_population
 from akmboot.inference.weak import Direction
 from akmboot.kernels.jit import Flags, Floats, Ints
+from akmboot.kernels.segments import sum_by
 from akmboot.model.noise import ControlErrors
 from akmboot.moments.across import MapsAcross
 from akmboot.moments.layout import TableKey, lay_out
@@ -37,7 +38,17 @@ from akmboot.spec.tables import variables_of
 def _table_pairs(wanted: Wanted, grouped: Grouped) -> TablePairs:
     pairs = wanted.table.distinct_pairs
     of_squares = np.array([[pair == own for own in grouped.simulated] for pair in pairs], float)
-    return TablePairs(wanted.groups, of_squares, grouped.first_order(pairs))
+    of_means = np.array([[pair == own for own in grouped.means] for pair in pairs], float)
+    return TablePairs(wanted.groups, of_squares, grouped.first_order(pairs), of_means)
+
+
+def _shares_of_levels(model: Estimated, first: int) -> Iterator[tuple[int, Floats]]:
+    """Yields where each effect starts in a block, given where its model does, and its levels' shares of the weight."""
+    rows = model.sample.all_rows
+    for name in model.sample.effects:
+        places = model.fit.regression.effects[name]
+        weight = sum_by(rows.row_level(name), rows.weight, places.stop - places.start)
+        yield first + places.start, weight / weight.sum()
 
 
 def _append(blocks: list[Any] | None, block: Any) -> list[Any]:
@@ -108,7 +119,11 @@ class Simulated:
             return cls({}, {})
         variables = variables_of(each.table for each in noisy).values()
         draws_per_shared = any("worker" in each.effects and each != VARIABLES["worker"] for each in variables)
-        task = Perturb(errors, layout, [_table_pairs(each, grouped[each.key]) for each in noisy], draws_per_shared)
+        first = {name: start for name, (start, _) in zip(job.drawn, layout.coefficients, strict=True)}
+        with_means = job.drawn if any(each.table.means for each in noisy) else ()
+        shares = [own for name in with_means for own in _shares_of_levels(models[name], first[name])]
+        to_pairs = [_table_pairs(each, grouped[each.key]) for each in noisy]
+        task = Perturb(errors, layout, to_pairs, draws_per_shared, shares)
         changes, moves = join_blocks(work.total("perturbations", task, errors.n_blocks, _append))
         sources, has_sums = [controls[name] for name in job.drawn], bool(job.options.differences or job.gradients)
         add_controls_noise(changes, [each.table for each in noisy], task, sources, has_sums=has_sums)
@@ -133,7 +148,6 @@ class Simulated:
                 model.regression.regress(
                     model.drawn(errors.signs(Stream.OUTER, 0)), model.regression.system.for_draws, part
                 )
-            first = {name: start for name, (start, _) in zip(job.drawn, layout.coefficients, strict=True)}
             builder = across(first) if across else maps[names[0]]
             for each in with_slopes:
                 noise_se = simulated.by_rule(each, job.options.level)[0].se

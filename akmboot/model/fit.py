@@ -67,6 +67,12 @@ class Fit:
     def firm_effect(self) -> Floats:
         return self.effect("firm")
 
+    @property
+    def mean_worker_effect(self) -> float:
+        """The weighted mean over the rows, which is also that of the outcome net of the controls."""
+        design = self.regression.design
+        return float(np.average(self.worker_effect, weights=segment_totals(design.start, design.weight)))
+
     def effect(self, name: str) -> Floats:
         """Returns a named effect by worker, firm or level."""
         return self.worker_effect if name == "worker" else self.column_effect[self.regression.effects[name]]

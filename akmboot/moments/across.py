@@ -41,6 +41,10 @@ class MapsAcross(Maps):
     def rows_of_model(self, name: str | None) -> Flags | bool:
         return True if name is None else self.union.rows_of(name)
 
+    def mean_effect(self, name: str, model: str | None) -> float:
+        assert model is not None
+        return self.models[model].mean_effect(name, model)
+
     def carried(self, variable: Variable, model: str | None) -> LinearMap:
         """An effect is looked up by its identifier, so any row can have it. Other variables stay with their rows."""
         assert model is not None

@@ -80,6 +80,12 @@ class Forms(NamedTuple):
         _write_with_fitted(self.runs, block, self.scale, out)
         return out.reshape(len(self.scale), -1, LANES)
 
+    def means(self, block: Block) -> Floats:
+        """Returns by group, variable and lane the weighted mean at the block's β."""
+        out = lanes.zeros(len(self.scale) * len(self.runs.variables))
+        _write_means(self.runs, block, out)
+        return out.reshape(len(self.scale), -1, LANES)
+
     def add_gradient(self, weights: Floats, out: Block) -> None:
         """Adds the derivative of the first group's `with_fitted`, summed with `weights` by pair and lane."""
         _add_gradient(self.runs, (self.scale[0] * weights).astype(out.dtype), out)
@@ -204,6 +210,19 @@ def _write_with_fitted(runs: Runs, block: Block, scale: Floats, out: Block) -> N
                 centred = scale[g] * (runs.fitted[run, i] - runs.weight[run] * (means[i] / whole))
                 for j in range(k):
                     _add(out, (g * count + i) * k + j, centred * load(values, j))
+
+
+@kernel
+def _write_means(runs: Runs, block: Block, out: Block) -> None:
+    k = len(runs.variables)
+    for g in range(len(runs.start) - 1):
+        whole = 0.0
+        for run in range(np.uint64(runs.start[g]), np.uint64(runs.start[g + 1])):
+            whole += runs.weight[run]
+            for i in range(k):
+                _add(out, g * k + i, runs.weight[run] * wide(_value(runs, run, i, block)))
+        for i in range(k if whole > 0.0 else 0):
+            store(out, g * k + i, load(out, g * k + i) * (1.0 / whole))
 
 
 @kernel

@@ -19,7 +19,7 @@ from akmboot.sample.sample import Sample
 from akmboot.sample.shard import Shard
 from akmboot.solver.design import predict
 from akmboot.spec.model import Model
-from akmboot.spec.variables import Variable
+from akmboot.spec.variables import Outcome, Variable
 
 
 class LinearMap(NamedTuple):
@@ -84,6 +84,18 @@ class Maps:
     def carried(self, variable: Variable, model: str | None) -> LinearMap:
         """Returns a model's variable on these rows, which here are that model's own."""
         return cast(LinearMap, variable.own_map(self))
+
+    def zero_of(self, variable: Variable) -> float:
+        """Returns what a variable's means are measured from. For an effect or y, that is its whole sample's mean."""
+        if isinstance(variable, Outcome):  # The workers carry the constant.
+            return self.fit.mean_worker_effect if self.fit else self.sample.mean(lambda shard: shard.outcome)
+        return sum(self.mean_effect(name, variable.model) for name in variable.effects - {"controls"})
+
+    def mean_effect(self, name: str, model: str | None) -> float:
+        """Returns an effect's weighted mean over its model's sample."""
+        if self.fit is None:
+            return float(np.average(self.effect(name).fitted, weights=self.rows.weight))
+        return self.fit.mean_worker_effect if name == "worker" else 0.0
 
     def outcome(self, is_net: bool) -> LinearMap:
         """Returns the outcome, or the outcome less Wγ̂. Both count as observed."""

@@ -1,6 +1,6 @@
 """Tables of moments before any draw: their groups' counts, their plug-in values, and their forms for the draws."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import accumulate, pairwise, starmap
@@ -16,7 +16,7 @@ from akmboot.kernels.jit import Floats, Ints, Longs
 from akmboot.kernels.segments import count_up, interleaved, renumber
 from akmboot.moments.forms import Forms, Runs, pairs_of
 from akmboot.moments.maps import Maps
-from akmboot.moments.rows import add_products, centred_products, count_keys
+from akmboot.moments.rows import add_products, centred_products, count_keys, means_of
 from akmboot.moments.shard_sums import Folding, RelationSums, ShardSums, in_twos
 from akmboot.runtime.messages import Messages
 from akmboot.runtime.parts import Store
@@ -42,7 +42,8 @@ class Grouped(NamedTuple):
     forms: list[Forms]
     simulated: list[Pair]
     with_fitted: list[Pair]
-    """The pairs of those forms' `moments` and of their `with_fitted`, in their order."""
+    means: list[Pair]
+    """The pairs of those forms' `moments`, of their `with_fitted` and of their `means`, in their order."""
 
     @property
     def places(self) -> list[slice]:
@@ -95,12 +96,15 @@ class _Total:
             lengths = self.runs[0][-2:]
             self.runs = [Runs._make([*self._by_group(self.runs, 4), *lengths])]
 
-    def enter(self, found: Grouped, entries: sparse.csr_array) -> None:
+    def enter(self, found: Grouped, entries: sparse.csr_array, zeros: Mapping[str, float]) -> None:
+        """`zeros` has what the means are measured from, for the variables that have any."""
         relation, sizes = self.relation, self.sizes
         scale = np.divide(sizes, (sizes - 1) * self.products[0][:, 0], out=np.zeros(len(sizes)), where=sizes > 1)
         for two, sums in zip(in_twos(relation), self.products, strict=True):
             values = np.where(sizes > 1, scale, np.nan) * centred_products(sums)
             found.plugin.update(zip((Pair.of(relation, *pair) for pair in pairs_of(two)), values, strict=True))
+            for name, means in zip(two, means_of(sums), strict=True) if zeros else ():
+                found.plugin[Pair.mean(relation, name)] = means - zeros.get(name, np.nan)
         if self.n_firms is not None:
             rows, workers, movers = self.counts.T.copy()
             found.counts.update(rows=rows, workers=workers, firms=self.n_firms, movers=movers)
@@ -114,6 +118,7 @@ class _Total:
             found.forms.append(Forms(self.runs[0], scale, entries))
             found.simulated.extend(Pair.of(relation, *pair) for pair in pairs_of(drawn))
             found.with_fitted.extend(Pair.of(relation, a, b) for a in relation.of for b in drawn)
+            found.means.extend(Pair.mean(relation, name) for name in drawn)
 
 
 def _own_groups(codes: Codes) -> tuple[Codes, Ints]:
@@ -184,8 +189,10 @@ def arrange_tables(
     entries = sparse.vstack(
         add_up([each for each in totals if each not in by_shard], [sample.all_rows], Store()), "csr"
     )
-    found = {table.name: Grouped(groups[table.grouping].keys, {}, {}, {}, {}, [], [], []) for table in tables}
+    found = {table.name: Grouped(groups[table.grouping].keys, {}, {}, {}, {}, [], [], [], []) for table in tables}
     for_each(lambda total: total.join(sample.cells.n_firms), totals)
+    averaged = {name for table in tables for pair in table.pairs() if pair.is_mean for name in pair.variables}
+    zeros = {name: maps.zero_of(variables[name]) for name in averaged}
     for total in totals:
-        total.enter(found[total.table.name], entries)
+        total.enter(found[total.table.name], entries, zeros)
     return found

@@ -76,6 +76,11 @@ def centred_products(sums: Floats) -> Floats:
     return np.where(np.c_[varies, varies.all(axis=1)], centred, 0.0).T
 
 
+def means_of(sums: Floats) -> Floats:
+    """Returns the two variables' weighted means by group, with NaN for a group without rows."""
+    return np.asarray(sums[:, 1:3] + sums[:, 3:5] / np.where(sums[:, :1] > 0, sums[:, :1], np.nan)).T
+
+
 def count_keys(start: Ints, keys: Ints, n_keys: int) -> Ints:
     """Returns the number of different keys in each segment."""
     counts = np.zeros(len(start) - 1, np.int32)

@@ -11,9 +11,10 @@ import polars as pl
 from akmboot.columns.encode import as_written, label_of
 from akmboot.inference.projections import complete_rows, levels_among
 from akmboot.model.controls import power_name
-from akmboot.sample.groups import find_groups
+from akmboot.sample.groups import find_groups, key_labels
 from akmboot.sample.sample import Sample
 from akmboot.spec.design import Design
+from akmboot.spec.groups import Key
 from akmboot.spec.inference import Projection
 from akmboot.spec.labels import Labels, capital
 
@@ -36,6 +37,12 @@ def named(codes: pl.Series, labels: Mapping[Any, str]) -> pl.Series:
     labels = {shown: labels[own] for own, shown in zip(values, written, strict=True) if own in labels}
     names = list(value_names(written, labels).values())
     return codes.replace_strict(values, names, default=None, return_dtype=pl.String)
+
+
+def labelled_keys(values: pl.DataFrame, keys: Sequence[Key], sample: Sample) -> list[pl.Series]:
+    """Returns a grouping's columns, which have a value for each group, with any labels in place of their values."""
+    labels = (key_labels(sample.origin, key) for key in keys)
+    return [named(column, names) if names else column for column, names in zip(values, labels, strict=True)]
 
 
 def _level_labels(columns: Sequence[pl.Series], sample: Sample, labels: Labels) -> list[str]:

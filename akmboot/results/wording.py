@@ -116,6 +116,7 @@ def decomposition_titles(split: Decomposition) -> dict[str, str]:
     worker, firm = split.shown("worker"), split.shown("firm")
     titles = dict.fromkeys(split.moments, "") | {
         "var_y": "Variance of the outcome, net of controls",
+        "mean_y": "Mean of the outcome, net of controls",
         "var_residual": "Variance of the residual",
         "var_outcome": "Variance of the outcome",
         "var_controls": "Variance of the controls' index",
@@ -135,6 +136,8 @@ def decomposition_titles(split: Decomposition) -> dict[str, str]:
         }
     for name in split.effects:
         titles[f"var_{name}"] = f"Variance of {split.shown(name)} effects"
+        titles[f"sd_{name}"] = f"Standard deviation of {split.shown(name)} effects"
+        titles[f"mean_{name}"] = f"Mean of {split.shown(name)} effects"
         titles[f"cov_{name}_controls"] = f"Covariance of {split.shown(name)} effects and controls"
     for a, b in combinations(split.effects, 2):
         both = f"{split.shown(a)} and {split.shown(b)} effects"
@@ -143,12 +146,14 @@ def decomposition_titles(split: Decomposition) -> dict[str, str]:
 
 
 def relation_titles(relation: Relation, labels: ReadersLabels) -> dict[str, str]:
-    """Returns the words for each of a relation's moments, in the order of its table."""
+    """Returns the words for each moment that a relation can have, in the order of its table."""
     words = {name: labels.variable(name) for name in relation.of}
     titles = {f"var_{name}": f"Variance of {own}" for name, own in words.items()}
     for a, b in combinations(relation.of, 2):
         both = f"{words[a]} and {words[b]}"
         titles |= {f"cov_{a}_{b}": f"Covariance of {both}", f"corr_{a}_{b}": f"Correlation of {both}"}
+    titles |= {f"sd_{name}": f"Standard deviation of {own}" for name, own in words.items()}
+    titles |= {f"mean_{name}": f"Mean of {own}" for name, own in words.items()}
     if outcome := relation.regress:
         titles |= {
             f"slope_{name}": f"Slope of {words[outcome]} on {own}" for name, own in words.items() if name != outcome

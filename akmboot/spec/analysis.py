@@ -79,8 +79,8 @@ class Gradient:
 
     @property
     def is_pooled(self) -> bool:
-        """Whether its moment has a noisy denominator, which is then taken from many groups together."""
-        return self.correlation_within is None and self.moment.startswith(("corr_", "slope_", "r2"))
+        """Whether its moment is a ratio or a root, which is then linearized around many groups' mean moments."""
+        return self.correlation_within is None and self.moment.startswith(("corr_", "slope_", "r2", "sd_"))
 
     @property
     def columns(self) -> list[str]:

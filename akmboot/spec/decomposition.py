@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from akmboot.errors import ConfigError
 from akmboot.spec.design import EFFECT_NAMES
-from akmboot.spec.pairs import Combination, Moment, Pair, Relation, correlation_of, first_repeated
+from akmboot.spec.pairs import Combination, Moment, Pair, Relation, correlation_of, deviation_of, first_repeated
 from akmboot.spec.variables import Control, Effect, Outcome, Staff, Variable
 
 MAX_FURTHER = 6
@@ -96,6 +96,9 @@ class Decomposition:
         )
         self.more = _OF_STAFF | {"controls": controls, "outcome_shares": controls | shares}
         self.more["between_within"] = _OF_STAFF["between_firm"] | _BETWEEN_AND_WITHIN
+        self.more["sds"] = {f"sd_{name}": deviation_of(self.shown(name), f"var_{name}") for name in effects}
+        self.more["means"] = {"mean_y": Pair.mean(Relation(("y",)), "y")}
+        self.more["means"] |= {f"mean_{name}": Pair.mean(self.relation, name, self.shown(name)) for name in effects}
         """By the entry of `moments` that asks for them."""
         self.moments: dict[str, Moment] = dict(self.listed) | {
             name: each for more in self.more.values() for name, each in more.items()

@@ -1,4 +1,4 @@
-"""The two kinds of moment: a covariance over a relation's rows, and a function of other moments."""
+"""The two kinds of moment: a covariance or a mean over a relation's rows, and a function of other moments."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -41,11 +41,17 @@ class Relation:
 
 @dataclass(frozen=True)
 class Pair:
-    """The covariance of two variables over a relation's rows, or the variance of one."""
+    """The covariance of two variables over a relation's rows, or the variance or the mean of one."""
 
     relation: Relation
     variables: frozenset[str]
     title: str = field(default="", compare=False)
+    is_mean: bool = False
+    """A mean is linear in the effects, so it has no bias. An effect is measured from its mean in the whole sample."""
+
+    @classmethod
+    def mean(cls, relation: Relation, name: str, title: str = "") -> "Pair":
+        return cls(relation, frozenset([name]), f"mean({title or name})", is_mean=True)
 
     @classmethod
     def of(cls, relation: Relation, a: str, b: str, title: str = "") -> "Pair":
@@ -73,6 +79,10 @@ def positive(values: Any, above: Any = 0.0) -> Any:
     values = values.copy()
     values[~(values.real > above)] = float("nan")
     return values
+
+
+def deviation_of(title: str, variance: str) -> Combination:
+    return Combination(f"sd({title})", (variance,), lambda value: positive(value) ** 0.5)
 
 
 def correlation_of(first: str, second: str, inputs: tuple[str, str, str]) -> Combination:

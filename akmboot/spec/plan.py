@@ -120,7 +120,7 @@ class Plan:
         in_order = {name: effects[name] for name in EFFECT_NAMES if name in effects} | effects
         related = self.across.tables if self.across.tables.relations or self.config.models else self.first.tables
         model = replace(self.panel, design=Design.of(in_order, Controls()))
-        return replace(related, model=model, more_moments=self.config.moments)
+        return replace(related, model=model, more_moments=self.config.moments, has_decomposition=True)
 
     def with_labels(self, labels: Labels) -> "Plan":
         """Returns it with other labels. Those of the files are known only once they are read."""

@@ -55,7 +55,7 @@ def _without_equality_test(subject: Subject) -> Subject:
 
 
 def _without_moments_of_staff(subject: Subject) -> Subject:
-    kept = tuple(name for name in subject.tables.more_moments or () if name not in _OF_FIRMS)
+    kept = tuple(name for name in subject.tables.more_moments if name not in _OF_FIRMS)
     return replace(subject, tables=replace(subject.tables, more_moments=kept))
 
 
@@ -208,7 +208,7 @@ REFUSALS = (
         _ONE_WAY,
         "they are means within firms",
         _EITHER,
-        lambda subject: _is_one_way(subject) and _OF_FIRMS & {*(subject.tables.more_moments or ())},
+        lambda subject: _is_one_way(subject) and _OF_FIRMS & {*subject.tables.more_moments},
         _without_moments_of_staff,
     ),
     Refusal(

@@ -182,7 +182,8 @@ def _across(config: Config, models: Mapping[str, Model]) -> Subject:
         return OfModel.of(variable, name, models[name], panel)
 
     variables = _variables(config.variables, models[first].design.effects, carried)
-    tables = Tables(panel, config.groups, None, variables, config.relations if config.models else {}, config.labels)
+    relations = config.relations if config.models else {}
+    tables = Tables(panel, config.groups, config.moments, variables, relations, config.labels, has_decomposition=False)
     gradients, inference = _shared_out(config, are_across=True)
     return Subject(None, None, tables, config.disclosure, gradients, inference, gaps=config.gaps)
 

@@ -14,7 +14,16 @@ from akmboot.spec.design import EFFECT_NAMES
 from akmboot.spec.groups import Key, key_name, table_name
 from akmboot.spec.labels import Labels
 from akmboot.spec.model import Model
-from akmboot.spec.pairs import Combination, Moment, Pair, Relation, correlation_of, first_repeated, positive
+from akmboot.spec.pairs import (
+    Combination,
+    Moment,
+    Pair,
+    Relation,
+    correlation_of,
+    deviation_of,
+    first_repeated,
+    positive,
+)
 from akmboot.spec.variables import Uses, Variable
 
 MAX_VARIABLES = 12
@@ -55,6 +64,11 @@ class MomentTable:
     def distinct_pairs(self) -> list[Pair]:
         return list(dict.fromkeys(self.pairs()))
 
+    @property
+    def means(self) -> list[str]:
+        """The reported moments that are means."""
+        return [name for name in self.reported if isinstance(pair := self.moments[name], Pair) and pair.is_mean]
+
     def inputs_of(self, gradient: Gradient) -> list[str]:
         """Returns the reported moments from which a gradient's points are made."""
         if not gradient.is_pooled:
@@ -68,6 +82,8 @@ class MomentTable:
 
     def models_of_workers(self, pair: Pair) -> tuple[str, ...]:
         """Returns in sorted order the model of each side, if both have worker effects. The table's own is ""."""
+        if pair.is_mean:
+            return ()
         sides = [self.variables[name] for name in pair.variables] * (2 // len(pair.variables))
         return tuple(sorted(side.model or "" for side in sides)) if all("worker" in s.effects for s in sides) else ()
 
@@ -108,9 +124,13 @@ def variable_key(name: str) -> str:
 
 
 def relation_table(
-    name: str, declared: Relation, variables: Mapping[str, Variable], labels: Mapping[str, str]
+    name: str,
+    declared: Relation,
+    variables: Mapping[str, Variable],
+    labels: Mapping[str, str],
+    more_moments: Collection[str],
 ) -> MomentTable:
-    """Returns the whole sample's table for a relation of the config: variances, covariances, correlations, slopes."""
+    """Returns the whole sample's table for a relation of the config. Any slopes come last."""
     shown = {each: labels.get(each, each) for each in declared.of}
     relation = replace(declared, of=tuple(map(variable_key, declared.of)), by=(), regress=None, cluster=())
 
@@ -126,6 +146,10 @@ def relation_table(
     for a, b in combinations(declared.of, 2):
         correlation = correlation_of(shown[a], shown[b], (pair_name(a, b), f"var_{a}", f"var_{b}"))
         listed += pair(a, b), (f"corr_{a}_{b}", correlation)
+    if "sds" in more_moments:
+        listed += ((f"sd_{each}", deviation_of(shown[each], f"var_{each}")) for each in declared.of)
+    if "means" in more_moments:
+        listed += ((f"mean_{each}", Pair.mean(relation, variable_key(each), shown[each])) for each in declared.of)
     if outcome := declared.regress:
         order = [*(each for each in declared.of if each != outcome), outcome]
         solved["solved"] = Combination("", tuple(pair_name(a, b) for a in order for b in order), _least_squares)
@@ -152,19 +176,20 @@ class Tables:
     model: Model
     """For the rows of all models it stands for the panel, whose workers and firms those tables count."""
     groups: dict[str, tuple[Key, ...]]
-    more_moments: tuple[str, ...] | None
-    """The entries of `moments` that the decomposition adds. It is None if there is no decomposition."""
+    more_moments: tuple[str, ...]
+    """The entries of `moments`."""
     variables: dict[str, Variable]
     relations: dict[str, Relation]
     labels: Labels = field(default=Labels(), compare=False)
+    has_decomposition: bool = True
 
     @cached_property
     def decomposition(self) -> Decomposition:
         return Decomposition(tuple(self.model.design.effects), self.labels.effects)
 
-    def _decomposition_table(self, more_moments: Collection[str]) -> MomentTable:
+    def _decomposition_table(self) -> MomentTable:
         split = self.decomposition
-        more = (name for choice, moments in split.more.items() if choice in more_moments for name in moments)
+        more = (name for choice, moments in split.more.items() if choice in self.more_moments for name in moments)
         reported = tuple(dict.fromkeys((*dict(split.listed), *more)))
         moments = split.with_drawn_controls() if self.model.design.draws_controls else split.moments
         return MomentTable(table_name(None, None), None, reported, moments, split.variables, split.relation)
@@ -173,14 +198,16 @@ class Tables:
     def by_name(self) -> dict[str, MomentTable]:
         """All of them by file name, with the whole sample's decomposition first."""
         wanted: list[tuple[MomentTable, Iterable[str]]] = []
-        if self.more_moments is not None:
-            wanted.append((self._decomposition_table(self.more_moments), self.groups))
+        if self.has_decomposition:
+            wanted.append((self._decomposition_table(), self.groups))
         for name, relation in self.relations.items():
-            wanted.append((relation_table(name, relation, self.variables, self.labels.of_variables), relation.by))
+            table = relation_table(name, relation, self.variables, self.labels.of_variables, self.more_moments)
+            wanted.append((table, relation.by))
         tables = []
         for table, groupings in wanted:
             table = replace(table, has_firms=self.model.design.has_firms)
-            tables.append(table)
+            zeros = [] if table.declared_as else table.means  # Groups' means are distances from the whole sample's.
+            tables.append(replace(table, reported=tuple(name for name in table.reported if name not in zeros)))
             for grouping in groupings:
                 name = table_name(table.declared_as, grouping)
                 tables.append(replace(table, name=name, grouping=grouping, keys=self.groups[grouping]))

@@ -21,10 +21,11 @@ from akmboot.spec.analysis import BOUND_COLUMN, TOTAL_COLUMN
 from akmboot.spec.design import EFFECT_NAMES
 from akmboot.spec.groups import table_name
 from akmboot.spec.labels import capital
-from akmboot.tables.notes import REMAINDER_NOTE, TOTAL_NOTE, method_notes
+from akmboot.tables.notes import REMAINDER_NOTE, TOTAL_NOTE, disclosure_notes, method_notes
 
 _SHARES = {"share_": "Shares (%)", "outcome_share_": "Shares of the outcome's whole variance (%)"}
 _SHORT = {"Covariance": "Cov.", "Correlation": "Corr."}
+_MEANS_NOTE = "Effects, and the outcome net of controls, are measured from their means in the whole sample."
 _MOST_COLUMNS = 12
 _SAME_SCALE = 2
 """Columns that need up to this many decimals more than each other get the same number."""
@@ -76,8 +77,9 @@ class _Cells:
     def of(cls, cases: Sequence[Case], moments: Sequence[str], decimals: int | None) -> "_Cells":
         shares = [name for name in moments if cls._is_share(cases, name)]
         correlations = [name for name in moments if name.startswith("corr_")]
-        others = [name for name in moments if name not in shares + correlations]
-        alike = [([name], 3) for name in others] if cases[0].relation else [(others, 4)]
+        in_levels = [name for name in moments if name.startswith(("mean_", "sd_")) and not cases[0].relation]
+        others = [name for name in moments if name not in shares + correlations + in_levels]
+        alike = [([name], 3) for name in others] if cases[0].relation else [(others, 4), (in_levels, 3)]
         formats = dict.fromkeys(shares, _formats(cases, shares, 100, 1))
         for names, least in ((correlations, 3), *alike):
             fixed = [Format(decimals or 0, case.run.digits) for case in cases]
@@ -140,6 +142,7 @@ def _notes(cases: Sequence[Case], panels: Sequence[Panel]) -> Iterator[str]:
     yield from method_notes(cases, panels, has_plugin=any(panel.heading != "" for panel in panels) or len(cases) == 1)
     yield TOTAL_NOTE * any(line.get(TOTAL_COLUMN) is not None for case in cases for line in case.lines.values())
     yield "All groups share one fit." * bool(cases[0].group)
+    yield _MEANS_NOTE * any(line.title.startswith("Mean of") for panel in panels for line in panel.lines)
     has_residual = any("residual" in line.title.lower() for panel in panels for line in panel.lines)
     yield REMAINDER_NOTE * bool(cases[0].group and has_residual)
     if any(panel.heading == _SHARES["share_"] and panel.lines for panel in panels):
@@ -213,26 +216,58 @@ def one_line_each(
     name: str | None = None,
 ) -> Table:
     """Gives each case a line, with the corrected main moments or a relation's slopes. The notes say how they differ."""
-    titles, settings = moment_titles(cases), SharedSettings(cases)
+    settings = SharedSettings(cases)
+    titles = {each: title for each, title in moment_titles(cases).items() if any(each in own.lines for own in cases)}
     slopes = [each for each in titles if each.startswith("slope_") or each == "r2"]
-    usual = (slopes or list(titles)) if relation else shared_decomposition(cases).main
+    of_relation = slopes or [each for each in titles if not each.startswith("mean_")]
+    usual = of_relation if relation else shared_decomposition(cases).main
     moments = [each for each in moments or usual if each in titles]
+    panels, counts = _line_for_each(cases, moments, decimals)
+    notes = ["All estimates are corrected.", *settings.notes_by_departure(), *_notes(cases, panels)]
+    caption = _caption(cases, relation, grouping) + " under each specification" * (not grouping)
+    spans, heads = zip(
+        *(("", titles[each]) if relation else _short_head(titles[each]) for each in moments), *counts, strict=True
+    )
+    return Table(caption, heads, panels, notes, spans, name=name or table_name(relation, grouping))
+
+
+def means_table(cases: Sequence[Case], relation: str | None, grouping: str) -> Table:
+    """Gives each group a line, with its means."""
+    run, titles = cases[0].run, moment_titles(cases)
+    moments = [each for each in titles if each.startswith("mean_") and any(each in own.lines for own in cases)]
+    panels, counts = _line_for_each(cases, moments, None)
+    means = (("Mean", capital(titles[each].removeprefix("Mean of ").removeprefix("the "))) for each in moments)
+    spans, heads = zip(*means, *counts, strict=True)
+    has_errors = any(case.get(each, "se") for case in cases for each in moments)
+    notes = [
+        _MEANS_NOTE,
+        "Means are linear in the effects, and need no correction for bias.",
+        "Standard errors, in parentheses, are for the noise in the effects; observed means have none." * has_errors,
+        "All groups share one fit.",
+        *SharedSettings(cases).notes_by_departure(),
+        *disclosure_notes(cases),
+    ]
+    subject = run.labels.relations.get(relation or "")
+    caption = f"{capital(subject)}: means" if subject else "Mean effects"
+    caption += f" by {grouping_label(grouping, run.config.groups[grouping], run.labels)}"
+    return Table(caption, heads, panels, notes, spans, name=f"means_{table_name(relation, grouping)}")
+
+
+def _line_for_each(
+    cases: Sequence[Case], moments: Sequence[str], decimals: int | None
+) -> tuple[list[Panel], list[tuple[str, str]]]:
+    """Returns a line for each case with these moments and two counts; and the span and the head of each count."""
     cells, counts = _Cells.of(cases, moments, decimals), count_lines(cases)[:4]
     counts = counts[:1] + counts[1:][-1:]  # The observations and the firms leave room for the estimates on one page.
     values = zip(*(cells.values(each, "corrected") for each in moments), *(line.cells for line in counts), strict=True)
     errors = zip(*map(cells.errors, moments), *([""] * len(cases) for _ in counts), strict=True)
     by_source: dict[str, list[Line]] = {}
     for case, own, below in zip(cases, values, errors, strict=True):
-        by_source.setdefault(case.source if grouping else "", []).append(Line(case.group or case.source, own, [below]))
-    panels = [Panel(*each) for each in by_source.items()]
-    notes = ["All estimates are corrected.", *settings.notes_by_departure(), *_notes(cases, panels)]
-    caption = _caption(cases, relation, grouping) + " under each specification" * (not grouping)
-    spans, heads = zip(
-        *(("", titles[each]) if relation else _short_head(titles[each]) for each in moments),
-        *(("Number of", line.title.replace("Observations", "Obs.")) for line in counts),
-        strict=True,
-    )
-    return Table(caption, heads, panels, notes, spans, name=name or table_name(relation, grouping))
+        by_source.setdefault(case.source if case.group else "", []).append(
+            Line(case.group or case.source, own, [below])
+        )
+    heads = [("Number of", line.title.replace("Observations", "Obs.")) for line in counts]
+    return [Panel(*each) for each in by_source.items()], heads
 
 
 def _short_head(title: str) -> tuple[str, str]:

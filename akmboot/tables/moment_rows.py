@@ -11,10 +11,9 @@ from scipy import sparse
 from akmboot.columns.encode import Codes, encode
 from akmboot.covariance.estimate import Estimated
 from akmboot.disclosure.basis import WAGES, Basis, Passes, Rank, RowSets
-from akmboot.disclosure.contrasts import compared_rows, few_levels, values_of
-from akmboot.disclosure.samples import few_for
+from akmboot.disclosure.contrasts import behind_means, compared_rows, few_levels, levels_by_group, values_of
 from akmboot.disclosure.units import first_entries
-from akmboot.kernels.jit import Flags, Longs
+from akmboot.kernels.jit import Flags, Ints, Longs
 from akmboot.kernels.segments import ones
 from akmboot.moments.across import MapsAcross
 from akmboot.moments.maps import Maps
@@ -27,7 +26,7 @@ from akmboot.spec.design import EFFECT_NAMES
 from akmboot.spec.pairs import Relation
 from akmboot.spec.subject import Subject
 from akmboot.spec.tables import MomentTable
-from akmboot.spec.variables import Column, Control, OfModel, Variable, effect_of, with_sources
+from akmboot.spec.variables import Column, Control, Effect, OfModel, Variable, effect_of, with_sources
 from akmboot.tables.control_rows import rows_of_hidden_controls
 
 _VALUES = (*VALUE_COLUMNS, *INTERVAL_COLUMNS, TOTAL_COLUMN, BOUND_COLUMN, "truth")
@@ -106,9 +105,26 @@ class MomentRows:
         if table.grouping and not table.declared_as:
             for effect in sample.effects[1:]:
                 of_line = having(*sample.effects) if effect == "firm" else having(effect)
-                yield from (
-                    Basis(sets, of_line, _VALUES) for sets in few_levels(sample, groups, effect, few_for(effect))
-                )
+                for sets in few_levels(sample, levels_by_group(sample, groups, effect), effect):
+                    yield Basis(sets, of_line, _VALUES)
+        for moment in table.means:
+            (name,) = next(table.pairs([moment])).variables
+            is_own = np.tile([each == moment for each in table.reported], len(listed))
+            for sets, of_group in self._of_mean(table.variables[name], groups, among):
+                yield Basis(sets, np.where(is_own, of_group[group], -1), _VALUES)
+
+    def _of_mean(self, variable: Variable, groups: Codes, among: Flags) -> Iterator[tuple[RowSets, Ints]]:
+        """Yields the rows that identify an effect's means. The workers' are mean wages less those of the others."""
+        if (effect := effect_of(variable)) is None:
+            return
+        name = variable.model or self._subject.name or ""
+        model = self._models[name]
+        for other in model.sample.effects[1:] if effect == "worker" else [effect]:
+            own: Variable = variable if other == effect else Effect(other)
+            if other != effect and self._subject.name is None:
+                own = OfModel.of(own, name, model.spec, self._subject.model)
+            has_it = among & np.isfinite(own.linear_map(self._fitted).fitted)
+            yield from behind_means(model.sample, other, self._levels_taken(own, other, groups, has_it))
 
     def _singled_out(self, columns: Sequence[str], groups: Codes, among: Flags) -> Iterator[RowSets]:
         """Yields by group the rows that these columns set apart, each alone and all together."""
@@ -124,21 +140,22 @@ class MomentRows:
                 columns = chain[-1].identifier(model)
             yield from self._singled_out(columns, groups, among)
         if effect and (variable.model or any(link.at for link in chain)):
-            yield self._looked_up(variable, effect, groups, among)
+            sample = self._models[variable.model or self._subject.name or ""].sample
+            members = self._levels_taken(variable, effect, groups, among)
+            yield RowSets.by(sample, Codes(sample.all_rows.row_level(effect), members.shape[1]))._replace(
+                members=members
+            )
 
-    def _looked_up(self, variable: Variable, effect: str, groups: Codes, among: Flags) -> RowSets:
-        """Returns by group the rows, in the variable's own model, of all workers or firms whose effects it takes."""
+    def _levels_taken(self, variable: Variable, effect: str, groups: Codes, among: Flags) -> sparse.csr_array:
+        """Returns by group the workers or firms, in the variable's own model, whose effects it takes."""
         model, found = self._models[variable.model or self._subject.name or ""], variable.linear_map(self._fitted)
         assert found.place is not None
         taken = GroupedRows.of(groups, ones(len(among)), among).distinct(found.place)
         if found.entries is not None:
             taken = taken @ abs(first_entries(found.entries[: taken.shape[1]], _MOST_IN_A_MEAN))
-        level, first = model.sample.all_rows.row_level(effect), model.fit.regression.effects[effect].start
-        levels = Codes(level, int(level.max()) + 1)
-        members = sparse.csr_array(
-            (np.ones(taken.nnz), taken.indices - first, taken.indptr), (groups.count, levels.count)
-        )
-        return RowSets.by(model.sample, levels)._replace(members=members)
+        places = model.fit.regression.effects[effect]
+        shape = groups.count, places.stop - places.start
+        return sparse.csr_array((np.ones(taken.nnz), taken.indices - places.start, taken.indptr), shape)
 
     def _told_apart(self, first: Variable, second: Variable, groups: Codes, among: Flags) -> Iterator[RowSets]:
         """Yields the rows in which two columns differ. Their covariances with an effect would show those."""

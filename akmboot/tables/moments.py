@@ -13,19 +13,18 @@ from akmboot.disclosure.basis import Draft
 from akmboot.inference.delta import Intervals
 from akmboot.kernels.jit import Flags, Longs
 from akmboot.results.cases import cases_of
-from akmboot.results.labels import named
+from akmboot.results.labels import labelled_keys
 from akmboot.results.layout import Line, Panel, Table, as_in_file, count
 from akmboot.results.names import marked_name
 from akmboot.results.record import Record
 from akmboot.results.wording import BOUND_NOTE
-from akmboot.sample.groups import key_labels
 from akmboot.spec.analysis import BOUND_COLUMN, COUNT_COLUMNS, TOTAL_COLUMN
 from akmboot.spec.groups import table_name
 from akmboot.spec.plan import Plan
 from akmboot.spec.tables import MomentTable
 from akmboot.tables.kind import Column, Estimate, Evidence, Kind
 from akmboot.tables.moment_doubts import doubt_bins, doubt_impossible, doubt_inflated, doubt_relation
-from akmboot.tables.moment_layouts import in_detail, one_line_each, paper_table
+from akmboot.tables.moment_layouts import in_detail, means_table, one_line_each, paper_table
 from akmboot.tables.moment_rows import MomentRows
 from akmboot.tables.side_by_side import in_panels
 from akmboot.tables.stayers import find_bounds, leaves_bounds
@@ -42,8 +41,7 @@ def _frame(table: MomentTable, evidence: Evidence, models: Mapping[str | None, E
     estimates, inferred = evidence.found.estimates((evidence.subject.name, table.name)), evidence.inferred
     listed, n_moments = listed_groups(estimates), len(estimates.names)
     group, moment = np.repeat(listed, n_moments), np.tile(np.arange(n_moments), len(listed))
-    labels = (key_labels(evidence.sample.origin, key) for key in table.keys)
-    keys = [named(key, names) if names else key for key, names in zip(estimates.keys, labels, strict=True)]
+    keys = labelled_keys(estimates.keys, table.keys, evidence.sample)
     doubt_bins(table, keys, evidence.messages)
     values = {"plugin": estimates.plugin, "bias": estimates.plugin - estimates.corrected}
     values |= {"corrected": estimates.corrected, "mc_se": estimates.mc_se}
@@ -118,7 +116,10 @@ class _Moments(Kind):
     def _laid_out(self, run: Record, most: int) -> Iterable[Table]:
         for relation, grouping in self._own(run):
             if 0 < count_cases(run, table_name(relation, grouping)) <= most:
-                yield paper_table(cases_of(run, relation, grouping), relation, grouping)
+                cases = cases_of(run, relation, grouping)
+                yield paper_table(cases, relation, grouping)
+                if grouping and "means" in run.config.moments:
+                    yield means_table(cases, relation, grouping)
 
     def paper(self, run: Record) -> Iterable[Table]:
         return self._laid_out(run, MOST_IN_LATEX)
@@ -152,6 +153,10 @@ class Groups(_Moments):
 
     def has(self, relation: str | None, grouping: str | None) -> bool:
         return grouping is not None
+
+    def paper_names(self, plan: Plan) -> Iterable[str]:
+        prefixes = ("", "means_") if "means" in plan.config.moments else ("",)
+        return [prefix + name for name in self.names(plan) for prefix in prefixes]
 
     def drafts(self, evidence: Evidence) -> Mapping[str, Draft]:
         drafts = super().drafts(evidence)

@@ -12,6 +12,7 @@ from akmboot.results.layout import Format, Line, Panel, Table, count
 from akmboot.results.record import ModelRecord
 from akmboot.results.wording import COMPARISON_TITLES, ESTIMATE_TITLES, RULE_TITLES, SHARED_MOMENT
 from akmboot.spec.analysis import BOUND_COLUMN, COUNT_COLUMNS, TOTAL_COLUMN
+from akmboot.spec.decomposition import MORE_MOMENTS
 from akmboot.spec.labels import Labels
 from akmboot.spec.tables import relation_table
 
@@ -128,7 +129,7 @@ def in_panels(cases: Sequence[Case], asked: Sequence[str] = ()) -> Comparison:
     split, keys = shared_decomposition(cases, with_labels=False), list(map(_keys, cases))
     titles = split.titles | {SHARED_MOMENT: "cov(errors of one match)"}
     for relation in (case.relation for case in cases if case.relation):
-        declared = relation_table("", relation, {}, {})
+        declared = relation_table("", relation, {}, {}, MORE_MOMENTS)
         titles |= {name: declared.moments[name].title for name in declared.reported}
     asked = asked or [name for case in cases if case.relation for name in case.lines]
 

@@ -41,7 +41,7 @@ def find_bounds(table: MomentTable, estimates: Estimates, models: Collection[str
     A shared error raises the variance of anything made of worker effects, and may move their covariances either way.
     """
     own = {name for name, each in table.variables.items() if "worker" in each.effects and each.model in models}
-    pairs = [pair for pair in table.distinct_pairs if pair.variables <= own]
+    pairs = [pair for pair in table.distinct_pairs if pair.variables <= own and not pair.is_mean]
     if not (pairs := [pair for pair in pairs if len({table.variables[name].model for name in pair.variables}) == 1]):
         return None
     is_covariance, kinds = np.array([len(pair.variables) > 1 for pair in pairs]), []
