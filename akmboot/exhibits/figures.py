@@ -19,7 +19,7 @@ from akmboot.results.wording import (
     twice_the_covariance,
 )
 from akmboot.runtime.messages import Messages
-from akmboot.spec.analysis import BOUND_COLUMN, TOTAL_COLUMN, Profile, Report
+from akmboot.spec.analysis import BOUND_COLUMN, TOTAL_COLUMN, GroupControls, Profile, Report
 from akmboot.spec.decomposition import Decomposition
 from akmboot.spec.design import EFFECT_NAMES
 from akmboot.spec.groups import Split, key_name
@@ -72,6 +72,8 @@ def _gradient(name: str, points: list[Points], slopes: pl.DataFrame, report: Rep
     )
     if gradient.is_pooled:
         caption += " Each group's ratio is linearized around the mean moments of its fifth of the groups."
+    if gradient.controls != GroupControls():
+        caption += " Both axes are net of the controls, with their means added back."
     caption += f" {BOUND_NOTE}" * any(some.is_biased for some in points)
     axes = {against: against_label(against, labels) for against in gradient.against}
     draw = partial(plots.binned_scatter, title=title, labels=axes)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from akmboot.results.conditions import listed
 from akmboot.results.record import ModelRecord, Record
 from akmboot.results.settings import model_settings, normalizations, relation_settings, sentences
-from akmboot.results.wording import decomposition_titles, name_effects, plural, relation_label
+from akmboot.results.wording import decomposition_titles, name_effects, plural, relation_label, zero_in_words
 from akmboot.spec.decomposition import Decomposition
 from akmboot.spec.labels import capital
 from akmboot.spec.top_coding import ALL_PERIODS
@@ -108,7 +108,7 @@ def _of_relations(run: Record) -> Iterator[str]:
         yield (
             f"The gap in mean firm effects between {listed(list(map(labels.model, gap.between)))} is split as in Card, "
             "Cardoso and Kline (2016), at the firms that are in both samples, with a mean effect of zero where "
-            f"{run.condition(gap.zero_where)}."
+            f"{zero_in_words(gap, labels, run.condition)}."
         )
 
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from akmboot.columns.encode import Codes
 from akmboot.errors import DataError
+from akmboot.inference.covariates import Covariates, complete_rows
 from akmboot.inference.equality import split_by_group
-from akmboot.inference.projections import Covariates
 from akmboot.runtime.messages import Messages
 from akmboot.sample.sample import Sample
 from akmboot.spec.inference import Inference
@@ -59,5 +59,8 @@ def check_inference(sample: Sample, options: Inference) -> None:
         )
     for name, projection in options.projections.items():
         Covariates(name, projection, sample)
+    for name, regressors in options.priors.items():
+        if not complete_rows(regressors, sample).any():
+            raise DataError(f"In inference.priors.{name}, every row has a missing value.", "Check its columns.")
     for column in options.equal_firm_effects:
         split_by_group(sample, column)

@@ -85,6 +85,11 @@ class Moved(NamedTuple):
     def picked(self, places: Any) -> "Moved":
         return Moved(*(values[places] for values in self))
 
+    def scaled(self, factors: Floats) -> "Moved":
+        """Returns each number times its own factor."""
+        changes, along_weak = self.changes * factors[..., None, None], self.along_weak * factors[..., None]
+        return Moved(self.value * factors, self.mc_se * np.abs(factors), changes, along_weak)
+
     def summed(self, weights: Floats) -> "Moved":
         """Returns the weighted sum along the first axis. Its mc_se takes the parts' own to be independent."""
         mc_se = np.sqrt(weights**2 @ self.mc_se**2)

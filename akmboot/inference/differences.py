@@ -1,8 +1,8 @@
-"""The difference in each moment between two groups or two models, whose noise comes from the same draws."""
+"""Each moment's difference or ratio between two groups or two models, whose noise comes from the same draws."""
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,15 +12,16 @@ from akmboot.correction.estimates import Estimates
 from akmboot.errors import DataError
 from akmboot.inference.delta import Intervals, Moved, TableDraws, intervals_of, p_values
 from akmboot.inference.methods import are_large
+from akmboot.inference.population import Regressions, sum_in_population
 from akmboot.kernels.jit import Flags, Floats
 from akmboot.sample.groups import find_groups, key_labels
 from akmboot.sample.sample import Sample
+from akmboot.sample.union import Union
 from akmboot.spec.groups import Key, Split
 from akmboot.spec.inference import Difference
 from akmboot.spec.tables import MomentTable, Tables
 
 _MOST_LISTED = 12
-_SIGNS = np.array([1.0, -1.0])
 
 
 class Side(NamedTuple):
@@ -36,7 +37,7 @@ Sides = tuple[Side, Side]
 
 @dataclass(frozen=True)
 class Differences:
-    """Holds the first side's moments less the second's."""
+    """Holds the first side's moments less the second's, or over them."""
 
     sides: Sides
     moments: tuple[str, ...]
@@ -45,6 +46,17 @@ class Differences:
     mc_se: Floats
     intervals: Intervals
     p_value: Floats
+    is_ratio: bool
+    weights: Floats
+    """By side and moment, the derivatives."""
+    total_se: Floats
+    """It is NaN for all moments but slopes."""
+
+    def without(self, where: Flags) -> "Differences":
+        """Returns it without standard errors for these moments."""
+        blank = np.where(where, np.nan, 0.0)
+        intervals = Intervals(*(values + blank for values in vars(self.intervals).values()))
+        return replace(self, intervals=intervals, p_value=self.p_value + blank, total_se=self.total_se + blank)
 
 
 def _is_meant(given: str, value: Any, label: str | None, key: Key) -> bool:
@@ -115,7 +127,7 @@ def find_sides(key: str, difference: Difference, subject: Searched, models: Mapp
 
 
 def estimate_difference(
-    sides: Sides, estimates: Sequence[Estimates], draws: Sequence[TableDraws | None], level: float
+    sides: Sides, estimates: Sequence[Estimates], draws: Sequence[TableDraws | None], is_ratio: bool, level: float
 ) -> Differences:
     """Returns it for the moments that both sides have. Without draws, or for a small group, it has no intervals."""
     moments = tuple(name for name in estimates[0].names if name in estimates[1].names)
@@ -133,7 +145,39 @@ def estimate_difference(
         if table and are_large(table.table, table.estimates)[side.group]
     ]
     if len(by_side) == len(sides):  # A side with one rule for stayers has the same value under both.
-        by_rule = [Moved.joined([rules[place] for rules in by_side]).summed(_SIGNS) for place in (0, -1)]
-        by_rule = [moved.within_resolution() for moved in by_rule]
+        by_rule = [_beyond_equality(Moved.joined([rules[place] for rules in by_side]), is_ratio) for place in (0, -1)]
         intervals, p_value = intervals_of(by_rule, level), p_values(by_rule)
-    return Differences(sides, moments, _SIGNS @ plugin, _SIGNS @ corrected, np.hypot(*mc_se), intervals, p_value)
+        intervals = Intervals(intervals.se, intervals.ci_low + is_ratio, intervals.ci_high + is_ratio)
+    value, weights = _compared(corrected, is_ratio)
+    no_total, mc_se = np.full_like(value, np.nan), np.hypot(*(weights * mc_se))
+    return Differences(
+        sides, moments, _compared(plugin, is_ratio)[0], value, mc_se, intervals, p_value, is_ratio, weights, no_total
+    )
+
+
+def _compared(values: Floats, is_ratio: bool) -> tuple[Floats, Floats]:
+    """Takes values by side and moment. Returns their differences or ratios, and the derivatives of those."""
+    first, second = values
+    if not is_ratio:
+        return first - second, np.array([np.ones_like(first), -np.ones_like(first)])
+    inverse = 1 / np.where(second == 0, np.nan, second)
+    return first * inverse, np.array([inverse, -first * inverse**2])
+
+
+def _beyond_equality(sides: Moved, is_ratio: bool) -> Moved:
+    """Returns the difference, or the ratio less one, by the delta method."""
+    value, weights = _compared(sides.value, is_ratio)
+    return sides.scaled(weights).summed(np.ones(2))._replace(value=value - is_ratio).within_resolution()
+
+
+def with_total_errors(
+    found: Differences, sides: Sequence[Regressions], union: Union | None, level: float
+) -> Differences:
+    """Returns it with the slopes' total standard errors, which their intervals and p-values then take."""
+    slopes, total_se = sides[0].wanted.table.slopes, found.total_se.copy()
+    total_se[slopes] = sum_in_population(sides, found.weights[:, slopes], union, found.intervals.se[slopes])
+    known = np.where(np.isinf(total_se), np.nan, total_se)
+    intervals = found.intervals.widened(known, level)
+    from_equality = Intervals(known, intervals.ci_low - found.is_ratio, intervals.ci_high - found.is_ratio)
+    p_value = np.where(np.isnan(known), found.p_value, from_equality.p_value(level))
+    return replace(found, intervals=intervals, p_value=p_value, total_se=total_se)

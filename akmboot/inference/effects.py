@@ -2,13 +2,17 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from akmboot.columns.encode import Codes
 from akmboot.correction.estimates import Estimates
 from akmboot.covariance.clusters import find_clusters
 from akmboot.covariance.estimate import Estimated
+from akmboot.inference.covariates import complete_rows, find_terms
 from akmboot.inference.error_draws import Smoothed, clusters_of_one
+from akmboot.inference.least_squares import LeastSquares, summing
 from akmboot.inference.smoothing import error_components
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Flags, Floats, Ints
@@ -21,6 +25,7 @@ from akmboot.solver.cg import Preconditioned, as_operator, conjugate_gradients, 
 from akmboot.solver.design import ErrorBlock
 from akmboot.solver.regression import Regression
 from akmboot.solver.signs import RandomSigns, Signs, Stream
+from akmboot.spec.inference import Inference, Regressors
 
 _TOLERANCE = 1e-7
 
@@ -100,13 +105,43 @@ def joint_posterior(regression: Regression, estimate: Floats, ridge: Floats, deg
     return np.array(conjugate_gradients(Preconditioned(multiply, jacobi, rhs), _TOLERANCE)[0][:, 0])
 
 
+class Prior(NamedTuple):
+    """Holds the normal distribution from which an effect's levels are taken to be drawn."""
+
+    mean: Floats
+    """By worker, firm or level."""
+    variance: float
+
+
+def _prior(model: Estimated, effect: str, variance: float, regressors: Regressors | None) -> Prior:
+    """Takes the effect's corrected variance, of which the prior has what the regressors leave.
+
+    The means are fitted to the estimates on each level's own means of the regressors. Each level counts once, or the
+    large firms would decide where the small ones are drawn to. One that lacks a regressor gets the others' mean.
+    """
+    rows, estimate = model.sample.all_rows, model.fit.effect(effect)
+    levels = Codes(rows.row_level(effect), len(estimate))
+    weight = sum_by(levels.codes, rows.weight, levels.count)
+    if regressors is None:
+        return Prior(np.full(levels.count, np.average(estimate, weights=weight)), variance)
+    known = complete_rows(regressors, model.sample)
+    by_level = summing(levels, rows.weight * known)
+    has_them = (totals := by_level.sum(axis=1)) > 0
+    to_means = by_level * (1 / np.where(has_them, totals, np.inf))[:, None]
+    blocks = [(to_means @ term.columns(model.sample)).tocsr() for term in find_terms(regressors, model.sample, known)]
+    fitted = estimate - LeastSquares(blocks, has_them * 1.0).residuals(estimate)
+    mean = np.where(has_them, fitted, estimate[has_them].mean())
+    both = np.cov(estimate, mean, aweights=weight, ddof=0)
+    return Prior(mean, variance - 2 * both[0, 1] + both[1, 1])
+
+
 def _shrunk(
-    model: Estimated, priors: Mapping[str, float], energy: Floats, worker_variance: Floats
+    model: Estimated, priors: Mapping[str, Prior], energy: Floats, worker_variance: Floats
 ) -> dict[str, Floats]:
-    """Returns the posterior means under normal priors of these variances. `energy` is the errors' β′Z′Zβ by column.
+    """Returns the posterior means. `energy` is the errors' β′Z′Zβ by column.
 
     The errors of the effects other than the workers' have about the covariance σ²(Z′Z)⁻, so their joint posterior mean
-    is a ridge regression. A worker's mean outcome is then taken net of those, and drawn toward that of all workers.
+    is a ridge regression. A worker's mean outcome is then taken net of those, and drawn toward the prior's.
     """
     fit, regression, design = model.fit, model.fit.regression, model.fit.regression.design
     weight, worker_weight, columns = (
@@ -116,22 +151,23 @@ def _shrunk(
     )
     others = {name: regression.effects[name] for name in priors if name != "worker"}
     ridge, estimate = np.full(design.size, np.inf), np.zeros(design.size)
-    estimate[: len(fit.column_effect)] = fit.column_effect
+    estimate[: len(fit.column_effect)], expected = fit.column_effect, np.zeros(design.size)
     for name, rows in others.items():
-        if priors[name] > 0:
-            ridge[rows] = energy[rows].sum() / (rows.stop - rows.start - 1) / priors[name]
+        expected[rows] = priors[name].mean
+        if priors[name].variance > 0:
+            ridge[rows] = energy[rows].sum() / (rows.stop - rows.start - 1) / priors[name].variance
     room = weight * (1 - weight / spread(worker_weight, design.start))
     degree = np.asarray(sum(sum_by(column, room, design.size) for column in columns))
-    posterior = (
-        joint_posterior(regression, estimate, ridge, degree) if np.isfinite(ridge).any() else np.zeros(design.size)
-    )
+    posterior = expected.copy()
+    if np.isfinite(ridge).any():
+        posterior += joint_posterior(regression, estimate - expected, ridge, degree)
     column_weight, shrunk = np.asarray(sum(sum_by(column, weight, design.size) for column in columns)), {}
     for name, rows in others.items():
         posterior[rows] -= np.average(posterior[rows], weights=column_weight[rows])
-        shrunk[name] = posterior[rows] if priors[name] > 0 else np.full(rows.stop - rows.start, np.nan)
+        shrunk[name] = posterior[rows] if priors[name].variance > 0 else np.full(rows.stop - rows.start, np.nan)
     given_up = np.asarray(sum(take(estimate - posterior, column) for column in columns))
     net = fit.worker_effect + segment_sums(design.start, weight, given_up) / worker_weight
-    mean, prior = np.average(fit.worker_effect, weights=worker_weight), priors["worker"]
+    mean, prior = priors["worker"]
     shrunk["worker"] = mean + (net - mean) * prior / (prior + worker_variance) if prior > 0 else net * np.nan
     return shrunk
 
@@ -157,19 +193,20 @@ def _workers_without_se(model: Estimated, messages: Messages) -> Flags:
 
 
 def estimate_effects(
-    model: Estimated, smoothed: Smoothed, whole: Estimates, draws: int, seed: int, work: Work
+    model: Estimated, smoothed: Smoothed, whole: Estimates, options: Inference, seed: int, work: Work
 ) -> dict[str, OwnEffects]:
-    """Returns them by the effect's name. The priors are normal, with the whole sample's corrected variances."""
+    """Returns them by the effect's name. The priors' variances come from the whole sample's corrected ones."""
     sample, regression, stayers = model.sample, model.fit.regression, model.covariance.stayers
-    n_blocks = blocks_for(2 * draws)
+    n_blocks = blocks_for(2 * options.draws)
     sums = work.total("effects", _noise_task(model, smoothed, seed), n_blocks, add_arrays)
     variance, energy = (values / (LANES * n_blocks) for values in sums)
     of_workers = variance[regression.effects["worker"]]
     if stayers and not stayers.is_bound:  # What a stayer's errors share goes wholly into the effect, under either rule.
         of_workers[sample.layout.n_movers :] += max(stayers.shared, 0.0)
-    priors = {name: whole.corrected[0, whole.names.index(f"var_{name}")] for name in sample.effects}
+    corrected = dict(zip(whole.names, whole.corrected[0], strict=True))
+    priors = {name: _prior(model, name, corrected[f"var_{name}"], options.priors.get(name)) for name in sample.effects}
     shrunk = _shrunk(model, priors, energy, of_workers)
-    if any(prior <= 0 for prior in priors.values()):
+    if any(prior.variance <= 0 for prior in priors.values()):
         work.messages.warn(
             "In output.effects, shrunk is empty where it needs a corrected variance that is not positive."
         )

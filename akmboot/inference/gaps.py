@@ -5,30 +5,32 @@ Each part is linear in the effects, so it has no limited mobility bias. Its vari
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from scipy import sparse
 
+from akmboot.columns.encode import Codes, numbers
 from akmboot.covariance.estimate import Estimated
 from akmboot.covariance.linked import link_terms
 from akmboot.errors import DataError
+from akmboot.inference.kink import find_kink
 from akmboot.kernels import lanes
-from akmboot.kernels.jit import Flags, Floats
-from akmboot.kernels.segments import spread, sum_by, take
+from akmboot.kernels.jit import Flags, Floats, Ints, Longs
+from akmboot.kernels.segments import renumber, spread, sum_by, take
 from akmboot.moments.across import MapsAcross
 from akmboot.moments.maps import Maps
+from akmboot.moments.rows import GroupedRows
 from akmboot.panel.notes import note_unknown
 from akmboot.runtime.messages import Messages
 from akmboot.sample.union import Union
 from akmboot.solver.cg import PRECISE
 from akmboot.spec.analysis import Gap
 from akmboot.spec.model import Model
-from akmboot.spec.subject import Subject
 from akmboot.spec.variables import Effect, RowFormula
 
-_MOST_ROWS = 0.9
+_MOST_ROWS, _LEAST_VALUES, _GROUPS_AT_ONCE = 0.9, 10, 4
 # Each part is a sum of the two models' mean effects, each over the first's rows and then over the second's.
-_PARTS = {
+PARTS = {
     "premium_{0}": (1, 0, 0, 0),
     "premium_{1}": (0, 0, 0, 1),
     "gap": (1, 0, 0, -1),
@@ -45,7 +47,8 @@ class GapRows:
 
     of_model: tuple[Flags, Flags]
     reference: Flags
-    """Those at the firms whose mean effect is set to zero."""
+    """Those at the firms whose mean effect is set to zero. Where a kink decides that, there are none before the fit."""
+    kink: float = np.nan
 
     @property
     def both(self) -> Flags:
@@ -61,13 +64,21 @@ def find_gap_rows(name: str, gap: Gap, union: Union, messages: Messages) -> GapR
     first, second = (rows & take(in_both, firm.codes) for rows in own)
     if not first.any():
         raise DataError(f"No firm is in the samples of both models of {key}.", "Check the models' where.")
-    verdict = union.sample.frame[RowFormula(gap.zero_where).column]
     shares = [np.count_nonzero(kept) / np.count_nonzero(rows) for kept, rows in zip((first, second), own, strict=True)]
     if min(shares) < _MOST_ROWS:
         listed = " and ".join(
             f"{share:.0%} of the rows of {each}" for share, each in zip(shares, gap.between, strict=True)
         )
         messages.warn(f"{key} rests on {listed}. The others are at firms that only one of the two samples has.")
+    if gap.zero_where is None:
+        values = numbers(union.sample.frame[gap.zero_below_kink or ""])[first | second]
+        if len(np.unique(values[np.isfinite(values)])) < _LEAST_VALUES:
+            raise DataError(
+                f"At the firms in both samples, {key}.zero_below_kink has under {_LEAST_VALUES} values.",
+                "Name a column such as log value added per worker, or use zero_where.",
+            )
+        return GapRows((first, second), np.zeros_like(first))
+    verdict = union.sample.frame[RowFormula(gap.zero_where).column]
     note_unknown(f"{key}.zero_where", verdict.is_null().to_numpy() & (first | second), messages)
     meets = verdict.fill_null(False).to_numpy()
     reference, others = (first | second) & meets, (first | second) & ~meets
@@ -84,48 +95,76 @@ def find_gap_rows(name: str, gap: Gap, union: Union, messages: Messages) -> GapR
     return GapRows((first, second), reference)
 
 
-def _estimate(rows: GapRows, models: Mapping[str, Estimated], union: Union, panel: Model) -> tuple[Floats, Floats]:
-    """Returns the parts and their variances."""
-    maps = MapsAcross.of(union, panel, {name: Maps(own.sample, own.spec, own.fit) for name, own in models.items()})
-    regressions = [own.fit.regression.first_workers(own.fit.regression.n_active) for own in models.values()]
-    terms = link_terms(models, {name: own.design for name, own in zip(models, regressions, strict=True)}, union)
-    mixes = np.array(list(_PARTS.values()), float).reshape(-1, 2, 2)
-    values, along = np.zeros(len(mixes)), np.zeros((2, 2, 2, terms.n_terms))
-    for place, ((name, model), regression) in enumerate(zip(models.items(), regressions, strict=True)):
-        firm, own = maps.carried(Effect("firm"), name).place, terms.of_model[name]
-        assert firm is not None
-        weights = [
-            sum_by(firm, union.sample.all_rows.weight * some, regression.size)
-            for some in (*rows.of_model, rows.reference)
-        ]
-        *means, zero = (weight / weight.sum() for weight in weights)
-        contrasts = np.column_stack(means) - zero[:, None]
-        values += mixes[:, place] @ (model.fit.firm_effect @ contrasts[regression.effects["firm"]])
+class GapEstimator:
+    """Gives one gap's parts for any groups of its rows."""
+
+    def __init__(self, gap: Gap, rows: GapRows, models: Mapping[str, Estimated], union: Union, panel: Model) -> None:
+        self._models = models = {name: models[name] for name in gap.between}
+        maps = MapsAcross.of(union, panel, {name: Maps(own.sample, own.spec, own.fit) for name, own in models.items()})
+        self._regressions = [own.fit.regression.first_workers(own.fit.regression.n_active) for own in models.values()]
+        designs = {name: own.design for name, own in zip(models, self._regressions, strict=True)}
+        self._terms, self._weight = link_terms(models, designs, union), union.sample.all_rows.weight
+        self._effects = [maps.carried(Effect("firm"), name) for name in models]
+        self.rows = rows
+        if gap.zero_below_kink:
+            self.rows = self._below_kink(
+                numbers(union.sample.frame[gap.zero_below_kink]), union.identifiers[gap.between[0]]["firm"]
+            )
+
+    def firms(self, side: int) -> Ints:
+        """Returns by row the firm's number in one of the two models."""
+        place = self._effects[side].place
+        assert place is not None
+        return place
+
+    def _below_kink(self, values: Floats, firms: Codes) -> GapRows:
+        """Each firm has its rows' mean value and their weight, over both groups."""
+        has_value = self.rows.both & np.isfinite(values)
+        firm = Codes(*renumber(firms.codes[has_value], firms.count))
+        weight = sum_by(firm.codes, self._weight[has_value], firm.count)
+        x = sum_by(firm.codes, (self._weight * values)[has_value], firm.count) / weight
+        examples = np.flatnonzero(has_value)[firm.examples()]
+        kink = find_kink(x, np.array([effect.fitted[examples] for effect in self._effects]), weight)
+        is_below = np.isin(firms.codes, firms.codes[examples[x <= kink]])
+        return GapRows(self.rows.of_model, self.rows.both & is_below, kink)
+
+    def _shares(self, side: int, groups: Codes, among: Flags) -> sparse.csr_array:
+        """Returns by group each firm's share of the weight of these rows."""
+        sums = GroupedRows.of(groups, self._weight, among).distinct(self.firms(side))
+        sums.resize(groups.count, self._regressions[side].size)
+        return (sums * (1 / np.maximum(sums.sum(axis=1), 1e-300))[:, None]).tocsr()
+
+    def _along_terms(self, side: int, contrasts: Floats) -> Floats:
+        """Returns the errors that each term of V₊, and of V₋, causes in these contrasts of one model's effects."""
+        regression, terms = self._regressions[side], self._terms.of_model[list(self._models)[side]]
         solved = regression.solve(lanes.as_block(contrasts), PRECISE.tolerance)
-        for mean, fitted in enumerate(map(regression.fitted, solved.T[:2])):
-            by_loading = spread(fitted, own.start) if len(own.start) else fitted
-            for side, loading in enumerate((own.plus, own.minus)):
-                along[side, place, mean] = sum_by(own.term, loading * by_loading, terms.n_terms)
-    plus, minus = (side @ side.T for side in along.reshape(2, 4, -1))
-    return values, np.einsum("pi,ij,pj->p", mixes.reshape(-1, 4), plus - minus, mixes.reshape(-1, 4))
+        along = np.empty((2, contrasts.shape[1], self._terms.n_terms))
+        for place, fitted in enumerate(map(regression.fitted, solved.T[: contrasts.shape[1]])):
+            by_loading = spread(fitted, terms.start) if len(terms.start) else fitted
+            for sign, loading in enumerate((terms.plus, terms.minus)):
+                along[sign, place] = sum_by(terms.term, loading * by_loading, self._terms.n_terms)
+        return along
 
-
-def estimate_gaps(
-    found: Mapping[str, GapRows], models: Mapping[str, Estimated], union: Union, across: Subject
-) -> list[dict[str, Any]]:
-    """Returns a line for each gap and part. The standard error is NaN where the estimated variance is negative."""
-    lines, sample = [], union.sample.all_rows
-    for name, rows in found.items():
-        between = across.gaps[name].between
-        values, variances = _estimate(rows, {each: models[each] for each in between}, union, across.model)
-        firm, counts = sample.row_firm(), {"rows": int(np.count_nonzero(rows.both))}
-        counted = {
-            "workers": sample.row_worker()[rows.both],
-            "firms": firm[rows.both],
-            "zero_firms": firm[rows.reference],
-        }
-        counts |= {title: int(np.count_nonzero(np.bincount(codes))) for title, codes in counted.items()}
-        errors = np.sqrt(np.where(variances >= 0, variances, np.nan))
-        for part, value, error in zip(_PARTS, values, errors, strict=True):
-            lines.append({"gap": name, "part": part.format(*between), "estimate": value, "se": error, **counts})
-    return lines
+    def parts(self, groups: Codes, listed: Longs) -> tuple[Floats, Floats]:
+        """Returns the parts and their variances, by part for each of the `listed` groups."""
+        whole, mixes = Codes(np.zeros_like(groups.codes), 1), np.array(list(PARTS.values()), float)
+        has_zero = self.rows.reference.any()  # If not, any zero serves for the parts that do not rest on it.
+        zeros = [
+            self._shares(side, whole, self.rows.reference if has_zero else self.rows.both).toarray().T
+            for side in range(2)
+        ]
+        shares = [[self._shares(side, groups, among) for among in self.rows.of_model] for side in range(2)]
+        values, variances = [np.empty((0, len(mixes)))], [np.empty((0, len(mixes)))]
+        for first in range(0, len(listed), _GROUPS_AT_ONCE):
+            some, means, along = listed[first : first + _GROUPS_AT_ONCE], [], []
+            for side, model in enumerate(self._models.values()):
+                contrasts = np.hstack([own[some].toarray().T for own in shares[side]]) - zeros[side]
+                means.append(model.fit.firm_effect @ contrasts[: len(model.fit.firm_effect)])
+                along.append(self._along_terms(side, contrasts))
+            plus, minus = (own.reshape(4, len(some), -1) for own in np.concatenate(along, axis=1))
+            covariance = np.einsum("igt,jgt->gij", plus, plus) - np.einsum("igt,jgt->gij", minus, minus)
+            values.append((mixes @ np.reshape(means, (4, -1))).T)
+            variances.append(np.einsum("pi,gij,pj->gp", mixes, covariance, mixes))
+        needs_zero = mixes.reshape(-1, 2, 2).sum(axis=2).any(axis=1)
+        blank = np.where(needs_zero & ~has_zero, np.nan, 0.0)
+        return np.vstack(values) + blank, np.vstack(variances) + blank

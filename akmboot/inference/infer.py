@@ -12,8 +12,9 @@ from akmboot.correction.sensitivity import own_sensitivities
 from akmboot.covariance.estimate import Estimated
 from akmboot.inference.analytic import Analytic, has_noise
 from akmboot.inference.cluster_means import find_pieces, has_simple_clusters
+from akmboot.inference.controls import control_variances
 from akmboot.inference.delta import Intervals, Moved
-from akmboot.inference.differences import Differences, Sides, estimate_difference
+from akmboot.inference.differences import Differences, Sides, estimate_difference, with_total_errors
 from akmboot.inference.effects import OwnEffects, estimate_effects
 from akmboot.inference.error_draws import Smoothed, TooWide, prepare_errors
 from akmboot.inference.f_tests import FTest
@@ -26,7 +27,7 @@ from akmboot.inference.methods import (
     are_large,
     table_intervals,
 )
-from akmboot.inference.population import TOO_FEW_CLUSTERS
+from akmboot.inference.population import TOO_FEW_CLUSTERS, Regressions
 from akmboot.inference.simulated import Simulated, moments_by_group
 from akmboot.inference.smoothing import smoothed_variances
 from akmboot.inference.split_sample import split_sample_variances
@@ -63,6 +64,8 @@ class Inferred:
     gradients: dict[str, list[Moved]] = field(default_factory=dict)
     """For each gradient, its moment in every group."""
     effects: dict[str, OwnEffects] = field(default_factory=dict)
+    control_variances: Floats | None = None
+    """By column of the controls."""
     projections: list[Row] = field(default_factory=list)
     tests: list[Row] = field(default_factory=list)
     diagnostics: dict[str, Any] = field(default_factory=dict)
@@ -181,7 +184,22 @@ def _differences(
         sides = found.sides[job.model][name]
         keys = [(side.model or job.model, side.table) for side in sides]
         estimates, draws = list(map(found.estimates, keys)), list(map(simulated.draws.get, keys))
-        differences[name] = estimate_difference(sides, estimates, draws, job.options.level)
+        difference = estimate_difference(
+            sides, estimates, draws, job.options.differences[name].ratio, job.options.level
+        )
+        if np.isfinite(difference.intervals.se).any() and draws[0] and draws[0].table.regress:
+            of_sides = [
+                Regressions(*simulated.of_slopes[key], side.group) for key, side in zip(keys, sides, strict=True)
+            ]
+            difference = with_total_errors(
+                difference, of_sides, found.union if sides[0].model else None, job.options.level
+            )
+            if np.isinf(difference.total_se).any():
+                messages.warn(
+                    f"In inference.differences.{name}, a slope gets no standard error where {TOO_FEW_CLUSTERS}"
+                )
+                difference = difference.without(np.isinf(difference.total_se))
+        differences[name] = difference
         if np.isnan(differences[name].intervals.se).all():
             messages.warn(f"inference.differences.{name} has no standard errors, as {why_not}.")
     return differences
@@ -266,9 +284,11 @@ def _for_model(job: InferenceJob, name: str, found: Findings, work: Work) -> Inf
         if controls and any(table.rests_on(moment, "controls") for table in job.tables for moment in table.reported):
             messages.note("Moments of the controls' own index get an interval only under controls.treatment: joint.")
         inferred = _intervals(job, found, _Noise(smoothed, analytic, {name: directions}, {name: controls}), work)
+        if not job.is_for_estimates:
+            inferred = replace(inferred, control_variances=control_variances(model, smoothed.pieces, messages))
         if job.needs_effects:
             whole = found.corrected[name].whole
-            inferred.effects.update(estimate_effects(model, smoothed, whole, options.draws, correction.seed, work))
+            inferred.effects.update(estimate_effects(model, smoothed, whole, options, correction.seed, work))
     return replace(
         inferred,
         projections=lines_of_projections(model, options, controls, correction.seed, messages),

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from akmboot.covariance.estimate import Estimated
+from akmboot.inference.covariates import Covariates
 from akmboot.inference.delta import Intervals
 from akmboot.inference.equality import equality_statistic, split_by_group
 from akmboot.inference.f_tests import FTest, compare_movers
 from akmboot.inference.population import LEAST_CLUSTERS, TOO_FEW_CLUSTERS, named_clusters, own_clusters
-from akmboot.inference.projections import Covariates, project
+from akmboot.inference.projections import project
 from akmboot.model.noise import ControlErrors
 from akmboot.moments.maps import Maps
 from akmboot.runtime.messages import Messages
@@ -33,11 +34,11 @@ def lines_of_projections(
             clusters = named_clusters(projection.cluster, maps)
         else:
             clusters = own_clusters(Effect(projection.effect), effect, maps)
-        found = project(covariates, effect, clusters, model, controls, Draws(options.draws, seed))
+        found = project(covariates.regression, effect, clusters, model, controls, Draws(options.draws, seed))
         if projection.effect == "worker" and (covariance.keeps_bias or not covariance.covers_workers):
             messages.warn(f"inference.projections.{name} has no standard errors: these clusters give none for workers.")
             found.se[:] = found.total_se[:] = np.nan
-        elif np.count_nonzero(np.bincount(clusters.codes, covariates.weight)) < LEAST_CLUSTERS:
+        elif np.count_nonzero(np.bincount(clusters.codes, covariates.known)) < LEAST_CLUSTERS:
             messages.warn(f"inference.projections.{name} has no total_se and no intervals, as {TOO_FEW_CLUSTERS}")
             found.total_se[:] = np.nan
         if (rests_on_few := np.isinf(found.total_se)).any():
@@ -49,11 +50,16 @@ def lines_of_projections(
         intervals = Intervals.normal(found.coefficients, found.total_se**2, options.level)
         columns = {"coefficient": found.coefficients, **vars(intervals), "se": found.se, "total_se": found.total_se}
         columns["p_value"] = intervals.p_value(options.level)
-        for place, term in enumerate(covariates.terms):
-            values = {title: column[place] for title, column in columns.items()}
-            lines.append(
-                {"projection": name, "effect": projection.effect, "term": term, **values, "rows": covariates.rows}
+        if n_dropped := np.count_nonzero(~covariates.is_kept):
+            messages.note(
+                f"In inference.projections.{name}, {n_dropped:,} terms are collinear with the others and have no "
+                "coefficient. They are the base levels."
             )
+        shared = {"projection": name, "effect": projection.effect, "rows": int(covariates.known.sum())}
+        places = np.cumsum(covariates.is_kept) - 1
+        for term, place, is_kept in zip(covariates.names, places, covariates.is_kept, strict=True):
+            values = {title: column[place] if is_kept else np.nan for title, column in columns.items()}
+            lines.append({**shared, "term": term, **values})
     return lines
 
 

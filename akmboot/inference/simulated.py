@@ -1,7 +1,7 @@
 """Standard errors by simulation: one set of draws for any tables of one model or of several."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import starmap
 from typing import Any
@@ -15,9 +15,10 @@ from akmboot.inference.error_draws import ErrorDraws
 from akmboot.inference.methods import Wanted, are_large
 from akmboot.inference.other_noise import add_controls_noise, along_weak_directions
 from akmboot.inference.perturb import Changes, Perturb, TablePairs, join_blocks
-from akmboot.inference.population import slopes_in_population
+from akmboot.inference.population import Regressions, slopes_in_population
 from akmboot.inference.weak import Direction
 from akmboot.kernels.jit import Flags, Floats, Ints
+from akmboot.kernels.lanes import Block
 from akmboot.kernels.segments import sum_by
 from akmboot.model.noise import ControlErrors
 from akmboot.moments.across import MapsAcross
@@ -91,6 +92,8 @@ class Simulated:
     """Of the tables that have any noise."""
     total_se: dict[TableKey, Floats]
     """For the tables with slopes, by group and moment, with NaN for the other moments."""
+    of_slopes: dict[TableKey, tuple[Wanted, Maps, Block]] = field(default_factory=dict)
+    """For those tables, the maps of their variables, and some errors in the coefficients that these look up."""
 
     @classmethod
     def draw(
@@ -142,16 +145,19 @@ class Simulated:
             for each, its_changes, its_weak in zip(noisy, changes, along_weak, strict=True)
         }
         simulated = cls(draws, {})
-        if with_slopes := [each for each in noisy if each.table.regress and each.model == job.model]:
+        if with_slopes := [each for each in noisy if each.table.regress]:
             block, parts = layout.empty(dtype)
             for model, part in zip(errors.models, parts, strict=True):
                 model.regression.regress(
                     model.drawn(errors.signs(Stream.OUTER, 0)), model.regression.system.for_draws, part
                 )
-            builder = across(first) if across else maps[names[0]]
+            of_model = {name: (maps[name], part) for name, part in zip(names, parts, strict=True)}
             for each in with_slopes:
-                noise_se = simulated.by_rule(each, job.options.level)[0].se
-                simulated.total_se[each.key] = slopes_in_population(each, builder, block, noise_se)
+                builder, drawn = (across(first), block) if across and each.model is None else of_model[each.model or ""]
+                simulated.of_slopes[each.key] = each, builder, drawn
+                if each.model == job.model:
+                    noise_se = simulated.by_rule(each, job.options.level)[0].se
+                    simulated.total_se[each.key] = slopes_in_population(Regressions(each, builder, drawn), noise_se)
         return simulated
 
     def covers(self, wanted: Wanted) -> Flags:

@@ -279,8 +279,8 @@ def control_errors(sample: Sample, design: Design, fit: Fit) -> ControlErrors | 
     return ControlErrors(sample, regressors, effects, system, _normalizing(free, is_moved), residual)
 
 
-def control_weights(sample: Sample, design: Design, fit: Fit) -> Iterator[tuple[int, Floats]]:
-    """Yields each control's column that has a coefficient, with each row's squared weight in that coefficient.
+def control_weights(sample: Sample, design: Design, fit: Fit, wanted: Flags) -> Iterator[tuple[int, Floats]]:
+    """Yields each of the controls' `wanted` columns that has a coefficient, with each row's weight in that coefficient.
 
     By the theorem of Frisch and Waugh, the weights are the column's residuals on all other regressors. A coefficient
     that was normalized is a combination of several, and has the same combination of their weights.
@@ -290,20 +290,20 @@ def control_weights(sample: Sample, design: Design, fit: Fit) -> Iterator[tuple[
     system, _, kept, nestings = _solve(effects, regressors, sample)
     free = find_free_directions(regressors, system, nestings, kept, spanned_terms(regressors, kept, effects))
     projection = free.as_projection() if fit.normalization and fit.normalization.rule == "least_variance" else None
-    columns = effects.size + np.flatnonzero(~np.isnan(fit.coefficients))
+    columns = effects.size + np.flatnonzero(wanted & ~np.isnan(fit.coefficients))
     for first in range(0, len(columns), lanes.LANES):
         some, units = columns[first : first + lanes.LANES], lanes.zeros(len(kept))
         units[some, np.arange(len(some))] = 1.0
         if projection:
             projection.move_scores(units)
         for column, solved in zip(some, system.solve(units, PRECISE.tolerance).T, strict=False):
-            squares = for_each(partial(_squared_weights, np.ascontiguousarray(solved)), regressors.design.shards)
-            yield int(column) - effects.size, np.concatenate(squares)
+            weights = for_each(partial(_row_weights, np.ascontiguousarray(solved)), regressors.design.shards)
+            yield int(column) - effects.size, np.concatenate(weights)
 
 
-def _squared_weights(coefficients: Floats, rows: CellDesign) -> Floats:
+def _row_weights(coefficients: Floats, rows: CellDesign) -> Floats:
     demean(rows.start, rows.weight, fitted := predict(rows, coefficients))
-    return (rows.weight * fitted) ** 2
+    return rows.weight * fitted
 
 
 def memory_for_fit(size: Sizes, sample: Sample, subject: Subject) -> Need:

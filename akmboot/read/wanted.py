@@ -10,7 +10,6 @@ from akmboot.formulas.comparisons import TEXT_IN_QUOTES
 from akmboot.formulas.formula import Formula
 from akmboot.spec.clusters import CLUSTER_KEYWORDS
 from akmboot.spec.groups import Key, Split
-from akmboot.spec.inference import Inference
 from akmboot.spec.model import Model
 from akmboot.spec.plan import Plan
 from akmboot.spec.subject import Subject
@@ -46,7 +45,7 @@ def _with_origins(names: Iterable[str], derive: dict[str, Formula]) -> frozenset
 def _hint_for(name: str, key: str, known: Sequence[str], variables: Sequence[str]) -> str:
     """Returns what to write in place of a name that was probably never meant as a column's, or nothing."""
     is_factor = re.search(r"^[ic]b?\d*\.|[#*:^]", name)
-    if key.endswith("controls") and is_factor:
+    if (key.endswith("controls") or key.startswith("inference.")) and is_factor:
         return _FACTOR_NOTATION
     if key.endswith("errors.cluster") and name in CLUSTER_KEYWORDS:
         return f"A list holds the data's own columns, such as [worker_id, occupation]. '{name}' can only stand alone."
@@ -70,11 +69,13 @@ def _of_keys(keys: Iterable[Key], *, cut: bool) -> list[str]:
 
 def needed_later(subject: Subject) -> list[str]:
     """Returns the input's columns that the stages after reading use for a subject."""
-    model, options = subject.model, subject.inference or Inference()
-    names = [*model.design.control_columns, *options.label_columns, *options.number_columns]
+    model = subject.model
+    names = list(model.design.control_columns)
     for keys in subject.tables.groups.values():
         names += *_of_keys(keys, cut=False), *_of_keys(keys, cut=True)
-    names += (name for gradient in subject.gradients.values() for name in gradient.columns)
+    names += (
+        name for gradient in subject.gradients.values() for name in (*gradient.columns, *gradient.controls.categorical)
+    )
     names += (name for uses in subject.uses.values() for name in (*uses.labels, *uses.numbers))
     if model.top_coding and subject.name:
         names += model.top_coding.columns(model.period)
@@ -204,15 +205,14 @@ class Columns:
             **{key: names for own, _ in roles for key, names in own.items()},
             "data.period": [data.period] if data.period else [],
             "data.top_coded.by": data.top_coded.by if data.top_coded else [],
-            "inference": config.inference.label_columns if config.inference else [],
             **{f"groups.{name}": _of_keys(keys, cut=False) for name, keys in config.groups.items()},
+            **{f"gradients.{name}": gradient.controls.categorical for name, gradient in config.gradients.items()},
         }
         numbers: dict[str, Sequence[str]] = {
             **{key: uses.numbers for key, uses in variables.items()},
             **{key: names for _, own in roles for key, names in own.items()},
             "data.main_job": [data.main_job] if data.main_job else [],
             "data.top_coded.covariates": data.top_coded.covariates if data.top_coded else [],
-            "inference": config.inference.number_columns if config.inference else [],
             **{f"groups.{name}": _of_keys(keys, cut=True) for name, keys in config.groups.items()},
             **{f"gradients.{name}": gradient.columns for name, gradient in config.gradients.items()},
         }

@@ -174,7 +174,7 @@ class SharedSettings:
         self._common = {title: own for each in settings for title, own in each.items() if title not in self.differing}
         self._letters: dict[str, str] = {}
 
-    def _cell(self, value: str) -> str:
+    def cell(self, value: str) -> str:
         """Returns a value as a cell. A long one, or a formula, gets a letter that the notes explain."""
         if value.replace(",", "").isdigit():
             return Number(value)
@@ -187,7 +187,7 @@ class SharedSettings:
         """Returns a line for each setting that differs, unless the heads of the columns say the same."""
         heads = [case.model_label for case in self._cases]
         shown = {title: values for title, values in self.differing.items() if list(map(capital, values)) != heads}
-        return [Line(title, list(map(self._cell, values))) for title, values in shown.items()]
+        return [Line(title, list(map(self.cell, values))) for title, values in shown.items()]
 
     def notes(self, *, of_workers: bool = True, is_corrected: bool = True) -> list[str]:
         """Returns the sentences for what all cases share, for the letters of `lines`, and for any normalization."""

@@ -12,7 +12,7 @@ from akmboot.results.names import is_of_user, marked_name, public_names, unmarke
 from akmboot.results.stata import About, write_stata
 from akmboot.results.wording import key_label
 from akmboot.sample.groups import key_labels
-from akmboot.spec.groups import Split, key_name
+from akmboot.spec.groups import Split, gaps_name, key_name
 from akmboot.spec.labels import capital
 from akmboot.spec.plan import Plan
 
@@ -47,11 +47,12 @@ def result_files(
     tables: Mapping[str, pl.DataFrame], titles: Mapping[str, Mapping[str, str]], origin: Origin, plan: Plan
 ) -> dict[str, Content]:
     """Returns the files of `output.dir`'s tables. Only those that have `titles` for their columns get a Stata file."""
-    files, declared = dict[str, Content](), plan.all_tables.by_name
+    files, keys = dict[str, Content](), {table.name: table.keys for table in plan.all_tables}
+    keys |= {gaps_name(name): own for name, own in plan.config.groups.items()}
     for name, table in tables.items():
         files |= table_files({name: table})
         about = {column: About(title) for column, title in titles.get(name, {}).items()}
-        for key in declared[name].keys if name in declared else ():
+        for key in keys.get(name, ()):
             period = origin.periods.get(key) if isinstance(key, str) else None
             values = {0: "Stayers", 1: "Movers"} if key == Split(from_sample="mover") else key_labels(origin, key)
             about[marked_name(key_name(key))] = About(capital(key_label(key, plan.config.labels)), values, period)

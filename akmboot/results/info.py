@@ -70,6 +70,7 @@ def _conditions(config: Config, origin: Origin) -> dict[str, str]:
     sources += (keys.where for keys in config.models.values())
     sources += (relation.where for relation in config.relations.values())
     sources += (gap.zero_where for gap in config.gaps.values())
+    sources += (each.where for each in (config.inference.projections.values() if config.inference else ()))
     return {source: words.in_words(source) for source in sources if source}
 
 

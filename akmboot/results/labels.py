@@ -9,11 +9,11 @@ from typing import Any
 import polars as pl
 
 from akmboot.columns.encode import as_written, label_of
-from akmboot.inference.projections import complete_rows, levels_among
+from akmboot.inference.covariates import complete_rows, find_terms
 from akmboot.model.controls import power_name
 from akmboot.sample.groups import find_groups, key_labels
 from akmboot.sample.sample import Sample
-from akmboot.spec.design import Design
+from akmboot.spec.design import Design, DesignBlock
 from akmboot.spec.groups import Key
 from akmboot.spec.inference import Projection
 from akmboot.spec.labels import Labels, capital
@@ -54,28 +54,25 @@ def _level_labels(columns: Sequence[pl.Series], sample: Sample, labels: Labels) 
     return [", ".join(level) for level in zip(*parts, strict=True)]
 
 
+def _block_labels(block: DesignBlock, values: Sequence[pl.Series], sample: Sample, labels: Labels) -> list[str]:
+    """Returns a label for each of a block's columns. It takes the value of each of its columns `by` for each level."""
+    levels = _level_labels(values, sample, labels) if block.by else [""]
+    if (term := block.polynomial) is None:
+        return levels[1:]
+    powers = [power_name(labels.heading(term.column), term.flat_at, power) for power in term.powers]
+    return [", ".join(filter(None, parts)) for parts in product(levels, powers)]
+
+
 def control_labels(sample: Sample, design: Design, labels: Labels) -> list[str]:
     """Returns a label for each of the controls' columns, in the order of `Fit.names`."""
-
-    def levels(by: Sequence[str]) -> list[str]:
-        return _level_labels(find_groups(sample, by).keys.get_columns(), sample, labels) if by else [""]
-
-    found = list[str]()
-    for block in design.controls:
-        if term := block.polynomial:
-            powers = [power_name(labels.heading(term.column), term.flat_at, power) for power in term.powers]
-            found += (", ".join(filter(None, parts)) for parts in product(levels(block.by), powers))
-        else:
-            found += levels(block.by)[1:]
-    return found
+    values = ((block, find_groups(sample, block.by).keys.get_columns()) for block in design.controls)
+    return [label for block, own in values for label in _block_labels(block, own, sample, labels)]
 
 
 def projection_labels(sample: Sample, projection: Projection, labels: Labels) -> list[str]:
     """Returns a label for each of a projection's terms."""
-    known, found = complete_rows(projection, sample), list(map(labels.heading, projection.numeric))
-    for column in (sample.frame[name] for name in projection.categorical):
-        found += _level_labels([column.gather(levels_among(column, known).examples())], sample, labels)[1:]
-    return found
+    terms = find_terms(projection, sample, complete_rows(projection, sample))
+    return [label for term in terms for label in _block_labels(term.block, term.values, sample, labels)]
 
 
 def term_in_words(label: str) -> str:

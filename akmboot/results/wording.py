@@ -1,6 +1,6 @@
 """Moments, groups and columns in a reader's words."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import combinations
 from typing import Any
@@ -10,7 +10,7 @@ import polars as pl
 from akmboot.columns.encode import as_written, label_of
 from akmboot.results.conditions import listed, speaks_for_itself
 from akmboot.results.names import marked_name
-from akmboot.spec.analysis import BOUND_COLUMN
+from akmboot.spec.analysis import BOUND_COLUMN, Gap
 from akmboot.spec.config import Config
 from akmboot.spec.decomposition import Decomposition
 from akmboot.spec.design import EFFECT_NAMES
@@ -209,6 +209,14 @@ def group_labels(table: pl.DataFrame, keys: Sequence[Key], labels: Labels) -> li
     """Returns a label for each row of a grouping's table, such as "Women" or "Firm size, quintile 1"."""
     rows = as_written(table[[marked_name(key_name(key)) for key in keys]]).iter_rows()
     return ["; ".join(_group_label(*pair, labels) for pair in zip(keys, row, strict=True)) for row in rows]
+
+
+def zero_in_words(gap: Gap, labels: Labels, condition: Callable[[str], str], kink: float | None = None) -> str:
+    """Returns what the firms that pay no premium have in common."""
+    if gap.zero_where:
+        return condition(gap.zero_where)
+    at = "" if kink is None else f", at {label_of(kink)}"
+    return f"{labels.column(gap.zero_below_kink or '')} is below the kink in a fit of both groups' effects on it{at}"
 
 
 def against_label(against: str, labels: Labels) -> str:

@@ -101,15 +101,20 @@ def find_groups(sample: Sample, keys: Sequence[Key]) -> Groups:
     return Groups(levels.parts, levels.n_levels, pl.DataFrame(levels.values()))
 
 
-def group_values(sample: Sample, grouping: str, keys: Sequence[Key], name: str) -> Floats:
-    """Returns a numeric column's value in each group."""
-    groups, values = find_groups(sample, keys), Computed(numbers, sample.frame.parts[name])
+def group_values(sample: Sample, grouping: str, keys: Sequence[Key], name: str, *, as_codes: bool = False) -> Floats:
+    """Returns a column's value in each group, or a code for it. It is NaN where the value is missing."""
+    groups, parts = find_groups(sample, keys), sample.frame.parts[name]
+    if as_codes:
+        codes = find_levels([parts], sample.n_rows, sample.frame.store).parts
+        values = Computed(lambda own: np.where(own < 0, np.nan, own), codes)
+    else:
+        values = Computed(numbers, parts)
     by_group = np.empty(groups.count)
     for_each(by_group.put, groups.parts, values)
     if not all(for_each(lambda at, own: np.array_equal(take(by_group, at), own, equal_nan=True), groups.parts, values)):
         raise DataError(
-            f"A gradient is against '{name}', which varies within the groups of {grouping}.",
-            f"Derive a column that does not, such as avg({name}) over (partition by the grouping's columns).",
+            f"A gradient uses '{name}', which varies within the groups of {grouping}.",
+            f"Add it to the grouping, or derive avg({name}) over (partition by the grouping's columns).",
         )
     return by_group
 

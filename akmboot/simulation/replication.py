@@ -145,7 +145,7 @@ def _differences(
         both = first.join(second["moment", "truth"], on="moment", suffix="_second", maintain_order="left")
         values = {"plugin": difference.plugin, "corrected": difference.corrected, **vars(difference.intervals)}
         columns = {title: own[list(map(difference.moments.index, both["moment"]))] for title, own in values.items()}
-        truth = both["truth"] - both["truth_second"]
+        truth = both["truth"] / both["truth_second"] if difference.is_ratio else both["truth"] - both["truth_second"]
         parts.append(
             pl.DataFrame({"difference": name, "moment": both["moment"], "truth": truth, **columns}).hstack(
                 both[COUNT_COLUMNS]
@@ -213,7 +213,7 @@ def _measure(
     start, messages = time.perf_counter(), runtime.messages
     config = replace(config, data=replace(config.data, accept=DOUBTS))  # Simulated rows are as they are meant.
     if config.inference:
-        config = replace(config, inference=replace(config.inference, projections={}))
+        config = replace(config, inference=replace(config.inference, projections={}, priors={}))
     if comparison == "absolute_block":
         config, comparison = replace(config, errors=replace(config.errors, estimator=comparison)), None
     study, fits = fit_study(make_plan(config), panel, runtime, numbered=True)

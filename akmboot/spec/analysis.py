@@ -21,6 +21,7 @@ from akmboot.spec.values import (
     whole,
     wrong,
 )
+from akmboot.spec.variables import RowFormula, Uses
 
 T = TypeVar("T")
 
@@ -58,6 +59,14 @@ def file_names_for(reader: Reader[T], what: str) -> Reader[dict[str, T]]:
 
 
 @dataclass(frozen=True)
+class GroupControls:
+    """Holds columns that are constant within each group. A size may stand for a numeric one."""
+
+    numeric: tuple[str, ...] = option(list_of(text), ())
+    categorical: tuple[str, ...] = option(list_of(text), ())
+
+
+@dataclass(frozen=True)
 class Gradient:
     grouping: str = option(text)
     relation: str | None = option(text, None)
@@ -67,6 +76,9 @@ class Gradient:
     firms_above: int = option(whole(0, 10**9), 5)
     correlation_within: float | None = option(positive, None)
     """If it is set, each group's own ratio is regressed, as in AZ's Table 3."""
+    weight: str | None = option(text, None)
+    """One of the groups' counts, or a column."""
+    controls: GroupControls = option(section(GroupControls), GroupControls())
 
     def __post_init__(self) -> None:
         if len(self.against) > 8:
@@ -84,7 +96,9 @@ class Gradient:
 
     @property
     def columns(self) -> list[str]:
-        return [name for name in self.against if name not in SIZES]
+        """The numeric columns that it takes from the data."""
+        columns = [name for name in (*self.against, *self.controls.numeric) if name not in SIZES]
+        return [*columns, self.weight] if self.weight and self.weight not in COUNT_COLUMNS else columns
 
 
 @dataclass(frozen=True)
@@ -92,7 +106,23 @@ class Gap:
     """Declares the split of the gap in mean firm effects between two models' rows."""
 
     between: tuple[str, ...] = option(names)
-    zero_where: str = option(text)
+    zero_where: str | None = option(text, None)
+    zero_below_kink: str | None = option(text, None)
+    """A column such as value added. The firms below the kink in their effects' relation to it pay no premium."""
+    by: tuple[str, ...] = option(list_of(text), ())
+
+    def __post_init__(self) -> None:
+        if (self.zero_where is None) == (self.zero_below_kink is None):
+            raise ConfigError(
+                "Each of the gaps needs one of zero_where and zero_below_kink.",
+                "Name the firms that pay no premium, as in zero_where: industry == 55; or a column in which to find "
+                "them, as in zero_below_kink: log_va.",
+            )
+
+    @property
+    def uses(self) -> Uses:
+        formulas = (RowFormula(self.zero_where),) if self.zero_where else ()
+        return Uses(numbers=(self.zero_below_kink,) if self.zero_below_kink else (), formulas=formulas)
 
 
 @dataclass(frozen=True)

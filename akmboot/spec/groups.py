@@ -52,6 +52,10 @@ def read_grouping(value: Any, key: str) -> tuple[Key, ...]:
     return keys
 
 
+def gaps_name(grouping: str | None) -> str:
+    return "gaps" if grouping is None else f"gaps_by_{grouping}"
+
+
 def table_name(relation: str | None, grouping: str | None) -> str:
     """Returns the name of a relation's file, or of the decomposition's, for a grouping or for the whole sample."""
     parts = filter(None, [relation and f"relation_{relation}", grouping and f"by_{grouping}"])

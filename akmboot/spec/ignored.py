@@ -37,6 +37,8 @@ def _reasons(subject: Subject, correction: Correction, compute: Compute) -> dict
             reasons[f"correction.{key}"] = "correction.method is exact"
     if subject.inference is not None:  # Its eigenvalues and groups take draws under any method.
         reasons.pop("correction.seed", None)
+    if not subject.needs_effects:
+        reasons["inference.priors"] = "output.effects is not set"
     return reasons
 
 

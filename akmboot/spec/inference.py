@@ -6,21 +6,58 @@ from typing import Any
 
 from akmboot.errors import ConfigError
 from akmboot.spec.analysis import file_names_for
+from akmboot.spec.design import Design, DesignBlock, Polynomial
 from akmboot.spec.groups import table_name
-from akmboot.spec.values import between, choice, flag, list_of, option, section, text, whole, wrong
+from akmboot.spec.values import between, choice, flag, list_of, mapping_of, names, option, section, text, whole, wrong
+from akmboot.spec.variables import RowFormula, Uses
 
 
 @dataclass(frozen=True)
-class Projection:
-    effect: str = option(text, "firm")
+class Regressors:
+    """Declares the right-hand side of a regression of effects on columns. Its keys are those of `controls`."""
+
     numeric: tuple[str, ...] = option(list_of(text), ())
-    categorical: tuple[str, ...] = option(list_of(text), ())
+    categorical: tuple[tuple[str, ...], ...] = option(list_of(names), ())
+    polynomial: tuple[Polynomial, ...] = option(list_of(section(Polynomial)), ())
+
+    def __post_init__(self) -> None:
+        if not self.blocks:
+            raise ConfigError(
+                "One of inference.projections or inference.priors has no columns.",
+                "Give it numeric or categorical ones.",
+            )
+
+    @property
+    def blocks(self) -> list[DesignBlock]:
+        """Its terms, in the order of its table."""
+        blocks = [DesignBlock(name, (), Polynomial(name, 1)) for name in self.numeric]
+        blocks += (DesignBlock(",".join(by), by) for by in self.categorical)
+        return blocks + [DesignBlock(term.column, term.by, term) for term in self.polynomial]
+
+    @property
+    def uses(self) -> Uses:
+        design = Design(tuple(self.blocks))
+        return Uses(design.label_columns, design.number_columns)
+
+
+@dataclass(frozen=True)
+class Projection(Regressors):
+    effect: str = option(text, "firm")
+    absorb: tuple[tuple[str, ...], ...] = option(list_of(names), ())
+    """Sets of fixed effects, whose coefficients are not reported."""
+    where: str | None = option(text, None)
+    weight: str | None = option(text, None)
     cluster: tuple[str, ...] = option(list_of(text), ())
     """The columns whose combinations count as drawn from a population. By default those are the effect's own."""
 
-    def __post_init__(self) -> None:
-        if not (self.numeric or self.categorical):
-            raise ConfigError("One of inference.projections has no columns.", "Give it numeric or categorical ones.")
+    @property
+    def uses(self) -> Uses:
+        of_terms, absorbed = super().uses, (name for by in self.absorb for name in by)
+        return Uses(
+            (*of_terms.labels, *absorbed, *self.cluster),
+            (*of_terms.numbers, *filter(None, [self.weight])),
+            (RowFormula(self.where),) if self.where else (),
+        )
 
 
 def _group(value: Any, key: str) -> tuple[str, ...]:
@@ -49,6 +86,8 @@ class Difference:
     relation: str | None = option(text, None)
     group: tuple[str, ...] | None = option(_group, None)
     """The one group of the grouping that is compared between two models."""
+    ratio: bool = option(flag, False)
+    """Whether the first side is divided by the second, in place of the subtraction."""
 
     @property
     def table(self) -> str:
@@ -70,17 +109,17 @@ class Inference:
     groups: bool = option(flag, True)
     differences: dict[str, Difference] = option(file_names_for(section(Difference), "difference"), {})
     projections: dict[str, Projection] = option(file_names_for(section(Projection), "projection"), {})
+    priors: dict[str, Regressors] = option(mapping_of(section(Regressors)), {})
+    """By effect, what the mean toward which it is shrunk depends on."""
     equal_firm_effects: tuple[str, ...] = option(list_of(text), ())
     f_tests: bool = option(flag, False)
 
     @property
-    def label_columns(self) -> list[str]:
-        of_projections = (name for each in self.projections.values() for name in (*each.categorical, *each.cluster))
-        return [*self.equal_firm_effects, *of_projections]
-
-    @property
-    def number_columns(self) -> list[str]:
-        return [name for each in self.projections.values() for name in each.numeric]
+    def uses(self) -> dict[str, Uses]:
+        """The columns that it needs, by their keys in the config."""
+        used = {f"inference.projections.{name}": each.uses for name, each in self.projections.items()}
+        used |= {f"inference.priors.{name}": each.uses for name, each in self.priors.items()}
+        return used | {"inference.equal_firm_effects": Uses(self.equal_firm_effects)}
 
 
 def read_inference(value: Any, key: str) -> Inference | None:

@@ -44,6 +44,7 @@ class InferenceJob:
     """Whether those models differ in their clusters or their effects."""
     needs_effects: bool = False
     without_intervals: str | None = None
+    is_for_estimates: bool = False
 
     @classmethod
     def of_model(cls, name: str, subject: Subject) -> "InferenceJob":
@@ -66,7 +67,7 @@ class InferenceJob:
     def for_estimates(self) -> "InferenceJob":
         """Returns it with as little work on standard errors as can be."""
         options = replace(self.options, draws=1, groups=False, equal_firm_effects=(), f_tests=False)
-        return replace(self, options=options, needs_effects=False)
+        return replace(self, options=options, needs_effects=False, is_for_estimates=True)
 
     @property
     def key(self) -> "InferenceJob":

@@ -191,7 +191,11 @@ def _across(config: Config, models: Mapping[str, Model]) -> Subject:
 def _with_change(config: Config) -> Config:
     """Returns the config with the change from its first period to its last, unless it compares models itself."""
     periods, inference = first_and_last_period(config), config.inference
-    if periods is None or inference is None or any(each.models for each in inference.differences.values()):
+    if (
+        periods is None
+        or inference is None
+        or any(each.models and not each.ratio for each in inference.differences.values())
+    ):
         return config
     change = Difference(between=((periods[1],), (periods[0],)))
     return replace(config, inference=replace(inference, differences={"change": change} | inference.differences))

@@ -148,6 +148,8 @@ def check_names(config: Config, models: Mapping[str, Model]) -> None:
     _check_variable_names(config, models)
     for name, gap in config.gaps.items():
         _check_gap(models, f"gaps.{name}", gap)
+        for grouping in gap.by:
+            _check_grouping(config, f"gaps.{name}.by", grouping)
     for name, relation in config.relations.items():
         _check_relation(config, models, f"relations.{name}", relation)
     for name, gradient in config.gradients.items():
@@ -222,6 +224,8 @@ def check_plan(plan: Plan) -> None:
         _check_gradient(plan, f"gradients.{name}", gradient)
     for name, projection in plan.config.inference.projections.items() if plan.config.inference else ():
         choice(*plan.all_tables.decomposition.effects)(projection.effect, f"inference.projections.{name}.effect")
+    for name in plan.config.inference.priors if plan.config.inference else ():
+        choice(*plan.all_tables.decomposition.effects)(name, "A name in inference.priors")
     for name, difference in plan.across.differences.items():
         if difference.relation and difference.models:
             _check_compared_relation(plan, f"inference.differences.{name}", difference.relation)

@@ -9,7 +9,7 @@ from akmboot.spec.inference import Difference, Inference
 from akmboot.spec.labels import Labels
 from akmboot.spec.model import Model
 from akmboot.spec.tables import MomentTable, Tables, variables_of
-from akmboot.spec.variables import RowFormula, Uses, effect_of, with_sources
+from akmboot.spec.variables import Uses, effect_of, with_sources
 
 
 @dataclass(frozen=True)
@@ -55,10 +55,11 @@ class Subject:
 
     @property
     def uses(self) -> dict[str, Uses]:
-        """The columns that its variables, relations and gaps need, by their keys in the config."""
+        """The columns that its variables, relations, gaps and inference need, by their keys in the config."""
         used = self.tables.uses
         for key, variable in variables_of(self.tables).items() if self.disclosure.suppresses else ():
             origin = with_sources(variable)[-1]
             if effect_of(origin) not in (None, *EFFECT_NAMES):  # The rules ask whether its levels single out few rows.
                 used[key] = used[key]._replace(labels=(*origin.identifier(self.model), *used[key].labels))
-        return used | {f"gaps.{name}": Uses(formulas=(RowFormula(gap.zero_where),)) for name, gap in self.gaps.items()}
+        used |= self.inference.uses if self.inference else {}
+        return used | {f"gaps.{name}": gap.uses for name, gap in self.gaps.items()}

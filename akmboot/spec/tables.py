@@ -69,6 +69,11 @@ class MomentTable:
         """The reported moments that are means."""
         return [name for name in self.reported if isinstance(pair := self.moments[name], Pair) and pair.is_mean]
 
+    @property
+    def slopes(self) -> slice:
+        """The places of a regression's slopes among the reported moments."""
+        return slice(-len(self.relation.of), -1)
+
     def inputs_of(self, gradient: Gradient) -> list[str]:
         """Returns the reported moments from which a gradient's points are made."""
         if not gradient.is_pooled:

@@ -44,7 +44,7 @@ _COUNTS = {
 def _declared(config: Config) -> dict[str, Difference]:
     """Returns the differences in the decomposition. Without inference, two periods still have their change."""
     if config.inference:
-        return {name: each for name, each in config.inference.differences.items() if each.relation is None}
+        return {name: each for name, each in config.inference.differences.items() if not (each.relation or each.ratio)}
     periods = first_and_last_period(config)
     return {"change": Difference(between=((periods[1],), (periods[0],)))} if periods else {}
 

@@ -57,8 +57,9 @@ def control_bases(model: Estimated) -> Iterator[Basis]:
                 is_unused = ~np.isin(sets.group.codes if sets.group else np.arange(sets.bundle.count), of_column)
                 yield Basis(sets._replace(group=Codes(is_unused.astype(np.int32), 2)), np.zeros(n_columns, np.int64))
         first += levels.count * len(term.powers) if term else levels.count - 1
-    for column, squares in control_weights(sample, design, fit) if 0 < n_columns <= _MOST_WEIGHED else ():
-        for sets in heaviest_rows(sample, squares):
+    every_column = np.ones(n_columns, np.bool_)
+    for column, weights in control_weights(sample, design, fit, every_column) if 0 < n_columns <= _MOST_WEIGHED else ():
+        for sets in heaviest_rows(sample, weights**2):
             yield Basis(sets, np.where(np.arange(n_columns) == column, 0, -1))
 
 

@@ -1,6 +1,7 @@
-"""The table `differences`: each moment of one group or model, less that of another."""
+"""The table `differences`: each moment of one group or model, less that of another or over it."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import product
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,20 +12,20 @@ from akmboot.inference.differences import Side
 from akmboot.kernels.jit import Longs
 from akmboot.results.cases import Case, SharedSettings, case_of
 from akmboot.results.conditions import speaks_for_itself
-from akmboot.results.layout import Format, Line, Panel, Table, as_in_file, bracketed, p_value
+from akmboot.results.layout import Format, Line, Panel, Table, as_in_file, bracketed, p_value, shown_error
 from akmboot.results.record import Record
 from akmboot.results.wording import grouping_label, relation_label
-from akmboot.spec.analysis import BOUND_COLUMN
+from akmboot.spec.analysis import BOUND_COLUMN, TOTAL_COLUMN
 from akmboot.spec.inference import Difference
 from akmboot.spec.labels import capital
 from akmboot.spec.plan import Plan
 from akmboot.tables.kind import Estimate, Evidence, Kind, label
 from akmboot.tables.moment_layouts import moment_titles
 from akmboot.tables.moments import listed_groups
-from akmboot.tables.notes import REMAINDER_NOTE, method_notes
+from akmboot.tables.notes import REMAINDER_NOTE, TOTAL_NOTE, method_notes
 from akmboot.tables.stayers import find_bounds, leaves_bounds
 
-SIDES = {"first": label("First side of the difference"), "second": label("Side that is subtracted")}
+SIDES = {"first": label("First side of the difference"), "second": label("Side that is subtracted, or divided by")}
 
 
 def lines_of(side: Side, moments: Sequence[str], evidence: Evidence) -> Longs:
@@ -65,36 +66,41 @@ def cases_in(run: Record, model: str | None, difference: Difference) -> list[Cas
     return [case_of(run, name, difference.relation) for name in models or [model]]
 
 
-def _laid_out(run: Record, relation: str | None) -> Table | None:
-    """Gives a column to each difference in the decomposition, or in one relation."""
+def _laid_out(run: Record, relation: str | None, are_ratios: bool) -> Table | None:
+    """Gives a column to each difference, or to each ratio, in the decomposition or in one relation."""
     declared = run.config.inference.differences if run.config.inference else {}
     columns, heads, spans, cases = list[dict[str, dict[str, Any]]](), [], [], list[Case]()
     for model, table in run.by_model("differences").items():
         for (name,), own in table.partition_by("difference", maintain_order=True, as_dict=True).items():
-            if declared[name].relation == relation:
+            if (declared[name].relation, declared[name].ratio) == (relation, are_ratios):
                 columns.append({line["moment"]: line for line in own.iter_rows(named=True)})
-                heads.append(" less ".join(side_labels(run, declared[name], own["first"][0], own["second"][0])))
+                labels = side_labels(run, declared[name], own["first"][0], own["second"][0])
+                heads.append((" over " if are_ratios else " less ").join(labels))
                 spans.append(capital(run.labels.model(model)))
                 cases += cases_in(run, model, declared[name])
     if not columns:
         return None
     panels: dict[str, list[Line]] = {"": [], "Shares (percentage points)": []}
     for moment, title in moment_titles(cases).items():
-        is_share = relation is None and "share_" in moment
+        is_share = relation is None and "share_" in moment and not are_ratios
         lines = [own.get(moment, {}) for own in columns]
-        values, errors = (
-            [line.get(name) and line[name] * (100 if is_share else 1) for line in lines] for name in ("corrected", "se")
-        )
-        least = 1 if is_share else 3 if relation or moment.startswith("corr_") else 4
+        scale = 100 if is_share else 1
+        values = [value and value * scale for value in (line.get("corrected") for line in lines)]
+        errors = [error and error * scale for error in map(shown_error, lines)]
+        least = 1 if is_share else 3 if relation or are_ratios or moment.startswith(("corr_", "mean_", "sd_")) else 4
         floats = Format.fitting(values, errors, least, run.digits, significant=2)
         cells = [floats.value(value, line.get(BOUND_COLUMN)) for value, line in zip(values, lines, strict=True)]
         below = [list(map(floats.error, errors)), [bracketed(p_value(line.get("p_value"))) for line in lines]]
         if any(cells):
+            title += ", share" * (are_ratios and relation is None and "share_" in moment)
             title += ", of the whole variance" * moment.startswith("outcome_share_")
             panels[list(panels)[is_share]].append(Line(title, cells, below))
     shown = [Panel(*each) for each in panels.items()]
     notes = [
-        "Differences between corrected estimates, whose standard errors allow for the noise that the two sides share.",
+        f"{'Ratios of' if are_ratios else 'Differences between'} corrected estimates, whose standard errors allow for "
+        "the noise that the two sides share.",
+        "They take the delta method, and the p-values are for a ratio of one." * are_ratios,
+        TOTAL_NOTE * any(line.get(TOTAL_COLUMN) is not None for own in columns for line in own.values()),
         REMAINDER_NOTE * (relation is None and any(own.grouping and not own.relation for own in declared.values())),
         *SharedSettings(cases).notes(),
         *method_notes(cases, shown, has_plugin=False),
@@ -102,7 +108,9 @@ def _laid_out(run: Record, relation: str | None) -> Table | None:
     subject = (
         relation_label(relation, run.config.relations[relation], run.labels) if relation else "Variance decomposition"
     )
-    return Table(f"{subject}: differences", heads, shown, notes, spans, name="differences")
+    return Table(
+        f"{subject}: {'ratios' if are_ratios else 'differences'}", heads, shown, notes, spans, name="differences"
+    )
 
 
 class Differences(Kind):
@@ -130,6 +138,9 @@ class Differences(Kind):
             marks = (_are_bounds(side, found.moments, evidence) for side in found.sides)
             if bounds := [own for own in marks if own is not None]:
                 columns[BOUND_COLUMN] = pl.Series([None, "either"]).gather(np.any(bounds, axis=0).astype(int))
+            relation = evidence.subject.differences[name].relation
+            if relation and evidence.plan.config.relations[relation].regress:
+                columns[TOTAL_COLUMN] = found.total_se
             parts.append(pl.DataFrame(columns).fill_nan(None))
         frame = pl.concat(parts, how="diagonal")
 
@@ -143,7 +154,8 @@ class Differences(Kind):
         return {"differences": Draft(frame, behind)}
 
     def paper(self, run: Record) -> Iterable[Table]:
-        return [table for relation in (None, *run.config.relations) if (table := _laid_out(run, relation))]
+        kinds = product((None, *run.config.relations), (False, True))
+        return [table for relation, are_ratios in kinds if (table := _laid_out(run, relation, are_ratios))]
 
     def printed(self, run: Record) -> Iterable[Table]:
         return [as_in_file(run.tables["differences"])] if "differences" in run.tables else []

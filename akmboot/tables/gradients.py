@@ -7,10 +7,11 @@ import numpy as np
 import polars as pl
 
 from akmboot.results.cases import Case, SharedSettings, case_of
+from akmboot.results.conditions import listed
 from akmboot.results.gradients import Points, gradient_table, select_points
 from akmboot.results.layout import Format, Line, Panel, Table, as_in_file, bracketed, count, p_value, shown_error
 from akmboot.results.record import Record
-from akmboot.results.wording import ESTIMATE_TITLES, against_label, grouping_label
+from akmboot.results.wording import ESTIMATE_TITLES, ReadersLabels, against_label, grouping_label
 from akmboot.spec.analysis import BOUND_COLUMN, MODEL_COLUMN, TOTAL_COLUMN, Gradient
 from akmboot.spec.plan import Plan
 from akmboot.tables.kind import Column, Estimate, Evidence, Kind, Released, label
@@ -53,10 +54,17 @@ def _describe(gradient: Gradient) -> list[str]:
     return [f"{kept}.", linearized * gradient.is_pooled]
 
 
+def _settings(gradient: Gradient, labels: ReadersLabels) -> dict[str, str]:
+    controls = [against_label(name, labels).lower() for name in gradient.controls.numeric]
+    controls += (f"{labels.column(name)} effects" for name in gradient.controls.categorical)
+    weight = "observations" if gradient.weight == "rows" else labels.column(gradient.weight or "none")
+    return {"Controls for groups": listed(controls) if controls else "none", "Weights of groups": weight}
+
+
 def _for_grouping(run: Record, grouping: str) -> Table | None:
     """Gives each gradient of a grouping two columns, and each regressor a line."""
     columns, cases, spans, notes = list[dict[str, dict[str, Any]]](), list[Case](), [], []
-    heads = []
+    heads, own_settings = [], []
     for model, table in run.by_model("gradients").items():
         parts = table.filter(grouping=grouping).partition_by("gradient", "estimate", maintain_order=True, as_dict=True)
         for (name, estimate), own in parts.items():
@@ -66,6 +74,7 @@ def _for_grouping(run: Record, grouping: str) -> Table | None:
             spans.append(": ".join(filter(None, [case.source, moment_titles([case])[gradient.moment]])))
             heads.append(ESTIMATE_TITLES[estimate])
             notes += _describe(gradient)
+            own_settings.append(_settings(gradient, run.labels))
     if not columns:
         return None
     slopes, sizes = [], {}
@@ -83,6 +92,9 @@ def _for_grouping(run: Record, grouping: str) -> Table | None:
     counts = [Line(f"Groups, for {title.lower()}", cells) for title, cells in sizes.items()]
     counts = [Line("Number of groups", list(map(max, zip(*sizes.values(), strict=True))))] if are_equal else counts
     by, settings = grouping_label(grouping, run.config.groups[grouping], run.labels), SharedSettings(cases)
+    for title in own_settings[0]:
+        if {own[title] for own in own_settings} != {"none"}:
+            counts.append(Line(title, [settings.cell(own[title]) for own in own_settings]))
     has_total = any(line.get(TOTAL_COLUMN) for own in columns for line in own.values())
     notes = [
         f"Each slope is from its own least-squares regression, with one observation for each {by}.",

@@ -8,10 +8,13 @@ from typing import Any, ClassVar
 import numpy as np
 import polars as pl
 
+from akmboot.columns.encode import Codes
 from akmboot.disclosure.basis import Basis, Draft, Passes, RowSets
-from akmboot.disclosure.contrasts import compared_rows, heaviest_rows, values_of
-from akmboot.inference.projections import Covariates, complete_rows, levels_among
+from akmboot.disclosure.contrasts import behind_means, compared_rows, heaviest_rows, levels_by_group, values_of
+from akmboot.inference.covariates import Covariates, Term
+from akmboot.kernels.jit import Flags
 from akmboot.results.cases import Case, SharedSettings, case_of
+from akmboot.results.conditions import listed
 from akmboot.results.labels import projection_labels, term_in_words
 from akmboot.results.layout import Format, Line, Panel, Table, as_in_file, count
 from akmboot.results.record import Record
@@ -21,8 +24,10 @@ from akmboot.spec.inference import Projection
 from akmboot.spec.labels import capital
 from akmboot.spec.plan import Plan
 from akmboot.tables.kind import Column, Estimate, Evidence, Kind, label
+from akmboot.tables.moments import MOST_IN_LATEX
 from akmboot.tables.notes import disclosure_notes
 
+_MOST_PRINTED = 60
 _TYPES = {
     **dict.fromkeys(("projection", "effect", "term"), str),
     **dict.fromkeys(("coefficient", *INTERVAL_COLUMNS, "p_value"), float),
@@ -31,22 +36,43 @@ _TYPES = {
 }
 
 
-def _bases(sample: Sample, name: str, projection: Projection) -> Iterator[Basis]:
-    """Yields those of one projection's terms. A level's coefficient is a difference of means, so levels add up."""
-    known, covariates = complete_rows(projection, sample), Covariates(name, projection, sample)
-    terms, first = np.arange(len(covariates.terms)), len(projection.numeric)
-    yield Basis(RowSets.one(sample, known), np.zeros_like(terms))
-    for place, column in enumerate(projection.numeric):
-        for sets in compared_rows(sample, values_of(sample, ()), values_of(sample, [column]), known):
-            yield Basis(sets, np.where(terms == place, 0, -1))
-    for column in projection.categorical:
-        levels = levels_among(sample.frame[column], known)
-        level, first = terms - first + 1, first + levels.count - 1
-        both = np.where((level > 0) & (level < levels.count), [level, np.zeros_like(level)], -1)
-        yield Basis(RowSets.by(sample, levels), both, pool="projections")
-    for term, of_term in enumerate(np.linalg.inv(covariates.cross)[1:]):
-        for sets in heaviest_rows(sample, (covariates.weight * (covariates.matrix @ of_term)) ** 2):
-            yield Basis(sets, np.where(terms == term, 0, -1))
+def _of_term(sample: Sample, term: Term, known: Flags, effect: str) -> Iterator[Basis]:
+    """Yields the bases of one term's columns. A level's coefficient is a difference of means, so levels add up."""
+    levels, own = term.levels, np.arange(term.levels.count)
+    if polynomial := term.block.polynomial:
+        every_row, values = Codes(np.maximum(levels.codes, 0), levels.count), values_of(sample, [polynomial.column])
+        for sets in compared_rows(sample, every_row, values, known, len(polynomial.powers)):
+            yield Basis(sets, np.repeat(own, len(polynomial.powers)))
+        return
+    with_base = np.stack([own[1:], np.zeros_like(own[1:])])
+    yield Basis(RowSets.by(sample, levels), with_base, pool="projections")
+    for other in sample.effects[1:] if effect == "worker" else [effect]:
+        for sets, of_level in behind_means(sample, other, levels_by_group(sample, levels, other, known)):
+            yield Basis(sets, of_level[with_base].astype(np.int64))
+
+
+def _bases(sample: Sample, name: str, projection: Projection) -> Iterator[tuple[int, Basis]]:
+    """Yields those of one projection, each with the first of the neighbouring lines that it is for."""
+    covariates, first = Covariates(name, projection, sample), 0
+    regression, every_line = covariates.regression, np.zeros(len(covariates.is_kept), np.int64)
+    yield 0, Basis(RowSets.one(sample, covariates.known), every_line, pool="projections' rows")
+    for term in covariates.terms:
+        yield from ((first, basis) for basis in _of_term(sample, term, covariates.known, projection.effect))
+        first += len(term.names)
+    for line, of_line in zip(np.flatnonzero(covariates.is_kept), regression.to_coefficients.T, strict=True):
+        for sets in heaviest_rows(sample, (regression.weight * regression.index(of_line)) ** 2):
+            yield int(line), Basis(sets, every_line[:1])
+
+
+def _settings(projection: Projection, run: Record) -> dict[str, str]:
+    """Returns in words what sets a projection apart besides its terms."""
+    labels = run.labels
+    return {
+        "Fixed effects": listed(list(map(labels.joined, projection.absorb))) if projection.absorb else "",
+        "Observations used": run.condition(projection.where) if projection.where else "",
+        "Weights": labels.column(projection.weight) if projection.weight else "",
+        "Sampling clustered by": labels.joined(projection.cluster) or labels.effect(projection.effect),
+    }
 
 
 class Projections(Kind):
@@ -72,24 +98,29 @@ class Projections(Kind):
         frame = pl.DataFrame(evidence.inferred.projections, _TYPES).fill_nan(None)
         frame = frame.insert_column(-1, pl.Series("label", list(labels)))
 
+        if frame["projection"].unique_counts().to_numpy().max() > MOST_IN_LATEX and evidence.plan.config.output.dir:
+            evidence.messages.note(f"A projection with over {MOST_IN_LATEX} terms is left out of the LaTeX table.")
+
         def behind(_: Passes) -> Iterator[Basis]:
             for name, projection in declared.items():
-                lines = np.flatnonzero(frame["projection"] == name)
-                around = [(0, 0), (lines[0], frame.height - 1 - lines[-1])]
-                for basis in _bases(sample, name, projection):
-                    yield replace(basis, of_line=np.pad(np.atleast_2d(basis.of_line), around, constant_values=-1))
+                start = int(np.argmax(frame["projection"] == name))
+                for first, basis in _bases(sample, name, projection):
+                    of_line, before = np.atleast_2d(basis.of_line), start + first
+                    around = [(0, 0), (before, frame.height - before - of_line.shape[1])]
+                    yield replace(basis, of_line=np.pad(of_line, around, constant_values=-1))
 
         return {"projections": Draft(frame, behind)}
 
     def paper(self, run: Record) -> Iterable[Table]:
         declared = run.config.inference.projections if run.config.inference else {}
-        columns, heads, clusters, cases = list[dict[str, dict[str, Any]]](), [], [], list[Case]()
+        columns, heads, own_settings, cases = list[dict[str, dict[str, Any]]](), [], [], list[Case]()
         for model, table in run.by_model("projections").items():
             for (name,), own in table.partition_by("projection", maintain_order=True, as_dict=True).items():
-                columns.append({line["label"]: line for line in own.iter_rows(named=True)})
-                effect = run.labels.effect(declared[name].effect)
-                heads.append(f"{capital(effect)} effect")
-                clusters.append(run.labels.joined(declared[name].cluster) or effect)
+                if not 0 < own["coefficient"].count() <= own.height <= MOST_IN_LATEX:
+                    continue
+                columns.append({line["label"]: line for line in own.drop_nulls("coefficient").iter_rows(named=True)})
+                heads.append(f"{capital(run.labels.effect(declared[name].effect))} effect")
+                own_settings.append(_settings(declared[name], run))
                 cases.append(case_of(run, model))
         if not columns:
             return
@@ -100,14 +131,21 @@ class Projections(Kind):
             )
             floats = Format.fitting(values, errors, 3, run.digits, significant=2)
             lines.append(Line(term_in_words(term), list(map(floats.value, values)), [list(map(floats.error, errors))]))
-        settings, are_alike = SharedSettings(cases), len(set(clusters)) == 1
+        settings, shared = SharedSettings(cases), []
         below = [Line("Observations", [count(next(iter(own.values()))["rows"]) for own in columns])]
-        below += [Line("Sampling clustered by", list(map(capital, clusters)))] * (not are_alike) + settings.lines()
+        for title in own_settings[0]:
+            cells = [own[title] for own in own_settings]
+            if len(set(cells)) > 1:
+                below.append(Line(title, list(map(settings.cell, cells))))
+            elif cells[0]:
+                shared.append(f"{title}{':' * (not title.endswith(' by'))} {cells[0]}.")
+        below += settings.lines()
         notes = [
             "Each column is a least-squares regression of the estimated effects on a constant and these terms. A "
             "categorical variable's first level is left out.",
             "Standard errors, in parentheses, allow for the noise in the effects, following Kline, Saggio and Sølvsten "
-            f"(2020), and for sampling{f', clustered by {clusters[0]}' * are_alike}.",
+            "(2020), and for sampling.",
+            *shared,
             *settings.notes(of_workers=any(own.effect == "worker" for own in declared.values())),
             *disclosure_notes(cases, "Terms"),
         ]
@@ -116,8 +154,6 @@ class Projections(Kind):
 
     def printed(self, run: Record) -> Iterable[Table]:
         if (table := run.tables.get("projections")) is not None:
-            yield as_in_file(
-                table.with_columns(term="label", se=TOTAL_COLUMN)
-                .drop("label", TOTAL_COLUMN)
-                .rename({"se": TOTAL_COLUMN})
-            )
+            table = table.with_columns(term="label", se=TOTAL_COLUMN).drop("label", TOTAL_COLUMN)
+            notes = [f"The file projections has all {table.height:,} lines."] * (table.height > _MOST_PRINTED)
+            yield as_in_file(table.head(_MOST_PRINTED).rename({"se": TOTAL_COLUMN}), notes=notes)
