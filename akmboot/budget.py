@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 from akmboot.checks.run import memory_for_checks
+from akmboot.comparison.jobs import memory_for_comparisons
 from akmboot.correction.memory import memory_for_correction
 from akmboot.covariance.estimate import memory_for_covariance
 from akmboot.covariance.linked import memory_for_links
@@ -18,6 +19,7 @@ from akmboot.runtime.memory import Memory
 from akmboot.runtime.process import LIBRARY_BYTES
 from akmboot.runtime.threads import available_threads
 from akmboot.sample.build import memory_for_sample
+from akmboot.sample.classes import memory_for_classes
 from akmboot.sample.sample import Sample
 from akmboot.sample.sizes import Need, Sizes
 from akmboot.sample.union import Union, memory_for_union
@@ -34,6 +36,7 @@ def _steps(plan: Plan) -> dict[str, tuple[_OfSubject, _OfSubject | None]]:
     n_models = sum(1.0 if subject.model.where is None else 0.5 for subject in plan.models.values())
     return {
         "the sample": (memory_for_sample, lambda size, sample, _: memory_for_union(size, sample, plan)),
+        "the firms' classes": (memory_for_classes, memory_for_classes),
         "the relations' rows": (memory_for_relations, memory_for_relations),
         "the imputation": (memory_for_imputation, None),
         "the fit": (memory_for_fit, None),
@@ -44,6 +47,7 @@ def _steps(plan: Plan) -> dict[str, tuple[_OfSubject, _OfSubject | None]]:
         "the moments and groups": (memory_for_correction, memory_for_correction),
         "inference": (memory_for_inference, partial(memory_for_inference, n_models=n_models)),
         "the checks": (memory_for_checks, None),
+        "the comparisons": (memory_for_comparisons, None),
         "the disclosure rules": (memory_for_disclosure, memory_for_disclosure),
         "output.effects": (memory_for_effects, None),
     }

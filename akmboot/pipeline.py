@@ -253,7 +253,10 @@ def _evidence(
 ) -> list[Evidence]:
     def evidence_on(subject: Subject) -> Evidence:
         rows, its, own_checks = study.rows[subject.name], inferred.get(subject.name), checks.get(subject.name or "", {})
-        return Evidence(subject, study.plan, rows.sample, found, its, own_checks, study.gaps, rows.covariates, work)
+        unselected = study.unselected.get(subject.name or "")
+        return Evidence(
+            subject, study.plan, rows.sample, unselected, found, its, own_checks, study.gaps, rows.covariates, work
+        )
 
     return list(map(evidence_on, study.plan.subjects))
 

@@ -17,13 +17,14 @@ from akmboot.kernels.jit import Flags
 from akmboot.moments.across import MapsAcross
 from akmboot.moments.coverage import find_rows
 from akmboot.moments.maps import Maps
-from akmboot.panel.panel import Panels
+from akmboot.panel.panel import Panel, Panels
 from akmboot.panel.prepare import load_panels
 from akmboot.results.gradients import Covariates, find_covariates
 from akmboot.runtime.messages import Messages
 from akmboot.runtime.runtime import Runtime
 from akmboot.runtime.work import Work
 from akmboot.sample.build import select_sample
+from akmboot.sample.classes import with_classes
 from akmboot.sample.groups import find_groups, note_pooled_genders
 from akmboot.sample.sample import Sample
 from akmboot.sample.union import Union, join_samples
@@ -53,6 +54,8 @@ class Study:
     union: Union | None
     """It is set if the plan needs one."""
     gaps: dict[str, GapRows]
+    unselected: dict[str, Panel]
+    """All rows from before the selection, for the models whose comparisons need them."""
     memory: int
     imputations: dict[str, Imputations] = field(default_factory=dict)
     """For the models that have censored outcomes."""
@@ -63,6 +66,16 @@ class Study:
         for name, drawn in self.imputations.items():
             rows[name] = replace(rows[name], sample=drawn.completed(rows[name].sample, place))
         return replace(self, rows=rows)
+
+
+def _with_classes(panels: Panels, plan: Plan) -> Panels:
+    """Returns the panels with their firms' classes, where those are used. Each model finds its own."""
+
+    def of_subject(panel: Panel, subject: Subject) -> Panel:
+        return with_classes(panel, subject.model.period, subject.classes) if subject.classes else panel
+
+    of_model = {name: of_subject(panel, plan.models[name]) for name, panel in panels.of_model.items()}
+    return Panels(of_model, panels.prepared and of_subject(panels.prepared, plan.across))
 
 
 def _select(panels: Panels, plan: Plan, numbered: bool, work: Work) -> tuple[dict[str, Sample], Union | None]:
@@ -115,7 +128,10 @@ def prepare_study(plan: Plan, data: Any, runtime: Runtime, *, numbered: bool = F
         panels = load_panels(plan, data, runtime.work, runtime.memory)
     plan = plan.with_labels(labels_with_files(plan.config, next(iter(panels.of_model.values())).origin.labels))
     with runtime.stage("sample"):
-        samples, union = _select(panels, plan, numbered or plan.first.needs_effects or rules.suppresses, runtime.work)
+        panels = _with_classes(panels, plan)
+        unselected = {name: own for name, own in panels.of_model.items() if plan.models[name].compares_classes}
+        numbered = numbered or plan.first.needs_effects or rules.suppresses or bool(unselected)
+        samples, union = _select(panels, plan, numbered, runtime.work)
         del panels
         plan = refuse_by_clusters(plan, samples, messages)
         memory = check_memory(samples, union, plan, runtime.memory)
@@ -129,4 +145,4 @@ def prepare_study(plan: Plan, data: Any, runtime: Runtime, *, numbered: bool = F
                 check_linked(union, names, plan.models[names[0]].model.errors, key)
             gaps = {name: find_gap_rows(name, gap, union, messages) for name, gap in plan.across.gaps.items()}
             rows[None] = _find_rows(plan.across, MapsAcross.of(union, plan.panel, maps), messages)
-        return Study(plan, rows, _find_sides(plan, rows, messages), union, gaps, memory)
+        return Study(plan, rows, _find_sides(plan, rows, messages), union, gaps, unselected, memory)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
+from akmboot.checks.classes import wages_by_class
 from akmboot.checks.event_study import has_period_effects, study_moves
 from akmboot.checks.fit import compare_fits
 from akmboot.checks.residuals import mean_residuals
@@ -62,7 +63,7 @@ def run_checks(
         return moves | attempt("residuals", lambda: mean_residuals(model))
 
     first, second = both(of_the_effects, lambda: attempt("fit", lambda: compare_fits(model, whole, work.messages)))
-    tables = first | second | attempt("thinning", thin)
+    tables = first | second | attempt("classes", lambda: wages_by_class(model)) | attempt("thinning", thin)
     return {name: table for name, table in tables.items() if table.frame.height}
 
 
@@ -73,4 +74,4 @@ def memory_for_checks(size: Sizes, sample: Sample, subject: Subject) -> Need:
     controls = 12 + sum(24 if block.polynomial else 4 for block in subject.model.design.controls)
     fits = 1 + bool(subject.checks.event_study and not has_period_effects(subject.model))
     thinning = size.rows * 110 + size.cells * 100 + size.solves if subject.checks.thinning else 0
-    return Need(max(size.cells * 70, thinning), size.rows * controls * fits)
+    return Need(max(size.cells * 70, size.rows * 80 * subject.checks.classes, thinning), size.rows * controls * fits)

@@ -192,11 +192,35 @@ def _thinning(table: pl.DataFrame, own: Decomposition) -> Figure:
     return Figure("figure_check_thinning", caption, table, partial(_draw_thinning, own=own))
 
 
+def _draw_classes(canvas: Canvas, table: pl.DataFrame, outcome: str) -> None:
+    canvas.set_size_inches(plots.WIDTH, 3.4)
+    panel = canvas.subplots()
+    for own, look in zip(table.partition_by("worker_group", maintain_order=True), plots.line_styles(), strict=False):
+        x, mean, reach = own["firm_class"], own["outcome"], 2 * own["se"].fill_null(0)
+        panel.plot(x, mean, marker="o", markersize=3, label=f"Workers' quintile {own['worker_group'][0]}", **look)
+        panel.vlines(x, mean - reach, mean + reach, color=look["color"], linewidth=0.7)
+    panel.set(xlabel="Class of the firm, in the order of mean wages", ylabel=plots.wrapped(outcome, 50))
+    panel.xaxis.set_major_locator(MaxNLocator(12, integer=True))
+    plots.shared_legend(canvas, panel)
+
+
+def _classes(table: pl.DataFrame, subject: Subject) -> Figure:
+    caption = (
+        "Movers' mean wages by the class of the firm, and by the quintile of their wages in other jobs, after "
+        "Bonhomme, Lamadon and Manresa (2019). Whiskers are two standard errors. If the effects add up, the lines are "
+        "about parallel. Lines that fan out would speak against the model: high-wage workers would gain more from "
+        "high-wage firms."
+    )
+    outcome = f"{subject.labels.heading(subject.model.outcome)}, net of controls and of its mean"
+    return Figure("figure_check_classes", caption, table, partial(_draw_classes, outcome=outcome))
+
+
 def check_figures(tables: Mapping[str, pl.DataFrame], subject: Subject) -> list[Figure]:
     makers: dict[str, Callable[[pl.DataFrame], Figure]] = {
         "check_event_study": lambda own: _event_study(own, tables.get("check_symmetry"), subject),
         "check_residuals": lambda own: _residuals(own, tables["decomposition"]["plugin"][0]),
         "check_fit": partial(_fit, subject=subject),
+        "check_classes": partial(_classes, subject=subject),
         "check_thinning": partial(_thinning, own=subject.tables.decomposition),
     }
     return [make(tables[name]) for name, make in makers.items() if name in tables]

@@ -6,6 +6,7 @@ from akmboot.results.conditions import listed
 from akmboot.results.record import ModelRecord, Record
 from akmboot.results.settings import model_settings, normalizations, relation_settings, sentences
 from akmboot.results.wording import decomposition_titles, name_effects, plural, relation_label, zero_in_words
+from akmboot.spec.classes import BY_CLASSES
 from akmboot.spec.decomposition import Decomposition
 from akmboot.spec.labels import capital
 from akmboot.spec.top_coding import ALL_PERIODS
@@ -117,6 +118,8 @@ def _of_the_run(run: Record) -> Iterator[str]:
     yield "The moments of all groups come from one fit." * bool(run.config.groups)
     if checks and (checks.event_study or checks.residuals or checks.fit):
         yield "Checks of the model follow Card, Heining and Kline (2013)."
+    if set(run.config.comparisons) & set(BY_CLASSES):
+        yield "Grouped and correlated random effects follow Bonhomme et al. (2023), with classes of firms from k-means."
     if checks and checks.thinning:
         yield "We check the correction by dropping movers at random, after Bonhomme et al. (2023)."
     least = {"observations": rules.min_rows, "workers": rules.min_workers, "firms": rules.min_firms}

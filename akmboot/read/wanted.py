@@ -82,7 +82,9 @@ def needed_later(subject: Subject) -> list[str]:
     if subject.needs_effects:
         names += model.design.identifier_columns
     follows_moves = subject.checks and subject.checks.event_study
-    if model.period and (subject.needs_effects or follows_moves or (subject.name and model.follows_lags)):
+    if model.period and (
+        subject.needs_effects or subject.classes or follows_moves or (subject.name and model.follows_lags)
+    ):
         names.append(model.period)
     return sorted(set(names))
 

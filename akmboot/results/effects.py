@@ -17,6 +17,7 @@ from akmboot.panel.spells import spell_of
 from akmboot.results.names import marked_name
 from akmboot.sample.sample import Sample
 from akmboot.sample.sizes import Need, Sizes
+from akmboot.spec.classes import CLASS_COLUMN, FIRM_CLASS
 from akmboot.spec.design import EFFECT_NAMES
 from akmboot.spec.subject import Subject
 from akmboot.spec.top_coding import IS_CENSORED
@@ -48,13 +49,13 @@ def _one_for_each(
     examples = (combine(codes, encode(as_read)) if as_read else codes).examples()
     table = rows[[*identifier, effect]].with_columns(as_read)[examples]
     table = table.with_columns(rows=np.bincount(codes.codes)[codes.codes[examples]])
-    if more is None:
-        return table
-    places = of_row[examples]
-    is_pooled = np.bincount(of_row[codes.examples()])[places] > 1
-    se = np.where(is_pooled, np.nan, more.se[places])  # A pool's says nothing of its firms.
-    columns = {"se": se, "shrunk": more.shrunk[places]}
-    return table.hstack(pl.DataFrame(columns).fill_nan(None))
+    if more is not None:
+        places = of_row[examples]
+        is_pooled = np.bincount(of_row[codes.examples()])[places] > 1
+        se = np.where(is_pooled, np.nan, more.se[places])  # A pool's says nothing of its firms.
+        table = table.hstack(pl.DataFrame({"se": se, "shrunk": more.shrunk[places]}).fill_nan(None))
+    has_class = effect == "firm_effect" and FIRM_CLASS in rows.columns
+    return table.with_columns(rows[FIRM_CLASS].gather(examples)) if has_class else table
 
 
 def effect_tables(
@@ -81,6 +82,7 @@ def effect_tables(
             controls=shard.outcome - fit.net_outcome(shard),
             residual=fit.residual(shard),
             leverage=leverage,
+            **({FIRM_CLASS: sample.frame[CLASS_COLUMN]} if CLASS_COLUMN in sample.frame.parts else {}),
             **({"imputed": sample.frame[IS_CENSORED]} if model.spec.top_coding else {}),
         )
     )

@@ -26,6 +26,7 @@ _OF_EFFECTS = {
     "controls": "Fitted index of the controls",
     "residual": "Residual",
     "leverage": "Leverage",
+    "firm_class": "Class of the firm, by its wages",
 }
 
 

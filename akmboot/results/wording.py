@@ -21,6 +21,7 @@ from akmboot.spec.variables import Column, Effect, Variable
 
 ESTIMATE_TITLES = {"plugin": "Plug-in", "corrected": "Corrected"}
 COMPARISON_TITLES = {"kss_projection": "KSS projection", "borovickova_shimer": "Borovickova-Shimer"}
+COMPARISON_TITLES |= {"grouped": "Grouped effects", "cre": "Correlated random effects"}
 SIZE_TITLES = {"log_workers": "Log workers", "log_firms": "Log firms", "log_rows": "Log observations"}
 SHARED_MOMENT = "cov_within_match"
 RULE_TITLES = {

@@ -19,6 +19,7 @@ from akmboot.runtime.parts import Computed, Store
 from akmboot.runtime.threads import for_each
 from akmboot.sample.sample import Sample
 from akmboot.sample.shard import Shard
+from akmboot.spec.classes import CLASS_COLUMN, FIRM_CLASS
 from akmboot.spec.groups import Key, Split
 
 _GENDER = re.compile(
@@ -49,6 +50,8 @@ class Groups:
 
 
 def _from_sample(sample: Sample, name: str) -> Sequence[pl.Series]:
+    if name == FIRM_CLASS:
+        return Computed(lambda part: part.alias(name), sample.frame.parts[CLASS_COLUMN])
     cells = sample.layout.by_employer
     workers = np.bincount(cells.firm[cells.opens_match], minlength=cells.n_firms) if name != "mover" else None
 

@@ -24,6 +24,7 @@ class Checks:
     event_study: bool = option(flag, True)
     residuals: bool = option(flag, True)
     fit: bool = option(flag, True)
+    classes: bool = option(flag, False)
     thinning: Thinning | bool = option(_thinning, Thinning())
     """It is false or has the check's settings."""
 
@@ -35,7 +36,7 @@ class Checks:
 
 
 def read_checks(value: Any, key: str) -> Checks | None:
-    """A list names the checks to make. In a mapping, all are made that are not false."""
+    """A list names the checks to make. In a mapping, the usual ones are made unless they are false."""
     if not isinstance(value, Mapping):
         if str(value).lower() in ("true", "yes", "false", "no"):
             return Checks() if flag(value, key) else None

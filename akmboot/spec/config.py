@@ -9,6 +9,7 @@ from akmboot.errors import ConfigError
 from akmboot.spec import analysis
 from akmboot.spec.analysis import Disclosure, Gap, Gradient, Report, file_names_for
 from akmboot.spec.checks import Checks, read_checks
+from akmboot.spec.classes import BY_CLASSES, Classes, read_classes
 from akmboot.spec.clusters import Errors
 from akmboot.spec.compute import Compute
 from akmboot.spec.correction import Correction
@@ -34,7 +35,7 @@ from akmboot.spec.values import (
 )
 from akmboot.spec.variables import Column, Variable
 
-COMPARISONS = ("kss_projection", "borovickova_shimer")
+COMPARISONS = ("kss_projection", "borovickova_shimer", *BY_CLASSES)
 _OFF = ("false", "no", "off")
 
 
@@ -100,6 +101,7 @@ class Config:
     relations: dict[str, Relation] = option(file_names_for(section(Relation), "relation"), {})
     gaps: dict[str, Gap] = option(file_names_for(section(Gap), "gap"), {})
     comparisons: tuple[str, ...] = option(list_of(choice(*COMPARISONS)), ())
+    classes: Classes | None = option(read_classes, None)
     gradients: dict[str, Gradient] = option(file_names_for(section(Gradient), "gradient"), {})
     inference: Inference | None = option(read_inference, None)
     checks: Checks | None = option(read_checks, None)

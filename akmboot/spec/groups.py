@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from akmboot.errors import ConfigError
+from akmboot.spec.classes import CLASS_COLUMN, FIRM_CLASS
+from akmboot.spec.labels import FROM_SAMPLE
 from akmboot.spec.values import choice, list_of, names, number, option, section, text, whole
 
 
@@ -13,7 +15,7 @@ class Split:
     """A column of a grouping that is cut into ranges, or that comes from the estimation sample."""
 
     column: str | None = option(text, None)
-    from_sample: str | None = option(choice("firm_size", "mover"), None)
+    from_sample: str | None = option(choice(*FROM_SAMPLE), None)
     bins: tuple[float, ...] | None = option(list_of(number), None)
     quantiles: int | None = option(whole(2, 1000), None)
 
@@ -40,6 +42,11 @@ Key = str | Split
 
 def key_name(key: Key) -> str:
     return key if isinstance(key, str) else key.name
+
+
+def key_source(key: Key) -> str:
+    """Returns the name under which the sample has a key's column, if it has one."""
+    return CLASS_COLUMN if isinstance(key, Split) and key.from_sample == FIRM_CLASS else key_name(key)
 
 
 def _key(value: Any, key: str) -> Key:

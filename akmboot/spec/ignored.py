@@ -60,6 +60,8 @@ def ignored_keys(plan: Plan) -> list[str]:
     related = {name for relation in config.relations.values() for name in relation.of}
     chains = (with_sources(plan.across.tables.variables[name]) for name in related)
     used = related.union(link.source_name for chain in chains for link in chain if isinstance(link, MadeFrom))
+    if config.classes and not any(subject.classes for subject in plan.subjects):
+        warnings.append("classes is ignored, because no comparison, grouping, check or output.effects uses them.")
     return warnings + [
         f"variables.{name} is ignored, because no relation uses it." for name in config.variables if name not in used
     ]

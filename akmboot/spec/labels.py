@@ -7,7 +7,7 @@ from typing import Any
 from akmboot.errors import ConfigError
 from akmboot.spec.values import mapping_of, option, text
 
-FROM_SAMPLE = {"firm_size": "firm size", "mover": "mobility"}
+FROM_SAMPLE = {"firm_size": "firm size", "mover": "mobility", "firm_class": "firm class"}
 
 
 def capital(label: str) -> str:

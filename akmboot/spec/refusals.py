@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from akmboot.errors import AkmbootError, ConfigError, about_models
+from akmboot.spec.classes import BY_CLASSES
 from akmboot.spec.design import EFFECT_NAMES
 from akmboot.spec.groups import Split
 from akmboot.spec.inference import Inference
@@ -15,6 +16,7 @@ from akmboot.spec.selection import SampleOptions
 from akmboot.spec.subject import Subject
 
 _OF_FIRMS = {"coworker", "between_firm", "between_within"}
+_OF_TYPES = {"borovickova_shimer", *BY_CLASSES}
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,7 @@ def _without_moments_of_staff(subject: Subject) -> Subject:
 
 
 def _without_checks_of_moves(subject: Subject) -> Subject:
-    checks = subject.checks and replace(subject.checks, event_study=False, residuals=False)
+    checks = subject.checks and replace(subject.checks, event_study=False, residuals=False, classes=False)
     return replace(subject, checks=checks if checks and checks.tables else None)
 
 
@@ -152,14 +154,12 @@ UNLIKE_FIRMS = Refusal(
     "Let the models differ in where only.",
 )
 TYPES = Refusal(
-    "`comparisons: borovickova_shimer`",
+    "`comparisons: borovickova_shimer`, `grouped` or `cre`",
     "further effects or the one-way model",
-    "it describes wages by a worker's type and a firm's type alone",
+    "these describe wages by a worker's type and a firm's type alone",
     _EITHER,
-    lambda subject: "borovickova_shimer" in subject.comparisons and tuple(subject.model.design.effects) != EFFECT_NAMES,
-    lambda subject: replace(
-        subject, comparisons=tuple(name for name in subject.comparisons if name != "borovickova_shimer")
-    ),
+    lambda subject: _OF_TYPES & {*subject.comparisons} and tuple(subject.model.design.effects) != EFFECT_NAMES,
+    lambda subject: replace(subject, comparisons=tuple(name for name in subject.comparisons if name not in _OF_TYPES)),
 )
 NO_FIRMS_TO_COUNT = Refusal(
     "`disclosure.min_firms`, `max_firm_share` or `from_sample` in `groups`",
@@ -212,13 +212,11 @@ REFUSALS = (
         _without_moments_of_staff,
     ),
     Refusal(
-        "The check `event_study` or `residuals`",
+        "The check `event_study`, `residuals` or `classes`",
         _ONE_WAY,
         "it looks at moves between firms, or at deciles of their effects",
         "List the others: checks: [fit, thinning].",
-        lambda subject: (
-            _is_one_way(subject) and subject.checks and (subject.checks.event_study or subject.checks.residuals)
-        ),
+        lambda subject: _is_one_way(subject) and _without_checks_of_moves(subject).checks != subject.checks,
         _without_checks_of_moves,
         is_optional=lambda subject: _without_checks_of_moves(subject).checks,
     ),

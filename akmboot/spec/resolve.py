@@ -156,6 +156,7 @@ def _model_subject(config: Config, name: str, model: Model) -> Subject:
         checks=config.checks,
         comparisons=config.comparisons,
         needs_effects=config.returns_effects or config.output.effects is not None,
+        class_options=config.classes,
     )
 
 
@@ -185,7 +186,9 @@ def _across(config: Config, models: Mapping[str, Model]) -> Subject:
     relations = config.relations if config.models else {}
     tables = Tables(panel, config.groups, config.moments, variables, relations, config.labels, has_decomposition=False)
     gradients, inference = _shared_out(config, are_across=True)
-    return Subject(None, None, tables, config.disclosure, gradients, inference, gaps=config.gaps)
+    return Subject(
+        None, None, tables, config.disclosure, gradients, inference, gaps=config.gaps, class_options=config.classes
+    )
 
 
 def _with_change(config: Config) -> Config:

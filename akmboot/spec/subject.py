@@ -4,7 +4,9 @@ from dataclasses import dataclass, field
 
 from akmboot.spec.analysis import Disclosure, Gap, Gradient
 from akmboot.spec.checks import Checks
+from akmboot.spec.classes import BY_CLASSES, CLASS_COLUMN, Classes
 from akmboot.spec.design import EFFECT_NAMES
+from akmboot.spec.groups import key_source
 from akmboot.spec.inference import Difference, Inference
 from akmboot.spec.labels import Labels
 from akmboot.spec.model import Model
@@ -29,6 +31,8 @@ class Subject:
     comparisons: tuple[str, ...] = ()
     gaps: dict[str, Gap] = field(default_factory=dict)
     needs_effects: bool = False
+    class_options: Classes | None = None
+    """As the config has them."""
 
     @property
     def model(self) -> Model:
@@ -41,6 +45,19 @@ class Subject:
     @property
     def differences(self) -> dict[str, Difference]:
         return self.inference.differences if self.inference else {}
+
+    @property
+    def compares_classes(self) -> bool:
+        """Whether it has an estimator that rests on classes, and so needs the rows from before the selection."""
+        return any(name in BY_CLASSES for name in self.comparisons)
+
+    @property
+    def classes(self) -> Classes | None:
+        """How its firms are sorted into classes, if anything uses those."""
+        is_grouped = any(key_source(key) == CLASS_COLUMN for keys in self.tables.groups.values() for key in keys)
+        is_used = self.compares_classes or is_grouped or (self.checks and self.checks.classes)
+        is_written = self.needs_effects and self.class_options and self.model.design.has_firms
+        return (self.class_options or Classes()) if is_used or is_written else None
 
     @property
     def orders_periods(self) -> bool:

@@ -11,7 +11,7 @@ from akmboot.errors import ConfigError
 from akmboot.spec.analysis import Gradient
 from akmboot.spec.decomposition import EFFECTS, VARIABLES, Decomposition
 from akmboot.spec.design import EFFECT_NAMES
-from akmboot.spec.groups import Key, key_name, table_name
+from akmboot.spec.groups import Key, key_source, table_name
 from akmboot.spec.labels import Labels
 from akmboot.spec.model import Model
 from akmboot.spec.pairs import (
@@ -235,5 +235,5 @@ class Tables:
     @property
     def columns(self) -> set[str]:
         """All columns that the tables are computed from."""
-        of_groups = {key_name(key) for keys in self.groups.values() for key in keys}
+        of_groups = {key_source(key) for keys in self.groups.values() for key in keys}
         return of_groups.union(*(uses.columns for uses in self.uses.values()))

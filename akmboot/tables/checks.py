@@ -1,4 +1,4 @@
-"""The tables of the checks. `akmboot.checks` drafts them, and figures show the three that are long."""
+"""The tables of the checks. `akmboot.checks` drafts them, and figures show those that are long."""
 
 from collections.abc import Iterable, Mapping
 from typing import ClassVar
@@ -65,6 +65,8 @@ class Checks(Kind):
         **{name: Column(title) for name, title in _OF_MOVES.items()},
         "worker_decile": label("Decile of the worker effect"),
         "firm_decile": label("Decile of the firm effect"),
+        "worker_group": label("Quintile of the worker's wages in other jobs"),
+        "firm_class": label("Class of the firm"),
         "residual": Column("Mean residual"),
         "matches": count_of("Movers' matches"),
         "effects": label("Effects in the fit"),

@@ -11,6 +11,7 @@ from akmboot.disclosure.basis import Draft
 from akmboot.inference.gaps import GapRows
 from akmboot.inference.infer import Findings, Inferred
 from akmboot.kernels.jit import Flags
+from akmboot.panel.panel import Panel
 from akmboot.results.gradients import Covariates
 from akmboot.results.layout import Table
 from akmboot.results.record import Record
@@ -74,6 +75,8 @@ class Evidence:
     subject: Subject
     plan: Plan
     sample: Sample
+    unselected: Panel | None
+    """A model's rows from before the selection, if a comparison needs them."""
     found: Findings
     inferred: Inferred | None
     checks: Mapping[str, Draft]

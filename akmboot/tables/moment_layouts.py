@@ -226,7 +226,7 @@ def one_line_each(
     notes = ["All estimates are corrected.", *settings.notes_by_departure(), *_notes(cases, panels)]
     caption = _caption(cases, relation, grouping) + " under each specification" * (not grouping)
     spans, heads = zip(
-        *(("", titles[each]) if relation else _short_head(titles[each]) for each in moments), *counts, strict=True
+        *(("", titles[each]) if relation else short_head(titles[each]) for each in moments), *counts, strict=True
     )
     return Table(caption, heads, panels, notes, spans, name=name or table_name(relation, grouping))
 
@@ -270,7 +270,7 @@ def _line_for_each(
     return [Panel(*each) for each in by_source.items()], heads
 
 
-def _short_head(title: str) -> tuple[str, str]:
+def short_head(title: str) -> tuple[str, str]:
     """Returns a span and a narrow head for the variances, covariances and correlations of effects."""
     kind, _, what = title.partition(" of ")
     if kind == "Variance" and what.endswith(" effects"):
