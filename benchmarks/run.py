@@ -191,6 +191,18 @@ def suite_models():
     print(*map(stages, runs), sep="\n")
 
 
+def suite_means():
+    """Means and random effects; then second stages, of which the first is the standard errors alone."""
+    jobs = {"6,000 groups": job(groups=MARKET), "with their means": job(groups=MARKET, moments=["means"])}
+    jobs["cre"] = job(data={"period": "year"}, comparisons=["grouped", "cre"])
+    _, groups, means, cre = against_default(jobs)
+    print(f"the means take {means.seconds / groups.seconds:.2f} times the groups alone; {stages(means)}\n{stages(cre)}")
+    jobs = {"inference for 6,000 groups": job(groups=MARKET, inference=True)}
+    jobs["with their means"] = job(groups=MARKET, moments=["means"], inference=True)
+    jobs["a projection on 300 zones"] = job(inference={"projections": {"p": {"categorical": "zone"}}})
+    print(*map(stages, against_default(jobs)[1:]), sep="\n")
+
+
 def suite_report():
     everything = job(
         data={"period": "year"},

@@ -38,6 +38,8 @@ OPTIONS = {
     "movers only": {"sample": {"stayers": "drop"}},
     "pooling": {"sample": {"pool_firms_below": 6}},
     "groups": {"groups": {"gender": ["female"]}},
+    "means": {"groups": {"zone": ["zone"]}, "moments": ["means", "sds"]},
+    "classes": {"groups": {"class": {"from_sample": "firm_class"}}, "classes": {"count": 3}},
     "linked models": {
         "models": {"first": {}, "second": {"outcome": "z"}},
         "variables": {"other": {"effect": "worker", "model": "second"}},
@@ -106,10 +108,18 @@ def test_a_pair_gives_the_oracle_s_numbers_or_is_refused_for_a_listed_reason(sec
         expected = dense_moments(fit, effects, rows)
         assert whole["rows"][0] == len(rows)
         assert_lines(whole, ["plugin", "corrected"], expected)
-        for female in (0, 1) if "groups" in settings else ():
+        for female in (0, 1) if "gender" in settings.get("groups", ()) else ():
             own = [row for row in rows if fit.frame["female"][row] == female]
             table = of_model(result.groups["gender"]).filter(female=female)
             assert_lines(table, ["plugin", "corrected"], dense_moments(fit, effects, own))
+        for zone in set(fit.frame["zone"]) if "moments" in settings else ():
+            by_row = {effect: getattr(fit, effect) @ fit.beta for effect in effects} | {"y": fit.y}
+            share = fit.weight * (fit.frame["zone"] == zone).to_numpy()
+            contrast = share / share.sum() - fit.weight / fit.weight.sum()
+            means = {f"mean_{key}": [contrast @ values] * 2 for key, values in by_row.items()}
+            assert_lines(of_model(result.groups["zone"]).filter(zone=zone), ["plugin", "corrected"], means)
+        if "classes" in settings:
+            assert of_model(result.groups["class"]).filter(moment="var_y")["rows"].sum() == len(rows)
         if "comparisons" in settings:
             table = of_model(result.comparisons)
             assert_lines(table, ["estimate"], {key: expected[key][1] for key in expected if key in table["moment"]})
@@ -121,7 +131,7 @@ def test_a_pair_gives_the_oracle_s_numbers_or_is_refused_for_a_listed_reason(sec
     if "relations" in settings:
         expected = dense.relation("both")[:, :2]
         expected[:, 1] *= np.nan if fit.only_firms else 1
-        np.testing.assert_allclose(result.relations["both"]["plugin", "corrected"], expected, rtol=1e-6, atol=1e-8)
+        np.testing.assert_allclose(result.relations["both"]["plugin", "corrected"][:4], expected, rtol=1e-6, atol=1e-8)
 
 
 def test_the_manual_s_table_is_the_table_of_refusals():

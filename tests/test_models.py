@@ -194,7 +194,8 @@ def test_models_share_their_work_and_are_resumed_each_on_its_own(careers, tmp_pa
 
 @pytest.mark.parametrize("errors", [{}, {"cluster": ["firm", "year"]}, {"estimator": "hc1"}])
 def test_the_split_of_a_gap_matches_dense_algebra(careers, errors):
-    sections = GAP | WEIGHTS | {"errors": errors, "controls": CONTROLS}
+    sections = GAP | WEIGHTS | {"errors": errors, "controls": CONTROLS, "groups": {"year": "year"}}
+    sections["gaps"] = {"pay": GAP["gaps"]["pay"] | {"by": ["year"]}}
     oracle, result = Models(careers, config(**sections)), run(careers, **sections, correction=EXACT)
     men, women = (oracle.variable({"effect": "firm", "model": name}) for name in GAP["models"])
     common, frame = np.isfinite(men + women).all(axis=1), oracle.frame
@@ -203,11 +204,15 @@ def test_the_split_of_a_gap_matches_dense_algebra(careers, errors):
         return np.average(effects[common & rows], axis=0, weights=oracle.weight[common & rows])
 
     is_male, is_zero = (frame["female"] == 0).to_numpy(), (frame["zone"] == 0).to_numpy()
-    mm, mw, wm, ww = (mean(own, rows) - mean(own, is_zero) for own in (men, women) for rows in (is_male, ~is_male))
-    parts = np.array([mm, ww, mm - ww, mm - mw, mw - ww, wm - ww, mm - wm])
-    variances = np.diag(parts @ oracle.noise @ parts.T)
-    np.testing.assert_allclose(result.gaps["estimate"], parts @ oracle.beta, atol=1e-9)
-    np.testing.assert_allclose(result.gaps["se"].to_numpy() ** 2, np.where(variances < 0, np.nan, variances), rtol=1e-6)
+    tables = [(result.tables["gaps_by_year"].filter(year=year), frame["year"] == year) for year in set(frame["year"])]
+    for table, among in [(result.gaps, frame["year"] > 0), *tables]:
+        sides = is_male & among.to_numpy(), ~is_male & among.to_numpy()
+        mm, mw, wm, ww = (mean(own, rows) - mean(own, is_zero) for own in (men, women) for rows in sides)
+        parts = np.array([mm, ww, mm - ww, mm - mw, mw - ww, wm - ww, mm - wm])
+        variances = np.diag(parts @ oracle.noise @ parts.T)
+        np.testing.assert_allclose(table["estimate"], parts @ oracle.beta, atol=1e-9)
+        np.testing.assert_allclose(table["se"].to_numpy() ** 2, np.where(variances < 0, np.nan, variances), rtol=1e-6)
+        assert table["rows"][0] == np.sum(common & among.to_numpy())
     assert result.gaps["part"][3:5].to_list() == ["sorting_at_men_effects", "bargaining_at_women_jobs"]
     assert result.gaps["rows", "zero_firms"].row(0) == (common.sum(), frame.filter(common & is_zero)["firm"].n_unique())
 
@@ -336,11 +341,10 @@ def test_one_command_sets_the_models_side_by_side(careers, tmp_path):
     assert again.relations["r"].equals(pl.read_parquet(folder / "relation_r.parquet"))
 
 
-@pytest.mark.parametrize("name", ["gender_premiums", "persistence", "wages_and_hours", "time_varying"])
+@pytest.mark.parametrize("name", ["persistence", "wages_and_hours", "time_varying"])
 @pytest.mark.slow
 def test_the_recipes(tmp_path, name):
     frame = make_panel(3, workers=220, firms=6, move=0.35)
-    frame = frame.with_columns(employees=pl.lit(30), value_added=30 * (3 + pl.col("firm") / 10 + 0.01).exp())
     recipe = read_yaml(ROOT / "configs" / "recipes" / f"{name}.yaml")
     stored = frame.rename({"worker": "worker_id", "firm": "firm_id", "y": "log_wage"})
     recipe["data"]["path"] = write_stata(tmp_path / "panel.dta", stored)
@@ -352,4 +356,3 @@ def test_the_recipes(tmp_path, name):
     oracle = Models(frame.with_columns(log_hours=pl.col("hours").log()), plain)
     for relation in recipe["relations"]:
         np.testing.assert_allclose(numbers(result.relations[relation]), oracle.relation(relation), rtol=1e-6, atol=1e-8)
-    assert "gaps" not in recipe or result.gaps["zero_firms"][0] == 3

@@ -14,7 +14,7 @@ from akmboot.kernels.segments import count_up, sum_by, take
 MAX_COLUMNS = 10_000
 MOST_DUMMIES = 1_000
 """The largest absorbed set is taken out by its means if it has more levels than this. Others enter as dummies."""
-_COLLINEAR, _AT_ONCE = 1e-10, 256
+_COLLINEAR, _AT_ONCE, _SOME_TERMS = 1e-10, 256, 16
 
 
 def dummies(levels: Codes, values: Floats) -> sparse.csr_array:
@@ -124,9 +124,10 @@ class LeastSquares:
         return np.asarray(within - self.index(self._inverse @ (self._x.T @ (self.weight * within))))
 
     def leverages(self, clusters: Codes) -> tuple[Floats, sparse.csr_array]:
-        """Returns how much of a shock to all of a cluster's rows the fit takes up; and each cluster's sums of x̃.
+        """Returns how much of a cluster's shock the fit takes up; and each cluster's sums of x̃.
 
-        An absorbed level that lies within one cluster takes all of it without any harm, so its rows do not count.
+        That is the leverage of the cluster's mean, plus that of its variation in a typical term. An absorbed level
+        within one cluster takes all of the mean without any harm, so its rows do not count in that.
         """
         weight = self.weight
         for levels in self._absorbed:
@@ -137,7 +138,16 @@ class LeastSquares:
         if self._demeaned is not None:
             in_level = summing(clusters, weight) @ dummies(self._demeaned, np.ones(len(weight)))
             taken += in_level.power(2) @ _one_over(self._level_weight)
-        return taken * _one_over(sum_by(clusters.codes, weight, clusters.count)), sums
+        return taken * _one_over(sum_by(clusters.codes, weight, clusters.count)) + self._within(clusters), sums
+
+    def _within(self, clusters: Codes) -> Floats:
+        """Returns each cluster's share of a term's variation that lies within it, as a mean over some terms."""
+        totals, shares = sum_by(clusters.codes, self.weight, clusters.count), []
+        for of_term in self.to_coefficients.T[:: -(-self.to_coefficients.shape[1] // _SOME_TERMS)]:
+            values = self.index(of_term)
+            sums, squares = (sum_by(clusters.codes, self.weight * own, clusters.count) for own in (values, values**2))
+            shares.append((squares - sums**2 * _one_over(totals)) / squares.sum())
+        return np.asarray(np.mean(shares, axis=0))
 
 
 def _without_zeros(matrix: sparse.csr_array) -> sparse.csr_array:

@@ -111,8 +111,8 @@ def test_borovickova_and_shimer_find_the_effects_of_a_simulated_market():
 
 def test_a_run_gives_the_other_estimators_on_its_own_data(panel):
     models = {"match": {}, "teams": {"errors": {"cluster": ["firm", "year"]}}}
-    result = run(panel, controls=CONTROLS, correction=EXACT, models=models, comparisons=list(COMPARISONS))
-    projected, by_types = (result.comparisons.filter(model="match", estimator=name) for name in COMPARISONS)
+    result = run(panel, controls=CONTROLS, correction=EXACT, models=models, comparisons=COMPARISONS[:2])
+    projected, by_types = (result.comparisons.filter(model="match", estimator=name) for name in COMPARISONS[:2])
     corrected = result.decomposition.filter(model="match")[1:5]
     assert projected["estimate"].to_list() == pytest.approx(corrected["corrected"].to_list())
     assert projected["moment", "rows", "firms"].equals(corrected["moment", "rows", "firms"])

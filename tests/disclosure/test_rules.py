@@ -267,3 +267,46 @@ def test_a_study_on_a_user_s_graph_obeys_the_rules(tmp_path):
     assert not any(b"SECRET" in own.read_bytes() for own in folder.iterdir())
     truth = json.loads((folder / "run.json").read_text())["config"]["simulation"]["effects"]["firm_sd"]
     assert truth == float(f"{truth:.2g}")
+
+
+@pytest.mark.parametrize(("n_links", "is_shown"), [(3, False), (40, True)])
+def test_an_industry_s_premium_needs_enough_workers_who_enter_or_leave_it(n_links, is_shown):
+    """However large the industry is, its mean firm effect is the mean wage change of those workers."""
+    sides = [make_panel(seed, workers=400, firms=12, move=0.4) for seed in (0, 1)]
+    frame = pl.concat([sides[0], sides[1].with_columns(pl.col("worker", "firm") + 500)])
+    long = frame.filter(pl.col("worker") < 500, pl.len().over("worker") > 3)["worker"].unique().sort()
+    crosses = pl.col("worker").is_in(long[:n_links].to_list()) & (pl.col("year") > 2017)
+    frame = frame.with_columns(firm=pl.col("firm") + 500 * crosses).with_columns(industry=pl.col("firm") // 500)
+    result = run(
+        frame,
+        groups={"industry": "industry"},
+        moments=["means"],
+        relations={"r": {"of": ["worker"], "where": "industry == 1"}},
+        inference={"draws": 16, "projections": {"p": {"categorical": "industry"}}},
+        disclosure={"min_workers": 10},
+    )
+    table = pl.concat([result.groups["industry"]["moment", "plugin"], result.relations["r"]["moment", "plugin"]])
+    empty = table.filter(pl.col("plugin").is_null())["moment"].to_list()
+    assert empty == ([] if is_shown else ["mean_worker", "mean_firm"] * 2 + ["mean_worker"])
+    assert (result.projections is not None) == is_shown
+
+
+def test_all_rows_are_not_described_if_the_sample_lacks_only_one_worker():
+    frame = make_panel(0, workers=400, firms=12, move=0.4).filter(pl.len().over("worker") > 1)
+    frame = pl.concat([frame, frame[:1].with_columns(worker=pl.lit(999, pl.Int64))])
+    result = run(frame, comparisons=["grouped"], classes={"count": 3}, disclosure={"min_workers": 5})
+    for estimator, count in {"grouped": 5, "grouped_all_rows": 0}.items():
+        assert result.comparisons.filter(estimator=estimator).select(pl.count("estimate", "rows")).row(0) == (
+            count,
+            count,
+        )
+
+
+def test_a_gap_s_small_group_does_not_follow_from_the_others():
+    frame = make_panel(0, workers=900, firms=12, move=0.4)
+    frame = frame.with_columns(kind=pl.when(pl.col("worker") < 9).then(9).otherwise(pl.col("worker") % 3))
+    sections = {"models": {"men": {"where": "female == 0"}, "women": {"where": "female == 1"}}, "groups": {"k": "kind"}}
+    sections["gaps"] = {"pay": {"between": ["men", "women"], "zero_where": "zone == 0", "by": ["k"]}}
+    free, checked = (run(frame, **sections, disclosure=rules) for rules in ({}, {"min_workers": 10}))
+    assert set(free.tables["gaps_by_k"]["kind"]) == {0, 1, 2, 9} and checked.gaps.equals(free.gaps)
+    assert set(checked.tables["gaps_by_k"]["kind"]) < {0, 1, 2}

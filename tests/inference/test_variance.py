@@ -175,7 +175,9 @@ def test_the_f_test_of_movers_against_stayers(panel):
             "each worker",
         ),
         ({"inference": {"projections": {"p": {"numeric": "female", "categorical": "female"}}}}, DataError, "collinear"),
-        ({"inference": {"projections": {"p": {"categorical": "y"}}}}, DataError, "1 to 200 terms"),
+        ({"inference": {"projections": {"p": {"numeric": "zone", "absorb": "firm"}}}}, DataError, "leaves nothing"),
+        ({"inference": {"projections": {"p": {"numeric": "age", "weight": "female"}}}}, DataError, "zero or negative"),
+        ({"inference": {"projections": {"p": {"numeric": "age", "where": "age < 0"}}}}, DataError, "fails the cond"),
     ],
 )
 def test_mistakes_are_named_before_the_fit(panel, monkeypatch, sections, error, message):

@@ -68,7 +68,7 @@ def test_a_gradient_needs_a_constant_column_and_enough_groups(panel):
 
 def test_bins_hold_equally_many_groups_and_keep_ties_together():
     x = np.array([5.0, 1, 2, 3, 3, 3, 4, 6])
-    table = bin_points(Points("size", x, {"plugin": x, "corrected": 2 * x}, {}, x > 0, None), 4)
+    table = bin_points(Points("size", x, {"plugin": x, "corrected": 2 * x}, np.ones(8), 6, {}, x > 0, None), 4)
     assert table["x", "corrected", "groups"].rows() == [(1.5, 3, 2), (3, 6, 3), (4, 8, 1), (5.5, 11, 2)]
 
 
@@ -88,3 +88,23 @@ def test_by_default_each_correlation_is_linearized_around_its_bin_and_none_is_dr
             [fit.slope, fit.intercept, groups.height]
         )
     assert (groups["corr_worker_firm"].abs().fill_null(9) > 1).any() and row["dropped_correlation"] == 0
+
+
+@pytest.mark.parametrize("weight", ["workers", "rent"])
+def test_weights_and_controls_match_a_dense_regression(weight):
+    frame = economy(4000, 24).with_columns(rent=pl.when(pl.col("zone") != 23).then(pl.col("zone").sqrt()))
+    frame = frame.with_columns(job=pl.format("job {}", "occupation"))
+    gradient = {"grouping": "market", "moment": "var_firm", "against": ["log_workers", "occupation"], "weight": weight}
+    gradient |= {"controls": {"numeric": ["log_firms"], "categorical": ["job"]}, "workers_above": 20}
+    result = run(frame, gradients={"g": gradient}, **MARKETS)
+    groups = result.groups["market"].filter(pl.col("workers") > 20, pl.col("firms") > 5, moment="var_firm")
+    groups = groups.join(frame["zone", "rent"].unique(), on="zone").filter(pl.col(weight) > 0)
+    x = np.c_[np.log(groups["workers", "firms"]), groups.select("occupation").to_dummies().to_numpy()]
+    w, (n, k) = groups[weight].to_numpy(), x.shape
+    for row in result.gradients.filter(against="log_workers").to_dicts():
+        bread, y = np.linalg.inv(x.T * w @ x), groups[row["estimate"]].to_numpy()
+        residual = y - x @ (beta := bread @ (x.T * w @ y))
+        robust = np.sum(((bread @ (x.T * w))[0] * residual) ** 2) * n / (n - k)
+        expected = beta[0], (bread[0, 0] * (w @ residual**2) / (n - k)) ** 0.5, robust**0.5, n
+        assert (row["slope"], row["se"], row["robust_se"], row["groups"]) == pytest.approx(expected)
+    assert result.gradients.filter(against="occupation")["slope"].is_null().all()  # The controls span it.
