@@ -14,6 +14,7 @@ TARGETS := az2024-table1 \
   defaults-stayers defaults-stayers-intervals defaults-two-periods defaults-two-outcomes defaults-occupations \
   defaults-firm-years defaults-controls defaults-unequal-groups defaults-placebos defaults-bottleneck \
   defaults-top-coding defaults-top-coding-intervals \
+  defaults-means defaults-second-stages defaults-random-effects \
   checks-simulation checks-wage-growth
 
 .PHONY: replicate replicate-quick manual $(TARGETS)

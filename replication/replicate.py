@@ -16,12 +16,13 @@ import defaults
 import gradients
 import intervals
 import kss
+import second_stages
 import top_coding
 from studies import HERE, Page
 
 TARGETS = {
     name.replace("_", "-"): value
-    for module in (az, andrews, kss, intervals, combined, gradients, defaults, top_coding, checks)
+    for module in (az, andrews, kss, intervals, combined, gradients, defaults, top_coding, second_stages, checks)
     for name, value in vars(module).items()
     if re.match(r"(az20\d\d|andrews|kss|inference|defaults|checks)_", name)
 }

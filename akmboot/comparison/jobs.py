@@ -1,16 +1,28 @@
 """Each job's mean wage net of the controls, in the estimation sample and in all rows before the selection."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from akmboot.columns.encode import Codes, as_floats, combine, numbers
+from akmboot.columns.encode import Codes, as_floats, numbers
 from akmboot.covariance.estimate import Estimated
 from akmboot.kernels.jit import Flags, Floats, Ints, Longs
-from akmboot.kernels.segments import offsets, ones, sum_by, take
+from akmboot.kernels.segments import (
+    count_up,
+    offsets,
+    owners,
+    put,
+    segment_sums,
+    segment_totals,
+    spread,
+    subtract_from,
+    sum_by,
+    take,
+)
 from akmboot.panel.panel import Panel
-from akmboot.runtime.parts import Computed
+from akmboot.sample.cells import make_cells
 from akmboot.sample.groups import find_groups
 from akmboot.sample.sample import Sample
 from akmboot.sample.sizes import Need, Sizes
@@ -61,40 +73,75 @@ def _index_of_controls(model: Estimated, rows: pl.DataFrame) -> Floats:
     return index
 
 
-def _jobs_of(worker: Ints, firm: Ints, classes: Ints, wage: Floats, weight: Floats, input_row: Longs | None) -> Jobs:
-    """Takes values by row."""
-    job = combine(Codes(worker, int(worker.max()) + 1), Codes(firm, int(firm.max()) + 1))
-    first, totals = job.examples(), sum_by(job.codes, weight, job.count)
-    wage = wage - weight @ wage / totals.sum()
-    variance = (weighted := weight * wage) @ wage / totals.sum() * len(wage) / (len(wage) - 1)
-    counts, mean_wage = np.bincount(take(worker, first)), sum_by(job.codes, weighted, job.count) / totals
-    of_job = take(firm, first), take(classes, first).astype(np.int32) - np.int32(1), totals, mean_wage
-    return Jobs(offsets(counts[counts > 0]), *of_job, float(variance), input_row, job.codes)
+class _Spells(NamedTuple):
+    """Holds runs of rows of one worker at one firm. A job can have several."""
+
+    worker: Ints
+    firm: Ints
+    firm_class: Ints
+    weight: Floats
+    wage: Floats
+    n_rows: Ints
+    squares: Floats
+    """The weighted sum of the squared distances of its rows' wages from their mean, as one total."""
+
+
+def _spells_in_sample(model: Estimated) -> tuple[_Spells, Ints]:
+    """Also returns each spell's first row. Firms that were pooled count one by one."""
+    sample, rows = model.sample, model.sample.all_rows
+    start, firm = rows.match_start, sample.layout.by_employer.firm[sample.cells.opens_match]
+    worker = sample.cells.worker[sample.cells.opens_match]
+    if sample.unpooled_firm is not None:
+        start, worker, firm = (
+            count_up(sample.n_rows + 1),
+            rows.row_worker(),
+            sample.unpooled_firm.whole(sample.n_rows).codes,
+        )
+    weight, net = segment_totals(start, rows.weight), model.fit.net_outcome(rows)
+    wage = segment_sums(start, rows.weight, net) / weight
+    within = subtract_from(net, spread(wage, start))
+    squares = np.einsum("i,i,i", rows.weight, within, within)[None]
+    classes = take(sample.frame[CLASS_COLUMN].to_numpy(), start[:-1])
+    return _Spells(worker, firm, classes, weight, wage, np.diff(start), squares), start[:-1]
+
+
+def _jobs_of(spells: _Spells, input_row: Longs | None) -> Jobs:
+    worker, firm, classes, weight, wage, n_rows, squares = spells
+    cells, order = make_cells(Codes(worker, int(worker.max()) + 1), Codes(firm, int(firm.max()) + 1), None)
+    job, n_jobs = put(owners(cells.row_start), order), len(cells.firm)
+    totals, wage = sum_by(job, weight, n_jobs), wage - np.average(wage, weights=weight)
+    variance = ((weighted := weight * wage) @ wage + squares.sum()) / totals.sum() / (1 - 1 / n_rows.sum())
+    of_job = take(classes, take(order, cells.row_start[:-1])).astype(np.int32) - np.int32(1)
+    mean_wage, of_row = sum_by(job, weighted, n_jobs) / totals, spread(job, offsets(n_rows))
+    return Jobs(cells.cell_start, cells.firm, of_job, totals, mean_wage, float(variance), input_row, of_row)
 
 
 def jobs_in_sample(model: Estimated) -> Jobs:
-    """Firms that were pooled count one by one."""
-    sample, rows = model.sample, model.sample.all_rows
-    firm = rows.row_employer() if sample.unpooled_firm is None else sample.unpooled_firm.whole(sample.n_rows).codes
-    classes = sample.frame[CLASS_COLUMN].to_numpy()
-    input_row = None if sample.input_rows is None else sample.input_row
-    return _jobs_of(rows.row_worker(), firm, classes, model.fit.net_outcome(rows), rows.weight, input_row)
+    sample = model.sample
+    return _jobs_of(_spells_in_sample(model)[0], None if sample.input_rows is None else sample.input_row)
 
 
 def jobs_before_selection(model: Estimated, panel: Panel) -> Jobs:
     """The rows that the selection dropped take the controls' coefficients from the sample."""
-    sample, usable = model.sample, panel.whole(panel.usable).copy()
-    in_sample = sample.input_row
-    usable[in_sample] = False
-    dropped, wage = np.flatnonzero(usable), np.full(len(usable), np.nan)
-    columns = dict.fromkeys((*model.spec.design.control_columns, CLASS_COLUMN))
-    index = _index_of_controls(model, pl.DataFrame([panel.frame[name].gather(dropped) for name in columns]))
-    wage[dropped] = panel.whole(Computed(as_floats, panel.outcome))[dropped] - index
-    wage[in_sample] = model.fit.net_outcome(sample.all_rows)
-    rows = np.flatnonzero(~np.isnan(wage))
-    weight = ones(len(rows)) if panel.weight is None else panel.whole(Computed(as_floats, panel.weight))[rows]
-    worker, firm = (panel.whole(codes.parts)[rows] for codes in (panel.worker, panel.firm))
-    return _jobs_of(worker, firm, panel.frame[CLASS_COLUMN].to_numpy()[rows], wage[rows], weight, rows)
+    (in_sample, first_rows), input_row = _spells_in_sample(model), model.sample.input_row
+    is_dropped = panel.whole(panel.usable).copy()
+    is_dropped[input_row] = False
+    rows = np.flatnonzero(is_dropped)
+
+    def of_rows(parts: Sequence[pl.Series]) -> pl.Series:
+        return pl.concat(parts, rechunk=False).gather(rows)
+
+    names = dict.fromkeys((*model.spec.design.control_columns, CLASS_COLUMN))
+    columns = pl.DataFrame([of_rows(panel.frame.parts[name]) for name in names])
+    wage = as_floats(of_rows(panel.outcome)) - _index_of_controls(model, columns)
+    has_wage = ~np.isnan(wage)
+    rows, classes, wage = rows[has_wage], columns[CLASS_COLUMN].to_numpy()[has_wage], wage[has_wage]
+    weight = np.ones(len(rows)) if panel.weight is None else as_floats(of_rows(panel.weight))
+    worker, firm = (panel.whole(codes.parts) for codes in (panel.worker, panel.firm))
+    dropped = _Spells(worker[rows], firm[rows], classes, weight, wage, np.ones(len(rows), np.int32), np.zeros(1))
+    in_sample = in_sample._replace(worker=worker[input_row[first_rows]], firm=firm[input_row[first_rows]])
+    both = _Spells._make(np.r_[pair] for pair in zip(in_sample, dropped, strict=True))
+    return _jobs_of(both, np.concatenate([input_row, rows]))
 
 
 def memory_for_comparisons(size: Sizes, sample: Sample, subject: Subject) -> Need:

@@ -142,6 +142,8 @@ class LeastSquares:
 
     def _within(self, clusters: Codes) -> Floats:
         """Returns each cluster's share of a term's variation that lies within it, as a mean over some terms."""
+        if not self.to_coefficients.size:
+            return np.zeros(clusters.count)
         totals, shares = sum_by(clusters.codes, self.weight, clusters.count), []
         for of_term in self.to_coefficients.T[:: -(-self.to_coefficients.shape[1] // _SOME_TERMS)]:
             values = self.index(of_term)

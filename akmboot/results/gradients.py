@@ -13,11 +13,13 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from akmboot.columns.encode import encode
+from akmboot.columns.encode import Codes, encode
 from akmboot.errors import DataError
 from akmboot.inference.delta import Moved, intervals_of
 from akmboot.inference.least_squares import LeastSquares
+from akmboot.inference.population import jackknife_scale
 from akmboot.kernels.jit import Flags, Floats, Longs
+from akmboot.kernels.segments import count_up
 from akmboot.moments.evaluate import differentiate, evaluate
 from akmboot.results.wording import bounds_in
 from akmboot.runtime.messages import Messages
@@ -58,6 +60,8 @@ class Points:
     y: dict[str, Floats]
     """These two are net of any controls, with their means added back."""
     weight: Floats
+    leverage: Floats
+    """Each group's, in the regression on the constant and the controls."""
     freedom: int
     """The number of groups less that of the coefficients."""
     dropped: dict[str, int]
@@ -95,16 +99,17 @@ def find_covariates(sample: Sample, subject: Subject) -> Covariates:
 
 def _net_of_controls(
     columns: Sequence[Floats], weight: Floats, numeric: Sequence[Floats], categorical: Sequence[Floats]
-) -> tuple[list[Floats], int]:
-    """Returns each column's residuals on the controls, plus its mean; and the controls' rank with the constant."""
+) -> tuple[list[Floats], Floats, int]:
+    """Returns each column's residuals on the controls, plus its mean; and that regression's leverages and rank."""
     if not (len(weight) and (numeric or categorical)):
-        return list(columns), 1
+        return list(columns), weight / weight.sum(), 1
     blocks = [sparse.csr_array((values - values.mean())[:, None]) for values in numeric]
     regression = LeastSquares(blocks, weight, [encode([pl.Series(codes)]) for codes in categorical])
     net = [regression.residuals(values) for values in columns]
     # What only rounding leaves of a regressor would give a slope of any size.
     net = [own * (np.ptp(own) > _SPANNED * np.ptp(values)) for own, values in zip(net, columns, strict=True)]
-    return [own + np.average(values, weights=weight) for own, values in zip(net, columns, strict=True)], regression.rank
+    net = [own + np.average(values, weights=weight) for own, values in zip(net, columns, strict=True)]
+    return net, regression.leverages(Codes(count_up(len(weight)), len(weight)))[0], regression.rank
 
 
 def _bins(x: Floats, count: int) -> Longs:
@@ -169,11 +174,11 @@ def select_points(
             expansions = expand()
         columns = [x[kept], *(expansion.at(moments[name][kept]) for name, expansion in expansions.items())]
         controls = ([values[kept] for values in some] for some in (numeric, categorical))
-        (net_x, *net_y), rank = _net_of_controls(columns, weight[kept], *controls)
+        (net_x, *net_y), leverage, rank = _net_of_controls(columns, weight[kept], *controls)
         y, freedom = dict(zip(expansions, net_y, strict=True)), len(net_x) - rank - 1
         is_biased = any(marks.filter(kept).count() for marks in bounds)
         return Points(
-            against, net_x, y, weight[kept], freedom, dropped, shown[kept], expansions["corrected"], is_biased
+            against, net_x, y, weight[kept], leverage, freedom, dropped, shown[kept], expansions["corrected"], is_biased
         )
 
     return list(map(points_against, gradient.against))
@@ -195,16 +200,18 @@ def regress(points: Points, y: Floats) -> dict[str, float | None]:
     return dict(zip(_STATISTICS, (slope, se, p_value, robust, intercept), strict=True))
 
 
-def _allow_for_noise(points: Points, by_rule: list[Moved], robust_se: float, level: float) -> dict[str, float]:
+def _allow_for_noise(points: Points, by_rule: list[Moved], level: float) -> dict[str, float]:
     """Returns the corrected slope's standard errors, interval and p-value, given that groups share their noise.
 
-    `robust_se` has the groups' true differences and each one's own noise in it, and lacks the covariances.
+    The jackknife over the groups has their true differences and each one's own noise in it, and lacks the covariances.
     """
     weights = points.in_slope
     groups = [own.picked(points.kept).combined(*points.of_corrected) for own in by_rule]
     slopes = [own.summed(weights) for own in groups]
     noise, covariances = intervals_of(slopes, level), slopes[0].product() - weights**2 @ groups[0].product()
-    total_se = np.sqrt(np.maximum(robust_se**2 + covariances, noise.se**2))
+    x, y = (values - points.mean(values) for values in (points.x, points.y["corrected"]))
+    influence = weights * (y - (weights @ y) * x) * jackknife_scale(points.leverage + weights * x)
+    total_se = np.sqrt(np.maximum(influence @ influence + covariances, noise.se**2))
     total = replace(noise.widened(total_se, level), se=total_se)
     values = noise.se, total.ci_low, total.ci_high, total_se, total.p_value(level)[0]
     return dict(zip((*_WITH_INFERENCE, "p_value"), map(float, values), strict=True))
@@ -223,8 +230,8 @@ def gradient_table(
                 rows.append({**names, "against": some.against, "estimate": estimate, **fitted})
                 rows[-1] |= {"groups": len(y), **some.dropped, **relation}
                 rows[-1] |= dict.fromkeys(_WITH_INFERENCE if subject.inference else ())
-            if subject.inference and name in noise and (robust := rows[-1]["robust_se"]) is not None:
-                rows[-1] |= _allow_for_noise(some, noise[name], robust, subject.inference.level)
+            if subject.inference and name in noise and rows[-1]["slope"] is not None:
+                rows[-1] |= _allow_for_noise(some, noise[name], subject.inference.level)
             rows[-1] |= {BOUND_COLUMN: "either"} if some.is_biased else {}
             if rows[-1]["slope"] is None:
                 messages.warn(

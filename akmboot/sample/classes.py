@@ -13,7 +13,7 @@ import polars as pl
 
 from akmboot.columns.encode import as_floats, find_levels
 from akmboot.kernels.jit import Floats, Ints
-from akmboot.kernels.segments import ones, renumber, sum_by, take
+from akmboot.kernels.segments import elementwise, ones, renumber, sum_by, take
 from akmboot.panel.panel import Panel
 from akmboot.runtime.parts import Computed
 from akmboot.sample.sample import Sample
@@ -54,7 +54,8 @@ def weighted_kmeans(points: Floats, weight: Floats, count: int, seed: int) -> In
 def _classes_of_firms(firm: Ints, wage: Floats, n_firms: int, options: Classes) -> Ints:
     """Takes each row's firm and wage. Returns classes from 1 on in the order of their mean wages, or 0 without rows."""
     edges, n_bins = np.quantile(wage, _DECILES, method="inverted_cdf"), len(_DECILES) + 1
-    counts = np.bincount(firm.astype(np.int64) * n_bins + edges.searchsorted(wage), minlength=n_firms * n_bins)
+    places = elementwise(lambda firms, wages: firms * np.int64(n_bins) + edges.searchsorted(wages), firm, wage)
+    counts = np.bincount(places, minlength=n_firms * n_bins)
     below = counts.reshape(n_firms, n_bins).cumsum(axis=1)
     has_rows = below[:, -1] > 0
     size = below[has_rows, -1].astype(np.float64)

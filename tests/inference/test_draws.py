@@ -50,7 +50,10 @@ def test_groups_and_their_difference_and_slope():
     )
     assert slope["noise_se"] == pytest.approx(joint, rel=0.08) and joint < 0.7 * apart
     assert (slope["ci_low"] + slope["ci_high"]) / 2 == pytest.approx(slope["slope"])
-    assert slope["noise_se"] <= slope["total_se"] <= max(slope["robust_se"], slope["noise_se"])
+    by_year = result.groups["year"].filter(moment="var_firm")["corrected"].to_numpy()
+    without_each = [np.polyfit(np.delete(years, at), np.delete(by_year, at), 1)[0] for at in range(5)]
+    jackknife = np.linalg.norm(np.array(without_each) - slope["slope"])
+    assert slope["noise_se"] <= slope["total_se"] <= max(jackknife, slope["noise_se"])
 
 
 @pytest.mark.slow

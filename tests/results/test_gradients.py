@@ -68,7 +68,9 @@ def test_a_gradient_needs_a_constant_column_and_enough_groups(panel):
 
 def test_bins_hold_equally_many_groups_and_keep_ties_together():
     x = np.array([5.0, 1, 2, 3, 3, 3, 4, 6])
-    table = bin_points(Points("size", x, {"plugin": x, "corrected": 2 * x}, np.ones(8), 6, {}, x > 0, None), 4)
+    table = bin_points(
+        Points("size", x, {"plugin": x, "corrected": 2 * x}, np.ones(8), np.ones(8) / 8, 6, {}, x > 0, None), 4
+    )
     assert table["x", "corrected", "groups"].rows() == [(1.5, 3, 2), (3, 6, 3), (4, 8, 1), (5.5, 11, 2)]
 
 
