@@ -41,6 +41,8 @@ def _exit_on_failure() -> Iterator[None]:
     with noting_interrupts() as interrupts:
         try:
             yield
+        except BrokenPipeError:  # As with `| head`. Click ends quietly on it.
+            raise
         except (Exception, KeyboardInterrupt) as error:
             if interrupts:  # A library may have turned the interrupt into an error of its own.
                 _fail(_INTERRUPTED, 1)

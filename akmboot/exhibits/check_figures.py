@@ -197,7 +197,7 @@ def _draw_classes(canvas: Canvas, table: pl.DataFrame, outcome: str) -> None:
     panel = canvas.subplots()
     for own, look in zip(table.partition_by("worker_group", maintain_order=True), plots.line_styles(), strict=False):
         x, mean, reach = own["firm_class"], own["outcome"], 2 * own["se"].fill_null(0)
-        panel.plot(x, mean, marker="o", markersize=3, label=f"Workers' quintile {own['worker_group'][0]}", **look)
+        panel.plot(x, mean, marker="o", markersize=3, label=f"Quintile {own['worker_group'][0]}", **look)
         panel.vlines(x, mean - reach, mean + reach, color=look["color"], linewidth=0.7)
     panel.set(xlabel="Class of the firm, in the order of mean wages", ylabel=plots.wrapped(outcome, 50))
     panel.xaxis.set_major_locator(MaxNLocator(12, integer=True))

@@ -82,7 +82,10 @@ def read_cases(
     cases = [case for run in runs for case in cases_of(run, relation, grouping)]
     known = [name for case in cases for name in case.lines]
     for name in (name for name in moments if name not in known):
-        raise ConfigError(f"No run has the moment '{name}'.", suggest(name, known, "Check the runs' moments."))
+        remedy = suggest(name, known, "Check the runs' moments.")
+        if name.startswith("mean_") and not (grouping or relation):
+            remedy = "Only groups and relations have means. Add --by or --relation."
+        raise ConfigError(f"No run has the moment '{name}'.", remedy)
     return cases
 
 

@@ -10,16 +10,20 @@ from akmboot.exhibits.plots import Figure
 from akmboot.results.gradients import ESTIMATES, Points, bin_points
 from akmboot.results.wording import (
     BOUND_NOTE,
+    ReadersLabels,
     against_label,
     bounds_in,
+    decomposition_titles,
     group_labels,
     grouping_label,
     key_columns,
     key_label,
+    relation_titles,
     twice_the_covariance,
 )
 from akmboot.runtime.messages import Messages
 from akmboot.spec.analysis import BOUND_COLUMN, TOTAL_COLUMN, GroupControls, Profile, Report
+from akmboot.spec.config import Config
 from akmboot.spec.decomposition import Decomposition
 from akmboot.spec.design import EFFECT_NAMES
 from akmboot.spec.groups import Split, key_name
@@ -28,6 +32,7 @@ from akmboot.spec.plan import Plan
 from akmboot.spec.subject import Subject
 from akmboot.spec.tables import MomentTable
 from akmboot.spec.variables import Column as ColumnVariable
+from akmboot.spec.variables import effect_of
 from akmboot.tables.kind import Column
 from akmboot.tables.release import rounded
 
@@ -90,29 +95,33 @@ def _within(profile: Profile, table: pl.DataFrame) -> pl.DataFrame:
     return table.filter(kept)
 
 
-def _against(declared: MomentTable) -> str | None:
-    """Returns the mean of a relation's column, if its groups are ranges of that same column."""
-    if len(declared.keys) != 1 or not (isinstance(key := declared.keys[0], Split) and key.is_cut):
-        return None
+def _means(
+    declared: MomentTable, table: pl.DataFrame, profile: Profile | None, subject: Subject, config: Config
+) -> list[Figure]:
+    """Returns a binned scatter of a table's means against one of them, or else their profile if one is asked for.
+
+    Means of one kind of effect share a panel, as those of two models do.
+    """
+    if not (declared.grouping and declared.means and len(declared.keys) == 1):
+        return []
+    (key,), labels = declared.keys, ReadersLabels.of(config)
     variables = {name: declared.variables[min(next(declared.pairs([name])).variables)] for name in declared.means}
-    return next((name for name, own in variables.items() if own == ColumnVariable(key.name)), None)
-
-
-def _means(declared: MomentTable, table: pl.DataFrame, profile: Profile | None, subject: Subject) -> list[Figure]:
-    """Returns a binned scatter of a table's means against one of them, or else their profile if one is asked for."""
-    against = _against(declared)
-    if not (declared.grouping and declared.means and (against or profile)):
-        return []
+    is_cut = isinstance(key, Split) and key.is_cut
+    against = next((name for name, own in variables.items() if is_cut and own == ColumnVariable(key_name(key))), None)
+    if relation := declared.declared_as:
+        titles = relation_titles(config.relations[relation], labels)
+    else:
+        titles = decomposition_titles(subject.tables.decomposition)
+    panels: dict[str, dict[str, str]] = {}
+    for name in (name for name in declared.means if name != against):
+        panels.setdefault(effect_of(variables[name]) or name, {})[name] = titles[name]
     table = _within(profile or Profile(declared.grouping), _only(table, tuple(declared.means))).drop("plugin")
-    titles = {name: declared.moments[name].title for name in declared.means if name != against}
-    if not (titles and 1 < table.to_series().n_unique() <= _MOST_IN_PROFILE):
+    if not ((against or profile) and panels and 1 < table.to_series().n_unique() <= _MOST_IN_PROFILE):
         return []
-    (key,), labels = declared.keys, subject.labels
-    by = key_label(key, labels)
-    axis = capital(key_label(Split(key_name(key)), labels) if against else by)
-    caption = f"Means by {by}. Effects are measured from their means in the whole sample."
+    caption = f"Means by {key_label(key, labels)}. Effects are measured from their means in their model's whole sample."
     caption = _explained(caption, table.drop(BOUND_COLUMN, strict=False), subject)
-    draw = partial(plots.means, titles=titles, against=against, label=axis)
+    axis = capital(key_label(key_name(key) if against else key, labels))
+    draw = partial(plots.means, panels=list(panels.values()), against=against, label=axis)
     return [Figure(f"figure_means_{declared.name}", caption, table, draw)]
 
 
@@ -165,15 +174,17 @@ def models_figure(decomposition: pl.DataFrame, plan: Plan) -> Figure:
 def choose_figures(
     tables: Mapping[str, pl.DataFrame],
     points: Mapping[str, list[Points]],
-    report: Report,
+    config: Config,
     subject: Subject,
     messages: Messages,
 ) -> list[Figure]:
+    if (report := config.report) is None:
+        return []
     drawn = {name: some for name, some in points.items() if any(len(one.x) for one in some)}
     figures = [_gradient(name, some, tables["gradients"], report, subject) for name, some in drawn.items()]
     profiles = {profile.grouping: profile for profile in report.profiles}
     for name, declared in subject.published.items():
-        figures += _means(declared, tables[name], profiles.get(declared.grouping or ""), subject)
+        figures += _means(declared, tables[name], profiles.get(declared.grouping or ""), subject, config)
     if subject.name is None:  # The other figures are each model's own.
         return figures
     model = subject.tables.decomposition

@@ -3,7 +3,7 @@
 import io
 import textwrap
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import cycle
 from string import ascii_lowercase
@@ -286,13 +286,23 @@ def outcome_shares(canvas: Canvas, table: pl.DataFrame, label: str, own: Decompo
     shared_legend(canvas, panels[0])
 
 
-def means(canvas: Canvas, table: pl.DataFrame, titles: dict[str, str], against: str | None, label: str) -> None:
-    """Draws a panel for each mean: against the mean of this name, or else along the groups."""
-    panels = grid(canvas, len(titles), 3, 2.4 if len(titles) > 1 else 3.2)
-    x = _values(table, against, "corrected") if against else _along(panels, table, label)
-    look: dict[str, Any] = {"color": _COLOURS["corrected"]}
-    for panel, (moment, title) in zip(panels, titles.items(), strict=True):
-        panel.plot(x, _values(table, moment, "corrected"), "o" if against else "o-", markersize=3, **look)
-        if "ci_low" in table.columns:
-            panel.vlines(x, _values(table, moment, "ci_low"), _values(table, moment, "ci_high"), linewidth=0.8, **look)
-        panel.set(title=wrapped(title, 90 // min(len(titles), 3)), xlabel=wrapped(label, 40))
+def means(
+    canvas: Canvas, table: pl.DataFrame, panels: Sequence[Mapping[str, str]], against: str | None, label: str
+) -> None:
+    """Draws means against the mean of this name, or else along the groups. Each panel has its means' titles."""
+    axes = grid(canvas, len(panels), 3, 2.4 if len(panels) > 1 else 3.2)
+    x = _values(table, against, "corrected") if against else _along(axes, table, label)
+    for panel, titles in zip(axes, panels, strict=True):
+        for (moment, title), style, marker in zip(titles.items(), line_styles(), cycle("os^v"), strict=False):
+            look = style | {"linestyle": ""} if against else style
+            panel.plot(
+                x, _values(table, moment, "corrected"), marker=marker, markersize=3, label=wrapped(title, 40), **look
+            )
+            if "ci_low" in table.columns:
+                ends = _values(table, moment, "ci_low"), _values(table, moment, "ci_high")
+                panel.vlines(x, *ends, linewidth=0.8, color=style["color"])
+        panel.set_xlabel(wrapped(label, 40))
+        if len(titles) > 1:
+            panel.legend()
+        else:
+            panel.set_title(wrapped(min(titles.values()), 90 // min(len(panels), 3)))

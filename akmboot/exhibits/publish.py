@@ -113,10 +113,10 @@ def _figures(evidence: Evidence, released: Release) -> list["Figure"]:
     from akmboot.exhibits.check_figures import check_figures  # Matplotlib is slow to import.
     from akmboot.exhibits.figures import choose_figures
 
-    subject, report, tables = evidence.subject, evidence.plan.config.report, released.tables[evidence.subject.name]
+    subject, tables = evidence.subject, released.tables[evidence.subject.name]
     with evidence.messages.about(subject.label):
         points = points_of(evidence, released.shown)
-        figures = choose_figures(tables, points, report, subject, evidence.messages) if report else []
+        figures = choose_figures(tables, points, evidence.plan.config, subject, evidence.messages)
     figures += check_figures(tables, subject)
     if subject.label is None:
         return figures

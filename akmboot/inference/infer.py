@@ -106,8 +106,8 @@ def _has_error_variance(variance: Floats, messages: Messages) -> bool:
     """Says whether all but a few of the smoothed variances of the movers' clusters are positive, and warns if not."""
     if (share := np.mean(variance == 0)) > _FEW:
         messages.warn(
-            f"The standard errors are left empty, as the smoothed error variance is not positive for {share:.0%} of "
-            "the movers' clusters. The sample is too small for them, or the outcome has almost no noise."
+            f"The moments get no standard errors, as the residuals are zero in {share:.0%} of the movers' clusters. "
+            "Check that the outcome is not made from the effects."
         )
     return bool(share <= _FEW)
 

@@ -126,7 +126,7 @@ class LeastSquares:
     def leverages(self, clusters: Codes) -> tuple[Floats, sparse.csr_array]:
         """Returns how much of a cluster's shock the fit takes up; and each cluster's sums of x̃.
 
-        That is the leverage of the cluster's mean, plus that of its variation in a typical term. An absorbed level
+        That is the leverage of the cluster's mean, plus that of its variation within. An absorbed level
         within one cluster takes all of the mean without any harm, so its rows do not count in that.
         """
         weight = self.weight
@@ -141,7 +141,10 @@ class LeastSquares:
         return taken * _one_over(sum_by(clusters.codes, weight, clusters.count)) + self._within(clusters), sums
 
     def _within(self, clusters: Codes) -> Floats:
-        """Returns each cluster's share of a term's variation that lies within it, as a mean over some terms."""
+        """Returns each cluster's share of a term's variation that lies within it, over the number of terms.
+
+        A shock that varies within a cluster does so along one term at most, and each is as likely as any other.
+        """
         if not self.to_coefficients.size:
             return np.zeros(clusters.count)
         totals, shares = sum_by(clusters.codes, self.weight, clusters.count), []
@@ -149,7 +152,7 @@ class LeastSquares:
             values = self.index(of_term)
             sums, squares = (sum_by(clusters.codes, self.weight * own, clusters.count) for own in (values, values**2))
             shares.append((squares - sums**2 * _one_over(totals)) / squares.sum())
-        return np.asarray(np.mean(shares, axis=0))
+        return np.asarray(np.mean(shares, axis=0) / self.to_coefficients.shape[1])
 
 
 def _without_zeros(matrix: sparse.csr_array) -> sparse.csr_array:

@@ -14,7 +14,7 @@ from akmboot.kernels.jit import Flags, Floats, Ints
 from akmboot.kernels.segments import count_up, elementwise, ones, renumber, sort_by_key, spread, sum_by, take
 
 _LEAST_IN_BIN, _MOST_CUTS, _GLANCE = 200, 12, 20_000
-_PRIOR_PIECES = 10
+_PRIOR_PIECES, _FEW = 10, 0.05
 
 
 def _refine(bins: Ints, count: int, feature: Floats, cuts: int) -> tuple[Ints, int]:
@@ -89,13 +89,23 @@ def borrowed_sizes(pieces: ClusterMeans, cluster: Ints, size: Floats, n_mover_ce
 
 
 def smoothed_variances(clusters: ClusterMeans, n_mover_cells: int, sensitivity: Floats) -> Floats:
-    """Movers and stayers apart, in bins of weight, leverage and, for movers, `sensitivity`: Bᵢᵢ of var_firm by cell."""
-    scaled, split = clusters.weight * clusters.leave_out_variance(), clusters.start[n_mover_cells]
+    """Movers and stayers apart, in bins of weight, leverage and, for movers, `sensitivity`: Bᵢᵢ of var_firm by cell.
+
+    Where wages vary far more than errors do, even a bin's mean ỹu can be negative. If more than a few are, all bins
+    take eu. That has little noise, and is biased only as far as linked clusters' variances differ.
+    """
+    split = clusters.start[n_mover_cells]
     of_movers = spread(sensitivity[:n_mover_cells], clusters.start[: n_mover_cells + 1])
-    for part, more in ((slice(split), [of_movers]), (slice(split, None), [])):
-        if len(own := scaled[part]):
-            own[:] = np.maximum(_bin_means(own, [clusters.weight[part], clusters.inverse[part], *more]), 0.0)
-    return scaled / clusters.weight
+
+    def smoothed(variances: Floats) -> Floats:
+        scaled = clusters.weight * variances
+        for part, more in ((slice(split), [of_movers]), (slice(split, None), [])):
+            if len(own := scaled[part]):
+                own[:] = np.maximum(_bin_means(own, [clusters.weight[part], clusters.inverse[part], *more]), 0.0)
+        return scaled / clusters.weight
+
+    unbiased = smoothed(clusters.leave_out_variance())
+    return unbiased if np.mean(unbiased[:split] == 0) <= _FEW else smoothed(clusters.residual * clusters.left_out)
 
 
 def error_components(pieces: ClusterMeans, cluster: Ints, n_mover_cells: int, is_whole: Flags) -> tuple[Floats, Floats]:

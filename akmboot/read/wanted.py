@@ -10,6 +10,7 @@ from akmboot.formulas.comparisons import TEXT_IN_QUOTES
 from akmboot.formulas.formula import Formula
 from akmboot.spec.clusters import CLUSTER_KEYWORDS
 from akmboot.spec.groups import Key, Split
+from akmboot.spec.labels import FROM_SAMPLE
 from akmboot.spec.model import Model
 from akmboot.spec.plan import Plan
 from akmboot.spec.subject import Subject
@@ -51,6 +52,8 @@ def _hint_for(name: str, key: str, known: Sequence[str], variables: Sequence[str
         return f"A list holds the data's own columns, such as [worker_id, occupation]. '{name}' can only stand alone."
     if key == JOIN_KEY and name in known:
         return "A join comes before data.derive, so its keys must be in the files or be made by data.spells."
+    if key.startswith("groups.") and name in FROM_SAMPLE:
+        return f"For the one that akmboot finds, write {{from_sample: {name}}}."
     if key.startswith("relations.") and name in variables:
         return "Only the data's columns can be used here, and no effects or variables."
     if key.startswith("variables.") and re.match(r"ib?\d*\.", name):

@@ -26,7 +26,7 @@ _PATH_KEYS = (
 )
 _MICRODATA_KEYS = {"output.effects": "effects", "compute.scratch": "scratch", "compute.checkpoint": "checkpoints"}
 STUDY_KEYS = ("simulation", "montecarlo")
-RUN_KEYS = ("moments", "gaps", "comparisons", "gradients", "checks", "labels", "report", "disclosure")
+RUN_KEYS = ("moments", "gaps", "comparisons", "classes", "gradients", "checks", "labels", "report", "disclosure")
 """The sections that only `akmboot montecarlo` uses, and those that only `akmboot run` does."""
 
 

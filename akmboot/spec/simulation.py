@@ -7,6 +7,7 @@ from typing import Any
 
 from akmboot.errors import ConfigError
 from akmboot.spec.analysis import file_names_for
+from akmboot.spec.classes import FIRM_CLASS
 from akmboot.spec.clusters import Cluster, cluster_unit
 from akmboot.spec.compute import Compute
 from akmboot.spec.config import Config
@@ -39,7 +40,7 @@ SECOND_TRUTH = ("true_worker_effect_2", "true_firm_effect_2")
 COMPARISONS = ("kss_projection", "mackinnon_smith", "absolute_block", "borovickova_shimer")
 _DESIGNS = ("market", "andrews", "ring")
 SHARED = ("controls", "sample", "errors", "correction", "inference")
-REPORTED = ("models", "groups", "variables", "relations")
+REPORTED = ("models", "groups", "classes", "variables", "relations")
 _MORE = ("coworker", "between_firm")
 _MOST = 2**31 - 2
 _share, _correlation, _scale = between(0, 1), between(-1, 1), between(0, 1e6)
@@ -295,8 +296,8 @@ def _beside_the_run(tree: Mapping[str, Any], folder: Path) -> dict[str, Any]:
         "montecarlo": {**montecarlo, "truth": montecarlo.get("truth") or "corrected"},
         "output": {"dir": f"{results}_montecarlo"},
     }
-    if run.inference and run.inference.projections:
-        study["inference"] = {**study["inference"], "projections": None}
+    if run.inference and (run.inference.projections or run.inference.priors):
+        study["inference"] = {**study["inference"], "projections": None, "priors": None}
     return study
 
 
@@ -307,7 +308,9 @@ def _without_run_keys(tree: Mapping[str, Any]) -> tuple[dict[str, Any], tuple[st
     """
     output = tree.get("output") if isinstance(tree.get("output"), Mapping) else {}
     for_a_run = {"effects", "stata"}.intersection(output or {})
-    run_keys = [key for key in RUN_KEYS if key != "disclosure" or "data" not in tree]  # A user's graph needs its rules.
+    # A user's graph needs its rules, and a grouping by class needs the classes.
+    is_needed = {"disclosure": "data" in tree, "classes": FIRM_CLASS in str(tree.get("groups"))}
+    run_keys = [key for key in RUN_KEYS if not is_needed.get(key)]
     unused = tuple(key for key in run_keys if tree.get(key) is not None)
     if (unused or for_a_run) and not (tree.get("montecarlo") or {}).get("truth"):
         key = unused[0] if unused else f"output.{min(for_a_run)}"

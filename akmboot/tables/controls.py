@@ -9,14 +9,15 @@ import polars as pl
 from akmboot.disclosure.basis import Draft
 from akmboot.inference.delta import Intervals
 from akmboot.results.cases import SharedSettings, case_of
-from akmboot.results.labels import control_labels, term_in_words
-from akmboot.results.layout import Format, Line, Panel, Table
+from akmboot.results.labels import control_labels
+from akmboot.results.layout import Panel, Table
 from akmboot.results.record import Record
 from akmboot.spec.plan import Plan
 from akmboot.tables.control_rows import control_bases
 from akmboot.tables.kind import Column, Estimate, Evidence, Kind, label
 from akmboot.tables.moments import MOST_IN_LATEX
 from akmboot.tables.notes import disclosure_notes
+from akmboot.tables.terms import coefficient_lines
 
 
 class Controls(Kind):
@@ -59,13 +60,7 @@ class Controls(Kind):
         terms = dict.fromkeys(term for own in by_model.values() for term in own)
         if not 0 < len(terms) <= MOST_IN_LATEX:
             return
-        lines, cases = [], [case_of(run, model) for model in by_model]
-        for term in terms:
-            values, errors = (
-                [own.get(term, {}).get(name) for own in by_model.values()] for name in ("coefficient", "se")
-            )
-            floats = Format.fitting(values, errors, digits=run.digits)
-            lines.append(Line(term_in_words(term), list(map(floats.value, values)), [list(map(floats.error, errors))]))
+        lines, cases = coefficient_lines(list(by_model.values()), run.digits), [case_of(run, own) for own in by_model]
         settings = SharedSettings(cases)
         panels = [Panel("", lines), Panel("", settings.lines())]
         notes = [

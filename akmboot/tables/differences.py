@@ -81,7 +81,9 @@ def _laid_out(run: Record, relation: str | None, are_ratios: bool) -> Table | No
     if not columns:
         return None
     panels: dict[str, list[Line]] = {"": [], "Shares (percentage points)": []}
-    for moment, title in moment_titles(cases).items():
+    # Slopes are what a regression is for, and a ratio of means rests on an arbitrary zero.
+    titles = sorted(moment_titles(cases).items(), key=lambda item: not item[0].startswith("slope_"))
+    for moment, title in (item for item in titles if not (are_ratios and item[0].startswith("mean_"))):
         is_share = relation is None and "share_" in moment and not are_ratios
         lines = [own.get(moment, {}) for own in columns]
         scale = 100 if is_share else 1
@@ -99,7 +101,7 @@ def _laid_out(run: Record, relation: str | None, are_ratios: bool) -> Table | No
     notes = [
         f"{'Ratios of' if are_ratios else 'Differences between'} corrected estimates, whose standard errors allow for "
         "the noise that the two sides share.",
-        "They take the delta method, and the p-values are for a ratio of one." * are_ratios,
+        "They take the delta method, and p-values are for a ratio of one." * are_ratios,
         TOTAL_NOTE * any(line.get(TOTAL_COLUMN) is not None for own in columns for line in own.values()),
         REMAINDER_NOTE * (relation is None and any(own.grouping and not own.relation for own in declared.values())),
         *SharedSettings(cases).notes(),

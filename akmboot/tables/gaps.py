@@ -1,13 +1,14 @@
 """The table `gaps`: the gap in mean firm effects between two models, split as by Card, Cardoso and Kline (2016)."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from statistics import median
 from typing import Any, ClassVar, cast
 
 import numpy as np
 import polars as pl
 
 from akmboot.columns.encode import Codes
-from akmboot.disclosure.basis import Basis, Draft, Passes, Rank, RowSets
+from akmboot.disclosure.basis import WAGES, Basis, Draft, Passes, Rank, RowSets
 from akmboot.disclosure.contrasts import behind_means
 from akmboot.inference.gaps import PARTS, GapEstimator
 from akmboot.kernels.jit import Flags, Ints, Longs
@@ -55,7 +56,8 @@ def _by_group(run: Record, name: str) -> Table | None:
     first, second = map(run.labels.model, gap.between)
     parts = [part.format(*gap.between) for part in PARTS]
     tables = {by: run.tables[gaps_name(by)].filter(gap=name) for by in (None, *gap.by) if gaps_name(by) in run.tables}
-    floats = Format.fitting([value for own in tables.values() for value in own["estimate"]], (), 3, run.digits)
+    values, errors = ([value for own in tables.values() for value in own[column]] for column in ("estimate", "se"))
+    floats = Format.fitting(values, [median(filter(None, errors))] if any(errors) else [], 3, run.digits, significant=2)
     for by, table in tables.items():
         groups, keys = list(table.iter_slices(len(parts))), run.config.groups.get(by or "", ())
         titles = group_labels(table.gather_every(len(parts)), keys, run.labels) if by else ["All"] * len(groups)
@@ -137,9 +139,10 @@ def _lines(name: str, estimator: GapEstimator, groups: Codes, evidence: Evidence
 def _bases(name: str, estimator: GapEstimator, groups: Codes, of_line: Longs, evidence: Evidence) -> Iterator[Basis]:
     """Each model's effects are averaged over both groups' rows, and at the zero rest on its own."""
     sample, rows, every_line = evidence.sample, estimator.rows, np.minimum(of_line, 0)
-    for averaged in rows.of_model:
-        rank = Rank.GROUP if groups.count > 1 else Rank.WHOLE
-        yield Basis(RowSets.by(sample, groups, averaged), of_line, pool="gaps", rank=rank)
+    for averaged in (RowSets.by(sample, groups, own) for own in rows.of_model):
+        yield Basis(averaged, of_line, pool="gaps", rank=Rank.GROUP if groups.count > 1 else Rank.WHOLE)
+        if evidence.subject.gaps[name].by:  # Its groups add up with those of the tables of moments.
+            yield Basis(averaged, of_line, pool=WAGES, rank=Rank.DETAIL if groups.count > 1 else Rank.WHOLE)
     yield Basis(RowSets.one(sample, rows.reference), every_line, pool="gaps", rank=Rank.WHOLE)
     yield from (Basis(RowSets.one(sample, rows.reference & own), every_line) for own in rows.of_model)
     for side, model in enumerate(evidence.subject.gaps[name].between if groups.count > 1 else ()):
@@ -191,7 +194,7 @@ class Gaps(Kind):
             if not estimators[name].rows.reference.any():
                 evidence.messages.warn(
                     f"gaps.{name} has only its sorting parts, as the firm effects show no kink in "
-                    f"{gap.zero_below_kink}. Name the firms that pay no premium in zero_where."
+                    f"{gap.zero_below_kink}. Try its logarithm, or name the firms that pay no premium in zero_where."
                 )
         return {
             gaps_name(by): _draft(

@@ -1,22 +1,21 @@
 """The table `projections`: regressions of the estimated effects on columns of the data."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import chain
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import polars as pl
 
 from akmboot.columns.encode import Codes
-from akmboot.disclosure.basis import Basis, Draft, Passes, RowSets
+from akmboot.disclosure.basis import WAGES, Basis, Draft, Passes, Rank, RowSets
 from akmboot.disclosure.contrasts import behind_means, compared_rows, heaviest_rows, levels_by_group, values_of
 from akmboot.inference.covariates import Covariates, Term
 from akmboot.kernels.jit import Flags
 from akmboot.results.cases import Case, SharedSettings, case_of
-from akmboot.results.conditions import listed
-from akmboot.results.labels import projection_labels, term_in_words
-from akmboot.results.layout import Format, Line, Panel, Table, as_in_file, count
+from akmboot.results.labels import projection_labels
+from akmboot.results.layout import Line, Panel, Table, as_in_file, count
 from akmboot.results.record import Record
 from akmboot.sample.sample import Sample
 from akmboot.spec.analysis import INTERVAL_COLUMNS, TOTAL_COLUMN
@@ -26,8 +25,9 @@ from akmboot.spec.plan import Plan
 from akmboot.tables.kind import Column, Estimate, Evidence, Kind, label
 from akmboot.tables.moments import MOST_IN_LATEX
 from akmboot.tables.notes import disclosure_notes
+from akmboot.tables.terms import coefficient_lines
 
-_MOST_PRINTED = 60
+_MOST_PRINTED, _MOST_BESIDE_OTHERS = 60, 15
 _TYPES = {
     **dict.fromkeys(("projection", "effect", "term"), str),
     **dict.fromkeys(("coefficient", *INTERVAL_COLUMNS, "p_value"), float),
@@ -37,7 +37,7 @@ _TYPES = {
 
 
 def _of_term(sample: Sample, term: Term, known: Flags, effect: str) -> Iterator[Basis]:
-    """Yields the bases of one term's columns. A level's coefficient is a difference of means, so levels add up."""
+    """Yields the bases of one term's columns. A level's coefficient adds up with the groups' means."""
     levels, own = term.levels, np.arange(term.levels.count)
     if polynomial := term.block.polynomial:
         every_row, values = Codes(np.maximum(levels.codes, 0), levels.count), values_of(sample, [polynomial.column])
@@ -45,7 +45,7 @@ def _of_term(sample: Sample, term: Term, known: Flags, effect: str) -> Iterator[
             yield Basis(sets, np.repeat(own, len(polynomial.powers)))
         return
     with_base = np.stack([own[1:], np.zeros_like(own[1:])])
-    yield Basis(RowSets.by(sample, levels), with_base, pool="projections")
+    yield Basis(RowSets.by(sample, levels), with_base, pool=WAGES, rank=Rank.DETAIL)
     for other in sample.effects[1:] if effect == "worker" else [effect]:
         for sets, of_level in behind_means(sample, other, levels_by_group(sample, levels, other, known)):
             yield Basis(sets, of_level[with_base].astype(np.int64))
@@ -55,7 +55,8 @@ def _bases(sample: Sample, name: str, projection: Projection) -> Iterator[tuple[
     """Yields those of one projection, each with the first of the neighbouring lines that it is for."""
     covariates, first = Covariates(name, projection, sample), 0
     regression, every_line = covariates.regression, np.zeros(len(covariates.is_kept), np.int64)
-    yield 0, Basis(RowSets.one(sample, covariates.known), every_line, pool="projections' rows")
+    yield 0, Basis(RowSets.one(sample, covariates.known), every_line, pool="projections")
+    yield 0, Basis(RowSets.one(sample, covariates.known), every_line, ("rows",), WAGES, Rank.DETAIL)
     for term in covariates.terms:
         yield from ((first, basis) for basis in _of_term(sample, term, covariates.known, projection.effect))
         first += len(term.names)
@@ -68,11 +69,49 @@ def _settings(projection: Projection, run: Record) -> dict[str, str]:
     """Returns in words what sets a projection apart besides its terms."""
     labels = run.labels
     return {
-        "Fixed effects": listed(list(map(labels.joined, projection.absorb))) if projection.absorb else "",
         "Observations used": run.condition(projection.where) if projection.where else "",
         "Weights": labels.column(projection.weight) if projection.weight else "",
         "Sampling clustered by": labels.joined(projection.cluster) or labels.effect(projection.effect),
     }
+
+
+class _Column(NamedTuple):
+    name: str
+    case: Case
+    lines: dict[str, dict[str, Any]]
+    """By the term's label."""
+
+
+def _laid_out(run: Record, columns: Sequence[_Column]) -> Table:
+    assert run.config.inference is not None
+    declared, cases = [run.config.inference.projections[own.name] for own in columns], [own.case for own in columns]
+    own_settings, settings, shared = [_settings(own, run) for own in declared], SharedSettings(cases), []
+    below = [Line("Observations", [count(next(iter(own.lines.values()))["rows"]) for own in columns])]
+    for by in dict.fromkeys(by for own in declared for by in own.absorb):
+        cells = ["Yes" if by in own.absorb else "No" for own in declared]
+        below.append(Line(f"{capital(run.labels.joined(by))} effects", cells))
+    for title in own_settings[0]:
+        cells = [own[title] for own in own_settings]
+        if len(set(cells)) > 1:
+            below.append(Line(title, list(map(settings.cell, cells))))
+        elif cells[0]:
+            shared.append(f"{title}{':' * (not title.endswith(' by'))} {cells[0]}.")
+    lines = coefficient_lines([own.lines for own in columns], run.digits)
+    panels = [Panel("", lines), Panel("", below + settings.lines())]
+    notes = [
+        "Each column is a least-squares regression of the estimated effects on a constant and these terms. A "
+        "categorical variable's first level is left out.",
+        "Standard errors, in parentheses, allow for the noise in the effects, following Kline, Saggio and Sølvsten "
+        "(2020), and for sampling.",
+        *shared,
+        *settings.notes(of_workers=any(own.effect == "worker" for own in declared)),
+        *disclosure_notes(cases, "Terms"),
+    ]
+    heads, spans = (
+        [f"{capital(run.labels.effect(own.effect))} effect" for own in declared],
+        [own.label for own in cases],
+    )
+    return Table("Regressions of the estimated effects", heads, panels, notes, spans, name="projections")
 
 
 class Projections(Kind):
@@ -112,45 +151,15 @@ class Projections(Kind):
         return {"projections": Draft(frame, behind)}
 
     def paper(self, run: Record) -> Iterable[Table]:
-        declared = run.config.inference.projections if run.config.inference else {}
-        columns, heads, own_settings, cases = list[dict[str, dict[str, Any]]](), [], [], list[Case]()
+        """Short projections stand side by side, and each long one gets a table of its own."""
+        by_table: dict[str, list[_Column]] = {}
         for model, table in run.by_model("projections").items():
             for (name,), own in table.partition_by("projection", maintain_order=True, as_dict=True).items():
-                if not 0 < own["coefficient"].count() <= own.height <= MOST_IN_LATEX:
-                    continue
-                columns.append({line["label"]: line for line in own.drop_nulls("coefficient").iter_rows(named=True)})
-                heads.append(f"{capital(run.labels.effect(declared[name].effect))} effect")
-                own_settings.append(_settings(declared[name], run))
-                cases.append(case_of(run, model))
-        if not columns:
-            return
-        lines = []
-        for term in dict.fromkeys(term for own in columns for term in own):
-            values, errors = (
-                [own.get(term, {}).get(name) for own in columns] for name in ("coefficient", TOTAL_COLUMN)
-            )
-            floats = Format.fitting(values, errors, 3, run.digits, significant=2)
-            lines.append(Line(term_in_words(term), list(map(floats.value, values)), [list(map(floats.error, errors))]))
-        settings, shared = SharedSettings(cases), []
-        below = [Line("Observations", [count(next(iter(own.values()))["rows"]) for own in columns])]
-        for title in own_settings[0]:
-            cells = [own[title] for own in own_settings]
-            if len(set(cells)) > 1:
-                below.append(Line(title, list(map(settings.cell, cells))))
-            elif cells[0]:
-                shared.append(f"{title}{':' * (not title.endswith(' by'))} {cells[0]}.")
-        below += settings.lines()
-        notes = [
-            "Each column is a least-squares regression of the estimated effects on a constant and these terms. A "
-            "categorical variable's first level is left out.",
-            "Standard errors, in parentheses, allow for the noise in the effects, following Kline, Saggio and Sølvsten "
-            "(2020), and for sampling.",
-            *shared,
-            *settings.notes(of_workers=any(own.effect == "worker" for own in declared.values())),
-            *disclosure_notes(cases, "Terms"),
-        ]
-        panels, spans = [Panel("", lines), Panel("", below)], [case.label for case in cases]
-        yield Table("Regressions of the estimated effects", heads, panels, notes, spans, name="projections")
+                if own["coefficient"].count() and own.height <= MOST_IN_LATEX:
+                    lines = {line["label"]: line for line in own.drop_nulls("coefficient").iter_rows(named=True)}
+                    column = _Column(name, case_of(run, model), lines)
+                    by_table.setdefault(name if own.height > _MOST_BESIDE_OTHERS else "", []).append(column)
+        return [_laid_out(run, columns) for columns in by_table.values()]
 
     def printed(self, run: Record) -> Iterable[Table]:
         if (table := run.tables.get("projections")) is not None:

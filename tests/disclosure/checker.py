@@ -104,6 +104,9 @@ def make_case(seed):
     if "models" not in config and sometimes(0.5):
         name = rng.choice(list(CONDITIONS)).item()
         config["relations"] = {name: {"of": ["firm", "worker"], "where": f"{name} == 1", "by": groupings[:2]}}
+    if "effects" not in config["data"] and sometimes(0.3):
+        projections = {name: {"categorical": [name]} for name in rng.choice(["kind", "zone", "job"], 2, False).tolist()}
+        config["inference"] = {"draws": 16, "groups": False, "projections": projections}
     return panel.with_row_index("row"), config
 
 
@@ -127,6 +130,10 @@ def published_sets(folder, panel, samples, config):
                 own, keys = rows.filter(CONDITIONS[relation]) if relation else rows, GROUPINGS.get(grouping, [])
                 lines = (own.filter(*(pl.col(key) == line[key] for key in keys), True) for line in table.to_dicts())
                 tables[model, name] = [frozenset(line["row"]) for line in lines]
+    for line in pl.read_parquet(file).to_dicts() if (file := folder / "projections.parquet").exists() else ():
+        rows, (column, value) = samples[line.get("model")], line["term"].split("=")
+        levels = (rows.filter(pl.col(column).cast(str) == str(own)) for own in (value, rows[column].sort()[0]))
+        tables.setdefault((line.get("model"), column), []).extend(frozenset(own["row"]) for own in levels)
     steps = pl.read_parquet(folder / "sample.parquet").drop_nulls("outcome_mean")["step"]
     known = {"read": panel, "where": panel.filter(kept=1)}
     return tables | {(None, step): [frozenset(rows["row"])] for step, rows in known.items() if step in steps}

@@ -310,3 +310,21 @@ def test_a_gap_s_small_group_does_not_follow_from_the_others():
     free, checked = (run(frame, **sections, disclosure=rules) for rules in ({}, {"min_workers": 10}))
     assert set(free.tables["gaps_by_k"]["kind"]) == {0, 1, 2, 9} and checked.gaps.equals(free.gaps)
     assert set(checked.tables["gaps_by_k"]["kind"]) < {0, 1, 2}
+
+
+def test_projections_do_not_give_back_a_group_that_hides_another():
+    frame = make_panel(0, workers=1200, firms=32, move=0.4)
+    frame = frame.with_columns(industry=pl.when(pl.col("firm") < 2).then(9).otherwise(pl.col("firm") % 4))
+    projections = {"all": {"categorical": "industry"}}
+    projections |= {f"in{code}": {"numeric": "age", "where": f"industry == {code}"} for code in range(4)}
+    result = run(
+        frame,
+        groups={"g": "industry"},
+        moments=["means"],
+        inference={"draws": 16, "projections": projections},
+        disclosure={"min_firms": 3},
+    )
+    shown, lines = set(result.groups["g"]["industry"]), result.projections
+    assert len(shown) == 3 and 9 not in shown
+    assert {int(term[-1]) for term in lines.filter(projection="all")["term"]} <= shown
+    assert {int(name[-1]) for name in lines.filter(term="age").drop_nulls("rows")["projection"]} == shown

@@ -1,12 +1,13 @@
 from types import SimpleNamespace
 
 import numpy as np
+import polars as pl
 import pytest
 
 from akmboot.inference.cluster_means import ClusterMeans
 from akmboot.inference.smoothing import borrowed_sizes, smoothed_variances
 from akmboot.inference.split_sample import split_sample_variances
-from tests.panels import fitted, from_careers, run
+from tests.panels import fitted, from_careers, make_panel, run, values
 
 
 def units_of(outcome, weight=None, inverse=None):
@@ -65,10 +66,21 @@ def test_split_samples_are_unbiased_whatever_the_firm_effects():
     assert (found[1::2].mean(), found[::2].mean()) == pytest.approx((1, 4), abs=0.2)
 
 
-def test_variances_that_cannot_be_positive_are_reported(panel, monkeypatch):
-    monkeypatch.setattr(ClusterMeans, "leave_out_variance", lambda units: -np.ones(len(units.weight)))
+def test_where_leave_out_variances_are_negative_the_residuals_give_the_standard_errors(monkeypatch):
+    """The errors have one variance, so the true one can stand in for any estimate."""
+    frame = make_panel(0, workers=3000, firms=200)
+    frame = frame.with_columns(y=pl.col("theta") + pl.col("psi") + np.random.default_rng(0).normal(0, 0.1, len(frame)))
+    errors = []
+    for variance in (0.01, -1.0):
+        monkeypatch.setattr(ClusterMeans, "leave_out_variance", lambda units, own=variance: own / units.weight)
+        errors.append(values(run(frame, inference=True, errors={"stayers": "independent"}), "se"))
+    assert errors[1] == pytest.approx(errors[0], rel=0.05)
+
+
+def test_residuals_that_are_zero_give_no_standard_errors(panel, monkeypatch):
+    monkeypatch.setattr("akmboot.inference.infer.smoothed_variances", lambda units, *_: 0 * units.weight)
     result = run(panel, inference=True)
-    assert any("not positive for 100% of the movers" in warning for warning in result.info["warnings"])
+    assert any("zero in 100% of the movers" in warning for warning in result.info["warnings"])
     assert result.decomposition["se"].count() == 0
 
 
