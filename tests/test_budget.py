@@ -25,6 +25,8 @@ CASES = {
         "relations": {"r": {"of": ["firm", "staff", "age"], "by": "market"}},
         **MARKET,
     },
+    "random effects": {"data": {"period": "year"}, "comparisons": ["cre"]},
+    "a projection": {"inference": {"draws": 32, "projections": {"p": {"categorical": "zone", "absorb": "age"}}}},
     "lookups": {
         "variables": {"last": {"effect": "worker", "mean_by": ["firm", "year"], "at": {"year": "year - 1"}}},
         "relations": {"r": {"of": ["firm", "worker", "last"], "per": "firm"}},

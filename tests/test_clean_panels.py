@@ -54,12 +54,12 @@ def test_a_draw_in_which_all_errors_cancel(seed):
     assert abs(estimate["corrected"] - truth["corrected"]) < 4 * estimate["mc_se"]
 
 
-def test_with_no_positive_error_variance_the_standard_errors_are_empty():
+def test_errors_that_are_tiny_beside_the_wages_still_give_standard_errors():
     frame = make_panel(0, workers=300, firms=40).with_columns(
         y=3 * pl.col("theta") + pl.col("psi") + pl.col("hours") / 100
     )
     inference = {"differences": {"gap": {"grouping": "gender", "between": [1, 0]}}}
     result = run(frame, groups={"gender": "female"}, inference=inference)
-    assert any("standard errors are left empty" in warning for warning in result.info["warnings"])
-    assert result.decomposition["se"].count() == result.differences["se"].count() == 0
+    truth = values(run(frame.with_columns(y=3 * pl.col("theta") + pl.col("psi"))), "plugin")
+    assert (np.abs(values(result) - truth) < 3 * values(result, "se")).all() and result.differences["se"].count() == 9
     assert np.array_equal(values(result), values(run(frame)))

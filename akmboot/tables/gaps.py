@@ -67,9 +67,9 @@ def _by_group(run: Record, name: str) -> Table | None:
         ]
         heading = f"By {grouping_label(by, keys, run.labels)}" if by else ""
         panels += [Panel(heading, lines)] * (len(lines) <= MOST_IN_LATEX)
-    heads = [capital(first), capital(second), "Gap", *["Sorting", "Bargaining"] * 2]
+    heads = [capital(first), capital(second), "Gap", *["Sorting", "Barg."] * 2]
     spans = [*["Mean premium"] * 3, *(f"Premiums of {own}" for own in (first, first, second, second))]
-    notes = [*_notes(run, name), "Each split into sorting and bargaining takes the other group's jobs."]
+    notes = [*_notes(run, name), "Each split into sorting and bargaining (Barg.) takes the other group's jobs."]
     title = f"The gap in {run.labels.effect('firm')} premiums between {first} and {second}, by group"
     return Table(title, heads, panels, notes, spans, name="gaps") if any(panel.lines for panel in panels[1:]) else None
 
