@@ -14,7 +14,8 @@ from akmboot.kernels.segments import count_up, sum_by, take
 MAX_COLUMNS = 10_000
 MOST_DUMMIES = 1_000
 """The largest absorbed set is taken out by its means if it has more levels than this. Others enter as dummies."""
-_COLLINEAR, _AT_ONCE, _SOME_TERMS = 1e-10, 256, 16
+_COLLINEAR, _ROUNDING = 1e-10, 1e-12
+_AT_ONCE, _SOME_TERMS = 256, 16
 
 
 def dummies(levels: Codes, values: Floats) -> sparse.csr_array:
@@ -28,15 +29,18 @@ def summing(codes: Codes, weight: Floats) -> sparse.csr_array:
     return dummies(codes, weight).T.tocsr()
 
 
-def _independent(cross: Floats) -> Flags:
-    """Says which columns the earlier ones do not span, by Cholesky's steps on their scaled cross products."""
+def _independent(cross: Floats, least: Floats) -> Flags:
+    """Says of which columns the earlier ones leave more than the `least` share, by Cholesky's steps.
+
+    It takes the cross products of the columns at unit length.
+    """
     factor = np.zeros_like(cross)
     for first in range(0, len(cross), _AT_ONCE):
         some = slice(first, first + _AT_ONCE)
         left = cross[first:, some] - factor[first:, :first] @ factor[some, :first].T
         for step, place in enumerate(range(len(cross))[some]):
             column = left[step:, step] - factor[place:, first:place] @ factor[place, first:place]
-            if column[0] > _COLLINEAR:
+            if column[0] > least[place]:
                 factor[place:, place] = column / np.sqrt(column[0])
     return np.asarray(np.diag(factor) > 0)
 
@@ -79,7 +83,10 @@ class LeastSquares:
         in_turn = np.argsort([-1] * len(unreported) + list(ranks or [0] * len(blocks)), kind="stable")
         order = np.concatenate([np.arange(edges[block], edges[block + 1])[::-1] for block in in_turn])
         is_kept = np.empty(len(order), np.bool_)
-        is_kept[order] = _independent((cross * _one_over(lengths) * _one_over(lengths)[:, None])[np.ix_(order, order)])
+        # A rare level that is a difference of large ones has their rounding in it.
+        least = _COLLINEAR + _ROUNDING * weight.sum() * _one_over((self._x != 0).T @ weight)
+        scaled = cross * _one_over(lengths) * _one_over(lengths)[:, None]
+        is_kept[order] = _independent(scaled[np.ix_(order, order)], least[order])
         self._x, self._means, self._cross = (
             self._x[:, is_kept],
             self._means[:, is_kept],

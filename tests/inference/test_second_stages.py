@@ -5,6 +5,7 @@ import polars as pl
 import pytest
 from scipy import stats
 
+from akmboot.columns.encode import Codes
 from akmboot.inference import least_squares
 from tests.inference.dense import Dense, known_variance, without_weak_directions  # noqa: F401
 from tests.oracle import Oracle, dummies, pseudo_inverse
@@ -234,3 +235,11 @@ def test_a_prior_that_follows_size_no_longer_pulls_small_firms_up(tmp_path):
         errors[name] = error.filter(firms["log_size"] < firms["log_size"].quantile(0.3)).mean(), (error**2).mean()
     assert errors["flat"][0] > 0.03 and abs(errors["by size"][0]) < 0.015
     assert errors["by size"][1] < 0.7 * errors["flat"][1]
+
+
+def test_a_level_of_next_to_no_weight_is_still_found_to_be_collinear():
+    random = np.random.default_rng(0)
+    for _ in range(10):
+        levels = Codes(np.r_[0, random.integers(1, 300, 3000)].astype(np.int32), 300)
+        weight = np.r_[1e-5, random.uniform(0.5, 2, 3000)]
+        assert least_squares.LeastSquares([], weight, [levels]).rank == len(set(levels.codes))
