@@ -18,7 +18,7 @@ def _of_second_stage(size: Sizes, sample: Sample, regressors: Regressors) -> flo
     absorbed = sorted(find_groups(sample, by).count for by in getattr(regressors, "absorb", ()))
     as_dummies = absorbed[:-1] if absorbed and absorbed[-1] > MOST_DUMMIES else absorbed
     n_columns = min(sum(counts) + sum(as_dummies), MAX_COLUMNS)
-    return size.rows * (130 + 60 * (sum(width for _, width in blocks) + len(absorbed))) + 40 * n_columns**2
+    return size.rows * (180 + 60 * (sum(width for _, width in blocks) + len(absorbed))) + 40 * n_columns**2
 
 
 def memory_for_inference(size: Sizes, sample: Sample, subject: Subject, n_models: float = 0.0) -> Need:
