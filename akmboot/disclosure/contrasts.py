@@ -74,7 +74,7 @@ def links_between(sample: Sample, levels: Codes, unit: Ints) -> Iterator[tuple[R
         shape = merged.count, merged.count
         links = sparse.csr_array((np.ones(len(follows)), (has.indices[follows - 1], has.indices[follows])), shape)
         links = links + links.T
-        closest = np.where(np.diff(links.indptr) > 0, links.argmax(axis=1), np.arange(merged.count))
+        closest = np.where(np.diff(links.indptr) > 0, links.argmax(axis=1).ravel(), np.arange(merged.count))
         count, joined = connected_components(as_sets(Codes(closest.astype(np.int32), merged.count)), directed=False)
         merged = Codes(take(joined.astype(np.int32), merged.codes), count)
 

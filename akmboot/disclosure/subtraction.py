@@ -51,7 +51,7 @@ class Pool:
         assert sets.members is None and sets.group is None
         line = np.full(len(self._units.worker), -1, np.int32)
         line[sets.input_row] = sets.bundle.codes
-        table = self._known.setdefault(xxh3_128_digest(line.data, sets.bundle.count), len(self._ranks))
+        table = self._known.setdefault(xxh3_128_digest(line.data, int(sets.bundle.count)), len(self._ranks))
         if table == len(self._ranks):
             self._refinement.add(Codes(line, sets.bundle.count))
             self._passes.append(self._units.passes(sets))
