@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from akmboot.kernels.jit import Floats, Ints, kernel
-from akmboot.kernels.segments import elementwise
+from akmboot.kernels.segments import elementwise, spread, sum_by
 from akmboot.runtime.parts import Store
 from akmboot.runtime.threads import map_in_order
 
@@ -44,6 +44,11 @@ class Terms:
     def variances(self) -> Floats:
         """Returns that of each loading's error."""
         return elementwise(lambda plus, minus: plus**2 - minus**2, self.plus, self.minus)
+
+    def errors_in(self, by_cell: Floats, n_terms: int) -> tuple[Floats, Floats]:
+        """Returns the error that each term of V₊, and of V₋, causes in a sum of the cells with these weights."""
+        by_loading = spread(by_cell, self.start) if len(self.start) else by_cell
+        return sum_by(self.term, self.plus * by_loading, n_terms), sum_by(self.term, self.minus * by_loading, n_terms)
 
     def first_cells(self, count: int) -> "Terms":
         end = self.start[count] if len(self.start) else count

@@ -16,7 +16,7 @@ from akmboot.errors import DataError
 from akmboot.inference.kink import find_kink
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Flags, Floats, Ints, Longs
-from akmboot.kernels.segments import renumber, spread, sum_by, take
+from akmboot.kernels.segments import renumber, sum_by, take
 from akmboot.moments.across import MapsAcross
 from akmboot.moments.maps import Maps
 from akmboot.moments.rows import GroupedRows
@@ -140,9 +140,7 @@ class GapEstimator:
         solved = regression.solve(lanes.as_block(contrasts), PRECISE.tolerance)
         along = np.empty((2, contrasts.shape[1], self._terms.n_terms))
         for place, fitted in enumerate(map(regression.fitted, solved.T[: contrasts.shape[1]])):
-            by_loading = spread(fitted, terms.start) if len(terms.start) else fitted
-            for sign, loading in enumerate((terms.plus, terms.minus)):
-                along[sign, place] = sum_by(terms.term, loading * by_loading, self._terms.n_terms)
+            along[:, place] = terms.errors_in(fitted, self._terms.n_terms)
         return along
 
     def parts(self, groups: Codes, listed: Longs) -> tuple[Floats, Floats]:

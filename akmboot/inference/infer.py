@@ -29,7 +29,7 @@ from akmboot.inference.methods import (
 )
 from akmboot.inference.population import TOO_FEW_CLUSTERS, Regressions
 from akmboot.inference.simulated import Simulated, moments_by_group
-from akmboot.inference.smoothing import smoothed_variances
+from akmboot.inference.smoothing import FEW_ZEROS, smoothed_variances
 from akmboot.inference.split_sample import split_sample_variances
 from akmboot.inference.variance import Setting
 from akmboot.inference.weak import Direction, doubt_directions, top_directions
@@ -48,8 +48,6 @@ from akmboot.solver.signs import Draws
 from akmboot.spec.correction import Correction
 from akmboot.spec.plan import InferenceJob
 from akmboot.spec.tables import MomentTable, headline_table
-
-_FEW = 0.05
 
 
 @dataclass(frozen=True)
@@ -104,12 +102,12 @@ class _Examined(NamedTuple):
 
 def _has_error_variance(variance: Floats, messages: Messages) -> bool:
     """Says whether all but a few of the smoothed variances of the movers' clusters are positive, and warns if not."""
-    if (share := np.mean(variance == 0)) > _FEW:
+    if (share := np.mean(variance == 0)) > FEW_ZEROS:
         messages.warn(
             f"The moments get no standard errors, as the residuals are zero in {share:.0%} of the movers' clusters. "
             "Check that the outcome is not made from the effects."
         )
-    return bool(share <= _FEW)
+    return bool(share <= FEW_ZEROS)
 
 
 def _examine(

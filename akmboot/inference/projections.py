@@ -17,7 +17,7 @@ from akmboot.inference.population import jackknife_scale, total_errors
 from akmboot.kernels import lanes
 from akmboot.kernels.jit import Floats
 from akmboot.kernels.lanes import LANES, Block, blocks_for
-from akmboot.kernels.segments import spread, sum_by, take
+from akmboot.kernels.segments import sum_by, take
 from akmboot.model.noise import ControlErrors
 from akmboot.moments.maps import LinearMap
 from akmboot.runtime.threads import for_each
@@ -45,8 +45,7 @@ def _noise_variances(functions: Floats, model: Estimated) -> list[float]:
     regression, terms, variances = model.fit.regression, model.covariance.terms, []
     solved = regression.solve(lanes.as_block(functions), PRECISE.tolerance)
     for along in map(regression.fitted, solved.T[: functions.shape[1]]):
-        along = spread(along, terms.start) if len(terms.start) else along
-        plus, minus = (sum_by(terms.term, part * along, terms.n_terms) for part in (terms.plus, terms.minus))
+        plus, minus = terms.errors_in(along, terms.n_terms)
         variances.append(float(plus @ plus - minus @ minus))
     return variances
 

@@ -14,7 +14,9 @@ from akmboot.kernels.jit import Flags, Floats, Ints
 from akmboot.kernels.segments import count_up, elementwise, ones, renumber, sort_by_key, spread, sum_by, take
 
 _LEAST_IN_BIN, _MOST_CUTS, _GLANCE = 200, 12, 20_000
-_PRIOR_PIECES, _FEW = 10, 0.05
+_PRIOR_PIECES = 10
+FEW_ZEROS = 0.05
+"""The share of movers' clusters whose smoothed variance may be zero."""
 
 
 def _refine(bins: Ints, count: int, feature: Floats, cuts: int) -> tuple[Ints, int]:
@@ -105,7 +107,7 @@ def smoothed_variances(clusters: ClusterMeans, n_mover_cells: int, sensitivity: 
         return scaled / clusters.weight
 
     unbiased = smoothed(clusters.leave_out_variance())
-    return unbiased if np.mean(unbiased[:split] == 0) <= _FEW else smoothed(clusters.residual * clusters.left_out)
+    return unbiased if np.mean(unbiased[:split] == 0) <= FEW_ZEROS else smoothed(clusters.residual * clusters.left_out)
 
 
 def error_components(pieces: ClusterMeans, cluster: Ints, n_mover_cells: int, is_whole: Flags) -> tuple[Floats, Floats]:

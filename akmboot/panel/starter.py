@@ -13,8 +13,7 @@ from akmboot.panel.notes import LARGEST_LOG_WAGE
 from akmboot.panel.roles import LOG_WAGE, PER_HOUR_OR_DAY, guess_roles, plain_name
 from akmboot.read.files import open_file
 from akmboot.read.formats.source import Source
-from akmboot.read.inputs import reading_files
-from akmboot.read.search import find_files
+from akmboot.read.search import find_files, reading_files
 from akmboot.read.wanted import folded
 from akmboot.spec.files import FileSet
 

@@ -1,7 +1,6 @@
 """The input files once their headers are read, and which of them are written alike."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import groupby
@@ -15,7 +14,7 @@ from akmboot.read.cell_types import evident_mark, whole_numbers
 from akmboot.read.files import open_file
 from akmboot.read.formats.source import Source
 from akmboot.read.formats.text import Text
-from akmboot.read.search import find_files
+from akmboot.read.search import find_files, reading_files
 from akmboot.read.wanted import Columns, folded, renamed
 from akmboot.runtime.messages import Messages
 from akmboot.spec.files import FileOptions, FileSet
@@ -24,14 +23,6 @@ from akmboot.spec.values import options_of
 _FOR_EVERY_FORMAT = ("format", "missing", "date_format", "century", "rename")
 _NO_HEADER = "Check the name. For a file with no header, set data.column_names."
 _GLANCE = 1000
-
-
-@contextmanager
-def reading_files() -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise DataError(f"Cannot read the data: {error}.", "Check the path and its permissions.") from None
 
 
 @dataclass(frozen=True)

@@ -22,8 +22,8 @@ from akmboot.read.formats.decoding import WINDOWS
 from akmboot.read.formats.source import Source
 from akmboot.read.formats.stata import Stata, without_blanks
 from akmboot.read.in_memory import from_memory
-from akmboot.read.inputs import InputFile, open_files, reading_files, written_alike
-from akmboot.read.search import input_paths
+from akmboot.read.inputs import InputFile, open_files, written_alike
+from akmboot.read.search import input_paths, reading_files
 from akmboot.read.stack import Stack
 from akmboot.read.tidy import tidied
 from akmboot.read.wanted import Columns, folded

@@ -3,6 +3,7 @@
 import fnmatch
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,6 +18,14 @@ _PARQUET_MARK = b"PAR1"
 _PLACEHOLDER = r"\{(\w+)\}"
 _TIMES = ("year", "quarter", "month", "period", "wave", "jahr", "annee", "anno", "ano")
 """A placeholder of such a name stands for digits."""
+
+
+@contextmanager
+def reading_files() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise DataError(f"Cannot read the data: {error}.", "Check the path and its permissions.") from None
 
 
 class Found(NamedTuple):
@@ -185,15 +194,13 @@ def _refuse_other_formats(found: Sequence[Found]) -> None:
 
 def find_files(files: FileSet) -> list[Found]:
     """Returns the files that `path` names, in its order and within a folder or a pattern by name."""
-    try:
+    with reading_files():
         found = [
             Found(file, options, partitions(file) | values)
             for location, options in files.entries
             for file, values in _files_at(location, options.format).items()
         ]
         _refuse_other_formats(found)
-    except OSError as error:
-        raise DataError(f"Cannot read the data: {error}.", "Check the path and its permissions.") from None
     if len({(file.path.resolve(), file.options.sheet) for file in found}) < len(found):
         raise ConfigError(
             "data.path finds the same file twice.", "List each file once. A pattern can be narrowed, as in 201[0-4]."

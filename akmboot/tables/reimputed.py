@@ -13,8 +13,6 @@ from akmboot.spec.analysis import TOTAL_COLUMN
 from akmboot.tables.kind import Estimate, Evidence
 from akmboot.tables.registry import KINDS
 
-_DEFAULT_LEVEL = 0.95
-
 
 class Reimputed(NamedTuple):
     """Holds what a run keeps of its results under one further imputation."""
@@ -38,7 +36,7 @@ class Reimputed(NamedTuple):
         return found
 
 
-def widened(table: pl.DataFrame, declared: Estimate, others: Sequence[pl.Series], level: float | None) -> pl.DataFrame:
+def widened(table: pl.DataFrame, declared: Estimate, others: Sequence[pl.Series], level: float) -> pl.DataFrame:
     """Returns a table with the imputation's noise in its standard errors, intervals and p-values.
 
     That noise is known from few imputations, so the intervals take Student's t with Rubin's degrees of freedom.
@@ -51,7 +49,7 @@ def widened(table: pl.DataFrame, declared: Estimate, others: Sequence[pl.Series]
     errors = [name for name in declared.errors if name in table.columns]
     if not (others and errors):
         return table
-    estimate, level = values(declared.column), level or _DEFAULT_LEVEL
+    estimate = values(declared.column)
     added = imputation_variance([estimate, *(own.cast(pl.Float64).to_numpy() for own in others)])
     changed = {name: np.sqrt(values(name) ** 2 + added) for name in errors}
     if "ci_low" in table.columns:

@@ -15,6 +15,7 @@ from akmboot.runtime.messages import Messages
 from akmboot.runtime.work import Work
 from akmboot.sample.sample import Sample
 from akmboot.spec.analysis import MODEL_COLUMN, Disclosure
+from akmboot.spec.inference import Inference
 from akmboot.tables.hypotheses import pooled_rows
 from akmboot.tables.kind import USUAL_COLUMNS, Column, Evidence, Kind, Released, Shown
 from akmboot.tables.registry import KINDS
@@ -109,8 +110,8 @@ def _groups_among(lines: np.ndarray[Any, Any], draft: Draft) -> int:
     return int(np.count_nonzero(lines.reshape(-1, draft.lines_per_group).any(axis=1)))
 
 
-def _level(evidence: Evidence) -> float | None:
-    return evidence.subject.inference.level if evidence.subject.inference else None
+def _level(evidence: Evidence) -> float:
+    return (evidence.subject.inference or Inference()).level
 
 
 def _under(other: Reimputed, shown: Released) -> Released:
